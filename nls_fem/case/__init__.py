@@ -1,0 +1,1 @@
+"""Case files: their syntax, their expressions, and the objects that they describe."""

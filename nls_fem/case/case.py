@@ -1,0 +1,110 @@
+"""A case file as the library's objects."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nls_fem.case.expressions import Expression
+from nls_fem.case.schema import Table, read_settings
+from nls_fem.errors import InputError
+from nls_fem.geometry.source import Geometry
+from nls_fem.inverse.method import Method
+from nls_fem.parallel import Comm, from_root, together
+from nls_fem.physics.equation import Coefficient, Equation
+from nls_fem.physics.measurements import Measurements
+
+# These change where an iteration stops, or what follows it, but not its fixed point.
+_FREE_ON_RESUME = {
+    *("max_iterations", "tolerance", "acceleration", "prior", "checks", "std", "std_draws"),
+    *("factorisation", "ranks_per_factor", "epochs"),
+}
+
+
+class Case:
+    """Every method is collective."""
+
+    def __init__(self, path: Path, comm: Comm) -> None:
+        self.path, self.comm = path, comm
+        with together(comm):
+            self.settings = settings = read_settings(path)
+        table = settings.equation
+        with self.blamed():
+            self.equation = Equation(
+                p=table.p,
+                q=_coefficient(table.q),
+                potential=_coefficient(table.potential),
+                dispersion=table.dispersion,
+            )
+            self.method = Method(
+                **given(settings.method, "solver"),
+                **given(settings.carleman),
+                size=settings.mesh.size,
+                degree=settings.mesh.degree,
+                boundary=settings.data.boundary,
+                start_time=table.start_time,
+                final_time=table.final_time,
+            )
+        self.truth = settings.initial.u0 if settings.initial else None
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name the case file in errors that name no file."""
+        try:
+            yield
+        except InputError as error:
+            if re.match(r"[^:\n]*\.[A-Za-z]\w*(, line \d+)?: ", str(error)):
+                raise
+            raise InputError(f"{self.path}: {error}") from None
+
+    def file(self, name: str) -> Path:
+        return self.path.parent / Path(name).expanduser()
+
+    def default_folder(self, command: str) -> Path:
+        return self.file(f"{self.path.stem}-{'simulation' if command == 'simulate' else 'results'}")
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        mesh = self.settings.mesh
+        return Geometry(self.file(mesh.file), scale=mesh.scale, comm=self.comm)
+
+    def data_files(self) -> list[Path]:
+        if self.settings.data.file:
+            return [self.file(name) for name in self.settings.data.file]
+        simulated = self.default_folder("simulate") / "flux.npz"
+        if not from_root(self.comm, simulated.exists):
+            raise InputError(f"{self.path}: [data] file is missing, and there is no {simulated}.")
+        return [simulated]
+
+    def identity(self, *tables: str, data: Measurements | None = None) -> dict[str, str]:
+        """Digests of what a checkpoint depends on: the geometry, some tables, and the data."""
+        parts = {"the geometry": from_root(self.comm, self.file(self.settings.mesh.file).read_bytes)}
+        for name in ("mesh", "equation", *tables):
+            table = getattr(self.settings, name)
+            # Defaults are left out, so that a key added by a later release changes nothing.
+            values = {k: getattr(v, "text", v) for k, v in given(table, "file", *_FREE_ON_RESUME).items()}
+            parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
+        if data is not None:
+            parts["the data"] = b"".join(a.tobytes() for a in (data.points, data.times, data.flux))
+        return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
+
+
+def given(table: Table, *without: str) -> dict[str, Any]:
+    """The keys of a table that the file sets."""
+    return {key: getattr(table, key) for key in sorted(table.model_fields_set - set(without))}
+
+
+def _coefficient(expression: Expression) -> Coefficient:
+    if not expression.variables:
+        return expression(np.zeros((3, 1))).item()
+    if "t" in expression.variables:
+        return expression
+    return lambda x: expression(x)

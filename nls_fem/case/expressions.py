@@ -1,0 +1,171 @@
+"""Formulas in x, y, z and t. Python's parser reads them, and only this module evaluates them."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import warnings
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nls_fem.errors import InputError
+
+LONGEST = 10_000  # characters
+DEEPEST = 200
+
+type Compiled = Callable[[dict[str, Any]], Any]
+
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_PLAIN = (
+    "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log log2 log10 "
+    "sqrt abs sign floor ceil real imag conj angle"
+)
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
+    **{name: (getattr(np, name), range(1, 2)) for name in _PLAIN.split()},
+    **{f"a{name}": (getattr(np, f"arc{name}"), range(1, 2)) for name in ("sin", "cos", "tan")},
+    **{name: (getattr(special, name), range(1, 2)) for name in ("erf", "j0", "j1")},
+    **dict.fromkeys(("atan2", "arctan2"), (np.arctan2, range(2, 3))),
+    **dict.fromkeys(("min", "minimum"), (lambda *a: reduce(np.minimum, a), range(2, 100))),
+    **dict.fromkeys(("max", "maximum"), (lambda *a: reduce(np.maximum, a), range(2, 100))),
+    "hypot": (lambda *a: reduce(np.hypot, a), range(2, 4)),
+    "pow": (np.power, range(2, 3)),
+    "jv": (special.jv, range(2, 3)),
+    "sech": (lambda a: 1 / np.cosh(a), range(1, 2)),
+    "heaviside": (lambda a, at_zero=0.5: np.heaviside(a, at_zero), range(1, 3)),
+    "where": (np.where, range(3, 4)),
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    **dict.fromkeys((ast.And, ast.BitAnd), np.logical_and),
+    **dict.fromkeys((ast.Or, ast.BitOr), np.logical_or),
+    **dict.fromkeys((ast.Not, ast.Invert), np.logical_not),
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+
+
+class Expression:
+    """A parsed formula. Comparisons give 0 or 1, and every number is floating-point."""
+
+    def __init__(self, text: str, variables: str = "xyzt") -> None:
+        self.text, self._allowed = text, variables
+        self.variables: set[str] = set()
+        if len(text) > LONGEST:
+            raise InputError(f"the expression is too long: more than {LONGEST} characters")
+        source = " ".join(text.split()).replace("^", "**").replace("−", "-").lower()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(source, mode="eval")
+        except (RecursionError, MemoryError):
+            raise InputError("the expression is nested too deeply") from None
+        except (SyntaxError, ValueError) as error:
+            raise InputError(
+                f"cannot read {text[:60]!r}: {error.args[0]}. Write products as 2*x, and the "
+                "imaginary unit as 1j"
+            ) from None
+        self._evaluate = self._compile(tree.body, 0)
+
+    def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                values = self._evaluate({"x": x[0], "y": x[1], "z": x[2], "t": np.float64(t)})
+        except TypeError:
+            raise InputError(f"{self.text[:60]!r} gives a complex value to a real function.") from None
+        return np.broadcast_to(values, x.shape[1:])
+
+    def _compile(self, node: ast.expr, depth: int) -> Compiled:
+        if depth > DEEPEST:
+            raise InputError(f"the expression is nested too deeply: more than {DEEPEST} levels")
+        if isinstance(node, ast.Name) and node.id in set(self._allowed):
+            self.variables.add(name := node.id)
+            return lambda scope: scope[name]
+        function, children = self._operation(node)
+        parts = [self._compile(child, depth + 1) for child in children]
+        if any(not isinstance(part, _Constant) for part in parts):
+            return lambda scope: function(*(part(scope) for part in parts))
+        try:
+            with np.errstate(all="ignore"):
+                value = function(*(part({}) for part in parts))
+        except (OverflowError, TypeError):
+            value = np.nan
+        if not np.isfinite(value):
+            raise InputError(f"{ast.unparse(node)[:60]} is too large, or undefined")
+        return _Constant(value)
+
+    def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
+        match node:
+            case ast.Constant(value=int() | float() | complex() as number):
+                return lambda: np.asarray(number * 1.0)[()], []
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return lambda: np.float64(_CONSTANTS[name]), []
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)], [node.left, node.right]
+            case ast.UnaryOp(op=op) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)], [node.operand]
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
+                if not (_is_condition(left) and _is_condition(right)):
+                    raise InputError("& and | join comparisons in brackets, as in (x > 0) & (y > 0)")
+                return lambda a, b: 1.0 * _LOGIC[type(op)](a, b), [left, right]
+            case ast.BoolOp(op=op, values=values):
+                return lambda *a: 1.0 * reduce(_LOGIC[type(op)], a), values
+            case ast.UnaryOp(op=op, operand=operand):
+                return lambda a: 1.0 * _LOGIC[type(op)](a), [operand]
+            case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
+                return lambda *a: _chain(ops, a), [node.left, *node.comparators]
+            case ast.IfExp():
+                return np.where, [node.test, node.body, node.orelse]
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in _FUNCTIONS:
+                function, counts = _FUNCTIONS[name]
+                if len(arguments) not in counts:
+                    raise InputError(f"{name} takes {counts[0]} argument(s), not {len(arguments)}")
+                return function, arguments
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), keywords=[]):
+                raise InputError(self._unknown(name))
+            case ast.Tuple():
+                raise InputError("a comma stands outside a function's brackets; write 0.5, not 0,5")
+        raise InputError(f"{type(node).__name__} syntax is not allowed in an expression")
+
+    def _unknown(self, name: str) -> str:
+        if name in ("i", "j"):
+            return f"{name} is unknown; write the imaginary unit as 1j"
+        close = difflib.get_close_matches(name, [*_FUNCTIONS, *_CONSTANTS], 1, 0.7)
+        hint = f"did you mean {close[0]}(...)?" if close else f"the variables are {', '.join(self._allowed)}"
+        return f"{name[:40]} is unknown here; {hint}"
+
+
+class _Constant:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self, scope: dict[str, Any]) -> Any:
+        return self.value
+
+
+def _is_condition(node: ast.expr) -> bool:
+    return isinstance(node, ast.Compare | ast.BoolOp) or type(getattr(node, "op", None)) in _LOGIC
+
+
+def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
+    if any(np.iscomplexobj(value) for value in values):
+        raise TypeError("complex numbers have no order")
+    tests = (_COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False))
+    return 1.0 * reduce(np.logical_and, tests)

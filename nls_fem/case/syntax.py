@@ -1,0 +1,61 @@
+"""TOML as people type it. What is not valid but has only one meaning is mended."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from nls_fem.errors import InputError
+from nls_fem.text import read_text
+
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-", "\u200b": ""})
+_END = r"(?=[ \t]*(?:#.*)?$)"
+_MENDS = [
+    (rf"(=[ \t]*[-+]?(?:0,\d+|\d+,(?!\d{{3}}\b)\d+)(?:[eE][-+]?\d+)?){_END}", lambda m: m[1].replace(",", ".")),
+    (rf"(=[ \t]*[-+]?)(\.\d+(?:[eE][-+]?\d+)?){_END}", lambda m: f"{m[1]}0{m[2]}"),
+    (rf"(=[ \t]*[-+]?\d+\.){_END}", lambda m: f"{m[1]}0"),
+    (rf"(?i)(=[ \t]*(?:true|false)){_END}", lambda m: m[1].lower()),
+]
+# In "data\flux.npz" TOML reads a form feed. No file name is meant to hold one.
+_WINDOWS_PATH = re.compile(r"(?im)^[ \t]*(?:file|sensors)[ \t]*=.*$")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The file's tables, with keys in lower case."""
+    text = _WINDOWS_PATH.sub(lambda m: re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[0]), read_text(path))
+    try:
+        return _lowered(tomllib.loads(text), path)
+    except (tomllib.TOMLDecodeError, RecursionError):
+        text = _mended(text)
+    try:
+        return _lowered(tomllib.loads(text), path)
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: it is nested too deeply.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
+        hint = " Write numbers without commas, and text in quotes." if "=" in line else ""
+        raise InputError(f"{path}: not valid TOML: {error}: {line!r}.{hint}") from None
+
+
+def _mended(text: str) -> str:
+    lines = text.translate(_TYPOGRAPHY).split("\n")
+    for number, line in enumerate(lines):
+        if "=" in line.split("#")[0] or line.lstrip().startswith("["):
+            break
+        lines[number] = ""  # a title above the first table
+    text = "\n".join(lines)
+    for pattern, mend in _MENDS:
+        text = re.sub(pattern, mend, text, flags=re.MULTILINE)
+    return text
+
+
+def _lowered(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := key.strip().lower()) in lowered:
+            raise InputError(f"{path}: {name} is given twice, in different letter case.")
+        lowered[name] = _lowered(value, path) if isinstance(value, dict) else value
+    return lowered

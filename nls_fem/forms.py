@@ -1,0 +1,40 @@
+"""Every variational form of the package, in the notation of docs/method.md.
+
+All are real and symmetric, and none depends on the time mode. `u` and `v` are the trial and test
+functions of one Lagrange space, and `length` is the unit in which x is measured.
+"""
+
+from __future__ import annotations
+
+import ufl
+from ufl import ds, dx, grad, inner
+from ufl.core.expr import Expr
+
+
+def carleman_exponent(x: Expr, x0: Expr, length: Expr, lam: Expr, beta: Expr) -> Expr:
+    """log w = 2 λ r^(−β), with r the scaled distance from x₀."""
+    return 2 * lam * (inner(x - x0, x - x0) / length**2) ** (-beta / 2)
+
+
+def mass(u: Expr, v: Expr, length: Expr, weight: Expr | float = 1.0) -> ufl.Form:
+    """M, or M_w with the Carleman weight, or the potential's part of K."""
+    return weight * inner(u, v) / length ** _dim(u) * dx
+
+
+def stiffness(u: Expr, v: Expr, length: Expr) -> ufl.Form:
+    """K, without the potential. With M it makes the discrete H² norm R = M + K + K M⁻¹ K."""
+    return inner(grad(u), grad(v)) / length ** (_dim(u) - 2) * dx
+
+
+def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) -> ufl.Form:
+    """C, in whose inverse the weak residual ρ is measured.
+
+    Minimising ∫ w |Z U + σ − V U + B|² + λ³ ∫_Γ w |g − F|² over σ = ΔU and g = ∂_ν U, subject to
+    (σ, v) + (∇U, ∇v) − ⟨g, v⟩ = 0 for all v, leaves ρᴴ C⁻¹ ρ.
+    """
+    on_wall = inner(u, v) / (wall_weight * w) / length ** (_dim(u) - 1) * ds
+    return mass(u, v, length, 1 / w) + on_wall
+
+
+def _dim(u: Expr) -> int:
+    return ufl.domain.extract_unique_domain(u).topological_dimension

@@ -1,0 +1,118 @@
+"""The simulation's mesh and time step, from the frequencies that the initial field holds."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from nls_fem.discretisation import Discretisation
+from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.source import Geometry
+from nls_fem.linalg.cost import factor_entries
+from nls_fem.memory import GIGABYTE, memory_per_rank
+from nls_fem.parallel import largest, total
+from nls_fem.resolution import GIVEN, Choice, dofs_for, size_for
+
+LOST = 2e-3  # the share of the initial field that may lie above the resolved band
+PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
+MOST_DOFS = {1: 1000, 2: 14_000, 3: 30_000}  # unless the user asks for more
+FEWEST_STEPS = 400
+FINER = 0.75  # than the mesh that a simulation must not share
+
+
+def size_within(domain: Domain, dofs: float, degree: int) -> float:
+    """The scaled cell size that makes about this many dofs."""
+    size = 2.0
+    while dofs_for(domain, size, degree) < dofs:
+        size *= 0.98
+    return size
+
+
+def top_frequency(on: Discretisation, u: np.ndarray) -> float:
+    """The frequency, from the potential's least value, that nearly all of a field lies below.
+
+    Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. Twice the
+    nonlinear potential is added, since it spreads the spectrum as the field moves.
+    """
+    shift, pattern = 300.0, on.pattern
+    solve = on.inverse(on.stiffness + (shift - on.lowest) * on.mass)
+    basis, images = [u[:, None] / on.norm(u)], []
+    while len(images) < min(40, len(basis)):
+        weighted = pattern.multiply(on.mass, basis[-1]) * on.inner[:, None]
+        images.append(solve(weighted))
+        span, rest = np.hstack(basis), images[-1]
+        for _ in range(2):
+            rest = rest - span @ total(on.comm, span.conj().T @ pattern.multiply(on.mass, rest))
+        if (size := on.norm(rest)) > 1e-7 * on.norm(images[-1]):
+            basis.append(rest / size)
+    span = np.hstack(basis[: len(images)])
+    projected = total(on.comm, span.conj().T @ pattern.multiply(on.mass, np.hstack(images)))
+    values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
+    linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
+    return float(linear) + 2 * nonlinear_potential(on, u)
+
+
+def nonlinear_potential(on: Discretisation, u: np.ndarray) -> float:
+    return largest(on.comm, np.abs(on.strength(0.0)) * np.abs(u) ** (on.equation.p - 1))
+
+
+def choose_size(
+    survey: Domain, top: float, duration: float, degree: int, finer_than: float | None
+) -> Choice:
+    size, reason = size_for(top, duration, degree), "resolves the initial field"
+    if size < (floor := size_within(survey, MOST_DOFS[survey.dim], degree)):
+        size, reason = floor, "the finest that is quick; the initial field has finer detail"
+    if finer_than and size * survey.length > FINER * finer_than:
+        return Choice(FINER * finer_than, "finer than the reconstruction's mesh")
+    return Choice(size * survey.length, reason)
+
+
+def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 1) -> Domain:
+    """Mesh a geometry at a size, or cut up a given mesh, if the run will fit in memory."""
+    survey = geometry.survey
+    if not geometry.can_refine:
+        _require_memory(survey, dofs_for(survey, None, degree), degree)
+        return survey
+    if not geometry.is_mesh:
+        _require_memory(survey, dofs_for(survey, size / survey.length, degree), degree)
+        return geometry.domain(size)
+    parts = max(fewest_parts, round(survey.cell_size / size + 0.2))
+    _require_memory(survey, dofs_for(survey, None, degree * parts), degree)
+    return geometry.refined(parts) if parts > 1 else survey
+
+
+def choose_steps(
+    top: float, nonlinear: float, duration: float, time: float, step: float | None
+) -> tuple[int, Choice]:
+    if step is not None:
+        steps = max(math.ceil(duration * time / step - 1e-6), 7)
+        return steps, Choice(duration * time / steps, GIVEN)
+    phase_error = (top / 2) ** 5 * duration**5 / 720  # of one step, about a carrier at mid-band
+    limits = {
+        "samples the highest frequency six times a period": top * duration,
+        "keeps the phase error under 0.003": (phase_error / 0.003) ** 0.25,
+        "follows the nonlinear phase": nonlinear * duration / 0.02,
+        f"makes {FEWEST_STEPS} samples, to average noise over": FEWEST_STEPS,
+    }
+    reason = max(limits, key=limits.__getitem__)
+    steps = math.ceil(limits[reason])
+    return steps, Choice(duration * time / steps, reason)
+
+
+def _require_memory(survey: Domain, dofs: float, degree: int) -> None:
+    def need(n: float) -> float:
+        return 60 * factor_entries(survey.dim, n) + 8000 * n
+
+    available = memory_per_rank(survey.comm) * survey.comm.size
+    if need(dofs) > available:
+        fitting = dofs
+        while need(fitting) > 0.8 * available and fitting > 10:
+            fitting *= 0.9
+        raise InputError(
+            f"The simulation would have about {dofs:.3g} dofs and need {need(dofs) / GIGABYTE:.3g} "
+            f"GB of memory, but there are {available / GIGABYTE:.3g} GB. It would fit with size = "
+            f"{size_within(survey, fitting, degree) * survey.length:.2g} or more."
+        )

@@ -1,0 +1,110 @@
+"""Time-stepping schemes. A state is a vector on the owned dofs that vanishes on the wall."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from nls_fem.discretisation import Discretisation
+from nls_fem.linalg.krylov import Options, configure
+
+PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of 1 − z/2 + z²/12
+
+
+class Resolvent:
+    """u ↦ (M + τ (K − carrier M))⁻¹ M u for a complex τ, through a KSP. Collective."""
+
+    def __init__(
+        self, on: Discretisation, tau: complex, carrier: float, prefix: str, options: Options
+    ) -> None:
+        pattern, inner = on.pattern, on.inner
+        self._mass = pattern.to_petsc(pattern.restrict(on.mass, inner, inner))
+        matrix = pattern.principal(on.mass + tau * (on.stiffness - carrier * on.mass), inner)
+        self._ksp = ksp = PETSc.KSP().create(on.comm)
+        ksp.setOperators(pattern.to_petsc(matrix))
+        ksp.setType("preonly")
+        ksp.pc.setType("cholesky")  # complex symmetric, as this matrix is
+        if on.comm.size > 1 or on.domain.dim == 3:
+            ksp.pc.setFactorSolverType("mumps")
+            # Nested dissection and a central right-hand side halve the time of a solve on two ranks.
+            options = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0, **(options or {})}
+        else:
+            ksp.pc.setFactorOrdering("nd")
+            ksp.pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+        configure(ksp, prefix, options)
+        self._x, self._b = self._mass.createVecs()
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        self._x.array_w[:] = u
+        self._mass.mult(self._x, self._b)
+        self._ksp.solve(self._b, self._x)
+        if self._ksp.reason < 0:
+            raise FloatingPointError(f"A time step's solve failed with KSP reason {self._ksp.reason}.")
+        return self._x.array_r.copy()
+
+
+class Splitting:
+    """Strang splitting: second order, and it conserves the mass uᴴ M u to rounding.
+
+    The linear step is the (2, 2) Padé approximant, which is unitary and of fourth order, taken
+    about the carrier. The nonlinear step turns each dof's phase. That keeps |u| at the dofs but
+    not quite between them, so the mass is then restored by a factor 1 + O(dt h^(k+1)).
+    """
+
+    def __init__(
+        self, on: Discretisation, step: float, carrier: float, prefix: str, options: Options
+    ) -> None:
+        self.on, self.step, self.carrier, self.linear = on, step, carrier, False
+        self._solves = [Resolvent(on, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS]
+
+    def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
+        """Remove what turns by more than about 2.5 radians a step, and would alias.
+
+        A component that turns by θ is multiplied by (1 − (1 − s)³)^passes, where
+        s = 1 / (1 + θ²/12 + θ⁴/144). With 12 passes, θ = 0.5 loses 1e-4 and θ = 3.5 keeps 0.01.
+        """
+        for _ in range(passes):
+            rest = u
+            for _ in range(3):
+                smooth = rest
+                for solve in self._solves:
+                    smooth = solve(solve(smooth).conj()).conj()
+                rest = rest - smooth
+            u = u - rest
+        return u
+
+    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
+        u = self._kick(u, t)
+        for z, solve in zip(PADE_ROOTS, self._solves, strict=True):
+            v = solve(u)
+            u = v + z / z.conjugate() * (v - u)
+        return self._kick(u * np.exp(-1j * self.carrier * self.step), t + self.step)
+
+    def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
+        if self.linear:
+            return u
+        on = self.on
+        turned = u * np.exp(0.5j * self.step * on.strength(t) * np.abs(u) ** (on.equation.p - 1))
+        after = on.norm(turned)
+        return turned * (on.norm(u) / after) if after else turned
+
+
+class SemiImplicitEuler:
+    """The paper's scheme: first order, and it damps a frequency μ by exp(−μ² dt t / 2)."""
+
+    def __init__(
+        self, on: Discretisation, step: float, carrier: float, prefix: str, options: Options
+    ) -> None:
+        self.on, self.step = on, step
+        self._solve = Resolvent(on, 1j * step, 0.0, prefix, options)
+
+    def prepare(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
+        nonlinear = self.on.strength(t) * np.abs(u) ** (self.on.equation.p - 1) * u
+        return self._solve(u + 1j * self.step * nonlinear)
+
+
+type Scheme = Splitting | SemiImplicitEuler
+SCHEMES: dict[str, type[Scheme]] = {"splitting": Splitting, "semi-implicit-euler": SemiImplicitEuler}

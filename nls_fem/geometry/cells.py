@@ -1,0 +1,86 @@
+"""A mesh as plain arrays on one rank, between Gmsh and DOLFINx."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from basix import CellType
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from nls_fem.geometry import reference
+from nls_fem.geometry.reference import Lagrange
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of one kind and order, each with its own copy of its nodes."""
+
+    kind: CellType
+    order: int
+    nodes: np.ndarray  # [cell, node, xyz], equispaced, in Basix's order, so vertices come first
+    groups: dict[str, np.ndarray] = field(default_factory=dict)  # masks [cell, facet of the cell]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def dim(self) -> int:
+        return reference.dimension(self.kind)
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : len(reference.vertices(self.kind))]
+
+    def straightened(self) -> Cells:
+        """The same cells at order 1, if none of them is curved."""
+        straight = reference.embed(self.kind, self.corners, Lagrange(self.kind, self.order).points)
+        bend = np.abs(straight - self.nodes).max((1, 2)) / np.ptp(self.corners, axis=1).max(1)
+        return replace(self, order=1, nodes=self.corners) if bend.max() < 1e-7 else self
+
+    def refined(self, parts: int) -> Cells:
+        """Cut every edge in `parts`. Curved walls keep their shape."""
+        element, children = Lagrange(self.kind, self.order), reference.subdivision(self.kind, parts)
+        points = reference.embed(self.kind, children, element.points).reshape(-1, self.dim)
+        nodes = (element.tabulate(points)[0] @ self.nodes).reshape(-1, *self.nodes.shape[1:])
+
+        # A child's facet lies in its parent's if the parent's other vertices have no weight there.
+        facets = reference.facet_vertices(self.kind)
+        centres = children[:, facets].mean(2).reshape(-1, self.dim)
+        inside = Lagrange(self.kind, 1).tabulate(centres)[0][:, facets].sum(-1) > 1 - 1e-9
+        groups = {
+            name: (mask @ inside.T).reshape(-1, len(facets)) for name, mask in self.groups.items()
+        }
+        return replace(self, nodes=nodes, groups=groups)
+
+    def joined(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distinct nodes [node, xyz], and each cell's indices into them."""
+        points = self.nodes.reshape(-1, 3)
+        labels = label_coincident(points, self.tolerance)
+        distinct = np.empty((labels.max() + 1, 3))
+        distinct[labels] = points
+        return distinct, labels.reshape(len(self.nodes), -1)
+
+    @property
+    def tolerance(self) -> float:
+        """Nodes nearer than this are one."""
+        return 1e-6 * float(np.ptp(self.corners, axis=1).max(1).min())
+
+
+def label_coincident(points: np.ndarray, tolerance: float) -> np.ndarray:
+    return label_linked(len(points), KDTree(points).query_pairs(tolerance, output_type="ndarray"))
+
+
+def label_linked(count: int, pairs: np.ndarray) -> np.ndarray:
+    """Number the connected components of a graph given by its edges."""
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def label_sets(rows: np.ndarray) -> np.ndarray:
+    """Give the same number to rows [..., member] that hold the same integers in any order."""
+    flat = np.sort(rows.reshape(-1, rows.shape[-1]), axis=1)
+    order = np.lexsort(flat.T)
+    labels = np.zeros(len(flat), np.int64)
+    labels[order[1:]] = np.diff(flat[order], axis=0).any(1).cumsum()
+    return labels.reshape(rows.shape[:-1])

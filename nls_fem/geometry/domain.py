@@ -1,0 +1,101 @@
+"""A distributed mesh with its wall and the wall's named groups."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from nls_fem.errors import InputError
+from nls_fem.geometry import reference
+from nls_fem.geometry.wall import Wall
+from nls_fem.parallel import Comm, joined, total
+
+
+class Domain:
+    """A DOLFINx mesh, with names for parts of its wall. Collective.
+
+    Args:
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, straight or curved.
+        groups: For each name, this rank's facet indices, as from `MeshTags.find`.
+    """
+
+    def __init__(self, mesh: dmesh.Mesh, groups: Mapping[str, np.ndarray] | None = None) -> None:
+        if mesh.geometry.x.dtype != np.float64:
+            raise InputError("The mesh must have double-precision coordinates.")
+        if mesh.basix_cell().name in ("prism", "pyramid"):
+            raise InputError("Give prisms and pyramids as a Gmsh file or model, to be converted.")
+        self.mesh, self.dim = mesh, mesh.topology.dim
+        self.comm: Comm = mesh.comm
+        self.notes: tuple[str, ...] = ()
+        self.wall = Wall(mesh)
+        self.groups = {
+            name: joined(self.comm, np.isin(self.wall.own_facets, facets))
+            for name, facets in (groups or {}).items()
+        }
+        self.cells = mesh.topology.index_map(self.dim).size_global
+        self.order = mesh.ufl_domain().ufl_coordinate_element().degree
+        self.volume = float(total(self.comm, self._cell_volumes().sum()))
+        self.boundary = float(self.wall.measures.sum())
+        points = self.wall.nodes.reshape(-1, 3)
+        self.bounds = np.array([points.min(0), points.max(0)])
+
+    @property
+    def length(self) -> float:
+        """The unit of length in the scaled problem: half the longest side of the bounding box."""
+        return float(np.ptp(self.bounds, axis=0).max() / 2)
+
+    @cached_property
+    def cell_size(self) -> float:
+        """The edge of a regular cell with the mean volume."""
+        simplex = self.mesh.basix_cell() in reference.SIMPLICES
+        unit = REGULAR_SIMPLEX[self.dim] if simplex else 1.0
+        return (self.volume / self.cells / unit) ** (1 / self.dim)
+
+    def cell_nodes(self) -> tuple[reference.Lagrange, np.ndarray]:
+        """The geometry's element, and the nodes [cell, node, xyz] of this rank's own cells."""
+        mesh, geometry = self.mesh, self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        own = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
+        element = reference.Lagrange(mesh.basix_cell(), self.order, geometry.lagrange_variant)
+        return element, mesh.geometry.x[own]
+
+    def _cell_volumes(self) -> np.ndarray:
+        element, nodes = self.cell_nodes()
+        points, weights = reference.quadrature(self.mesh.basix_cell(), self.dim * self.order)
+        jacobian = np.einsum("apn,cnx->cpax", element.tabulate(points)[1], nodes, optimize=True)
+        return np.sqrt(np.abs(np.linalg.det(jacobian @ jacobian.swapaxes(2, 3)))) @ weights
+
+    def facets_in(self, names: Sequence[str] | None) -> np.ndarray:
+        """A mask of the wall's facets in any of the groups, or of all of them."""
+        if names is None:
+            return np.ones(len(self.wall.nodes), bool)
+        known = [name for name, mask in self.groups.items() if mask.any()]
+        for name in names:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"It has {known or 'none'}."
+                raise InputError(f"boundary: the wall has no group named {name!r}. {hint}")
+        if not names:
+            raise InputError("boundary: name at least one group, or leave the key out.")
+        return np.any([self.groups[name] for name in names], axis=0)
+
+    def describe(self) -> dict[str, Any]:
+        measures = {name: float(self.wall.measures @ mask) for name, mask in self.groups.items()}
+        return {
+            "dim": self.dim,
+            "cells": self.cells,
+            "cell_type": self.mesh.basix_cell().name,
+            "order": self.order,
+            "volume": self.volume,
+            "boundary": self.boundary,
+            "extent": self.bounds.T.tolist(),
+            "groups": {name: measure for name, measure in measures.items() if measure},
+            "notes": list(self.notes),
+        }
+
+
+REGULAR_SIMPLEX = {1: 1.0, 2: 3**0.5 / 4, 3: 2**0.5 / 12}  # volumes at unit edge

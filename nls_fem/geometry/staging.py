@@ -1,0 +1,105 @@
+"""Give Gmsh only files that cannot make it run a command or write a file.
+
+A .geo file is a script. Gmsh also runs as a script any file whose header it does not know, and a
+`NAME.opt` beside any file that it opens. So it never opens the user's file: it gets a link to a data
+file, or a cleaned copy of a script, in a folder that holds nothing else.
+"""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from nls_fem.errors import InputError
+from nls_fem.text import read_text, require_file
+
+CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs")
+_MESH_HEADERS = (b"$MeshFormat", b"$Comments", b"$NO")
+_MOST_FILES = 200
+
+_STRING = r"\"[^\"]*\"|'[^']*'"
+_COMMENT = re.compile(rf"{_STRING}|(/\*.*?\*/|//[^\n]*)", re.DOTALL)
+_OUTPUT = re.compile(
+    rf"{_STRING}|(\b(?:(?:Save|Print|Printf|CreateDir|Exit|Sleep)\b(?!\s*[.=])|Mesh\s+\d)"
+    rf"(?:{_STRING}|[^;\"'])*+;)"
+)
+_READ = re.compile(
+    rf"\b(Include|MergeWithBoundingBox|Merge|ShapeFromFile|ListFromFile)([\s(]*)({_STRING})"
+    r"(?=[\s)]*[;,}])"
+)
+# Looked for in strings too, so that no quirk of Gmsh's lexer can turn a string into a command.
+_FORBIDDEN = re.compile(
+    r"(?<![A-Za-z_])(System|SystemCall|NonBlockingSystemCall|OnelabRun|ExternalProcess|CommandLine"
+    r"|StringToName|S2N|Plugin|Printf|CreateDir|(?:Save|Print)(?!\s*\.)|Solver(?=\s*\.)"
+    r"|Include|Merge|MergeWithBoundingBox|LogFileName)(?!\w)"
+)
+
+
+class Stage:
+    """A scratch folder that stands in for the user's files."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.originals: dict[str, Path] = {}
+
+    def add(self, path: Path) -> Path:
+        """The stand-in for a geometry file, and for those that it reads."""
+        require_file(path)
+        if len(self.originals) >= _MOST_FILES:
+            raise InputError(f"{path}: includes itself, or more than {_MOST_FILES} files.")
+        suffix = path.suffix.lower()
+        staged = self.folder / f"{len(self.originals)}{suffix}"
+        self.originals[str(staged)] = path
+        if suffix == ".msh":
+            _stage_mesh(path, staged)
+        elif suffix in (*CAD_SUFFIXES, ".stl"):
+            staged.symlink_to(path.resolve())
+        else:
+            staged = staged.with_suffix(".geo")
+            self.originals[str(staged)] = path
+            staged.write_text(self._clean(path) + "\n", encoding="utf-8")
+        return staged
+
+    def _clean(self, path: Path) -> str:
+        """The script without comments and output, line for line, reading staged files only."""
+        script = _OUTPUT.sub(_blank, _COMMENT.sub(_blank, read_text(path)))
+        rest = _READ.sub(lambda read: " " + "\n" * read[0].count("\n"), script)
+        if found := _FORBIDDEN.search(rest):
+            line, word = rest.count("\n", 0, found.start()) + 1, found[1]
+            cause = (
+                f"{word} needs a plain file name in quotes"
+                if word.startswith(("Include", "Merge"))
+                else f"the word {word} is not allowed, since with it a .geo file could run a command"
+            )
+            raise InputError(f"{path}, line {line}: {cause}.")
+
+        def redirect(read: re.Match[str]) -> str:
+            target = path.parent / read[3][1:-1]
+            staged = self.add(target)
+            if read[1] == "Include" and staged.suffix != ".geo":
+                raise InputError(f"{path}: Include reads scripts; use Merge for {target.name}.")
+            return f'{read[1]}{read[2]}"{staged}"'
+
+        return _READ.sub(redirect, script)
+
+    def translate(self, message: str) -> str:
+        """Gmsh's message, about the user's files."""
+        for staged, original in self.originals.items():
+            message = message.replace(staged, original.name)
+        return message
+
+
+def _stage_mesh(path: Path, staged: Path) -> None:
+    with path.open("rb") as file:
+        plain = file.read(16).startswith(_MESH_HEADERS)
+    if plain:
+        staged.symlink_to(path.resolve())
+        return
+    text = read_text(path).lstrip().encode()
+    if not text.startswith(_MESH_HEADERS):
+        raise InputError(f"{path}: not a Gmsh mesh, which starts with $MeshFormat.")
+    staged.write_bytes(text)
+
+
+def _blank(match: re.Match[str]) -> str:
+    return match[0] if match[1] is None else " " + "\n" * match[0].count("\n")

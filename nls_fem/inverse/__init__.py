@@ -1,0 +1,1 @@
+"""The Carleman–Picard method: from wall flux to the initial field."""

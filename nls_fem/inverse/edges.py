@@ -1,0 +1,107 @@
+"""The prior `edges`: keep what the data fix, and choose the rest to have the least variation.
+
+The data fix the field's eigen-coefficients c inside the band. On a finer lattice, this minimises
+
+    TV(Re u) + TV(Im u) + ‖Φᵀ u − c‖² / (2 α)
+
+in the phase in which the variation is least, by the primal-dual method of Chambolle and Pock.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import optimize
+
+from nls_fem.discretisation import Discretisation
+from nls_fem.inverse.eigenfunctions import eigenfunctions, weyl_count
+from nls_fem.inverse.lattice import Lattice
+from nls_fem.parallel import Progress, largest, total
+import os
+P=lambda k,d: float(os.environ.get(k,d))
+MOST_EIGENFUNCTIONS = 800
+MOST_POINTS = 150_000
+
+
+class Band:
+    """Coefficients of lattice fields in the eigenfunctions, and fields from coefficients."""
+
+    def __init__(self, lattice: Lattice, height: float) -> None:
+        self.lattice, self.comm = lattice, lattice.on.comm
+        self.values, block = eigenfunctions(lattice.on, height)
+        self._rows = np.ascontiguousarray(block.T)
+        # The lattice's quadrature leaves them slightly off orthonormal, which the Gram matrix mends.
+        padded = np.pad(block, ((0, 0), (0, block.shape[1] % 2)))
+        pairs = np.split(padded, padded.shape[1] // 2, axis=1)
+        images = np.hstack([lattice.sample_adjoint(lattice.sample(pair)) for pair in pairs])
+        self.gram = total(self.comm, self._rows @ images[:, : len(self.values)])
+
+    def analyse(self, field: np.ndarray) -> np.ndarray:
+        integrals = self.lattice.sample_adjoint(field)
+        return total(self.comm, np.transpose([self._rows @ column for column in integrals.T.copy()]))
+
+    def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.lattice.sample(np.transpose([column @ self._rows for column in coefficients.T.copy()]))
+
+
+def sharpen(
+    on: Discretisation, plain: np.ndarray, height: float, noise: float, progress: Progress
+) -> tuple[Lattice, np.ndarray]:
+    """The sharpened field on its lattice. Collective.
+
+    `height` is the top of the resolved band above the potential, and `noise` the relative error
+    that noise leaves in it.
+    """
+    dim, size = on.domain.dim, on.domain.cell_size / on.domain.length
+    height *= P('TRUST',0.9)
+    height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(on, height)) ** (2 / dim)
+    parts = min(size * math.sqrt(height) / P('RAD',0.6), on.degree * (MOST_POINTS / on.dofs) ** (1 / dim))
+    progress("Finding the band", 0, None, "")
+    lattice = Lattice(on, int(np.clip(math.ceil(parts), on.degree, 10)))
+    band = Band(lattice, height)
+    start = lattice.sample(_columns(plain))
+    if not len(band.values):
+        return lattice, _complex(start)
+    scale = largest(on.comm, np.abs(plain))
+    phase = _flattest_phase(lattice, start)
+    u = _columns(_complex(start) / (phase * scale))
+    target = band.analyse(u)
+    alpha = P('ALPHA',0.01) / math.sqrt(height) * (1 + (band.values / height / P('KNEE',.8)) ** P('POW',8))
+    tau = P('TAU',0.1) / math.sqrt(height)
+    gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
+    sigma = (1 / (tau * lattice.steepness))[:, None]
+    dual = np.zeros((dim, len(sigma), 2))
+    steps=int(P('STEPS',1000))
+    for n in range(steps):
+        progress("Sharpening edges", n, steps, "")
+        moved = u - tau * lattice.gradient_adjoint(dual)
+        moved -= band.synthesise(gain @ (band.analyse(moved) - target))
+        dual += sigma * lattice.gradient(2 * moved - u)
+        dual /= np.maximum(np.sqrt(np.einsum("aqc,aqc->qc", dual, dual)), 1)
+        u = moved
+    progress("Sharpening edges", steps, steps, "")
+    return lattice, _complex(u) * (phase * scale)
+
+
+def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
+    """The phase whose removal leaves the least variation. It turns with the field's own."""
+    comm, slope = lattice.on.comm, _complex(lattice.gradient(field))
+
+    def variation(angle: float) -> float:
+        parts = _columns(slope * np.exp(-1j * angle))
+        return float(total(comm, lattice.weights @ np.sqrt((parts**2).sum(0)).sum(1)))
+
+    origin = np.angle(total(comm, lattice.weights @ (slope**2).sum(0) ** 2)) / 4
+    step = np.pi / 32
+    best = min(origin + step * np.arange(-8, 8), key=variation)
+    found = optimize.minimize_scalar(lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-7})
+    return complex(np.exp(1j * (best + found.x)))
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def _complex(columns: np.ndarray) -> np.ndarray:
+    return columns[..., 0] + 1j * columns[..., 1]

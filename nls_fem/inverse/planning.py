@@ -1,0 +1,264 @@
+"""Choose every setting that the user left out, from the data and the geometry alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+
+from nls_fem.discretisation import scales_of
+from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.source import Geometry
+from nls_fem.inverse.basis import TimeBasis
+from nls_fem.inverse.cost import Footprint, expected_slices
+from nls_fem.inverse.method import Method
+from nls_fem.inverse.preconditioner import frequency_slices
+from nls_fem.memory import GIGABYTE, memory_per_rank
+from nls_fem.parallel import largest
+from nls_fem.physics.equation import Equation, Sampler
+from nls_fem.physics.measurements import Measurements
+from nls_fem.physics.record import Record, Scales, make_record
+from nls_fem.physics.spectrum import Spectrum
+from nls_fem.resolution import GIVEN, Choice, dofs_for, frequency_for, size_for
+
+LOST = 0.006  # of the field may lie above the band; about half of that shows in the error
+QUICK = 6e5  # dofs × modes that take seconds
+PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
+LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
+AMPLE_DURATION = 0.5
+MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a band asks for. Lengths and frequencies are scaled."""
+
+    top: float
+    cutoff: int
+    carrier: float
+    degree: int
+    size: float | None
+    dofs: float
+
+
+def margin(cutoff: float) -> float:
+    """Modes over which the basis goes from resolving a frequency to losing it."""
+    return 2.4 * cutoff ** (1 / 3)
+
+
+def observe(
+    data: Measurements, scales: Scales, method: Method
+) -> tuple[Scales, float, tuple[str, ...]]:
+    """The clock's origin, the final time, and what the user should know about them."""
+    start = float(data.times[0]) if method.start_time is None else method.start_time
+    final, notes = float(data.times[-1]) if method.final_time is None else method.final_time, []
+    if start and method.start_time is None:
+        notes.append(f"The data start at t = {start:g}, so the initial field is that at this time.")
+    if 0 < final <= start:
+        notes.append(f"final_time = {final:g} is before the first sample, and was taken as a duration.")
+        final += start
+    if final <= start:
+        raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
+    return replace(scales, start=start), final, tuple(notes)
+
+
+class Plan:
+    """The discretisation for some data. Collective, and the same on any number of ranks."""
+
+    def __init__(
+        self, geometry: Geometry, equation: Equation, data: Measurements, method: Method
+    ) -> None:
+        self.survey = survey = geometry.survey
+        self.method, self._fixed_mesh = method, geometry.is_mesh
+        self._memory = memory_per_rank(survey.comm)
+        self.scales, self.final_time, self.notes = observe(data, scales_of(survey, equation), method)
+        self.lowest = self.scales.time * _least_potential(survey, equation)
+        self._analyse(data)
+        self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
+        self._shorten(data)
+        self.layout, band_reason = self._choose_band()
+        self.require_memory(self.layout.dofs)
+
+        layout, time = self.layout, self.scales.time
+        growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
+        if abs(growth) * self.record.duration > 100:
+            raise InputError(f"growth = {growth:g} overflows in this long a time; take a smaller one.")
+        self.basis = TimeBasis(layout.cutoff, self.record.duration, layout.carrier, growth)
+        self.size = None if layout.size is None else layout.size * survey.length
+        self.choices |= {
+            "cutoff": Choice(layout.cutoff, band_reason),
+            "carrier": Choice(layout.carrier / time, "puts the band's lower end just below the data's"),
+            "growth": Choice(growth, "the paper's 1, or less if exp(t) would hide the late data"),
+            "degree": Choice(layout.degree, "resolves the band with the fewest dofs"),
+            "size": Choice(self.size, f"resolves frequencies up to {layout.top / time:.4g}"),
+        }
+        self.choices |= {k: Choice(v, GIVEN) for k in self.choices if (v := getattr(method, k)) is not None}
+        if self._fixed_mesh:
+            self.choices["size"] = Choice(survey.cell_size, "the given mesh is used as it is")
+
+    def _analyse(self, data: Measurements) -> None:
+        self.record: Record = make_record(data, self.scales, self.final_time)
+        self.spectrum = Spectrum(self.record, self.lowest)
+
+    def _shorten(self, data: Measurements) -> None:
+        """Time modes cost in proportion to the duration, but the field is determined early on."""
+        duration, top = self.record.duration, self.spectrum.top(10 * LOST) - self.lowest
+        enough = max(AMPLE_DURATION, 4 * (self.method.cutoff or LONGEST_CUTOFF) / max(2 * top, 1))
+        if self.method.final_time is None and duration > 1.2 * enough:
+            self.final_time = float(self.scales.clock(enough))
+            self._analyse(data)
+            reason = "later data would add more cost than information"
+            self.choices["final_time"] = Choice(self.final_time, reason)
+
+    def _choose_band(self) -> tuple[Layout, str]:
+        spectrum, time = self.spectrum, self.scales.time
+        # Data in the conjugate convention lie below the potential. They get a band all the same.
+        reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5), 30.0)
+        self.wanted = self.lowest + reach
+        heights = reach * 0.95 ** np.arange(200)
+        layouts = [self._layout(self.lowest + h) for h in heights[heights >= min(reach, 10)]]
+        fitting = [x for x in layouts if self._fits(x) and x.cutoff <= 1000] or layouts[-1:]
+        least = min(x.dofs * (x.cutoff + 1) for x in fitting)
+        quick, patient = (
+            next(x for x in fitting if x.dofs * (x.cutoff + 1) <= max(work, 3 * least))
+            if self.method.cutoff is None or self.method.size is None
+            else fitting[0]
+            for work in (QUICK, PATIENT)
+        )
+        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), LOST)
+        layout = patient if worth else quick
+        if layout is layouts[0]:
+            return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
+        return layout, (
+            f"covers frequencies up to {layout.top / time:.4g}, which is what is affordable; the "
+            f"data reach {self.wanted / time:.4g}"
+        )
+
+    def _layout(self, top: float) -> Layout:
+        """The cheapest discretisation of a band, as far as the user's settings leave it open."""
+        method, duration, survey = self.method, self.record.duration, self.survey
+        given = None if method.size is None else method.size / survey.length
+        own = survey.cell_size / survey.length if self._fixed_mesh else given
+        if own is not None and method.cutoff is None:  # modes that the mesh cannot carry are wasted
+            top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
+        cutoff, carrier = self._time_modes(top)
+        top = min(top, carrier + 2 * cutoff / duration)
+        height = max(top - self.lowest, 10)
+        degree = method.degree or 4
+        if own is not None and method.degree is None:
+            degree = next((k for k in (1, 2, 3) if size_for(height, duration, k) >= own), 4)
+        size = None if self._fixed_mesh else given or size_for(height, duration, degree)
+        return Layout(top, cutoff, carrier, degree, size, dofs_for(survey, size, degree))
+
+    def _time_modes(self, top: float) -> tuple[int, float]:
+        method, per_mode = self.method, 2 / self.record.duration
+        # Below the potential the spectrum shows the window's width, unless the field is bound.
+        bottom = min(self.lowest, self.spectrum.bottom(5 * LOST) + 2 * self.spectrum.resolution)
+        bottom = max(bottom, 2 * self.lowest - top)
+        cutoff = method.cutoff
+        if method.carrier is not None:
+            carrier = method.carrier * self.scales.time
+            below = (carrier - bottom) / per_mode
+            needed = max((top - carrier) / per_mode + 1, below + margin(max(below, 1)), 8)
+            return cutoff or math.ceil(needed), carrier
+        if cutoff is None:
+            half = (top - bottom) / per_mode / 2
+            cutoff = max(math.ceil(half + margin(half + 4) / 2 + 1), 10)
+        highest = bottom + max(cutoff - margin(cutoff), 0) * per_mode
+        return cutoff, min(highest, (top + bottom) / 2)
+
+    def _footprint(self, layout: Layout, slices: int | None = None) -> Footprint:
+        duration = self.record.duration
+        height = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
+        return Footprint(
+            self.survey.dim,
+            layout.degree,
+            layout.dofs,
+            layout.cutoff + 1,
+            slices or expected_slices(height, duration),
+            self.survey.comm.size,
+        )
+
+    def _need(self, layout: Layout) -> float:
+        footprint = self._footprint(layout)
+        return min(map(footprint.bytes_per_rank, footprint.layouts(self.method)))
+
+    def _fits(self, layout: Layout) -> bool:
+        return self._need(layout) <= 0.85 * self._memory
+
+    def teams_for(self, domain: Domain) -> int | None:
+        """How to lay out the factors of the mesh that was made, which may be finer than planned."""
+        dofs = dofs_for(domain, None, self.layout.degree)
+        self.require_memory(dofs)
+        slices = len(frequency_slices(self.basis, self.lowest))
+        footprint = self._footprint(replace(self.layout, dofs=dofs), slices)
+        layouts = footprint.layouts(self.method)
+        fitting = (teams for teams in layouts if footprint.bytes_per_rank(teams) <= self._memory)
+        return next(fitting, layouts[0])
+
+    def require_memory(self, dofs: float) -> None:
+        layout = replace(self.layout, dofs=dofs)
+        if layout.cutoff > 1000:
+            raise InputError("The carrier lies too far from the data's frequencies. Leave it out.")
+        if self._need(layout) <= self._memory:
+            return
+        ranks = self.survey.comm.size
+        raise InputError(
+            f"About {dofs:.3g} dofs × {layout.cutoff + 1} time modes would need "
+            f"{self._need(layout) * ranks / GIGABYTE:.3g} GB of memory, but there are "
+            f"{self._memory * ranks / GIGABYTE:.3g} GB. {self._what_fits(layout)}"
+        )
+
+    def _what_fits(self, layout: Layout) -> str:
+        survey, options = self.survey, []
+        size = layout.size or survey.cell_size / survey.length
+        for coarser in size * 1.1 ** np.arange(1, 400):
+            if coarser < 2 and self._fits(replace(layout, dofs=dofs_for(survey, coarser, layout.degree))):
+                name = "cells of size" if self._fixed_mesh else "size ="
+                options.append(f"{name} {1.05 * coarser * survey.length:.2g}")
+                break
+        for degree in range(layout.degree - 1, 0, -1):
+            dofs = layout.dofs * (degree / layout.degree) ** survey.dim
+            if self._fits(replace(layout, degree=degree, dofs=dofs)):
+                options.append(f"degree = {degree}")
+                break
+        for cutoff in range(layout.cutoff - 1, 9, -1):
+            if self._fits(replace(layout, cutoff=cutoff)):
+                options.append(f"cutoff = {cutoff}")
+                break
+        return f"It would fit with {', or with '.join(options)}." if options else "Use more memory."
+
+    def choose_weights(self, share: float, sensors: int) -> tuple[float, float, list[float], float]:
+        """λ, β, x₀ and ε, once it is known what share of the wall is observed."""
+        method, survey, spectrum = self.method, self.survey, self.spectrum
+        lam, beta = method.lam or (4.0 if share >= 0.95 else 10.0), method.beta or 5.0
+        # At a gap r from the domain, the weight's ratio is under exp(2 λ r^(−β)): one per cent.
+        gap = math.exp(min(math.log(200 * lam) / beta, 14))
+        far = survey.bounds.mean(0)
+        far[np.argmax(np.ptp(survey.bounds, axis=0))] += (1 + gap) * survey.length
+        x0 = [float(x) for x in (far[: survey.mesh.geometry.dim] if method.x0 is None else method.x0)]
+
+        # Read J as a log-likelihood: ε is the data's variance over the field's in the H² norm.
+        mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
+        modes = survey.volume / survey.length**survey.dim * (mean / 4) ** (survey.dim / 2)
+        variance = spectrum.noise**2 * modes / (len(self.record.times) * sensors) + MODEL_ERROR**2
+        # Past a wall weight of about 8 the equation, not the wall, is what resists the penalty.
+        epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon
+
+        reasons = {
+            "lambda": (lam, method.lam, f"the fastest wall weight with {share:.0%} of the wall observed"),
+            "beta": (beta, method.beta, "the paper's"),
+            "x0": (x0, method.x0, "far away, since a steep weight only slows the solver"),
+            "epsilon": (epsilon, method.epsilon, f"suits the estimated noise of {spectrum.noise:.1%}"),
+        }
+        for key, (value, given, reason) in reasons.items():
+            self.choices[key] = Choice(value, reason if given is None else GIVEN)
+        return lam, beta, x0, epsilon
+
+
+def _least_potential(survey: Domain, equation: Equation) -> float:
+    space = fem.functionspace(survey.mesh, ("Lagrange", 2))
+    return -largest(survey.comm, -Sampler("potential", equation.potential, space)())

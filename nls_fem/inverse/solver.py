@@ -1,0 +1,81 @@
+"""The factored problem: everything that can be reused for other readings of the same sensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nls_fem.inverse.functional import Functional
+from nls_fem.inverse.method import Method
+from nls_fem.inverse.picard import Iterate, Picard
+from nls_fem.inverse.preconditioner import SlicedPreconditioner
+from nls_fem.linalg.krylov import BlockSolver, Options
+from nls_fem.parallel import Progress
+
+LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
+MOST_CG_STEPS = 200  # in one Picard step
+
+
+class Solver:
+    """Finds the coefficients U that belong to a load M_Γ F. Collective."""
+
+    def __init__(
+        self,
+        functional: Functional,
+        method: Method,
+        lowest: float,
+        partial: bool,
+        options: tuple[str, Options],
+        progress: Progress,
+    ) -> None:
+        self.functional, self.method = functional, method
+        self.on, self.basis = functional.on, functional.basis
+        self.preconditioner = SlicedPreconditioner(functional, lowest, progress)
+        self.krylov = BlockSolver(
+            self.on.comm,
+            (self.on.size, self.basis.size),
+            functional.normal,
+            self.preconditioner,
+            rtol=LOOSE,
+            most_steps=MOST_CG_STEPS,
+            prefix=options[0],
+            options=options[1],
+        )
+        self.picard = Picard(self.on, self.krylov, method.acceleration == "auto", hard=partial)
+
+    def solve(self, load: np.ndarray, state: Iterate, watch: Callable[[Iterate], None]) -> Iterate:
+        def gradient(u: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+            return self.functional.gradient(u, load, share)
+
+        return self.picard.run(gradient, state, self.method.tolerance, self.method.max_iterations, watch)
+
+    def solve_linear(self, load: np.ndarray, tolerance: float) -> np.ndarray:
+        """The coefficients for the equation without its nonlinear term."""
+
+        def gradient(u: np.ndarray, _: float) -> tuple[np.ndarray, float]:
+            return self.functional.gradient(u, load, 0.0)
+
+        return self.picard.run(gradient, Iterate(self.functional.zeros()), tolerance, 6).u
+
+    def responses(
+        self, u: np.ndarray, load: np.ndarray, tolerance: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from a change of the load to the change of its fixed point U.
+
+        The gradient left at U is subtracted, so that U's own error does not count as a response.
+        """
+        left = self.functional.gradient(u, load, 1.0)[0]
+
+        def respond(change: np.ndarray) -> np.ndarray:
+            def gradient(delta: np.ndarray, _: float) -> tuple[np.ndarray, float]:
+                g, residual = self.functional.gradient(u + delta, load + change, 1.0)
+                return g - left, residual
+
+            return self.picard.run(gradient, Iterate(np.zeros_like(u)), tolerance, 20).u
+
+        return respond
+
+    def at(self, u: np.ndarray, t: float) -> np.ndarray:
+        """The field of some coefficients at a scaled time."""
+        return u @ self.basis.values(np.array([t]))[0]

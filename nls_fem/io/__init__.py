@@ -1,0 +1,1 @@
+"""Files: measurements, VTK, stored results and checkpoints."""

@@ -1,0 +1,112 @@
+"""Checkpoints. Rows are stored with their coordinates, so any number of ranks can read them."""
+
+from __future__ import annotations
+
+import json
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nls_fem.discretisation import Discretisation
+from nls_fem.errors import InputError, Interrupted
+from nls_fem.io import archive
+from nls_fem.io.folder import flush
+from nls_fem.keeper import Keeper, Snapshot
+from nls_fem.parallel import Comm, from_root, on_root, together
+
+COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
+
+
+class Checkpoint(Keeper):
+    """Saves at most every `interval` seconds, and when SIGTERM asks the run to stop. Collective.
+
+    `identity` names the case: a checkpoint with another one is refused.
+    """
+
+    def __init__(
+        self, comm: Comm, path: Path, identity: dict[str, str], interval: float, resume: bool
+    ) -> None:
+        self.comm, self.path, self.identity, self.interval = comm, path, identity, interval
+        self.settings: dict[str, Any] = {}  # those that were chosen, for a resumed run to repeat
+        self.resumed = resume and from_root(comm, path.exists)
+        if self.resumed:
+            self.settings = from_root(comm, self._read_settings)
+        self._saved_at, self._stop = monotonic(), False
+
+    def _read_settings(self) -> dict[str, Any]:
+        with archive.opened(self.path) as file:
+            header = json.loads(file["header"].item())
+            differing = [k for k, v in self.identity.items() if header["identity"].get(k) != v]
+        if differing:
+            raise InputError(
+                f"{self.path}: this checkpoint is of a different case: {', '.join(differing)} "
+                "changed. Run without --resume to start afresh."
+            )
+        return header["settings"]
+
+    def restore(self, on: Discretisation) -> Snapshot | None:
+        if not self.resumed:
+            return None
+        with together(self.comm), archive.opened(self.path) as file:
+            x = file["x"]
+            distance, rows = KDTree(x).query(on.x)
+            if len(x) != on.dofs or np.any(distance > 1e-9 * on.domain.length):
+                raise InputError(f"{self.path}: this checkpoint is of a different mesh.")
+            parts = sorted(name for name in file.files if name.startswith("block/"))
+            snapshot = np.hstack([file[name][rows] for name in parts]), archive.section(file, "arrays/")
+        return snapshot
+
+    def offer(self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False) -> None:
+        due = needed or monotonic() - self._saved_at >= self.interval
+        due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
+        if due or stop:
+            self._save(on, *snapshot())
+            self._saved_at = monotonic()
+        if stop:
+            raise Interrupted(f"Stopped on request. Pass --resume to go on from {self.path}.")
+
+    def _save(self, on: Discretisation, block: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+        draft = self.path.with_name(f".{self.path.name}")
+        header = json.dumps({"identity": self.identity, "settings": self.settings})
+
+        def begin() -> None:
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            archive.create(draft)
+            archive.append(draft, {"header": header} | {f"arrays/{k}": v for k, v in arrays.items()})
+
+        def add(name: str, rows: np.ndarray) -> None:
+            parts = self.comm.gather(rows) or []
+            on_root(self.comm, lambda: archive.append(draft, {name: np.concatenate(parts)}))
+
+        def finish() -> None:
+            flush(draft)
+            draft.replace(self.path)
+
+        try:
+            on_root(self.comm, begin)
+            add("x", on.x)
+            for first in range(0, max(block.shape[1], 1), COLUMNS_AT_ONCE):
+                add(f"block/{first:06}", block[:, first : first + COLUMNS_AT_ONCE])
+            on_root(self.comm, finish)
+        except OSError:
+            on_root(self.comm, lambda: draft.unlink(missing_ok=True))
+            raise
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        before = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stop", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+        if self.comm.allreduce(self._stop):  # it came after the last offer
+            raise Interrupted("Stopped on request. Pass --resume to go on.")
+
+    def discard(self) -> None:
+        on_root(self.comm, lambda: self.path.unlink(missing_ok=True))

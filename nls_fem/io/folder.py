@@ -1,0 +1,84 @@
+"""A result folder, whose files change all together or not at all. For one rank."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nls_fem.errors import InputError
+
+RESULT_FILES = (
+    *("summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field"),
+    *("sensors.vtu", "wall.vtu", "report.png", "slices.png", "field.gif"),
+)
+
+
+def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
+    """Refuse, before any work is done, a folder that holds a result or cannot be written."""
+    recover(folder)
+    taken = [name for name in (*RESULT_FILES, *also) if os.path.lexists(folder / name)]
+    if taken and not overwrite:
+        raise InputError(
+            f"{folder}: holds a result already ({taken[0]}). Pass --overwrite to replace it, or "
+            "choose another folder with -o."
+        )
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(f"{folder}: cannot write here, since {existing} is not a writable folder.")
+
+
+def open_draft(folder: Path) -> Path:
+    draft = folder / ".draft"
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir(parents=True)
+    return draft
+
+
+def commit(folder: Path) -> None:
+    """Replace the folder's result by the draft. One rename decides; `recover` does the rest."""
+    draft = folder / ".draft"
+    for file in draft.rglob("*"):
+        if file.is_file():
+            flush(file)
+    with _uninterrupted():
+        draft.rename(folder / ".ready")
+        recover(folder)
+
+
+def recover(folder: Path) -> None:
+    """Finish a commit that was cut short. Repeating any part of this is harmless."""
+    ready, moving = folder / ".ready", folder / ".moving"
+    if ready.is_dir():
+        for name in RESULT_FILES:
+            if name == "field":  # a user's own files in a folder of that name stay
+                for frame in (folder / name).glob("frame-*.vtu"):
+                    frame.unlink()
+            else:
+                (folder / name).unlink(missing_ok=True)
+        ready.rename(moving)
+    if moving.is_dir():
+        files = [file for file in moving.rglob("*") if file.is_file()]
+        for file in sorted(files, key=lambda file: file.name == "summary.json"):
+            target = folder / file.relative_to(moving)
+            target.parent.mkdir(exist_ok=True)
+            file.replace(target)
+        shutil.rmtree(moving)
+
+
+def flush(file: Path) -> None:
+    """Have the disk take the file now, so that a lack of room shows before anything is replaced."""
+    with file.open("rb") as handle:
+        os.fsync(handle.fileno())
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

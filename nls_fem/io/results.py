@@ -1,0 +1,223 @@
+"""Write results for ParaView and for `load_result`. docs/reference.md describes the files."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import astuple
+from importlib.metadata import version
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from basix import CellType
+from dolfinx import fem
+
+from nls_fem.accuracy import relative_error
+from nls_fem.forward.simulation import Simulation
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.equispaced import Equispaced
+from nls_fem.io import archive, folder
+from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
+from nls_fem.io.measurements import write_measurements
+from nls_fem.io.versions import FORMAT_VERSION
+from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
+from nls_fem.linalg.pattern import owned
+from nls_fem.parallel import Comm, on_root
+from nls_fem.physics.equation import Field
+from nls_fem.physics.measurements import Measurements
+from nls_fem.physics.sensors import place_in_space
+from nls_fem.resolution import Choice
+from nls_fem.result import Reconstruction
+
+FRAMES = 41
+
+
+def save_result(
+    result: Reconstruction,
+    path: str | os.PathLike[str],
+    *,
+    truth: Field | None = None,
+    frames: int = FRAMES,
+    overwrite: bool = False,
+) -> None:
+    """Write a result folder. An earlier result stays whole if this fails. Collective.
+
+    Args:
+        result: What to write.
+        path: The folder.
+        truth: The true initial field as a function of `x[3, n]`, to write beside it with the error.
+        frames: How many times `field.pvd` holds.
+        overwrite: Whether a result in the folder may be replaced.
+    """
+    on_root(result.domain.comm, lambda: folder.claim(Path(path), overwrite))
+    with drafting(result.domain.comm, Path(path)) as draft:
+        write_reconstruction(draft, result, truth, frames)
+
+
+@contextmanager
+def drafting(comm: Comm, path: Path) -> Iterator[Path]:
+    """A folder whose files replace the result in `path` if the block ends well."""
+    on_root(comm, lambda: folder.open_draft(path))
+    try:
+        yield path / ".draft"
+        on_root(comm, lambda: folder.commit(path))
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(path / ".draft", ignore_errors=True)
+
+
+class _Gatherer:
+    """Brings a space's fields to rank 0, on equispaced nodes. Other ranks get empty arrays."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.comm, self.nodes = space.mesh.comm, Equispaced(space)
+        nodes = self.nodes
+        points, cells = self._gather(nodes.x[: nodes.size]), self._gather(nodes.numbered(nodes.cells))
+        self.grid = Grid(nodes.kind, nodes.degree, points, cells)
+        self.stored = {
+            "kind": nodes.kind.name,
+            "degree": nodes.degree,
+            "points": points[:, : space.mesh.geometry.dim],
+            "cells": cells,
+        }
+
+    def _gather(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.comm.gather(rows) or [rows[:0]])
+
+    def block(self, block: np.ndarray) -> np.ndarray:
+        return self._gather(self.nodes.values(block))
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        return self.block(owned(function)[:, None])[:, 0]
+
+    def write(self, path: Path, values: np.ndarray, extra: Callable[[], dict[str, np.ndarray]] = dict) -> None:
+        on_root(self.comm, lambda: write_vtu(path, self.grid, complex_parts(values) | extra()))
+
+    def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[fem.Function]) -> None:
+        names = [f"field/frame-{k:04}.vtu" for k in range(len(times))]
+        on_root(self.comm, (draft / "field").mkdir)
+        for name, field in zip(names, fields, strict=True):
+            self.write(draft / name, self.values(field))
+        on_root(self.comm, lambda: write_pvd(draft / "field.pvd", times.tolist(), names))
+
+
+def write_reconstruction(
+    draft: Path, result: Reconstruction, truth: Field | None, frames: int, more: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Write every file of a reconstruction, and return its summary."""
+    began, comm, store = perf_counter(), result.domain.comm, draft / "result.npz"
+    coarse = _Gatherer(result.plain.function_space)
+
+    def keep(prefix: str, arrays: dict[str, Any]) -> None:
+        on_root(comm, lambda: archive.append(store, {prefix + k: v for k, v in arrays.items()}))
+
+    def write_initial(name: str, prefix: str, on: _Gatherer, u: fem.Function, std: fem.Function | None) -> None:
+        values, spread = on.values(u), {} if std is None else {"std": np.abs(on.values(std))}
+        on.write(draft / name, values, lambda: spread | _against(truth, on.grid, values))
+        keep(prefix, on.stored | {"values": values} | spread)
+
+    on_root(comm, lambda: archive.create(store))
+    sharpened = result.initial is not result.plain
+    write_initial("initial-plain.vtu" if sharpened else "initial.vtu", "plain/", coarse, result.plain, result.std)
+    if sharpened:
+        fine = _Gatherer(result.initial.function_space)
+        write_initial("initial.vtu", "sharp/", fine, result.initial, result._sharp_std)
+    keep("", {"basis": astuple(result._basis)})
+    keep("curves/", result._curves)
+    for first in range(0, result._basis.size, COLUMNS_AT_ONCE):
+        columns = result._coefficients[:, first : first + COLUMNS_AT_ONCE]
+        keep("coefficients/", {f"{first:06}": coarse.block(columns)})
+    times = np.linspace(result.start_time, result.final_time, frames)
+    coarse.write_series(draft, times, map(result.field, times))
+    if result._sensors is not None and result._observed is not None:
+        _write_observations(draft, result.domain, result._sensors, result._observed)
+
+    errors = {}
+    if truth is not None:
+        errors["error"] = relative_error(result.initial, truth)
+        errors |= {"plain_error": relative_error(result.plain, truth)} if sharpened else {}
+    output = perf_counter() - began
+    summary = _summary(result.domain, result.choices, result.warnings, result.plain.function_space) | {
+        "converged": result.converged,
+        "relative_change": result.relative_change,
+        "residual": result.residual,
+        "krylov_iterations": result.krylov_iterations,
+        "interval": [result.start_time, result.final_time],
+        "seconds": result.seconds | {"output": output, "total": result.seconds["total"] + output},
+        "trust": result.trust,
+    }
+    return _write_summary(comm, draft, summary | errors | (more or {}))
+
+
+def write_simulation(
+    draft: Path, simulation: Simulation, data: Measurements, seconds: float
+) -> dict[str, Any]:
+    domain, gatherer = simulation.domain, _Gatherer(simulation.fields[0].function_space)
+    write_measurements(draft / "flux.npz", data, domain.comm)
+    gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
+    gatherer.write_series(draft, simulation.times, simulation.fields)
+    _write_observations(draft, domain, place_in_space(domain, data.points, data.name), domain.facets_in(None))
+    summary = describe_simulation(simulation) | {"converged": True, "seconds": {"total": seconds}}
+    return _write_summary(domain.comm, draft, summary)
+
+
+def describe_simulation(simulation: Simulation) -> dict[str, Any]:
+    space = simulation.fields[0].function_space
+    summary = _summary(simulation.domain, simulation.choices, simulation.warnings, space)
+    return summary | {"times": simulation.times.tolist(), "mass": simulation.mass.tolist()}
+
+
+def _against(truth: Field | None, grid: Grid, values: np.ndarray) -> dict[str, np.ndarray]:
+    if truth is None:
+        return {}
+    exact = np.broadcast_to(truth(grid.points.T), values.shape).astype(complex)
+    return {"true_real": exact.real, "true_imag": exact.imag, "error": np.abs(values - exact)}
+
+
+def _write_observations(draft: Path, domain: Domain, sensors: np.ndarray, observed: np.ndarray) -> None:
+    def write() -> None:
+        wall, nodes = domain.wall, domain.wall.nodes
+        cells = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
+        facets = Grid(wall.kind, domain.order, nodes.reshape(-1, 3), cells)
+        write_vtu(draft / "wall.vtu", facets, {}, {"observed": observed.astype(np.uint8)})
+        points = Grid(CellType.point, 1, sensors, np.arange(len(sensors))[:, None])
+        write_vtu(draft / "sensors.vtu", points, {})
+
+    on_root(domain.comm, write)
+
+
+def _summary(
+    domain: Domain, choices: dict[str, Choice], warnings: Iterable[str], space: fem.FunctionSpace
+) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "nls_fem": version("nls-fem"),
+        "ranks": domain.comm.size,
+        "warnings": list(warnings),
+        "parameters": {name: choice.value for name, choice in choices.items()},
+        "reasons": {name: choice.reason for name, choice in choices.items()},
+        "mesh": domain.describe() | {"dofs": space.dofmap.index_map.size_global},
+    }
+
+
+def _write_summary(comm: Comm, draft: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    text = json.dumps(_plain(summary), indent=2, allow_nan=False)
+    on_root(comm, lambda: (draft / "summary.json").write_text(text + "\n"))
+    return summary
+
+
+def _plain(value: Any) -> Any:
+    """What strict JSON can hold, with null for a number that is not finite."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

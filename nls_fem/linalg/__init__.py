@@ -1,0 +1,1 @@
+"""Real sparse matrices applied to, and solved for, many columns at once."""

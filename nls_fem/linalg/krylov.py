@@ -1,0 +1,106 @@
+"""PETSc's KSP, with options under a prefix, and on operators that act on blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from nls_fem.errors import InputError
+from nls_fem.parallel import Comm
+
+type Options = Mapping[str, object] | None
+
+
+def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> None:
+    """Apply the caller's options, and set the solver up. The global database is left as it was."""
+    ksp.setOptionsPrefix(prefix)
+    database = PETSc.Options(prefix)
+    given = {key.lstrip("-"): value for key, value in (options or {}).items()}
+    before = {key: database.getString(key) for key in given if database.hasName(key)}
+    try:
+        for key, value in given.items():
+            database[key] = value
+        ksp.setFromOptions()
+        ksp.setUp()
+    except PETSc.Error as error:
+        cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
+        raise InputError(f"PETSc cannot set up its solver with the options {given}: {cause}") from None
+    finally:
+        for key in given:
+            del database[key]
+        for key, value in before.items():
+            database[key] = value
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: np.ndarray
+    steps: int
+    first: float  # the right-hand side's size, in the norm of the preconditioner
+    last: float  # the residual's
+    exhausted: bool = False  # whether the solver gave up
+
+
+class BlockSolver:
+    """Conjugate gradients, unless the options say otherwise, for a Hermitian block operator."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        shape: tuple[int, int],
+        operator: Callable[[np.ndarray], np.ndarray],
+        preconditioner: Callable[[np.ndarray, np.ndarray], None],
+        *,
+        rtol: float,
+        most_steps: int,
+        prefix: str,
+        options: Options,
+    ) -> None:
+        self.shape, size = shape, (shape[0] * shape[1], PETSc.DETERMINE)
+        shell = _Shell(shape, operator, preconditioner)
+        matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
+        matrix.setUp()
+        self._right, self._left = matrix.createVecs()
+        self.ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=rtol, max_it=most_steps, divtol=1e30)
+        chosen = {"ksp_type", "-ksp_type"} & set(options or {})
+        if not (chosen or PETSc.Options(prefix).hasName("ksp_type")):
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(shell)
+        configure(ksp, prefix, options)
+        self._rtol = ksp.rtol
+
+    def solve(self, right: np.ndarray, rtol: float | None = None) -> Solution:
+        """`rtol` can only tighten the tolerance that the options set."""
+        self.ksp.rtol = min(self._rtol, rtol or 1)
+        self._right.array_w[:] = right.ravel()
+        # Single precision in the preconditioner must not meet the data's units.
+        scale = self._right.norm(PETSc.NormType.NORM_INFINITY)
+        if not 0 < scale < np.inf:
+            return Solution(right * 0, 0, scale, scale)
+        self._right.scale(1 / scale)
+        self.ksp.setConvergenceHistory(reset=True)
+        self.ksp.solve(self._right, self._left)
+        norms = scale * np.asarray(self.ksp.getConvergenceHistory() if self.ksp.its else [1.0])
+        x = scale * self._left.array_r.reshape(self.shape)
+        first, last = norms[[0, -1]] if len(norms) else (scale, 0.0)
+        return Solution(x, self.ksp.its, first, last, self.ksp.reason < 0)
+
+
+@dataclass
+class _Shell:
+    shape: tuple[int, int]
+    operator: Callable[[np.ndarray], np.ndarray]
+    preconditioner: Callable[[np.ndarray, np.ndarray], None]
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.operator(x.array_r.reshape(self.shape)).ravel()
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.preconditioner(x.array_r.reshape(self.shape), y.array_w.reshape(self.shape))

@@ -1,0 +1,76 @@
+"""Compile the C kernels for this processor on first use, as DOLFINx compiles its forms."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from nls_fem.errors import InputError
+
+
+def call(library: ctypes.CDLL, name: str, *arguments: object) -> int:
+    """Call a kernel. Arrays pass as pointers, Python integers as C `int`."""
+    pointers = [ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments]
+    return library[name](*pointers)
+
+
+def factor_kernels() -> ctypes.CDLL:
+    return _load("factor.c", "double")
+
+
+def apply_kernels(dtype: np.dtype) -> ctypes.CDLL:
+    return _load("apply.c", "float" if dtype == np.float32 else "double")
+
+
+@cache
+def dense_routines() -> tuple[ctypes.c_void_p, ...]:
+    """dgemm, dgetrf and dgetri, from the BLAS and LAPACK that SciPy exports."""
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    name = name_of(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))
+    exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    capsules = [exported[routine] for routine in ("dgemm", "dgetrf", "dgetri")]
+    return tuple(ctypes.c_void_p(pointer(capsule, name(capsule))) for capsule in capsules)
+
+
+@cache
+def _load(name: str, real: str) -> ctypes.CDLL:
+    source = Path(__file__).with_name(name)
+    tuning = ["-march=native"] if platform.machine() == "x86_64" else []
+    flags = ["-O3", *tuning, "-ffp-contract=fast", "-shared", "-fPIC", f"-DREAL={real}"]
+    key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nls-fem"
+    library = folder / f"{source.stem}-{key[:16]}.so"
+    if not library.exists():
+        compiler = shlex.split(os.environ.get("CC", "cc"))
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            # Ranks may compile at the same time; the rename makes that harmless.
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                built = Path(scratch) / library.name
+                subprocess.run([*compiler, *flags, source, "-o", built], check=True)
+                built.replace(library)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise InputError(
+                f"Cannot compile the solver's kernels into {folder}: {error}. Install gcc or "
+                "clang, or point XDG_CACHE_HOME at a folder that can be written."
+            ) from None
+    return ctypes.CDLL(str(library))
+
+
+def _processor() -> str:
+    """A cache on a shared disk must tell one node's instruction set from another's."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((s for s in lines if s.startswith(("flags", "Features"))), platform.machine())

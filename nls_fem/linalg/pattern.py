@@ -1,0 +1,112 @@
+"""Real matrices that share one sparsity pattern and DOLFINx's distribution of rows.
+
+A *matrix* is the array of its values on the pattern, so matrices add and scale as arrays do.
+A *block* is a C-ordered array with one row for each owned dof.
+"""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from nls_fem.linalg import native
+from nls_fem.parallel import Comm
+
+
+class Pattern:
+    """The pattern of a form's cell integrals. Every method is collective."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self.comm: Comm = form.mesh.comm
+        self._assembled = fem.create_matrix(form)
+        columns = self._assembled.index_map(1)
+        n = self.size = columns.size_local
+        self.start = np.array(self._assembled.indptr[: n + 1], np.int32)
+        self.column = np.array(self._assembled.indices[: self.start[-1]], np.int32)
+        self.row = np.repeat(np.arange(n, dtype=np.int32), np.diff(self.start))
+        self.global_column = columns.local_to_global(self.column)
+        self.identity = (self.row == self.column).astype(float)
+        self.sizes = np.array(self.comm.allgather(n))
+
+        self._by_owner = np.argsort(columns.owners, kind="stable")
+        self._received = np.bincount(columns.owners, minlength=self.comm.size)
+        wanted = np.split(columns.ghosts[self._by_owner], np.cumsum(self._received)[:-1])
+        asked = self.comm.alltoall(wanted)
+        self._sent = np.array([len(rows) for rows in asked])
+        self._shared = np.concatenate(asked) - columns.local_range[0]
+
+    def assemble(self, form: fem.Form) -> np.ndarray:
+        self._assembled.data[:] = 0
+        fem.assemble_matrix(self._assembled, form)
+        self._assembled.scatter_reverse()
+        return self._assembled.data[: self.start[-1]].copy()
+
+    def halo(self, block: np.ndarray) -> np.ndarray:
+        """The other ranks' rows of a block that this rank's rows couple to."""
+        if self.comm.size == 1:
+            return block[:0]
+        width = int(np.prod(block.shape[1:]))
+        arrived = np.empty((len(self._by_owner), *block.shape[1:]), block.dtype)
+        self.comm.Alltoallv(
+            [block[self._shared], self._sent * width], [arrived, self._received * width]
+        )
+        halo = np.empty_like(arrived)
+        halo[self._by_owner] = arrived
+        return halo
+
+    def restrict(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Zero the entries outside two masks of owned dofs."""
+        columns = np.concatenate([columns, self.halo(columns)])
+        return matrix * (rows[self.row] & columns[self.column])
+
+    def principal(self, matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The submatrix on a mask of dofs, and the identity on the others."""
+        return self.restrict(matrix, kept, kept) + self.identity * ~kept[self.row]
+
+    def multiply(
+        self, matrix: np.ndarray, block: np.ndarray, add_to: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The product with a real or complex block, added to `add_to` in place if that is given."""
+        block = np.ascontiguousarray(block)
+        out = np.empty_like(block) if add_to is None else add_to
+        assert out.flags.c_contiguous and out.dtype == block.dtype and matrix.dtype == float
+        columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
+        operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
+        kernels = native.apply_kernels(matrix.dtype)
+        native.call(kernels, "multiply", self.size, self.start, self.column, *operands)
+        return out
+
+    def energy(self, matrix: np.ndarray, block: np.ndarray) -> float:
+        """The sum of uᴴ A u over the block's columns u."""
+        return self.comm.allreduce(np.vdot(block, self.multiply(matrix, block)).real, MPI.SUM)
+
+    def to_petsc(self, matrix: np.ndarray) -> PETSc.Mat:
+        return symmetric_mat(self.comm, self.start, self.global_column, matrix)
+
+
+def symmetric_mat(comm: Comm, start: np.ndarray, column: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+    """A PETSc matrix, equal to its plain transpose, from this rank's rows."""
+    size = (len(start) - 1, PETSc.DETERMINE)
+    order = np.lexsort((column, np.repeat(np.arange(size[0]), np.diff(start))))
+    rows = start.astype(PETSc.IntType), column[order].astype(PETSc.IntType), values[order] + 0j
+    mat = PETSc.Mat().createAIJ((size, size), csr=rows, comm=comm)
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return mat
+
+
+def owned(function: fem.Function) -> np.ndarray:
+    """A view of the function's values at this rank's own dofs."""
+    return function.x.array[: function.function_space.dofmap.index_map.size_local]
+
+
+def as_function(space: fem.FunctionSpace, values: np.ndarray, name: str = "u") -> fem.Function:
+    """The function with these values at the owned dofs. Collective."""
+    function = fem.Function(space, name=name, dtype=values.dtype)
+    owned(function)[:] = values
+    function.x.scatter_forward()
+    return function
+
+

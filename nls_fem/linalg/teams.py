@@ -1,0 +1,102 @@
+"""Independent solves shared among teams of ranks.
+
+Blocks are distributed by rows, but a solve needs whole columns. Each team takes all the rows of
+some columns, in one all-to-all exchange. A team is a single rank with the compiled kernel, or any
+number of ranks with MUMPS on their own communicator.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nls_fem.linalg.ldl import Analysis, Factor
+from nls_fem.linalg.mumps import MumpsFactor
+from nls_fem.linalg.pattern import Pattern
+from nls_fem.parallel import together
+
+
+class Teams:
+    """`count` teams of consecutive ranks with MUMPS, or else every rank alone. Collective."""
+
+    def __init__(self, pattern: Pattern, count: int | None = None) -> None:
+        self.pattern, self.mumps, world = pattern, count is not None, pattern.comm
+        self.count = count = count or world.size
+        ranks = np.arange(world.size)
+        team_of = ranks * count // world.size
+        self.index = int(team_of[world.rank])
+        self.comm = world.Split(self.index) if self.mumps else None
+        # A team's members divide the ranks, in order, and take the rows that their ranks own.
+        members = [np.flatnonzero(team_of == team) for team in range(count)]
+        takers = np.array([team[ranks * len(team) // world.size] for team in members])
+        self._takers, self._givers = takers[:, world.rank], takers[self.index] == world.rank
+        self._start = np.concatenate([[0], np.cumsum(self.collect(np.diff(pattern.start)))])
+        self._column = self.collect(pattern.global_column)
+
+    def collect(self, local: np.ndarray) -> np.ndarray:
+        """This member's share of an array that is distributed like the rows."""
+        world = self.pattern.comm
+        parts = [local if rank in self._takers else local[:0] for rank in range(world.size)]
+        return np.concatenate(world.alltoall(parts))
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(self._start, self._column)
+
+    def factor(self, blocks: list[list[np.ndarray]], dtype: type = float) -> Factor | MumpsFactor:
+        """Factor a matrix made of collected ones. Collective in the team alone."""
+        if self.comm is not None:
+            return MumpsFactor(self.comm, self._start, self._column, blocks)
+        return Factor(self._analysis, blocks, dtype)
+
+    def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
+        """Let team k overwrite whole columns of the contiguous block `parts[k]` through `work`."""
+        world, dtype = self.pattern.comm, parts[0].dtype
+        if world.size == 1:
+            work(parts[0])
+            return
+        ends = np.cumsum(self.pattern.sizes * self._givers)
+        columns = np.empty((ends[-1], parts[self.index].shape[1]), dtype)
+        shares = np.split(columns, ends[:-1])
+        near = [(int(rank), part) for rank, part in zip(self._takers, parts, strict=True)]
+        far = [(int(rank), shares[rank]) for rank in np.flatnonzero(self._givers)]
+        self._exchange(near, far)
+        work(columns)
+        self._exchange(far, near)
+
+    def _exchange(
+        self, sent: list[tuple[int, np.ndarray]], received: list[tuple[int, np.ndarray]]
+    ) -> None:
+        world = self.pattern.comm
+        requests = [world.Irecv(array, rank, tag=_TAG) for rank, array in received]
+        requests += [world.Isend(array, rank, tag=_TAG) for rank, array in sent]
+        for request in requests:
+            request.Wait()
+
+
+_TAG = 1729
+
+
+class Inverse:
+    """The inverse of one real positive-definite matrix. The teams divide a block's columns."""
+
+    def __init__(self, teams: Teams, matrix: np.ndarray) -> None:
+        self.teams, share = teams, teams.collect(matrix)
+        with together(teams.pattern.comm):
+            self.factor = teams.factor([[share]])
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        """Overwrite a complex block with the solution, and return it."""
+        views = np.array_split(block, self.teams.count, axis=1)
+        parts = [np.ascontiguousarray(view) for view in views]
+        self.teams.apply(parts, self._solve)
+        for view, part in zip(views, parts, strict=True):
+            if part is not view:
+                view[:] = part
+        return block
+
+    def _solve(self, columns: np.ndarray) -> None:
+        if columns.shape[1]:
+            self.factor.solve(columns)

@@ -1,0 +1,84 @@
+"""Communicator helpers. Every call here is collective, and so is every error that it raises."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+type Comm = MPI.Intracomm
+type Progress = Callable[[str, int, int | None, str], None]
+"""Called on every rank with the task, the steps done, their total if known, and a remark."""
+
+
+def silent(task: str, done: int, total: int | None, remark: str) -> None:
+    """The progress callback that shows nothing."""
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank if the block, which must not communicate, raises on any."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failures = comm.allgather(_portable(failure))
+    first = failure or next((f for f in failures if f is not None), None)
+    if first is not None:
+        raise first
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Libraries' own exceptions need not survive pickling."""
+    if error is None or type(error).__module__.split(".")[0] in ("builtins", "nls_fem"):
+        return error
+    return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
+    """Do `work` on rank 0, which alone gets the result."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return result
+
+
+def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give every rank the result."""
+    result: Any = on_root(comm, work)
+    return result if comm.size == 1 else comm.bcast(result)
+
+
+def total(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over the ranks."""
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def largest(comm: Comm, local: np.ndarray) -> float:
+    """The largest entry on any rank. Some ranks may have none."""
+    return float(np.max(comm.allgather(np.max(local, initial=-np.inf))))
+
+
+def joined(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """The ranks' arrays one after another, on every rank."""
+    return np.concatenate(comm.allgather(local))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. The ranks fill the cores, and the dense blocks are small."""
+    with _thread_pools().limit(limits=1):
+        yield

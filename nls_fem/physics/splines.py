@@ -1,0 +1,43 @@
+"""Samples in time become splines: every sample counts, and gaps are bridged."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.interpolate import BSpline
+
+DEGREE = 5
+STIFFNESS = 0.05  # damps half a radian per knot, the edge of a cutoff's band, by 2e-4
+
+
+class TimeSplines:
+    """Penalised least-squares splines with even knots on (0, duration)."""
+
+    def __init__(self, duration: float, intervals: int) -> None:
+        self.intervals, self.size = intervals, intervals + DEGREE
+        self._knots = np.arange(-DEGREE, self.size + 1) / intervals * duration
+        shape = (self.size - 4, self.size)
+        fourth = sparse.diags_array([1.0, -4, 6, -4, 1], offsets=range(5), shape=shape)
+        self._penalty = _bands(fourth.T @ fourth)
+
+    def values(self, times: np.ndarray) -> sparse.csr_array:
+        """The splines at these times: times × splines."""
+        times = np.clip(times, 0, self._knots[self.size])
+        return sparse.csr_array(BSpline.design_matrix(times, self._knots, DEGREE))
+
+    def fit(self, times: np.ndarray, samples: np.ndarray, carrier: float = 0.0) -> np.ndarray:
+        """Spline coefficients of each column times exp(i carrier t). NaNs are skipped."""
+        design, missing = self.values(times), np.isnan(samples)
+        gram = _bands(design.T @ design) + STIFFNESS * len(times) / self.intervals * self._penalty
+        turned = design.T.multiply(np.exp(1j * carrier * times)).tocsr()
+        load = turned @ (np.where(missing, 0, samples) if missing.any() else samples)
+        coefficients = linalg.solveh_banded(gram, load, lower=True, check_finite=False)
+        for column in np.flatnonzero(missing.any(0)):
+            lost = design[missing[:, column]]
+            own = gram - _bands(lost.T @ lost)
+            coefficients[:, column] = linalg.solveh_banded(own, load[:, column], lower=True)
+        return coefficients
+
+
+def _bands(matrix: sparse.sparray) -> np.ndarray:
+    return np.array([np.pad(matrix.diagonal(-k), (0, k)) for k in range(DEGREE + 1)])

@@ -1,0 +1,55 @@
+"""What a reconstruction returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from dataclasses import field as attribute
+
+import numpy as np
+from dolfinx import fem
+
+from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain
+from nls_fem.inverse.basis import TimeBasis
+from nls_fem.linalg.pattern import as_function
+from nls_fem.resolution import Choice
+
+
+@dataclass(kw_only=True, eq=False)
+class Reconstruction:
+    """A recovered field, with its history and what is known of its quality."""
+
+    initial: fem.Function  # with the prior `edges`, on a finer mesh of its own
+    plain: fem.Function  # without any prior
+    domain: Domain
+    start_time: float
+    final_time: float
+    converged: bool
+    relative_change: list[float]
+    residual: list[float]
+    krylov_iterations: int
+    choices: dict[str, Choice]
+    seconds: dict[str, float]
+    warnings: list[str]
+    std: fem.Function | None = None  # of `plain`, due to noise: the root of E |deviation|²
+    trust: dict[str, float] = attribute(default_factory=dict)
+    _basis: TimeBasis
+    _coefficients: np.ndarray  # owned dofs × time modes
+    _observed: np.ndarray | None = None  # a mask of the wall's facets
+    _sensors: np.ndarray | None = None  # [sensor, xyz]
+    _curves: dict[str, np.ndarray] = attribute(default_factory=dict)  # for the report
+    _sharp_std: fem.Function | None = None  # `std` on the mesh of `initial`
+
+    @property
+    def parameters(self) -> dict[str, object]:
+        """The settings as they were used."""
+        return {name: choice.value for name, choice in self.choices.items()}
+
+    def field(self, t: float) -> fem.Function:
+        """The field, without any prior, at a time on the data's clock. Collective."""
+        slack = 1e-9 * (self.final_time - self.start_time)
+        if not self.start_time - slack <= t <= self.final_time + slack:
+            raise InputError(f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}.")
+        share = (t - self.start_time) / (self.final_time - self.start_time)
+        modes = self._basis.values(np.array([share * self._basis.duration]))[0]
+        return as_function(self.plain.function_space, self._coefficients @ modes)

@@ -1,0 +1,1 @@
+"""How far a reconstruction can be trusted, told without knowing the answer."""
