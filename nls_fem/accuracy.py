@@ -13,16 +13,23 @@ from nls_fem.physics.equation import Field
 def relative_error(found: fem.Function, truth: Field) -> float:
     """‖found − truth‖ / ‖truth‖ in L², for a function `truth` of `x[3, n]`. Collective."""
     space, mesh = found.function_space, found.function_space.mesh
-    element, shape = space.element.basix_element, mesh.ufl_domain().ufl_coordinate_element().basix_element
+    element, shape = (
+        space.element.basix_element,
+        mesh.ufl_domain().ufl_coordinate_element().basix_element,
+    )
     # Far more points than the field needs, since the truth may jump inside a cell.
-    points, weights = reference.quadrature(mesh.basix_cell(), (4 if mesh.topology.dim < 3 else 2) * element.degree + 2)
+    points, weights = reference.quadrature(
+        mesh.basix_cell(), (4 if mesh.topology.dim < 3 else 2) * element.degree + 2
+    )
     table, values = shape.tabulate(1, points)[..., 0], element.tabulate(0, points)[0, ..., 0]
     count, squares = mesh.topology.index_map(mesh.topology.dim).size_local, np.zeros(2)
     with together(mesh.comm):
         for cells in np.array_split(np.arange(count), count // 2000 + 1):
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
             jacobian = np.einsum("apn,cnx->cpax", table[1:], nodes, optimize=True)
-            volumes = (np.sqrt(np.abs(np.linalg.det(jacobian @ jacobian.swapaxes(2, 3)))) * weights).ravel()
+            volumes = (
+                np.sqrt(np.abs(np.linalg.det(jacobian @ jacobian.swapaxes(2, 3)))) * weights
+            ).ravel()
             exact = np.broadcast_to(truth((table[0] @ nodes).reshape(-1, 3).T), volumes.shape)
             gap = (found.x.array[space.dofmap.list[cells]] @ values.T).ravel() - exact
             squares += volumes @ np.abs(np.c_[gap, exact]) ** 2

@@ -29,12 +29,23 @@ class Discretisation:
     `teams` asks for that many teams of ranks with MUMPS, instead of one kernel on each rank.
     """
 
-    def __init__(self, domain: Domain, equation: Equation, degree: int, start: float = 0.0, teams: int | None = None) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        equation: Equation,
+        degree: int,
+        start: float = 0.0,
+        teams: int | None = None,
+    ) -> None:
         self.domain, self.equation, self.degree, self.comm = domain, equation, degree, domain.comm
         self.scales = scales_of(domain, equation, start)
         self.space = space = fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.dofs = space.dofmap.index_map.size_global
-        self.arguments = ufl.TrialFunction(space), ufl.TestFunction(space), self.constant(domain.length)
+        self.arguments = (
+            ufl.TrialFunction(space),
+            ufl.TestFunction(space),
+            self.constant(domain.length),
+        )
         mass = self._compile(forms.mass(*self.arguments))
         self.pattern = Pattern(mass)
         self.size = self.pattern.size

@@ -20,7 +20,9 @@ class Keeper:
         """The state to go on from, if there is one."""
         return None
 
-    def offer(self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False) -> None:
+    def offer(
+        self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
+    ) -> None:
         """A chance to save the state, which must be taken if it is `needed`."""
 
     def guarding(self) -> AbstractContextManager[None]:

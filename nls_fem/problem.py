@@ -65,7 +65,9 @@ class InverseProblem:
             match_to_wall(geometry.survey, data.points, data.name)
         self._plan = plan = Plan(geometry, equation, data, self.method)
         self.domain = domain = geometry.domain(plan.size)
-        self._on = Discretisation(domain, equation, plan.layout.degree, plan.scales.start, plan.teams_for(domain))
+        self._on = Discretisation(
+            domain, equation, plan.layout.degree, plan.scales.start, plan.teams_for(domain)
+        )
         self._place_sensors(plan.record, data.name)
         self._setup_seconds = perf_counter() - began
 
@@ -74,21 +76,29 @@ class InverseProblem:
         """Each setting, with the reason for its value."""
         given = ("max_iterations", "tolerance", "acceleration", "prior")
         defaults = {k: getattr(self.method, k) == getattr(Method, k) for k in given}
-        rest = {k: Choice(getattr(self.method, k), "default" if defaults[k] else GIVEN) for k in given}
+        rest = {
+            k: Choice(getattr(self.method, k), "default" if defaults[k] else GIVEN) for k in given
+        }
         return self._plan.choices | rest
 
     def _place_sensors(self, record: Record, name: str) -> None:
         """Match the sensors to the wall, and factor unless the same part was observed before."""
         plan, on, before = self._plan, self._on, getattr(self, "_sensors", None)
         self._points = record.points
-        self._sensors = sensors = Sensors(self.domain, on.trace, record.points, self.method.boundary, name)
+        self._sensors = sensors = Sensors(
+            self.domain, on.trace, record.points, self.method.boundary, name
+        )
         if before is not None and np.array_equal(before.observed, sensors.observed):
             return
         lam, beta, x0, epsilon = plan.choose_weights(sensors.share, int(sensors.used.sum()))
-        weight = CarlemanWeight(self.domain, lam, beta, place_in_space(self.domain, np.array([x0]), "x0")[0])
+        weight = CarlemanWeight(
+            self.domain, lam, beta, place_in_space(self.domain, np.array([x0]), "x0")[0]
+        )
         functional = Functional(on, plan.basis, weight, epsilon, sensors.observed)
         partial = sensors.share < 0.95
-        self._solver = Solver(functional, self.method, plan.lowest, partial, self._options, self._progress)
+        self._solver = Solver(
+            functional, self.method, plan.lowest, partial, self._options, self._progress
+        )
 
     @one_thread()
     def solve(
@@ -155,7 +165,9 @@ class InverseProblem:
         if data is not self.data:
             scales, _, notes = observe(data, plan.scales, self.method)
             if scales != plan.scales and self.equation.varies_in_time:
-                raise InputError(f"{data.name}: q depends on time, so all shots must start at the same time.")
+                raise InputError(
+                    f"{data.name}: q depends on time, so all shots must start at the same time."
+                )
             record = make_record(data, scales, float(scales.clock(plan.record.duration)))
             spectrum = Spectrum(replace(record, duration=plan.record.duration), plan.lowest)
         if not np.array_equal(spectrum.record.points, self._points):
@@ -170,7 +182,10 @@ class InverseProblem:
             if start.plain.function_space is not on.space:
                 raise InputError("start must be a result of this problem, or a field.")
             return start._coefficients
-        sample, (times, project) = Sampler("start", start, on.space, real=False), basis.rule(2 * basis.size)
+        sample, (times, project) = (
+            Sampler("start", start, on.space, real=False),
+            basis.rule(2 * basis.size),
+        )
         fields = np.array([sample(float(on.scales.clock(t)))[: on.size] for t in times])
         return (fields.T * np.exp(1j * basis.carrier * times)) @ project * on.inner[:, None]
 

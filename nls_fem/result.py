@@ -49,7 +49,9 @@ class Reconstruction:
         """The field, without any prior, at a time on the data's clock. Collective."""
         slack = 1e-9 * (self.final_time - self.start_time)
         if not self.start_time - slack <= t <= self.final_time + slack:
-            raise InputError(f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}.")
+            raise InputError(
+                f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}."
+            )
         share = (t - self.start_time) / (self.final_time - self.start_time)
         modes = self._basis.values(np.array([share * self._basis.duration]))[0]
         return as_function(self.plain.function_space, self._coefficients @ modes)

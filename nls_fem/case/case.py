@@ -86,11 +86,15 @@ class Case:
 
     def identity(self, *tables: str, data: Measurements | None = None) -> dict[str, str]:
         """Digests of what a checkpoint depends on: the geometry, some tables, and the data."""
-        parts = {"the geometry": from_root(self.comm, self.file(self.settings.mesh.file).read_bytes)}
+        parts = {
+            "the geometry": from_root(self.comm, self.file(self.settings.mesh.file).read_bytes)
+        }
         for name in ("mesh", "equation", *tables):
             table = getattr(self.settings, name)
             # Defaults are left out, so that a key added by a later release changes nothing.
-            values = {k: getattr(v, "text", v) for k, v in given(table, "file", *_FREE_ON_RESUME).items()}
+            values = {
+                k: getattr(v, "text", v) for k, v in given(table, "file", *_FREE_ON_RESUME).items()
+            }
             parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
         if data is not None:
             parts["the data"] = b"".join(a.tobytes() for a in (data.points, data.times, data.flux))

@@ -89,7 +89,9 @@ class Expression:
             with np.errstate(all="ignore"):
                 values = self._evaluate({"x": x[0], "y": x[1], "z": x[2], "t": np.float64(t)})
         except TypeError:
-            raise InputError(f"{self.text[:60]!r} gives a complex value to a real function.") from None
+            raise InputError(
+                f"{self.text[:60]!r} gives a complex value to a real function."
+            ) from None
         return np.broadcast_to(values, x.shape[1:])
 
     def _compile(self, node: ast.expr, depth: int) -> Compiled:
@@ -123,7 +125,9 @@ class Expression:
                 return _ARITHMETIC[type(op)], [node.operand]
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
                 if not (_is_condition(left) and _is_condition(right)):
-                    raise InputError("& and | join comparisons in brackets, as in (x > 0) & (y > 0)")
+                    raise InputError(
+                        "& and | join comparisons in brackets, as in (x > 0) & (y > 0)"
+                    )
                 return lambda a, b: 1.0 * _LOGIC[type(op)](a, b), [left, right]
             case ast.BoolOp(op=op, values=values):
                 return lambda *a: 1.0 * reduce(_LOGIC[type(op)], a), values
@@ -133,7 +137,9 @@ class Expression:
                 return lambda *a: _chain(ops, a), [node.left, *node.comparators]
             case ast.IfExp():
                 return np.where, [node.test, node.body, node.orelse]
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in _FUNCTIONS:
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if (
+                name in _FUNCTIONS
+            ):
                 function, counts = _FUNCTIONS[name]
                 if len(arguments) not in counts:
                     raise InputError(f"{name} takes {counts[0]} argument(s), not {len(arguments)}")
@@ -148,7 +154,11 @@ class Expression:
         if name in ("i", "j"):
             return f"{name} is unknown; write the imaginary unit as 1j"
         close = difflib.get_close_matches(name, [*_FUNCTIONS, *_CONSTANTS], 1, 0.7)
-        hint = f"did you mean {close[0]}(...)?" if close else f"the variables are {', '.join(self._allowed)}"
+        hint = (
+            f"did you mean {close[0]}(...)?"
+            if close
+            else f"the variables are {', '.join(self._allowed)}"
+        )
         return f"{name[:40]} is unknown here; {hint}"
 
 
@@ -167,5 +177,7 @@ def _is_condition(node: ast.expr) -> bool:
 def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
     if any(np.iscomplexobj(value) for value in values):
         raise TypeError("complex numbers have no order")
-    tests = (_COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False))
+    tests = (
+        _COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False)
+    )
     return 1.0 * reduce(np.logical_and, tests)

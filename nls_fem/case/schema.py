@@ -42,7 +42,9 @@ _WORD = BeforeValidator(lambda v: v.strip().lower() if isinstance(v, str) else v
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", arbitrary_types_allowed=True, coerce_numbers_to_str=True)
+    model_config = ConfigDict(
+        extra="forbid", arbitrary_types_allowed=True, coerce_numbers_to_str=True
+    )
 
 
 class MeshTable(Table):
@@ -99,7 +101,9 @@ class MethodTable(Table):
 class CarlemanTable(Table):
     lam: Positive | None = Field(None, alias="lambda")
     beta: Positive | None = None
-    x0: Annotated[list[Number], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] | None = None
+    x0: (
+        Annotated[list[Number], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] | None
+    ) = None
 
 
 class PinnTable(Table):
@@ -133,7 +137,9 @@ class Settings(Table):
 
 
 TABLES: dict[str, type[Table]] = {
-    kind.__name__.removesuffix("Table").lower(): kind for kind in Table.__subclasses__() if kind is not Settings
+    kind.__name__.removesuffix("Table").lower(): kind
+    for kind in Table.__subclasses__()
+    if kind is not Settings
 }
 
 
@@ -162,8 +168,12 @@ def _describe(error: Mapping[str, Any]) -> str:
         homes = [name for name, kind in TABLES.items() if key in keys_of(kind)]
         close = difflib.get_close_matches(key, known, 1)
         hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}."
-        return f"{place if rest else key} is unknown. " + (f"It belongs in [{homes[0]}]." if homes else hint)
+        return f"{place if rest else key} is unknown. " + (
+            f"It belongs in [{homes[0]}]." if homes else hint
+        )
     if error["type"] == "value_error":
-        return f"{place}: {error['ctx']['error']}" + "." * (not str(error["ctx"]["error"]).endswith("?"))
+        return f"{place}: {error['ctx']['error']}" + "." * (
+            not str(error["ctx"]["error"]).endswith("?")
+        )
     demand = error["msg"].replace("Input should", "must").split(", unable")[0]
     return f"{place} {demand}, not {str(error['input'])[:60]}."

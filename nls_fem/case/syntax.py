@@ -10,10 +10,15 @@ from typing import Any
 from nls_fem.errors import InputError
 from nls_fem.text import read_text
 
-_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-", "\u200b": ""})
+_TYPOGRAPHY = str.maketrans(
+    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-", "\u200b": ""}
+)
 _END = r"(?=[ \t]*(?:#.*)?$)"
 _MENDS = [
-    (rf"(=[ \t]*[-+]?(?:0,\d+|\d+,(?!\d{{3}}\b)\d+)(?:[eE][-+]?\d+)?){_END}", lambda m: m[1].replace(",", ".")),
+    (
+        rf"(=[ \t]*[-+]?(?:0,\d+|\d+,(?!\d{{3}}\b)\d+)(?:[eE][-+]?\d+)?){_END}",
+        lambda m: m[1].replace(",", "."),
+    ),
     (rf"(=[ \t]*[-+]?)(\.\d+(?:[eE][-+]?\d+)?){_END}", lambda m: f"{m[1]}0{m[2]}"),
     (rf"(=[ \t]*[-+]?\d+\.){_END}", lambda m: f"{m[1]}0"),
     (rf"(?i)(=[ \t]*(?:true|false)){_END}", lambda m: m[1].lower()),
@@ -24,7 +29,9 @@ _WINDOWS_PATH = re.compile(r"(?im)^[ \t]*(?:file|sensors)[ \t]*=.*$")
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables, with keys in lower case."""
-    text = _WINDOWS_PATH.sub(lambda m: re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[0]), read_text(path))
+    text = _WINDOWS_PATH.sub(
+        lambda m: re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[0]), read_text(path)
+    )
     try:
         return _lowered(tomllib.loads(text), path)
     except (tomllib.TOMLDecodeError, RecursionError):

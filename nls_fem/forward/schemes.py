@@ -39,7 +39,9 @@ class Resolvent:
         self._mass.mult(self._x, self._b)
         self._ksp.solve(self._b, self._x)
         if self._ksp.reason < 0:
-            raise FloatingPointError(f"A time step's solve failed with KSP reason {self._ksp.reason}.")
+            raise FloatingPointError(
+                f"A time step's solve failed with KSP reason {self._ksp.reason}."
+            )
         return self._x.array_r.copy()
 
 
@@ -107,4 +109,7 @@ class SemiImplicitEuler:
 
 
 type Scheme = Splitting | SemiImplicitEuler
-SCHEMES: dict[str, type[Scheme]] = {"splitting": Splitting, "semi-implicit-euler": SemiImplicitEuler}
+SCHEMES: dict[str, type[Scheme]] = {
+    "splitting": Splitting,
+    "semi-implicit-euler": SemiImplicitEuler,
+}

@@ -115,7 +115,9 @@ def simulate(
         )
     top = min(top, resolved) + max(-on.lowest, on.lowest)
     nonlinear = planning.nonlinear_potential(on, u)
-    steps, choices["time_step"] = planning.choose_steps(top, nonlinear, duration, on.scales.time, time_step)
+    steps, choices["time_step"] = planning.choose_steps(
+        top, nonlinear, duration, on.scales.time, time_step
+    )
 
     points = _default_sensors(on) if sensors is None else np.atleast_2d(np.asarray(sensors, float))
     if (need := 64.0 * steps * len(points)) > memory_per_rank(on.comm):
@@ -127,14 +129,18 @@ def simulate(
     carrier = on.lowest + (top - abs(on.lowest)) / 2
     stepper = SCHEMES[scheme](on, duration / steps, carrier, petsc_options_prefix, petsc_options)
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
-    states, flux = _record(stepper, WallFlux(on, sampling), u, steps, kept, _keeper or Keeper(), progress)
+    states, flux = _record(
+        stepper, WallFlux(on, sampling), u, steps, kept, _keeper or Keeper(), progress
+    )
     fields = [on.function(state) for state in states]
     mass = [on.norm(state) ** 2 * length**survey.dim for state in states]
     if not np.isfinite(flux).all():
         raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
     times = np.linspace(start_time, final_time, steps + 1)
     readings = Measurements(points, times, flux / length, "The simulated data")
-    return Simulation(readings, times[kept], fields, np.array(mass), on.domain, choices, tuple(warnings))
+    return Simulation(
+        readings, times[kept], fields, np.array(mass), on.domain, choices, tuple(warnings)
+    )
 
 
 def _record(
@@ -170,7 +176,11 @@ def _record(
 def _validate(
     duration: float, size: float | None, degree: int | None, step: float | None, scheme: str
 ) -> None:
-    for name, value in {"final_time - start_time": duration, "size": size, "time_step": step}.items():
+    for name, value in {
+        "final_time - start_time": duration,
+        "size": size,
+        "time_step": step,
+    }.items():
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} must be positive, not {value}.")
     if degree not in (None, 1, 2, 3, 4):

@@ -98,7 +98,9 @@ def _splits(block: _Block) -> Iterator[tuple[np.ndarray | slice, list[list[int]]
             yield which == k, _fan(list(range(corners)), rank)
         else:
             apex = int(rank.argmin())
-            faces = [[int(v) for v in face] for face in _FACES[block.shape] if str(apex) not in face]
+            faces = [
+                [int(v) for v in face] for face in _FACES[block.shape] if str(apex) not in face
+            ]
             yield which == k, [[apex, *triangle] for f in faces for triangle in _fan(f, rank)]
 
 

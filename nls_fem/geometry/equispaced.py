@@ -20,8 +20,12 @@ class Equispaced:
     def __init__(self, source: fem.FunctionSpace, degree: int | None = None) -> None:
         self.source, mesh, element = source, source.mesh, source.element.basix_element
         self.kind = mesh.basix_cell()
-        self.degree = degree or max(element.degree, mesh.ufl_domain().ufl_coordinate_element().degree)
-        space = fem.functionspace(mesh, basix.ufl.element("P", self.kind, self.degree, lagrange_variant=_VARIANT))
+        self.degree = degree or max(
+            element.degree, mesh.ufl_domain().ufl_coordinate_element().degree
+        )
+        space = fem.functionspace(
+            mesh, basix.ufl.element("P", self.kind, self.degree, lagrange_variant=_VARIANT)
+        )
         self.index_map, self.reference = space.dofmap.index_map, space.element.basix_element.points
         self.size, self.x = self.index_map.size_local, space.tabulate_dof_coordinates()
         every = space.dofmap.list
@@ -33,7 +37,9 @@ class Equispaced:
         values[np.abs(values) < 1e-12] = 0
         dofs, start = source.dofmap.index_map, np.arange(self.size + 1) * values.shape[1]
         entries = values[node].ravel(), source.dofmap.list[cell].ravel(), start
-        self.sampling = sparse.csr_array(entries, shape=(self.size, dofs.size_local + dofs.num_ghosts))
+        self.sampling = sparse.csr_array(
+            entries, shape=(self.size, dofs.size_local + dofs.num_ghosts)
+        )
         self.sampling.eliminate_zeros()
 
     def numbered(self, local: np.ndarray) -> np.ndarray:

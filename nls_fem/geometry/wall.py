@@ -29,7 +29,9 @@ class Wall:
         self.own_facets = dmesh.exterior_facet_indices(topology)
         links = topology.connectivity(dim - 1, dim)
         self.own_cells = cells = links.array[links.offsets[self.own_facets]]
-        facets = _table(topology.connectivity(dim, dim - 1), len(reference.facet_vertices(cell_kind)))
+        facets = _table(
+            topology.connectivity(dim, dim - 1), len(reference.facet_vertices(cell_kind))
+        )
         self.own_sides = sides = (facets[cells] == self.own_facets[:, None]).argmax(1)
         start = sum(comm.allgather(len(cells))[: comm.rank])
         self.own = slice(start, start + len(cells))
@@ -52,7 +54,9 @@ class Wall:
         corners = np.take_along_axis(corners, reference.facet_vertices(cell_kind)[sides], 1)
         numbers = topology.index_map(0).local_to_global(corners.ravel()).reshape(corners.shape)
         self.vertices = joined(comm, numbers)
-        self.diameters = np.linalg.norm(self.nodes[:, :, None] - self.nodes[:, None], axis=3).max((1, 2))
+        self.diameters = np.linalg.norm(self.nodes[:, :, None] - self.nodes[:, None], axis=3).max(
+            (1, 2)
+        )
 
     @property
     def all(self) -> np.ndarray:

@@ -29,10 +29,14 @@ class Footprint:
         spread = (16 * BLOCKS * self.dofs * self.modes + 8 * MATRICES * couplings) / self.ranks
         if teams is None:
             # Single-precision slices, one in the making, and C and M in double precision.
-            factors = entries * (16 * math.ceil(self.slices / self.ranks) + 32 + 16) + 160 * couplings
+            factors = (
+                entries * (16 * math.ceil(self.slices / self.ranks) + 32 + 16) + 160 * couplings
+            )
         else:
             per_team = entries * (90 * math.ceil(self.slices / teams) + 50)
-            factors = (per_team + 300 * couplings * math.ceil(self.slices / teams)) * teams / self.ranks
+            factors = (
+                (per_team + 300 * couplings * math.ceil(self.slices / teams)) * teams / self.ranks
+            )
         return LIBRARIES + spread + factors
 
     def layouts(self, method: Method) -> list[int | None]:

@@ -10,6 +10,7 @@ in the phase in which the variation is least, by the primal-dual method of Chamb
 from __future__ import annotations
 
 import math
+import os
 
 import numpy as np
 from scipy import optimize
@@ -18,8 +19,8 @@ from nls_fem.discretisation import Discretisation
 from nls_fem.inverse.eigenfunctions import eigenfunctions, weyl_count
 from nls_fem.inverse.lattice import Lattice
 from nls_fem.parallel import Progress, largest, total
-import os
-P=lambda k,d: float(os.environ.get(k,d))
+
+P = lambda k, d: float(os.environ.get(k, d))
 MOST_EIGENFUNCTIONS = 800
 MOST_POINTS = 150_000
 
@@ -39,10 +40,14 @@ class Band:
 
     def analyse(self, field: np.ndarray) -> np.ndarray:
         integrals = self.lattice.sample_adjoint(field)
-        return total(self.comm, np.transpose([self._rows @ column for column in integrals.T.copy()]))
+        return total(
+            self.comm, np.transpose([self._rows @ column for column in integrals.T.copy()])
+        )
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.lattice.sample(np.transpose([column @ self._rows for column in coefficients.T.copy()]))
+        return self.lattice.sample(
+            np.transpose([column @ self._rows for column in coefficients.T.copy()])
+        )
 
 
 def sharpen(
@@ -54,9 +59,11 @@ def sharpen(
     that noise leaves in it.
     """
     dim, size = on.domain.dim, on.domain.cell_size / on.domain.length
-    height *= P('TRUST',0.9)
+    height *= P("TRUST", 0.9)
     height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(on, height)) ** (2 / dim)
-    parts = min(size * math.sqrt(height) / P('RAD',0.6), on.degree * (MOST_POINTS / on.dofs) ** (1 / dim))
+    parts = min(
+        size * math.sqrt(height) / P("RAD", 0.6), on.degree * (MOST_POINTS / on.dofs) ** (1 / dim)
+    )
     progress("Finding the band", 0, None, "")
     lattice = Lattice(on, int(np.clip(math.ceil(parts), on.degree, 10)))
     band = Band(lattice, height)
@@ -67,12 +74,16 @@ def sharpen(
     phase = _flattest_phase(lattice, start)
     u = _columns(_complex(start) / (phase * scale))
     target = band.analyse(u)
-    alpha = P('ALPHA',0.01) / math.sqrt(height) * (1 + (band.values / height / P('KNEE',.8)) ** P('POW',8))
-    tau = P('TAU',0.1) / math.sqrt(height)
+    alpha = (
+        P("ALPHA", 0.01)
+        / math.sqrt(height)
+        * (1 + (band.values / height / P("KNEE", 0.8)) ** P("POW", 8))
+    )
+    tau = P("TAU", 0.1) / math.sqrt(height)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
     sigma = (1 / (tau * lattice.steepness))[:, None]
     dual = np.zeros((dim, len(sigma), 2))
-    steps=int(P('STEPS',1000))
+    steps = int(P("STEPS", 1000))
     for n in range(steps):
         progress("Sharpening edges", n, steps, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
@@ -95,7 +106,9 @@ def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
     origin = np.angle(total(comm, lattice.weights @ (slope**2).sum(0) ** 2)) / 4
     step = np.pi / 32
     best = min(origin + step * np.arange(-8, 8), key=variation)
-    found = optimize.minimize_scalar(lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-7})
+    found = optimize.minimize_scalar(
+        lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-7}
+    )
     return complex(np.exp(1j * (best + found.x)))
 
 

@@ -40,7 +40,9 @@ def eigenfunctions(on: Discretisation, height: float) -> tuple[np.ndarray, np.nd
         before, block = block, mapped(block)
         for _ in range(4):  # Chebyshev's recurrence
             before, block = block, 2 * mapped(block) - before
-        gram, form = (total(on.comm, block.T @ pattern.multiply(a, block)) for a in (mass, on.stiffness))
+        gram, form = (
+            total(on.comm, block.T @ pattern.multiply(a, block)) for a in (mass, on.stiffness)
+        )
         values, rotation = linalg.eigh(form, gram)
         block = block @ rotation
     kept = values - on.lowest <= height

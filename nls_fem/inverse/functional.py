@@ -55,7 +55,9 @@ class Functional:
         """H U = Aᴴ C⁻¹ A U + ε R U, where A is the linear part of ρ."""
         return self._pull_back(u, self._multiplier(u, u @ self.basis.z.T))
 
-    def gradient(self, u: np.ndarray, load: np.ndarray, nonlinear: float) -> tuple[np.ndarray, float]:
+    def gradient(
+        self, u: np.ndarray, load: np.ndarray, nonlinear: float
+    ) -> tuple[np.ndarray, float]:
         """Half the gradient at U of J, with `nonlinear` times B frozen at U; the paper's residual."""
         rate = u @ self.basis.z.T
         if nonlinear:
@@ -66,7 +68,9 @@ class Functional:
         residual = self.on.norm(defect) / max(self.on.norm(laplacian), 1e-2)
         return self._pull_back(u, y), residual
 
-    def _multiplier(self, u: np.ndarray, rate: np.ndarray, load: np.ndarray | None = None) -> np.ndarray:
+    def _multiplier(
+        self, u: np.ndarray, rate: np.ndarray, load: np.ndarray | None = None
+    ) -> np.ndarray:
         multiply = self.on.pattern.multiply
         return self.solve_gram(multiply(self.minus_stiffness, u, multiply(self.mass, rate, load)))
 
@@ -95,7 +99,11 @@ class Functional:
     def _sampling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         times, project = self.basis.rule(2 * self.basis.size)
         distinct = times if self.on.equation.varies_in_time else times[:1]
-        return self.basis.envelope(times), project, np.array([self.on.strength(t) for t in distinct])
+        return (
+            self.basis.envelope(times),
+            project,
+            np.array([self.on.strength(t) for t in distinct]),
+        )
 
     @cached_property
     def _inverse_weight(self) -> np.ndarray:

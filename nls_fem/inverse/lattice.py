@@ -35,7 +35,9 @@ class Lattice:
         """Gradients at the centres of simplices, or at the corners of other cells."""
         corners, dim = reference.vertices(kind), self.on.domain.dim
         simplex = kind in reference.SIMPLICES
-        slopes = reference.Lagrange(kind, 1).tabulate(corners.mean(0)[None] if simplex else corners)[1]
+        slopes = reference.Lagrange(kind, 1).tabulate(
+            corners.mean(0)[None] if simplex else corners
+        )[1]
         jacobian = np.einsum("apn,cnx->cpax", slopes, self.x[self.cells] / self.on.domain.length)
         root = np.linalg.cholesky(jacobian @ jacobian.swapaxes(2, 3))
         gradients = np.linalg.solve(root, slopes.swapaxes(0, 1)).reshape(-1, dim, len(corners))
@@ -45,7 +47,9 @@ class Lattice:
         entries = gradients.swapaxes(0, 1).ravel(), np.tile(owners, (dim, 1)).ravel()
         start = np.arange(dim * len(owners) + 1) * len(corners)
         self._gradient = sparse.csr_array((*entries, start), shape=(len(start) - 1, len(self._all)))
-        self._divergence = (self._gradient.T @ sparse.diags_array(np.tile(self.weights, dim))).tocsr()
+        self._divergence = (
+            self._gradient.T @ sparse.diags_array(np.tile(self.weights, dim))
+        ).tocsr()
         shares = np.repeat(self.weights / len(corners), len(corners))
         self._all[:] = np.bincount(owners.ravel(), shares, len(self._all))[:, None]
         self._buffer.scatter_reverse(la.InsertMode.add)

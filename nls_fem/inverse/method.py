@@ -59,14 +59,22 @@ class Method:
     def __post_init__(self) -> None:
         for name, (least, most) in _COUNTS.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
-                raise InputError(f"{name} must be a whole number from {least} to {most}, not {value}.")
+            if value is not None and not (
+                isinstance(value, Integral) and least <= int(value) <= most
+            ):
+                raise InputError(
+                    f"{name} must be a whole number from {least} to {most}, not {value}."
+                )
         for name, words in _WORDS.items():
             if getattr(self, name) not in words:
-                raise InputError(f"{name} must be one of {list(words)}, not {getattr(self, name)!r}.")
+                raise InputError(
+                    f"{name} must be one of {list(words)}, not {getattr(self, name)!r}."
+                )
         for name in ("size", "lam", "beta", "tolerance"):
             if (value := getattr(self, name)) is not None and not 0 < value < 1e100:
-                raise InputError(f"{'lambda' if name == 'lam' else name} must be positive, not {value}.")
+                raise InputError(
+                    f"{'lambda' if name == 'lam' else name} must be positive, not {value}."
+                )
         if self.epsilon is not None and not 0 <= self.epsilon < math.inf:
             raise InputError(f"epsilon must not be negative, but is {self.epsilon}.")
         numbers = {n: [getattr(self, n)] for n in ("carrier", "growth", "start_time", "final_time")}

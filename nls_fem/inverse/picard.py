@@ -42,11 +42,17 @@ class Iterate:
 
     def pack(self) -> Snapshot:
         scalars = [self.krylov_iterations, self.share, self.reference]
-        return self.u, {"histories": np.array([self.relative_change, self.residual]), "scalars": np.array(scalars)}
+        return self.u, {
+            "histories": np.array([self.relative_change, self.residual]),
+            "scalars": np.array(scalars),
+        }
 
     @classmethod
     def unpack(cls, u: np.ndarray, arrays: dict[str, np.ndarray]) -> Iterate:
-        (changes, residuals), (steps, share, reference) = arrays["histories"].tolist(), arrays["scalars"]
+        (changes, residuals), (steps, share, reference) = (
+            arrays["histories"].tolist(),
+            arrays["scalars"],
+        )
         return cls(u, changes, residuals, int(steps), float(share), float(reference))
 
 
@@ -69,7 +75,9 @@ class Anderson:
         unit = self._gram * np.outer(scale, scale) + 1e-8 * np.eye(len(row))
         weights = scale * np.linalg.solve(unit, scale)
         mixed = np.zeros_like(u)
-        for weight, point, move in zip(weights / weights.sum(), self._points, self._steps, strict=True):
+        for weight, point, move in zip(
+            weights / weights.sum(), self._points, self._steps, strict=True
+        ):
             mixed += weight * (point + self.damping * move)
         return mixed
 
@@ -127,7 +135,9 @@ class Picard:
             state.krylov_iterations += step.steps
             state.reference = state.reference or self._reference(gradient, state, step)
             hard |= step.steps > HARD_SOLVE
-            best, least, idle = (state.u, step.first, 0) if step.first < least else (best, least, idle + 1)
+            best, least, idle = (
+                (state.u, step.first, 0) if step.first < least else (best, least, idle + 1)
+            )
 
             u = state.u + step.x
             size = self.on.norm(u)

@@ -58,7 +58,9 @@ def observe(
     if start and method.start_time is None:
         notes.append(f"The data start at t = {start:g}, so the initial field is that at this time.")
     if 0 < final <= start:
-        notes.append(f"final_time = {final:g} is before the first sample, and was taken as a duration.")
+        notes.append(
+            f"final_time = {final:g} is before the first sample, and was taken as a duration."
+        )
         final += start
     if final <= start:
         raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
@@ -74,7 +76,9 @@ class Plan:
         self.survey = survey = geometry.survey
         self.method, self._fixed_mesh = method, geometry.is_mesh
         self._memory = memory_per_rank(survey.comm)
-        self.scales, self.final_time, self.notes = observe(data, scales_of(survey, equation), method)
+        self.scales, self.final_time, self.notes = observe(
+            data, scales_of(survey, equation), method
+        )
         self.lowest = self.scales.time * _least_potential(survey, equation)
         self._analyse(data)
         self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
@@ -85,17 +89,23 @@ class Plan:
         layout, time = self.layout, self.scales.time
         growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
         if abs(growth) * self.record.duration > 100:
-            raise InputError(f"growth = {growth:g} overflows in this long a time; take a smaller one.")
+            raise InputError(
+                f"growth = {growth:g} overflows in this long a time; take a smaller one."
+            )
         self.basis = TimeBasis(layout.cutoff, self.record.duration, layout.carrier, growth)
         self.size = None if layout.size is None else layout.size * survey.length
         self.choices |= {
             "cutoff": Choice(layout.cutoff, band_reason),
-            "carrier": Choice(layout.carrier / time, "puts the band's lower end just below the data's"),
+            "carrier": Choice(
+                layout.carrier / time, "puts the band's lower end just below the data's"
+            ),
             "growth": Choice(growth, "the paper's 1, or less if exp(t) would hide the late data"),
             "degree": Choice(layout.degree, "resolves the band with the fewest dofs"),
             "size": Choice(self.size, f"resolves frequencies up to {layout.top / time:.4g}"),
         }
-        self.choices |= {k: Choice(v, GIVEN) for k in self.choices if (v := getattr(method, k)) is not None}
+        self.choices |= {
+            k: Choice(v, GIVEN) for k in self.choices if (v := getattr(method, k)) is not None
+        }
         if self._fixed_mesh:
             self.choices["size"] = Choice(survey.cell_size, "the given mesh is used as it is")
 
@@ -216,7 +226,9 @@ class Plan:
         survey, options = self.survey, []
         size = layout.size or survey.cell_size / survey.length
         for coarser in size * 1.1 ** np.arange(1, 400):
-            if coarser < 2 and self._fits(replace(layout, dofs=dofs_for(survey, coarser, layout.degree))):
+            if coarser < 2 and self._fits(
+                replace(layout, dofs=dofs_for(survey, coarser, layout.degree))
+            ):
                 name = "cells of size" if self._fixed_mesh else "size ="
                 options.append(f"{name} {1.05 * coarser * survey.length:.2g}")
                 break
@@ -239,7 +251,9 @@ class Plan:
         gap = math.exp(min(math.log(200 * lam) / beta, 14))
         far = survey.bounds.mean(0)
         far[np.argmax(np.ptp(survey.bounds, axis=0))] += (1 + gap) * survey.length
-        x0 = [float(x) for x in (far[: survey.mesh.geometry.dim] if method.x0 is None else method.x0)]
+        x0 = [
+            float(x) for x in (far[: survey.mesh.geometry.dim] if method.x0 is None else method.x0)
+        ]
 
         # Read J as a log-likelihood: ε is the data's variance over the field's in the H² norm.
         mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
@@ -249,10 +263,18 @@ class Plan:
         epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon
 
         reasons = {
-            "lambda": (lam, method.lam, f"the fastest wall weight with {share:.0%} of the wall observed"),
+            "lambda": (
+                lam,
+                method.lam,
+                f"the fastest wall weight with {share:.0%} of the wall observed",
+            ),
             "beta": (beta, method.beta, "the paper's"),
             "x0": (x0, method.x0, "far away, since a steep weight only slows the solver"),
-            "epsilon": (epsilon, method.epsilon, f"suits the estimated noise of {spectrum.noise:.1%}"),
+            "epsilon": (
+                epsilon,
+                method.epsilon,
+                f"suits the estimated noise of {spectrum.noise:.1%}",
+            ),
         }
         for key, (value, given, reason) in reasons.items():
             self.choices[key] = Choice(value, reason if given is None else GIVEN)

@@ -72,14 +72,19 @@ class SlicedPreconditioner:
         single = spread < SINGLE_PRECISION_RANGE and not self.teams.mumps
         real, self.dtype = (np.float32, np.complex64) if single else (np.float64, np.complex128)
         shares = share_out(self.slices, self.teams.count)
-        self._signals = [np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares]
+        self._signals = [
+            np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares
+        ]
         mine = shares[self.teams.index]
         ends = np.cumsum([0, *(s.signals.shape[1] for s in mine)])
         self._columns = [slice(a, b) for a, b in itertools.pairwise(ends)]
 
         f, pattern = functional, on.pattern
         matrices = [f.gram, f.mass, f.minus_stiffness, f.mass_t, f.minus_stiffness_t]
-        matrices += [pattern.principal(f.weighted_mass, on.inner), pattern.principal(on.mass, on.inner)]
+        matrices += [
+            pattern.principal(f.weighted_mass, on.inner),
+            pattern.principal(on.mass, on.inner),
+        ]
         gram, m, minus_k, m_t, minus_k_t, weighted, plain = map(self.teams.collect, matrices)
         self.factors = []
         with together(on.comm):

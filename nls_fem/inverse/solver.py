@@ -48,7 +48,9 @@ class Solver:
         def gradient(u: np.ndarray, share: float) -> tuple[np.ndarray, float]:
             return self.functional.gradient(u, load, share)
 
-        return self.picard.run(gradient, state, self.method.tolerance, self.method.max_iterations, watch)
+        return self.picard.run(
+            gradient, state, self.method.tolerance, self.method.max_iterations, watch
+        )
 
     def solve_linear(self, load: np.ndarray, tolerance: float) -> np.ndarray:
         """The coefficients for the equation without its nonlinear term."""

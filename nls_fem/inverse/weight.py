@@ -27,7 +27,9 @@ class CarlemanWeight:
     def __post_init__(self) -> None:
         place = self.x0[: self.domain.mesh.geometry.dim].tolist()
         if self.domain.wall.encloses(self.x0):
-            raise InputError(f"x0 = {place} lies inside the domain or on its wall; it must be outside.")
+            raise InputError(
+                f"x0 = {place} lies inside the domain or on its wall; it must be outside."
+            )
         if not np.ptp(self._on_wall) <= np.log(STEEPEST):
             raise InputError(
                 f"With x0 = {place}, lambda = {self.lam:g} and beta = {self.beta:g} the weight "
@@ -36,7 +38,11 @@ class CarlemanWeight:
 
     def _exponent(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return 2 * self.lam * (np.linalg.norm(x - self.x0, axis=-1) / self.domain.length) ** -self.beta
+            return (
+                2
+                * self.lam
+                * (np.linalg.norm(x - self.x0, axis=-1) / self.domain.length) ** -self.beta
+            )
 
     @property
     def _on_wall(self) -> np.ndarray:

@@ -59,10 +59,15 @@ class Checkpoint(Keeper):
             if len(x) != on.dofs or np.any(distance > 1e-9 * on.domain.length):
                 raise InputError(f"{self.path}: this checkpoint is of a different mesh.")
             parts = sorted(name for name in file.files if name.startswith("block/"))
-            snapshot = np.hstack([file[name][rows] for name in parts]), archive.section(file, "arrays/")
+            snapshot = (
+                np.hstack([file[name][rows] for name in parts]),
+                archive.section(file, "arrays/"),
+            )
         return snapshot
 
-    def offer(self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False) -> None:
+    def offer(
+        self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
+    ) -> None:
         due = needed or monotonic() - self._saved_at >= self.interval
         due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
         if due or stop:
@@ -78,7 +83,9 @@ class Checkpoint(Keeper):
         def begin() -> None:
             draft.parent.mkdir(parents=True, exist_ok=True)
             archive.create(draft)
-            archive.append(draft, {"header": header} | {f"arrays/{k}": v for k, v in arrays.items()})
+            archive.append(
+                draft, {"header": header} | {f"arrays/{k}": v for k, v in arrays.items()}
+            )
 
         def add(name: str, rows: np.ndarray) -> None:
             parts = self.comm.gather(rows) or []

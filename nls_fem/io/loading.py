@@ -25,7 +25,9 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
     """The reconstruction in a result folder, on a mesh of the same shape. Collective."""
     summary, store = from_root(comm, lambda: read_summary(Path(path))), Path(path) / "result.npz"
     with together(comm), archive.opened(store) as file:
-        stored, sharp, curves = (archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves"))
+        stored, sharp, curves = (
+            archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves")
+        )
         cutoff, *rest = file["basis"].tolist()
     plain, std = _functions(comm, stored)
     initial, sharp_std = _functions(comm, sharp) if sharp else (plain, None)
@@ -50,11 +52,23 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
     )
 
 
-_AS_SUMMARISED = ("converged", "relative_change", "residual", "krylov_iterations", "seconds", "warnings", "trust")
+_AS_SUMMARISED = (
+    "converged",
+    "relative_change",
+    "residual",
+    "krylov_iterations",
+    "seconds",
+    "warnings",
+    "trust",
+)
 
 
-def _functions(comm: Comm, stored: dict[str, np.ndarray]) -> tuple[fem.Function, fem.Function | None]:
+def _functions(
+    comm: Comm, stored: dict[str, np.ndarray]
+) -> tuple[fem.Function, fem.Function | None]:
     points, cells = (np.array_split(stored[k], comm.size)[comm.rank] for k in ("points", "cells"))
-    space = nodal_space(comm, CellType[stored["kind"].item()], stored["degree"].item(), points, cells)
+    space = nodal_space(
+        comm, CellType[stored["kind"].item()], stored["degree"].item(), points, cells
+    )
     std = nodal_function(space, stored["std"], "std") if "std" in stored else None
     return nodal_function(space, stored["values"], "initial"), std

@@ -52,7 +52,9 @@ def _read(path: Path, room: float) -> Measurements:
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{path}: damaged, or not a {path.suffix} file of numbers ({error}).") from None
+        raise InputError(
+            f"{path}: damaged, or not a {path.suffix} file of numbers ({error})."
+        ) from None
     require_known(np.ravel(arrays.pop("format_version", 1)).tolist()[0], path)
     return Measurements(**arrays, name=str(path))
 
@@ -69,7 +71,9 @@ def _names(path: Path, present: Iterable[str]) -> dict[str, str]:
         if matches:
             found[key] = matches[0]
         elif key in _KEYS:
-            raise InputError(f"{path}: has no array `{key}`. It needs {_KEYS} and has {present[:12]}.")
+            raise InputError(
+                f"{path}: has no array `{key}`. It needs {_KEYS} and has {present[:12]}."
+            )
     return found
 
 
@@ -94,7 +98,9 @@ def _read_hdf5(path: Path, room: float) -> Arrays:
     arrays = {}
     with h5py.File(path, "r") as file:
         present: list[str] = []
-        file.visititems(lambda n, item: present.append(n) if isinstance(item, h5py.Dataset) else None)
+        file.visititems(
+            lambda n, item: present.append(n) if isinstance(item, h5py.Dataset) else None
+        )
         for key, name in _names(path, present).items():
             _require_room(path, 16 * file[name].size, room)
             values = np.asarray(file[name][()])
@@ -116,7 +122,9 @@ def _read_mat(path: Path, room: float) -> Arrays:
     names = _names(path, listed)
     for name in names.values():
         if listed[name][1] in ("cell", "struct", "sparse", "char", "object", "opaque"):
-            raise InputError(f"{path}: `{name}` must be a plain array of numbers, not {listed[name][1]}.")
+            raise InputError(
+                f"{path}: `{name}` must be a plain array of numbers, not {listed[name][1]}."
+            )
         _require_room(path, 16 * math.prod(listed[name][0]), room)
     with warnings.catch_warnings(action="error"):
         file = loadmat(path, variable_names=list(names.values()))

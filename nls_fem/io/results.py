@@ -78,7 +78,10 @@ class _Gatherer:
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.comm, self.nodes = space.mesh.comm, Equispaced(space)
         nodes = self.nodes
-        points, cells = self._gather(nodes.x[: nodes.size]), self._gather(nodes.numbered(nodes.cells))
+        points, cells = (
+            self._gather(nodes.x[: nodes.size]),
+            self._gather(nodes.numbered(nodes.cells)),
+        )
         self.grid = Grid(nodes.kind, nodes.degree, points, cells)
         self.stored = {
             "kind": nodes.kind.name,
@@ -96,7 +99,9 @@ class _Gatherer:
     def values(self, function: fem.Function) -> np.ndarray:
         return self.block(owned(function)[:, None])[:, 0]
 
-    def write(self, path: Path, values: np.ndarray, extra: Callable[[], dict[str, np.ndarray]] = dict) -> None:
+    def write(
+        self, path: Path, values: np.ndarray, extra: Callable[[], dict[str, np.ndarray]] = dict
+    ) -> None:
         on_root(self.comm, lambda: write_vtu(path, self.grid, complex_parts(values) | extra()))
 
     def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[fem.Function]) -> None:
@@ -108,7 +113,11 @@ class _Gatherer:
 
 
 def write_reconstruction(
-    draft: Path, result: Reconstruction, truth: Field | None, frames: int, more: dict[str, Any] | None = None
+    draft: Path,
+    result: Reconstruction,
+    truth: Field | None,
+    frames: int,
+    more: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Write every file of a reconstruction, and return its summary."""
     began, comm, store = perf_counter(), result.domain.comm, draft / "result.npz"
@@ -117,14 +126,22 @@ def write_reconstruction(
     def keep(prefix: str, arrays: dict[str, Any]) -> None:
         on_root(comm, lambda: archive.append(store, {prefix + k: v for k, v in arrays.items()}))
 
-    def write_initial(name: str, prefix: str, on: _Gatherer, u: fem.Function, std: fem.Function | None) -> None:
+    def write_initial(
+        name: str, prefix: str, on: _Gatherer, u: fem.Function, std: fem.Function | None
+    ) -> None:
         values, spread = on.values(u), {} if std is None else {"std": np.abs(on.values(std))}
         on.write(draft / name, values, lambda: spread | _against(truth, on.grid, values))
         keep(prefix, on.stored | {"values": values} | spread)
 
     on_root(comm, lambda: archive.create(store))
     sharpened = result.initial is not result.plain
-    write_initial("initial-plain.vtu" if sharpened else "initial.vtu", "plain/", coarse, result.plain, result.std)
+    write_initial(
+        "initial-plain.vtu" if sharpened else "initial.vtu",
+        "plain/",
+        coarse,
+        result.plain,
+        result.std,
+    )
     if sharpened:
         fine = _Gatherer(result.initial.function_space)
         write_initial("initial.vtu", "sharp/", fine, result.initial, result._sharp_std)
@@ -143,7 +160,9 @@ def write_reconstruction(
         errors["error"] = relative_error(result.initial, truth)
         errors |= {"plain_error": relative_error(result.plain, truth)} if sharpened else {}
     output = perf_counter() - began
-    summary = _summary(result.domain, result.choices, result.warnings, result.plain.function_space) | {
+    summary = _summary(
+        result.domain, result.choices, result.warnings, result.plain.function_space
+    ) | {
         "converged": result.converged,
         "relative_change": result.relative_change,
         "residual": result.residual,
@@ -162,7 +181,9 @@ def write_simulation(
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
     gatherer.write_series(draft, simulation.times, simulation.fields)
-    _write_observations(draft, domain, place_in_space(domain, data.points, data.name), domain.facets_in(None))
+    _write_observations(
+        draft, domain, place_in_space(domain, data.points, data.name), domain.facets_in(None)
+    )
     summary = describe_simulation(simulation) | {"converged": True, "seconds": {"total": seconds}}
     return _write_summary(domain.comm, draft, summary)
 
@@ -180,7 +201,9 @@ def _against(truth: Field | None, grid: Grid, values: np.ndarray) -> dict[str, n
     return {"true_real": exact.real, "true_imag": exact.imag, "error": np.abs(values - exact)}
 
 
-def _write_observations(draft: Path, domain: Domain, sensors: np.ndarray, observed: np.ndarray) -> None:
+def _write_observations(
+    draft: Path, domain: Domain, sensors: np.ndarray, observed: np.ndarray
+) -> None:
     def write() -> None:
         wall, nodes = domain.wall, domain.wall.nodes
         cells = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])

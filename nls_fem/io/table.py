@@ -53,7 +53,11 @@ def _split(line: str, separator: str | None) -> list[str]:
         return [cell.strip('"') for cell in line.split()]
     if '"' not in line:
         return line.split(separator)
-    return next(csv.reader(io.StringIO(line[: csv.field_size_limit()]), delimiter=separator, skipinitialspace=True))
+    return next(
+        csv.reader(
+            io.StringIO(line[: csv.field_size_limit()]), delimiter=separator, skipinitialspace=True
+        )
+    )
 
 
 def _name(cell: str) -> str | None:
@@ -69,7 +73,9 @@ def _find_header(lines: list[str], path: Path) -> _Header:
             found = [name for name in names if name]
             if all(name in found for name in _REQUIRED):
                 if twice := [name for name in found if found.count(name) > 1]:
-                    raise InputError(f"{path}, line {number + 1}: two columns are named {twice[0]}.")
+                    raise InputError(
+                        f"{path}, line {number + 1}: two columns are named {twice[0]}."
+                    )
                 if "z" in found and "y" not in found:
                     raise InputError(f"{path}, line {number + 1}: there is a column z but no y.")
                 order = [name for name in ("x", "y", "z", "t", "real", "imag") if name in found]
@@ -145,7 +151,9 @@ def _pivot(rows: np.ndarray, path: Path) -> dict[str, np.ndarray]:
     sensor = np.zeros(len(rows), int)
     for coordinate in rows[:, :-3].T:  # sorting whole rows is ten times slower
         distinct, index = np.unique(coordinate, return_inverse=True)
-        _, first, sensor = np.unique(sensor * len(distinct) + index, return_index=True, return_inverse=True)
+        _, first, sensor = np.unique(
+            sensor * len(distinct) + index, return_index=True, return_inverse=True
+        )
     if len(times) * len(first) > _SPARSEST * len(rows):
         raise InputError(
             f"{path}: {len(rows)} rows hold {len(first)} positions and {len(times)} times. Sensors "

@@ -36,7 +36,12 @@ class Grid:
 
 
 def complex_parts(values: np.ndarray) -> dict[str, np.ndarray]:
-    return {"real": values.real, "imag": values.imag, "abs": np.abs(values), "phase": np.angle(values)}
+    return {
+        "real": values.real,
+        "imag": values.imag,
+        "abs": np.abs(values),
+        "phase": np.angle(values),
+    }
 
 
 def write_vtu(
@@ -47,16 +52,27 @@ def write_vtu(
 ) -> None:
     # From version 2.1 on, readers take the nodes of a Lagrange hexahedron in the order used here.
     root = ElementTree.Element(
-        "VTKFile", type="UnstructuredGrid", version="2.2", byte_order="LittleEndian", header_type="UInt64"
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="2.2",
+        byte_order="LittleEndian",
+        header_type="UInt64",
     )
     counts = {"NumberOfPoints": str(len(grid.points)), "NumberOfCells": str(len(grid.cells))}
-    piece = ElementTree.SubElement(ElementTree.SubElement(root, "UnstructuredGrid"), "Piece", counts)
+    piece = ElementTree.SubElement(
+        ElementTree.SubElement(root, "UnstructuredGrid"), "Piece", counts
+    )
     topology = {
         "connectivity": grid.cells[:, _node_order(grid.kind, grid.degree)].ravel(),
         "offsets": np.arange(1, len(grid.cells) + 1) * grid.cells.shape[1],
         "types": np.full(len(grid.cells), _CELL_CODES[grid.kind][grid.degree > 1], np.uint8),
     }
-    sections = {"Points": {"points": grid.points}, "Cells": topology, "PointData": point_data, "CellData": cell_data or {}}
+    sections = {
+        "Points": {"points": grid.points},
+        "Cells": topology,
+        "PointData": point_data,
+        "CellData": cell_data or {},
+    }
     for tag, arrays in sections.items():
         section = ElementTree.SubElement(piece, tag)
         if tag.endswith("Data") and arrays:
@@ -70,7 +86,9 @@ def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
     for time, file in zip(times, files, strict=True):
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), part="0", file=file)
+        ElementTree.SubElement(
+            collection, "DataSet", timestep=repr(float(time)), part="0", file=file
+        )
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
 
@@ -78,7 +96,9 @@ def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:
 def _add_array(parent: ElementTree.Element, name: str, values: np.ndarray) -> None:
     kind = values.dtype.kind
     raw = values.astype({"f": "<f8", "i": "<i8", "u": "u1"}[kind]).tobytes()
-    node = ElementTree.SubElement(parent, "DataArray", Name=name, type=_TYPE_NAMES[kind], format="binary")
+    node = ElementTree.SubElement(
+        parent, "DataArray", Name=name, type=_TYPE_NAMES[kind], format="binary"
+    )
     if values.ndim > 1:
         node.set("NumberOfComponents", str(values.shape[1]))
     node.text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
@@ -89,7 +109,11 @@ def _node_order(kind: CellType, degree: int) -> np.ndarray:
     dim = reference.dimension(kind)
     if not dim:
         return np.zeros(1, int)
-    nodes = _simplex(np.eye(dim + 1, dim, -1, int) * degree, degree) if kind in reference.SIMPLICES else _cube(dim, degree)
+    nodes = (
+        _simplex(np.eye(dim + 1, dim, -1, int) * degree, degree)
+        if kind in reference.SIMPLICES
+        else _cube(dim, degree)
+    )
     return reference.matching(np.array(nodes) / degree, reference.Lagrange(kind, degree).points)
 
 

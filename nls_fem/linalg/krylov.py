@@ -27,7 +27,9 @@ def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> None:
         ksp.setUp()
     except PETSc.Error as error:
         cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
-        raise InputError(f"PETSc cannot set up its solver with the options {given}: {cause}") from None
+        raise InputError(
+            f"PETSc cannot set up its solver with the options {given}: {cause}"
+        ) from None
     finally:
         for key in given:
             del database[key]

@@ -20,7 +20,9 @@ from nls_fem.errors import InputError
 
 def call(library: ctypes.CDLL, name: str, *arguments: object) -> int:
     """Call a kernel. Arrays pass as pointers, Python integers as C `int`."""
-    pointers = [ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments]
+    pointers = [
+        ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments
+    ]
     return library[name](*pointers)
 
 

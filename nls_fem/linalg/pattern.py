@@ -87,7 +87,9 @@ class Pattern:
         return symmetric_mat(self.comm, self.start, self.global_column, matrix)
 
 
-def symmetric_mat(comm: Comm, start: np.ndarray, column: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+def symmetric_mat(
+    comm: Comm, start: np.ndarray, column: np.ndarray, values: np.ndarray
+) -> PETSc.Mat:
     """A PETSc matrix, equal to its plain transpose, from this rank's rows."""
     size = (len(start) - 1, PETSc.DETERMINE)
     order = np.lexsort((column, np.repeat(np.arange(size[0]), np.diff(start))))
@@ -108,5 +110,3 @@ def as_function(space: fem.FunctionSpace, values: np.ndarray, name: str = "u") -
     owned(function)[:] = values
     function.x.scatter_forward()
     return function
-
-

@@ -57,7 +57,9 @@ def make_record(data: Measurements, scales: Scales, final_time: float) -> Record
     if not live.any():
         raise InputError(f"{data.name}: no sensor has {FEWEST_SAMPLES} finite values.")
     if not present.all():
-        gaps = np.array([np.diff(times[mask], prepend=0, append=duration).max() for mask in present.T])
+        gaps = np.array(
+            [np.diff(times[mask], prepend=0, append=duration).max() for mask in present.T]
+        )
         live &= gaps <= max(3 * np.median(gaps[live]), LONGEST_BRIDGE * duration)
     moving = np.any(present & (flux != 0), axis=0)
     if not moving[live].any():

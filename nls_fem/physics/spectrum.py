@@ -91,5 +91,7 @@ class Spectrum:
     @cached_property
     def noise(self) -> float:
         """The noise's root mean square, relative to the data's."""
-        squares = np.mean(np.abs(self.noise_samples) ** 2) / np.nanmean(np.abs(self.record.flux) ** 2)
+        squares = np.mean(np.abs(self.noise_samples) ** 2) / np.nanmean(
+            np.abs(self.record.flux) ** 2
+        )
         return float(np.sqrt(min(squares, 1)))

@@ -36,7 +36,12 @@ class Evidence:
     def __init__(
         self, solver: Solver, sensors: Sensors, spectrum: Spectrum, progress: Progress
     ) -> None:
-        self.solver, self.sensors, self.spectrum, self.progress = solver, sensors, spectrum, progress
+        self.solver, self.sensors, self.spectrum, self.progress = (
+            solver,
+            sensors,
+            spectrum,
+            progress,
+        )
         self.on, self.basis, self.times = solver.on, solver.basis, spectrum.record.times
         self._steppers: dict[int, Splitting] = {}
 
@@ -55,7 +60,9 @@ class Evidence:
         return self._in_band(self._noise(0))
 
     def _in_band(self, readings: np.ndarray) -> float:
-        sizes = [np.linalg.norm(self.basis.project(self.times, f)) for f in (readings, self.measured)]
+        sizes = [
+            np.linalg.norm(self.basis.project(self.times, f)) for f in (readings, self.measured)
+        ]
         return float(sizes[0] / sizes[1])
 
     @property
@@ -110,7 +117,9 @@ class Evidence:
             steps = float(np.clip(turning / 0.04, steps, 8 * steps))
         count = math.ceil(steps)
         if count not in self._steppers:
-            self._steppers[count] = Splitting(self.on, basis.duration / count, basis.carrier, "nls_fem_check_", None)
+            self._steppers[count] = Splitting(
+                self.on, basis.duration / count, basis.carrier, "nls_fem_check_", None
+            )
         stepper = self._steppers[count]
         stepper.linear = linear
         batches = []
@@ -119,8 +128,14 @@ class Evidence:
             batches += [] if readings is None else [readings]
         flux = np.concatenate(batches)
         splines = TimeSplines(basis.duration, 2 * count)
-        coefficients = splines.fit(np.arange(count + 1) * stepper.step, np.nan_to_num(flux), basis.carrier)
-        return splines.values(self.times) @ coefficients * np.exp(-1j * basis.carrier * self.times)[:, None]
+        coefficients = splines.fit(
+            np.arange(count + 1) * stepper.step, np.nan_to_num(flux), basis.carrier
+        )
+        return (
+            splines.values(self.times)
+            @ coefficients
+            * np.exp(-1j * basis.carrier * self.times)[:, None]
+        )
 
     def _probe(self) -> np.ndarray:
         on, random = self.on, np.random.default_rng(0)

@@ -51,7 +51,9 @@ def about_spectrum(
         )
         return
     advice = f"frequencies up to {spectrum.top(UNRESOLVED / 2) / time:.3g}"
-    outside = np.hypot(spectrum.beyond(high), np.sqrt(max(1 - spectrum.beyond(low - spectrum.resolution) ** 2, 0)))
+    outside = np.hypot(
+        spectrum.beyond(high), np.sqrt(max(1 - spectrum.beyond(low - spectrum.resolution) ** 2, 0))
+    )
     if outside > UNRESOLVED:
         yield (
             f"The cutoff cannot resolve the data: about {outside:.0%} of the field lies outside "
