@@ -1,0 +1,79 @@
+"""Recover the initial field of a nonlinear Schrödinger equation from its flux through the wall.
+
+The names in `__all__` are the public interface, and docs/api.md describes them. They load on first
+use, so that the command line starts quickly and can explain a missing DOLFINx.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nls_fem.errors import InputError
+
+if TYPE_CHECKING:
+    from nls_fem.accuracy import relative_error
+    from nls_fem.forward.simulation import Simulation, simulate
+    from nls_fem.geometry.domain import Domain
+    from nls_fem.geometry.source import Geometry
+    from nls_fem.inverse.method import Method
+    from nls_fem.io.loading import load_result
+    from nls_fem.io.measurements import read_measurements, write_measurements
+    from nls_fem.io.results import save_result
+    from nls_fem.physics.equation import Equation
+    from nls_fem.physics.measurements import Measurements
+    from nls_fem.plotting.pictures import plot
+    from nls_fem.problem import InverseProblem, reconstruct
+    from nls_fem.result import Reconstruction
+
+__version__ = "0.1.0"
+__all__ = [
+    "Domain",
+    "Equation",
+    "Geometry",
+    "InputError",
+    "InverseProblem",
+    "Measurements",
+    "Method",
+    "Reconstruction",
+    "Simulation",
+    "load_result",
+    "plot",
+    "read_measurements",
+    "reconstruct",
+    "relative_error",
+    "save_result",
+    "simulate",
+    "write_measurements",
+]
+
+_HOMES = {
+    "Domain": "geometry.domain",
+    "Equation": "physics.equation",
+    "Geometry": "geometry.source",
+    "InverseProblem": "problem",
+    "Measurements": "physics.measurements",
+    "Method": "inverse.method",
+    "Reconstruction": "result",
+    "Simulation": "forward.simulation",
+    "load_result": "io.loading",
+    "plot": "plotting.pictures",
+    "read_measurements": "io.measurements",
+    "reconstruct": "problem",
+    "relative_error": "accuracy",
+    "save_result": "io.results",
+    "simulate": "forward.simulation",
+    "write_measurements": "io.measurements",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nls_fem' has no attribute {name!r}")
+    if name != "plot":
+        import_module("nls_fem.toolchain").require()
+    return getattr(import_module(f"nls_fem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,10 +1,12 @@
 """The errors that users are meant to read."""
 
-__all__ = ["InputError"]
-
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. Raised on every rank, with the cause."""
+
+
+class ToolchainError(ImportError):
+    """A library is missing or does not fit. The message says what to install."""
 
 
 class Interrupted(Exception):

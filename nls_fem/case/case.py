@@ -18,9 +18,10 @@ from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.inverse.method import Method
-from nls_fem.parallel import Comm, from_root, together
+from nls_fem.parallel import Comm, from_root, on_root, together
 from nls_fem.physics.equation import Coefficient, Equation
 from nls_fem.physics.measurements import Measurements
+from nls_fem.text import require_file
 
 # These change where an iteration stops, or what follows it, but not its fixed point.
 _FREE_ON_RESUME = {
@@ -67,6 +68,9 @@ class Case:
 
     def file(self, name: str) -> Path:
         return self.path.parent / Path(name).expanduser()
+
+    def require(self, file: Path) -> None:
+        on_root(self.comm, lambda: require_file(file))
 
     def default_folder(self, command: str) -> Path:
         return self.file(f"{self.path.stem}-{'simulation' if command == 'simulate' else 'results'}")

@@ -28,7 +28,7 @@ def size_within(domain: Domain, dofs: float, degree: int) -> float:
     size = 2.0
     while dofs_for(domain, size, degree) < dofs:
         size *= 0.98
-    return size
+    return float(f"{size:.3g}")
 
 
 def top_frequency(on: Discretisation, u: np.ndarray) -> float:

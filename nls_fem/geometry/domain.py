@@ -39,7 +39,7 @@ class Domain:
         }
         self.cells = mesh.topology.index_map(self.dim).size_global
         self.order = mesh.ufl_domain().ufl_coordinate_element().degree
-        self.volume = float(total(self.comm, self._cell_volumes().sum()))
+        self.volume = float(total(self.comm, self.cell_volumes().sum()))
         self.boundary = float(self.wall.measures.sum())
         points = self.wall.nodes.reshape(-1, 3)
         self.bounds = np.array([points.min(0), points.max(0)])
@@ -63,7 +63,7 @@ class Domain:
         element = reference.Lagrange(mesh.basix_cell(), self.order, geometry.lagrange_variant)
         return element, mesh.geometry.x[own]
 
-    def _cell_volumes(self) -> np.ndarray:
+    def cell_volumes(self) -> np.ndarray:
         element, nodes = self.cell_nodes()
         points, weights = reference.quadrature(self.mesh.basix_cell(), self.dim * self.order)
         jacobian = np.einsum("apn,cnx->cpax", element.tabulate(points)[1], nodes, optimize=True)

@@ -10,7 +10,6 @@ in the phase in which the variation is least, by the primal-dual method of Chamb
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 from scipy import optimize
@@ -20,7 +19,13 @@ from nls_fem.inverse.eigenfunctions import eigenfunctions, weyl_count
 from nls_fem.inverse.lattice import Lattice
 from nls_fem.parallel import Progress, largest, total
 
-P = lambda k, d: float(os.environ.get(k, d))
+TRUSTED = 0.9  # of the band's height; the time basis blurs the coefficients next to its edge
+RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
+# α, in units of the field's peak times the shortest wave's 1 / k. A third of it lowers the error a
+# little but lets ripples through; three times as much lowers the peaks.
+SLACK = 0.01
+STEP = 0.1  # the primal one, in the same units
+STEPS = 600  # 2000 give the same error to three digits
 MOST_EIGENFUNCTIONS = 800
 MOST_POINTS = 150_000
 
@@ -59,10 +64,10 @@ def sharpen(
     that noise leaves in it.
     """
     dim, size = on.domain.dim, on.domain.cell_size / on.domain.length
-    height *= P("TRUST", 0.9)
+    height *= TRUSTED
     height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(on, height)) ** (2 / dim)
     parts = min(
-        size * math.sqrt(height) / P("RAD", 0.6), on.degree * (MOST_POINTS / on.dofs) ** (1 / dim)
+        size * math.sqrt(height) / RADIANS_PER_POINT, on.degree * (MOST_POINTS / on.dofs) ** (1 / dim)
     )
     progress("Finding the band", 0, None, "")
     lattice = Lattice(on, int(np.clip(math.ceil(parts), on.degree, 10)))
@@ -75,23 +80,22 @@ def sharpen(
     u = _columns(_complex(start) / (phase * scale))
     target = band.analyse(u)
     alpha = (
-        P("ALPHA", 0.01)
+        max(SLACK, noise)
         / math.sqrt(height)
-        * (1 + (band.values / height / P("KNEE", 0.8)) ** P("POW", 8))
+        * (1 + (band.values / height / 0.8) ** 8)
     )
-    tau = P("TAU", 0.1) / math.sqrt(height)
+    tau = STEP / math.sqrt(height)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
     sigma = (1 / (tau * lattice.steepness))[:, None]
     dual = np.zeros((dim, len(sigma), 2))
-    steps = int(P("STEPS", 1000))
-    for n in range(steps):
-        progress("Sharpening edges", n, steps, "")
+    for n in range(STEPS):
+        progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
         moved -= band.synthesise(gain @ (band.analyse(moved) - target))
         dual += sigma * lattice.gradient(2 * moved - u)
         dual /= np.maximum(np.sqrt(np.einsum("aqc,aqc->qc", dual, dual)), 1)
         u = moved
-    progress("Sharpening edges", steps, steps, "")
+    progress("Sharpening edges", STEPS, STEPS, "")
     return lattice, _complex(u) * (phase * scale)
 
 

@@ -93,7 +93,7 @@ class Plan:
                 f"growth = {growth:g} overflows in this long a time; take a smaller one."
             )
         self.basis = TimeBasis(layout.cutoff, self.record.duration, layout.carrier, growth)
-        self.size = None if layout.size is None else layout.size * survey.length
+        self.size = None if layout.size is None else method.size or layout.size * survey.length
         self.choices |= {
             "cutoff": Choice(layout.cutoff, band_reason),
             "carrier": Choice(

@@ -9,7 +9,6 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple
-from importlib.metadata import version
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
+from nls_fem import __version__
 from nls_fem.accuracy import relative_error
 from nls_fem.forward.simulation import Simulation
 from nls_fem.geometry.domain import Domain
@@ -220,7 +220,7 @@ def _summary(
 ) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
-        "nls_fem": version("nls-fem"),
+        "nls_fem": __version__,
         "ranks": domain.comm.size,
         "warnings": list(warnings),
         "parameters": {name: choice.value for name, choice in choices.items()},

@@ -1,0 +1,5 @@
+DefineConstant[radius = 1];
+
+SetFactory("OpenCASCADE");
+Disk(1) = {0, 0, 0, radius};
+Physical Curve("wall") = {1};

@@ -1,0 +1,150 @@
+"""The commands that take a case file: simulate, reconstruct and run. All are collective."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+from nls_fem.case.case import Case
+from nls_fem.case.runner import Runner
+from nls_fem.cli.console import Console
+from nls_fem.io import folder as folders
+from nls_fem.io import results
+from nls_fem.io.measurements import read_measurements, write_measurements
+from nls_fem.parallel import on_root
+from nls_fem.result import Reconstruction
+
+NOT_CONVERGED = 3
+
+
+class Job:
+    """A case with the command line's wishes for its output."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments, self.comm = arguments, MPI.COMM_WORLD
+        self.console = Console(self.comm.rank == 0)
+        self.case = Case(arguments.path, self.comm)
+        self.folder: Path = arguments.output or self.case.default_folder(arguments.command)
+        self.runner = Runner(self.case, arguments.resume, self.console)
+
+    def claim(self, folder: Path, *also: str) -> None:
+        on_root(self.comm, lambda: folders.claim(folder, self.arguments.overwrite, also))
+
+    def write(self, draft: Path, result: Reconstruction, **more: Any) -> dict[str, Any]:
+        self.console("Writing", 0, None, "")
+        frames = self.case.settings.output.frames
+        return results.write_reconstruction(draft, result, self.case.truth, frames, more)
+
+    def conclude(self, folder: Path, summary: dict[str, Any]) -> int:
+        """Draw, now that the results are safe, and say how it went."""
+        if summary["converged"]:
+            self.runner.discard_checkpoints()
+        if not self.arguments.no_plots:
+            self.console("Drawing", 0, None, "")
+            on_root(self.comm, lambda: _draw(folder))
+        self.console.say("\n".join(_findings(summary)))
+        self.console.warn(summary["warnings"])
+        if not self.arguments.no_plots:
+            self.console.say(f"Picture:  {folder / 'report.png'}")
+        self.console.say(f"ParaView: {folder / 'initial.vtu'}, {folder / 'field.pvd'}")
+        return 0 if summary["converged"] else NOT_CONVERGED
+
+
+@contextmanager
+def _job(arguments: Namespace) -> Iterator[Job]:
+    job = Job(arguments)
+    try:
+        with job.case.blamed():
+            yield job
+    finally:
+        job.console.clear()
+
+
+def simulate(arguments: Namespace) -> int:
+    with _job(arguments) as job:
+        job.claim(job.folder, "flux.npz")
+        began = perf_counter()
+        simulation, data = job.runner.simulate(job.folder)
+        job.console.show_choices("Simulation", simulation.choices)
+        with results.drafting(job.comm, job.folder) as draft:
+            summary = results.write_simulation(draft, simulation, data, perf_counter() - began)
+        job.console.say(f"Flux:     {job.folder / 'flux.npz'}")
+        return job.conclude(job.folder, summary)
+
+
+def reconstruct(arguments: Namespace) -> int:
+    with _job(arguments) as job:
+        shots, status = _shots(arguments.data or job.case.data_files(), job.folder), 0
+        if arguments.resume and len(shots) > 1 and not arguments.overwrite:
+            done = job.comm.bcast([f for f in shots if (f / "summary.json").exists()])
+        else:
+            done = []
+        for folder, file in shots.items():
+            job.case.require(file)
+            if folder not in done:
+                job.claim(folder)
+        for number, (folder, file) in enumerate(shots.items()):
+            if not number or folder not in done:
+                data = read_measurements(file, job.comm)
+            if not number:  # its settings serve for all, in a resumed series too
+                job.console.show_choices("Reconstruction", job.runner.set_up(data, folder))
+            if folder not in done:
+                result = job.runner.reconstruct(data, folder)
+                with results.drafting(job.comm, folder) as draft:
+                    summary = job.write(draft, result)
+                status = max(status, job.conclude(folder, summary))
+        return status
+
+
+def run(arguments: Namespace) -> int:
+    with _job(arguments) as job:
+        job.claim(job.folder, "flux.npz")
+        simulation, data = job.runner.simulate_finer(job.folder)
+        job.console.show_choices("Simulation", simulation.choices)
+        described = results.describe_simulation(simulation)
+        job.console.warn(simulation.warnings)
+        del simulation  # only the sensors' readings go on
+        job.console.show_choices("Reconstruction", job.runner.set_up(data, job.folder))
+        result = job.runner.reconstruct(data, job.folder)
+        with results.drafting(job.comm, job.folder) as draft:
+            write_measurements(draft / "flux.npz", data, job.comm)
+            summary = job.write(draft, result, simulation=described)
+        return job.conclude(job.folder, summary)
+
+
+def _shots(files: list[Path], folder: Path) -> dict[Path, Path]:
+    """Each file under the folder for its result."""
+    names = [file.stem for file in files]
+    if len(set(names)) < len(names):
+        names = [f"{number}-{name}" for number, name in enumerate(names, 1)]
+    folders = [folder / name for name in names] if len(files) > 1 else [folder]
+    return dict(zip(folders, files, strict=True))
+
+
+def _draw(folder: Path) -> None:
+    from nls_fem.plotting.pictures import plot  # slow to load
+
+    plot(folder)
+
+
+def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    size = f"{summary['mesh']['dofs']} dofs, {summary['seconds']['total']:.1f} s"
+    if "residual" not in summary:
+        yield f"Simulated with {size}."
+        return
+    outcome = "Converged" if summary["converged"] else "NOT converged"
+    steps = f"{len(summary['residual'])} Picard and {summary['krylov_iterations']} CG steps"
+    yield f"{outcome} after {steps}; {size}." if summary["krylov_iterations"] else f"Done; {size}."
+    if "misfit" in (trust := summary["trust"]):
+        yield (
+            f"The recovered field's flux misses the data by {trust['misfit']:.1%}; "
+            f"the noise is about {trust['noise']:.1%}."
+        )
+    if "error" in summary:
+        yield f"Relative L² error against u0: {summary['error']:.4f}"

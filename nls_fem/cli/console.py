@@ -1,0 +1,73 @@
+"""What a run tells its user, from one rank: progress on standard error, the rest on output."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping
+from time import monotonic
+from typing import Any
+
+from nls_fem.resolution import Choice
+
+LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no terminal
+
+
+class Console:
+    """Also the library's progress callback."""
+
+    def __init__(self, speaks: bool) -> None:
+        self.speaks, self._task, self._shown = speaks, "", 0.0
+        self._bar: Any = None
+
+    def __call__(self, task: str, done: int, total: int | None, remark: str) -> None:
+        if not self.speaks:
+            return
+        if sys.stderr.isatty():
+            self._draw(task, done, total, remark)
+        elif task != self._task or monotonic() - self._shown > LOG_INTERVAL:
+            count = f" {done}" + (f"/{total}" if total else "") if done else ""
+            print(f"{task}{count}{': ' * bool(remark)}{remark}", file=sys.stderr, flush=True)
+            self._shown = monotonic()
+        self._task = task
+
+    def _draw(self, task: str, done: int, total: int | None, remark: str) -> None:
+        from rich import console, progress
+
+        if task != self._task or self._bar is None:
+            self.clear()
+            self._bar = progress.Progress(
+                progress.TextColumn("{task.description}"),
+                progress.BarColumn(),
+                progress.TimeElapsedColumn(),
+                progress.TextColumn("{task.fields[remark]}"),
+                console=console.Console(stderr=True),
+                transient=True,
+            )
+            self._bar.add_task(task, total=total, remark="")
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=done, remark=remark)
+
+    def clear(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        self._bar, self._task = None, ""
+
+    def say(self, text: str) -> None:
+        self.clear()
+        if self.speaks:
+            print(text, flush=True)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        self.clear()
+        for warning in warnings if self.speaks else []:
+            print(f"warning: {warning}", file=sys.stderr, flush=True)
+
+    def show_choices(self, title: str, choices: Mapping[str, Choice]) -> None:
+        lines = [f"  {k:<15}{_brief(c.value):<12} {c.reason}" for k, c in choices.items()]
+        self.say("\n".join([title, *lines]))
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_brief, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

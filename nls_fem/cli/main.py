@@ -1,0 +1,118 @@
+"""Parse the arguments, run a command, and turn its outcome into an exit status."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import time
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+from nls_fem import __version__, toolchain
+from nls_fem.errors import InputError, Interrupted, ToolchainError
+
+PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
+_CASE_COMMANDS = {
+    "simulate": "initial field -> wall flux (flux.npz) and the evolving field",
+    "reconstruct": "wall flux -> initial field",
+    "run": "both, then the error against the known field",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="nls-fem",
+        description="Recover the initial field of a nonlinear Schrödinger equation from its flux.",
+        epilog="Exit status: 0 success, 2 bad input, 3 not converged (results are still written).",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="store_true", help="show the libraries, and if they fit")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, does: str, subject: str, module: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
+        sub.add_argument("path", type=Path, metavar=subject)
+        sub.set_defaults(module=module)
+        return sub
+
+    for name, does in _CASE_COMMANDS.items():
+        sub = command(name, does, "CASE.toml", "cases")
+        sub.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where results go")
+        sub.add_argument("--no-plots", action="store_true", help="draw no pictures")
+        sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+        sub.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+        if name == "reconstruct":
+            does = "measurements instead of [data] file; several share one set-up"
+            sub.add_argument("--data", type=Path, nargs="+", metavar="FILE", help=does)
+    sub = command("plot", "pictures from a finished run", "FOLDER", "tools")
+    sub.add_argument("--animate", action="store_true", help="also write field.gif")
+    sub.add_argument("--interactive", action="store_true", help="open a PyVista window")
+    sub = command("mesh", "what a geometry file holds", "FILE", "tools")
+    sub.add_argument("--json", action="store_true", help="print JSON")
+    command("init", "a commented, runnable case.toml with its geometry", "FOLDER", "tools")
+    return top
+
+
+def main(argv: list[str] | None = None) -> int:
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # the ranks fill the cores
+    arguments = parser().parse_args(argv)
+    if arguments.version:
+        return _version()
+    if arguments.command is None:
+        parser().print_help(sys.stderr)
+        return 2
+    try:
+        if arguments.command not in ("plot", "init"):
+            toolchain.require()
+        module = import_module(f"nls_fem.cli.{arguments.module}")
+        return getattr(module, arguments.command)(arguments)
+    except (InputError, ToolchainError) as error:
+        return _fail(2, f"error: {error}")
+    except Interrupted as error:
+        return _fail(143, str(error))
+    except KeyboardInterrupt:
+        return _fail(130, "Interrupted.")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(1, f"error: {place}{error.strerror or error}. Earlier results are unchanged.")
+    except (MemoryError, FloatingPointError) as error:
+        return _fail(1, f"error: {error or 'Out of memory.'}")
+    except Exception:
+        return _fail(1, traceback.format_exc())
+
+
+def _version() -> int:
+    found, fault = toolchain.survey()
+    if _rank() == 0:
+        print(f"nls-fem {__version__}")
+        for name in ("DOLFINx", "PETSc", "MPI"):
+            print(f"{name}: {found.get(name, 'not found')}")
+        print(f"These do not fit. {fault}" if fault else "These fit.")
+    return 0
+
+
+def _rank() -> int:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD.rank if mpi else 0
+
+
+def _fail(status: int, message: str) -> int:
+    """Report once if every rank has failed. If some are still at work, end them."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.COMM_WORLD.size > 1:
+        # Messages, unlike a collective call, cannot be mistaken for what the others are doing.
+        world, tag, deadline = mpi.COMM_WORLD, 911, time.monotonic() + PATIENCE
+        others = [rank for rank in range(world.size) if rank != world.rank]
+        requests = [world.isend(None, rank, tag) for rank in others]
+        requests += [world.irecv(source=rank, tag=tag) for rank in others]
+        while not mpi.Request.Testall(requests):
+            if time.monotonic() > deadline:
+                print(f"Rank {world.rank}: {message}", file=sys.stderr, flush=True)
+                world.Abort(status)
+            time.sleep(0.01)
+    if _rank() == 0:
+        print(message, file=sys.stderr, flush=True)
+    return status

@@ -1,0 +1,60 @@
+"""The commands that take no case file: plot, mesh and init."""
+
+from __future__ import annotations
+
+import json
+import os
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from nls_fem.errors import InputError
+
+_MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
+
+
+def plot(arguments: Namespace) -> int:
+    from nls_fem.plotting import pictures, window
+
+    for picture in pictures.plot(arguments.path, animate=arguments.animate):
+        print(picture)
+    if arguments.interactive:
+        window.show(arguments.path)
+    return 0
+
+
+def mesh(arguments: Namespace) -> int:
+    from nls_fem.geometry.source import Geometry
+
+    geometry = Geometry(arguments.path)
+    facts = geometry.survey.describe()
+    inside, wall = _MEASURES[facts["dim"]]
+    origin = "as they are in the file" if geometry.is_mesh else "meshed coarsely for this survey"
+    rows = {
+        "dimension": facts["dim"],
+        "cells": f"{facts['cells']} ({facts['cell_type']}, order {facts['order']}), {origin}",
+        inside: f"{facts['volume']:.6g}",
+        wall: f"{facts['boundary']:.6g}",
+        "extent": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in facts["extent"]),
+        "groups": ", ".join(f"{k} ({v:.6g})" for k, v in facts["groups"].items()) or "none",
+    }
+    lines = [f"{name:<12}{value}" for name, value in rows.items()] + facts["notes"]
+    if geometry.comm.rank == 0:
+        print(json.dumps(facts, indent=2) if arguments.json else "\n".join(lines))
+    return 0
+
+
+def init(arguments: Namespace) -> int:
+    folder: Path = arguments.path
+    sources = [Path(__file__).with_name("template") / name for name in ("case.toml", "domain.geo")]
+    for source in sources:
+        if os.path.lexists(folder / source.name):
+            raise InputError(f"{folder / source.name}: exists already. Choose another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for source in sources:
+            (folder / source.name).write_bytes(source.read_bytes())
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write here: {error.strerror}.") from None
+    print(f"Wrote case.toml and domain.geo. Next: nls-fem run {shlex.quote(f'{folder}/case.toml')}")
+    return 0

@@ -1,0 +1,1 @@
+"""Pictures of a result folder. They need no screen, no OpenGL and no MPI."""

@@ -1,0 +1,121 @@
+"""PyVista cuts a result into straight lines or flat triangles, which Matplotlib then draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
+
+from nls_fem.errors import InputError
+from nls_fem.text import require_file
+
+SMOOTH_ENOUGH = 40_000  # triangles
+
+
+def read_grid(path: Path) -> pyvista.UnstructuredGrid:
+    require_file(path)
+    grid = pyvista.read(path)
+    if not grid.n_cells:
+        raise InputError(f"{path}: damaged, or not written by nls-fem.")
+    return grid
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A line or a plane through a field."""
+
+    x: np.ndarray  # [point, one or two coordinates]
+    triangles: np.ndarray | None
+    arrays: dict[str, np.ndarray]
+    labels: tuple[str, ...]
+    place: str = ""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        # Interpolating the modulus or the phase would blur their kinks and jumps.
+        if name in ("abs", "phase"):
+            return {"abs": np.abs, "phase": np.angle}[name](self["real"] + 1j * self["imag"])
+        return self.arrays[name]
+
+    def draw(
+        self, axes: Axes, name: str, title: str, limits: tuple[float, float] | None = None
+    ) -> Any:
+        """Draw one array, and return the artist."""
+        values = self[name]
+        limits = limits or self.limits(name)
+        axes.set(title=f"{title}{self.place}", xlabel=self.labels[0])
+        if self.triangles is None:
+            margin = 0.05 * (limits[1] - limits[0])
+            axes.set_ylim(limits[0] - margin, limits[1] + margin)
+            return axes.plot(self.x[:, 0], values)[0]
+        colours = "twilight" if name == "phase" else "RdBu_r" if limits[0] < 0 else "viridis"
+        mesh = Triangulation(self.x[:, 0], self.x[:, 1], self.triangles)
+        artist = axes.tripcolor(mesh, values, shading="gouraud", cmap=colours, clim=limits)
+        axes.set(aspect="equal", ylabel=self.labels[1], facecolor="0.85")
+        axes.margins(0.02)
+        axes.figure.colorbar(artist, ax=axes, shrink=0.85)
+        return artist
+
+    def limits(self, *names: str) -> tuple[float, float]:
+        """A colour range that these arrays share."""
+        if names == ("phase",):
+            return -np.pi, np.pi
+        top = max(float(np.nanmax(np.abs(self[name]))) for name in names) or 1.0
+        return (0.0 if names[0] in ("abs", "error", "std") else -top), top
+
+
+def brightest(grid: pyvista.UnstructuredGrid) -> np.ndarray:
+    """A point beside the field's peak that is inside a cell, so that cuts meet no face."""
+    peak = int(np.argmax(grid["abs"]))
+    centre = grid.get_cell(grid.point_cell_ids(peak)[0]).points.mean(0)
+    return np.asarray(0.9 * grid.points[peak] + 0.1 * centre)
+
+
+def section(
+    grid: pyvista.UnstructuredGrid, through: np.ndarray | None = None, axis: int = 2
+) -> Section:
+    """A line or a flat domain whole; of a solid, the cut across an axis through a point."""
+    dim, place = grid.get_cell(0).dimension, ""
+    if dim == 1:
+        return _line(grid)
+    # VTK merges points in single precision and within absolute tolerances.
+    centre, length = np.array(grid.center), grid.length
+    unit = grid.copy()
+    unit.points = (grid.points - centre) / length
+    if dim == 3:
+        through = brightest(grid) if through is None else through
+        surface = unit.slice("xyz"[axis], origin=(through - centre) / length)
+        place = f", {'xyz'[axis]} = {through[axis]:.2g}"
+    else:
+        fits = [k for k in (2, 3) if grid.n_cells * 4**k <= SMOOTH_ENOUGH]
+        surface = unit.extract_surface(nonlinear_subdivision=max([1, *fits]), algorithm=None)
+    surface = surface.triangulate()
+    x, labels = _flattened(np.asarray(surface.points, float) * length + centre, 2)
+    arrays = {name: np.asarray(surface[name]) for name in grid.point_data}
+    return Section(x, surface.regular_faces, arrays, labels, place)
+
+
+def _line(grid: pyvista.UnstructuredGrid) -> Section:
+    x, labels = _flattened(np.asarray(grid.points), 1)
+    cells = grid.cell_connectivity.reshape(grid.n_cells, -1)
+    cells = np.take_along_axis(cells, x[cells, 0].argsort(), 1)
+
+    def broken(values: np.ndarray) -> np.ndarray:
+        """A NaN after each cell lifts the pen."""
+        return np.pad(values[cells], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+
+    arrays = {name: broken(np.asarray(grid[name])) for name in grid.point_data}
+    return Section(broken(x[:, 0])[:, None], None, arrays, labels)
+
+
+def _flattened(points: np.ndarray, dim: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    extent = np.ptp(points, axis=0)
+    varying = np.flatnonzero(extent > 1e-5 * extent.max())
+    if len(varying) == dim:
+        return points[:, varying], tuple("xyz"[k] for k in varying)
+    spread = points - points.mean(0)
+    return spread @ np.linalg.eigh(spread.T @ spread)[1][:, ::-1][:, :dim], ("along", "across")
