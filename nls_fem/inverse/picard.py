@@ -163,7 +163,7 @@ class Picard:
             exhausted = exhausted + 1 if step.exhausted else 0
             if exhausted == 2:
                 return "stalled"
-        if least < state.reference and not idle:
+        if not idle:
             return "unfinished"
         state.u = best
         return "unfinished" if idle < 3 else "diverged"

@@ -1,0 +1,18 @@
+"""Run studies by name: `python -m benchmarks rivals paper`. Results go to benchmarks/output."""
+
+import argparse
+import os
+from importlib import import_module
+
+STUDIES = (
+    *("rivals", "kernel", "startup", "scaling"),
+    *("paper", "pinn", "shapes", "contraction", "stability", "ingredients"),
+    *("amplitude", "trust", "coverage"),
+)
+
+if __name__ == "__main__":
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=STUDIES)
+    for name in parser.parse_args().names:
+        import_module(f"benchmarks.{name}").main()

@@ -1,0 +1,1 @@
+"""Solvers and fields that share no code with the package."""

@@ -1,0 +1,82 @@
+"""Readings reach the wall that they were taken on, and no other."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import nls_fem
+from helpers import MESHES, blob, distance, solve, square_data
+from nls_fem.geometry.trace import Trace
+from nls_fem.physics.sensors import Sensors
+
+
+def place(path, points, boundary=None, size=0.2):
+    domain = nls_fem.Geometry(path).domain(size)
+    trace = Trace(domain, fem.functionspace(domain.mesh, ("Lagrange", 3)))
+    return Sensors(domain, trace, points, boundary), trace
+
+
+def circle(radius, count):
+    angles = np.arange(count) * 2 * np.pi / count
+    return radius * np.c_[np.cos(angles), np.sin(angles)]
+
+
+def test_sparse_sensors_are_interpolated_along_a_curve():
+    points = circle(1, 24)
+    sensors, trace = place(MESHES / "disc.geo", points)
+    wave = (points @ [1, 1j])[:, None] ** 3
+    assert distance(sensors.spread(wave)[:, 0], (trace.x @ [1, 1j, 0]) ** 3) < 0.005
+
+
+def test_many_sensors_are_averaged():
+    sensors, _ = place(MESHES / "disc.geo", circle(1, 20_000))
+    assert sensors.spread(np.random.default_rng(0).normal(size=(20_000, 5))).std() < 0.1
+
+
+def test_nothing_crosses_a_corner():
+    points = square_data().points
+    sensors, trace = place(MESHES / "square.geo", points)
+    values = sensors.spread(1.0 * (points[:, :1] == 1))[trace.nodes, 0]
+    assert np.allclose(values, np.isclose(trace.wall.centres[:, :1], 1), atol=1e-9)
+
+
+def test_nothing_crosses_a_thin_gap(tmp_path):
+    (tmp_path / "slit.geo").write_text(
+        'SetFactory("OpenCASCADE");\n'
+        "Rectangle(1) = {-1, -1, 0, 0.995, 2};\nRectangle(2) = {0.005, -1, 0, 0.995, 2};"
+    )
+    y = np.linspace(-0.95, 0.95, 12)
+    points = np.vstack([np.c_[-0.005 + 0 * y, y], np.c_[0.005 + 0 * y, y + 0.04]])
+    sensors, trace = place(tmp_path / "slit.geo", points)
+    on = trace.nodes_on(sensors.observed)
+    assert np.allclose(sensors.spread(np.sign(points[:, :1]))[on, 0], np.sign(trace.x[on, 0]))
+
+
+def test_the_observed_wall_follows_the_sensors_or_the_named_groups():
+    both = np.vstack([circle(1.2, 80), circle(0.3, 30)])
+    assert place(MESHES / "annulus.geo", both)[0].share == pytest.approx(1)
+    assert place(MESHES / "annulus.geo", both, ["inner"])[0].share == pytest.approx(0.2, abs=1e-3)
+    assert place(MESHES / "annulus.geo", both[:41])[0].share == pytest.approx(0.4, abs=0.03)
+    with pytest.raises(nls_fem.InputError, match="Did you mean 'outer'"):
+        place(MESHES / "annulus.geo", both, ["outter"])
+
+
+@pytest.mark.parametrize(
+    ("points", "cause"),
+    [(circle(1000, 30), "units"), (circle(1, 30) + np.array([1, 0]), "offset"), (circle(1, 30) * [1, 0.5], "not on the wall")],
+)
+def test_sensors_off_the_wall_are_refused_with_the_likely_cause(points, cause):
+    with pytest.raises(nls_fem.InputError, match=cause):
+        place(MESHES / "disc.geo", points)
+
+
+def test_untidy_readings_give_the_field_and_warnings():
+    data, random = square_data(), np.random.default_rng(0)
+    order = random.permutation(len(data.points))
+    kept = np.r_[0, np.sort(random.choice(np.arange(1, 300), 220, replace=False)), 300]
+    flux = data.flux[kept][:, order]
+    flux[:, :3], flux[random.random(flux.shape) < 0.02] = np.nan, np.nan
+    result = solve("square", nls_fem.Measurements(data.points[order], data.times[kept] + 7, flux))
+    assert nls_fem.relative_error(result.initial, blob) < 0.01
+    for news in ("sensors are dead", "missing samples", "start at t = 7"):
+        assert news in " ".join(result.warnings)

@@ -1,0 +1,49 @@
+"""Warnings and the standard deviation."""
+
+import numpy as np
+import pytest
+
+import nls_fem
+from helpers import MESHES, line_data, solve, square_data
+
+
+def warnings(*arguments, **settings):
+    return " ".join(solve(*arguments, checks=True, **settings).warnings)
+
+
+@pytest.mark.parametrize("wrong", [{"q": -3.0}, {"q": 0.0}, {"p": 5.0}, {"dispersion": 1.5}])
+def test_a_wrong_model_is_noticed(wrong):
+    data = line_data(gain=2.0).with_noise(0.05)
+    assert "does not fit" in warnings("interval", data, nls_fem.Equation(**wrong))
+
+
+def test_the_right_model_is_not():
+    assert not warnings("interval", line_data(gain=2.0).with_noise(0.05))
+
+
+def test_conjugate_data_are_named():
+    data = line_data()
+    conjugate = nls_fem.Measurements(data.points, data.times, data.flux.conj())
+    assert "conjugate" in warnings("interval", conjugate)
+
+
+@pytest.mark.parametrize("settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.01}])
+def test_too_little_wall_or_time(settings):
+    assert "cannot determine" in warnings("square", square_data().with_noise(0.1), size=0.4, **settings)
+
+
+def test_too_few_modes_and_too_coarse_a_mesh():
+    assert "cutoff cannot resolve" in warnings("interval", line_data(), cutoff=10)
+    assert "mesh cannot resolve" in warnings("interval", line_data(), size=0.2, degree=1, cutoff=40)
+
+
+def test_the_standard_deviation_matches_the_scatter_over_noise_draws():
+    data, settings = line_data(), {"size": 0.15, "cutoff": 40, "carrier": 170.0, "epsilon": 1e-7}
+    std = solve("interval", data.with_noise(0.2), **settings, std=True, std_draws=40).std.x.array
+    method = nls_fem.Method(**settings, checks=False)
+    problem = nls_fem.InverseProblem(MESHES / "interval.geo", nls_fem.Equation(), data, method)
+    clean = problem.solve().initial.x.array
+    draws = [problem.solve(data.with_noise(0.2, seed)).initial.x.array for seed in range(1, 41)]
+    deviations = np.abs(draws - clean)[:, std > 0]
+    assert np.sqrt(np.mean(deviations**2) / np.mean(std[std > 0] ** 2)) == pytest.approx(1, abs=0.15)
+    assert 0.9 < np.mean(deviations <= 2 * std[std > 0]) < 0.995
