@@ -5,7 +5,7 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    *("rivals", "kernel", "startup", "scaling"),
+    *("rivals", "kernel", "startup", "scaling", "tuning"),
     *("paper", "pinn", "shapes", "contraction", "stability", "ingredients"),
     *("amplitude", "trust", "coverage"),
 )

@@ -28,7 +28,9 @@ def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float
 
     def norm(block: np.ndarray) -> float:
         bent = on.pattern.multiply(f.laplace, block)
-        first = on.pattern.energy(f.weighted_mass + 2 * wall + penalty * (on.mass + f.laplace), block)
+        first = on.pattern.energy(
+            f.weighted_mass + 2 * wall + penalty * (on.mass + f.laplace), block
+        )
         return float(np.sqrt(first + penalty * np.vdot(bent, on.solve_mass(bent.copy())).real))
 
     return norm
@@ -84,8 +86,12 @@ def main() -> None:
     output.table("starts", ["Acceleration", "Start", *(f"Size {s}" for s in SIZES)], _starts())
     figure, (left, right) = output.panels(1, 2)
     left.loglog(LAMBDAS, rows[:, 2:], "o-", label=header[2:])
-    left.loglog(LAMBDAS[:4], rows[0, 2] * np.divide(LAMBDAS[:4], LAMBDAS[0]) ** -1.5, "k:", label="λ^(−3/2)")
-    right.loglog(2 * np.array(GAINS), rows[::2, 2:].T, "o-", label=[f"λ = {x:g}" for x in LAMBDAS[::2]])
+    left.loglog(
+        LAMBDAS[:4], rows[0, 2] * np.divide(LAMBDAS[:4], LAMBDAS[0]) ** -1.5, "k:", label="λ^(−3/2)"
+    )
+    right.loglog(
+        2 * np.array(GAINS), rows[::2, 2:].T, "o-", label=[f"λ = {x:g}" for x in LAMBDAS[::2]]
+    )
     right.loglog(2 * np.array(GAINS), rows[2, 2] * np.square(GAINS), "k:", label="amplitude²")
     for axes, label in [(left, "λ"), (right, "peak of the field")]:
         axes.set(xlabel=label, ylabel="contraction factor")

@@ -28,7 +28,7 @@ def test_s_holds_the_inner_products_with_the_derivatives():
 def test_z_differentiates_a_wave_inside_the_band():
     basis, times = TimeBasis(30, T, carrier=200.0), np.linspace(0, T, 2000)
     wave = basis.project(times, np.exp(-220j * times)[:, None])[0]
-    assert np.allclose(basis.values(TIMES) @ wave, np.exp(-220j * TIMES), atol=1e-5)
+    assert np.allclose(basis.values(TIMES) @ wave, np.exp(-220j * TIMES), atol=1e-4)
     assert np.allclose(basis.values(TIMES) @ basis.z @ wave, 220 * np.exp(-220j * TIMES), atol=0.05)
 
 

@@ -12,7 +12,9 @@ from nls_fem.case.case import Case
 from nls_fem.case.expressions import Expression
 
 X = np.random.default_rng(0).normal(size=(3, 7))
-LEAVES = st.sampled_from([("x", X[0]), ("y", X[1]), ("t", 0.5), ("pi", np.pi), ("2", 2.0), ("1.5j", 1.5j)])
+LEAVES = st.sampled_from(
+    [("x", X[0]), ("y", X[1]), ("t", 0.5), ("pi", np.pi), ("2", 2.0), ("1.5j", 1.5j)]
+)
 BINARY = {"+": np.add, "-": np.subtract, "*": np.multiply}
 UNARY = {"-": np.negative, "tanh": np.tanh, "abs": np.abs, "conj": np.conj}
 
@@ -53,7 +55,13 @@ def test_comparisons_are_numbers_and_carets_are_powers():
 @pytest.mark.parametrize(
     "text",
     [
-        *("9**9**9", "1" + "0" * 400, "(" * 300 + "x" + ")" * 300, "-" * 5000 + "x", "x+" * 9000 + "x"),
+        *(
+            "9**9**9",
+            "1" + "0" * 400,
+            "(" * 300 + "x" + ")" * 300,
+            "-" * 5000 + "x",
+            "x+" * 9000 + "x",
+        ),
         *("__import__('os')", "x.real", "[x][0]", "lambda: 1", "'a' * 3", "open(1)", "2x", "0,5"),
     ],
     ids=lambda text: text[:12],
@@ -91,7 +99,12 @@ def test_toml_as_people_save_it(tmp_path, text, encoding):
 def test_all_mistakes_are_reported_together(tmp_path):
     with pytest.raises(InputError) as refusal:
         case(tmp_path, CLEAN.replace("2.5", "1") + "cutof = 3\nlambda = 2\nepsilon = nan\n")
-    for cause in ("p must be greater than 1", "Did you mean cutoff?", "belongs in [carleman]", "epsilon"):
+    for cause in (
+        "p must be greater than 1",
+        "Did you mean cutoff?",
+        "belongs in [carleman]",
+        "epsilon",
+    ):
         assert cause in str(refusal.value)
 
 

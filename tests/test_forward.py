@@ -48,7 +48,9 @@ def test_order_in_space(degree):
     errors = []
     for n in (6, 12):
         square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [n, n])
-        run = nls_fem.simulate(square, LINEAR, lambda x: mode(x), 0.01, degree=degree, time_step=1e-4)
+        run = nls_fem.simulate(
+            square, LINEAR, lambda x: mode(x), 0.01, degree=degree, time_step=1e-4
+        )
         errors.append(nls_fem.relative_error(run.fields[-1], lambda x: mode(x, 0.01)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.35)
 
@@ -62,7 +64,9 @@ def test_flux_of_a_nonlinear_standing_wave():
 def test_flux_through_a_curved_wall_with_dispersion_and_potential():
     k = special.jn_zeros(0, 1)[0]
     equation = nls_fem.Equation(q=0, dispersion=0.5, potential=3.0)
-    run = nls_fem.simulate(MESHES / "disc.geo", equation, lambda x: special.j0(k * np.hypot(x[0], x[1])), 0.2, size=0.2)
+    run = nls_fem.simulate(
+        MESHES / "disc.geo", equation, lambda x: special.j0(k * np.hypot(x[0], x[1])), 0.2, size=0.2
+    )
     expected = -k * special.j1(k) * np.exp(-1j * (0.5 * k**2 + 3) * run.measurements.times)
     assert np.allclose(run.measurements.flux, expected[:, None], atol=5e-3)
 
@@ -78,7 +82,9 @@ def test_mass_is_conserved_and_the_papers_scheme_loses_it():
     assert lost[-1] < 0.9 * lost[0]
 
 
-@pytest.mark.parametrize(("shape", "field", "data"), [("interval", packet, line_data), ("square", blob, square_data)])
+@pytest.mark.parametrize(
+    ("shape", "field", "data"), [("interval", packet, line_data), ("square", blob, square_data)]
+)
 def test_automatic_settings_agree_with_a_spectral_solver(shape, field, data):
     data = data()
     arguments = MESHES / f"{shape}.geo", nls_fem.Equation(), field, data.times[-1]

@@ -1,6 +1,5 @@
 """Geometry files of every kind, made here with Gmsh, against their exact measures."""
 
-import itertools
 from math import pi
 
 import gmsh
@@ -20,6 +19,7 @@ MEASURES = {
     "l-shape": (2, 3, 8),
     "stadium": (2, 1.12 + 0.49 * pi, 1.6 + 1.4 * pi),
     "plate": (2, 4.8 - 0.0675 * pi, 9.2 + 0.9 * pi),
+    "cube": (3, 8, 24),
     "ball": (3, 4 * pi / 3, 4 * pi),
     "cylinder": (3, 1.6 * pi, 5.2 * pi),
 }
@@ -42,12 +42,17 @@ def test_the_supplied_geometries_and_their_groups(name):
     assert sum(facts["groups"].values()) == pytest.approx(facts["boundary"])
 
 
-@pytest.mark.parametrize(("version", "binary"), itertools.product((2.2, 4.1), (0, 1)))
+@pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_mesh_formats_with_overlapping_groups_and_gaps_in_the_numbers(tmp_path, version, binary):
     with gmsh_model(MshFileVersion=version, Binary=binary, MeshSizeMax=0.5) as model:
         model.occ.addRectangle(0, 0, 0, 2, 1)
         model.occ.synchronize()
-        for dim, entities, name in [(1, [1, 2], "a"), (1, [2, 3, 4], "b"), (2, [1], "c"), (2, [1], "d")]:
+        for dim, entities, name in [
+            (1, [1, 2], "a"),
+            (1, [2, 3, 4], "b"),
+            (2, [1], "c"),
+            (2, [1], "d"),
+        ]:
             model.addPhysicalGroup(dim, entities, name=name)
         model.mesh.generate(2)
         tags = model.mesh.getNodes()[0]
@@ -108,7 +113,9 @@ def test_a_live_model_is_left_as_it_was():
 def test_cells_follow_the_size_and_the_curve():
     domain = nls_fem.Geometry(MESHES / "disc.geo").domain(0.1)
     assert domain.cell_size == pytest.approx(0.1, rel=0.1)
-    assert np.allclose(np.linalg.norm(domain.wall.positions(np.array([[0.3]])), axis=2), 1, atol=1e-6)
+    assert np.allclose(
+        np.linalg.norm(domain.wall.positions(np.array([[0.3]])), axis=2), 1, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

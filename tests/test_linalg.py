@@ -48,7 +48,9 @@ def test_the_kernel_and_mumps_take_the_same_steps_to_the_same_field():
 def test_petsc_options_reach_the_solver():
     def steps(**options):
         geometry, method = MESHES / "interval.geo", nls_fem.Method(checks=False)
-        result = nls_fem.reconstruct(geometry, nls_fem.Equation(), line_data(), method, petsc_options=options)
+        result = nls_fem.reconstruct(
+            geometry, nls_fem.Equation(), line_data(), method, petsc_options=options
+        )
         return result.krylov_iterations
 
     assert steps(ksp_rtol=1e-8) > 3 * steps()

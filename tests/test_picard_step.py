@@ -54,7 +54,9 @@ def tabulate(space):
         edges = x[dofs[1:3]] - origin
         table = element.tabulate(1, points)[..., 0] @ place
         slopes = np.einsum("xa,apn->pxn", np.linalg.inv(edges), table[1:])
-        inside.append((origin + points @ edges, weights * abs(np.linalg.det(edges)), table[0], slopes))
+        inside.append(
+            (origin + points @ edges, weights * abs(np.linalg.det(edges)), table[0], slopes)
+        )
         for a, b in [(0, 1), (1, 2), (0, 2)]:
             if np.isclose(np.abs(x[dofs[[a, b]]].mean(0)).max(), 1):
                 local = corners[a] + s * (corners[b] - corners[a])
@@ -72,7 +74,10 @@ def dense_step(space, epsilon, lam, beta, x0):
     w, wall_w = (np.exp(2 * lam * np.linalg.norm(z - x0, axis=1) ** -beta) for z in (x, y))
     mass, stiffness = value.T * dx @ value, np.einsum("p,pxm,pxn->mn", dx, slope, slope)
     m, k = mass[inner][:, inner], stiffness[inner][:, inner]
-    rates = [1j * np.exp((1 - 1j * CARRIER) * TIMES) * ((1 - 1j * CARRIER) * q + q.deriv())(TIMES) for q in Q]
+    rates = [
+        1j * np.exp((1 - 1j * CARRIER) * TIMES) * ((1 - 1j * CARRIER) * q + q.deriv())(TIMES)
+        for q in Q
+    ]
     z, eye = coefficients(np.array(rates)).T, np.eye(MODES)
     phi = previous(dofs.T[..., None], TIMES)
     b = coefficients(strength(dofs.T[..., None], TIMES) * np.abs(phi) ** (P - 1) * phi)
@@ -80,13 +85,25 @@ def dense_step(space, epsilon, lam, beta, x0):
     sizes = np.array([inner.sum(), len(x), len(y)]) * MODES
     u, sigma, g = np.split(np.eye(sizes.sum()), np.cumsum(sizes)[:2])
     at_points = value[:, inner]
-    equation = (np.kron(at_points, z) - np.kron(potential(x.T)[:, None] * at_points, eye)) @ u + sigma
+    equation = (
+        np.kron(at_points, z) - np.kron(potential(x.T)[:, None] * at_points, eye)
+    ) @ u + sigma
     terms = [
         (np.repeat(np.sqrt(w * dx), MODES), equation, -(value @ b).ravel()),
-        (np.repeat(np.sqrt(lam**3 * wall_w * ds), MODES), g, coefficients(flux(y.T[..., None], TIMES)).ravel()),
-        (np.full(len(u), epsilon**0.5), np.kron(linalg.cholesky(m + k + k @ linalg.solve(m, k)), eye) @ u, 0),
+        (
+            np.repeat(np.sqrt(lam**3 * wall_w * ds), MODES),
+            g,
+            coefficients(flux(y.T[..., None], TIMES)).ravel(),
+        ),
+        (
+            np.full(len(u), epsilon**0.5),
+            np.kron(linalg.cholesky(m + k + k @ linalg.solve(m, k)), eye) @ u,
+            0,
+        ),
     ]
-    constraint = np.hstack([np.kron(a, eye) for a in (stiffness[:, inner], value.T * dx, -trace.T * ds)])
+    constraint = np.hstack(
+        [np.kron(a, eye) for a in (stiffness[:, inner], value.T * dx, -trace.T * ds)]
+    )
     free = linalg.null_space(constraint)
     matrix = np.vstack([root[:, None] * operator for root, operator, _ in terms])
     right = np.concatenate([root * target for root, _, target in terms])
@@ -105,7 +122,9 @@ def step():
     method = nls_fem.Method(**SETTINGS, **basis, max_iterations=1, checks=False)
     equation = nls_fem.Equation(p=P, q=strength, potential=potential)
     options = {"ksp_rtol": 1e-11, "ksp_max_it": 2000}
-    result = nls_fem.InverseProblem(domain, equation, data, method, petsc_options=options).solve(start=previous)
+    result = nls_fem.InverseProblem(domain, equation, data, method, petsc_options=options).solve(
+        start=previous
+    )
     fields = np.transpose([result.field(t).x.array for t in (0, T / 2, T)])
     return result.initial.function_space, fields
 
@@ -116,7 +135,9 @@ def test_the_step_minimises_the_mixed_functional(step):
     assert distance(fields, dense_step(space, **SETTINGS)) < 1e-5
 
 
-@pytest.mark.parametrize("change", [{"epsilon": 0.4}, {"lam": 1.6}, {"beta": 2.5}, {"x0": (-0.2, 1.9)}])
+@pytest.mark.parametrize(
+    "change", [{"epsilon": 0.4}, {"lam": 1.6}, {"beta": 2.5}, {"x0": (-0.2, 1.9)}]
+)
 def test_every_setting_matters_in_that_comparison(step, change):
     space, fields = step
     assert distance(fields, dense_step(space, **SETTINGS | change)) > 5e-3

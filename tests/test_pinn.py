@@ -15,7 +15,9 @@ def test_the_residual_vanishes_on_a_soliton_and_not_beside_it():
     def soliton(z):
         along, across, t = 0.6 * z[:, 0] + 0.8 * z[:, 1], 0.8 * z[:, 0] - 0.6 * z[:, 1], z[:, 2]
         phase = 2 * across + (1 - 4 - 3) * t  # it moves along its crest, in a potential of 3
-        return jnp.sqrt(2) / jnp.cosh(along)[:, None] * jnp.stack([jnp.cos(phase), jnp.sin(phase)], 1)
+        return (
+            jnp.sqrt(2) / jnp.cosh(along)[:, None] * jnp.stack([jnp.cos(phase), jnp.sin(phase)], 1)
+        )
 
     z, one = jnp.asarray(np.random.default_rng(0).random((50, 3))), jnp.ones(50)
     assert np.abs(residual(soliton, z, 3.0, one, 3 * one)).max() < 1e-4
@@ -32,7 +34,12 @@ def test_points_fill_a_curved_domain_evenly():
 
 def test_the_defaults_are_the_papers():
     assert Training() == Training(
-        layers=6, width=256, epochs=4000, learning_rate=1e-3, weights=(1, 20, 20), batches=(1024, 512, 512)
+        layers=6,
+        width=256,
+        epochs=4000,
+        learning_rate=1e-3,
+        weights=(1, 20, 20),
+        batches=(1024, 512, 512),
     )
 
 
@@ -48,4 +55,6 @@ def test_a_small_network_learns_a_mode_on_two_ranks(tmp_path):
     cli("reconstruct", case, "-o", tmp_path / "out", ranks=2)
     summary = summary_of(tmp_path / "out")
     assert summary["error"] < 0.1 and summary["residual"][-1] < 0.01 * summary["residual"][0]
-    assert {"initial.vtu", "field.pvd", "report.png"} <= {p.name for p in (tmp_path / "out").iterdir()}
+    assert {"initial.vtu", "field.pvd", "report.png"} <= {
+        p.name for p in (tmp_path / "out").iterdir()
+    }

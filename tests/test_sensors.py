@@ -63,7 +63,11 @@ def test_the_observed_wall_follows_the_sensors_or_the_named_groups():
 
 @pytest.mark.parametrize(
     ("points", "cause"),
-    [(circle(1000, 30), "units"), (circle(1, 30) + np.array([1, 0]), "offset"), (circle(1, 30) * [1, 0.5], "not on the wall")],
+    [
+        (circle(1000, 30), "units"),
+        (circle(1, 30) + np.array([1, 0]), "offset"),
+        (circle(1, 30) * [1, 0.5], "not on the wall"),
+    ],
 )
 def test_sensors_off_the_wall_are_refused_with_the_likely_cause(points, cause):
     with pytest.raises(nls_fem.InputError, match=cause):

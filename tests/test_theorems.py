@@ -12,7 +12,9 @@ SETTINGS = {"size": 0.15, "degree": 4, "cutoff": 35, "carrier": 150.0, "epsilon"
 
 def problem(gain, **settings):
     method = nls_fem.Method(**SETTINGS, checks=False, acceleration="none", **settings)
-    return nls_fem.InverseProblem(MESHES / "interval.geo", nls_fem.Equation(), line_data(gain), method)
+    return nls_fem.InverseProblem(
+        MESHES / "interval.geo", nls_fem.Equation(), line_data(gain), method
+    )
 
 
 def test_the_map_contracts_by_a_factor_like_the_squared_amplitude():
@@ -45,6 +47,9 @@ def test_the_bias_falls_at_least_like_the_root_of_epsilon():
 
 
 def test_the_error_falls_with_the_cutoff():
-    fields = [solve("interval", line_data(), size=0.1, degree=4, cutoff=n).initial for n in (15, 25, 35, 60)]
+    fields = [
+        solve("interval", line_data(), size=0.1, degree=4, cutoff=n).initial
+        for n in (15, 25, 35, 60)
+    ]
     errors = [distance(field, fields[-1]) for field in fields[:-1]]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]

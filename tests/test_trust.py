@@ -27,9 +27,13 @@ def test_conjugate_data_are_named():
     assert "conjugate" in warnings("interval", conjugate)
 
 
-@pytest.mark.parametrize("settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.01}])
+@pytest.mark.parametrize(
+    "settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.01}]
+)
 def test_too_little_wall_or_time(settings):
-    assert "cannot determine" in warnings("square", square_data().with_noise(0.1), size=0.4, **settings)
+    assert "cannot determine" in warnings(
+        "square", square_data().with_noise(0.1), size=0.4, **settings
+    )
 
 
 def test_too_few_modes_and_too_coarse_a_mesh():
@@ -45,5 +49,7 @@ def test_the_standard_deviation_matches_the_scatter_over_noise_draws():
     clean = problem.solve().initial.x.array
     draws = [problem.solve(data.with_noise(0.2, seed)).initial.x.array for seed in range(1, 41)]
     deviations = np.abs(draws - clean)[:, std > 0]
-    assert np.sqrt(np.mean(deviations**2) / np.mean(std[std > 0] ** 2)) == pytest.approx(1, abs=0.15)
+    assert np.sqrt(np.mean(deviations**2) / np.mean(std[std > 0] ** 2)) == pytest.approx(
+        1, abs=0.15
+    )
     assert 0.9 < np.mean(deviations <= 2 * std[std > 0]) < 0.995

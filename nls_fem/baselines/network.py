@@ -64,5 +64,9 @@ def squares(layers: Layers, batch: Batch, p: float) -> jax.Array:
         return network(layers, z)
 
     interior, strength, potential, wall, sensors, normals, flux = map(jnp.asarray, batch)
-    parts = residual(u, interior, p, strength, potential), u(wall), slope(u, normals)(sensors) - flux
+    parts = (
+        residual(u, interior, p, strength, potential),
+        u(wall),
+        slope(u, normals)(sensors) - flux,
+    )
     return jnp.stack([(part**2).sum() for part in parts])

@@ -119,7 +119,10 @@ class PinnProblem:
         on, training, comm = self._on, self.training, self._on.comm
         sizes = [on.domain.dim + 1, *[training.width] * training.layers, 2]
         theta, unravel = ravel_pytree(initial_layers(sizes, training.seed))
-        adam, factors = optax.adam(training.learning_rate), np.divide(training.weights, training.batches)
+        adam, factors = (
+            optax.adam(training.learning_rate),
+            np.divide(training.weights, training.batches),
+        )
         moments, history = adam.init(theta), []
 
         def loss(theta: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
@@ -156,5 +159,7 @@ class PinnProblem:
         # A network is smooth and slow, so plain polynomials hold it better than a carrier would.
         self._plan.basis = basis = replace(self._plan.basis, carrier=0.0)
         (times, project), x, evaluate = basis.rule(basis.size + 1), self._on.x, jax.jit(network)
-        parts = np.array([evaluate(layers, self._points.inputs(x, np.full(len(x), t))) for t in times])
+        parts = np.array(
+            [evaluate(layers, self._points.inputs(x, np.full(len(x), t))) for t in times]
+        )
         return np.nan_to_num(parts[..., 0] + 1j * parts[..., 1]).T @ project

@@ -67,7 +67,8 @@ def sharpen(
     height *= TRUSTED
     height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(on, height)) ** (2 / dim)
     parts = min(
-        size * math.sqrt(height) / RADIANS_PER_POINT, on.degree * (MOST_POINTS / on.dofs) ** (1 / dim)
+        size * math.sqrt(height) / RADIANS_PER_POINT,
+        on.degree * (MOST_POINTS / on.dofs) ** (1 / dim),
     )
     progress("Finding the band", 0, None, "")
     lattice = Lattice(on, int(np.clip(math.ceil(parts), on.degree, 10)))
@@ -79,11 +80,7 @@ def sharpen(
     phase = _flattest_phase(lattice, start)
     u = _columns(_complex(start) / (phase * scale))
     target = band.analyse(u)
-    alpha = (
-        max(SLACK, noise)
-        / math.sqrt(height)
-        * (1 + (band.values / height / 0.8) ** 8)
-    )
+    alpha = max(SLACK, noise) / math.sqrt(height) * (1 + (band.values / height / 0.8) ** 8)
     tau = STEP / math.sqrt(height)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
     sigma = (1 / (tau * lattice.steepness))[:, None]

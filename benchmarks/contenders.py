@@ -1,0 +1,154 @@
+"""Each method, from a mesh and data in memory to the initial field.
+
+A contender is a generator of fields. The clock stops while one is scored.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+import nls_fem
+from benchmarks.problems import Problem
+from benchmarks.reference.adjoint import Adjoint
+from benchmarks.reference.sketch import Sketch, TimeBasis
+from nls_fem.discretisation import Discretisation
+from nls_fem.geometry.trace import Trace
+from nls_fem.inverse.functional import Functional
+from nls_fem.inverse.planning import Plan
+from nls_fem.inverse.weight import CarlemanWeight
+from nls_fem.physics.sensors import Sensors, place_in_space
+
+type Contender = Callable[[], Iterator[tuple[fem.Function, int]]]
+"""Yields fields, each with the steps taken so far."""
+
+DIRECT_CAP = 10_000  # megabytes
+
+
+def ours(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
+    data, method = problem.data(), nls_fem.Method(**settings, checks=False)
+
+    def run() -> Iterator[tuple[fem.Function, int]]:
+        result = nls_fem.reconstruct(domain, problem.equation, data, method)
+        yield result.initial, result.krylov_iterations
+
+    return run
+
+
+def _at_wall_dofs(
+    problem: Problem, domain: nls_fem.Domain, degree: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the flux at the wall's dofs. The rivals get this for free."""
+    data, trace = (
+        problem.data(),
+        Trace(domain, fem.functionspace(domain.mesh, ("Lagrange", degree))),
+    )
+    nodal = Sensors(domain, trace, data.points).spread(data.flux.T)
+    return data.times, nodal[np.unique(trace.dof, return_index=True)[1]].T.copy()
+
+
+def adjoint(
+    problem: Problem, domain: nls_fem.Domain, degree: int, steps: int, band: float
+) -> Contender:
+    times, flux = _at_wall_dofs(problem, domain, degree)
+
+    def run() -> Iterator[tuple[fem.Function, int]]:
+        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps)
+        rival.set_data(times, flux[:, np.argsort(np.argsort(rival.wall))], band)
+        for number, u in zip(range(1, 41), rival.fit(), strict=False):
+            yield rival.initial_field(u), number
+
+    return run
+
+
+def sketch(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
+    degree, lam, x0 = settings["degree"], settings["lam"], settings["x0"]
+    times, flux = _at_wall_dofs(problem, domain, degree)
+
+    def weight(x: Any) -> Any:
+        return ufl.exp(
+            2 * lam * ((x[0] - x0[0]) ** 2 + (x[1] - x0[1]) ** 2) ** (-settings["beta"] / 2)
+        )
+
+    def run() -> Iterator[tuple[fem.Function, int]]:
+        basis = TimeBasis(settings["cutoff"], problem.final_time, settings["carrier"])
+        rival = Sketch(domain.mesh, degree, basis, lam**3, settings["epsilon"], weight)
+        data = rival.data_term(times, flux[:, np.argsort(np.argsort(rival.wall))])
+        u = next(u for u, change in rival.picard(data, problem.p) if change < 1e-3)
+        yield rival.initial_field(u), rival.iterations
+
+    return run
+
+
+def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
+    """One sparse LU of all the modes together, reused by every Picard step.
+
+    In its favour, the penalty lacks the term K M⁻¹ K, which would add a third of the unknowns.
+    """
+    data, method = problem.data(), nls_fem.Method(**settings)
+
+    def run() -> Iterator[tuple[fem.Function, int]]:
+        plan = Plan(nls_fem.Geometry(domain), problem.equation, data, method)
+        on, basis = Discretisation(domain, problem.equation, plan.layout.degree), plan.basis
+        sensors, pattern = Sensors(domain, on.trace, data.points), on.pattern
+        lam, beta, x0, epsilon = plan.choose_weights(1.0, len(data.points))
+        weight = CarlemanWeight(domain, lam, beta, place_in_space(domain, np.array([x0]), "x0")[0])
+        f = Functional(on, basis, weight, epsilon, sensors.observed)
+
+        def kron(space: np.ndarray, time: np.ndarray) -> sparse.csr_array:
+            matrix = sparse.csr_array((space, pattern.column, pattern.start))
+            return sparse.kron(matrix, sparse.csr_array(time), "csr")
+
+        eye = np.eye(basis.size)
+        a = kron(f.mass, basis.z) + kron(f.minus_stiffness, eye)
+        penalty = pattern.principal(f.epsilon * (on.mass + on.laplace), on.inner)
+        solve = _factor(
+            sparse.block_array([[-kron(f.gram, eye), a], [a.conj().T, kron(penalty, eye)]])
+        )
+        load, u = sensors.load(basis.project(plan.record.times, plan.record.flux)), f.zeros()
+        for number in range(1, method.max_iterations + 1):
+            right = -load - pattern.multiply(f.mass, f.nonlinear_term(u))
+            before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
+            if (
+                on.norm(u - before) < method.tolerance * on.norm(u)
+                or number == method.max_iterations
+            ):
+                yield on.function(u @ basis.values(np.zeros(1))[0]), number
+                return
+
+    return run
+
+
+def _factor(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    rows = matrix.tocsr()
+    rows.sort_indices()
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    mat, pc = (
+        PETSc.Mat().createAIJ(rows.shape, csr=arrays, comm=MPI.COMM_SELF),
+        PETSc.PC().create(MPI.COMM_SELF),
+    )
+    pc.setOperators(mat)
+    pc.setType("lu")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(23, DIRECT_CAP)
+    pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # quasi-definite, so it needs no pivoting
+    pc.setUp()
+    if pc.getFailedReason():
+        raise MemoryError
+    x, b = mat.createVecs()
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        b.array[:] = right
+        pc.apply(b, x)
+        return x.array.copy()
+
+    return solve

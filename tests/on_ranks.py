@@ -1,0 +1,66 @@
+"""Run by test_parallel.py under MPI: saves, in a folder, results to compare between rank counts."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import nls_fem
+from helpers import MESHES, blob, line_data, square_data
+from nls_fem.linalg.pattern import owned
+
+comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+found = {}
+
+
+def keep(name, function):
+    x = function.function_space.tabulate_dof_coordinates()[: len(owned(function))]
+    x, values = (np.concatenate(comm.allgather(a)) for a in (x, owned(function)))
+    found[name] = values[np.argsort(x @ [1, np.pi, 0])]
+
+
+def problem(geometry, data, **settings):
+    method = nls_fem.Method(**{"tolerance": 1e-9, "checks": False, **settings})
+    return nls_fem.InverseProblem(geometry, nls_fem.Equation(), data, method)
+
+
+square, data = nls_fem.Geometry(MESHES / "square.geo"), square_data().with_noise(0.1)
+small = {"size": 0.5, "degree": 3, "cutoff": 14}
+
+kernel = problem(square, data, **small, lam=3.0, x0=(0.3, 2.4))
+result = kernel.solve()
+keep("kernel", result.initial)
+keep("later", result.field(0.125))
+nls_fem.save_result(result, folder / "result", frames=3)
+found["rows"] = comm.allgather(len(result._coefficients))
+found["factor_bytes"] = comm.allgather(sum(f.nbytes for f in kernel._solver.preconditioner.factors))
+
+keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
+keep("teams", problem(square, data, **small, ranks_per_factor=2).solve().initial)
+checked = problem(square, data, **small, prior="edges", checks=True, std=True, std_draws=2).solve()
+keep("edges", checked.initial)
+found["misfit"] = checked.trust["misfit"]
+
+few = problem(
+    MESHES / "interval.geo", line_data(), size=1.0, cutoff=1, carrier=0.0, final_time=0.02, degree=2
+)
+keep("few", few.solve().initial)
+found["slices"] = len(few._solver.preconditioner.slices)
+
+run = nls_fem.simulate(square, nls_fem.Equation(), blob, 0.05, size=0.4, time_step=1e-3)
+found["flux"] = run.measurements.with_noise(0.1, seed=5).flux
+
+alone = nls_fem.Geometry(MESHES / "interval.geo", comm=MPI.COMM_SELF)
+own = problem(alone, line_data(gain=1j**comm.rank)).solve().initial.x.array / 1j**comm.rank
+found["alone"] = comm.allgather(own)[-1]
+
+try:
+    failing = nls_fem.Equation(q=lambda x: 1 / (comm.size - 1 - comm.rank) + 0 * x[0])
+    nls_fem.reconstruct(MESHES / "interval.geo", failing, line_data())
+except ZeroDivisionError:
+    found["failed_together"] = comm.allreduce(1)
+
+if comm.rank == 0:
+    np.savez(folder / "found.npz", **found)

@@ -1,0 +1,72 @@
+"""Every demo runs as its docstring says, and recovers its field."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import special
+
+import nls_fem
+from benchmarks.problems import PROBLEMS
+from helpers import ROOT, cli, python, summary_of
+from nls_fem.case.schema import read_settings
+
+DEMOS = ROOT / "demos"
+
+
+def errors(output):
+    return [float(text) for text in re.findall(r"Relative error (\S+)", output)]
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("gmsh_geometry", 0.03), ("condensate", 0.03), ("solid", 0.06), ("inside_dolfinx", 0.02)],
+)
+def test_round_trips(tmp_path, name, limit):
+    assert max(errors(python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout)) < limit
+
+
+def test_partial_wall(tmp_path):
+    three, one = python(DEMOS / "partial_wall.py", ranks=2, cwd=tmp_path).stdout.split("\n", 1)
+    assert errors(three)[0] < 0.05 < errors(one)[0] and "cannot determine" in one
+
+
+def test_own_readings(tmp_path):
+    assert "1 of 40 sensors are dead" in python(DEMOS / "own_readings.py", cwd=tmp_path).stdout
+    result, k = nls_fem.load_result(tmp_path / "readings-results"), special.jn_zeros(1, 2)[1]
+
+    def vortex(x):
+        return 0.1 * special.j1(k * np.hypot(x[0], x[1])) * np.exp(1j * np.arctan2(x[1], x[0]))
+
+    assert nls_fem.relative_error(result.initial, vortex) < 0.01
+    assert 0 < result.std.x.array.max() < 1e-3
+
+
+def test_the_domain_with_a_hole(tmp_path):
+    cli("run", DEMOS / "hole.toml", "-o", tmp_path, "--no-plots", ranks=2)
+    summary = summary_of(tmp_path)
+    assert summary["error"] < 0.015 and not summary["warnings"]
+    assert summary["simulation"]["parameters"]["size"] < 0.9 * summary["parameters"]["size"]
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_the_papers_cases_hold_its_fields(number):
+    settings, problem = (
+        read_settings(DEMOS / f"paper-test{number}.toml"),
+        PROBLEMS[f"Test {number}"],
+    )
+    x = np.random.default_rng(0).uniform(-1, 1, (3, 20_000))
+    assert np.array_equal(settings.initial.u0(x), problem.truth(x))
+    assert settings.equation.p == problem.p
+
+
+def test_the_papers_first_case_on_coarse_meshes(tmp_path):
+    text = (DEMOS / "paper-test1.toml").read_text().replace("../meshes", str(ROOT / "meshes"))
+    (tmp_path / "case.toml").write_text(
+        text.replace("size = 0.1\n", "size = 0.2\n").replace(
+            "[simulate]", "[simulate]\nsize = 0.16"
+        )
+    )
+    cli("run", tmp_path / "case.toml", "--no-plots")
+    summary = summary_of(tmp_path / "case-results")
+    assert summary["error"] < 0.4 and summary["krylov_iterations"] <= 60

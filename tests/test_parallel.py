@@ -1,0 +1,55 @@
+"""One, two and three ranks give the same answers, and really share the work."""
+
+import os
+
+import numpy as np
+import pytest
+
+import nls_fem
+from helpers import ROOT, blob, distance, python
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folders = {ranks: tmp_path_factory.mktemp("ranks") for ranks in (1, 2, 3)}
+    for ranks, folder in folders.items():
+        python(
+            ROOT / "tests/on_ranks.py",
+            folder,
+            ranks=ranks,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
+        )
+    return {n: {**np.load(folder / "found.npz"), "folder": folder} for n, folder in folders.items()}
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize(
+    "name", ["kernel", "later", "partial", "teams", "few", "flux", "misfit", "alone"]
+)
+def test_ranks_agree(runs, ranks, name):
+    assert distance(runs[ranks][name], runs[1][name]) < 1e-6
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_edge_prior_agrees_as_far_as_its_eigenfunctions_are_converged(runs, ranks):
+    assert distance(runs[ranks]["edges"], runs[1]["edges"]) < 1e-3
+
+
+@pytest.mark.parametrize("share", ["rows", "factor_bytes"])
+def test_rows_and_factors_are_divided(runs, share):
+    assert runs[2][share].max() < 0.62 * runs[1][share].sum()
+    assert runs[3][share].max() < 0.45 * runs[1][share].sum()
+
+
+def test_there_can_be_more_ranks_than_slices_and_cells(runs):
+    assert runs[3]["slices"] < 3 and np.abs(runs[3]["few"]).max() > 0
+
+
+def test_an_error_on_one_rank_reaches_all(runs):
+    assert runs[3]["failed_together"] == 3
+
+
+def test_a_result_of_three_ranks_loads_on_one(runs):
+    one, three = (nls_fem.load_result(runs[n]["folder"] / "result") for n in (1, 3))
+    errors = [nls_fem.relative_error(result.field(0.1), blob) for result in (one, three)]
+    assert errors[1] == pytest.approx(errors[0], rel=1e-6)
