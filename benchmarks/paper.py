@@ -1,4 +1,4 @@
-"""The paper's three tests: its published maxima beside ours, on its data and on conservative data."""
+"""The paper's three tests: its maxima beside ours, on its data and on conservative data."""
 
 from __future__ import annotations
 

@@ -14,8 +14,15 @@ from benchmarks.output import OUTPUT, ROOT
 from benchmarks.reference import fields, spectral
 
 PAPER = {
-    "size": 0.1, "degree": 3, "cutoff": 65, "carrier": 0.0, "epsilon": 1e-6,
-    "lam": 20.0, "beta": 5.0, "x0": (0.0, 8.0), "max_iterations": 10,
+    "size": 0.1,
+    "degree": 3,
+    "cutoff": 65,
+    "carrier": 0.0,
+    "epsilon": 1e-6,
+    "lam": 20.0,
+    "beta": 5.0,
+    "x0": (0.0, 8.0),
+    "max_iterations": 10,
 }
 _DOMAINS = {
     "interval": partial(spectral.Box, (2.0,), 256, 1),

@@ -1,4 +1,4 @@
-"""The equation on one Lagrange space, in scaled variables. The forward and inverse solvers share it."""
+"""The equation on one Lagrange space, in scaled variables, for the forward and inverse solvers."""
 
 from __future__ import annotations
 
@@ -66,7 +66,14 @@ class Discretisation:
     def _compile(self, form: ufl.Form) -> fem.Form:
         # One rule for all forms: the estimate for a weight or a curved cell is needlessly high.
         rule = {"quadrature_degree": 2 * self.degree + 2}
-        integrals = [integral.reconstruct(metadata=rule) for integral in form.integrals()]
+        facets = np.c_[self.domain.wall.own_cells, self.domain.wall.own_sides].astype(np.int32)
+        wall = {"subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
+        integrals = [
+            integral.reconstruct(
+                metadata=rule, **{} if integral.integral_type() == "cell" else wall
+            )
+            for integral in form.integrals()
+        ]
         return fem.form(ufl.Form(integrals), dtype=np.float64)
 
     def _potential_matrix(self) -> np.ndarray:

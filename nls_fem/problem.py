@@ -13,7 +13,7 @@ from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.inverse.functional import Functional
 from nls_fem.inverse.method import Method
 from nls_fem.inverse.picard import Iterate
-from nls_fem.inverse.planning import Plan, observe
+from nls_fem.inverse.planning import WHOLE_WALL, Plan, observe
 from nls_fem.inverse.solver import Solver
 from nls_fem.inverse.weight import CarlemanWeight
 from nls_fem.keeper import Keeper
@@ -22,7 +22,7 @@ from nls_fem.parallel import Progress, one_thread, silent
 from nls_fem.physics.equation import Coefficient, Equation, Sampler
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.record import Record, Scales, make_record
-from nls_fem.physics.sensors import Sensors, match_to_wall, place_in_space
+from nls_fem.physics.sensors import Sensors, place_in_space
 from nls_fem.physics.spectrum import Spectrum
 from nls_fem.resolution import GIVEN, Choice, frequency_for
 from nls_fem.result import Reconstruction
@@ -61,8 +61,6 @@ class InverseProblem:
         self._options, self._progress = (petsc_options_prefix, petsc_options), progress
         progress("Meshing", 0, None, "")
         geometry = as_geometry(geometry)
-        if not geometry.is_mesh:  # data for another geometry would mislead the plan
-            match_to_wall(geometry.survey, data.points, data.name)
         self._plan = plan = Plan(geometry, equation, data, self.method)
         self.domain = domain = geometry.domain(plan.size)
         self._on = Discretisation(
@@ -95,7 +93,7 @@ class InverseProblem:
             self.domain, lam, beta, place_in_space(self.domain, np.array([x0]), "x0")[0]
         )
         functional = Functional(on, plan.basis, weight, epsilon, sensors.observed)
-        partial = sensors.share < 0.95
+        partial = sensors.share < WHOLE_WALL
         self._solver = Solver(
             functional, self.method, plan.lowest, partial, self._options, self._progress
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
 
@@ -18,7 +19,7 @@ COARSEST = 0.5  # cells any larger follow the geometry and the coefficients badl
 class Choice:
     """A setting, in the case's units, and why it has its value."""
 
-    value: object
+    value: Any
     reason: str
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from dataclasses import field as attribute
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -41,7 +42,7 @@ class Reconstruction:
     _sharp_std: fem.Function | None = None  # `std` on the mesh of `initial`
 
     @property
-    def parameters(self) -> dict[str, object]:
+    def parameters(self) -> dict[str, Any]:
         """The settings as they were used."""
         return {name: choice.value for name, choice in self.choices.items()}
 

@@ -37,7 +37,7 @@ def survey() -> tuple[dict[str, str], str | None]:
 
     launched = max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
     faults = {
-        f"This DOLFINx is not built with double-precision complex scalars. {_ADVICE}": not is_complex,
+        f"This DOLFINx lacks double-precision complex scalars. {_ADVICE}": not is_complex,
         f"DOLFINx {dolfinx.__version__} is too old. {_ADVICE}": (
             tuple(map(int, dolfinx.__version__.split(".")[:2])) < OLDEST_DOLFINX
         ),

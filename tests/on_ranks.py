@@ -49,6 +49,8 @@ few = problem(
 keep("few", few.solve().initial)
 found["slices"] = len(few._solver.preconditioner.slices)
 
+keep("line", problem(MESHES / "interval.geo", line_data()).solve().initial)
+
 run = nls_fem.simulate(square, nls_fem.Equation(), blob, 0.05, size=0.4, time_step=1e-3)
 found["flux"] = run.measurements.with_noise(0.1, seed=5).flux
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 
 import numpy as np
 import pytest
@@ -85,7 +84,11 @@ def test_a_result_survives_a_second_run_a_failed_one_and_a_full_disk(tmp_path):
     before = contents(folder)
     assert "--overwrite" in cli(*arguments, status=2).stderr
 
-    limited = f"import resource as r, sys; import nls_fem.cli.cases, nls_fem.cli.main as m; r.setrlimit({resource.RLIMIT_FSIZE}, (9000, 9000)); sys.exit(m.main())"
+    limited = (
+        "import resource, sys, nls_fem.cli.cases, nls_fem.cli.main as cli\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))\n"
+        "sys.exit(cli.main())"
+    )
     assert "unchanged" in python("-c", limited, *arguments, "--overwrite", status=1).stderr
     write_case(tmp_path, "[carleman]\nx0 = [0]")
     cli(*arguments, "--overwrite", status=2)

@@ -24,7 +24,7 @@ def runs(tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize(
-    "name", ["kernel", "later", "partial", "teams", "few", "flux", "misfit", "alone"]
+    "name", ["kernel", "later", "partial", "teams", "few", "line", "flux", "misfit", "alone"]
 )
 def test_ranks_agree(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-6

@@ -66,7 +66,8 @@ def test_a_reconstruction_resumes_on_other_ranks(tmp_path, how, before, after):
 
 
 def test_a_simulation_resumes(tmp_path):
-    extra = f'[initial]\nu0 = "{PACKET}"\n[simulate]\ntime_step = 2e-4\n[output]\ncheckpoint_seconds = 0'
+    extra = f'[initial]\nu0 = "{PACKET}"\n[simulate]\ntime_step = 2e-4\n'
+    extra += "[output]\ncheckpoint_seconds = 0"
     case = write_case(tmp_path, extra, equation="p = 3\nfinal_time = 0.3")
     arguments, folder = ("simulate", case, "--no-plots"), tmp_path / "case-simulation"
     stopped(arguments, folder / "checkpoint-simulation.npz", signal.SIGTERM, 1)

@@ -31,9 +31,17 @@ if __name__ == "__main__":
         u = fem.Function(fem.functionspace(unit_cube(kind), ("Lagrange", degree)))
         u.interpolate(lambda x, degree=degree: polynomial(x, degree))
         result = nls_fem.Reconstruction(
-            initial=u, plain=u, domain=nls_fem.Domain(u.function_space.mesh),
-            start_time=2.0, final_time=3.0, converged=True, krylov_iterations=0,
-            relative_change=[], residual=[], choices={}, warnings=[],
+            initial=u,
+            plain=u,
+            domain=nls_fem.Domain(u.function_space.mesh),
+            start_time=2.0,
+            final_time=3.0,
+            converged=True,
+            krylov_iterations=0,
+            relative_change=[],
+            residual=[],
+            choices={},
+            warnings=[],
             seconds={"total": 0.0},
             _basis=TimeBasis(0, 1.0, carrier=np.pi / 2, growth=0.0),  # so u(3) = −i u(2)
             _coefficients=owned(u)[:, None],

@@ -123,7 +123,8 @@ class PinnProblem:
             optax.adam(training.learning_rate),
             np.divide(training.weights, training.batches),
         )
-        moments, history = adam.init(theta), []
+        moments = adam.init(theta)
+        history: list[list[float]] = []
 
         def loss(theta: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
             parts = squares(unravel(theta), batch, self.equation.p)
@@ -134,7 +135,7 @@ class PinnProblem:
             return np.zeros((on.size, 0)), {"state": state, "history": np.array(history)}
 
         if saved := keeper.restore(on):
-            theta, moments = ravel_pytree((theta, moments))[1](saved[1]["state"])
+            theta, moments = ravel_pytree((theta, moments))[1](jax.device_put(saved[1]["state"]))
             history = saved[1]["history"].tolist()
         descent, update = jax.jit(jax.grad(loss, has_aux=True)), jax.jit(adam.update)
         with keeper.guarding():

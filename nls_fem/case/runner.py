@@ -56,14 +56,14 @@ class Runner:
         self, path: Path, size: float | None, degree: int | None, finer_than: float | None
     ) -> tuple[Simulation, Measurements]:
         case, settings = self.case, self.case.settings
-        if case.truth is None:
+        if (truth := case.truth) is None:
             raise InputError("[initial] u0 is missing, and a simulation starts from it.")
         if settings.equation.final_time is None:
             raise InputError("[equation] final_time is missing, and a simulation needs it.")
         simulation = simulate(
             case.geometry,
             case.equation,
-            lambda x: case.truth(x),
+            lambda x: truth(x),
             settings.equation.final_time,
             size=settings.simulate.size or size,
             degree=settings.simulate.degree or degree,

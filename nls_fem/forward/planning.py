@@ -39,7 +39,8 @@ def top_frequency(on: Discretisation, u: np.ndarray) -> float:
     """
     shift, pattern = 300.0, on.pattern
     solve = on.inverse(on.stiffness + (shift - on.lowest) * on.mass)
-    basis, images = [u[:, None] / on.norm(u)], []
+    basis = [u[:, None] / on.norm(u)]
+    images: list[np.ndarray] = []
     while len(images) < min(40, len(basis)):
         weighted = pattern.multiply(on.mass, basis[-1]) * on.inner[:, None]
         images.append(solve(weighted))

@@ -26,7 +26,7 @@ class Resolvent:
         ksp.pc.setType("cholesky")  # complex symmetric, as this matrix is
         if on.comm.size > 1 or on.domain.dim == 3:
             ksp.pc.setFactorSolverType("mumps")
-            # Nested dissection and a central right-hand side halve the time of a solve on two ranks.
+            # Nested dissection and a central right-hand side halve a solve's time on two ranks.
             options = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0, **(options or {})}
         else:
             ksp.pc.setFactorOrdering("nd")

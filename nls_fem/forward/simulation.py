@@ -122,7 +122,7 @@ def simulate(
     points = _default_sensors(on) if sensors is None else np.atleast_2d(np.asarray(sensors, float))
     if (need := 64.0 * steps * len(points)) > memory_per_rank(on.comm):
         raise InputError(
-            f"{steps:.3g} time steps at {len(points)} sensors would need {need / GIGABYTE:.3g} GB of "
+            f"{steps:.3g} steps at {len(points)} sensors would need {need / GIGABYTE:.3g} GB of "
             "memory. Take a longer time_step or an earlier final_time."
         )
     sampling = on.trace.sampling(*match_to_wall(on.domain, points, "The sensors"))

@@ -1,4 +1,4 @@
-"""Fields at equally spaced nodes, which is how VTK, the stored results and the lattice hold them."""
+"""Fields at equally spaced nodes, as VTK, the stored results and the lattice hold them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _VARIANT = basix.LagrangeVariant.equispaced
 
 
 class Equispaced:
-    """The nodes of some degree on a Lagrange space's mesh, numbered across the ranks. Collective."""
+    """The nodes of some degree on a Lagrange space's mesh, numbered globally. Collective."""
 
     def __init__(self, source: fem.FunctionSpace, degree: int | None = None) -> None:
         self.source, mesh, element = source, source.mesh, source.element.basix_element
@@ -57,7 +57,7 @@ class Equispaced:
 def nodal_space(
     comm: Comm, kind: basix.CellType, degree: int, x: np.ndarray, cells: np.ndarray | None
 ) -> fem.FunctionSpace:
-    """A new mesh from each rank's share of nodes and cells, and the space with a dof at each node."""
+    """A new mesh from each rank's nodes and cells, and the space with a dof at each node."""
     element = basix.ufl.element("P", kind, degree, lagrange_variant=_VARIANT)
     return fem.functionspace(create_mesh(comm, kind, degree, x, cells), element)
 

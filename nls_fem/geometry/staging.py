@@ -1,8 +1,8 @@
 """Give Gmsh only files that cannot make it run a command or write a file.
 
 A .geo file is a script. Gmsh also runs as a script any file whose header it does not know, and a
-`NAME.opt` beside any file that it opens. So it never opens the user's file: it gets a link to a data
-file, or a cleaned copy of a script, in a folder that holds nothing else.
+`NAME.opt` beside any file that it opens. So it never opens the user's file: it gets a link to a
+data file, or a cleaned copy of a script, in a folder that holds nothing else.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class Stage:
             cause = (
                 f"{word} needs a plain file name in quotes"
                 if word.startswith(("Include", "Merge"))
-                else f"the word {word} is not allowed, since with it a .geo file could run a command"
+                else f"the word {word} is not allowed, since it could run a command"
             )
             raise InputError(f"{path}, line {line}: {cause}.")
 

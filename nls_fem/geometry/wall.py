@@ -6,6 +6,7 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from dolfinx import graph, la
 from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
@@ -26,12 +27,12 @@ class Wall:
         self.kind, self.dim = reference.facet_kind(cell_kind), dim - 1
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
-        self.own_facets = dmesh.exterior_facet_indices(topology)
-        links = topology.connectivity(dim - 1, dim)
-        self.own_cells = cells = links.array[links.offsets[self.own_facets]]
         facets = _table(
             topology.connectivity(dim, dim - 1), len(reference.facet_vertices(cell_kind))
         )
+        self.own_facets = _lone_facets(topology, facets)
+        links = topology.connectivity(dim - 1, dim)
+        self.own_cells = cells = links.array[links.offsets[self.own_facets]]
         self.own_sides = sides = (facets[cells] == self.own_facets[:, None]).argmax(1)
         start = sum(comm.allgather(len(cells))[: comm.rank])
         self.own = slice(start, start + len(cells))
@@ -158,11 +159,23 @@ class Wall:
         return bool(((point - position) * normal).sum() <= slack)
 
 
+def _lone_facets(topology: dmesh.Topology, facets: np.ndarray) -> np.ndarray:
+    """This rank's facets that have one cell, given the facets of each local cell.
+
+    In one dimension DOLFINx's own exterior facets include the points where two ranks meet.
+    """
+    own_cells, index_map = topology.index_map(topology.dim), topology.index_map(topology.dim - 1)
+    counts = la.vector(index_map, dtype=np.float64)
+    np.add.at(counts.array, facets[: own_cells.size_local], 1)
+    counts.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(counts.array[: index_map.size_local] == 1)
+
+
 def _components(tangents: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The coefficients of each vector's projection on its tangents."""
     gram = tangents @ tangents.swapaxes(1, 2)
     return np.linalg.solve(gram, tangents @ vectors[..., None])[..., 0]
 
 
-def _table(links: object, width: int) -> np.ndarray:
-    return links.array.reshape(-1, width)  # type: ignore[attr-defined]
+def _table(links: graph.AdjacencyList, width: int) -> np.ndarray:
+    return links.array.reshape(-1, width)

@@ -37,7 +37,7 @@ class Band:
         self.lattice, self.comm = lattice, lattice.on.comm
         self.values, block = eigenfunctions(lattice.on, height)
         self._rows = np.ascontiguousarray(block.T)
-        # The lattice's quadrature leaves them slightly off orthonormal, which the Gram matrix mends.
+        # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
         padded = np.pad(block, ((0, 0), (0, block.shape[1] % 2)))
         pairs = np.split(padded, padded.shape[1] // 2, axis=1)
         images = np.hstack([lattice.sample_adjoint(lattice.sample(pair)) for pair in pairs])

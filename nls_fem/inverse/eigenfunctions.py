@@ -21,7 +21,7 @@ def weyl_count(on: Discretisation, height: float) -> float:
 
 
 def eigenfunctions(on: Discretisation, height: float) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues up to `height` above the potential, and a real M-orthonormal block. Collective."""
+    """Eigenvalues up to `height` above the potential, and an M-orthonormal block. Collective."""
     pattern, inner = on.pattern, on.inner
     free = int(total(on.comm, inner.sum()))
     count = 2 * (min(math.ceil(weyl_count(on, GUARD * height)) + 12, free) // 2)

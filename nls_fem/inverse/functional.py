@@ -58,7 +58,7 @@ class Functional:
     def gradient(
         self, u: np.ndarray, load: np.ndarray, nonlinear: float
     ) -> tuple[np.ndarray, float]:
-        """Half the gradient at U of J, with `nonlinear` times B frozen at U; the paper's residual."""
+        """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
         rate = u @ self.basis.z.T
         if nonlinear:
             rate += nonlinear * self.nonlinear_term(u)

@@ -12,6 +12,7 @@ from nls_fem.discretisation import scales_of
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
+from nls_fem.geometry.trace import Trace
 from nls_fem.inverse.basis import TimeBasis
 from nls_fem.inverse.cost import Footprint, expected_slices
 from nls_fem.inverse.method import Method
@@ -21,6 +22,7 @@ from nls_fem.parallel import largest
 from nls_fem.physics.equation import Equation, Sampler
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.record import Record, Scales, make_record
+from nls_fem.physics.sensors import Sensors
 from nls_fem.physics.spectrum import Spectrum
 from nls_fem.resolution import GIVEN, Choice, dofs_for, frequency_for, size_for
 
@@ -29,6 +31,11 @@ QUICK = 6e5  # dofs × modes that take seconds
 PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
 LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
 AMPLE_DURATION = 0.5
+WHOLE_WALL = 0.95  # an observed share that counts as all
+# A frequency goes from resolved to lost over about N^(1/3) modes, and the band ends this many of
+# those below the data. A partly observed wall amplifies the loss: on two walls of the square the
+# error is 0.048 with the first margin and under 0.01 with the second.
+MARGIN, PARTIAL_MARGIN = 2.4, 4.2
 MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
 
 
@@ -42,11 +49,6 @@ class Layout:
     degree: int
     size: float | None
     dofs: float
-
-
-def margin(cutoff: float) -> float:
-    """Modes over which the basis goes from resolving a frequency to losing it."""
-    return 2.4 * cutoff ** (1 / 3)
 
 
 def observe(
@@ -81,6 +83,9 @@ class Plan:
         )
         self.lowest = self.scales.time * _least_potential(survey, equation)
         self._analyse(data)
+        trace = Trace(survey, fem.functionspace(survey.mesh, ("Lagrange", 1)))
+        sensors = Sensors(survey, trace, self.record.points, method.boundary, data.name)
+        self.partial = sensors.share < WHOLE_WALL
         self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
         self._shorten(data)
         self.layout, band_reason = self._choose_band()
@@ -172,13 +177,16 @@ class Plan:
         if method.carrier is not None:
             carrier = method.carrier * self.scales.time
             below = (carrier - bottom) / per_mode
-            needed = max((top - carrier) / per_mode + 1, below + margin(max(below, 1)), 8)
+            needed = max((top - carrier) / per_mode + 1, below + self._margin(max(below, 1)), 8)
             return cutoff or math.ceil(needed), carrier
         if cutoff is None:
             half = (top - bottom) / per_mode / 2
-            cutoff = max(math.ceil(half + margin(half + 4) / 2 + 1), 10)
-        highest = bottom + max(cutoff - margin(cutoff), 0) * per_mode
+            cutoff = max(math.ceil(half + self._margin(half + 4) / 2 + 1), 10)
+        highest = bottom + max(cutoff - self._margin(cutoff), 0) * per_mode
         return cutoff, min(highest, (top + bottom) / 2)
+
+    def _margin(self, cutoff: float) -> float:
+        return (PARTIAL_MARGIN if self.partial else MARGIN) * cutoff ** (1 / 3)
 
     def _footprint(self, layout: Layout, slices: int | None = None) -> Footprint:
         duration = self.record.duration
@@ -246,7 +254,7 @@ class Plan:
     def choose_weights(self, share: float, sensors: int) -> tuple[float, float, list[float], float]:
         """λ, β, x₀ and ε, once it is known what share of the wall is observed."""
         method, survey, spectrum = self.method, self.survey, self.spectrum
-        lam, beta = method.lam or (4.0 if share >= 0.95 else 10.0), method.beta or 5.0
+        lam, beta = method.lam or (10.0 if self.partial else 4.0), method.beta or 5.0
         # At a gap r from the domain, the weight's ratio is under exp(2 λ r^(−β)): one per cent.
         gap = math.exp(min(math.log(200 * lam) / beta, 14))
         far = survey.bounds.mean(0)

@@ -16,6 +16,8 @@ import numpy as np
 
 from nls_fem.inverse.basis import TimeBasis
 from nls_fem.inverse.functional import Functional
+from nls_fem.linalg.ldl import Factor
+from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.parallel import Progress, silent, together
 
 SINGLE_PRECISION_RANGE = 3e5  # of the mesh's top eigenvalue over the narrowest slice's width
@@ -70,7 +72,8 @@ class SlicedPreconditioner:
         self.slices = frequency_slices(functional.basis, lowest)
         spread = on.highest * functional.basis.duration / np.pi
         single = spread < SINGLE_PRECISION_RANGE and not self.teams.mumps
-        real, self.dtype = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        real = np.float32 if single else np.float64
+        self.dtype = np.result_type(real, np.complex64)
         shares = share_out(self.slices, self.teams.count)
         self._signals = [
             np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares
@@ -86,7 +89,7 @@ class SlicedPreconditioner:
             pattern.principal(on.mass, on.inner),
         ]
         gram, m, minus_k, m_t, minus_k_t, weighted, plain = map(self.teams.collect, matrices)
-        self.factors = []
+        self.factors: list[Factor | MumpsFactor] = []
         with together(on.comm):
             for piece in mine:
                 progress("Factoring", len(self.factors), len(mine), "")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from nls_fem.inverse.functional import Functional
 from nls_fem.inverse.method import Method
-from nls_fem.inverse.picard import Iterate, Picard
+from nls_fem.inverse.picard import TIGHT, Iterate, Picard
 from nls_fem.inverse.preconditioner import SlicedPreconditioner
 from nls_fem.linalg.krylov import BlockSolver, Options
 from nls_fem.parallel import Progress
@@ -52,13 +52,14 @@ class Solver:
             gradient, state, self.method.tolerance, self.method.max_iterations, watch
         )
 
-    def solve_linear(self, load: np.ndarray, tolerance: float) -> np.ndarray:
-        """The coefficients for the equation without its nonlinear term."""
-
-        def gradient(u: np.ndarray, _: float) -> tuple[np.ndarray, float]:
-            return self.functional.gradient(u, load, 0.0)
-
-        return self.picard.run(gradient, Iterate(self.functional.zeros()), tolerance, 6).u
+    def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
+        """Ever better coefficients for the equation without its nonlinear term."""
+        u = self.functional.zeros()
+        for _ in range(3):
+            step = self.krylov.solve(-self.functional.gradient(u, load, 0.0)[0], TIGHT)
+            yield (u := u + step.x)
+            if step.exhausted:
+                return
 
     def responses(
         self, u: np.ndarray, load: np.ndarray, tolerance: float

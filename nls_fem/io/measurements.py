@@ -80,7 +80,7 @@ def _names(path: Path, present: Iterable[str]) -> dict[str, str]:
 def _require_room(path: Path, size: float, room: float) -> None:
     if size > room:
         raise InputError(
-            f"{path}: holds {size / GIGABYTE:.3g} GB, and memory allows {room / GIGABYTE:.3g} GB on "
+            f"{path}: holds {size / GIGABYTE:.3g} GB; memory allows {room / GIGABYTE:.3g} GB on "
             "each rank. Average neighbouring samples or sensors, or use fewer ranks on a node."
         )
 

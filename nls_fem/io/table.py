@@ -106,8 +106,8 @@ def _read_untidy(body: list[str], header: _Header, path: Path) -> np.ndarray:
             value = _number(cells[column], mark)
             if value is None or not (np.isfinite(value) or name in ("real", "imag")):
                 raise InputError(
-                    f"{path}, line {number}: {name} is {cells[column].strip()[:40]!r}, which is not "
-                    f"a number with the file's decimal {'comma' if mark == ',' else 'point'}."
+                    f"{path}, line {number}: {name} is {cells[column].strip()[:40]!r}, which is "
+                    f"not a number with the file's decimal {'comma' if mark == ',' else 'point'}."
                 )
             values.append(value)
     if not values:

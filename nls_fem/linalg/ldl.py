@@ -73,7 +73,7 @@ class Factor:
         self.nbytes = self.panels.nbytes
 
     def solve(self, block: np.ndarray) -> None:
-        """Overwrite complex columns r with x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
+        """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
         analysis, real = self.analysis, self.panels.dtype
         assert block.itemsize == 2 * real.itemsize
         factor = *analysis.arguments, analysis.order, self.unknowns, self.panels

@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from nls_fem.linalg.ldl import Analysis, Factor
@@ -27,7 +29,7 @@ class Teams:
         ranks = np.arange(world.size)
         team_of = ranks * count // world.size
         self.index = int(team_of[world.rank])
-        self.comm = world.Split(self.index) if self.mumps else None
+        self.comm = MPI.Intracomm(world.Split(self.index)) if self.mumps else None
         # A team's members divide the ranks, in order, and take the rows that their ranks own.
         members = [np.flatnonzero(team_of == team) for team in range(count)]
         takers = np.array([team[ranks * len(team) // world.size] for team in members])

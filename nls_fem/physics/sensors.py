@@ -42,7 +42,8 @@ def match_to_wall(domain: Domain, points: np.ndarray, name: str) -> tuple[np.nda
         worst = int(np.argmax(distance))
         raise InputError(
             f"{name}: {far.sum()} of {len(x)} sensors are not on the wall; the one at "
-            f"{points[worst].tolist()} is {distance[worst]:.3g} from it. {_likely_cause(domain, x, slack)}"
+            f"{points[worst].tolist()} is {distance[worst]:.3g} from it. "
+            + _likely_cause(domain, x, slack)
         )
     return facets, local
 
@@ -143,7 +144,7 @@ def _spacing(x: np.ndarray, patch: np.ndarray, patches: int, dim: int) -> np.nda
 
 def _distance_along_wall(trace: Trace, facets: np.ndarray, x: np.ndarray) -> np.ndarray:
     """From each node to the nearest sensor, without leaving the node's patch."""
-    width, source = trace.nodes.shape[1], trace.size
+    width, source = trace.element.points.shape[0], trace.size
     first = np.full(trace.size, np.inf)
     steps = np.linalg.norm(trace.x[trace.nodes[facets]] - x[:, None], axis=2)
     np.minimum.at(first, trace.nodes[facets], steps)

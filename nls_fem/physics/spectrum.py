@@ -72,7 +72,7 @@ class Spectrum:
         """
         times, taps = self.record.times, min(TAPS, len(self.record.times) // 2)
         offsets = sliding_window_view(times, taps)[: 1 if self.even else None]
-        bins = np.array_split(np.flatnonzero(self.signal), min(96, np.count_nonzero(self.signal)))
+        bins = np.array_split(np.flatnonzero(self.signal), min(96, int(np.sum(self.signal > 0))))
         power = np.array([self.signal[b].sum() for b in bins])
         centre = np.array([self.signal[b] @ self.frequency[b] for b in bins]) / power
         weights = np.empty(offsets.shape, complex)

@@ -38,7 +38,8 @@ class Section:
     def __getitem__(self, name: str) -> np.ndarray:
         # Interpolating the modulus or the phase would blur their kinks and jumps.
         if name in ("abs", "phase"):
-            return {"abs": np.abs, "phase": np.angle}[name](self["real"] + 1j * self["imag"])
+            values = self["real"] + 1j * self["imag"]
+            return np.abs(values) if name == "abs" else np.angle(values)
         return self.arrays[name]
 
     def draw(

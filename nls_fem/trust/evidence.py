@@ -18,7 +18,10 @@ from nls_fem.physics.spectrum import Spectrum
 from nls_fem.physics.splines import TimeSplines
 
 PROBE_WAVES = 60
-PROBE_FREQUENCY = 60.0  # slow waves are the last to reach the wall, so the probe is no faster
+# Of the data's typical frequency. The probe's error then follows the true one from 0.003 to 0.2;
+# a slower probe misses the waves that circle past an observed hole.
+PROBE_FREQUENCY = 1.5
+PROBE_ENOUGH = 0.03  # an error that needs no further steps to be harmless
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,11 @@ class Evidence:
         flux = self._predict(probe, "Probing what the sensors can see", linear=True)
         gain = _rms(self.measured) / _rms(flux)
         readings = np.where(np.isnan(self.measured), np.nan, gain * flux + self._noise(0))
-        found = self.solver.at(self.solver.solve_linear(self._load(readings), 0.02), 0.0)
-        return self.on.norm(found / gain - probe) / self.on.norm(probe)
+        for u in self.solver.linear_iterates(self._load(readings)):
+            error = self.on.norm(self.solver.at(u, 0.0) / gain - probe) / self.on.norm(probe)
+            if error < PROBE_ENOUGH:
+                break
+        return error
 
     def standard_deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""
@@ -139,7 +145,8 @@ class Evidence:
 
     def _probe(self) -> np.ndarray:
         on, random = self.on, np.random.default_rng(0)
-        frequency = float(np.clip(self.spectrum.top(0.6) - on.lowest, 10, PROBE_FREQUENCY))
+        wanted = PROBE_FREQUENCY * (self.spectrum.top(0.6) - on.lowest)
+        frequency = max(min(wanted, (self.basis.band[1] - on.lowest) / 5), 10)
         waves = random.normal(size=(3, PROBE_WAVES)) * np.sqrt(2 * frequency / on.domain.dim)
         x = (on.x - on.domain.bounds.mean(0)) / on.domain.length
         field = np.exp(1j * x @ waves) @ np.exp(2j * np.pi * random.random((PROBE_WAVES, 1)))

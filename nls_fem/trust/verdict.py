@@ -58,8 +58,8 @@ def about_spectrum(
         yield (
             f"The cutoff cannot resolve the data: about {outside:.0%} of the field lies outside "
             f"the band {low / time:.3g} to {high / time:.3g}, so fine detail is lost and edges "
-            f"ring. A larger cutoff with a smaller size would resolve more (the data hold {advice}); "
-            'for a field with sharp edges, try prior = "edges".'
+            f"ring. A larger cutoff with a smaller size would resolve more (the data hold "
+            f'{advice}); for a field with sharp edges, try prior = "edges".'
         )
     if (lost := spectrum.beyond(1.3 * mesh_top)) > UNRESOLVED and 1.3 * mesh_top < high:
         yield (
@@ -90,6 +90,6 @@ def about_probe(error: float, share: float) -> Iterator[str]:
         wall = "the whole wall" if share > 0.995 else f"{share:.0%} of the wall"
         yield (
             f"These observations cannot determine the field: with {wall} observed for this "
-            f"duration, at this noise, a known smooth field comes back with an error of {error:.0%}. "
+            f"duration, at this noise, a known smooth field comes back {error:.0%} wrong. "
             "Observe more of the wall, with more sensors, or for longer."
         )
