@@ -16,24 +16,25 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.timing import prepared, race
 
 TUNED = Path(__file__).with_name("tuned.json")
+# Errors that the adjoint fit reaches before it slows down; at lower ones it falls further behind.
 TARGETS = {
-    "Test 1": 0.30,
-    "Test 2": 0.30,
-    "Test 3": 0.31,
+    "Test 1": 0.325,
+    "Test 2": 0.36,
+    "Test 3": 0.36,
     "smooth disc": 0.01,
-    "strong field": 0.015,
+    "strong field": 0.016,
 }
-SPACINGS = [0.029, 0.033, 0.037, 0.041, 0.045, 0.05, 0.055, 0.061, 0.068, 0.075]  # size / degree
+SPACINGS = [0.041, 0.046, 0.052, 0.058, 0.065, 0.073, 0.082, 0.092]  # size / degree
 LADDERS: dict[str, dict[str, list[Any]]] = {
     "adjoint": {
-        "steps": [1600, 1300, 1000, 800, 650, 520, 420, 340, 270, 220, 180, 140],
+        "steps": [800, 640, 510, 410, 330, 260, 210, 170, 135, 110],
         "spacing": SPACINGS,
         "degree": [4, 3, 2],
-        "band": [1000.0, 800.0, 650.0, 500.0, 1500.0],
+        "band": [1200.0, 900.0, 700.0, 550.0],
     },
     "ours": {
         "tolerance": [0.003, 0.01, 0.03, 0.1, 0.3],
-        "cutoff": [44, 40, 37, 34, 32, 30, 28, 26, 24, 22, 20],
+        "cutoff": [40, 36, 33, 30, 28, 26, 24, 22, 20, 18, 16],
         "spacing": SPACINGS,
         "degree": [4, 3, 2],
     },
@@ -42,7 +43,7 @@ LADDERS: dict[str, dict[str, list[Any]]] = {
 
 def tune(name: str, title: str) -> dict[str, Any]:
     ladders, problem, target = LADDERS[name], PROBLEMS[title], TARGETS[title]
-    rungs, tried = dict.fromkeys(ladders, 0) | {"spacing": 2}, set()
+    rungs, tried = dict.fromkeys(ladders, 0), set()
 
     def settings(rungs: dict[str, int]) -> dict[str, Any]:
         chosen = {key: ladders[key][rung] for key, rung in rungs.items()}

@@ -18,7 +18,7 @@ from nls_fem.inverse.solver import Solver
 from nls_fem.inverse.weight import CarlemanWeight
 from nls_fem.keeper import Keeper
 from nls_fem.linalg.krylov import Options
-from nls_fem.parallel import Progress, one_thread, silent
+from nls_fem.parallel import Progress, joined, one_thread, silent
 from nls_fem.physics.equation import Coefficient, Equation, Sampler
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.record import Record, Scales, make_record
@@ -124,7 +124,10 @@ class InverseProblem:
             self._progress("Picard iteration", len(state.residual), None, remark)
             keeper.offer(on, state.pack)
 
-        load = sensors.load(solver.basis.project(record.times, record.flux[:, sensors.used]))
+        mine = np.array_split(np.flatnonzero(sensors.used), on.comm.size)[on.comm.rank]
+        load = sensors.load(
+            joined(on.comm, solver.basis.project(record.times, record.flux.take(mine, 1)))
+        )
         with keeper.guarding():
             u = solver.solve(load, state, report).u
         keeper.offer(on, state.pack, needed=state.status == "unfinished")

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_legendre
 
+from nls_fem.linalg import native
 from nls_fem.physics.splines import TimeSplines
+
+_KERNEL = Path(__file__).with_name("derivative.c")
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class TimeBasis:
 
     @property
     def size(self) -> int:
-        return self.cutoff + 1
+        return int(self.cutoff) + 1
 
     @property
     def band(self) -> tuple[float, float]:
@@ -46,6 +50,14 @@ class TimeBasis:
     def z(self) -> np.ndarray:
         """The action of i ∂_t on coefficients."""
         return 1j * self.s + self.carrier * np.eye(self.size)
+
+    def differentiate(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """U Zᵀ, or U conj(Z), at a cost that is linear in the cutoff."""
+        block = np.ascontiguousarray(block, complex)
+        root, out = np.sqrt((4 * np.arange(self.size) + 2) / self.duration), np.empty_like(block)
+        matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
+        native.call(native.load(_KERNEL), "differentiate", len(block), *matrix, block, out)
+        return out
 
     def envelope(self, t: np.ndarray) -> np.ndarray:
         """Ψ_n(t), without the carrier: times × modes."""

@@ -53,13 +53,13 @@ class Functional:
 
     def normal(self, u: np.ndarray) -> np.ndarray:
         """H U = Aᴴ C⁻¹ A U + ε R U, where A is the linear part of ρ."""
-        return self._pull_back(u, self._multiplier(u, u @ self.basis.z.T))
+        return self._pull_back(u, self._multiplier(u, self.basis.differentiate(u)))
 
     def gradient(
         self, u: np.ndarray, load: np.ndarray, nonlinear: float
     ) -> tuple[np.ndarray, float]:
         """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
-        rate = u @ self.basis.z.T
+        rate = self.basis.differentiate(u)
         if nonlinear:
             rate += nonlinear * self.nonlinear_term(u)
         y = self._multiplier(u, rate, load * self.tested[:, None])
@@ -76,7 +76,7 @@ class Functional:
 
     def _pull_back(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         multiply, small = self.on.pattern.multiply, self.epsilon * u
-        turned = y @ self.basis.z.conj()
+        turned = self.basis.differentiate(y, adjoint=True)
         turned += small
         curved = self.solve_mass(multiply(self.laplace, small))
         curved += small

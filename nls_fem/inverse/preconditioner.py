@@ -60,7 +60,7 @@ def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
     loads = np.zeros(teams)
     for piece in sorted(slices, key=lambda s: -s.signals.shape[1]):
         shares[loads.argmin()].append(piece)
-        loads[loads.argmin()] += 8 + piece.signals.shape[1]
+        loads[loads.argmin()] += 16 + piece.signals.shape[1]  # reading a factor costs 16 columns
     return shares
 
 

@@ -17,6 +17,8 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from nls_fem.errors import InputError
 
+_APPLY = Path(__file__).with_name("apply.c")
+
 
 def call(library: ctypes.CDLL, name: str, *arguments: object) -> int:
     """Call a kernel. Arrays pass as pointers, Python integers as C `int`."""
@@ -27,11 +29,11 @@ def call(library: ctypes.CDLL, name: str, *arguments: object) -> int:
 
 
 def factor_kernels() -> ctypes.CDLL:
-    return _load("factor.c", "double")
+    return load(Path(__file__).with_name("factor.c"))
 
 
 def apply_kernels(dtype: np.dtype) -> ctypes.CDLL:
-    return _load("apply.c", "float" if dtype == np.float32 else "double")
+    return load(_APPLY, "float" if dtype == np.float32 else "double")
 
 
 @cache
@@ -47,8 +49,7 @@ def dense_routines() -> tuple[ctypes.c_void_p, ...]:
 
 
 @cache
-def _load(name: str, real: str) -> ctypes.CDLL:
-    source = Path(__file__).with_name(name)
+def load(source: Path, real: str = "double") -> ctypes.CDLL:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
     flags = ["-O3", *tuning, "-ffp-contract=fast", "-shared", "-fPIC", f"-DREAL={real}"]
     key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()

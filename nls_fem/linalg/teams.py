@@ -54,7 +54,7 @@ class Teams:
         return Factor(self._analysis, blocks, dtype)
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
-        """Let team k overwrite whole columns of the contiguous block `parts[k]` through `work`."""
+        """Let team k overwrite whole columns of the block `parts[k]` through `work`."""
         world, dtype = self.pattern.comm, parts[0].dtype
         if world.size == 1:
             work(parts[0])
@@ -62,20 +62,28 @@ class Teams:
         ends = np.cumsum(self.pattern.sizes * self._givers)
         columns = np.empty((ends[-1], parts[self.index].shape[1]), dtype)
         shares = np.split(columns, ends[:-1])
-        near = [(int(rank), part) for rank, part in zip(self._takers, parts, strict=True)]
-        far = [(int(rank), shares[rank]) for rank in np.flatnonzero(self._givers)]
+        near = dict(zip(self._takers.tolist(), parts, strict=True))
+        far = {rank: shares[rank] for rank in np.flatnonzero(self._givers).tolist()}
         self._exchange(near, far)
         work(columns)
         self._exchange(far, near)
 
-    def _exchange(
-        self, sent: list[tuple[int, np.ndarray]], received: list[tuple[int, np.ndarray]]
-    ) -> None:
-        world = self.pattern.comm
-        requests = [world.Irecv(array, rank, tag=_TAG) for rank, array in received]
-        requests += [world.Isend(array, rank, tag=_TAG) for rank, array in sent]
-        for request in requests:
-            request.Wait()
+    def _exchange(self, sent: dict[int, np.ndarray], received: dict[int, np.ndarray]) -> None:
+        world, me = self.pattern.comm, self.pattern.comm.rank
+        leaving = {rank: np.ascontiguousarray(part) for rank, part in sent.items() if rank != me}
+        requests = [world.Isend(part, rank, tag=_TAG) for rank, part in leaving.items()]
+        arriving = {
+            rank: part if part.flags.c_contiguous else np.empty(part.shape, part.dtype)
+            for rank, part in received.items()
+            if rank != me
+        }
+        requests += [world.Irecv(part, rank, tag=_TAG) for rank, part in arriving.items()]
+        if me in sent:
+            received[me][:] = sent[me]
+        MPI.Request.Waitall(requests)
+        for rank, part in arriving.items():
+            if part is not received[rank]:
+                received[rank][:] = part
 
 
 _TAG = 1729
@@ -91,12 +99,8 @@ class Inverse:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """Overwrite a complex block with the solution, and return it."""
-        views = np.array_split(block, self.teams.count, axis=1)
-        parts = [np.ascontiguousarray(view) for view in views]
-        self.teams.apply(parts, self._solve)
-        for view, part in zip(views, parts, strict=True):
-            if part is not view:
-                view[:] = part
+        assert block.flags.c_contiguous
+        self.teams.apply(np.array_split(block, self.teams.count, axis=1), self._solve)
         return block
 
     def _solve(self, columns: np.ndarray) -> None:

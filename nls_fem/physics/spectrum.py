@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from nls_fem.physics.record import Record
 
-MOST_SENSORS = 256  # enough to average a spectrum over
+MOST_SENSORS = 128  # enough to average a spectrum over
 TAPS = 12
 
 
@@ -32,11 +33,11 @@ class Spectrum:
             flux = np.transpose([np.interp(even, times[f == f], f[f == f]) for f in flux.T])
         window = np.hanning(len(times) + 2)[1:-1]
         # Padding puts two points into each resolved interval of frequency.
-        transform = np.fft.fft(flux * window[:, None], 2 * len(times), axis=0)
-        frequency = -2 * np.pi * np.fft.fftfreq(len(transform), step)
+        transform = fft.fft(flux.T * window, fft.next_fast_len(2 * len(times)))
+        frequency = -2 * np.pi * fft.fftfreq(transform.shape[1], step)
         self.nyquist, order = np.pi / step, np.argsort(frequency)
         self.frequency = frequency[order]
-        self.power = (transform.real**2 + transform.imag**2).mean(1)[order]
+        self.power = (transform.real**2 + transform.imag**2).mean(0)[order]
 
         sides = [(sign * frequency[order] / self.nyquist - 0.35) ** 2 < 0.25**2 for sign in (1, -1)]
         floor, side = min((float(np.median(self.power[s])), k) for k, s in enumerate(sides))
@@ -65,11 +66,8 @@ class Spectrum:
         return float(self.frequency[np.cumsum(self.energy) > lost**2][0])
 
     @cached_property
-    def noise_samples(self) -> np.ndarray:
-        """Values with the noise's variance at every time and sensor, and next to no signal.
-
-        Each run of samples is combined with the unit weights that pass least of the signal.
-        """
+    def _weights(self) -> np.ndarray:
+        """For each run of samples, the unit weights that pass least of the signal."""
         times, taps = self.record.times, min(TAPS, len(self.record.times) // 2)
         offsets = sliding_window_view(times, taps)[: 1 if self.even else None]
         bins = np.array_split(np.flatnonzero(self.signal), min(96, int(np.sum(self.signal > 0))))
@@ -80,18 +78,24 @@ class Spectrum:
             lag = offsets[chunk] - offsets[chunk, :1]
             waves = np.exp(-1j * centre[:, None] * lag[:, None]) * np.sqrt(power)[:, None]
             weights[chunk] = np.linalg.eigh(waves.conj().swapaxes(1, 2) @ waves)[1][..., 0]
-        flux, count = self.record.flux, len(times) - taps + 1
-        noise = np.zeros((count, flux.shape[1]), complex)
-        for k in range(taps):
-            noise += weights[:, k, None] * flux[k : k + count]
+        return weights
+
+    def _filtered(self, flux: np.ndarray) -> np.ndarray:
+        taps = self._weights.shape[1]
+        runs = sliding_window_view(flux, taps, axis=0).swapaxes(1, 2)
+        noise = (self._weights[:, None] @ runs)[:, 0]
         lost = np.isnan(noise)
         noise = np.where(lost, 0, noise) / np.sqrt(np.maximum(1 - lost.mean(0), 1e-3))
         return np.pad(noise, ((taps // 2, taps - 1 - taps // 2), (0, 0)), mode="edge")
 
     @cached_property
+    def noise_samples(self) -> np.ndarray:
+        """Values with the noise's variance at every time and sensor, and next to no signal."""
+        return self._filtered(self.record.flux)
+
+    @cached_property
     def noise(self) -> float:
         """The noise's root mean square, relative to the data's."""
-        squares = np.mean(np.abs(self.noise_samples) ** 2) / np.nanmean(
-            np.abs(self.record.flux) ** 2
-        )
+        flux = np.ascontiguousarray(self.record.flux[:, self._some])
+        squares = np.mean(np.abs(self._filtered(flux)) ** 2) / np.nanmean(np.abs(flux) ** 2)
         return float(np.sqrt(min(squares, 1)))
