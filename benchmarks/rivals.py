@@ -14,6 +14,7 @@ from benchmarks.timing import Timing, measure
 from benchmarks.tuning import TARGETS, TUNED
 from nls_fem.inverse.planning import Plan
 
+type Row = dict[str, Timing | None]
 HEADER = ["Dofs", "Error", "Steps", "Seconds: median (range)", "Peak GB a rank"]
 
 
@@ -23,20 +24,21 @@ def cells(timing: Timing | None) -> list[object]:
     return [timing.dofs, timing.error, timing.steps, str(timing), f"{timing.peak:.2f}"]
 
 
-def to_equal_error(results: dict[str, dict[str, Timing | None]]) -> Iterator[list[object]]:
-    for title, tuned in json.loads(TUNED.read_text()).items():
-        problem, results[title] = PROBLEMS[title], {}
-        plan = Plan(
-            nls_fem.Geometry(problem.geometry), problem.equation, problem.data(), nls_fem.Method()
-        )
-        automatic = {"size": plan.size, "degree": plan.layout.degree, "cutoff": plan.layout.cutoff}
+def to_equal_error(level: str, results: dict[str, Row]) -> Iterator[list[object]]:
+    for title, tuned in json.loads(TUNED.read_text())[level].items():
+        problem, target, results[title] = PROBLEMS[title], TARGETS[title][level], {}
         entries = {
-            "adjoint fit": ("adjoint", tuned["adjoint"], {"target": TARGETS[title], "repeats": 3}),
-            "direct solve": ("direct", tuned["ours"], {"repeats": 1}),
+            "adjoint fit": ("adjoint", tuned["adjoint"], {"target": target, "repeats": 3}),
             "ours, 1 rank": ("ours", tuned["ours"], {}),
             "ours, 2 ranks": ("ours", tuned["ours"], {"ranks": 2}),
-            "automatic, 2 ranks": ("ours", automatic, {"ranks": 2, "repeats": 3}),
         }
+        if level == "rough":  # at the other level it takes minutes, where it fits at all
+            entries["direct solve"] = "direct", tuned["ours"], {"repeats": 1}
+        else:
+            arguments = nls_fem.Geometry(problem.geometry), problem.equation, problem.data()
+            plan = Plan(*arguments, nls_fem.Method())
+            chosen = {"size": plan.size, "degree": plan.layout.degree, "cutoff": plan.layout.cutoff}
+            entries["automatic, 2 ranks"] = "ours", chosen, {"ranks": 2, "repeats": 3}
         for label, (name, settings, options) in entries.items():
             results[title][label] = timing = measure(name, problem, settings, **options)
             yield [title, label, *cells(timing)]
@@ -59,32 +61,38 @@ def with_the_papers_parameters() -> Iterator[list[object]]:
         yield [f"ours, size {size}", *cells(own), "", direct.median / own.median]
 
 
-def main() -> None:
-    results: dict[str, dict[str, Timing | None]] = {}
-    output.table("rivals", ["Problem", "Method", *HEADER], to_equal_error(results))
-    labels = "ours, 1 rank", "ours, 2 ranks"
-    gains = [
-        [row["adjoint fit"].median / row[label].median for row in results.values()]
-        for label in labels
-    ]
-    rows = [
-        [label, *gain, np.exp(np.log(gain).mean())]
-        for label, gain in zip(labels, gains, strict=True)
-    ]
-    output.table(
-        "rivals-ratios", ["Speed over the adjoint fit's", *results, "Geometric mean"], rows
-    )
+def ratios(results: dict[str, dict[str, Row]]) -> Iterator[list[object]]:
+    for level, rows in results.items():
+        for label in ("ours, 1 rank", "ours, 2 ranks"):
+            gains = [row["adjoint fit"].median / row[label].median for row in rows.values()]
+            yield [f"{level}: {label}", *gains, np.exp(np.log(gains).mean())]
 
+
+def draw(results: dict[str, dict[str, Row]]) -> None:
     figure, axes = output.panels(2, 3)
-    for panel, (title, row) in zip(axes, results.items(), strict=False):
-        for label, timing in row.items():
-            panel.loglog(
-                *np.transpose(timing.path if timing else [(np.nan,) * 2]), "o-", label=label
-            )
-        panel.axhline(TARGETS[title], color="0.5", linestyle=":", label="target")
-        panel.set(title=title, xlabel="seconds", ylabel="relative L² error")
-    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+    colours: dict[str, str] = {}
+    for rows in results.values():
+        for panel, (title, row) in zip(axes, rows.items(), strict=False):
+            panel.set(title=title, xlabel="seconds", ylabel="relative L² error")
+            for label, timing in row.items():
+                colour = colours.setdefault(label, f"C{len(colours)}")
+                if timing is not None:
+                    seconds, errors = np.transpose(timing.path)
+                    panel.loglog(seconds * timing.median / seconds[-1], errors, ".-", color=colour)
+                    panel.plot(timing.median, timing.error, "o", color=colour)
+    for label, colour in colours.items():
+        axes[-1].plot([], [], "o", color=colour, label=label)
+    axes[-1].legend(loc="center")
     axes[-1].set_axis_off()
     output.save(figure, "rivals")
+
+
+def main() -> None:
+    results: dict[str, dict[str, Row]] = {"accurate": {}, "rough": {}}
+    for level, rows in results.items():
+        output.table(f"rivals-{level}", ["Problem", "Method", *HEADER], to_equal_error(level, rows))
+    header = ["Speed over the adjoint fit's", *TARGETS, "Geometric mean"]
+    output.table("rivals-ratios", header, ratios(results))
+    draw(results)
     header = ["Method", *HEADER, "Solver GB a rank", "Speed over the rival's"]
     output.table("rivals-paper", header, with_the_papers_parameters())

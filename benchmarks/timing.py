@@ -59,7 +59,7 @@ def measure(
 
 
 def race(
-    run: contenders.Contender, problem: Problem, target: float, patience: float = np.inf
+    run: contenders.Contender, problem: Problem, target: float
 ) -> tuple[list[tuple[float, float]], int, int]:
     """Seconds and error of each field until the target is met; the steps; the dofs."""
     path, seconds = [], 0.0
@@ -70,7 +70,7 @@ def race(
         path.append((seconds, nls_fem.relative_error(field, problem.truth)))
         outcome = path, steps, field.function_space.dofmap.index_map.size_global
         stalled = len(path) > 4 and path[-1][1] > 0.995 * path[-3][1]
-        if path[-1][1] <= target or seconds > patience or stalled:
+        if path[-1][1] <= target or stalled:
             break
         began = perf_counter()
     return outcome

@@ -48,7 +48,7 @@ def test_any_text_is_evaluated_or_refused(text):
 
 
 def test_comparisons_are_numbers_and_carets_are_powers():
-    found = Expression("(x < 0) - (0 < y < 1) + 2 * x^2")(X)
+    found = Expression("(x < 0) – (0 < y < 1) + 2 × x^2")(X)
     assert np.allclose(found, 1.0 * (X[0] < 0) - ((X[1] > 0) & (X[1] < 1)) + 2 * X[0] ** 2)
 
 

@@ -98,7 +98,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, name, start, length
 
 
 def test_missing_rows_and_cells_become_gaps(tmp_path):
-    rows = [HEADER, [*ROWS[0][:3], "", "NA"], *ROWS[2:]]
+    rows = [HEADER, ["m", "m", "s", "1/m", "-"], [*ROWS[0][:3], "", "#DIV/0!"], *ROWS[2:]]
     (tmp_path / "a.csv").write_text("\n".join(map(",".join, rows)))
     flux = nls_fem.read_measurements(tmp_path / "a.csv").flux
     assert np.isnan(flux[0, :2]).all() and np.array_equal(flux[1:], FLUX[1:])
@@ -111,6 +111,7 @@ def test_missing_rows_and_cells_become_gaps(tmp_path):
         (CLEAN.replace("imag", "phase"), "Missing: imag"),
         (CLEAN.replace(ROWS[4][3], "oops"), "line 6: real is 'oops'"),
         (CLEAN + ",".join([*ROWS[0][:3], "9", "9"]), "two different readings"),
+        (CLEAN + ",".join(["#VALUE!", *ROWS[0][1:]]), "x is '#VALUE!'"),
         ("x,y,t,real,imag\n", "no rows"),
     ],
 )

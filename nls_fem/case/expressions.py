@@ -19,6 +19,9 @@ DEEPEST = 200
 
 type Compiled = Callable[[dict[str, Any]], Any]
 
+_TYPESET = str.maketrans(
+    {"^": "**", "π": "pi"} | dict.fromkeys("−–—", "-") | dict.fromkeys("×·", "*")
+)
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _PLAIN = (
     "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log log2 log10 "
@@ -71,7 +74,7 @@ class Expression:
         self.variables: set[str] = set()
         if len(text) > LONGEST:
             raise InputError(f"the expression is too long: more than {LONGEST} characters")
-        source = " ".join(text.split()).replace("^", "**").replace("−", "-").lower()
+        source = " ".join(text.split()).translate(_TYPESET).lower()
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval")

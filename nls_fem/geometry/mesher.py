@@ -58,7 +58,9 @@ def read_model(
     """The current model's own mesh if it has one, else a new one, which is not kept."""
     dim = model.getDimension()
     if dim < 1:
-        raise InputError("it holds no curve, surface or volume. Is the model synchronised?")
+        raise InputError(
+            "it holds no curve, surface or volume (a live model must be synchronised)."
+        )
     if len(model.mesh.getElementTypes(dim)):
         return extract_cells(model), True
     named = {

@@ -22,7 +22,7 @@ from nls_fem.parallel import largest
 from nls_fem.physics.equation import Equation, Sampler
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.record import Record, Scales, make_record
-from nls_fem.physics.sensors import Sensors
+from nls_fem.physics.sensors import Coverage
 from nls_fem.physics.spectrum import Spectrum
 from nls_fem.resolution import GIVEN, Choice, dofs_for, frequency_for, size_for
 
@@ -49,6 +49,10 @@ class Layout:
     degree: int
     size: float | None
     dofs: float
+
+    @property
+    def work(self) -> float:
+        return self.dofs * (self.cutoff + 1)
 
 
 def observe(
@@ -84,8 +88,8 @@ class Plan:
         self.lowest = self.scales.time * _least_potential(survey, equation)
         self._analyse(data)
         trace = Trace(survey, fem.functionspace(survey.mesh, ("Lagrange", 1)))
-        sensors = Sensors(survey, trace, self.record.points, method.boundary, data.name)
-        self.partial = sensors.share < WHOLE_WALL
+        coverage = Coverage(survey, trace, self.record.points, method.boundary, data.name)
+        self.partial = coverage.share < WHOLE_WALL
         self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
         self._shorten(data)
         self.layout, band_reason = self._choose_band()
@@ -134,11 +138,13 @@ class Plan:
         reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5), 30.0)
         self.wanted = self.lowest + reach
         heights = reach * 0.95 ** np.arange(200)
-        layouts = [self._layout(self.lowest + h) for h in heights[heights >= min(reach, 10)]]
+        layouts = [self._layout(self.wanted)]
+        if not self._fits(layouts[0]) or layouts[0].work > QUICK:
+            layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
         fitting = [x for x in layouts if self._fits(x) and x.cutoff <= 1000] or layouts[-1:]
-        least = min(x.dofs * (x.cutoff + 1) for x in fitting)
+        least = min(x.work for x in fitting)
         quick, patient = (
-            next(x for x in fitting if x.dofs * (x.cutoff + 1) <= max(work, 3 * least))
+            next(x for x in fitting if x.work <= max(work, 3 * least))
             if self.method.cutoff is None or self.method.size is None
             else fitting[0]
             for work in (QUICK, PATIENT)

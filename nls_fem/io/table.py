@@ -18,7 +18,9 @@ from nls_fem.text import read_text
 _NAMES = {name: name for name in ("x", "y", "z", "t", "real", "imag")}
 _NAMES |= {"time": "t", "re": "real", "im": "imag", "imaginary": "imag"}
 _REQUIRED = ("x", "t", "real", "imag")
-_MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none", "missing"}
+_MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
+_SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
+_COMMENT = re.compile(rf"(?i)\s*(?!{_SPREADSHEET_ERROR})#")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SPARSEST = 20  # times × sensors over rows, beyond which the sensors evidently share no clock
 
@@ -92,7 +94,7 @@ def _read_untidy(body: list[str], header: _Header, path: Path) -> np.ndarray:
     mark, reach = _decimal_mark(body, header), max(header.columns.values()) + 1
     for number, line in enumerate(body, header.line + 2):
         cells = _split(line, header.separator)
-        if not "".join(cells).strip() or line.lstrip().startswith("#"):
+        if not "".join(cells).strip() or _COMMENT.match(line):
             continue
         if len(cells) < reach or "".join(cells[header.width :]).strip():
             hint = " With decimal commas, separate the columns by semicolons."
@@ -102,6 +104,8 @@ def _read_untidy(body: list[str], header: _Header, path: Path) -> np.ndarray:
             )
         if _name(cells[wanted[0][1]]) == "x":
             continue  # the header again, where files were joined
+        if number == header.line + 2 and _has_no_number(cells, mark):
+            continue  # units, under the header
         for name, column in wanted:
             value = _number(cells[column], mark)
             if value is None or not (np.isfinite(value) or name in ("real", "imag")):
@@ -115,11 +119,15 @@ def _read_untidy(body: list[str], header: _Header, path: Path) -> np.ndarray:
     return np.reshape(values, (-1, len(wanted)))
 
 
+def _has_no_number(cells: list[str], mark: str) -> bool:
+    return all(value is None or np.isnan(value) for value in (_number(c, mark) for c in cells))
+
+
 def _decimal_mark(body: list[str], header: _Header) -> str:
     """The mark in the first number in which it cannot be a thousands separator."""
     unsure = "."
     for line in body:
-        cells = [] if line.lstrip().startswith("#") else _split(line, header.separator)
+        cells = [] if _COMMENT.match(line) else _split(line, header.separator)
         for cell in (cells[k].strip() for k in header.columns.values() if k < len(cells)):
             if marks := re.findall(r"[.,]", cell):
                 unsure = marks[-1]
@@ -136,7 +144,7 @@ def _number(cell: str, mark: str) -> float | None:
         except ValueError:
             pass
     text = unicodedata.normalize("NFKC", cell).strip().strip("'").lower()
-    if text in _MISSING:
+    if text in _MISSING or re.fullmatch(_SPREADSHEET_ERROR, text):
         return np.nan
     text = text.replace("−", "-")
     if grouped := re.match(_GROUPED % f"[{other} '’]" + rf"(?=$|[{mark}])", text):

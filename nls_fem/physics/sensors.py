@@ -70,13 +70,8 @@ def _likely_cause(domain: Domain, x: np.ndarray, slack: np.ndarray) -> str:
     )
 
 
-class Sensors:
-    """The sensors of one record on one mesh, the same on every rank.
-
-    Readings are fitted, by least squares, with a function on the wall whose curvature along the
-    wall is slightly penalised. That averages dense sensors and interpolates sparse ones like a
-    spline. The function is broken at corners, and nothing couples across empty space.
-    """
+class Coverage:
+    """The part of a wall that sensors observe, the same on every rank."""
 
     def __init__(
         self,
@@ -86,7 +81,7 @@ class Sensors:
         boundary: Sequence[str] | None = None,
         name: str = "The data",
     ) -> None:
-        self.trace, wall = trace, domain.wall
+        wall = domain.wall
         facets, local = match_to_wall(domain, points, name)
         x, allowed = wall.at(facets, local)[0], domain.facets_in(boundary)
         spacing = _spacing(x, wall.patches[facets], wall.patches.max() + 1, wall.dim)
@@ -102,10 +97,31 @@ class Sensors:
         self.share = float(wall.measures @ self.observed / wall.measures.sum())
         self.x = x[self.used]
         self.spacing = float(np.median(spacing[wall.patches[facets[self.used]]])) / domain.length
-        self.sampling = trace.sampling(facets[self.used], local[self.used])
+        self.facets, self.local = facets[self.used], local[self.used]
+
+
+class Sensors(Coverage):
+    """The sensors of one record on one mesh, the same on every rank.
+
+    Readings are fitted, by least squares, with a function on the wall whose curvature along the
+    wall is slightly penalised. That averages dense sensors and interpolates sparse ones like a
+    spline. The function is broken at corners, and nothing couples across empty space.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        trace: Trace,
+        points: np.ndarray,
+        boundary: Sequence[str] | None = None,
+        name: str = "The data",
+    ) -> None:
+        super().__init__(domain, trace, points, boundary, name)
+        self.trace, wall = trace, domain.wall
+        self.sampling = trace.sampling(self.facets, self.local)
         self.mass, stiffness = trace.matrices(self.observed)
 
-        node_gap = wall.diameters[facets[self.used]] / trace.degree / domain.length
+        node_gap = wall.diameters[self.facets] / trace.degree / domain.length
         gap = max(self.spacing, float(np.median(node_gap))) or 1.0
         density = self.used.sum() / self.mass.sum()
         weight = density * (SMOOTHING * gap) ** 4
