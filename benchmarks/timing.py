@@ -69,7 +69,8 @@ def race(
         seconds += perf_counter() - began
         path.append((seconds, nls_fem.relative_error(field, problem.truth)))
         outcome = path, steps, field.function_space.dofmap.index_map.size_global
-        stalled = len(path) > 4 and path[-1][1] > 0.995 * path[-3][1]
+        errors = [error for _, error in path]  # they do not fall steadily
+        stalled = min(errors) > 0.995 * min(errors[:-5], default=np.inf)
         if path[-1][1] <= target or stalled:
             break
         began = perf_counter()

@@ -1,19 +1,22 @@
 """Find each method's cheapest settings for a target error, knowing the answer. Writes tuned.json.
 
-Both get the same search: from a safe start, take any one step along a ladder that still meets the
+Both get the same search: from a safe start, take any step down the ladders that still meets the
 target with no more work. This serves the race only; the package never sees a known answer.
 """
 
 from __future__ import annotations
 
+import itertools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import nls_fem
 from benchmarks.problems import PROBLEMS
-from benchmarks.timing import prepared, race
+from benchmarks.timing import prepared
 
 TUNED = Path(__file__).with_name("tuned.json")
 # The errors to reach: what the paper's parameters give or better, and what a rough fit gives.
@@ -24,7 +27,7 @@ TARGETS = {
     "smooth disc": {"accurate": 0.005, "rough": 0.015},
     "strong field": {"accurate": 0.01, "rough": 0.03},
 }
-SPACINGS = [0.041, 0.046, 0.052, 0.058, 0.065, 0.073, 0.082, 0.092, 0.103]  # size / degree
+SPACINGS = [0.046, 0.052, 0.058, 0.065, 0.073, 0.082, 0.092, 0.103]  # size / degree
 LADDERS: dict[str, dict[str, list[Any]]] = {
     "adjoint": {
         "spacing": SPACINGS,
@@ -49,25 +52,37 @@ def tune(name: str, title: str, target: float, rungs: dict[str, int]) -> dict[st
         chosen = {key: ladders[key][rung] for key, rung in rungs.items()}
         return {"size": round(chosen.pop("spacing") * chosen["degree"], 3), **chosen}
 
-    def work(rungs: dict[str, int]) -> float:
+    def work(rungs: dict[str, int], limit: float) -> float:
         """Counted, since a clock's scatter would end the search at random."""
         tried.add(tuple(rungs.values()))
         chosen = settings(rungs)
-        path, steps, dofs = race(prepared(name, problem, chosen), problem, target)
-        print(f"{name}, {title}, {chosen}: {path[-1][1]:.4f} in {path[-1][0]:.2f} s", flush=True)
-        sweeps = (steps + 1) * chosen.get("steps", 0) + (steps + 8) * chosen.get("cutoff", 0)
-        return dofs * chosen["degree"] ** 0.5 * sweeps if path[-1][1] <= target else np.inf
+        for field, steps in prepared(name, problem, chosen)():
+            sweeps = (steps + 1) * chosen.get("steps", 0) + (steps + 8) * chosen.get("cutoff", 0)
+            spent = len(field.x.array) * chosen["degree"] ** 0.5 * sweeps
+            if spent > limit:
+                break
+            if nls_fem.relative_error(field, problem.truth) <= target:
+                print(f"{name}, {title}: {chosen} reaches {target} in {steps} steps", flush=True)
+                return spent
+        return np.inf
 
-    best, moved = work(rungs), True
+    def moves() -> Iterator[dict[str, int]]:
+        """One rung down, then, since errors do not rise steadily, two at a time."""
+        for count in (1, 2):
+            for keys in itertools.combinations_with_replacement(ladders, count):
+                step = {key: rung + keys.count(key) for key, rung in rungs.items()}
+                if (
+                    all(step[k] < len(ladders[k]) for k in step)
+                    and tuple(step.values()) not in tried
+                ):
+                    yield step
+
+    best = work(rungs, np.inf)
     if best == np.inf:
         raise RuntimeError(f"The start of the search does not reach {target} on {title}.")
-    while moved:
-        moved = False
-        for key in ladders:
-            step = rungs | {key: rungs[key] + 1}
-            fresh = step[key] < len(ladders[key]) and tuple(step.values()) not in tried
-            if fresh and (cost := work(step)) <= best:
-                rungs[key], best, moved = step[key], cost, True
+    while found := next(((s, cost) for s in moves() if (cost := work(s, best)) <= best), None):
+        rungs |= found[0]
+        best = found[1]
     return settings(rungs)
 
 
