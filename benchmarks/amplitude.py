@@ -9,7 +9,7 @@ from benchmarks import output
 from benchmarks.problems import SMOOTH
 
 # The focusing field collapses from a peak of about 14, so there is nothing to recover beyond.
-PEAKS = {1.0: (8, 9, 10, 11, 12, 13), -1.0: (8, 10, 12, 14, 16, 20, 24, 28)}
+PEAKS = {1.0: (8, 9, 10, 11, 12, 13), -1.0: (8, 10, 12, 14, 16, 20)}
 RECOVERED = 0.05
 
 

@@ -8,3 +8,4 @@ Curve Loop(2) = {2};
 Plane Surface(1) = {1, 2};
 Physical Curve("outer") = {1};
 Physical Curve("inner") = {2};
+Physical Surface("domain") = {1};

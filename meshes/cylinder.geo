@@ -6,3 +6,4 @@ Cylinder(1) = {0, 0, -height / 2, 0, 0, height, radius};
 Physical Surface("side") = {1};
 Physical Surface("top") = {2};
 Physical Surface("bottom") = {3};
+Physical Volume("domain") = {1};

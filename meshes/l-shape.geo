@@ -16,3 +16,4 @@ Curve Loop(1) = {1:6};
 Plane Surface(1) = {1};
 Physical Curve("outer") = {1, 2, 5, 6};
 Physical Curve("notch") = {3, 4};
+Physical Surface("domain") = {1};

@@ -11,3 +11,4 @@ Plane Surface(2) = {1 : holes + 1};
 Delete { Surface{1}; }
 Physical Curve("outer") = {1:4};
 Physical Curve("holes") = {5 : 4 + holes};
+Physical Surface("domain") = {2};

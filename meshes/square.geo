@@ -7,3 +7,4 @@ Physical Curve("bottom") = {1};
 Physical Curve("right") = {2};
 Physical Curve("top") = {3};
 Physical Curve("left") = {4};
+Physical Surface("domain") = {1};

@@ -20,3 +20,4 @@ Curve Loop(1) = {1:6};
 Plane Surface(1) = {1};
 Physical Curve("sides") = {1, 4};
 Physical Curve("caps") = {2, 3, 5, 6};
+Physical Surface("domain") = {1};

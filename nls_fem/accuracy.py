@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.parallel import together, total
 from nls_fem.physics.equation import Field
@@ -12,6 +13,8 @@ from nls_fem.physics.equation import Field
 
 def relative_error(found: fem.Function, truth: Field) -> float:
     """‖found − truth‖ / ‖truth‖ in L², for a function `truth` of `x[3, n]`. Collective."""
+    if isinstance(truth, fem.Function):
+        raise InputError("truth must be a function of x[3, n]. Compare two Functions with UFL.")
     space, mesh = found.function_space, found.function_space.mesh
     element, shape = (
         space.element.basix_element,

@@ -13,7 +13,7 @@ from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.inverse.functional import Functional
 from nls_fem.inverse.method import Method
 from nls_fem.inverse.picard import Iterate
-from nls_fem.inverse.planning import WHOLE_WALL, Plan, observe
+from nls_fem.inverse.planning import WHOLE_WALL, Plan
 from nls_fem.inverse.solver import Solver
 from nls_fem.inverse.weight import CarlemanWeight
 from nls_fem.keeper import Keeper
@@ -21,11 +21,11 @@ from nls_fem.linalg.krylov import Options
 from nls_fem.parallel import Progress, joined, one_thread, silent
 from nls_fem.physics.equation import Coefficient, Equation, Sampler
 from nls_fem.physics.measurements import Measurements
-from nls_fem.physics.record import Record, Scales, make_record
+from nls_fem.physics.record import Record, Scales, make_record, observe
 from nls_fem.physics.sensors import Sensors, place_in_space
 from nls_fem.physics.spectrum import Spectrum
 from nls_fem.resolution import GIVEN, Choice, frequency_for
-from nls_fem.result import Reconstruction
+from nls_fem.result import Reconstruction, observations
 from nls_fem.trust import verdict
 from nls_fem.trust.assessment import assess
 from nls_fem.trust.evidence import Evidence
@@ -57,6 +57,8 @@ class InverseProblem:
         progress: Progress = silent,
     ) -> None:
         began = perf_counter()
+        if not isinstance(data, Measurements):
+            raise InputError("data must be Measurements; read_measurements reads them from a file.")
         self.equation, self.data, self.method = equation, data, method or Method()
         self._options, self._progress = (petsc_options_prefix, petsc_options), progress
         progress("Meshing", 0, None, "")
@@ -147,8 +149,7 @@ class InverseProblem:
             warnings=[*notes, *record.warnings, *verdict.about_iteration(state)],
             _basis=solver.basis,
             _coefficients=u,
-            _observed=sensors.observed,
-            _sensors=sensors.x,
+            _observations=observations(self.domain, sensors.x, sensors.observed),
         )
         size = self.domain.cell_size / self.domain.length
         mesh_top = on.lowest + frequency_for(size, record.duration, on.degree)
@@ -164,7 +165,9 @@ class InverseProblem:
         plan = self._plan
         scales, spectrum, notes = plan.scales, plan.spectrum, plan.notes
         if data is not self.data:
-            scales, _, notes = observe(data, plan.scales, self.method)
+            scales, _, notes = observe(
+                data, plan.scales, self.method.start_time, self.method.final_time
+            )
             if scales != plan.scales and self.equation.varies_in_time:
                 raise InputError(
                     f"{data.name}: q depends on time, so all shots must start at the same time."
@@ -195,6 +198,10 @@ class InverseProblem:
 
         plain, noise = result.plain.x.array[: self._on.size], evidence.band_noise
         lattice, values = sharpen(self._on, plain, max(height, 10), noise, self._progress)
+        change = lattice.distance(values, plain)
+        if objections := list(verdict.about_prior(change, result.trust)):
+            result.warnings += objections
+            return
         result.initial = lattice.function(values, "initial")
         if result.std is not None:
             std = np.repeat(result.std.x.array[: self._on.size, None], 2, axis=1)

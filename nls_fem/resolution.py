@@ -30,18 +30,31 @@ def size_for(frequency: float, duration: float, degree: int) -> float:
     """The cell size that carries a frequency, measured from the potential, for a duration."""
     drift = max(frequency * duration / REFERENCE_PHASE, 1) ** (-1 / (2 * degree))
     size = RADIANS_PER_NODE[degree] * degree * drift / math.sqrt(frequency)
-    return min(COARSEST, float(f"{size:.3g}"))  # rounding errors must not change the mesh
+    return min(COARSEST, rounded(size))
 
 
 def frequency_for(size: float, duration: float, degree: int) -> float:
     """The inverse of `size_for`."""
-    plain = (RADIANS_PER_NODE[degree] * degree / size) ** 2
+    plain = (RADIANS_PER_NODE[degree] * degree / max(size, 1e-20)) ** 2
     return min(plain, (plain**degree * REFERENCE_PHASE / duration) ** (1 / (degree + 1)))
+
+
+def size_within(domain: Domain, dofs: float, degree: int) -> float:
+    """The cell size that makes about this many dofs."""
+    size = 2.0
+    while dofs_for(domain, size, degree) < dofs:
+        size *= 0.98
+    return rounded(size)
+
+
+def rounded(size: float) -> float:
+    """Rounding errors, which differ between rank counts, must not change the mesh."""
+    return float(f"{size:.3g}")
 
 
 def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
     """The expected dofs at a cell size, or on the domain's own mesh."""
-    dim = domain.dim
+    dim, size = domain.dim, size and max(size, 1e-20)
     if size is None:
         cells, facets = float(domain.cells), float(len(domain.wall.nodes))
         simplex = domain.mesh.basix_cell().name in ("interval", "triangle", "tetrahedron")

@@ -16,6 +16,14 @@ from nls_fem.linalg.pattern import as_function
 from nls_fem.resolution import Choice
 
 
+def observations(
+    domain: Domain, sensors: np.ndarray, observed: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The sensors and the wall's facets with a mask of those observed, to be shown and stored."""
+    shape = {"kind": np.array(domain.wall.kind.name), "order": np.array(domain.order)}
+    return shape | {"facets": domain.wall.nodes, "observed": observed, "sensors": sensors}
+
+
 @dataclass(kw_only=True, eq=False)
 class Reconstruction:
     """A recovered field, with its history and what is known of its quality."""
@@ -36,8 +44,7 @@ class Reconstruction:
     trust: dict[str, float] = attribute(default_factory=dict)
     _basis: TimeBasis
     _coefficients: np.ndarray  # owned dofs × time modes
-    _observed: np.ndarray | None = None  # a mask of the wall's facets
-    _sensors: np.ndarray | None = None  # [sensor, xyz]
+    _observations: dict[str, np.ndarray] = attribute(default_factory=dict)
     _curves: dict[str, np.ndarray] = attribute(default_factory=dict)  # for the report
     _sharp_std: fem.Function | None = None  # `std` on the mesh of `initial`
 

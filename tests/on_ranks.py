@@ -39,7 +39,9 @@ found["factor_bytes"] = comm.allgather(sum(f.nbytes for f in kernel._solver.prec
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
 keep("teams", problem(square, data, **small, ranks_per_factor=2).solve().initial)
-checked = problem(square, data, **small, prior="edges", checks=True, std=True, std_draws=2).solve()
+rough = small | {"cutoff": 6}  # so that the prior has something to add
+checked = problem(square, data, **rough, prior="edges", checks=True, std=True, std_draws=2).solve()
+assert checked.initial is not checked.plain
 keep("edges", checked.initial)
 found["misfit"] = checked.trust["misfit"]
 

@@ -62,7 +62,17 @@ def test_comparisons_are_numbers_and_carets_are_powers():
             "-" * 5000 + "x",
             "x+" * 9000 + "x",
         ),
-        *("__import__('os')", "x.real", "[x][0]", "lambda: 1", "'a' * 3", "open(1)", "2x", "0,5"),
+        *(
+            "__import__('os')",
+            "x.real",
+            "[x][0]",
+            "lambda: 1",
+            "'a' * 3",
+            "open(1)",
+            "2x",
+            "1 + t / T",
+            "0,5",
+        ),
     ],
     ids=lambda text: text[:12],
 )

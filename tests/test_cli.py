@@ -128,3 +128,18 @@ def test_version_and_a_missing_dolfinx(tmp_path):
     without = os.environ | {"PYTHONPATH": str(tmp_path)}
     assert "DOLFINx: not found" in cli("--version", env=without).stdout
     assert ".[solver]" in cli("mesh", MESHES / "disc.geo", env=without, status=2).stderr
+
+
+def test_an_unfinished_shot_keeps_its_checkpoint_and_its_status(tmp_path):
+    case = write_case(tmp_path, "[method]\nmax_iterations = 6")
+    for name, gain in {"a": 2.0, "b": 0.1}.items():
+        nls_fem.write_measurements(tmp_path / f"{name}.npz", line_data(gain))
+    arguments = "reconstruct", case, "--no-plots", "--data", "a.npz", "b.npz"
+    cli(*arguments, cwd=tmp_path, status=3)
+    assert [path.parent.name for path in tmp_path.rglob("checkpoint.npz")] == ["a"]
+    assert "--overwrite" in cli(*arguments, "--resume", cwd=tmp_path, status=2).stderr
+
+
+def test_a_simulation_never_replaces_measurements(tmp_path):
+    case = write_case(tmp_path, **SIMULATED)
+    assert "your own data" in cli("run", case, "-o", tmp_path, "--overwrite", status=2).stderr

@@ -39,8 +39,12 @@ def test_the_readmes_case(tmp_path):
 
 def test_every_key_and_public_name_is_described():
     reference, api = ((ROOT / "docs" / page).read_text() for page in ("reference.md", "api.md"))
-    assert not [key for table in TABLES.values() for key in keys_of(table) if f"`{key}`" not in reference]
-    assert not [name for name in nls_fem.__all__ if f"`{name}" not in api or not getattr(nls_fem, name)]
+    assert not [
+        key for table in TABLES.values() for key in keys_of(table) if f"`{key}`" not in reference
+    ]
+    assert not [
+        name for name in nls_fem.__all__ if f"`{name}" not in api or not getattr(nls_fem, name)
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,7 +5,7 @@ import pytest
 
 import nls_fem
 from benchmarks.reference import spectral
-from helpers import distance, solve
+from helpers import distance, line_data, packet, solve
 
 
 def steps(x):
@@ -30,3 +30,9 @@ def test_it_lowers_the_error_and_removes_the_overshoot():
 def test_a_constant_phase_passes_through():
     phase = np.exp(0.7j)
     assert distance(sharpened(phase).initial.x.array / phase, sharpened().initial) < 1e-4
+
+
+def test_a_smooth_field_is_left_as_it_is():
+    result = solve("interval", line_data().with_noise(0.1), prior="edges")
+    assert nls_fem.relative_error(result.initial, packet) < 0.02
+    assert "seems to be smooth" in " ".join(result.warnings)

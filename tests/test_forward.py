@@ -100,3 +100,24 @@ def test_noise_is_uniform_in_the_unit_disc_and_seeded():
     assert np.mean(np.abs(z) < 0.5) == pytest.approx(0.25, abs=0.01)
     assert np.array_equal(clean.with_noise(0.1, 3).flux, clean.with_noise(0.1, 3).flux)
     assert not np.array_equal(clean.with_noise(0.1, 3).flux, clean.with_noise(0.1, 4).flux)
+
+
+def test_a_time_step_too_long_for_the_field_is_named():
+    run = nls_fem.simulate(interval(30), nls_fem.Equation(), packet, 0.3, time_step=0.01)
+    assert "too fast for the time step" in run.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "coefficient",
+    [
+        {"potential": lambda x: 300 * np.exp(-((x[0] - 0.5) ** 2) / 5e-4)},
+        {"q": lambda x, t: 20 * np.sin(8000 * t)},
+    ],
+)
+def test_automatic_settings_follow_fine_coefficients(coefficient):
+    arguments = MESHES / "interval.geo", nls_fem.Equation(**coefficient), packet, 0.3
+    fine = nls_fem.simulate(*arguments, size=0.015, time_step=1e-4).measurements
+    found = nls_fem.simulate(*arguments).measurements
+    flux = [np.interp(found.times, fine.times, column) for column in fine.flux.T]
+    assert distance(found.flux, np.transpose(flux)) < 0.02
+    assert nls_fem.relative_error(nls_fem.reconstruct(*arguments[:2], fine).initial, packet) < 0.02

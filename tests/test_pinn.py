@@ -48,7 +48,8 @@ def test_a_small_network_learns_a_mode_on_two_ranks(tmp_path):
     flux = -np.pi / 2 * np.outer(np.exp(-0.25j * np.pi**2 * times), [1, 1])
     extra = (
         '[initial]\nu0 = "cos(pi * x / 2)"\n[method]\nsolver = "pinn"\n[pinn]\nlayers = 2\n'
-        "width = 24\nepochs = 800\nlearning_rate = 0.01\nbatches = [64, 32, 32]\nweights = [1, 1, 1]"
+        "width = 24\nepochs = 800\nlearning_rate = 0.01\nbatches = [64, 32, 32]\n"
+        "weights = [1, 1, 1]"
     )
     data = nls_fem.Measurements([-1, 1], times, flux)
     case = write_case(tmp_path, extra, data=data, equation="p = 3\nq = 0")

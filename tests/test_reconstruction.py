@@ -71,7 +71,7 @@ def test_coefficients_in_space_and_time(form):
 
     flux = spectral.simulate(box, packet, times, 2.5, q, 40 * box.x[0] ** 2 - 10)
     domain = mesh.create_interval(MPI.COMM_WORLD, 24, [-1, 1])
-    x, time = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0j)
+    x, time = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
     trap = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
     trap.interpolate(lambda x: 40 * x[0] ** 2 - 10)
     coefficients = {
@@ -141,3 +141,12 @@ def test_a_problem_too_large_for_memory_is_refused_before_meshing(monkeypatch):
         solve("square", square_data(), size=1e-4, degree=3, cutoff=40)
     with pytest.raises(nls_fem.InputError, match=r"GB of memory.* would fit with size = "):
         nls_fem.simulate(MESHES / "square.geo", nls_fem.Equation(), blob, 0.1, size=1e-4)
+
+
+@pytest.mark.parametrize("offset", [-3000.0, 1e5])
+def test_a_constant_potential_only_turns_the_phase(offset):
+    data = line_data()
+    turned = data.flux * np.exp(-1j * offset * data.times)[:, None]
+    data = nls_fem.Measurements(data.points, data.times, turned)
+    result = solve("interval", data, nls_fem.Equation(potential=offset), checks=True)
+    assert nls_fem.relative_error(result.initial, packet) < 0.01 and not result.warnings

@@ -73,7 +73,8 @@ def test_a_window_needs_a_screen(polynomials, monkeypatch):
 
 def test_a_whole_result_comes_back(tmp_path):
     settings = {"size": 0.5, "boundary": ["left", "top", "right"], "std": True, "std_draws": 2}
-    saved = solve("square", square_data().with_noise(0.1), prior="edges", **settings)
+    saved = solve("square", square_data().with_noise(0.1), prior="edges", cutoff=6, **settings)
+    assert saved.initial is not saved.plain
     nls_fem.save_result(saved, tmp_path, truth=blob, frames=2)
     loaded = nls_fem.load_result(tmp_path)
     assert (loaded.parameters, loaded.residual) == (saved.parameters, saved.residual)
@@ -85,5 +86,7 @@ def test_a_whole_result_comes_back(tmp_path):
     wall = pyvista.read(tmp_path / "wall.vtu")
     assert np.array_equal(wall["observed"], wall.cell_centers().points[:, 1] > -0.999)
     assert pyvista.read(tmp_path / "sensors.vtu").n_points == 72
+    nls_fem.save_result(loaded, tmp_path / "again", frames=2)
+    assert (tmp_path / "again/wall.vtu").read_bytes() == (tmp_path / "wall.vtu").read_bytes()
     with pytest.raises(nls_fem.InputError, match="overwrite"):
         nls_fem.save_result(loaded, tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 
 import nls_fem
-from helpers import MESHES, blob, distance, solve, square_data
+from helpers import MESHES, blob, distance, line_data, packet, solve, square_data
 from nls_fem.geometry.trace import Trace
 from nls_fem.physics.sensors import Sensors
 
@@ -84,3 +84,25 @@ def test_untidy_readings_give_the_field_and_warnings():
     assert nls_fem.relative_error(result.initial, blob) < 0.01
     for news in ("sensors are dead", "missing samples", "start at t = 7"):
         assert news in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("silent", "news"),
+    [
+        (np.s_[700:, 0], "1 of 2 sensors are dead"),
+        (np.s_[800:], "break off"),
+        (np.s_[750:900], "break off"),
+    ],
+)
+def test_long_gaps_are_not_bridged(silent, news):
+    data = line_data()
+    flux = data.flux.copy()
+    flux[silent] = np.nan
+    result = solve("interval", nls_fem.Measurements(data.points, data.times, flux))
+    assert nls_fem.relative_error(result.initial, packet) < 0.03 and news in result.warnings[0]
+
+
+def test_a_long_gap_that_cannot_be_avoided_is_named():
+    data, kept = line_data(), np.r_[:100, 300:1201]
+    result = solve("interval", nls_fem.Measurements(data.points, data.times[kept], data.flux[kept]))
+    assert "too long to bridge" in result.warnings[0]

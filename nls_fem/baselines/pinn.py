@@ -22,7 +22,7 @@ from nls_fem.physics.equation import Equation
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.sensors import Sensors
 from nls_fem.resolution import GIVEN, Choice
-from nls_fem.result import Reconstruction
+from nls_fem.result import Reconstruction, observations
 
 POOR_FIT = 0.1  # of the flux, beyond the noise
 
@@ -110,8 +110,7 @@ class PinnProblem:
             trust={"noise": noise, "misfit": misfit},
             _basis=plan.basis,
             _coefficients=coefficients,
-            _observed=self._sensors.observed,
-            _sensors=self._sensors.x,
+            _observations=observations(on.domain, self._sensors.x, self._sensors.observed),
         )
 
     def _train(self, keeper: Keeper) -> tuple[Layers, np.ndarray]:

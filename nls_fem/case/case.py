@@ -45,6 +45,9 @@ class Case:
                 potential=_coefficient(table.potential),
                 dispersion=table.dispersion,
             )
+            self.truth = settings.initial.u0 if settings.initial else None
+            if self.truth is not None:
+                self.truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
             self.method = Method(
                 **given(settings.method, "solver"),
                 **given(settings.carleman),
@@ -54,7 +57,6 @@ class Case:
                 start_time=table.start_time,
                 final_time=table.final_time,
             )
-        self.truth = settings.initial.u0 if settings.initial else None
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import difflib
+import re
 import warnings
 from collections.abc import Callable
 from functools import reduce
@@ -74,6 +75,10 @@ class Expression:
         self.variables: set[str] = set()
         if len(text) > LONGEST:
             raise InputError(f"the expression is too long: more than {LONGEST} characters")
+        if not text.isupper() and (capital := re.search(r"\b[TE]\b", text)):
+            raise InputError(
+                f"{capital[0]} is unknown here; write its value, or {capital[0].lower()}"
+            )
         source = " ".join(text.split()).translate(_TYPESET).lower()
         try:
             with warnings.catch_warnings(action="ignore"):

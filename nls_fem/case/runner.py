@@ -122,6 +122,7 @@ class Runner:
         self._checkpoints.append(checkpoint)
         return checkpoint
 
-    def discard_checkpoints(self) -> None:
-        while self._checkpoints:
-            self._checkpoints.pop().discard()
+    def discard_checkpoints(self, folder: Path) -> None:
+        for checkpoint in self._checkpoints:
+            if checkpoint.path.parent == folder:
+                checkpoint.discard()

@@ -17,7 +17,8 @@ from nls_fem.cli.console import Console
 from nls_fem.io import folder as folders
 from nls_fem.io import results
 from nls_fem.io.measurements import read_measurements, write_measurements
-from nls_fem.parallel import on_root
+from nls_fem.io.summary import read_summary
+from nls_fem.parallel import from_root, on_root
 from nls_fem.result import Reconstruction
 
 NOT_CONVERGED = 3
@@ -44,7 +45,7 @@ class Job:
     def conclude(self, folder: Path, summary: dict[str, Any]) -> int:
         """Draw, now that the results are safe, and say how it went."""
         if summary["converged"]:
-            self.runner.discard_checkpoints()
+            self.runner.discard_checkpoints(folder)
         if not self.arguments.no_plots:
             self.console("Drawing", 0, None, "")
             on_root(self.comm, lambda: _draw(folder))
@@ -81,10 +82,8 @@ def simulate(arguments: Namespace) -> int:
 def reconstruct(arguments: Namespace) -> int:
     with _job(arguments) as job:
         shots, status = _shots(arguments.data or job.case.data_files(), job.folder), 0
-        if arguments.resume and len(shots) > 1 and not arguments.overwrite:
-            done = job.comm.bcast([f for f in shots if (f / "summary.json").exists()])
-        else:
-            done = []
+        skipping = arguments.resume and len(shots) > 1 and not arguments.overwrite
+        done = from_root(job.comm, lambda: list(filter(_has_converged, shots)) if skipping else [])
         for folder, file in shots.items():
             job.case.require(file)
             if folder not in done:
@@ -95,9 +94,10 @@ def reconstruct(arguments: Namespace) -> int:
             if not number:  # its settings serve for all, in a resumed series too
                 job.console.show_choices("Reconstruction", job.runner.set_up(data, folder))
             if folder not in done:
+                job.console.say(f"Data: {file}")
                 result = job.runner.reconstruct(data, folder)
                 with results.drafting(job.comm, folder) as draft:
-                    summary = job.write(draft, result)
+                    summary = job.write(draft, result, data=str(file))
                 status = max(status, job.conclude(folder, summary))
         return status
 
@@ -127,6 +127,10 @@ def _shots(files: list[Path], folder: Path) -> dict[Path, Path]:
     return dict(zip(folders, files, strict=True))
 
 
+def _has_converged(folder: Path) -> bool:
+    return (folder / "summary.json").exists() and read_summary(folder)["converged"]
+
+
 def _draw(folder: Path) -> None:
     from nls_fem.plotting.pictures import plot  # slow to load
 
@@ -142,8 +146,9 @@ def _findings(summary: dict[str, Any]) -> Iterator[str]:
     steps = f"{len(summary['residual'])} Picard and {summary['krylov_iterations']} CG steps"
     yield f"{outcome} after {steps}; {size}." if summary["krylov_iterations"] else f"Done; {size}."
     if "misfit" in (trust := summary["trust"]):
+        which = "recovered" if summary["parameters"].get("prior", "none") == "none" else "plain"
         yield (
-            f"The recovered field's flux misses the data by {trust['misfit']:.1%}; "
+            f"The {which} field's flux misses the data by {trust['misfit']:.1%}; "
             f"the noise is about {trust['noise']:.1%}."
         )
     if "error" in summary:

@@ -46,6 +46,8 @@ def mesh(arguments: Namespace) -> int:
 
 def init(arguments: Namespace) -> int:
     folder: Path = arguments.path
+    if int(os.environ.get("PMI_RANK") or os.environ.get("OMPI_COMM_WORLD_RANK") or 0):
+        return 0  # under mpiexec, the first rank does it
     sources = [Path(__file__).with_name("template") / name for name in ("case.toml", "domain.geo")]
     for source in sources:
         if os.path.lexists(folder / source.name):

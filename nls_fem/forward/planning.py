@@ -14,7 +14,8 @@ from nls_fem.geometry.source import Geometry
 from nls_fem.linalg.cost import factor_entries
 from nls_fem.memory import GIGABYTE, memory_per_rank
 from nls_fem.parallel import largest, total
-from nls_fem.resolution import GIVEN, Choice, dofs_for, size_for
+from nls_fem.physics.detail import Detail
+from nls_fem.resolution import GIVEN, Choice, dofs_for, rounded, size_for, size_within
 
 LOST = 2e-3  # the share of the initial field that may lie above the resolved band
 PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
@@ -23,15 +24,7 @@ FEWEST_STEPS = 400
 FINER = 0.75  # than the mesh that a simulation must not share
 
 
-def size_within(domain: Domain, dofs: float, degree: int) -> float:
-    """The scaled cell size that makes about this many dofs."""
-    size = 2.0
-    while dofs_for(domain, size, degree) < dofs:
-        size *= 0.98
-    return float(f"{size:.3g}")
-
-
-def top_frequency(on: Discretisation, u: np.ndarray) -> float:
+def top_frequency(on: Discretisation, u: np.ndarray, duration: float) -> float:
     """The frequency, from the potential's least value, that nearly all of a field lies below.
 
     Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. Twice the
@@ -53,19 +46,22 @@ def top_frequency(on: Discretisation, u: np.ndarray) -> float:
     projected = total(on.comm, span.conj().T @ pattern.multiply(on.mass, np.hstack(images)))
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
-    return float(linear) + 2 * nonlinear_potential(on, u)
+    return float(linear) + 2 * nonlinear_potential(on, u, duration)
 
 
-def nonlinear_potential(on: Discretisation, u: np.ndarray) -> float:
-    return largest(on.comm, np.abs(on.strength(0.0)) * np.abs(u) ** (on.equation.p - 1))
+def nonlinear_potential(on: Discretisation, u: np.ndarray, duration: float) -> float:
+    times = np.linspace(0, 1, 12) ** 1.3 * duration if on.equation.varies_in_time else [0.0]
+    strength = np.max([np.abs(on.strength(t)) for t in times], axis=0)
+    return largest(on.comm, strength * np.abs(u) ** (on.equation.p - 1))
 
 
-def choose_size(
-    survey: Domain, top: float, duration: float, degree: int, finer_than: float | None
-) -> Choice:
-    size, reason = size_for(top, duration, degree), "resolves the initial field"
+def choose_size(detail: Detail, top: float, degree: int, finer_than: float | None) -> Choice:
+    survey = detail.domain
+    size, reason = size_for(top, detail.duration, degree), "resolves the initial field"
     if size < (floor := size_within(survey, MOST_DOFS[survey.dim], degree)):
         size, reason = floor, "the finest that is quick; the initial field has finer detail"
+    if (finer := rounded(degree * detail.spacing(size / degree, floor / degree))) < size:
+        size, reason = finer, "follows the potential and q, as far as is quick"
     if finer_than and size * survey.length > FINER * finer_than:
         return Choice(FINER * finer_than, "finer than the reconstruction's mesh")
     return Choice(size * survey.length, reason)
@@ -86,8 +82,9 @@ def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 
 
 
 def choose_steps(
-    top: float, nonlinear: float, duration: float, time: float, step: float | None
+    detail: Detail, top: float, nonlinear: float, step: float | None
 ) -> tuple[int, Choice]:
+    duration, time = detail.duration, detail.scales.time
     if step is not None:
         steps = max(math.ceil(duration * time / step - 1e-6), 7)
         return steps, Choice(duration * time / steps, GIVEN)
@@ -96,6 +93,7 @@ def choose_steps(
         "samples the highest frequency six times a period": top * duration,
         "keeps the phase error under 0.003": (phase_error / 0.003) ** 0.25,
         "follows the nonlinear phase": nonlinear * duration / 0.02,
+        "follows q in time": detail.steps(),
         f"makes {FEWEST_STEPS} samples, to average noise over": FEWEST_STEPS,
     }
     reason = max(limits, key=limits.__getitem__)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from nls_fem.discretisation import Discretisation
+from nls_fem.discretisation import Discretisation, scales_of
 from nls_fem.errors import InputError
 from nls_fem.forward import planning
 from nls_fem.forward.flux import WallFlux, march
@@ -21,10 +21,11 @@ from nls_fem.keeper import Keeper, Snapshot
 from nls_fem.linalg.krylov import Options
 from nls_fem.memory import GIGABYTE, memory_per_rank
 from nls_fem.parallel import Progress, one_thread, silent
+from nls_fem.physics.detail import Detail
 from nls_fem.physics.equation import Coefficient, Equation, Sampler
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.sensors import match_to_wall
-from nls_fem.resolution import GIVEN, Choice, frequency_for
+from nls_fem.resolution import GIVEN, Choice, frequency_for, size_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +80,13 @@ def simulate(
         petsc_options_prefix: Their prefix in PETSc's options database.
         progress: Called with the task, the steps done, their total and a remark.
     """
-    _validate(final_time - start_time, size, degree, time_step, scheme)
+    _validate(final_time - start_time, size, degree, time_step, scheme, frames)
     geometry = as_geometry(geometry)
     survey, choices = geometry.survey, {"scheme": Choice(scheme, GIVEN)}
     choices["degree"] = Choice(degree or 4, GIVEN if degree else "the most accuracy for its dofs")
-    degree, length = degree or 4, survey.length
+    degree, length, scales = degree or 4, survey.length, scales_of(survey, equation, start_time)
+    duration = float(scales.scaled(final_time))
+    detail, warnings = Detail(survey, equation, scales, duration), []
 
     def discretise(domain: Domain) -> tuple[Discretisation, np.ndarray]:
         on = Discretisation(domain, equation, degree, start_time)
@@ -95,17 +98,16 @@ def simulate(
     progress("Meshing", 0, None, "")
     choices["size"] = Choice(size, GIVEN)
     if size is None and geometry.can_refine:
-        pilot = planning.size_within(survey, planning.PILOT_DOFS[survey.dim], degree) * length
+        pilot = size_within(survey, planning.PILOT_DOFS[survey.dim], degree) * length
         on, u = discretise(planning.domain_at(geometry, pilot, degree))
-        top, duration = planning.top_frequency(on, u), float(on.scales.scaled(final_time))
-        choices["size"] = planning.choose_size(survey, top, duration, degree, finer_than)
+        top = planning.top_frequency(on, u, duration)
+        choices["size"] = planning.choose_size(detail, top, degree, finer_than)
     wanted = choices["size"].value or survey.cell_size
     on, u = discretise(planning.domain_at(geometry, wanted, degree, 2 if finer_than else 1))
     if geometry.is_mesh:
         choices["size"] = Choice(on.domain.cell_size, "the given mesh's, cut up as far as needed")
 
-    duration, warnings = float(on.scales.scaled(final_time)), []
-    top = planning.top_frequency(on, u)
+    top = planning.top_frequency(on, u, duration)
     resolved = frequency_for(on.domain.cell_size / length, duration, degree)
     if top > 3 * resolved:
         warnings.append(
@@ -114,10 +116,8 @@ def simulate(
             f"{(resolved + on.lowest) / on.scales.time:.3g}."
         )
     top = min(top, resolved) + max(-on.lowest, on.lowest)
-    nonlinear = planning.nonlinear_potential(on, u)
-    steps, choices["time_step"] = planning.choose_steps(
-        top, nonlinear, duration, on.scales.time, time_step
-    )
+    nonlinear = planning.nonlinear_potential(on, u, duration)
+    steps, choices["time_step"] = planning.choose_steps(detail, top, nonlinear, time_step)
 
     points = _default_sensors(on) if sensors is None else np.atleast_2d(np.asarray(sensors, float))
     if (need := 64.0 * steps * len(points)) > memory_per_rank(on.comm):
@@ -132,6 +132,11 @@ def simulate(
     states, flux = _record(
         stepper, WallFlux(on, sampling), u, steps, kept, _keeper or Keeper(), progress
     )
+    if (lost := on.norm(states[0] - u) / on.norm(u)) > (0.2 if warnings else 0.01):
+        warnings.append(
+            f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
+            "out. Take a shorter time_step, or leave it to be chosen."
+        )
     fields = [on.function(state) for state in states]
     mass = [on.norm(state) ** 2 * length**survey.dim for state in states]
     if not np.isfinite(flux).all():
@@ -174,7 +179,12 @@ def _record(
 
 
 def _validate(
-    duration: float, size: float | None, degree: int | None, step: float | None, scheme: str
+    duration: float,
+    size: float | None,
+    degree: int | None,
+    step: float | None,
+    scheme: str,
+    frames: int,
 ) -> None:
     for name, value in {
         "final_time - start_time": duration,
@@ -183,6 +193,8 @@ def _validate(
     }.items():
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} must be positive, not {value}.")
+    if frames < 1:
+        raise InputError(f"frames must be at least 1, not {frames}.")
     if degree not in (None, 1, 2, 3, 4):
         raise InputError(f"degree must be 1, 2, 3 or 4, not {degree}.")
     if scheme not in SCHEMES:

@@ -42,7 +42,9 @@ def extract_cells(model: Any, entities: list[tuple[int, int]] | None = None) -> 
     """The cells of a meshed model's top dimension, or of some of its entities."""
     dim = next((d for d in (3, 2, 1) if len(model.mesh.getElementTypes(d))), 0)
     if not dim:
-        raise InputError("it holds no cells.")
+        raise InputError(
+            "it holds no cells. With physical groups, Gmsh saves only those; see Mesh.SaveAll."
+        )
     blocks = _blocks(model, entities or [(dim, -1)])
     shapes, order = {block.shape for block in blocks}, max(block.order for block in blocks)
     kind, whole = reference.SIMPLICES[dim], None

@@ -16,6 +16,7 @@ from nls_fem.discretisation import Discretisation
 from nls_fem.inverse.basis import TimeBasis
 from nls_fem.inverse.weight import CarlemanWeight
 from nls_fem.linalg.teams import Inverse
+from nls_fem.physics.detail import SLOW_STEPS, Detail
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
 
@@ -97,7 +98,11 @@ class Functional:
 
     @cached_property
     def _sampling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        times, project = self.basis.rule(2 * self.basis.size)
+        on, count = self.on, 2 * self.basis.size
+        if on.equation.varies_in_time:  # too few times would alias a q that varies quickly
+            steps = Detail(on.domain, on.equation, on.scales, self.basis.duration).steps()
+            count += steps // 5 if steps > SLOW_STEPS else 0
+        times, project = self.basis.rule(count)
         distinct = times if self.on.equation.varies_in_time else times[:1]
         return (
             self.basis.envelope(times),

@@ -12,7 +12,7 @@ from scipy import sparse
 from nls_fem.discretisation import Discretisation
 from nls_fem.geometry import reference
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
-from nls_fem.parallel import joined
+from nls_fem.parallel import joined, total
 
 
 class Lattice:
@@ -77,6 +77,14 @@ class Lattice:
         self._coarse.array[:] = (self.points.sampling.T @ (self.mass * values)).ravel()
         self._coarse.scatter_reverse(la.InsertMode.add)
         return self._coarse.array.reshape(-1, 2)[: self.on.size].copy()
+
+    def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
+        """The relative L² distance of complex values from a complex field of the solver's space."""
+        sampled = self.sample(np.c_[coarse.real, coarse.imag]) @ [1, 1j]
+        gap, size = total(
+            self.on.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
+        )
+        return float(np.sqrt(gap / size))
 
     @cached_property
     def _own_space(self) -> fem.FunctionSpace:

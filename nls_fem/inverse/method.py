@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
+import numpy as np
+
 from nls_fem.errors import InputError
 
 _COUNTS = {
@@ -77,9 +79,13 @@ class Method:
                 )
         if self.epsilon is not None and not 0 <= self.epsilon < math.inf:
             raise InputError(f"epsilon must not be negative, but is {self.epsilon}.")
+        if self.x0 is not None:
+            object.__setattr__(self, "x0", tuple(np.ravel(self.x0).tolist()))
+            if not 1 <= len(self.x0) <= 3:
+                raise InputError(f"x0 must have one to three coordinates, not {len(self.x0)}.")
         numbers = {n: [getattr(self, n)] for n in ("carrier", "growth", "start_time", "final_time")}
         for name, values in (numbers | {"x0": [] if self.x0 is None else list(self.x0)}).items():
             if not all(value is None or math.isfinite(value) for value in values):
                 raise InputError(f"{name} must be finite.")
-        if isinstance(self.boundary, str):
-            object.__setattr__(self, "boundary", [self.boundary])
+        if self.boundary is not None:  # a group without a name is known by its number
+            object.__setattr__(self, "boundary", [str(name) for name in np.ravel(self.boundary)])

@@ -19,12 +19,21 @@ from nls_fem.inverse.method import Method
 from nls_fem.inverse.preconditioner import frequency_slices
 from nls_fem.memory import GIGABYTE, memory_per_rank
 from nls_fem.parallel import largest
+from nls_fem.physics.detail import Detail
 from nls_fem.physics.equation import Equation, Sampler
 from nls_fem.physics.measurements import Measurements
-from nls_fem.physics.record import Record, Scales, make_record
+from nls_fem.physics.record import Record, make_record, observe
 from nls_fem.physics.sensors import Coverage
 from nls_fem.physics.spectrum import Spectrum
-from nls_fem.resolution import GIVEN, Choice, dofs_for, frequency_for, size_for
+from nls_fem.resolution import (
+    GIVEN,
+    Choice,
+    dofs_for,
+    frequency_for,
+    rounded,
+    size_for,
+    size_within,
+)
 
 LOST = 0.006  # of the field may lie above the band; about half of that shows in the error
 QUICK = 6e5  # dofs × modes that take seconds
@@ -55,24 +64,6 @@ class Layout:
         return self.dofs * (self.cutoff + 1)
 
 
-def observe(
-    data: Measurements, scales: Scales, method: Method
-) -> tuple[Scales, float, tuple[str, ...]]:
-    """The clock's origin, the final time, and what the user should know about them."""
-    start = float(data.times[0]) if method.start_time is None else method.start_time
-    final, notes = float(data.times[-1]) if method.final_time is None else method.final_time, []
-    if start and method.start_time is None:
-        notes.append(f"The data start at t = {start:g}, so the initial field is that at this time.")
-    if 0 < final <= start:
-        notes.append(
-            f"final_time = {final:g} is before the first sample, and was taken as a duration."
-        )
-        final += start
-    if final <= start:
-        raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
-    return replace(scales, start=start), final, tuple(notes)
-
-
 class Plan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
@@ -82,9 +73,8 @@ class Plan:
         self.survey = survey = geometry.survey
         self.method, self._fixed_mesh = method, geometry.is_mesh
         self._memory = memory_per_rank(survey.comm)
-        self.scales, self.final_time, self.notes = observe(
-            data, scales_of(survey, equation), method
-        )
+        asked = scales_of(survey, equation), method.start_time, method.final_time
+        self.scales, self.final_time, self.notes = observe(data, *asked)
         self.lowest = self.scales.time * _least_potential(survey, equation)
         self._analyse(data)
         trace = Trace(survey, fem.functionspace(survey.mesh, ("Lagrange", 1)))
@@ -93,6 +83,9 @@ class Plan:
         self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
         self._shorten(data)
         self.layout, band_reason = self._choose_band()
+        size_reason = f"resolves frequencies up to {self.layout.top / self.scales.time:.4g}"
+        if method.size is None and (finer := self._following(equation)).work > self.layout.work:
+            self.layout, size_reason = finer, "follows the potential and q, as far as is affordable"
         self.require_memory(self.layout.dofs)
 
         layout, time = self.layout, self.scales.time
@@ -110,7 +103,7 @@ class Plan:
             ),
             "growth": Choice(growth, "the paper's 1, or less if exp(t) would hide the late data"),
             "degree": Choice(layout.degree, "resolves the band with the fewest dofs"),
-            "size": Choice(self.size, f"resolves frequencies up to {layout.top / time:.4g}"),
+            "size": Choice(self.size, size_reason),
         }
         self.choices |= {
             k: Choice(v, GIVEN) for k in self.choices if (v := getattr(method, k)) is not None
@@ -157,6 +150,18 @@ class Plan:
             f"covers frequencies up to {layout.top / time:.4g}, which is what is affordable; the "
             f"data reach {self.wanted / time:.4g}"
         )
+
+    def _following(self, equation: Equation) -> Layout:
+        """The layout on a mesh that is fine enough for the coefficients too."""
+        layout, survey = self.layout, self.survey
+        if layout.size is None:
+            return layout
+        detail = Detail(survey, equation, self.scales, self.record.duration)
+        finest = size_within(survey, 2 * QUICK / (layout.cutoff + 1), layout.degree)
+        spacing = detail.spacing(layout.size / layout.degree, finest / layout.degree)
+        size = rounded(layout.degree * spacing)
+        finer = replace(layout, size=size, dofs=dofs_for(survey, size, layout.degree))
+        return finer if self._fits(finer) else layout
 
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
@@ -226,7 +231,10 @@ class Plan:
     def require_memory(self, dofs: float) -> None:
         layout = replace(self.layout, dofs=dofs)
         if layout.cutoff > 1000:
-            raise InputError("The carrier lies too far from the data's frequencies. Leave it out.")
+            raise InputError(
+                "The data's frequencies lie too far from the carrier or from the potential's least "
+                "value for 1000 time modes. Check both, or take an earlier final_time."
+            )
         if self._need(layout) <= self._memory:
             return
         ranks = self.survey.comm.size

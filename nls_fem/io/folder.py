@@ -21,10 +21,12 @@ def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
     """Refuse, before any work is done, a folder that holds a result or cannot be written."""
     recover(folder)
     taken = [name for name in (*RESULT_FILES, *also) if os.path.lexists(folder / name)]
+    if (own := [name for name in also if name in taken]) and "summary.json" not in taken:
+        raise InputError(f"{folder / own[0]}: may be your own data. Choose another folder with -o.")
     if taken and not overwrite:
         raise InputError(
-            f"{folder}: holds a result already ({taken[0]}). Pass --overwrite to replace it, or "
-            "choose another folder with -o."
+            f"{folder}: holds a result already ({taken[0]}). Pass --overwrite to replace it (also "
+            "when resuming), or choose another folder with -o."
         )
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):

@@ -28,6 +28,7 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         stored, sharp, curves = (
             archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves")
         )
+        seen = archive.section(file, "observations/")
         cutoff, *rest = file["basis"].tolist()
     plain, std = _functions(comm, stored)
     initial, sharp_std = _functions(comm, sharp) if sharp else (plain, None)
@@ -48,6 +49,7 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         _basis=TimeBasis(int(cutoff), *rest),
         _coefficients=coefficients,
         _curves=curves,
+        _observations=seen,
         _sharp_std=sharp_std,
     )
 

@@ -33,7 +33,7 @@ from nls_fem.physics.equation import Field
 from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.sensors import place_in_space
 from nls_fem.resolution import Choice
-from nls_fem.result import Reconstruction
+from nls_fem.result import Reconstruction, observations
 
 FRAMES = 41
 
@@ -145,6 +145,8 @@ def write_reconstruction(
     if sharpened:
         fine = _Gatherer(result.initial.function_space)
         write_initial("initial.vtu", "sharp/", fine, result.initial, result._sharp_std)
+    elif result.parameters.get("prior", "none") != "none":
+        on_root(comm, lambda: shutil.copy(draft / "initial.vtu", draft / "initial-plain.vtu"))
     keep("", {"basis": astuple(result._basis)})
     keep("curves/", result._curves)
     for first in range(0, result._basis.size, COLUMNS_AT_ONCE):
@@ -152,8 +154,9 @@ def write_reconstruction(
         keep("coefficients/", {f"{first:06}": coarse.block(columns)})
     times = np.linspace(result.start_time, result.final_time, frames)
     coarse.write_series(draft, times, map(result.field, times))
-    if result._sensors is not None and result._observed is not None:
-        _write_observations(draft, result.domain, result._sensors, result._observed)
+    if result._observations:
+        keep("observations/", result._observations)
+        on_root(comm, lambda: _write_observations(draft, result._observations))
 
     errors = {}
     if truth is not None:
@@ -181,9 +184,9 @@ def write_simulation(
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
     gatherer.write_series(draft, simulation.times, simulation.fields)
-    _write_observations(
-        draft, domain, place_in_space(domain, data.points, data.name), domain.facets_in(None)
-    )
+    sensors = place_in_space(domain, data.points, data.name)
+    seen = observations(domain, sensors, domain.facets_in(None))
+    on_root(domain.comm, lambda: _write_observations(draft, seen))
     summary = describe_simulation(simulation) | {"converged": True, "seconds": {"total": seconds}}
     return _write_summary(domain.comm, draft, summary)
 
@@ -201,18 +204,13 @@ def _against(truth: Field | None, grid: Grid, values: np.ndarray) -> dict[str, n
     return {"true_real": exact.real, "true_imag": exact.imag, "error": np.abs(values - exact)}
 
 
-def _write_observations(
-    draft: Path, domain: Domain, sensors: np.ndarray, observed: np.ndarray
-) -> None:
-    def write() -> None:
-        wall, nodes = domain.wall, domain.wall.nodes
-        cells = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
-        facets = Grid(wall.kind, domain.order, nodes.reshape(-1, 3), cells)
-        write_vtu(draft / "wall.vtu", facets, {}, {"observed": observed.astype(np.uint8)})
-        points = Grid(CellType.point, 1, sensors, np.arange(len(sensors))[:, None])
-        write_vtu(draft / "sensors.vtu", points, {})
-
-    on_root(domain.comm, write)
+def _write_observations(draft: Path, seen: dict[str, np.ndarray]) -> None:
+    nodes, sensors = seen["facets"], seen["sensors"]
+    cells = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
+    facets = Grid(CellType[seen["kind"].item()], seen["order"].item(), nodes.reshape(-1, 3), cells)
+    write_vtu(draft / "wall.vtu", facets, {}, {"observed": seen["observed"].astype(np.uint8)})
+    points = Grid(CellType.point, 1, sensors, np.arange(len(sensors))[:, None])
+    write_vtu(draft / "sensors.vtu", points, {})
 
 
 def _summary(

@@ -64,7 +64,7 @@ class Sampler:
         if isinstance(coefficient, ufl.core.expr.Expr):
             if any(d != space.mesh.ufl_domain() for d in ufl.domain.extract_domains(coefficient)):
                 raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
-            dtype = coefficient.dtype if isinstance(coefficient, fem.Function) else complex
+            dtype = _scalar_type(name, coefficient)
             points = space.element.interpolation_points
             self._expression = fem.Expression(coefficient, points, space.mesh.comm, dtype=dtype)
         elif not (callable(coefficient) or isinstance(coefficient, Number)):
@@ -90,10 +90,18 @@ class Sampler:
         return self.coefficient(self._x, t) if self._timed else self.coefficient(self._x)
 
 
+def _scalar_type(name: str, expression: ufl.core.expr.Expr) -> np.dtype:
+    """DOLFINx evaluates an expression in the type of its Functions and Constants."""
+    parts = ufl.algorithms.extract_type(expression, (fem.Function, fem.Constant))
+    types = {np.dtype(part.dtype) for part in parts} or {np.dtype(complex)}
+    if len(types) > 1:
+        raise InputError(f"{name} mixes real and complex Functions or Constants. Use one type.")
+    return types.pop()
+
+
 def _takes_time(coefficient: Coefficient) -> bool:
     if isinstance(coefficient, ufl.core.expr.Expr) or not callable(coefficient):
         return False
-    parameters = list(inspect.signature(coefficient).parameters.values())
-    return len(parameters) > 1 and (
-        parameters[1].name == "t" or parameters[1].default is inspect.Parameter.empty
-    )
+    signature = inspect.signature(getattr(coefficient, "pyfunc", coefficient))  # of np.vectorize
+    named = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return len(named) > 1 and (named[1].name in ("t", "time") or named[1].default is named[1].empty)

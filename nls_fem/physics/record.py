@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nls_fem.errors import InputError
 from nls_fem.physics.measurements import FEWEST_SAMPLES, Measurements
 
-LONGEST_BRIDGE = 0.02  # of the duration; a sensor that alone is silent for longer counts as dead
+LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual band
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,48 @@ class Record:
     warnings: tuple[str, ...]
 
 
+def observe(
+    data: Measurements, scales: Scales, start: float | None, final: float | None
+) -> tuple[Scales, float, tuple[str, ...]]:
+    """The clock's origin, the final time, and what the user should know about them."""
+    notes = []
+    if start is None and data.times[0]:
+        start = float(data.times[0])
+        notes.append(f"The data start at t = {start:g}, so the initial field is that at this time.")
+    start = start or 0.0
+    if final is None:
+        heard = data.times[np.isfinite(data.flux).any(1)]
+        final, breaks = float(heard[-1]), np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
+        if (
+            len(breaks)
+            and breaks[0] >= FEWEST_SAMPLES
+            and heard[breaks[0]] - start > (final - start) / 3
+        ):
+            final = float(heard[breaks[0]])
+        if final < data.times[-1]:
+            notes.append(f"The readings break off at t = {final:g}, and are used up to there.")
+    elif 0 < final <= start:
+        notes.append(
+            f"final_time = {final:g} is before the first sample, and was taken as a duration."
+        )
+        final += start
+    if final <= start:
+        raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
+    return replace(scales, start=start), final, tuple(notes)
+
+
+def _longest_bridge(times: np.ndarray) -> float:
+    steps = np.diff(times) if len(times) > 1 else np.zeros(1)
+    return max(LONGEST_BRIDGE * float(steps.sum()), 12 * float(np.median(steps)))
+
+
 def make_record(data: Measurements, scales: Scales, final_time: float) -> Record:
     """Keep the samples up to `final_time`, and leave out dead sensors."""
     step = float(np.diff(data.times).max())
     if final_time > data.times[-1] + 1.01 * step or scales.start < data.times[0] - 2.01 * step:
         raise InputError(
             f"{data.name}: the times run from {data.times[0]:g} to {data.times[-1]:g}, which does "
-            f"not cover {scales.start:g} (start_time) to {final_time:g} (final_time)."
+            f"not cover {scales.start:g} (start_time) to {final_time:g} (final_time). Set those."
         )
     times, duration = scales.scaled(data.times), float(scales.scaled(final_time))
     inside = (times >= -1e-9 * duration) & (times <= duration * (1 + 1e-9))
@@ -56,11 +91,16 @@ def make_record(data: Measurements, scales: Scales, final_time: float) -> Record
     live, warnings = present.sum(0) >= FEWEST_SAMPLES, list(data.notes)
     if not live.any():
         raise InputError(f"{data.name}: no sensor has {FEWEST_SAMPLES} finite values.")
-    if not present.all():
-        gaps = np.array(
-            [np.diff(times[mask], prepend=0, append=duration).max() for mask in present.T]
+    gaps = np.full(len(live), np.diff(times, prepend=0, append=duration).max())
+    for sensor in np.flatnonzero(~present.all(0)):
+        gaps[sensor] = np.diff(times[present[:, sensor]], prepend=0, append=duration).max()
+    longest, least = _longest_bridge(times), gaps[live].min()
+    live &= gaps <= max(longest, 2 * least)
+    if least > longest:
+        warnings.append(
+            f"Every sensor has a gap of {least / duration:.0%} of the record or more, which is too "
+            "long to bridge well. Set start_time or final_time to avoid it."
         )
-        live &= gaps <= max(3 * np.median(gaps[live]), LONGEST_BRIDGE * duration)
     moving = np.any(present & (flux != 0), axis=0)
     if not moving[live].any():
         raise InputError(f"{data.name}: the flux is zero everywhere, so there is nothing to find.")

@@ -29,6 +29,10 @@ class Spectrum:
         even = np.linspace(times[0], times[-1], len(times))
         step = even[1] - even[0]
         self.even = bool(np.abs(times - even).max() < 1e-3 * step)
+        # Samples tell apart only the frequencies near some centre, and none is below the potential.
+        self.centre = max(lowest, 0.0)
+        if self.centre:
+            flux = flux * np.exp(1j * self.centre * times)[:, None]
         if not self.even or np.isnan(flux).any():
             flux = np.transpose([np.interp(even, times[f == f], f[f == f]) for f in flux.T])
         window = np.hanning(len(times) + 2)[1:-1]
@@ -36,7 +40,7 @@ class Spectrum:
         transform = fft.fft(flux.T * window, fft.next_fast_len(2 * len(times)))
         frequency = -2 * np.pi * fft.fftfreq(transform.shape[1], step)
         self.nyquist, order = np.pi / step, np.argsort(frequency)
-        self.frequency = frequency[order]
+        self.frequency = self.centre + frequency[order]
         self.power = (transform.real**2 + transform.imag**2).mean(0)[order]
 
         sides = [(sign * frequency[order] / self.nyquist - 0.35) ** 2 < 0.25**2 for sign in (1, -1)]

@@ -65,7 +65,8 @@ class Section:
         """A colour range that these arrays share."""
         if names == ("phase",):
             return -np.pi, np.pi
-        top = max(float(np.nanmax(np.abs(self[name]))) for name in names) or 1.0
+        sizes = np.abs([self[name] for name in names])
+        top = float(sizes.max(where=np.isfinite(sizes), initial=0)) or 1.0
         return (0.0 if names[0] in ("abs", "error", "std") else -top), top
 
 

@@ -23,7 +23,7 @@ def assess(result: Reconstruction, evidence: Evidence, mesh_top: float, scales: 
         "floor": np.array(spectrum.floor / spectrum.power.max()),
         "band": np.array(basis.band) / scales.time,
     }
-    if method.checks:
+    if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
         fit = evidence.fit(result.plain.x.array[: on.size])
         result.trust |= {
             "noise": spectrum.noise,
@@ -32,7 +32,7 @@ def assess(result: Reconstruction, evidence: Evidence, mesh_top: float, scales: 
             "band_misfit": fit.band_misfit,
         }
         result.warnings += verdict.about_fit(fit.band_misfit, evidence.band_noise, unresolved)
-        if not evidence.ample:
+        if method.checks and not evidence.ample:
             result.trust["probe_error"] = probe = evidence.probe_error()
             result.warnings += verdict.about_probe(probe, sensors.share)
         loudest = int(np.nanmean(np.abs(evidence.measured), axis=0).argmax())

@@ -119,7 +119,7 @@ class Evidence:
         reach = 2 * basis.cutoff  # radians by which the band's edge turns against the carrier
         steps = max(1.5 * reach, (reach**5 / 720 / 0.03) ** 0.25, 60)
         if not linear:
-            turning = nonlinear_potential(self.on, initial) * basis.duration
+            turning = nonlinear_potential(self.on, initial, basis.duration) * basis.duration
             steps = float(np.clip(turning / 0.04, steps, 8 * steps))
         count = math.ceil(steps)
         if count not in self._steppers:

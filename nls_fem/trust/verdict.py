@@ -26,8 +26,9 @@ _FAILURES = {
         "the field. Observe more of the wall or for longer, or raise epsilon or tolerance."
     ),
     "unfinished": (
-        "The Picard iteration had not converged after {steps} steps. Raise max_iterations; if the "
-        "changes do not fall, check p and q, or try an earlier final_time."
+        "The Picard iteration had not converged after {steps} steps. Raise max_iterations, and "
+        "go on with --resume --overwrite. If the changes do not fall, check p and q, or try an "
+        "earlier final_time."
     ),
 }
 
@@ -61,14 +62,15 @@ def about_spectrum(
             f"ring. A larger cutoff with a smaller size would resolve more (the data hold "
             f'{advice}); for a field with sharp edges, try prior = "edges".'
         )
-    if (lost := spectrum.beyond(1.3 * mesh_top)) > UNRESOLVED and 1.3 * mesh_top < high:
+    carried = spectrum.lowest + 1.3 * (mesh_top - spectrum.lowest)
+    if (lost := spectrum.beyond(carried)) > UNRESOLVED and carried < high:
         yield (
             f"The mesh cannot resolve the data: about {lost:.0%} of the field lies above "
-            f"{1.3 * mesh_top / time:.3g}, the frequency that it carries. Take a smaller size or a "
+            f"{carried / time:.3g}, the frequency that it carries. Take a smaller size or a "
             "higher degree."
         )
     top = min(spectrum.top(2 * UNRESOLVED), high)
-    if top > 0.8 * spectrum.nyquist:
+    if abs(top - spectrum.centre) > 0.8 * spectrum.nyquist:
         yield "The samples are too far apart in time for the data's frequencies, which may alias."
     # Flux is weak at grazing incidence, so waves along the wall are longer than those inside.
     if sensors.spacing * np.sqrt(max(top - spectrum.lowest, 0)) > 1.3 * np.pi:
@@ -82,6 +84,16 @@ def about_fit(misfit: float, noise: float, unresolved: float) -> Iterator[str]:
             f"{misfit:.0%} in the resolved band, where noise explains "
             f"{noise:.1%}. Check p, q, the potential, the dispersion, the geometry and "
             "the units, and that the mesh is fine enough."
+        )
+
+
+def about_prior(change: float, trust: dict[str, float]) -> Iterator[str]:
+    """A prior may add about as much as the plain field leaves unexplained of the data."""
+    unexplained = np.sqrt(max(trust["band_misfit"] ** 2 - trust["band_noise"] ** 2, 0))
+    if change > 3 * (trust["unresolved"] + unexplained) + 0.3 * trust["band_noise"]:
+        yield (
+            f'prior = "edges" was not applied. It would change the field by {change:.0%}, but the '
+            "data show no such detail beyond the resolved band: the field seems to be smooth."
         )
 
 

@@ -2,3 +2,4 @@
 SetFactory("OpenCASCADE");
 Disk(1) = {0, 0, 0, 1.1, 0.8};
 Physical Curve("wall") = {1};
+Physical Surface("domain") = {1};
