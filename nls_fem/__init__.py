@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from nls_fem.errors import InputError
+from nls_fem.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from nls_fem.accuracy import relative_error
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from nls_fem.problem import InverseProblem, reconstruct
     from nls_fem.result import Reconstruction
 
-__version__ = "0.1.0"
 __all__ = [
     "Domain",
     "Equation",

@@ -10,8 +10,9 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from nls_fem import __version__, toolchain
+from nls_fem import toolchain
 from nls_fem.errors import InputError, Interrupted, ToolchainError
+from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
 _CASE_COMMANDS = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -14,10 +14,9 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.geometry.trace import Trace
 from nls_fem.inverse.basis import TimeBasis
-from nls_fem.inverse.cost import Footprint, expected_slices
+from nls_fem.inverse.budget import Budget, Layout
 from nls_fem.inverse.method import Method
 from nls_fem.inverse.preconditioner import frequency_slices
-from nls_fem.memory import GIGABYTE, memory_per_rank
 from nls_fem.parallel import largest
 from nls_fem.physics.detail import Detail
 from nls_fem.physics.equation import Equation, Sampler
@@ -48,22 +47,6 @@ MARGIN, PARTIAL_MARGIN = 2.4, 4.2
 MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What a band asks for. Lengths and frequencies are scaled."""
-
-    top: float
-    cutoff: int
-    carrier: float
-    degree: int
-    size: float | None
-    dofs: float
-
-    @property
-    def work(self) -> float:
-        return self.dofs * (self.cutoff + 1)
-
-
 class Plan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
@@ -72,7 +55,6 @@ class Plan:
     ) -> None:
         self.survey = survey = geometry.survey
         self.method, self._fixed_mesh = method, geometry.is_mesh
-        self._memory = memory_per_rank(survey.comm)
         asked = scales_of(survey, equation), method.start_time, method.final_time
         self.scales, self.final_time, self.notes = observe(data, *asked)
         self.lowest = self.scales.time * _least_potential(survey, equation)
@@ -82,11 +64,17 @@ class Plan:
         self.partial = coverage.share < WHOLE_WALL
         self.choices = {"final_time": Choice(self.final_time, "the last sample's time")}
         self._shorten(data)
+        self._budget = Budget(survey, method, self.record.duration, self.lowest)
         self.layout, band_reason = self._choose_band()
         size_reason = f"resolves frequencies up to {self.layout.top / self.scales.time:.4g}"
         if method.size is None and (finer := self._following(equation)).work > self.layout.work:
             self.layout, size_reason = finer, "follows the potential and q, as far as is affordable"
-        self.require_memory(self.layout.dofs)
+        if self.layout.cutoff > 1000:
+            raise InputError(
+                "The data's frequencies lie too far from the carrier or from the potential's least "
+                "value for 1000 time modes. Check both, or take an earlier final_time."
+            )
+        self._budget.require(self.layout)
 
         layout, time = self.layout, self.scales.time
         growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
@@ -132,9 +120,9 @@ class Plan:
         self.wanted = self.lowest + reach
         heights = reach * 0.95 ** np.arange(200)
         layouts = [self._layout(self.wanted)]
-        if not self._fits(layouts[0]) or layouts[0].work > QUICK:
+        if not self._budget.fits(layouts[0]) or layouts[0].work > QUICK:
             layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
-        fitting = [x for x in layouts if self._fits(x) and x.cutoff <= 1000] or layouts[-1:]
+        fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
         least = min(x.work for x in fitting)
         quick, patient = (
             next(x for x in fitting if x.work <= max(work, 3 * least))
@@ -161,7 +149,7 @@ class Plan:
         spacing = detail.spacing(layout.size / layout.degree, finest / layout.degree)
         size = rounded(layout.degree * spacing)
         finer = replace(layout, size=size, dofs=dofs_for(survey, size, layout.degree))
-        return finer if self._fits(finer) else layout
+        return finer if self._budget.fits(finer) else layout
 
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
@@ -199,71 +187,10 @@ class Plan:
     def _margin(self, cutoff: float) -> float:
         return (PARTIAL_MARGIN if self.partial else MARGIN) * cutoff ** (1 / 3)
 
-    def _footprint(self, layout: Layout, slices: int | None = None) -> Footprint:
-        duration = self.record.duration
-        height = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
-        return Footprint(
-            self.survey.dim,
-            layout.degree,
-            layout.dofs,
-            layout.cutoff + 1,
-            slices or expected_slices(height, duration),
-            self.survey.comm.size,
-        )
-
-    def _need(self, layout: Layout) -> float:
-        footprint = self._footprint(layout)
-        return min(map(footprint.bytes_per_rank, footprint.layouts(self.method)))
-
-    def _fits(self, layout: Layout) -> bool:
-        return self._need(layout) <= 0.85 * self._memory
-
     def teams_for(self, domain: Domain) -> int | None:
         """How to lay out the factors of the mesh that was made, which may be finer than planned."""
-        dofs = dofs_for(domain, None, self.layout.degree)
-        self.require_memory(dofs)
-        slices = len(frequency_slices(self.basis, self.lowest))
-        footprint = self._footprint(replace(self.layout, dofs=dofs), slices)
-        layouts = footprint.layouts(self.method)
-        fitting = (teams for teams in layouts if footprint.bytes_per_rank(teams) <= self._memory)
-        return next(fitting, layouts[0])
-
-    def require_memory(self, dofs: float) -> None:
-        layout = replace(self.layout, dofs=dofs)
-        if layout.cutoff > 1000:
-            raise InputError(
-                "The data's frequencies lie too far from the carrier or from the potential's least "
-                "value for 1000 time modes. Check both, or take an earlier final_time."
-            )
-        if self._need(layout) <= self._memory:
-            return
-        ranks = self.survey.comm.size
-        raise InputError(
-            f"About {dofs:.3g} dofs × {layout.cutoff + 1} time modes would need "
-            f"{self._need(layout) * ranks / GIGABYTE:.3g} GB of memory, but there are "
-            f"{self._memory * ranks / GIGABYTE:.3g} GB. {self._what_fits(layout)}"
-        )
-
-    def _what_fits(self, layout: Layout) -> str:
-        survey, options = self.survey, []
-        size = layout.size or survey.cell_size / survey.length
-        for coarser in size * 1.1 ** np.arange(1, 400):
-            if coarser < 2 and self._fits(
-                replace(layout, dofs=dofs_for(survey, coarser, layout.degree))
-            ):
-                name = "cells of size" if self._fixed_mesh else "size ="
-                options.append(f"{name} {1.05 * coarser * survey.length:.2g}")
-                break
-        for degree in range(layout.degree - 1, 0, -1):
-            dofs = layout.dofs * (degree / layout.degree) ** survey.dim
-            if self._fits(replace(layout, degree=degree, dofs=dofs)):
-                options.append(f"degree = {degree}")
-                break
-        for cutoff in range(layout.cutoff - 1, 9, -1):
-            if self._fits(replace(layout, cutoff=cutoff)):
-                options.append(f"cutoff = {cutoff}")
-                break
-        return f"It would fit with {', or with '.join(options)}." if options else "Use more memory."
+        layout = replace(self.layout, dofs=dofs_for(domain, None, self.layout.degree))
+        return self._budget.teams(layout, len(frequency_slices(self.basis, self.lowest)))
 
     def choose_weights(self, share: float, sensors: int) -> tuple[float, float, list[float], float]:
         """λ, β, x₀ and ε, once it is known what share of the wall is observed."""

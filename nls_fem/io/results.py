@@ -17,7 +17,6 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
-from nls_fem import __version__
 from nls_fem.accuracy import relative_error
 from nls_fem.forward.simulation import Simulation
 from nls_fem.geometry.domain import Domain
@@ -34,6 +33,7 @@ from nls_fem.physics.measurements import Measurements
 from nls_fem.physics.sensors import place_in_space
 from nls_fem.resolution import Choice
 from nls_fem.result import Reconstruction, observations
+from nls_fem.version import __version__
 
 FRAMES = 41
 
