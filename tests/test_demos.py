@@ -23,7 +23,8 @@ def errors(output):
     [("gmsh_geometry", 0.03), ("condensate", 0.03), ("solid", 0.06), ("inside_dolfinx", 0.02)],
 )
 def test_round_trips(tmp_path, name, limit):
-    assert max(errors(python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout)) < limit
+    output = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout
+    assert max(errors(output)) < limit and "cannot" not in output
 
 
 def test_partial_wall(tmp_path):

@@ -49,6 +49,7 @@ class Section:
         values = self[name]
         limits = limits or self.limits(name)
         axes.set(title=f"{title}{self.place}", xlabel=self.labels[0])
+        axes.locator_params(nbins=5)
         if self.triangles is None:
             margin = 0.05 * (limits[1] - limits[0])
             axes.set_ylim(limits[0] - margin, limits[1] + margin)

@@ -29,14 +29,18 @@ def scene(folder: Path) -> pyvista.Plotter:
     frames[times[0]] = first = read_grid(folder / "initial.vtu")  # with the prior, if there is one
     plotter, dim = pyvista.Plotter(title=str(folder)), first.get_cell(0).dimension
 
+    x, y, z = brightest(first)
+
     def go_to(time: float) -> None:
         grid = frames[times[np.abs(times - time).argmin()]]
-        shown = grid.slice_orthogonal(*brightest(first)) if dim == 3 else grid.tessellate()
-        plotter.add_mesh(shown, scalars="abs", name="field", line_width=8, reset_camera=False)
+        shown = grid.slice_orthogonal(x=x, y=y, z=z) if dim == 3 else grid.tessellate()
+        plotter.add_mesh(
+            shown, scalars="abs", name="field", line_width=8, lighting=False, reset_camera=False
+        )
 
-    plotter.add_slider_widget(go_to, times[[0, -1]], times[0], title="t", fmt="%.3g")
+    plotter.add_slider_widget(go_to, rng=times[[0, -1]], value=times[0], title="t", fmt="%.3g")
     go_to(times[0])
     if (folder / "sensors.vtu").exists():
-        plotter.add_points(read_grid(folder / "sensors.vtu").points, color="red", point_size=3)
+        plotter.add_points(read_grid(folder / "sensors.vtu").points, color="red", point_size=2)
     (plotter.view_isometric if dim == 3 else plotter.view_xy)()
     return plotter

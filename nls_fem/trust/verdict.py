@@ -62,7 +62,8 @@ def about_spectrum(
             f"ring. A larger cutoff with a smaller size would resolve more (the data hold "
             f'{advice}); for a field with sharp edges, try prior = "edges".'
         )
-    carried = spectrum.lowest + 1.3 * (mesh_top - spectrum.lowest)
+    # The spectrum spreads each frequency over one and a half of its resolved intervals.
+    carried = spectrum.lowest + 1.3 * (mesh_top - spectrum.lowest) + 1.5 * spectrum.resolution
     if (lost := spectrum.beyond(carried)) > UNRESOLVED and carried < high:
         yield (
             f"The mesh cannot resolve the data: about {lost:.0%} of the field lies above "

@@ -1,0 +1,35 @@
+"""Files that each format version's release wrote still open. The samples are never edited."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import nls_fem
+from helpers import ROOT, cli, summary_of
+from nls_fem.io.versions import FORMAT_VERSION
+
+
+def truth(x):
+    return 2 * np.exp(-((x[0] / 0.3) ** 2) + 3j * x[0])
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def sample(request, tmp_path):
+    return shutil.copytree(ROOT / f"tests/formats/v{request.param}", tmp_path / "sample")
+
+
+def test_a_result_loads_and_is_drawn(sample):
+    result, summary = nls_fem.load_result(sample / "saved"), summary_of(sample / "saved")
+    for field in (result.initial, result.field(0.0)):
+        assert nls_fem.relative_error(field, truth) == pytest.approx(summary["error"])
+    assert result.std.x.array.max() > 0 and nls_fem.plot(sample / "saved")[0].exists()
+
+
+def test_a_case_goes_on_from_its_measurements_and_checkpoint(sample):
+    case, before = sample / "case.toml", summary_of(sample / "saved")["residual"]
+    case.write_text(case.read_text().replace("max_iterations = 2", ""))
+    done = cli("reconstruct", case, "-o", sample / "saved", "--resume", "--overwrite", "--no-plots")
+    summary = summary_of(sample / "saved")
+    assert "Resuming" in done.stderr
+    assert summary["residual"][:2] == before and summary["error"] < 0.02
