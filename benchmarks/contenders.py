@@ -24,6 +24,7 @@ from nls_fem.discretisation import Discretisation
 from nls_fem.geometry.trace import Trace
 from nls_fem.inverse.functional import Functional
 from nls_fem.inverse.planning import Plan
+from nls_fem.inverse.preconditioner import frequency_slices
 from nls_fem.inverse.weight import CarlemanWeight
 from nls_fem.physics.sensors import Sensors, place_in_space
 
@@ -37,6 +38,7 @@ def ours(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender
     data, method = problem.data(), nls_fem.Method(**settings, checks=False)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
+        frequency_slices.cache_clear()  # a repeat must not profit from the one before
         result = nls_fem.reconstruct(domain, problem.equation, data, method)
         yield result.initial, result.krylov_iterations
 

@@ -36,22 +36,28 @@ class Slice:
 @lru_cache(maxsize=8)
 def frequency_slices(basis: TimeBasis, lowest: float = 0.0) -> tuple[Slice, ...]:
     """Slices from the potential's least value to beyond the band, then some for fast signals."""
-    floor, eye, slices = np.pi / basis.duration, np.eye(basis.size), []
-    shift = lowest
+    floor, slices, shift = np.pi / basis.duration, [], lowest
     while True:
-        _, sigma, vh = np.linalg.svd(basis.z - shift * eye)
+        sigma, signals = _singular(basis, shift)
         height = shift - lowest
-        if sigma[-1] > height / 2 and shift > basis.carrier + basis.cutoff / basis.duration:
+        if sigma[0] > height / 2 and shift > basis.carrier + basis.cutoff / basis.duration:
             break
-        width = max(floor, sigma[-1], WIDTH * np.sqrt(height))
+        width = max(floor, sigma[0], WIDTH * np.sqrt(height))
         weight = 2 * width**4 / (sigma**2 + width**2) ** 2
         keep = weight > 0.2 * weight.max()
-        slices.append(Slice(shift, width**2 / 3, vh[keep].conj().T * np.sqrt(weight[keep])))
+        slices.append(Slice(shift, width**2 / 3, signals[:, keep] * np.sqrt(weight[keep])))
         shift += 2 * width
-    _, sigma, vh = np.linalg.svd(basis.z - lowest * eye)
+    sigma, signals = _singular(basis, lowest)
     octave = np.round(np.log(np.maximum(sigma, floor)) / np.log(4))
-    slices += [Slice(lowest, 16.0**k, vh[octave == k].conj().T) for k in np.unique(octave)]
+    slices += [Slice(lowest, 16.0**k, signals[:, octave == k]) for k in np.unique(octave)]
     return tuple(slices)
+
+
+def _singular(basis: TimeBasis, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rising singular values of Z − shift I, and its right singular vectors."""
+    shifted = basis.z - shift * np.eye(basis.size)
+    squares, vectors = np.linalg.eigh(shifted.conj().T @ shifted)  # twice as fast as an SVD
+    return np.sqrt(np.maximum(squares, 0)), vectors
 
 
 def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
