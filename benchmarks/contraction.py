@@ -93,6 +93,8 @@ def main() -> None:
         2 * np.array(GAINS), rows[::2, 2:].T, "o-", label=[f"λ = {x:g}" for x in LAMBDAS[::2]]
     )
     right.loglog(2 * np.array(GAINS), rows[2, 2] * np.square(GAINS), "k:", label="amplitude²")
+    right.set_xticks(2 * np.array(GAINS), [str(2 * gain) for gain in GAINS])
+    right.set_xticks([], minor=True)
     for axes, label in [(left, "λ"), (right, "peak of the field")]:
         axes.set(xlabel=label, ylabel="contraction factor")
         axes.legend(fontsize="small")
