@@ -28,7 +28,7 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m benchmarks rivals kernel startup scaling
+	$(BIN)/python -m benchmarks rivals kernel startup scaling large
 
 studies: setup
-	$(BIN)/python -m benchmarks paper contraction stability ingredients amplitude trust coverage
+	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude trust coverage

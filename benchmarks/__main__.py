@@ -5,7 +5,7 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    *("rivals", "kernel", "startup", "scaling", "tuning"),
+    *("rivals", "kernel", "startup", "scaling", "large", "tuning"),
     *("paper", "pinn", "shapes", "contraction", "stability", "ingredients"),
     *("amplitude", "trust", "coverage"),
 )

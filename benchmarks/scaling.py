@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import output
-from benchmarks.problems import PAPER, PROBLEMS, SMOOTH
+from benchmarks.problems import SMOOTH
 from benchmarks.timing import Timing, measure
 from nls_fem.inverse.basis import TimeBasis
 from nls_fem.inverse.cost import Footprint
@@ -17,12 +17,12 @@ from nls_fem.inverse.preconditioner import frequency_slices
 
 CUBE = replace(SMOOTH, shape="cube", field="packet_3d", samples=401)
 FLAT = {"degree": 4, "cutoff": 32, "carrier": 250.0}
-SOLID = {"degree": 3, "size": 0.23, "cutoff": 24, "carrier": 150.0}
-MESHES = {f"2D, size {size}": (SMOOTH, FLAT | {"size": size}, 1) for size in (0.14, 0.078, 0.04)}
+SOLID = {"degree": 3, "size": 0.27, "cutoff": 24, "carrier": 150.0}
+MESHES = {f"2D, size {size}": (SMOOTH, FLAT | {"size": size}, 1) for size in (0.14, 0.078, 0.043)}
 RUNS = MESHES | {
     "2D, cutoff 64": (SMOOTH, FLAT | {"size": 0.14, "cutoff": 64, "carrier": 500.0}, 1),
     "2D, cutoff 128": (SMOOTH, FLAT | {"size": 0.14, "cutoff": 128, "carrier": 1000.0}, 1),
-    "2D, size 0.04, 2 ranks": (SMOOTH, FLAT | {"size": 0.04}, 2),
+    "2D, size 0.043, 2 ranks": (SMOOTH, FLAT | {"size": 0.043}, 2),
     "3D, 2 ranks": (CUBE, SOLID, 2),
     "3D, MUMPS on each of 2 ranks": (CUBE, SOLID | {"factorisation": "mumps"}, 2),
     "3D, MUMPS across 2 ranks": (CUBE, SOLID | {"ranks_per_factor": 2}, 2),
@@ -56,24 +56,11 @@ def _rows(timings: dict[str, Timing]) -> Iterator[list[object]]:
         ]
 
 
-def _two_ranks() -> Iterator[list[object]]:
-    """One rank and two take turns, so that a drift in the machine's speed cancels."""
-    cases = {
-        "Test 1, the paper's parameters": (PROBLEMS["Test 1"], PAPER),
-        "2D, size 0.078": MESHES["2D, size 0.078"][:2],
-    }
-    for label, case in cases.items():
-        pairs = [[measure("ours", *case, ranks=n, repeats=2) for n in (1, 2)] for _ in range(3)]
-        gains = sorted(one.median / two.median for one, two in pairs)
-        memory = max(two.solver / one.solver for one, two in pairs)
-        yield [label, f"{gains[1]:.2f} ({gains[0]:.2f}–{gains[2]:.2f})", f"{memory:.0%}"]
-
-
 def _prediction(timings: dict[str, Timing]) -> Iterator[list[object]]:
     """A power law in the dofs, and Amdahl's law with the serial share that two ranks show."""
     dofs, seconds = np.transpose([(timings[label].dofs, timings[label].median) for label in MESHES])
     power, offset = np.polyfit(np.log(dofs), np.log(seconds), 1)
-    serial = max(2 * timings["2D, size 0.04, 2 ranks"].median / seconds[-1] - 1, 0)
+    serial = max(2 * timings["2D, size 0.043, 2 ranks"].median / seconds[-1] - 1, 0)
     alone = np.exp(offset) * 1e6**power
     footprint = _footprint(2, FLAT, 1e6, 64)
     mumps = timings["3D, MUMPS on each of 2 ranks"].median / timings["3D, 2 ranks"].median
@@ -106,5 +93,4 @@ def main() -> None:
         "Estimated GB",
     ]
     output.table("scaling", header, _rows(timings))
-    output.table("ranks", ["Two ranks over one", "Speed", "Solver memory on each"], _two_ranks())
     output.table("prediction", ["Cost model in 2D", "Value"], _prediction(timings))
