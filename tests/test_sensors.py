@@ -106,3 +106,12 @@ def test_a_long_gap_that_cannot_be_avoided_is_named():
     data, kept = line_data(), np.r_[:100, 300:1201]
     result = solve("interval", nls_fem.Measurements(data.points, data.times[kept], data.flux[kept]))
     assert "too long to bridge" in result.warnings[0]
+
+
+def test_the_infinite_flux_at_a_reentrant_corner_does_no_harm():
+    def field(x):
+        return 2 * np.exp(-((x[0] + 0.35) ** 2 + (x[1] + 0.4) ** 2) / 0.05 + 3j * x[1])
+
+    run = nls_fem.simulate(MESHES / "l-shape.geo", nls_fem.Equation(), field, 0.2, size=0.17)
+    result = solve("l-shape", run.measurements.with_noise(0.1))
+    assert nls_fem.relative_error(result.initial, field) < 0.015

@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
+from nls_fem.geometry.wall import Wall
 
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
+CORNER_SPACINGS = 1.5  # left out beside a re-entrant corner; on the L-shape, a tenth of the error
 SMOOTHING = 0.12  # of the sensors' spacing; a wave with four sensors to its period loses 0.1 %
 
 
@@ -90,11 +92,12 @@ class Coverage:
         distance = _distance_along_wall(trace, facets[near], x[near])
         self.observed = allowed & (distance[trace.nodes].max(1) <= reach + 1e-9 * domain.length)
         self.observed &= np.isin(wall.patches, wall.patches[facets[self.observed[facets]]])
+        self.share = float(wall.measures @ self.observed / wall.measures.sum())
+        self.observed &= ~_at_singular_corners(wall, self.observed, spacing[wall.patches])
         self.used = self.observed[facets]
         if not self.used.any():
             where = f" on {list(boundary)}" if boundary else ""
             raise InputError(f"{name}: too few sensors{where} to observe any stretch of the wall.")
-        self.share = float(wall.measures @ self.observed / wall.measures.sum())
         self.x = x[self.used]
         self.spacing = float(np.median(spacing[wall.patches[facets[self.used]]])) / domain.length
         self.facets, self.local = facets[self.used], local[self.used]
@@ -145,6 +148,18 @@ class Sensors(Coverage):
     def load(self, readings: np.ndarray) -> np.ndarray:
         """M_Γ F on this rank's rows, where F is the spread of the readings."""
         return self.trace.to_owned @ (self.mass @ self.spread(readings))
+
+
+def _at_singular_corners(wall: Wall, observed: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Facets at a re-entrant corner of a flat domain, unless they are much of the observed wall.
+
+    The flux is infinite there, so no fit to sensors follows it, and the solver amplifies the gap.
+    """
+    if wall.dim != 1 or not len(wall.reentrant_corners):
+        return np.zeros_like(observed)
+    distance = KDTree(wall.reentrant_corners).query(wall.nodes)[0].min(1)
+    near = distance <= CORNER_SPACINGS * spacing + 1e-6 * wall.diameters
+    return near & (wall.measures @ (near & observed) < wall.measures @ observed / 4)
 
 
 def _spacing(x: np.ndarray, patch: np.ndarray, patches: int, dim: int) -> np.ndarray:
