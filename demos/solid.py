@@ -20,7 +20,7 @@ def initial(x):
 
 
 shot = nls_fem.simulate(ball, equation, initial, 0.2, size=0.35, degree=3, time_step=2e-3)
-method = nls_fem.Method(size=0.5, degree=3)
+method = nls_fem.Method(size=0.5, degree=4)
 result = nls_fem.reconstruct(ball, equation, shot.measurements.with_noise(0.1), method)
 
 nls_fem.save_result(result, "ball-results", truth=initial, frames=11, overwrite=True)
