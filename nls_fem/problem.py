@@ -186,10 +186,8 @@ class InverseProblem:
             if start.plain.function_space is not on.space:
                 raise InputError("start must be a result of this problem, or a field.")
             return start._coefficients
-        sample, (times, project) = (
-            Sampler("start", start, on.space, real=False),
-            basis.rule(2 * basis.size),
-        )
+        sample = Sampler("start", start, on.space, real=False)
+        times, project = basis.rule(2 * basis.size)
         fields = np.array([sample(float(on.scales.clock(t)))[: on.size] for t in times])
         return (fields.T * np.exp(1j * basis.carrier * times)) @ project * on.inner[:, None]
 

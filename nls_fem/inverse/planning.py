@@ -117,9 +117,9 @@ class Plan:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
         reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5), 30.0)
-        self.wanted = self.lowest + reach
+        wanted = self.lowest + reach
         heights = reach * 0.95 ** np.arange(200)
-        layouts = [self._layout(self.wanted)]
+        layouts = [self._layout(wanted)]
         if not self._budget.fits(layouts[0]) or layouts[0].work > QUICK:
             layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
         fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
@@ -136,7 +136,7 @@ class Plan:
             return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
         return layout, (
             f"covers frequencies up to {layout.top / time:.4g}, which is what is affordable; the "
-            f"data reach {self.wanted / time:.4g}"
+            f"data reach {wanted / time:.4g}"
         )
 
     def _following(self, equation: Equation) -> Layout:
