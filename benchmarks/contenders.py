@@ -20,13 +20,13 @@ import nls_fem
 from benchmarks.problems import Problem
 from benchmarks.reference.adjoint import Adjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
-from nls_fem.discretisation import Discretisation
+from nls_fem.carleman.functional import Functional
+from nls_fem.carleman.planning import Plan
+from nls_fem.carleman.preconditioner import frequency_slices
+from nls_fem.carleman.weight import CarlemanWeight
+from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry.trace import Trace
-from nls_fem.inverse.functional import Functional
-from nls_fem.inverse.planning import Plan
-from nls_fem.inverse.preconditioner import frequency_slices
-from nls_fem.inverse.weight import CarlemanWeight
-from nls_fem.physics.sensors import Sensors, place_in_space
+from nls_fem.instrument.sensors import Sensors, place_in_space
 
 type Contender = Callable[[], Iterator[tuple[fem.Function, int]]]
 """Yields fields, each with the steps taken so far."""
@@ -99,11 +99,11 @@ def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
 
     def run() -> Iterator[tuple[fem.Function, int]]:
         plan = Plan(nls_fem.Geometry(domain), problem.equation, data, method)
-        on, basis = Discretisation(domain, problem.equation, plan.layout.degree), plan.basis
-        sensors, pattern = Sensors(domain, on.trace, data.points), on.pattern
+        discrete, basis = Discretisation(domain, problem.equation, plan.layout.degree), plan.basis
+        sensors, pattern = Sensors(domain, discrete.trace, data.points), discrete.pattern
         lam, beta, x0, epsilon = plan.choose_weights(1.0, len(data.points))
         weight = CarlemanWeight(domain, lam, beta, place_in_space(domain, np.array([x0]), "x0")[0])
-        f = Functional(on, basis, weight, epsilon, sensors.observed)
+        f = Functional(discrete, basis, weight, epsilon, sensors.observed)
 
         def kron(space: np.ndarray, time: np.ndarray) -> sparse.csr_array:
             matrix = sparse.csr_array((space, pattern.column, pattern.start))
@@ -111,7 +111,7 @@ def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
 
         eye = np.eye(basis.size)
         a = kron(f.mass, basis.z) + kron(f.minus_stiffness, eye)
-        penalty = pattern.principal(f.epsilon * (on.mass + on.laplace), on.inner)
+        penalty = pattern.principal(f.epsilon * (discrete.mass + discrete.laplace), discrete.free)
         solve = _factor(
             sparse.block_array([[-kron(f.gram, eye), a], [a.conj().T, kron(penalty, eye)]])
         )
@@ -120,10 +120,10 @@ def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
             right = -load - pattern.multiply(f.mass, f.nonlinear_term(u))
             before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
             if (
-                on.norm(u - before) < method.tolerance * on.norm(u)
+                discrete.norm(u - before) < method.tolerance * discrete.norm(u)
                 or number == method.max_iterations
             ):
-                yield on.function(u @ basis.values(np.zeros(1))[0]), number
+                yield discrete.function(u @ basis.values(np.zeros(1))[0]), number
                 return
 
     return run

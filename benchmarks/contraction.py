@@ -19,26 +19,34 @@ SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False}
 
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
     """The root of ∫ w |U|² + 2 ∫_Γ w |∂_ν U|² + (2 ε / λ³) ‖U‖²_H², on one rank."""
-    f = problem._solver.functional
-    on, (u, v, length) = f.on, f.on.arguments
-    normal = ufl.FacetNormal(on.domain.mesh)
+    f = problem._solver.factored.functional
+    discrete, (u, v, length) = f.discrete, f.discrete.arguments
+    normal = ufl.FacetNormal(discrete.domain.mesh)
     slopes = ufl.inner(ufl.dot(ufl.grad(u), normal), ufl.dot(ufl.grad(v), normal))
-    wall = on.assemble(f.weight.expression(on) * slopes * length ** (3 - on.domain.dim) * ufl.ds)
+    wall = discrete.assemble(
+        f.weight.expression(discrete) * slopes * length ** (3 - discrete.domain.dim) * ufl.ds
+    )
     penalty = 2 * f.epsilon / f.weight.lam**3
 
     def norm(block: np.ndarray) -> float:
-        bent = on.pattern.multiply(f.laplace, block)
-        first = on.pattern.energy(
-            f.weighted_mass + 2 * wall + penalty * (on.mass + f.laplace), block
+        bent = discrete.pattern.multiply(f.laplace, block)
+        first = discrete.pattern.energy(
+            f.weighted_mass + 2 * wall + penalty * (discrete.mass + f.laplace), block
         )
-        return float(np.sqrt(first + penalty * np.vdot(bent, on.solve_mass(bent.copy())).real))
+        return float(
+            np.sqrt(first + penalty * np.vdot(bent, discrete.solve_mass(bent.copy())).real)
+        )
 
     return norm
 
 
 def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float:
     """The largest ratio of successive differences of the exact Picard map's first iterates."""
-    solver, sensors, record = problem._solver, problem._sensors, problem._plan.record
+    solver, sensors, record = (
+        problem._solver.factored,
+        problem._solver.sensors,
+        problem._spectrum.record,
+    )
     load = sensors.load(solver.basis.project(record.times, record.flux[:, sensors.used]))
     norm, u, sizes = papers_norm(problem), solver.functional.zeros(), []
     solver.krylov.ksp.max_it = 5000
@@ -66,7 +74,11 @@ def _problem(gain: float, **settings: object) -> nls_fem.InverseProblem:
 def _factors() -> Iterator[list[object]]:
     for lam in LAMBDAS:
         problems = [_problem(gain, lam=lam) for gain in GAINS]
-        yield [lam, problems[0]._solver.functional.weight.ratio, *map(contraction_factor, problems)]
+        yield [
+            lam,
+            problems[0]._solver.factored.functional.weight.ratio,
+            *map(contraction_factor, problems),
+        ]
 
 
 def _starts() -> Iterator[list[object]]:

@@ -12,7 +12,7 @@ from benchmarks import output
 from benchmarks.problems import PAPER, PROBLEMS
 from benchmarks.timing import Timing, measure
 from benchmarks.tuning import TARGETS, TUNED
-from nls_fem.inverse.planning import Plan
+from nls_fem.carleman.planning import Plan
 
 type Row = dict[str, Timing | None]
 HEADER = ["Dofs", "Error", "Steps", "Seconds: median (range)", "Peak GB a rank"]

@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks import output
 from benchmarks.problems import SMOOTH
 from benchmarks.timing import Timing, measure
-from nls_fem.inverse.basis import TimeBasis
-from nls_fem.inverse.cost import Footprint
-from nls_fem.inverse.method import Method
-from nls_fem.inverse.preconditioner import frequency_slices
+from nls_fem.carleman.budget import Footprint
+from nls_fem.carleman.preconditioner import frequency_slices
+from nls_fem.discrete.basis import TimeBasis
+from nls_fem.settings.method import Method
 
 CUBE = replace(SMOOTH, shape="cube", field="packet_3d", samples=401)
 FLAT = {"degree": 4, "cutoff": 32, "carrier": 250.0}

@@ -13,65 +13,49 @@ from nls_fem.errors import InputError
 from nls_fem.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from nls_fem.accuracy import relative_error
+    from nls_fem.discrete.accuracy import relative_error
     from nls_fem.forward.simulation import Simulation, simulate
     from nls_fem.geometry.domain import Domain
     from nls_fem.geometry.source import Geometry
-    from nls_fem.inverse.method import Method
+    from nls_fem.instrument.measurements import Measurements
     from nls_fem.io.loading import load_result
     from nls_fem.io.measurements import read_measurements, write_measurements
     from nls_fem.io.results import save_result
-    from nls_fem.physics.equation import Equation
-    from nls_fem.physics.measurements import Measurements
+    from nls_fem.model.equation import Equation
     from nls_fem.plotting.pictures import plot
-    from nls_fem.problem import InverseProblem, reconstruct
-    from nls_fem.result import Reconstruction
+    from nls_fem.reconstruction.problem import InverseProblem, reconstruct
+    from nls_fem.reconstruction.result import Reconstruction
+    from nls_fem.settings.method import Method
 
-__all__ = [
-    "Domain",
-    "Equation",
-    "Geometry",
-    "InputError",
-    "InverseProblem",
-    "Measurements",
-    "Method",
-    "Reconstruction",
-    "Simulation",
-    "load_result",
-    "plot",
-    "read_measurements",
-    "reconstruct",
-    "relative_error",
-    "save_result",
-    "simulate",
-    "write_measurements",
-]
 
 _HOMES = {
     "Domain": "geometry.domain",
-    "Equation": "physics.equation",
+    "Equation": "model.equation",
     "Geometry": "geometry.source",
-    "InverseProblem": "problem",
-    "Measurements": "physics.measurements",
-    "Method": "inverse.method",
-    "Reconstruction": "result",
+    "InverseProblem": "reconstruction.problem",
+    "Measurements": "instrument.measurements",
+    "Method": "settings.method",
+    "Reconstruction": "reconstruction.result",
     "Simulation": "forward.simulation",
     "load_result": "io.loading",
     "plot": "plotting.pictures",
     "read_measurements": "io.measurements",
-    "reconstruct": "problem",
-    "relative_error": "accuracy",
+    "reconstruct": "reconstruction.problem",
+    "relative_error": "discrete.accuracy",
     "save_result": "io.results",
     "simulate": "forward.simulation",
     "write_measurements": "io.measurements",
 }
 
 
+__all__ = ["InputError", *_HOMES]
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'nls_fem' has no attribute {name!r}")
     if name != "plot":
-        import_module("nls_fem.toolchain").require()
+        import_module("nls_fem.runtime.toolchain").require()
     return getattr(import_module(f"nls_fem.{_HOMES[name]}"), name)
 
 

@@ -35,7 +35,9 @@ keep("kernel", result.initial)
 keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
 found["rows"] = comm.allgather(len(result._coefficients))
-found["factor_bytes"] = comm.allgather(sum(f.nbytes for f in kernel._solver.preconditioner.factors))
+found["factor_bytes"] = comm.allgather(
+    sum(f.nbytes for f in kernel._solver.factored.preconditioner.factors)
+)
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
 keep("teams", problem(square, data, **small, ranks_per_factor=2).solve().initial)
@@ -49,7 +51,7 @@ few = problem(
     MESHES / "interval.geo", line_data(), size=1.0, cutoff=1, carrier=0.0, final_time=0.02, degree=2
 )
 keep("few", few.solve().initial)
-found["slices"] = len(few._solver.preconditioner.slices)
+found["slices"] = len(few._solver.factored.preconditioner.slices)
 
 keep("line", problem(MESHES / "interval.geo", line_data()).solve().initial)
 

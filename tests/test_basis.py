@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Legendre
 
-from nls_fem.inverse.basis import TimeBasis
+from nls_fem.discrete.basis import TimeBasis
 
 T = 0.7
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(80)

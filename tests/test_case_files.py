@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from nls_fem import InputError
 from nls_fem.case.case import Case
-from nls_fem.case.expressions import Expression
+from nls_fem.model.expressions import Expression
 
 X = np.random.default_rng(0).normal(size=(3, 7))
 LEAVES = st.sampled_from(

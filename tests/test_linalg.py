@@ -56,3 +56,11 @@ def test_petsc_options_reach_the_solver():
     assert steps(ksp_rtol=1e-8) > 3 * steps()
     with pytest.raises(nls_fem.InputError, match="PETSc"):
         steps(ksp_type="no-such-solver")
+
+
+def test_a_kernel_refuses_an_array_of_another_type_or_with_gaps():
+    pattern, analysis, a, *_ = symmetric_blocks(5, 0)
+    factor = Factor(analysis, [[a[pattern]]], np.float64)
+    for block in (np.ones((5, 2), np.complex64), np.ones((5, 4), complex)[:, ::2]):
+        with pytest.raises(TypeError, match="contiguous array of double"):
+            factor.solve(block)

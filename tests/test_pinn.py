@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import nls_fem
-from helpers import MESHES, cli, summary_of, write_case
+from helpers import MESHES, cli, line_data, solve, summary_of, write_case
 from nls_fem.baselines.collocation import Scatter
 from nls_fem.baselines.network import residual
-from nls_fem.baselines.pinn import Training
+from nls_fem.model.nonlinearity import PowerLaw
 
 
 def test_the_residual_vanishes_on_a_soliton_and_not_beside_it():
@@ -20,8 +20,8 @@ def test_the_residual_vanishes_on_a_soliton_and_not_beside_it():
         )
 
     z, one = jnp.asarray(np.random.default_rng(0).random((50, 3))), jnp.ones(50)
-    assert np.abs(residual(soliton, z, 3.0, one, 3 * one)).max() < 1e-4
-    assert np.abs(residual(soliton, z, 3.0, 1.1 * one, 3 * one)).max() > 0.1
+    assert np.abs(residual(soliton, z, PowerLaw(3.0), one, 3 * one)).max() < 1e-4
+    assert np.abs(residual(soliton, z, PowerLaw(3.0), 1.1 * one, 3 * one)).max() > 0.1
 
 
 def test_points_fill_a_curved_domain_evenly():
@@ -32,15 +32,13 @@ def test_points_fill_a_curved_domain_evenly():
     assert np.mean(radii < 0.75) == pytest.approx((0.75**2 - 0.09) / 1.35, abs=0.01)
 
 
-def test_the_defaults_are_the_papers():
-    assert Training() == Training(
-        layers=6,
-        width=256,
-        epochs=4000,
-        learning_rate=1e-3,
-        weights=(1, 20, 20),
-        batches=(1024, 512, 512),
-    )
+def test_the_network_is_reached_from_python_and_heeds_its_settings():
+    def losses(**settings):
+        small = {"layers": 1, "width": 8, "epochs": 3, "batches": (8, 8, 8)} | settings
+        return np.array(solve("interval", line_data(), solver="pinn", **small).residual)
+
+    assert len(losses()) == 3
+    assert losses(weights=(2, 40, 40))[0] == pytest.approx(2 * losses()[0], rel=1e-5)
 
 
 def test_a_small_network_learns_a_mode_on_two_ranks(tmp_path):

@@ -11,7 +11,7 @@ from write_polynomials import DIMS, polynomial
 
 import nls_fem
 from helpers import ROOT, blob, distance, python, solve, square_data
-from nls_fem.plotting import sections, window
+from nls_fem.plotting import animation, sections
 
 
 @pytest.fixture(scope="module", params=[1, 2])
@@ -68,7 +68,7 @@ def test_a_window_needs_a_screen(polynomials, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     with pytest.raises(nls_fem.InputError, match="needs a screen"):
-        window.show(polynomials / "triangle-2")
+        animation.show(polynomials / "triangle-2")
 
 
 def test_a_whole_result_comes_back(tmp_path):

@@ -7,7 +7,7 @@ from dolfinx import fem
 import nls_fem
 from helpers import MESHES, blob, distance, line_data, packet, solve, square_data
 from nls_fem.geometry.trace import Trace
-from nls_fem.physics.sensors import Sensors
+from nls_fem.instrument.sensors import Sensors
 
 
 def place(path, points, boundary=None, size=0.2):
@@ -54,9 +54,13 @@ def test_nothing_crosses_a_thin_gap(tmp_path):
 
 def test_the_observed_wall_follows_the_sensors_or_the_named_groups():
     both = np.vstack([circle(1.2, 80), circle(0.3, 30)])
-    assert place(MESHES / "annulus.geo", both)[0].share == pytest.approx(1)
-    assert place(MESHES / "annulus.geo", both, ["inner"])[0].share == pytest.approx(0.2, abs=1e-3)
-    assert place(MESHES / "annulus.geo", both[:41])[0].share == pytest.approx(0.4, abs=0.03)
+    assert place(MESHES / "annulus.geo", both)[0].observed_fraction == pytest.approx(1)
+    assert place(MESHES / "annulus.geo", both, ["inner"])[0].observed_fraction == pytest.approx(
+        0.2, abs=1e-3
+    )
+    assert place(MESHES / "annulus.geo", both[:41])[0].observed_fraction == pytest.approx(
+        0.4, abs=0.03
+    )
     with pytest.raises(nls_fem.InputError, match="Did you mean 'outer'"):
         place(MESHES / "annulus.geo", both, ["outter"])
 

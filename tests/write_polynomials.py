@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import nls_fem
-from nls_fem.inverse.basis import TimeBasis
+from nls_fem.discrete.basis import TimeBasis
 from nls_fem.linalg.pattern import owned
 
 DIMS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}

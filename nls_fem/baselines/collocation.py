@@ -8,10 +8,10 @@ from basix import CellType
 from nls_fem.baselines.network import Batch
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.parallel import joined
-from nls_fem.physics.equation import Coefficient, Equation
-from nls_fem.physics.record import Record, Scales
-from nls_fem.physics.sensors import Sensors
+from nls_fem.instrument.record import Record
+from nls_fem.instrument.sensors import Coverage
+from nls_fem.model.equation import Coefficient, Equation
+from nls_fem.runtime.parallel import joined
 
 
 class Scatter:
@@ -36,9 +36,9 @@ class Collocation:
     """The same batches on every rank. The constructor is collective."""
 
     def __init__(
-        self, domain: Domain, equation: Equation, scales: Scales, record: Record, sensors: Sensors
+        self, domain: Domain, equation: Equation, record: Record, sensors: Coverage
     ) -> None:
-        self.equation, self.scales, self.record = equation, scales, record
+        self.equation, self.scales, self.record = equation, record.scales, record
         (element, nodes), wall, comm = domain.cell_nodes(), domain.wall, domain.comm
         cells = joined(comm, nodes), joined(comm, domain.cell_volumes())
         self._interior = Scatter(domain.mesh.basix_cell(), element, *cells)

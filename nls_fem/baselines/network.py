@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nls_fem.model.nonlinearity import PowerLaw
+
 type Layers = list[tuple[jax.Array, jax.Array]]
 type Wave = Callable[[jax.Array], jax.Array]
 """From points [n, dim + 1] to real and imaginary parts [n, 2]."""
@@ -45,19 +47,19 @@ def slope(u: Wave, direction: jax.Array) -> Wave:
 
 
 def residual(
-    u: Wave, z: jax.Array, p: float, strength: jax.Array, potential: jax.Array
+    u: Wave, z: jax.Array, law: PowerLaw, strength: jax.Array, potential: jax.Array
 ) -> jax.Array:
     """i u_t + Δu − V u + q |u|^(p−1) u."""
     *axes, time = jnp.eye(z.shape[1], dtype=z.dtype)
     value, rate = u(z), slope(u, time)(z)
     laplacian = sum(slope(slope(u, axis), axis)(z) for axis in axes)
     # The tiny term keeps the gradient of |u|^(p−1) finite at zero.
-    power = ((value**2).sum(1) + 1e-20) ** ((p - 1) / 2)
+    power = law((value**2).sum(1) + 1e-20)
     turned = jnp.stack([-rate[:, 1], rate[:, 0]], axis=1)
     return turned + laplacian + (strength * power - potential)[:, None] * value
 
 
-def squares(layers: Layers, batch: Batch, p: float) -> jax.Array:
+def squares(layers: Layers, batch: Batch, law: PowerLaw) -> jax.Array:
     """The summed squares of the equation's, the Dirichlet and the Neumann residuals."""
 
     def u(z: jax.Array) -> jax.Array:
@@ -65,7 +67,7 @@ def squares(layers: Layers, batch: Batch, p: float) -> jax.Array:
 
     interior, strength, potential, wall, sensors, normals, flux = map(jnp.asarray, batch)
     parts = (
-        residual(u, interior, p, strength, potential),
+        residual(u, interior, law, strength, potential),
         u(wall),
         slope(u, normals)(sensors) - flux,
     )

@@ -13,21 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.case.expressions import Expression
 from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
-from nls_fem.inverse.method import Method
-from nls_fem.parallel import Comm, from_root, on_root, together
-from nls_fem.physics.equation import Coefficient, Equation
-from nls_fem.physics.measurements import Measurements
-from nls_fem.text import require_file
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.model.equation import Coefficient, Equation
+from nls_fem.model.expressions import Expression
+from nls_fem.runtime.parallel import Comm, from_root, on_root, together
+from nls_fem.runtime.text import require_file
+from nls_fem.settings.method import SETTINGS, Method
 
-# These change where an iteration stops, or what follows it, but not its fixed point.
-_FREE_ON_RESUME = {
-    *("max_iterations", "tolerance", "acceleration", "prior", "checks", "std", "std_draws"),
-    *("factorisation", "ranks_per_factor", "epochs"),
-}
+_FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadata["resumable"]]
 
 
 class Case:
@@ -48,15 +44,8 @@ class Case:
             self.truth = settings.initial.u0 if settings.initial else None
             if self.truth is not None:
                 self.truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
-            self.method = Method(
-                **given(settings.method, "solver"),
-                **given(settings.carleman),
-                size=settings.mesh.size,
-                degree=settings.mesh.degree,
-                boundary=settings.data.boundary,
-                start_time=table.start_time,
-                final_time=table.final_time,
-            )
+            homes = {k: getattr(settings, s.metadata["table"]) for k, s in SETTINGS.items()}
+            self.method = Method(**{name: getattr(home, name) for name, home in homes.items()})
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from nls_fem.case.case import Case, given
-from nls_fem.errors import InputError, ToolchainError
+from nls_fem.case.case import Case
+from nls_fem.discrete.solving import Task
+from nls_fem.errors import InputError
 from nls_fem.forward.simulation import Simulation, simulate
-from nls_fem.inverse.planning import Plan
-from nls_fem.io.checkpoint import Checkpoint
-from nls_fem.parallel import Progress
-from nls_fem.physics.measurements import Measurements
-from nls_fem.problem import InverseProblem
-from nls_fem.resolution import Choice
-from nls_fem.result import Reconstruction
-
-if TYPE_CHECKING:
-    from nls_fem.baselines.pinn import PinnProblem
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.io.checkpoint import CheckpointFile
+from nls_fem.reconstruction.problem import InverseProblem, planned_size
+from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.parallel import Progress
+from nls_fem.settings.values import Choice
 
 # A resumed run repeats these choices, which on other ranks or with other memory could differ.
 _PINNED = ("size", "degree", "cutoff", "carrier", "final_time")
@@ -29,9 +25,8 @@ class Runner:
 
     def __init__(self, case: Case, resume: bool, progress: Progress) -> None:
         self.case, self.resume, self.progress = case, resume, progress
-        self._checkpoints: list[Checkpoint] = []
+        self._checkpoints: list[CheckpointFile] = []
         self._simulated = False
-        self._problem: InverseProblem | PinnProblem
 
     def simulate(self, folder: Path) -> tuple[Simulation, Measurements]:
         """The simulation on the case's own mesh, and its noisy readings."""
@@ -42,9 +37,9 @@ class Runner:
     def simulate_finer(self, folder: Path) -> tuple[Simulation, Measurements]:
         """The same on a finer mesh than the one that its readings will be inverted on."""
         case, self._simulated = self.case, True
-        fixed = case.geometry.survey.cell_size if case.geometry.is_mesh else case.method.size
+        fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
         simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
-        size = fixed or Plan(case.geometry, case.equation, data, case.method).size or 0.0
+        size = fixed or planned_size(Task(case.geometry, case.equation, case.method), data)
         if simulation.choices["size"].value < 0.9 * size:
             return simulation, data
         if case.settings.simulate.size:
@@ -73,7 +68,7 @@ class Runner:
             start_time=settings.equation.start_time or 0.0,
             finer_than=finer_than,
             progress=self.progress,
-            _keeper=self._checkpoint(path, case.identity("initial", "simulate")),
+            _checkpoint=self._checkpoint(path, case.identity("initial", "simulate")),
         )
         noise = settings.simulate.noise, settings.simulate.seed
         return simulation, simulation.measurements.with_noise(*noise)
@@ -81,31 +76,20 @@ class Runner:
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
         case, pinned = self.case, self._inverse_checkpoint(data, folder).settings
-        method = replace(case.method, **{key: value for key, (value, _) in pinned.items()})
-        common = case.geometry, case.equation, data, method
-        if case.settings.method.solver == "pinn":
-            try:
-                from nls_fem.baselines.pinn import PinnProblem, Training
-            except ImportError as error:
-                advice = 'needs the extra `pinn`, as in `pip install ".[pinn]"`'
-                raise ToolchainError(f'solver = "pinn" {advice} ({error}).') from None
-            training = Training(**given(case.settings.pinn))
-            self._problem = PinnProblem(*common, training, self.progress)
-        else:
-            options = case.settings.petsc
-            self._problem = InverseProblem(*common, petsc_options=options, progress=self.progress)
-        self._repeated = {key: Choice(*choice) for key, choice in pinned.items()}
-        return self._problem.choices | self._repeated
+        self._problem = InverseProblem(
+            *(case.geometry, case.equation, data, case.method),
+            petsc_options=case.settings.petsc,
+            progress=self.progress,
+            _repeated={key: Choice(*choice) for key, choice in pinned.items()},
+        )
+        return self._problem.choices
 
     def reconstruct(self, data: Measurements, folder: Path) -> Reconstruction:
-        checkpoint = self._inverse_checkpoint(data, folder)
-        choices = self._problem.choices | self._repeated
+        checkpoint, choices = self._inverse_checkpoint(data, folder), self._problem.choices
         checkpoint.settings = {k: (c.value, c.reason) for k, c in choices.items() if k in _PINNED}
-        result = self._problem.solve(data, _keeper=checkpoint)
-        result.choices |= self._repeated
-        return result
+        return self._problem.solve(data, _checkpoint=checkpoint)
 
-    def _inverse_checkpoint(self, data: Measurements, folder: Path) -> Checkpoint:
+    def _inverse_checkpoint(self, data: Measurements, folder: Path) -> CheckpointFile:
         tables = "data", "method", "carleman", "pinn"
         # Simulated readings differ in rounding between rank counts, so their recipe stands in.
         if self._simulated:
@@ -114,9 +98,9 @@ class Runner:
             identity = self.case.identity(*tables, data=data)
         return self._checkpoint(folder / "checkpoint.npz", identity)
 
-    def _checkpoint(self, path: Path, identity: dict[str, str]) -> Checkpoint:
+    def _checkpoint(self, path: Path, identity: dict[str, str]) -> CheckpointFile:
         interval = self.case.settings.output.checkpoint_seconds
-        checkpoint = Checkpoint(self.case.comm, path, identity, interval, self.resume)
+        checkpoint = CheckpointFile(self.case.comm, path, identity, interval, self.resume)
         if checkpoint.resumed:
             self.progress("Resuming from a checkpoint", 0, None, "")
         self._checkpoints.append(checkpoint)

@@ -16,10 +16,10 @@ from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console
 from nls_fem.io import folder as folders
 from nls_fem.io import results
+from nls_fem.io.folder import read_summary
 from nls_fem.io.measurements import read_measurements, write_measurements
-from nls_fem.io.summary import read_summary
-from nls_fem.parallel import from_root, on_root
-from nls_fem.result import Reconstruction
+from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.parallel import from_root, on_root
 
 NOT_CONVERGED = 3
 

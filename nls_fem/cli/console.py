@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from time import monotonic
 from typing import Any
 
-from nls_fem.resolution import Choice
+from nls_fem.settings.values import DEFAULT, Choice
 
 LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no terminal
 
@@ -63,7 +63,8 @@ class Console:
             print(f"warning: {warning}", file=sys.stderr, flush=True)
 
     def show_choices(self, title: str, choices: Mapping[str, Choice]) -> None:
-        lines = [f"  {k:<15}{_brief(c.value):<12} {c.reason}" for k, c in choices.items()]
+        telling = {k: c for k, c in choices.items() if c.reason != DEFAULT}
+        lines = [f"  {k:<15}{_brief(c.value):<12} {c.reason}" for k, c in telling.items()]
         self.say("\n".join([title, *lines]))
 
 

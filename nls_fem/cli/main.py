@@ -10,8 +10,8 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from nls_fem import toolchain
 from nls_fem.errors import InputError, Interrupted, ToolchainError
+from nls_fem.runtime import toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
@@ -86,7 +86,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _version() -> int:
-    found, fault = toolchain.survey()
+    found, fault = toolchain.libraries()
     if _rank() == 0:
         print(f"nls-fem {__version__}")
         for name in ("DOLFINx", "PETSc", "MPI"):

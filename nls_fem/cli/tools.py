@@ -14,12 +14,12 @@ _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volum
 
 
 def plot(arguments: Namespace) -> int:
-    from nls_fem.plotting import pictures, window
+    from nls_fem.plotting import animation, pictures
 
     for picture in pictures.plot(arguments.path, animate=arguments.animate):
         print(picture)
     if arguments.interactive:
-        window.show(arguments.path)
+        animation.show(arguments.path)
     return 0
 
 
@@ -27,7 +27,7 @@ def mesh(arguments: Namespace) -> int:
     from nls_fem.geometry.source import Geometry
 
     geometry = Geometry(arguments.path)
-    facts = geometry.survey.describe()
+    facts = geometry.coarse.describe()
     inside, wall = _MEASURES[facts["dim"]]
     origin = "as they are in the file" if geometry.is_mesh else "meshed coarsely for this survey"
     rows = {

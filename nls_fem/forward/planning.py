@@ -7,15 +7,16 @@ import math
 import numpy as np
 from scipy import linalg
 
-from nls_fem.discretisation import Discretisation
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.resolution import dofs_for, rounded, size_for, size_within
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
-from nls_fem.linalg.cost import factor_entries
-from nls_fem.memory import GIGABYTE, memory_per_rank
-from nls_fem.parallel import largest, total
-from nls_fem.physics.detail import Detail
-from nls_fem.resolution import GIVEN, Choice, dofs_for, rounded, size_for, size_within
+from nls_fem.linalg.ldl import factor_entries
+from nls_fem.model.variation import Variation
+from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
+from nls_fem.runtime.parallel import largest, total
+from nls_fem.settings.values import GIVEN, Choice
 
 LOST = 2e-3  # the share of the initial field that may lie above the resolved band
 PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
@@ -24,67 +25,70 @@ FEWEST_STEPS = 400
 FINER = 0.75  # than the mesh that a simulation must not share
 
 
-def top_frequency(on: Discretisation, u: np.ndarray, duration: float) -> float:
+def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
     """The frequency, from the potential's least value, that nearly all of a field lies below.
 
     Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. Twice the
     nonlinear potential is added, since it spreads the spectrum as the field moves.
     """
-    shift, pattern = 300.0, on.pattern
-    solve = on.inverse(on.stiffness + (shift - on.lowest) * on.mass)
-    basis = [u[:, None] / on.norm(u)]
+    shift, pattern = 300.0, discrete.pattern
+    solve = discrete.inverse(discrete.stiffness + (shift - discrete.lowest) * discrete.mass)
+    basis = [u[:, None] / discrete.norm(u)]
     images: list[np.ndarray] = []
     while len(images) < min(40, len(basis)):
-        weighted = pattern.multiply(on.mass, basis[-1]) * on.inner[:, None]
+        weighted = discrete.constrained(pattern.multiply(discrete.mass, basis[-1]))
         images.append(solve(weighted))
         span, rest = np.hstack(basis), images[-1]
         for _ in range(2):
-            rest = rest - span @ total(on.comm, span.conj().T @ pattern.multiply(on.mass, rest))
-        if (size := on.norm(rest)) > 1e-7 * on.norm(images[-1]):
+            rest = rest - span @ total(
+                discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, rest)
+            )
+        if (size := discrete.norm(rest)) > 1e-7 * discrete.norm(images[-1]):
             basis.append(rest / size)
     span = np.hstack(basis[: len(images)])
-    projected = total(on.comm, span.conj().T @ pattern.multiply(on.mass, np.hstack(images)))
+    projected = total(
+        discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, np.hstack(images))
+    )
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
-    return float(linear) + 2 * nonlinear_potential(on, u, duration)
+    return float(linear) + 2 * nonlinear_potential(discrete, u, duration)
 
 
-def nonlinear_potential(on: Discretisation, u: np.ndarray, duration: float) -> float:
-    times = np.linspace(0, 1, 12) ** 1.3 * duration if on.equation.varies_in_time else [0.0]
-    strength = np.max([np.abs(on.strength(t)) for t in times], axis=0)
-    return largest(on.comm, strength * np.abs(u) ** (on.equation.p - 1))
+def nonlinear_potential(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
+    times = np.linspace(0, 1, 12) ** 1.3 * duration if discrete.equation.varies_in_time else [0.0]
+    return largest(discrete.comm, np.abs([discrete.rate(u, t) for t in times]))
 
 
-def choose_size(detail: Detail, top: float, degree: int, finer_than: float | None) -> Choice:
-    survey = detail.domain
-    size, reason = size_for(top, detail.duration, degree), "resolves the initial field"
-    if size < (floor := size_within(survey, MOST_DOFS[survey.dim], degree)):
+def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:
+    coarse = variation.domain
+    size, reason = size_for(top, variation.duration, degree), "resolves the initial field"
+    if size < (floor := size_within(coarse, MOST_DOFS[coarse.dim], degree)):
         size, reason = floor, "the finest that is quick; the initial field has finer detail"
-    if (finer := rounded(degree * detail.spacing(size / degree, floor / degree))) < size:
+    if (finer := rounded(degree * variation.spacing(size / degree, floor / degree))) < size:
         size, reason = finer, "follows the potential and q, as far as is quick"
-    if finer_than and size * survey.length > FINER * finer_than:
+    if finer_than and size * coarse.length > FINER * finer_than:
         return Choice(FINER * finer_than, "finer than the reconstruction's mesh")
-    return Choice(size * survey.length, reason)
+    return Choice(size * coarse.length, reason)
 
 
 def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 1) -> Domain:
     """Mesh a geometry at a size, or cut up a given mesh, if the run will fit in memory."""
-    survey = geometry.survey
+    coarse = geometry.coarse
     if not geometry.can_refine:
-        _require_memory(survey, dofs_for(survey, None, degree), degree)
-        return survey
+        _require_memory(coarse, dofs_for(coarse, None, degree), degree)
+        return coarse
     if not geometry.is_mesh:
-        _require_memory(survey, dofs_for(survey, size / survey.length, degree), degree)
+        _require_memory(coarse, dofs_for(coarse, size / coarse.length, degree), degree)
         return geometry.domain(size)
-    parts = max(fewest_parts, round(survey.cell_size / size + 0.2))
-    _require_memory(survey, dofs_for(survey, None, degree * parts), degree)
-    return geometry.refined(parts) if parts > 1 else survey
+    parts = max(fewest_parts, round(coarse.cell_size / size + 0.2))
+    _require_memory(coarse, dofs_for(coarse, None, degree * parts), degree)
+    return geometry.refined(parts) if parts > 1 else coarse
 
 
 def choose_steps(
-    detail: Detail, top: float, nonlinear: float, step: float | None
+    variation: Variation, top: float, nonlinear: float, step: float | None
 ) -> tuple[int, Choice]:
-    duration, time = detail.duration, detail.scales.time
+    duration, time = variation.duration, variation.scales.time
     if step is not None:
         steps = max(math.ceil(duration * time / step - 1e-6), 7)
         return steps, Choice(duration * time / steps, GIVEN)
@@ -93,7 +97,7 @@ def choose_steps(
         "samples the highest frequency six times a period": top * duration,
         "keeps the phase error under 0.003": (phase_error / 0.003) ** 0.25,
         "follows the nonlinear phase": nonlinear * duration / 0.02,
-        "follows q in time": detail.steps(),
+        "follows q in time": variation.steps(),
         f"makes {FEWEST_STEPS} samples, to average noise over": FEWEST_STEPS,
     }
     reason = max(limits, key=limits.__getitem__)
@@ -101,11 +105,11 @@ def choose_steps(
     return steps, Choice(duration * time / steps, reason)
 
 
-def _require_memory(survey: Domain, dofs: float, degree: int) -> None:
+def _require_memory(coarse: Domain, dofs: float, degree: int) -> None:
     def need(n: float) -> float:
-        return 60 * factor_entries(survey.dim, n) + 8000 * n
+        return 60 * factor_entries(coarse.dim, n) + 8000 * n
 
-    available = memory_per_rank(survey.comm) * survey.comm.size
+    available = memory_per_rank(coarse.comm) * coarse.comm.size
     if need(dofs) > available:
         fitting = dofs
         while need(fitting) > 0.8 * available and fitting > 10:
@@ -113,5 +117,5 @@ def _require_memory(survey: Domain, dofs: float, degree: int) -> None:
         raise InputError(
             f"The simulation would have about {dofs:.3g} dofs and need {need(dofs) / GIGABYTE:.3g} "
             f"GB of memory, but there are {available / GIGABYTE:.3g} GB. It would fit with size = "
-            f"{size_within(survey, fitting, degree) * survey.length:.2g} or more."
+            f"{size_within(coarse, fitting, degree) * coarse.length:.2g} or more."
         )

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from petsc4py import PETSc
 
-from nls_fem.discretisation import Discretisation
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.observation import Observation
 from nls_fem.linalg.krylov import Options, configure
 
 PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of 1 − z/2 + z²/12
+BATCH = 48  # states that are observed at once
 
 
 class Resolvent:
     """u ↦ (M + τ (K − carrier M))⁻¹ M u for a complex τ, through a KSP. Collective."""
 
     def __init__(
-        self, on: Discretisation, tau: complex, carrier: float, prefix: str, options: Options
+        self, discrete: Discretisation, tau: complex, carrier: float, prefix: str, options: Options
     ) -> None:
-        pattern, inner = on.pattern, on.inner
-        self._mass = pattern.to_petsc(pattern.restrict(on.mass, inner, inner))
-        matrix = pattern.principal(on.mass + tau * (on.stiffness - carrier * on.mass), inner)
-        self._ksp = ksp = PETSc.KSP().create(on.comm)
+        pattern, free = discrete.pattern, discrete.free
+        self._mass = pattern.to_petsc(pattern.restrict(discrete.mass, free, free))
+        matrix = pattern.principal(
+            discrete.mass + tau * (discrete.stiffness - carrier * discrete.mass), free
+        )
+        self._ksp = ksp = PETSc.KSP().create(discrete.comm)
         ksp.setOperators(pattern.to_petsc(matrix))
         ksp.setType("preonly")
         ksp.pc.setType("cholesky")  # complex symmetric, as this matrix is
-        if on.comm.size > 1 or on.domain.dim == 3:
+        if discrete.comm.size > 1 or discrete.domain.dim == 3:
             ksp.pc.setFactorSolverType("mumps")
             # Nested dissection and a central right-hand side halve a solve's time on two ranks.
             options = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0, **(options or {})}
@@ -54,10 +60,12 @@ class Splitting:
     """
 
     def __init__(
-        self, on: Discretisation, step: float, carrier: float, prefix: str, options: Options
+        self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
     ) -> None:
-        self.on, self.step, self.carrier, self.linear = on, step, carrier, False
-        self._solves = [Resolvent(on, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS]
+        self.discrete, self.step, self.carrier, self.linear = discrete, step, carrier, False
+        self._solves = [
+            Resolvent(discrete, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS
+        ]
 
     def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
         """Remove what turns by more than about 2.5 radians a step, and would alias.
@@ -85,27 +93,26 @@ class Splitting:
     def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
         if self.linear:
             return u
-        on = self.on
-        turned = u * np.exp(0.5j * self.step * on.strength(t) * np.abs(u) ** (on.equation.p - 1))
-        after = on.norm(turned)
-        return turned * (on.norm(u) / after) if after else turned
+        discrete = self.discrete
+        turned = u * np.exp(0.5j * self.step * discrete.rate(u, t))
+        after = discrete.norm(turned)
+        return turned * (discrete.norm(u) / after) if after else turned
 
 
 class SemiImplicitEuler:
     """The paper's scheme: first order, and it damps a frequency μ by exp(−μ² dt t / 2)."""
 
     def __init__(
-        self, on: Discretisation, step: float, carrier: float, prefix: str, options: Options
+        self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
     ) -> None:
-        self.on, self.step = on, step
-        self._solve = Resolvent(on, 1j * step, 0.0, prefix, options)
+        self.discrete, self.step = discrete, step
+        self._solve = Resolvent(discrete, 1j * step, 0.0, prefix, options)
 
     def prepare(self, u: np.ndarray) -> np.ndarray:
         return u
 
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        nonlinear = self.on.strength(t) * np.abs(u) ** (self.on.equation.p - 1) * u
-        return self._solve(u + 1j * self.step * nonlinear)
+        return self._solve(u + 1j * self.step * self.discrete.rate(u, t) * u)
 
 
 type Scheme = Splitting | SemiImplicitEuler
@@ -113,3 +120,21 @@ SCHEMES: dict[str, type[Scheme]] = {
     "splitting": Splitting,
     "semi-implicit-euler": SemiImplicitEuler,
 }
+
+
+def march(
+    scheme: Scheme, observe: Observation, u: np.ndarray, steps: int, first: int = 0
+) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+    """Yield each step's number and state, and after a batch of steps their readings.
+
+    Step 0 is `u` itself. To go on from the end of a batch, give its state and the next number.
+    """
+    batch = []
+    for n in range(first, steps + 1):
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = scheme.advance(u, (n - 1) * scheme.step) if n else u
+            batch.append(u)
+            full = len(batch) == BATCH or n == steps
+            readings = observe(np.stack(batch, axis=1)) if full else None
+        batch = [] if full else batch
+        yield n, u, readings

@@ -13,7 +13,7 @@ from dolfinx import mesh as dmesh
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
-from nls_fem.parallel import Comm, joined, total
+from nls_fem.runtime.parallel import Comm, joined, total
 
 
 class Domain:
@@ -66,8 +66,7 @@ class Domain:
     def cell_volumes(self) -> np.ndarray:
         element, nodes = self.cell_nodes()
         points, weights = reference.quadrature(self.mesh.basix_cell(), self.dim * self.order)
-        jacobian = np.einsum("apn,cnx->cpax", element.tabulate(points)[1], nodes, optimize=True)
-        return np.sqrt(np.abs(np.linalg.det(jacobian @ jacobian.swapaxes(2, 3)))) @ weights
+        return reference.stretch(reference.jacobians(element.tabulate(points)[1], nodes)) @ weights
 
     def facets_in(self, names: Sequence[str] | None) -> np.ndarray:
         """A mask of the wall's facets in any of the groups, or of all of them."""

@@ -9,7 +9,7 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from nls_fem.geometry.source import create_mesh
-from nls_fem.parallel import Comm
+from nls_fem.runtime.parallel import Comm
 
 _VARIANT = basix.LagrangeVariant.equispaced
 

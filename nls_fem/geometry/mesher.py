@@ -19,7 +19,7 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells
 from nls_fem.geometry.staging import CAD_SUFFIXES, Stage
-from nls_fem.text import require_file
+from nls_fem.runtime.text import require_file
 
 SUFFIXES = (".geo", ".geo_unrolled", ".msh", *CAD_SUFFIXES)
 CELLS_PER_CIRCLE = 14  # quadratic arcs then miss the radius by about 1e-4

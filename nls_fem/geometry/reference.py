@@ -87,3 +87,13 @@ def subdivision(kind: CellType, parts: int) -> np.ndarray:
     children = (origins[:, None] + kuhn_simplices(dim)).reshape(-1, dim + 1, dim)
     sheared = -np.diff(children, append=0)
     return sheared[(sheared >= 0).all((1, 2))] / parts
+
+
+def jacobians(slopes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """[cell, point, axis, xyz], from an element's derivatives and the cells' nodes."""
+    return np.einsum("apn,cnx->cpax", slopes, nodes, optimize=True)
+
+
+def stretch(jacobian: np.ndarray) -> np.ndarray:
+    """The ratio of a cell's measure to the reference cell's, in any embedding."""
+    return np.sqrt(np.abs(np.linalg.det(jacobian @ jacobian.swapaxes(-2, -1))))

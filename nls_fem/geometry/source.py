@@ -22,7 +22,7 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.validity import require_flat, require_valid
-from nls_fem.parallel import Comm, joined, on_root, together
+from nls_fem.runtime.parallel import Comm, joined, on_root, together
 
 type GeometryLike = Geometry | Domain | dmesh.Mesh | str | os.PathLike[str] | Any
 _NO_CORNERS = np.zeros((0, 3))
@@ -47,24 +47,24 @@ class Geometry:
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self._cells: Cells | None = None
         if not self.is_mesh:
-            self.survey = self._generate(None, _NO_CORNERS)
+            self.coarse = self._generate(None, _NO_CORNERS)
             return
         if scale != 1:
             raise InputError("scale applies to files and Gmsh models, not to a DOLFINx mesh.")
-        self.survey = source if isinstance(source, Domain) else Domain(source)
-        self.comm = self.survey.comm
-        if self.survey.mesh.geometry.dim > self.survey.dim:
-            points = joined(self.comm, self.survey.mesh.geometry.x)
+        self.coarse = source if isinstance(source, Domain) else Domain(source)
+        self.comm = self.coarse.comm
+        if self.coarse.mesh.geometry.dim > self.coarse.dim:
+            points = joined(self.comm, self.coarse.mesh.geometry.x)
             try:
-                require_flat(points, self.survey.dim)
+                require_flat(points, self.coarse.dim)
             except InputError as error:
                 raise InputError(f"The mesh cannot be used: {error}") from None
 
     def domain(self, size: float | None = None) -> Domain:
         """The domain, with cells of about this size unless the source is a mesh already."""
         if size is None or self.is_mesh:
-            return self.survey
-        corners = self.survey.wall.reentrant_corners if self.survey.dim == 2 else _NO_CORNERS
+            return self.coarse
+        corners = self.coarse.wall.reentrant_corners if self.coarse.dim == 2 else _NO_CORNERS
         return self._generate(size / self.scale, corners / self.scale)
 
     @cached_property

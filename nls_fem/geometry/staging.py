@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 from nls_fem.errors import InputError
-from nls_fem.text import read_text, require_file
+from nls_fem.runtime.text import read_text, require_file
 
 CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs")
 _MESH_HEADERS = (b"$MeshFormat", b"$Comments", b"$NO")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.parallel import joined
+from nls_fem.runtime.parallel import joined
 
 
 class Trace:

@@ -50,7 +50,7 @@ def require_valid(cells: Cells, connectivity: np.ndarray) -> None:
 def _require_unfolded(cells: Cells) -> None:
     points = reference.quadrature(cells.kind, 2 * cells.order)[0]
     slopes = reference.Lagrange(cells.kind, cells.order).tabulate(points)[1]
-    jacobian = np.einsum("apn,cnx->cpax", slopes, cells.nodes, optimize=True)
+    jacobian = reference.jacobians(slopes, cells.nodes)
     # det(J Jᵀ₀) has the sign of the local orientation against the first point's, in any embedding.
     turn = np.linalg.det(jacobian @ jacobian[:, :1].swapaxes(2, 3))
     bad = turn <= 1e-20 * np.ptp(cells.corners, axis=1).max(1)[:, None] ** (2 * cells.dim)

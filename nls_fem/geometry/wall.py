@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_linked, label_sets
 from nls_fem.geometry.reference import Lagrange
-from nls_fem.parallel import joined
+from nls_fem.runtime.parallel import joined
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
 
@@ -34,8 +34,6 @@ class Wall:
         links = topology.connectivity(dim - 1, dim)
         self.own_cells = cells = links.array[links.offsets[self.own_facets]]
         self.own_sides = sides = (facets[cells] == self.own_facets[:, None]).argmax(1)
-        start = sum(comm.allgather(len(cells))[: comm.rank])
-        self.own = slice(start, start + len(cells))
 
         geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self.element = Lagrange(self.kind, geometry.degree)
@@ -81,7 +79,7 @@ class Wall:
 
     def metric(self, points: np.ndarray) -> np.ndarray:
         """The first fundamental form: [facet, point, axis, axis]."""
-        tangents = np.einsum("apn,fnx->fpax", self.element.tabulate(points)[1], self.nodes)
+        tangents = reference.jacobians(self.element.tabulate(points)[1], self.nodes)
         return tangents @ tangents.swapaxes(2, 3)
 
     @cached_property

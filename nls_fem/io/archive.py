@@ -12,7 +12,7 @@ import numpy as np
 
 from nls_fem.errors import InputError
 from nls_fem.io.versions import FORMAT_VERSION, require_known
-from nls_fem.text import require_file
+from nls_fem.runtime.text import require_file
 
 
 def create(path: Path) -> None:

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from nls_fem.discretisation import Discretisation
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.solving import Checkpoint, Snapshot
 from nls_fem.errors import InputError, Interrupted
 from nls_fem.io import archive
 from nls_fem.io.folder import flush
-from nls_fem.keeper import Keeper, Snapshot
-from nls_fem.parallel import Comm, from_root, on_root, together
+from nls_fem.runtime.parallel import Comm, from_root, on_root, together
 
 COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
 
 
-class Checkpoint(Keeper):
+class CheckpointFile(Checkpoint):
     """Saves at most every `interval` seconds, and when SIGTERM asks the run to stop. Collective.
 
     `identity` names the case: a checkpoint with another one is refused.
@@ -50,13 +50,13 @@ class Checkpoint(Keeper):
             )
         return header["settings"]
 
-    def restore(self, on: Discretisation) -> Snapshot | None:
+    def restore(self, discrete: Discretisation) -> Snapshot | None:
         if not self.resumed:
             return None
         with together(self.comm), archive.opened(self.path) as file:
             x = file["x"]
-            distance, rows = KDTree(x).query(on.x)
-            if len(x) != on.dofs or np.any(distance > 1e-9 * on.domain.length):
+            distance, rows = KDTree(x).query(discrete.x)
+            if len(x) != discrete.dofs or np.any(distance > 1e-9 * discrete.domain.length):
                 raise InputError(f"{self.path}: this checkpoint is of a different mesh.")
             parts = sorted(name for name in file.files if name.startswith("block/"))
             snapshot = (
@@ -66,17 +66,19 @@ class Checkpoint(Keeper):
         return snapshot
 
     def offer(
-        self, on: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
+        self, discrete: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
     ) -> None:
         due = needed or monotonic() - self._saved_at >= self.interval
         due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
         if due or stop:
-            self._save(on, *snapshot())
+            self._save(discrete, *snapshot())
             self._saved_at = monotonic()
         if stop:
             raise Interrupted(f"Stopped on request. Pass --resume to go on from {self.path}.")
 
-    def _save(self, on: Discretisation, block: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+    def _save(
+        self, discrete: Discretisation, block: np.ndarray, arrays: dict[str, np.ndarray]
+    ) -> None:
         draft = self.path.with_name(f".{self.path.name}")
         header = json.dumps({"identity": self.identity, "settings": self.settings})
 
@@ -97,7 +99,7 @@ class Checkpoint(Keeper):
 
         try:
             on_root(self.comm, begin)
-            add("x", on.x)
+            add("x", discrete.x)
             for first in range(0, max(block.shape[1], 1), COLUMNS_AT_ONCE):
                 add(f"block/{first:06}", block[:, first : first + COLUMNS_AT_ONCE])
             on_root(self.comm, finish)

@@ -1,15 +1,19 @@
-"""A result folder, whose files change all together or not at all. For one rank."""
+"""A result folder, whose files change all together or not at all. For one rank, without MPI."""
 
 from __future__ import annotations
 
+import json
 import os
 import shutil
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from nls_fem.errors import InputError
+from nls_fem.io.versions import require_known
+from nls_fem.runtime.text import read_text
 
 RESULT_FILES = (
     *("summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field"),
@@ -84,3 +88,17 @@ def _uninterrupted() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    recover(folder)
+    path = folder / "summary.json"
+    if not path.is_file():
+        raise InputError(f"{folder}: not a result folder, since it has no summary.json.")
+    try:
+        summary = json.loads(read_text(path))
+        version = summary["format_version"]
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: damaged, or not written by nls-fem ({error}).") from None
+    require_known(version, path)
+    return summary

@@ -11,14 +11,14 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
+from nls_fem.discrete.basis import TimeBasis
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import nodal_function, nodal_space, node_numbers
-from nls_fem.inverse.basis import TimeBasis
 from nls_fem.io import archive
-from nls_fem.io.summary import read_summary
-from nls_fem.parallel import Comm, from_root, together
-from nls_fem.resolution import Choice
-from nls_fem.result import Reconstruction
+from nls_fem.io.folder import read_summary
+from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.parallel import Comm, from_root, together
+from nls_fem.settings.values import Choice
 
 
 def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Reconstruction:

@@ -14,12 +14,12 @@ from mpi4py import MPI
 import numpy as np
 
 from nls_fem.errors import InputError
+from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.table import read_table
 from nls_fem.io.versions import FORMAT_VERSION, require_known
-from nls_fem.memory import GIGABYTE, memory_per_rank
-from nls_fem.parallel import Comm, from_root, on_root
-from nls_fem.physics.measurements import Measurements
-from nls_fem.text import require_file
+from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
+from nls_fem.runtime.parallel import Comm, from_root, on_root
+from nls_fem.runtime.text import require_file
 
 type Arrays = dict[str, np.ndarray]
 _KEYS = ("points", "times", "flux")

@@ -17,22 +17,22 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
-from nls_fem.accuracy import relative_error
+from nls_fem.discrete.accuracy import relative_error
 from nls_fem.forward.simulation import Simulation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.instrument.sensors import place_in_space
 from nls_fem.io import archive, folder
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
 from nls_fem.io.measurements import write_measurements
 from nls_fem.io.versions import FORMAT_VERSION
 from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
 from nls_fem.linalg.pattern import owned
-from nls_fem.parallel import Comm, on_root
-from nls_fem.physics.equation import Field
-from nls_fem.physics.measurements import Measurements
-from nls_fem.physics.sensors import place_in_space
-from nls_fem.resolution import Choice
-from nls_fem.result import Reconstruction, observations
+from nls_fem.model.equation import Field
+from nls_fem.reconstruction.result import Reconstruction, observations
+from nls_fem.runtime.parallel import Comm, on_root
+from nls_fem.settings.values import Choice
 from nls_fem.version import __version__
 
 FRAMES = 41
@@ -78,10 +78,8 @@ class _Gatherer:
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.comm, self.nodes = space.mesh.comm, Equispaced(space)
         nodes = self.nodes
-        points, cells = (
-            self._gather(nodes.x[: nodes.size]),
-            self._gather(nodes.numbered(nodes.cells)),
-        )
+        points = self._gather(nodes.x[: nodes.size])
+        cells = self._gather(nodes.numbered(nodes.cells))
         self.grid = Grid(nodes.kind, nodes.degree, points, cells)
         self.stored = {
             "kind": nodes.kind.name,
@@ -127,11 +125,14 @@ def write_reconstruction(
         on_root(comm, lambda: archive.append(store, {prefix + k: v for k, v in arrays.items()}))
 
     def write_initial(
-        name: str, prefix: str, on: _Gatherer, u: fem.Function, std: fem.Function | None
+        name: str, prefix: str, discrete: _Gatherer, u: fem.Function, std: fem.Function | None
     ) -> None:
-        values, spread = on.values(u), {} if std is None else {"std": np.abs(on.values(std))}
-        on.write(draft / name, values, lambda: spread | _against(truth, on.grid, values))
-        keep(prefix, on.stored | {"values": values} | spread)
+        values = discrete.values(u)
+        spread = {} if std is None else {"std": np.abs(discrete.values(std))}
+        discrete.write(
+            draft / name, values, lambda: spread | _against(truth, discrete.grid, values)
+        )
+        keep(prefix, discrete.stored | {"values": values} | spread)
 
     on_root(comm, lambda: archive.create(store))
     sharpened = result.initial is not result.plain

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.text import read_text
+from nls_fem.runtime.text import read_text
 
 _NAMES = {name: name for name in ("x", "y", "z", "t", "real", "imag")}
 _NAMES |= {"time": "t", "re": "real", "im": "imag", "imaginary": "imag"}

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.errors import InputError
-from nls_fem.parallel import Comm
+from nls_fem.runtime.parallel import Comm
 
 type Options = Mapping[str, object] | None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 
 import numpy as np
 import pymetis
@@ -75,7 +76,6 @@ class Factor:
     def solve(self, block: np.ndarray) -> None:
         """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
         analysis, real = self.analysis, self.panels.dtype
-        assert block.itemsize == 2 * real.itemsize
         factor = *analysis.arguments, analysis.order, self.unknowns, self.panels
         columns = block, ctypes.c_int64(block.strides[0] // real.itemsize), 2 * block.shape[1]
         native.call(native.apply_kernels(real), "solve", *factor, *columns, analysis.work)
@@ -118,3 +118,9 @@ def _walk_rows(
     pattern, mark = (len(group), graph.indptr, graph.indices), np.full(len(parent), -1, np.int32)
     native.call(native.factor_kernels(), "walk_rows", *pattern, group, parent, mark, cursor, rows)
     return cursor
+
+
+def factor_entries(dim: int, dofs: float) -> float:
+    """Stored entries for one unknown a node, under nested dissection. Fitted at degrees 3 and 4."""
+    dofs = max(dofs, 16)
+    return dofs * {1: 9.0, 2: 3.2 * math.log2(dofs), 3: 13.0 * dofs ** (1 / 3)}[dim]

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.linalg.pattern import symmetric_mat
-from nls_fem.parallel import Comm
+from nls_fem.runtime.parallel import Comm
 
 
 class MumpsFactor:

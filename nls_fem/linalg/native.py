@@ -6,11 +6,13 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -18,21 +20,32 @@ from scipy.linalg import cython_blas, cython_lapack
 from nls_fem.errors import InputError
 
 _APPLY = Path(__file__).with_name("apply.c")
+_DTYPES = {"int": "i4", "int64_t": "i8", "float": "f4", "double": "f8", "vec": "u1"}
 
 
-def call(library: ctypes.CDLL, name: str, *arguments: object) -> int:
-    """Call a kernel. Arrays pass as pointers, Python integers as C `int`."""
-    pointers = [
-        ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a for a in arguments
-    ]
-    return library[name](*pointers)
+class Library(NamedTuple):
+    code: ctypes.CDLL
+    parameters: dict[str, list[str]]  # each function's C types, read from its source
 
 
-def factor_kernels() -> ctypes.CDLL:
+def call(library: Library, name: str, *arguments: object) -> int:
+    """Call a kernel. An array must have its parameter's type, and no gaps within a row."""
+    converted = list(arguments)
+    for k, (kind, value) in enumerate(zip(library.parameters[name], arguments, strict=True)):
+        if isinstance(value, np.ndarray):
+            # Complex numbers pass as pairs of reals, and only `solve` is told a stride.
+            whole = value.flags.c_contiguous or (name == "solve" and value[:1].flags.c_contiguous)
+            if not whole or _DTYPES[kind] != value.real.dtype:
+                raise TypeError(f"{name}: argument {k} must be a contiguous array of {kind}.")
+            converted[k] = ctypes.c_void_p(value.ctypes.data)
+    return getattr(library.code, name)(*converted)
+
+
+def factor_kernels() -> Library:
     return load(Path(__file__).with_name("factor.c"))
 
 
-def apply_kernels(dtype: np.dtype) -> ctypes.CDLL:
+def apply_kernels(dtype: np.dtype) -> Library:
     return load(_APPLY, "float" if dtype == np.float32 else "double")
 
 
@@ -49,7 +62,7 @@ def dense_routines() -> tuple[ctypes.c_void_p, ...]:
 
 
 @cache
-def load(source: Path, real: str = "double") -> ctypes.CDLL:
+def load(source: Path, real: str = "double") -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
     flags = ["-O3", *tuning, "-ffp-contract=fast", "-shared", "-fPIC", f"-DREAL={real}"]
     key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
@@ -69,7 +82,10 @@ def load(source: Path, real: str = "double") -> ctypes.CDLL:
                 f"Cannot compile the solver's kernels into {folder}: {error}. Install gcc or "
                 "clang, or point XDG_CACHE_HOME at a folder that can be written."
             ) from None
-    return ctypes.CDLL(str(library))
+    text = source.read_text(encoding="utf-8").replace("const ", "").replace("REAL", real)
+    heads = re.findall(r"^(?:void|int) (\w+)\((.*?)\)", text, re.MULTILINE | re.DOTALL)
+    types = {name: [part.split()[0] for part in parts.split(",")] for name, parts in heads}
+    return Library(ctypes.CDLL(str(library)), types)
 
 
 def _processor() -> str:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from nls_fem.linalg import native
-from nls_fem.parallel import Comm
+from nls_fem.runtime.parallel import Comm
 
 
 class Pattern:
@@ -72,7 +72,6 @@ class Pattern:
         """The product with a real or complex block, added to `add_to` in place if that is given."""
         block = np.ascontiguousarray(block)
         out = np.empty_like(block) if add_to is None else add_to
-        assert out.flags.c_contiguous and out.dtype == block.dtype and matrix.dtype == float
         columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
         kernels = native.apply_kernels(matrix.dtype)

@@ -17,7 +17,7 @@ import numpy as np
 from nls_fem.linalg.ldl import Analysis, Factor
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.parallel import together
+from nls_fem.runtime.parallel import together
 
 
 class Teams:

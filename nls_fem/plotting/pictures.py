@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from nls_fem.io.summary import read_summary
+from nls_fem.io.folder import read_summary
 from nls_fem.plotting import animation, report
 
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
 from nls_fem.errors import InputError
-from nls_fem.text import require_file
+from nls_fem.runtime.text import require_file
 
 SMOOTH_ENOUGH = 40_000  # triangles
 

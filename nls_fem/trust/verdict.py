@@ -6,14 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nls_fem.inverse.basis import TimeBasis
-from nls_fem.inverse.picard import Iterate
-from nls_fem.physics.sensors import Sensors
-from nls_fem.physics.spectrum import Spectrum
+from nls_fem.discrete.solving import Estimate
+from nls_fem.instrument.spectrum import Spectrum
 
 UNRESOLVED = 0.08  # share of the field outside the band; the error is about half of it
 MISFIT = 0.06  # in the band, beyond noise
-UNDETERMINED = 0.1  # the probe's error
+UNDETERMINED = 0.1  # the probe's error, which follows the true one
+MESH_REACH = 1.3  # times the frequency that a mesh is made for, it still carries to a per cent
+ALIASING = 0.8  # of Nyquist's frequency, beyond which a spectrum's tail folds back
+SPARSE = 1.3 * np.pi  # radians between sensors; flux is weak at grazing incidence, so over π
 
 _FAILURES = {
     "diverged": (
@@ -33,16 +34,16 @@ _FAILURES = {
 }
 
 
-def about_iteration(state: Iterate) -> Iterator[str]:
+def about_iteration(state: Estimate) -> Iterator[str]:
     if state.status in _FAILURES:
         yield _FAILURES[state.status].format(steps=len(state.residual))
 
 
 def about_spectrum(
-    spectrum: Spectrum, basis: TimeBasis, mesh_top: float, sensors: Sensors, time: float
+    spectrum: Spectrum, band: tuple[float, float], mesh_top: float, spacing: float
 ) -> Iterator[str]:
-    """`mesh_top` is the highest frequency that the mesh carries, and `time` the unit of time."""
-    low, high = basis.band
+    """`mesh_top` is the highest frequency that the mesh carries, and `spacing` the sensors'."""
+    (low, high), time = band, spectrum.record.scales.time
     below = spectrum.frequency < spectrum.lowest
     if spectrum.signal[below].sum() > 2 * spectrum.signal[~below].sum():
         yield (
@@ -63,7 +64,9 @@ def about_spectrum(
             f'{advice}); for a field with sharp edges, try prior = "edges".'
         )
     # The spectrum spreads each frequency over one and a half of its resolved intervals.
-    carried = spectrum.lowest + 1.3 * (mesh_top - spectrum.lowest) + 1.5 * spectrum.resolution
+    carried = (
+        spectrum.lowest + MESH_REACH * (mesh_top - spectrum.lowest) + 1.5 * spectrum.resolution
+    )
     if (lost := spectrum.beyond(carried)) > UNRESOLVED and carried < high:
         yield (
             f"The mesh cannot resolve the data: about {lost:.0%} of the field lies above "
@@ -71,10 +74,9 @@ def about_spectrum(
             "higher degree."
         )
     top = min(spectrum.top(2 * UNRESOLVED), high)
-    if abs(top - spectrum.centre) > 0.8 * spectrum.nyquist:
+    if abs(top - spectrum.centre) > ALIASING * spectrum.nyquist:
         yield "The samples are too far apart in time for the data's frequencies, which may alias."
-    # Flux is weak at grazing incidence, so waves along the wall are longer than those inside.
-    if sensors.spacing * np.sqrt(max(top - spectrum.lowest, 0)) > 1.3 * np.pi:
+    if spacing * np.sqrt(max(top - spectrum.lowest, 0)) > SPARSE:
         yield "The sensors are too far apart to follow the data's waves along the wall."
 
 
@@ -85,16 +87,6 @@ def about_fit(misfit: float, noise: float, unresolved: float) -> Iterator[str]:
             f"{misfit:.0%} in the resolved band, where noise explains "
             f"{noise:.1%}. Check p, q, the potential, the dispersion, the geometry and "
             "the units, and that the mesh is fine enough."
-        )
-
-
-def about_prior(change: float, trust: dict[str, float]) -> Iterator[str]:
-    """A prior may add about as much as the plain field leaves unexplained of the data."""
-    unexplained = np.sqrt(max(trust["band_misfit"] ** 2 - trust["band_noise"] ** 2, 0))
-    if change > 3 * (trust["unresolved"] + unexplained) + 0.3 * trust["band_noise"]:
-        yield (
-            f'prior = "edges" was not applied. It would change the field by {change:.0%}, but the '
-            "data show no such detail beyond the resolved band: the field seems to be smooth."
         )
 
 

@@ -1,0 +1,172 @@
+"""The Picard iteration, and what rescues it where the nonlinearity is strong.
+
+Each step freezes B at the current iterate and minimises J loosely, from there. Anderson mixing,
+damping and continuation change the path only: every variant stops where the gradient of J, with B
+frozen at the iterate itself, vanishes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.solving import Snapshot
+from nls_fem.linalg.krylov import BlockSolver, Solution
+from nls_fem.runtime.parallel import total
+
+type Gradient = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
+"""From an iterate and the share of B in force, the gradient of J and the paper's residual."""
+
+DEPTH = 8  # of Anderson's history
+SLOW = 0.3  # a contraction factor above this starts Anderson mixing
+PATIENCE = 10  # steps without a new least gradient, before a stage is given up
+STAGE_TOLERANCE = 0.03
+HARD_SOLVE = 20  # CG steps that show a problem to be ill-conditioned
+TIGHT = 0.02  # relative tolerance under which a small change then means a small error
+
+
+@dataclass
+class Iterate:
+    """Everything that a checkpoint needs to go on from."""
+
+    u: np.ndarray
+    relative_change: list[float] = field(default_factory=list)
+    residual: list[float] = field(default_factory=list)
+    krylov_iterations: int = 0
+    ramp: float = 1.0  # of B; less than 1 during continuation
+    reference: float = 0.0  # the gradient's size at zero
+    status: str = "running"  # then "converged", "diverged", "stalled" or "unfinished"
+
+    def pack(self) -> Snapshot:
+        scalars = [self.krylov_iterations, self.ramp, self.reference]
+        return self.u, {
+            "histories": np.array([self.relative_change, self.residual]),
+            "scalars": np.array(scalars),
+        }
+
+    @classmethod
+    def unpack(cls, u: np.ndarray, arrays: dict[str, np.ndarray]) -> Iterate:
+        changes, residuals = arrays["histories"].tolist()
+        steps, ramp, reference = arrays["scalars"]
+        return cls(u, changes, residuals, int(steps), float(ramp), float(reference))
+
+
+class Anderson:
+    """Extrapolates a fixed-point iteration. B is not holomorphic, so the coefficients are real."""
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self.discrete, self.damping = discrete, 1.0
+        self._points: list[np.ndarray] = []
+        self._steps: list[np.ndarray] = []
+        self._gram = np.zeros((0, 0))
+
+    def __call__(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
+        self._points, self._steps = [*self._points[-DEPTH:], u], [*self._steps[-DEPTH:], step]
+        weighted = self.discrete.pattern.multiply(self.discrete.mass, step)
+        row = total(self.discrete.comm, np.array([np.vdot(s, weighted).real for s in self._steps]))
+        self._gram = np.pad(self._gram[-DEPTH:, -DEPTH:], (0, 1))
+        self._gram[-1] = self._gram[:, -1] = row
+        scale = 1 / np.sqrt(self._gram.diagonal())
+        unit = self._gram * np.outer(scale, scale) + 1e-8 * np.eye(len(row))
+        weights = scale * np.linalg.solve(unit, scale)
+        mixed = np.zeros_like(u)
+        for weight, point, move in zip(
+            weights / weights.sum(), self._points, self._steps, strict=True
+        ):
+            mixed += weight * (point + self.damping * move)
+        return mixed
+
+
+class Picard:
+    """Iterates on one solver. Collective."""
+
+    def __init__(
+        self, discrete: Discretisation, solver: BlockSolver, accelerate: bool, hard: bool = False
+    ) -> None:
+        self.discrete, self.solver, self.accelerate, self.hard = discrete, solver, accelerate, hard
+
+    def run(
+        self,
+        gradient: Gradient,
+        state: Iterate,
+        tolerance: float,
+        most_steps: int,
+        watch: Callable[[Iterate], None] = lambda state: None,
+    ) -> Iterate:
+        """Advance `state` until it converges, fails, or has had `most_steps` steps in all."""
+        anchor, reached, damping = np.zeros_like(state.u), 0.0, 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            while True:
+                goal = tolerance if state.ramp == 1 else STAGE_TOLERANCE
+                status = self._stage(gradient, state, goal, most_steps, damping, watch)
+                rescue = self.accelerate and len(state.residual) < most_steps
+                if status == "converged" and state.ramp < 1:
+                    stride, anchor, reached = state.ramp - reached, state.u, state.ramp
+                    state.ramp = min(1.0, reached + 1.5 * stride)
+                elif status == "diverged" and rescue and state.ramp - reached > 0.02:
+                    state.u, state.ramp, damping = anchor, (reached + state.ramp) / 2, 0.7
+                else:
+                    state.status = status
+                    return state
+
+    def _stage(
+        self,
+        gradient: Gradient,
+        state: Iterate,
+        tolerance: float,
+        most_steps: int,
+        damping: float,
+        watch: Callable[[Iterate], None],
+    ) -> str:
+        """Iterate at one share of B. On failure the state holds the best iterate that was seen."""
+        mix = Anderson(self.discrete)
+        mix.damping, mixing, hard = damping, damping < 1, self.hard
+        g, _ = gradient(state.u, state.ramp)
+        best, least, idle, exhausted = state.u, np.inf, 0, 0
+        previous: tuple[Solution, float] | None = None
+        while len(state.residual) < most_steps:
+            tighten = hard and previous is not None and previous[1] < 0.5
+            step = self.solver.solve(-g, TIGHT if tighten else None)
+            state.krylov_iterations += step.steps
+            state.reference = state.reference or self._reference(gradient, state, step)
+            hard |= step.steps > HARD_SOLVE
+            best, least, idle = (
+                (state.u, step.first, 0) if step.first < least else (best, least, idle + 1)
+            )
+
+            u = state.u + step.x
+            size = self.discrete.norm(u)
+            change = self.discrete.norm(step.x) / size if size else 0.0
+            done = change <= tolerance and step.first <= tolerance * state.reference
+            done &= tighten or not hard or not step.steps
+            if previous is not None and self.accelerate and len(state.residual) > 1:
+                # Mixing helps where B, not the loose solve, is what the next gradient is made of.
+                mixing |= change > SLOW * previous[1] and step.first > 3 * previous[0].last
+            if mixing and not done and 0 < change < np.inf:
+                u = mix(state.u, step.x)
+            g, residual = gradient(u, state.ramp)
+            runaway = step.first > 100 * least and step.first > state.reference
+            if not np.isfinite([change, residual, step.first]).all() or runaway or idle >= PATIENCE:
+                state.u = best
+                return "stalled" if least < 1e-3 * state.reference else "diverged"
+            state.u, previous = u, (step, change)
+            state.relative_change.append(change)
+            state.residual.append(residual)
+            watch(state)
+            if done:
+                return "converged"
+            exhausted = exhausted + 1 if step.exhausted else 0
+            if exhausted == 2:
+                return "stalled"
+        if not idle:
+            return "unfinished"
+        state.u = best
+        return "unfinished" if idle < 3 else "diverged"
+
+    def _reference(self, gradient: Gradient, state: Iterate, step: Solution) -> float:
+        if not self.discrete.norm(state.u):
+            return step.first
+        return self.solver.solve(gradient(np.zeros_like(state.u), 0.0)[0]).first

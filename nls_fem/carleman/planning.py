@@ -1,0 +1,190 @@
+"""Choose every setting that the user left out, from the data and the geometry alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+
+from nls_fem.carleman.budget import Budget, Layout
+from nls_fem.carleman.preconditioner import frequency_slices
+from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
+from nls_fem.discrete.solving import Task
+from nls_fem.errors import InputError
+from nls_fem.geometry.trace import Trace
+from nls_fem.instrument.sensors import Coverage
+from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.model.equation import Equation
+from nls_fem.model.variation import Variation
+from nls_fem.settings.method import Method
+from nls_fem.settings.values import Choice
+
+LOST = 0.006  # of the field may lie above the band; about half of that shows in the error
+QUICK = 6e5  # dofs × modes that take seconds
+PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
+LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
+AMPLE_DURATION = 0.5
+WHOLE_WALL = 0.95  # an observed share that counts as all
+# A frequency goes from resolved to lost over about N^(1/3) modes, and the band ends this many of
+# those below the data. A partly observed wall amplifies the loss: on two walls of the square the
+# error is 0.048 with the first margin and under 0.01 with the second.
+MARGIN, PARTIAL_MARGIN = 2.4, 4.2
+MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
+
+
+def enough_time(spectrum: Spectrum, method: Method) -> float | None:
+    """An earlier final time, if any: time modes cost by the duration, but add little late on."""
+    record, top = spectrum.record, spectrum.top(10 * LOST) - spectrum.lowest
+    enough = max(AMPLE_DURATION, 4 * (method.cutoff or LONGEST_CUTOFF) / max(2 * top, 1))
+    if method.final_time is None and record.duration > 1.2 * enough:
+        return float(record.scales.clock(enough))
+    return None
+
+
+class Plan:
+    """The discretisation for some data. Collective, and the same on any number of ranks."""
+
+    def __init__(self, task: Task, spectrum: Spectrum) -> None:
+        self.coarse, self.method = coarse, method = task.geometry.coarse, task.method
+        self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
+        self.task, self.scales, self._fixed_mesh = task, self.record.scales, task.geometry.is_mesh
+        trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
+        coverage = Coverage(coarse, trace, self.record.points, method.boundary, self.record.name)
+        self.partial = coverage.observed_fraction < WHOLE_WALL
+        self._budget = Budget(coarse, method, self.record.duration, self.lowest)
+        layout, band_reason = self._choose_band()
+        time, size_reason = self.scales.time, "follows the potential and q, as far as is affordable"
+        self.layout = layout if method.size else self._following(layout, task.equation)
+        if self.layout is layout:
+            size_reason = f"resolves frequencies up to {layout.top / time:.4g}"
+        if layout.cutoff > 1000:
+            raise InputError(
+                "The data's frequencies lie too far from the carrier or from the potential's least "
+                "value for 1000 time modes. Check both, or take an earlier final_time."
+            )
+        self._budget.require(layout := self.layout)
+
+        growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
+        if abs(growth) * self.record.duration > 100:
+            raise InputError(
+                f"growth = {growth:g} overflows in this long a time; take a smaller one."
+            )
+        self.basis = TimeBasis(layout.cutoff, self.record.duration, layout.carrier, growth)
+        self.size = None if layout.size is None else method.size or layout.size * coarse.length
+        self.choices = {
+            "cutoff": Choice(layout.cutoff, band_reason),
+            "carrier": Choice(layout.carrier / time, "puts the band's lower end below the data's"),
+            "growth": Choice(growth, "the paper's 1, or less if exp(t) would hide the late data"),
+            "degree": Choice(layout.degree, "resolves the band with the fewest dofs"),
+            "size": Choice(self.size, size_reason),
+        }
+
+    def _choose_band(self) -> tuple[Layout, str]:
+        spectrum, time = self.spectrum, self.scales.time
+        # Data in the conjugate convention lie below the potential. They get a band all the same.
+        reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5), 30.0)
+        wanted = self.lowest + reach
+        heights = reach * 0.95 ** np.arange(200)
+        layouts = [self._layout(wanted)]
+        if not self._budget.fits(layouts[0]) or layouts[0].work > QUICK:
+            layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
+        fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
+        least = min(x.work for x in fitting)
+        quick, patient = (
+            next(x for x in fitting if x.work <= max(work, 3 * least))
+            if self.method.cutoff is None or self.method.size is None
+            else fitting[0]
+            for work in (QUICK, PATIENT)
+        )
+        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), LOST)
+        layout = patient if worth else quick
+        if layout is layouts[0]:
+            return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
+        return layout, (
+            f"covers frequencies up to {layout.top / time:.4g}, which is what is affordable; the "
+            f"data reach {wanted / time:.4g}"
+        )
+
+    def _following(self, layout: Layout, equation: Equation) -> Layout:
+        """The layout on a mesh that is fine enough for the coefficients too."""
+        coarse = self.coarse
+        if layout.size is None:
+            return layout
+        variation = Variation(coarse, equation, self.scales, self.record.duration)
+        finest = size_within(coarse, 2 * QUICK / (layout.cutoff + 1), layout.degree)
+        spacing = variation.spacing(layout.size / layout.degree, finest / layout.degree)
+        size = rounded(layout.degree * spacing)
+        finer = replace(layout, size=size, dofs=dofs_for(coarse, size, layout.degree))
+        return finer if finer.work > layout.work and self._budget.fits(finer) else layout
+
+    def _layout(self, top: float) -> Layout:
+        """The cheapest discretisation of a band, as far as the user's settings leave it open."""
+        method, duration, coarse = self.method, self.record.duration, self.coarse
+        given = None if method.size is None else method.size / coarse.length
+        own = coarse.cell_size / coarse.length if self._fixed_mesh else given
+        if own is not None and method.cutoff is None:  # modes that the mesh cannot carry are wasted
+            top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
+        cutoff, carrier = self._time_modes(top)
+        top = min(top, carrier + 2 * cutoff / duration)
+        height = max(top - self.lowest, 10)
+        degree = method.degree or 4
+        if own is not None and method.degree is None:
+            degree = next((k for k in (1, 2, 3) if size_for(height, duration, k) >= own), 4)
+        size = None if self._fixed_mesh else given or size_for(height, duration, degree)
+        return Layout(top, cutoff, carrier, degree, size, dofs_for(coarse, size, degree))
+
+    def _time_modes(self, top: float) -> tuple[int, float]:
+        method, per_mode = self.method, 2 / self.record.duration
+        # Below the potential the spectrum shows the window's width, unless the field is bound.
+        bottom = min(self.lowest, self.spectrum.bottom(5 * LOST) + 2 * self.spectrum.resolution)
+        bottom = max(bottom, 2 * self.lowest - top)
+        cutoff = method.cutoff
+        if method.carrier is not None:
+            carrier = method.carrier * self.scales.time
+            below = (carrier - bottom) / per_mode
+            needed = max((top - carrier) / per_mode + 1, below + self._margin(max(below, 1)), 8)
+            return cutoff or math.ceil(needed), carrier
+        if cutoff is None:
+            half = (top - bottom) / per_mode / 2
+            cutoff = max(math.ceil(half + self._margin(half + 4) / 2 + 1), 10)
+        highest = bottom + max(cutoff - self._margin(cutoff), 0) * per_mode
+        return cutoff, min(highest, (top + bottom) / 2)
+
+    def _margin(self, cutoff: float) -> float:
+        return (PARTIAL_MARGIN if self.partial else MARGIN) * cutoff ** (1 / 3)
+
+    def discretise(self) -> Discretisation:
+        """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
+        domain, degree = self.task.geometry.domain(self.size), self.layout.degree
+        layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
+        teams = self._budget.teams(layout, len(frequency_slices(self.basis, self.lowest)))
+        return Discretisation(domain, self.task.equation, degree, self.scales.start, teams)
+
+    def weights(self, sensors: int) -> dict[str, Choice]:
+        """λ, β, x₀ and ε, for so many sensors in use."""
+        method, coarse, spectrum = self.method, self.coarse, self.spectrum
+        lam, beta = method.lam or (10.0 if self.partial else 4.0), method.beta or 5.0
+        # At a gap r from the domain, the weight's ratio is under exp(2 λ r^(−β)): one per cent.
+        gap = math.exp(min(math.log(200 * lam) / beta, 14))
+        far = coarse.bounds.mean(0)
+        far[np.argmax(np.ptp(coarse.bounds, axis=0))] += (1 + gap) * coarse.length
+        x0 = list(method.x0 or far[: coarse.mesh.geometry.dim].tolist())
+
+        # Read J as a log-likelihood: ε is the data's variance over the field's in the H² norm.
+        mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
+        modes = coarse.volume / coarse.length**coarse.dim * (mean / 4) ** (coarse.dim / 2)
+        variance = spectrum.noise**2 * modes / (len(self.record.times) * sensors) + MODEL_ERROR**2
+        # Past a wall weight of about 8 the equation, not the wall, is what resists the penalty.
+        epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon
+
+        wall = "a partly observed" if self.partial else "a wholly observed"
+        return {
+            "lambda": Choice(lam, f"the fastest wall weight for {wall} wall"),
+            "beta": Choice(beta, "the paper's"),
+            "x0": Choice(x0, "far away, since a steep weight only slows the solver"),
+            "epsilon": Choice(epsilon, f"suits the estimated noise of {spectrum.noise:.1%}"),
+        }

@@ -1,0 +1,66 @@
+"""The factored problem: everything that can be reused for other readings of the same sensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nls_fem.carleman.functional import Functional
+from nls_fem.carleman.picard import TIGHT, Iterate, Picard
+from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.discrete.solving import Task
+from nls_fem.linalg.krylov import BlockSolver
+
+LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
+MOST_CG_STEPS = 200  # in one Picard step
+
+
+class Factored:
+    """Finds the coefficients U that belong to a load M_Γ F. Collective."""
+
+    def __init__(self, task: Task, functional: Functional, partial: bool) -> None:
+        self.functional = functional
+        self.discrete = functional.discrete
+        self.basis = functional.basis
+        self.preconditioner = SlicedPreconditioner(functional, task.lowest, task.progress)
+        self.krylov = BlockSolver(
+            self.discrete.comm,
+            (self.discrete.size, self.basis.size),
+            functional.normal,
+            self.preconditioner,
+            rtol=LOOSE,
+            most_steps=MOST_CG_STEPS,
+            prefix=task.petsc[0],
+            options=task.petsc[1],
+        )
+        self.picard = Picard(
+            self.discrete, self.krylov, task.method.acceleration == "auto", partial
+        )
+
+    def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
+        """Ever better coefficients for the equation without its nonlinear term."""
+        u = self.functional.zeros()
+        for _ in range(3):
+            step = self.krylov.solve(-self.functional.gradient(u, load, 0.0)[0], TIGHT)
+            yield (u := u + step.x)
+            if step.exhausted:
+                return
+
+    def responses(
+        self, u: np.ndarray, load: np.ndarray, tolerance: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from a change of the load to the change of its fixed point U.
+
+        The gradient left at U is subtracted, so that U's own error does not count as a response.
+        """
+        left = self.functional.gradient(u, load, 1.0)[0]
+
+        def respond(change: np.ndarray) -> np.ndarray:
+            def gradient(delta: np.ndarray, _: float) -> tuple[np.ndarray, float]:
+                g, residual = self.functional.gradient(u + delta, load + change, 1.0)
+                return g - left, residual
+
+            return self.picard.run(gradient, Iterate(np.zeros_like(u)), tolerance, 20).u
+
+        return respond

@@ -1,0 +1,1 @@
+"""What all solvers share: forms, matrices, eigenmodes, the time basis, what a sensor reads."""

@@ -1,0 +1,55 @@
+"""How fine a mesh a frequency needs, and how many dofs that makes. All lengths are scaled."""
+
+from __future__ import annotations
+
+import math
+
+from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
+
+# Radians of the shortest wave between neighbouring nodes, by degree. At these the mesh adds about
+# 0.003 to the error of a wave packet whose top frequency turns through REFERENCE_PHASE in all.
+RADIANS_PER_NODE = {1: 0.12, 2: 0.5, 3: 0.9, 4: 1.2}
+REFERENCE_PHASE = 125.0
+COARSEST = 0.5  # cells any larger follow the geometry and the coefficients badly
+
+
+def size_for(frequency: float, duration: float, degree: int) -> float:
+    """The cell size that carries a frequency, measured from the potential, for a duration."""
+    drift = max(frequency * duration / REFERENCE_PHASE, 1) ** (-1 / (2 * degree))
+    size = RADIANS_PER_NODE[degree] * degree * drift / math.sqrt(frequency)
+    return min(COARSEST, rounded(size))
+
+
+def frequency_for(size: float, duration: float, degree: int) -> float:
+    """The inverse of `size_for`."""
+    plain = (RADIANS_PER_NODE[degree] * degree / max(size, 1e-20)) ** 2
+    return min(plain, (plain**degree * REFERENCE_PHASE / duration) ** (1 / (degree + 1)))
+
+
+def size_within(domain: Domain, dofs: float, degree: int) -> float:
+    """The cell size that makes about this many dofs."""
+    size = 2.0
+    while dofs_for(domain, size, degree) < dofs:
+        size *= 0.98
+    return rounded(size)
+
+
+def rounded(size: float) -> float:
+    """Rounding errors, which differ between rank counts, must not change the mesh."""
+    return float(f"{size:.3g}")
+
+
+def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
+    """The expected dofs at a cell size, or on the domain's own mesh."""
+    dim, size = domain.dim, size and max(size, 1e-20)
+    if size is None:
+        cells, facets = float(domain.cells), float(len(domain.wall.nodes))
+        simplex = domain.mesh.basix_cell().name in ("interval", "triangle", "tetrahedron")
+    else:
+        # Gmsh's tetrahedra are larger than the regular one of the size asked for.
+        fill = {1: 1.0, 2: 1.02, 3: 0.6}[dim] / REGULAR_SIMPLEX[dim]
+        cells = fill * domain.volume / (domain.length * size) ** dim
+        facets = domain.boundary / (domain.length * size) ** (dim - 1) * (2.4 if dim == 3 else 1)
+        simplex = True
+    inside = cells * degree**dim / (math.factorial(dim) if simplex else 1)
+    return inside + facets * degree ** (dim - 1) / (4 if simplex and dim == 3 else 2)

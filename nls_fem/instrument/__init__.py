@@ -1,0 +1,1 @@
+"""The measurements, and what can be told from them without solving anything."""

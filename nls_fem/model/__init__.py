@@ -1,0 +1,1 @@
+"""The equation: its nonlinearity, its coefficients, its wall and its scales."""

@@ -1,0 +1,104 @@
+"""How closely nodes and time steps must follow the coefficients, whatever the field is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+
+from nls_fem.geometry import reference
+from nls_fem.geometry.domain import Domain
+from nls_fem.model.equation import Equation, Scales
+from nls_fem.runtime.parallel import together, total
+
+POINTS = 4000  # at which a coefficient is looked at
+MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record
+MISSED_SHARE = 0.01  # of q
+SLOW_STEPS, MOST_STEPS = 100, 20_000  # the range in which the time steps for q are sought
+_FOURTH_DIFFERENCE = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}
+
+
+class Variation:
+    """Looks at coefficients that are functions; others live on a given mesh. Collective.
+
+    Lengths and times are scaled. A sixteenth of a fourth difference estimates what interpolation at
+    that spacing misses.
+    """
+
+    def __init__(self, domain: Domain, equation: Equation, scales: Scales, duration: float) -> None:
+        self.domain, self.equation, self.scales, self.duration = domain, equation, scales, duration
+        (element, nodes), kind = domain.cell_nodes(), domain.mesh.basix_cell()
+        parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
+        centres = reference.subdivision(kind, parts).mean(1)
+        self._x = (element.tabulate(centres)[0] @ nodes).reshape(-1, 3).T
+        self._times = np.array([0.0, 0.37, 0.81]) * duration
+
+    def spacing(self, coarsest: float, finest: float) -> float:
+        """The widest spacing of nodes in this range that follows the potential and q."""
+        while coarsest > finest and not self._followed(coarsest * self.domain.length):
+            coarsest = max(0.8 * coarsest, finest)
+        return coarsest
+
+    def steps(self) -> int:
+        """The fewest time steps that follow q."""
+        if not (self.equation.varies_in_time and _is_function(self.equation.q)):
+            return 1
+        count, times = MOST_STEPS, np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
+
+        def missed(step: float) -> float:
+            stencil = _FOURTH_DIFFERENCE.items()
+            return self._rms(
+                lambda: [sum(w * self._q(self._x, t + k * step) for k, w in stencil) for t in times]
+            )
+
+        # From fine to coarse, so that a step which is a multiple of q's period cannot deceive.
+        limit = 16 * MISSED_SHARE * self._rms(lambda: [self._q(self._x, t) for t in times])
+        while count > SLOW_STEPS and missed(1.5 * self.duration / count) <= limit:
+            count = int(count / 1.5)
+        return count
+
+    def _followed(self, spacing: float) -> bool:
+        def missed(function: Callable[[np.ndarray], object]) -> float:
+            shifts, stencil = spacing * np.eye(3)[:, :, None], _FOURTH_DIFFERENCE.items()
+            return self._rms(
+                lambda: [
+                    sum(w * np.asarray(function(self._x + k * h)) for k, w in stencil)
+                    for h in shifts
+                ]
+            )
+
+        potential, phase = self.equation.potential, self.scales.time * self.duration
+        if (
+            callable(potential)
+            and _is_function(potential)
+            and missed(potential) * phase > 16 * MISSED_PHASE
+        ):
+            return False
+        if not _is_function(self.equation.q):
+            return True
+
+        def q(x: np.ndarray) -> list[np.ndarray]:
+            return [self._q(x, t) for t in self._times]
+
+        return missed(q) <= 16 * MISSED_SHARE * self._rms(lambda: q(self._x))
+
+    def _q(self, x: np.ndarray, t: float) -> np.ndarray:
+        assert callable(self.equation.q)
+        clock = [float(self.scales.clock(t))] * self.equation.varies_in_time
+        return np.broadcast_to(self.equation.q(x, *clock), x.shape[1])
+
+    def _rms(self, evaluate: Callable[[], object]) -> float:
+        """Points may fall outside the domain, where a coefficient need not be defined."""
+        with together(self.domain.comm), np.errstate(all="ignore"):
+            try:
+                squares = np.abs(np.asarray(evaluate())) ** 2
+            except ValueError:  # as an interpolator of tabulated values raises there
+                squares = np.zeros(1)
+        finite = squares[np.isfinite(squares)]
+        sums = total(self.domain.comm, np.array([finite.sum(), finite.size], float))
+        return float(np.sqrt(sums[0] / max(sums[1], 1)))
+
+
+def _is_function(coefficient: object) -> bool:
+    return callable(coefficient) and not isinstance(coefficient, ufl.core.expr.Expr)

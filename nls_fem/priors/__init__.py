@@ -1,0 +1,1 @@
+"""What is known of a field beforehand, used to fill in what the data leave open."""

@@ -1,0 +1,143 @@
+"""The prior `edges`: keep what the data fix, and choose the rest to have the least variation.
+
+The data fix the field's eigen-coefficients c inside the band. On a finer lattice, this minimises
+
+    TV(Re u) + TV(Im u) + ‖Φᵀ u − c‖² / (2 α)
+
+in the phase in which the variation is least, by the primal-dual method of Chambolle and Pock.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import optimize
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.eigenmodes import eigenmodes, weyl_count
+from nls_fem.discrete.solving import Estimate, Evidence, Improved
+from nls_fem.priors.lattice import Lattice
+from nls_fem.runtime.parallel import Progress, largest, total
+
+TRUSTED = 0.9  # of the band's height; the time basis blurs the coefficients next to its edge
+RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
+# α, in units of the field's peak times the shortest wave's 1 / k. A third of it lowers the error a
+# little but lets ripples through; three times as much lowers the peaks.
+SLACK = 0.01
+STEP = 0.1  # the primal one, in the same units
+STEPS = 600  # 2000 give the same error to three digits
+MOST_EIGENFUNCTIONS = 800
+MOST_POINTS = 150_000
+
+
+class Band:
+    """Coefficients of lattice fields in the eigenfunctions, and fields from coefficients."""
+
+    def __init__(self, lattice: Lattice, height: float) -> None:
+        self.lattice, self.comm = lattice, lattice.discrete.comm
+        modes = eigenmodes(lattice.discrete, height)
+        self.values, block = modes.values - lattice.discrete.lowest, modes.vectors
+        self._rows = np.ascontiguousarray(block.T)
+        # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
+        padded = np.pad(block, ((0, 0), (0, block.shape[1] % 2)))
+        pairs = np.split(padded, padded.shape[1] // 2, axis=1)
+        images = np.hstack([lattice.sample_adjoint(lattice.sample(pair)) for pair in pairs])
+        self.gram = total(self.comm, self._rows @ images[:, : len(self.values)])
+
+    def analyse(self, field: np.ndarray) -> np.ndarray:
+        integrals = self.lattice.sample_adjoint(field)
+        return total(
+            self.comm, np.transpose([self._rows @ column for column in integrals.T.copy()])
+        )
+
+    def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.lattice.sample(
+            np.transpose([column @ self._rows for column in coefficients.T.copy()])
+        )
+
+
+def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Improved:
+    """The sharpened field, unless it adds more than the plain one leaves unexplained."""
+    discrete, figures, noise = estimate.discrete, evidence.figures, evidence.figures["band_noise"]
+    height = max(min(estimate.mesh_top, estimate.basis.band[1]) - discrete.lowest, 10)
+    lattice, values = sharpen(discrete, estimate.initial, height, noise, progress)
+    change = lattice.distance(values, estimate.initial)
+    unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
+    if change > 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
+        return Improved(
+            warnings=[
+                f'prior = "edges" was not applied. It would change the field by {change:.0%}, but '
+                "the data show no such detail beyond the band: the field seems to be smooth."
+            ]
+        )
+    std = None if evidence.std is None else np.abs(lattice.sample(_columns(evidence.std))[:, 0])
+    return Improved(
+        lattice.function(values, "initial"), None if std is None else lattice.function(std, "std")
+    )
+
+
+def sharpen(
+    discrete: Discretisation, plain: np.ndarray, height: float, noise: float, progress: Progress
+) -> tuple[Lattice, np.ndarray]:
+    """The sharpened field on its lattice. Collective.
+
+    `height` is the top of the resolved band above the potential, and `noise` the relative error
+    that noise leaves in it.
+    """
+    dim, size = discrete.domain.dim, discrete.domain.cell_size / discrete.domain.length
+    height *= TRUSTED
+    height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(discrete, height)) ** (2 / dim)
+    parts = min(
+        size * math.sqrt(height) / RADIANS_PER_POINT,
+        discrete.degree * (MOST_POINTS / discrete.dofs) ** (1 / dim),
+    )
+    progress("Finding the band", 0, None, "")
+    lattice = Lattice(discrete, int(np.clip(math.ceil(parts), discrete.degree, 10)))
+    band = Band(lattice, height)
+    start = lattice.sample(_columns(plain))
+    if not len(band.values):
+        return lattice, _complex(start)
+    scale = largest(discrete.comm, np.abs(plain))
+    phase = _flattest_phase(lattice, start)
+    u = _columns(_complex(start) / (phase * scale))
+    target = band.analyse(u)
+    alpha = max(SLACK, noise) / math.sqrt(height) * (1 + (band.values / height / 0.8) ** 8)
+    tau = STEP / math.sqrt(height)
+    gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
+    sigma = (1 / (tau * lattice.steepness))[:, None]
+    dual = np.zeros((dim, len(sigma), 2))
+    for n in range(STEPS):
+        progress("Sharpening edges", n, STEPS, "")
+        moved = u - tau * lattice.gradient_adjoint(dual)
+        moved -= band.synthesise(gain @ (band.analyse(moved) - target))
+        dual += sigma * lattice.gradient(2 * moved - u)
+        dual /= np.maximum(np.sqrt(np.einsum("aqc,aqc->qc", dual, dual)), 1)
+        u = moved
+    progress("Sharpening edges", STEPS, STEPS, "")
+    return lattice, _complex(u) * (phase * scale)
+
+
+def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
+    """The phase whose removal leaves the least variation. It turns with the field's own."""
+    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(field))
+
+    def variation(angle: float) -> float:
+        parts = _columns(slope * np.exp(-1j * angle))
+        return float(total(comm, lattice.weights @ np.sqrt((parts**2).sum(0)).sum(1)))
+
+    origin = np.angle(total(comm, lattice.weights @ (slope**2).sum(0) ** 2)) / 4
+    step = np.pi / 32
+    best = min(origin + step * np.arange(-8, 8), key=variation)
+    found = optimize.minimize_scalar(
+        lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-7}
+    )
+    return complex(np.exp(1j * (best + found.x)))
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def _complex(columns: np.ndarray) -> np.ndarray:
+    return columns[..., 0] + 1j * columns[..., 1]

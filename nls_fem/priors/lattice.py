@@ -1,0 +1,99 @@
+"""Linear elements on a uniform subdivision of the cells, where a field can jump without ringing."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+from scipy import sparse
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.geometry import reference
+from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
+from nls_fem.runtime.parallel import joined, total
+
+
+class Lattice:
+    """Each cell cut in `parts` along every edge, on the rank that owns it. Collective.
+
+    Arrays of values have a row for each owned point and two real columns.
+    """
+
+    def __init__(self, discrete: Discretisation, parts: int) -> None:
+        self.discrete = discrete
+        self.points = Equispaced(discrete.space, parts)
+        kind = discrete.domain.mesh.basix_cell()
+        self.size, self.x = self.points.size, self.points.x
+        self._buffer = la.vector(self.points.index_map, 2, dtype=np.float64)
+        self._coarse = la.vector(discrete.space.dofmap.index_map, 2, dtype=np.float64)
+        self._all = self._buffer.array.reshape(-1, 2)
+        children = reference.matching(reference.subdivision(kind, parts), self.points.reference)
+        self.cells = self.points.cells[:, children].reshape(-1, children.shape[1])
+        self._differentiate(kind)
+
+    def _differentiate(self, kind: basix.CellType) -> None:
+        """Gradients at the centres of simplices, or at the corners of other cells."""
+        corners, dim = reference.vertices(kind), self.discrete.domain.dim
+        simplex = kind in reference.SIMPLICES
+        slopes = reference.Lagrange(kind, 1).tabulate(
+            corners.mean(0)[None] if simplex else corners
+        )[1]
+        jacobian = reference.jacobians(slopes, self.x[self.cells] / self.discrete.domain.length)
+        root = np.linalg.cholesky(jacobian @ jacobian.swapaxes(2, 3))
+        gradients = np.linalg.solve(root, slopes.swapaxes(0, 1)).reshape(-1, dim, len(corners))
+        self.weights = np.linalg.det(root).ravel() * basix.cell.volume(kind) / slopes.shape[1]
+        self.steepness = np.linalg.norm(gradients, 2, axis=(1, 2)) ** 2 * len(corners)
+        owners = np.repeat(self.cells, slopes.shape[1], axis=0)
+        entries = gradients.swapaxes(0, 1).ravel(), np.tile(owners, (dim, 1)).ravel()
+        start = np.arange(dim * len(owners) + 1) * len(corners)
+        self._gradient = sparse.csr_array((*entries, start), shape=(len(start) - 1, len(self._all)))
+        self._divergence = (
+            self._gradient.T @ sparse.diags_array(np.tile(self.weights, dim))
+        ).tocsr()
+        shares = np.repeat(self.weights / len(corners), len(corners))
+        self._all[:] = np.bincount(owners.ravel(), shares, len(self._all))[:, None]
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        self.mass = self._all[: self.size, :1].copy()
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """[axis, quadrature point, column]."""
+        self._all[: self.size] = values
+        self._buffer.scatter_forward()
+        return (self._gradient @ self._all).reshape(self.discrete.domain.dim, -1, 2)
+
+    def gradient_adjoint(self, vectors: np.ndarray) -> np.ndarray:
+        self._all[:] = self._divergence @ vectors.reshape(-1, 2)
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self._all[: self.size] / self.mass
+
+    def sample(self, coarse: np.ndarray) -> np.ndarray:
+        """A field of the solver's space at the lattice's points."""
+        self._coarse.array[: coarse.size] = coarse.ravel()
+        self._coarse.scatter_forward()
+        return self.points.sampling @ self._coarse.array.reshape(-1, 2)
+
+    def sample_adjoint(self, values: np.ndarray) -> np.ndarray:
+        """Integrals of a lattice field against the solver's basis functions."""
+        self._coarse.array[:] = (self.points.sampling.T @ (self.mass * values)).ravel()
+        self._coarse.scatter_reverse(la.InsertMode.add)
+        return self._coarse.array.reshape(-1, 2)[: self.discrete.size].copy()
+
+    def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
+        """The relative L² distance of complex values from a complex field of the solver's space."""
+        sampled = self.sample(np.c_[coarse.real, coarse.imag]) @ [1, 1j]
+        gap, size = total(
+            self.discrete.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
+        )
+        return float(np.sqrt(gap / size))
+
+    @cached_property
+    def _own_space(self) -> fem.FunctionSpace:
+        mesh = self.discrete.domain.mesh
+        x = self.x[: self.size, : mesh.geometry.dim]
+        return nodal_space(mesh.comm, mesh.basix_cell(), 1, x, self.points.numbered(self.cells))
+
+    def function(self, values: np.ndarray, name: str) -> fem.Function:
+        """A vector of values as a function on a mesh of the lattice's own cells."""
+        return nodal_function(self._own_space, joined(self.discrete.comm, values), name)

@@ -1,0 +1,1 @@
+"""The pipeline from measurements to a judged result, and that result."""

@@ -1,0 +1,44 @@
+"""How much memory a run may count on."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import psutil
+
+from nls_fem.errors import InputError
+from nls_fem.runtime.parallel import Comm
+
+GIGABYTE = 1e9
+
+
+def memory_per_rank(comm: Comm) -> float:
+    """Bytes for each rank of the most crowded node. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = node.size
+    node.Free()
+    return comm.allreduce(_node_memory() / ranks, MPI.MIN)
+
+
+def _node_memory() -> float:
+    if stated := os.environ.get("NLS_FEM_MEMORY_GB"):
+        try:
+            return float(stated) * GIGABYTE
+        except ValueError:
+            raise InputError(f"NLS_FEM_MEMORY_GB must be a number, not {stated!r}.") from None
+    return min([psutil.virtual_memory().total, *_control_group_limits()])
+
+
+def _control_group_limits() -> list[int]:
+    """Containers and schedulers limit memory through this process's group or one above it."""
+    root, membership = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for folder in (group, *group.parents):
+            files += [root / folder / "memory.max", root / "memory" / folder / files[1].name]
+    texts = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
+    return [int(text) for text in texts if text.isdigit()]

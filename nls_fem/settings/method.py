@@ -1,0 +1,92 @@
+"""The settings of a reconstruction. The case file's tables and the summary follow from these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, Literal, get_type_hints
+
+from pydantic import Field
+
+from nls_fem.settings.values import (
+    DEFAULT,
+    GIVEN,
+    WORD,
+    Choice,
+    Count,
+    Degree,
+    Names,
+    NonNegative,
+    Number,
+    Point,
+    Positive,
+    Seed,
+    checked,
+)
+
+
+def _in(table: str, default: Any = None, *, key: str = "", resumable: bool = False) -> Any:
+    """A setting in a case file's table. A `resumable` one does not move a run's fixed point."""
+    return field(default=default, metadata={"table": table, "key": key, "resumable": resumable})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Every setting that is None is chosen from the data and the geometry.
+
+    Lengths, times and the carrier are in the case's units. docs/reference.md describes each.
+    """
+
+    size: Positive | None = _in("mesh")
+    degree: Degree | None = _in("mesh")
+    start_time: Number | None = _in("equation")
+    final_time: Number | None = _in("equation")
+    boundary: Names | None = _in("data")
+
+    solver: Annotated[Literal["carleman", "pinn"], WORD] = _in("method", "carleman")
+    cutoff: Annotated[Count, Field(le=1000)] | None = _in("method")
+    carrier: Number | None = _in("method")
+    growth: Number | None = _in("method")
+    epsilon: NonNegative | None = _in("method")
+    max_iterations: Count = _in("method", 80, resumable=True)
+    tolerance: Positive = _in("method", 1e-3, resumable=True)
+    acceleration: Annotated[Literal["auto", "none"], WORD] = _in("method", "auto", resumable=True)
+    prior: Annotated[Literal["none", "edges"], WORD] = _in("method", "none", resumable=True)
+    checks: bool = _in("method", True, resumable=True)
+    std: bool = _in("method", False, resumable=True)
+    std_draws: Annotated[Count, Field(ge=2, le=10**4)] = _in("method", 16, resumable=True)
+    factorisation: Annotated[Literal["auto", "mumps"], WORD] = _in("method", "auto", resumable=True)
+    ranks_per_factor: Count | None = _in("method", resumable=True)
+
+    lam: Positive | None = _in("carleman", key="lambda")
+    beta: Positive | None = _in("carleman")
+    x0: Point | None = _in("carleman")
+
+    # The paper's network. Triples are for the equation, the wall and the flux.
+    layers: Count = _in("pinn", 6)
+    width: Count = _in("pinn", 256)
+    epochs: Count = _in("pinn", 4000, resumable=True)
+    learning_rate: Positive = _in("pinn", 1e-3)
+    weights: tuple[Positive, Positive, Positive] = _in("pinn", (1.0, 20.0, 20.0))
+    batches: tuple[Count, Count, Count] = _in("pinn", (1024, 512, 512))
+    seed: Seed = _in("pinn", 0)
+
+    def __post_init__(self) -> None:
+        for name, kind in KINDS.items():
+            object.__setattr__(self, name, checked(name, kind, getattr(self, name)))
+
+
+KINDS = get_type_hints(Method, include_extras=True)
+SETTINGS = {setting.name: setting for setting in fields(Method)}
+
+
+def stated(method: Method) -> dict[str, Choice]:
+    """The settings that have a value and that the solver heeds, under their keys in a case."""
+    choices = {}
+    for name, setting in SETTINGS.items():
+        value, heeded = getattr(method, name), setting.metadata["table"] != "pinn"
+        if value is not None and (heeded or method.solver == "pinn"):
+            choices[setting.metadata["key"] or name] = Choice(
+                list(value) if isinstance(value, tuple) else value,
+                DEFAULT if value == setting.default else GIVEN,
+            )
+    return choices
