@@ -13,7 +13,7 @@ $(UV):
 
 .venv/.installed: pyproject.toml uv.lock | $(UV)
 	scripts/system-packages.sh
-	$(UV) sync --frozen --all-extras --native-tls --compile-bytecode
+	$(UV) sync --frozen --extra solver --extra pinn --all-groups --native-tls --compile-bytecode
 	touch $@
 
 demo: setup

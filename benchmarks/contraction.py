@@ -19,7 +19,7 @@ SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False}
 
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
     """The root of ∫ w |U|² + 2 ∫_Γ w |∂_ν U|² + (2 ε / λ³) ‖U‖²_H², on one rank."""
-    f = problem._solver.factored.functional
+    f = problem._stages.solver.factored.functional
     discrete, (u, v, length) = f.discrete, f.discrete.arguments
     normal = ufl.FacetNormal(discrete.domain.mesh)
     slopes = ufl.inner(ufl.dot(ufl.grad(u), normal), ufl.dot(ufl.grad(v), normal))
@@ -43,11 +43,11 @@ def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float
 def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float:
     """The largest ratio of successive differences of the exact Picard map's first iterates."""
     solver, sensors, record = (
-        problem._solver.factored,
-        problem._solver.sensors,
-        problem._spectrum.record,
+        problem._stages.solver.factored,
+        problem._stages.solver.sensors,
+        problem._stages.screen(problem.data).record,
     )
-    load = sensors.load(solver.basis.project(record.times, record.flux[:, sensors.used]))
+    load = solver.load(sensors, record.times, record.of(sensors.used).values)
     norm, u, sizes = papers_norm(problem), solver.functional.zeros(), []
     solver.krylov.ksp.max_it = 5000
     for _ in range(steps):
@@ -76,7 +76,7 @@ def _factors() -> Iterator[list[object]]:
         problems = [_problem(gain, lam=lam) for gain in GAINS]
         yield [
             lam,
-            problems[0]._solver.factored.functional.weight.ratio,
+            problems[0]._stages.solver.factored.functional.weight.ratio,
             *map(contraction_factor, problems),
         ]
 

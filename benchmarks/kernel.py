@@ -26,7 +26,7 @@ def _rows() -> Iterator[list[object]]:
         method = nls_fem.Method(**PAPER, factorisation=word)
         solver = nls_fem.InverseProblem(
             problem.geometry, problem.equation, problem.data(), method
-        )._solver.factored
+        )._stages.solver.factored
         f, block = solver.functional, solver.functional.zeros() + 1
         # The least traffic: each factor twice, for its two sweeps; each of the six sparse products'
         # matrices once; and a block in and out for every product, solve and dense product.

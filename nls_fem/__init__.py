@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from nls_fem.instrument.measurements import Measurements
     from nls_fem.io.loading import load_result
     from nls_fem.io.measurements import read_measurements, write_measurements
-    from nls_fem.io.results import save_result
+    from nls_fem.io.saving import save_result
+    from nls_fem.likelihood.design import Design, design
     from nls_fem.model.equation import Equation
     from nls_fem.plotting.pictures import plot
     from nls_fem.reconstruction.problem import InverseProblem, reconstruct
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 
 _HOMES = {
+    "Design": "likelihood.design",
     "Domain": "geometry.domain",
     "Equation": "model.equation",
     "Geometry": "geometry.source",
@@ -37,12 +39,13 @@ _HOMES = {
     "Method": "settings.method",
     "Reconstruction": "reconstruction.result",
     "Simulation": "forward.simulation",
+    "design": "likelihood.design",
     "load_result": "io.loading",
     "plot": "plotting.pictures",
     "read_measurements": "io.measurements",
     "reconstruct": "reconstruction.problem",
     "relative_error": "discrete.accuracy",
-    "save_result": "io.results",
+    "save_result": "io.saving",
     "simulate": "forward.simulation",
     "write_measurements": "io.measurements",
 }

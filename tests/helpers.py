@@ -11,6 +11,7 @@ import gmsh
 import numpy as np
 
 import nls_fem
+from benchmarks import draws
 from benchmarks.reference import spectral
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -69,6 +70,25 @@ def square_data(final_time=0.25):
     box, times = spectral.Box((2.0, 2.0), 32, 24), np.linspace(0, final_time, 301)
     flux = spectral.simulate(box, blob, times, 3, lambda x, t: 1.0)
     return nls_fem.Measurements(box.sensors, times, flux)
+
+
+def white(like, level, seed=0):
+    return level * draws.white(like, np.random.default_rng(seed))
+
+
+def few(data, count, level=0.02, seed=0):
+    """So many of the sensors, drawn at random, with Gaussian noise."""
+    kept = np.sort(np.random.default_rng(seed).choice(len(data.points), count, replace=False))
+    flux = data.flux[:, kept]
+    return nls_fem.Measurements(data.points[kept], data.times, flux + white(flux, level, seed))
+
+
+def altered(data, values, **kind):
+    return nls_fem.Measurements(data.points, data.times, values, **kind)
+
+
+def error_of(result, truth):
+    return nls_fem.relative_error(result.initial, truth, up_to_phase=not result.phase_known)
 
 
 def solve(shape, data, equation=None, **settings):

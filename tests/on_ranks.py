@@ -9,6 +9,7 @@ import numpy as np
 
 import nls_fem
 from helpers import MESHES, blob, line_data, square_data
+from helpers import few as few_of
 from nls_fem.linalg.pattern import owned
 
 comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -22,7 +23,7 @@ def keep(name, function):
 
 
 def problem(geometry, data, **settings):
-    method = nls_fem.Method(**{"tolerance": 1e-9, "checks": False, **settings})
+    method = nls_fem.Method(**{"tolerance": 1e-9, "checks": False, "refine": False, **settings})
     return nls_fem.InverseProblem(geometry, nls_fem.Equation(), data, method)
 
 
@@ -36,7 +37,7 @@ keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
 found["rows"] = comm.allgather(len(result._coefficients))
 found["factor_bytes"] = comm.allgather(
-    sum(f.nbytes for f in kernel._solver.factored.preconditioner.factors)
+    sum(f.nbytes for f in kernel._stages.solver.factored.preconditioner.factors)
 )
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
@@ -51,9 +52,20 @@ few = problem(
     MESHES / "interval.geo", line_data(), size=1.0, cutoff=1, carrier=0.0, final_time=0.02, degree=2
 )
 keep("few", few.solve().initial)
-found["slices"] = len(few._solver.factored.preconditioner.slices)
+found["slices"] = len(few._stages.solver.factored.preconditioner.slices)
 
 keep("line", problem(MESHES / "interval.geo", line_data()).solve().initial)
+
+sparse = problem(square, few_of(square_data(), 12), refine=True, unknown=["q"], size=0.3).solve()
+keep("refined", sparse.initial)
+keep("deviation", sparse.std)
+found["sampled"] = sparse.sample([[0.3, -0.2], [-1, 0.1], [-0.7, 0.6]], 0.1)
+keep(
+    "neumann",
+    nls_fem.simulate(
+        square, nls_fem.Equation(neumann=["left"], loss=1.0), blob, 0.01, size=0.5, time_step=1e-3
+    ).fields[-1],
+)
 
 run = nls_fem.simulate(square, nls_fem.Equation(), blob, 0.05, size=0.4, time_step=1e-3)
 found["flux"] = run.measurements.with_noise(0.1, seed=5).flux

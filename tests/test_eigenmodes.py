@@ -25,4 +25,4 @@ def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     exact = np.sort(((np.indices([30] * dim) + 1) ** 2).sum(0).ravel()) * np.pi**2 / 4
     assert modes.values + 7 == pytest.approx(exact[exact < height], rel=2e-3)
     gram = modes.vectors.T @ discrete.pattern.multiply(discrete.mass, modes.vectors)
-    assert np.allclose(gram, np.eye(len(gram)), atol=1e-6)
+    assert np.allclose(gram, np.eye(len(gram)), atol=1e-4 if dim == 3 else 1e-6)  # single, double

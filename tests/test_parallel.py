@@ -24,15 +24,17 @@ def runs(tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize(
-    "name", ["kernel", "later", "partial", "teams", "few", "line", "flux", "misfit", "alone"]
+    "name",
+    ["kernel", "later", "partial", "teams", "few", "line", "flux", "misfit", "alone", "neumann"],
 )
 def test_ranks_agree(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-6
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_edge_prior_agrees_as_far_as_its_eigenfunctions_are_converged(runs, ranks):
-    assert distance(runs[ranks]["edges"], runs[1]["edges"]) < 1e-3
+@pytest.mark.parametrize("name", ["edges", "refined", "deviation", "sampled"])
+def test_what_is_found_in_single_precision_agrees_to_less(runs, ranks, name):
+    assert distance(runs[ranks][name], runs[1][name]) < 1e-3
 
 
 @pytest.mark.parametrize("share", ["rows", "factor_bytes"])

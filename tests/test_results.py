@@ -60,8 +60,9 @@ def test_paraview_sees_the_values_and_the_times(polynomials, kind):
 def test_a_slice_of_a_solid_holds_its_values(polynomials):
     grid = pyvista.read(polynomials / "tetrahedron-1/initial.vtu")
     cut = sections.section(grid, np.full(3, 0.3), axis=1)
-    x = np.array([cut.x[:, 0], np.full(len(cut.x), 0.3), cut.x[:, 1]])
-    assert cut.labels == ("x", "z") and np.allclose(cut["abs"], np.abs(polynomial(x, 1)), atol=1e-6)
+    x = np.meshgrid(*(np.linspace(0, 1, 2 * n + 1)[1::2] for n in cut["abs"].shape[::-1]))
+    x = [x[0], 0.3, x[1]]
+    assert cut.labels == ("x", "z") and np.allclose(cut["abs"], np.abs(polynomial(x, 1)), atol=1e-5)
 
 
 def test_a_window_needs_a_screen(polynomials, monkeypatch):
@@ -73,7 +74,9 @@ def test_a_window_needs_a_screen(polynomials, monkeypatch):
 
 def test_a_whole_result_comes_back(tmp_path):
     settings = {"size": 0.5, "boundary": ["left", "top", "right"], "std": True, "std_draws": 2}
-    saved = solve("square", square_data().with_noise(0.1), prior="edges", cutoff=6, **settings)
+    saved = solve(
+        "square", square_data().with_noise(0.1), prior="edges", cutoff=6, refine=False, **settings
+    )
     assert saved.initial is not saved.plain
     nls_fem.save_result(saved, tmp_path, truth=blob, frames=2)
     loaded = nls_fem.load_result(tmp_path)

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 
 import nls_fem
-from helpers import MESHES, blob, distance, line_data, packet, solve, square_data
+from helpers import MESHES, altered, blob, distance, line_data, packet, solve, square_data
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.sensors import Sensors
 
@@ -93,7 +93,7 @@ def test_untidy_readings_give_the_field_and_warnings():
 @pytest.mark.parametrize(
     ("silent", "news"),
     [
-        (np.s_[700:, 0], "1 of 2 sensors are dead"),
+        (np.s_[700:, 0], "1 of 2 sensors have a long gap"),
         (np.s_[800:], "break off"),
         (np.s_[750:900], "break off"),
     ],
@@ -102,14 +102,26 @@ def test_long_gaps_are_not_bridged(silent, news):
     data = line_data()
     flux = data.flux.copy()
     flux[silent] = np.nan
-    result = solve("interval", nls_fem.Measurements(data.points, data.times, flux))
-    assert nls_fem.relative_error(result.initial, packet) < 0.03 and news in result.warnings[0]
+    result = solve("interval", nls_fem.Measurements(data.points, data.times, flux), refine=False)
+    assert nls_fem.relative_error(result.initial, packet) < 0.03 and news in " ".join(
+        result.warnings
+    )
 
 
 def test_a_long_gap_that_cannot_be_avoided_is_named():
     data, kept = line_data(), np.r_[:100, 300:1201]
-    result = solve("interval", nls_fem.Measurements(data.points, data.times[kept], data.flux[kept]))
-    assert "too long to bridge" in result.warnings[0]
+    data = nls_fem.Measurements(data.points, data.times[kept], data.flux[kept])
+    assert "too long to bridge" in " ".join(solve("interval", data, refine=False).warnings)
+    assert nls_fem.relative_error(solve("interval", data).initial, packet) < 0.002
+
+
+def test_a_sensor_with_a_long_gap_keeps_the_rest_of_its_record():
+    data, errors = line_data().with_noise(0.1), []
+    for first in (600, 0):
+        flux = data.flux.copy()
+        flux[first:, 0] = np.nan
+        errors.append(solve("interval", altered(data, flux)).trust["expected_error"])
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_the_infinite_flux_at_a_reentrant_corner_does_no_harm():

@@ -10,7 +10,8 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.instrument.record import Record
 from nls_fem.instrument.sensors import Coverage
-from nls_fem.model.equation import Coefficient, Equation
+from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.equation import Equation
 from nls_fem.runtime.parallel import joined
 
 
@@ -48,7 +49,7 @@ class Collocation:
         if np.ptp(points[:, domain.dim :], axis=0).any():  # a flat domain in another plane
             self._axes = np.linalg.svd(points - points[0], full_matrices=False)[2][: domain.dim].T
         self._sensors, self._normals = sensors.x, wall.at(*wall.nearest(sensors.x)[:2])[1]
-        self._flux = record.flux[:, sensors.used]
+        self._flux = record.values[:, sensors.used]
         self._present = np.argwhere(np.isfinite(self._flux))
 
     def inputs(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -59,7 +60,7 @@ class Collocation:
         t, wall_t = (random.random(size) * self.record.duration for size in sizes[:2])
         time, sensor = random.choice(self._present, sizes[2]).T
         flux, equation = self._flux[time, sensor], self.equation
-        clock = [self.scales.clock(t)] * equation.varies_in_time
+        clock = [self.scales.clock(t)] * equation.moves("q")
         return Batch(
             self.inputs(x, t),
             self._scaled(equation.q, x, *clock),

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nls_fem.model.nonlinearity import PowerLaw
+from nls_fem.model.nonlinearity import Law
 
 type Layers = list[tuple[jax.Array, jax.Array]]
 type Wave = Callable[[jax.Array], jax.Array]
@@ -47,7 +47,7 @@ def slope(u: Wave, direction: jax.Array) -> Wave:
 
 
 def residual(
-    u: Wave, z: jax.Array, law: PowerLaw, strength: jax.Array, potential: jax.Array
+    u: Wave, z: jax.Array, law: Law, strength: jax.Array, potential: jax.Array
 ) -> jax.Array:
     """i u_t + Δu − V u + q |u|^(p−1) u."""
     *axes, time = jnp.eye(z.shape[1], dtype=z.dtype)
@@ -59,7 +59,7 @@ def residual(
     return turned + laplacian + (strength * power - potential)[:, None] * value
 
 
-def squares(layers: Layers, batch: Batch, law: PowerLaw) -> jax.Array:
+def squares(layers: Layers, batch: Batch, law: Law) -> jax.Array:
     """The summed squares of the equation's, the Dirichlet and the Neumann residuals."""
 
     def u(z: jax.Array) -> jax.Array:

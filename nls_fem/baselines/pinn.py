@@ -11,11 +11,13 @@ from jax.flatten_util import ravel_pytree
 
 from nls_fem.baselines.collocation import Collocation
 from nls_fem.baselines.network import Batch, Layers, initial_layers, network, squares
-from nls_fem.carleman.planning import Plan
-from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Snapshot, Start, Task
-from nls_fem.instrument.sensors import Coverage
-from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.carleman.planning import Plan, cover
+from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Shot, Snapshot, Start, Task
+from nls_fem.errors import InputError
+from nls_fem.instrument.sensors import Sensors
+from nls_fem.model.coefficients import is_function
 from nls_fem.runtime.parallel import total
+from nls_fem.settings.method import named
 
 POOR_FIT = 0.1  # of the flux, beyond the noise
 
@@ -27,19 +29,29 @@ class Pinn:
     """
 
     def __init__(self, task: Task, plan: Plan) -> None:
+        equation = task.equation
+        lacking = {
+            "nonlinearity": equation.nonlinearity is not None,
+            "loss": callable(equation.loss) or bool(equation.loss),
+            "neumann": bool(equation.neumann),
+            "a potential that depends on time": equation.moves("potential"),
+            "UFL coefficients": any(
+                callable(c) and not is_function(c) for c in (equation.q, equation.potential)
+            ),
+        }
+        if refused := [name for name, used in lacking.items() if used]:
+            raise InputError(f"{named('solver', 'pinn')} cannot take {' or '.join(refused)}.")
         self.task, self.choices, self.discrete = task, plan.choices, plan.discretise()
         # A network is smooth and slow, so plain polynomials hold it better than a carrier would.
         self.basis = replace(plan.basis, carrier=0.0)
 
-    def solve(self, spectrum: Spectrum, start: Start, checkpoint: Checkpoint) -> Estimate:
-        discrete, record, basis = self.discrete, spectrum.record, self.basis
-        sensors = Coverage(
-            discrete.domain, discrete.trace, record.points, self.task.method.boundary, record.name
-        )
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
+        discrete, record, basis = self.discrete, shot.spectrum.record, self.basis
+        sensors = cover(Sensors, self.task, discrete.domain, discrete.trace, record)
         points = Collocation(discrete.domain, self.task.equation, record, sensors)
         layers, history = self._train(points, checkpoint)
         changes, losses, flux_squares = history.T
-        power = np.nanmean(np.abs(record.flux[:, sensors.used]) ** 2)
+        power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
         self._misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
 
         (times, project), x, evaluate = basis.rule(basis.size + 1), discrete.x, jax.jit(network)
@@ -50,18 +62,25 @@ class Pinn:
             changes.tolist(),
             losses.tolist(),
         )
-        return Estimate(discrete, basis, coefficients, sensors.x, sensors.observed, *outcome)
+        return Estimate(
+            discrete, basis, coefficients, basis.band[1], sensors.x, sensors.observed, *outcome
+        )
 
-    def examine(self, spectrum: Spectrum, estimate: Estimate) -> Evidence:
-        misfit, noise, warnings = self._misfit, spectrum.noise, []
+    def examine(self, shot: Shot, estimate: Estimate) -> Evidence:
+        misfit, noise, warnings = self._misfit, shot.spectrum.noise, []
         if estimate.status == "diverged":
-            warnings.append("The training diverged. Lower [pinn] learning_rate.")
+            warnings.append(f"The training diverged. Lower {named('learning_rate')}.")
         elif misfit > POOR_FIT + 1.5 * noise:
             warnings.append(
                 f"The network does not fit the data: its flux is off by {misfit:.0%}, where noise "
-                f'explains {noise:.0%}. Train for longer, or use solver = "carleman".'
+                f"explains {noise:.0%}. Train for longer, or use {named('solver', 'carleman')}."
             )
-        return Evidence({"noise": noise, "misfit": misfit}, warnings)
+        # A network has no posterior, so all that is known of its error is what it fails to fit.
+        figures = {
+            "expected_error": np.sqrt(max(misfit**2 - noise**2, (0.1 * noise) ** 2)),
+            "noise": noise,
+        }
+        return Evidence(figures | {"misfit": misfit}, warnings, findings=shot.record.findings)
 
     def _train(self, points: Collocation, checkpoint: Checkpoint) -> tuple[Layers, np.ndarray]:
         """The network, and for each epoch its weights' change, loss and mean squared misfit."""

@@ -15,10 +15,12 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
+from nls_fem.instrument.record import Record
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.model.equation import Equation
+from nls_fem.model.equation import Equation, dirichlet_facets
 from nls_fem.model.variation import Variation
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import Choice
@@ -29,11 +31,27 @@ PATIENT = 4e6  # that take about a minute, which is spent only if it halves what
 LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
 AMPLE_DURATION = 0.5
 WHOLE_WALL = 0.95  # an observed share that counts as all
+# Sensors this close, in scaled length or in radians of the data's short waves, add under 0.003.
+CLOSE, CLOSE_RADIANS = 0.12, 2.0
 # A frequency goes from resolved to lost over about N^(1/3) modes, and the band ends this many of
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
 MARGIN, PARTIAL_MARGIN = 2.4, 4.2
 MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
+
+
+def close(coverage: Coverage, spectrum: Spectrum) -> bool:
+    """Whether sensors are so close that spreading their readings on the wall loses nothing."""
+    wavenumber = math.sqrt(max(spectrum.top(0.05) - spectrum.lowest, 0))
+    return coverage.spacing < CLOSE or coverage.spacing * wavenumber < CLOSE_RADIANS
+
+
+def cover[Kind: Coverage](
+    kind: type[Kind], task: Task, domain: Domain, trace: Trace, record: Record
+) -> Kind:
+    """A record's sensors on the part of a wall where their quantity is not known to be zero."""
+    readable = dirichlet_facets(domain, task.equation) == (record.data.quantity == "flux")
+    return kind(domain, trace, record.points, task.method.boundary, record.data.name, readable)
 
 
 def enough_time(spectrum: Spectrum, method: Method) -> float | None:
@@ -49,11 +67,14 @@ class Plan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
     def __init__(self, task: Task, spectrum: Spectrum) -> None:
-        self.coarse, self.method = coarse, method = task.geometry.coarse, task.method
+        self.coarse, self.method = coarse, method = (
+            task.geometry.coarse,
+            replace(task.method, **task.repeated),
+        )
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales, self._fixed_mesh = task, self.record.scales, task.geometry.is_mesh
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
-        coverage = Coverage(coarse, trace, self.record.points, method.boundary, self.record.name)
+        self.coverage = coverage = cover(Coverage, task, coarse, trace, self.record)
         self.partial = coverage.observed_fraction < WHOLE_WALL
         self._budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = self._choose_band()
@@ -162,7 +183,9 @@ class Plan:
         domain, degree = self.task.geometry.domain(self.size), self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
         teams = self._budget.teams(layout, len(frequency_slices(self.basis, self.lowest)))
-        return Discretisation(domain, self.task.equation, degree, self.scales.start, teams)
+        return Discretisation(
+            domain, self.task.equation, degree, self.scales.start, self.record.duration, teams
+        )
 
     def weights(self, sensors: int) -> dict[str, Choice]:
         """λ, β, x₀ and ε, for so many sensors in use."""
@@ -177,7 +200,9 @@ class Plan:
         # Read J as a log-likelihood: ε is the data's variance over the field's in the H² norm.
         mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
         modes = coarse.volume / coarse.length**coarse.dim * (mean / 4) ** (coarse.dim / 2)
-        variance = spectrum.noise**2 * modes / (len(self.record.times) * sensors) + MODEL_ERROR**2
+        variance = (
+            spectrum.noise**2 * modes / (len(self.record.times) * max(sensors, 1)) + MODEL_ERROR**2
+        )
         # Past a wall weight of about 8 the equation, not the wall, is what resists the penalty.
         epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon
 

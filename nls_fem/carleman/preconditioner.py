@@ -95,13 +95,14 @@ class SlicedPreconditioner:
             pattern.principal(discrete.mass, discrete.free),
         ]
         gram, m, minus_k, m_t, minus_k_t, weighted, plain = map(self.teams.collect, matrices)
+        on_wall = 0.0 if f.values is None else self.teams.collect(f.values)
         self.factors: list[Factor | MumpsFactor] = []
         with together(discrete.comm):
             for piece in mine:
                 progress("Factoring", len(self.factors), len(mine), "")
                 shift, height = piece.shift, piece.shift - lowest
                 corner = piece.damping * weighted + f.epsilon * (1 + height + height**2) * plain
-                blocks = [[-gram, shift * m + minus_k], [shift * m_t + minus_k_t, corner]]
+                blocks = [[-gram, shift * m + minus_k], [shift * m_t + minus_k_t, corner + on_wall]]
                 self.factors.append(self.teams.factor(blocks, real))
         progress("Factoring", len(mine), len(mine), "")
 

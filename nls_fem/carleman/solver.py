@@ -10,7 +10,9 @@ from nls_fem.carleman.functional import Functional
 from nls_fem.carleman.picard import TIGHT, Iterate, Picard
 from nls_fem.carleman.preconditioner import SlicedPreconditioner
 from nls_fem.discrete.solving import Task
+from nls_fem.instrument.sensors import Sensors
 from nls_fem.linalg.krylov import BlockSolver
+from nls_fem.runtime.parallel import joined
 
 LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
 MOST_CG_STEPS = 200  # in one Picard step
@@ -19,11 +21,11 @@ MOST_CG_STEPS = 200  # in one Picard step
 class Factored:
     """Finds the coefficients U that belong to a load M_Γ F. Collective."""
 
-    def __init__(self, task: Task, functional: Functional, partial: bool) -> None:
+    def __init__(self, task: Task, functional: Functional, lowest: float, partial: bool) -> None:
         self.functional = functional
         self.discrete = functional.discrete
         self.basis = functional.basis
-        self.preconditioner = SlicedPreconditioner(functional, task.lowest, task.progress)
+        self.preconditioner = SlicedPreconditioner(functional, lowest, task.progress)
         self.krylov = BlockSolver(
             self.discrete.comm,
             (self.discrete.size, self.basis.size),
@@ -37,6 +39,12 @@ class Factored:
         self.picard = Picard(
             self.discrete, self.krylov, task.method.acceleration == "auto", partial
         )
+
+    def load(self, sensors: Sensors, times: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """The functional's load, from the used sensors' readings. The ranks share the sensors."""
+        comm = self.discrete.comm
+        mine = np.ascontiguousarray(np.array_split(readings, comm.size, axis=1)[comm.rank])
+        return self.functional.load(sensors, joined(comm, self.basis.project(times, mine)))
 
     def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
         """Ever better coefficients for the equation without its nonlinear term."""

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from nls_fem.carleman.experiments import Experiments
 from nls_fem.carleman.functional import Functional
 from nls_fem.carleman.picard import Iterate
-from nls_fem.carleman.planning import WHOLE_WALL, Plan
+from nls_fem.carleman.planning import WHOLE_WALL, Plan, cover
 from nls_fem.carleman.solver import Factored
 from nls_fem.carleman.weight import CarlemanWeight
-from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Start, Task
+from nls_fem.discrete.solving import Checkpoint, Comparison, Estimate, Evidence, Shot, Start, Task
+from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import Record
+from nls_fem.instrument.residuals import FitTest
 from nls_fem.instrument.sensors import Sensors, place_in_space
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.runtime.parallel import joined
 from nls_fem.trust import verdict
+
+# Of the readings in the band: what the mesh, the band's edge and the check's own steps leave.
+ALLOWANCE = 0.012
+LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
+EXCESS_IN_ERROR = 0.5  # of an excess misfit that is within the allowance
+NUMERICS = 0.001
+FAR_OFF = 0.3  # a misfit that rules out a soliton as the cause of frequencies below the potential
 
 
 class CarlemanPicard:
@@ -23,35 +33,37 @@ class CarlemanPicard:
 
     def __init__(self, task: Task, plan: Plan) -> None:
         self.task, self.plan, self.discrete = task, plan, plan.discretise()
+        band = plan.basis.band
+        self._predictor = Predictor(self.discrete, band, plan.basis.duration)
         self.sensors = self._place(plan.record)
         self._factor()
 
     def _place(self, record: Record) -> Sensors:
-        self._points, discrete = record.points, self.discrete
-        wall = discrete.domain, discrete.trace
-        return Sensors(*wall, record.points, self.task.method.boundary, record.name)
+        self._points = record.points
+        return cover(Sensors, self.task, self.discrete.domain, self.discrete.trace, record)
 
     def _factor(self) -> None:
-        domain, weights = self.discrete.domain, self.plan.weights(int(self.sensors.used.sum()))
+        domain, plan, sensors = self.discrete.domain, self.plan, self.sensors
+        weights = plan.weights(int(sensors.used.sum()))
         lam, beta, x0, epsilon = (choice.value for choice in weights.values())
         weight = CarlemanWeight(domain, lam, beta, place_in_space(domain, np.array([x0]), "x0")[0])
         functional = Functional(
-            self.discrete, self.plan.basis, weight, epsilon, self.sensors.observed
+            self.discrete, plan.basis, weight, epsilon, sensors.observed, plan.record.data.quantity
         )
-        self.factored = Factored(self.task, functional, self.sensors.observed_fraction < WHOLE_WALL)
-        self.choices = self.plan.choices | weights
+        self.factored = Factored(
+            self.task, functional, plan.lowest, sensors.observed_fraction < WHOLE_WALL
+        )
+        self.choices = plan.choices | weights
 
-    def solve(self, spectrum: Spectrum, start: Start, checkpoint: Checkpoint) -> Estimate:
-        discrete, basis, record = self.discrete, self.plan.basis, spectrum.record
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
+        discrete, basis, record = self.discrete, self.plan.basis, shot.spectrum.record
         if not np.array_equal(record.points, self._points):
             before, self.sensors = self.sensors, self._place(record)
             if not np.array_equal(before.observed, self.sensors.observed):
                 self._factor()
-        sensors, method, comm = self.sensors, self.task.method, discrete.comm
-        saved = checkpoint.restore(discrete)
+        sensors, method, saved = self.sensors, self.task.method, checkpoint.restore(discrete)
         state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
-        mine = np.array_split(np.flatnonzero(sensors.used), comm.size)[comm.rank]
-        load = sensors.load(joined(comm, basis.project(record.times, record.flux.take(mine, 1))))
+        load = self.factored.load(sensors, record.times, record.of(sensors.used).values)
 
         def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
             return self.factored.functional.gradient(u, load, ramp)
@@ -67,7 +79,9 @@ class CarlemanPicard:
             )
         checkpoint.offer(discrete, state.pack, needed=state.status == "unfinished")
         history = state.status, state.relative_change, state.residual, state.krylov_iterations
-        return Estimate(discrete, basis, state.u, sensors.x, sensors.observed, *history)
+        return Estimate(
+            discrete, basis, state.u, basis.band[1], sensors.x, sensors.observed, *history
+        )
 
     def _expand(self, start: Start) -> np.ndarray:
         if start is None:
@@ -77,33 +91,77 @@ class CarlemanPicard:
         envelope = start(self.discrete, times) * np.exp(1j * basis.carrier * times)
         return self.discrete.constrained(envelope @ project)
 
-    def examine(self, spectrum: Spectrum, estimate: Estimate) -> Evidence:
+    def examine(self, shot: Shot, estimate: Estimate) -> Evidence:
         """Run the experiments that the settings ask for."""
-        method = self.task.method
-        sensors = self.sensors
-        basis = estimate.basis
-        scales = spectrum.record.scales
-        trials = Experiments(self.factored, sensors, spectrum, self.task.progress)
-        unresolved, curves = spectrum.beyond(basis.band[1]), spectrum.curves(basis.band)
-        figures = {"observed_share": sensors.observed_fraction, "unresolved": unresolved}
-        warnings = [
-            *verdict.about_iteration(estimate),
-            *verdict.about_spectrum(spectrum, basis.band, estimate.mesh_top, sensors.spacing),
-        ]
+        method, sensors, spectrum = self.task.method, self.sensors, shot.spectrum
+        trials = Experiments(self.factored, sensors, spectrum, self._predictor, self.task.progress)
+        lost, warnings = _resolution(spectrum, estimate, sensors.spacing)
+        record, band = trials.record, estimate.basis.band
+        figures = {
+            "observed_share": sensors.observed_fraction,
+            "unresolved": spectrum.beyond(band[1]),
+        }
+        band_noise = spectrum.noise * math.sqrt(
+            min((band[1] - shot.lowest) / spectrum.nyquist / 2, 1)
+        )
+        misfit, comparison, wrong = None, None, 0.0
         if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
-            fit, noise = trials.fit(estimate.initial), trials.band_noise
-            figures |= {"noise": spectrum.noise, "misfit": fit.misfit}
-            figures |= {"band_noise": noise, "band_misfit": fit.band_misfit}
-            warnings += verdict.about_fit(fit.band_misfit, noise, unresolved)
-            if method.checks and not trials.ample:
-                figures["probe_error"] = probe = trials.probe_error()
-                warnings += verdict.about_probe(probe, sensors.observed_fraction)
-            loudest = int(np.nanmean(np.abs(trials.measured), axis=0).argmax())
-            curves |= {
-                "times": scales.clock(trials.times),
-                "measured": trials.measured[:, loudest] / scales.length,
-                "predicted": fit.predicted[:, loudest] / scales.length,
-                "sensor": sensors.x[loudest],
+            comparison = Comparison(
+                record, trials.predict(estimate.initial), np.ones(len(record.points))
+            )
+            low = max(band[0], min(shot.lowest, spectrum.bottom(0.03)))
+            test = FitTest(record.times, record.points, "complex", (low, max(band[1], low)))
+            misfit = test(comparison.predicted - record.values, record.values)
+            band_noise, failed = misfit.band_noise, misfit.exceeds(ALLOWANCE + lost)
+            figures |= {
+                "noise": spectrum.noise,
+                "misfit": misfit.total,
+                "excess_misfit": misfit.excess,
             }
-        std = trials.deviation(estimate.coefficients, method.std_draws) if method.std else None
-        return Evidence(figures, warnings, curves, std)
+            figures |= {"band_noise": band_noise, "band_misfit": misfit.band_total}
+            wrong = misfit.excess * (verdict.MODEL_ERROR if failed else EXCESS_IN_ERROR)
+            if failed:
+                warnings.append(verdict.unexplained(misfit, record))
+        spread = trials.noise_error(band_noise)
+        if method.checks and not trials.ample:
+            figures["probe_error"] = trials.probe_error()
+            spread = max(spread, figures["probe_error"])
+        warnings += verdict.about_spread(spread, {"noise": spectrum.noise} | figures, record)
+        if gap := record.gap:
+            warnings.append(
+                f"Every sensor has a gap of {gap:.0%} of the record or more, which is too long to "
+                "bridge well."
+            )
+        if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
+            warnings, wrong = [verdict.CONJUGATE], 1.0
+        unfinished = 0.0 if estimate.status == "converged" else [1.0, *estimate.relative_change][-1]
+        expected = math.hypot(spread, LOST_IN_ERROR * lost, wrong, unfinished, NUMERICS)
+        return Evidence(
+            {"expected_error": min(expected, 1.5)} | figures,
+            warnings,
+            spectrum.curves(band),
+            std=trials.deviation(estimate.coefficients, method.std_draws) if method.std else None,
+            findings=[
+                *record.findings,
+                *(d for d in record.doubts if d.sensor not in spectrum.record.sensors),
+            ],
+            comparison=comparison,
+            misfit=misfit,
+        )
+
+
+def _resolution(spectrum: Spectrum, estimate: Estimate, spacing: float) -> tuple[float, list[str]]:
+    """The share of the field that the band or the mesh misses, and warnings of that."""
+    (low, high), time, lowest = estimate.basis.band, spectrum.record.scales.time, spectrum.lowest
+    below = math.sqrt(max(1 - spectrum.beyond(low - 2 * spectrum.resolution) ** 2, 0))
+    # The spectrum is blurred, and the basis fades out gradually beyond its band.
+    outside = math.hypot(spectrum.beyond(high + 2 * spectrum.resolution), below)
+    # The spectrum spreads each frequency over one and a half of its resolved intervals.
+    carried = lowest + verdict.MESH_REACH * (estimate.mesh_top - lowest) + 1.5 * spectrum.resolution
+    coarse = spectrum.beyond(carried) * (carried < high)
+    warnings = [
+        *verdict.about_band(outside, (low, high), time),
+        *verdict.about_mesh(coarse, carried / time),
+        *verdict.about_sampling(spectrum, high, spacing),
+    ]
+    return max(outside, coarse), warnings

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,9 @@ from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.model.equation import Coefficient, Equation
+from nls_fem.io.measurements import read_measurements
+from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.equation import Equation
 from nls_fem.model.expressions import Expression
 from nls_fem.runtime.parallel import Comm, from_root, on_root, together
 from nls_fem.runtime.text import require_file
@@ -29,14 +31,24 @@ _FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadat
 class Case:
     """Every method is collective."""
 
-    def __init__(self, path: Path, comm: Comm) -> None:
+    def __init__(self, path: Path, comm: Comm, overrides: Sequence[str] = ()) -> None:
         self.path, self.comm = path, comm
         with together(comm):
-            self.settings = settings = read_settings(path)
+            self.settings = settings = read_settings(path, overrides)
         table = settings.equation
         with self.blamed():
+            if (table.p is None) == (table.nonlinearity is None):
+                fault = (
+                    "p is missing; or give nonlinearity"
+                    if table.p is None
+                    else "takes p or nonlinearity, not both"
+                )
+                raise InputError(f"[equation] {fault}.")
             self.equation = Equation(
-                p=table.p,
+                p=table.p or 3.0,
+                nonlinearity=table.nonlinearity,
+                loss=_coefficient(table.loss),
+                neumann=table.neumann,
                 q=_coefficient(table.q),
                 potential=_coefficient(table.potential),
                 dispersion=table.dispersion,
@@ -71,6 +83,44 @@ class Case:
         mesh = self.settings.mesh
         return Geometry(self.file(mesh.file), scale=mesh.scale, comm=self.comm)
 
+    @property
+    def warnings(self) -> list[str]:
+        """About coordinates in the expressions that the domain does not vary."""
+        domain, table = self.geometry.coarse, self.settings.equation
+        formulas = {
+            "q": table.q,
+            "potential": table.potential,
+            "loss": table.loss,
+            "u0": self.truth,
+        }
+        return [
+            f"{key} uses {'xyz'[axis]}, which is {domain.bounds[0, axis]:g} all over this domain. "
+            "A coordinate along which the wave travels is the time, t."
+            for key, formula in formulas.items()
+            for axis in range(3)
+            if formula and "xyz"[axis] in formula.variables and axis not in domain.axes
+        ]
+
+    def read(self, file: Path) -> Measurements:
+        """A file of readings, taken as `[data]` says."""
+        table = self.settings.data
+        # Simulated readings bring the positions that they were simulated at.
+        own = table.sensors and file != self.default_folder("simulate") / "flux.npz"
+        sensors = self.file(table.sensors) if own else None
+        return read_measurements(
+            file, self.comm, quantity=table.quantity, part=table.part, sensors=sensors
+        )
+
+    def shot(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """The initial field and the final time, which a simulation and a design both need."""
+        truth, times = self.truth, self.settings.simulate.times
+        final = self.settings.equation.final_time
+        if truth is None:
+            raise InputError("[initial] u0 is missing, and a simulation starts from it.")
+        if final is None and times is None:
+            raise InputError("[equation] final_time is missing, and a simulation needs it.")
+        return lambda x: truth(x), max(times) if final is None else final
+
     def data_files(self) -> list[Path]:
         if self.settings.data.file:
             return [self.file(name) for name in self.settings.data.file]
@@ -92,7 +142,13 @@ class Case:
             }
             parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
         if data is not None:
-            parts["the data"] = b"".join(a.tobytes() for a in (data.points, data.times, data.flux))
+            arrays = [
+                data.points,
+                data.times,
+                data.flux,
+                *([] if data.sigma is None else [data.sigma]),
+            ]
+            parts["the data"] = b"".join(a.tobytes() for a in arrays)
         return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
 
 

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from nls_fem.case.case import Case
 from nls_fem.discrete.solving import Task
-from nls_fem.errors import InputError
 from nls_fem.forward.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
-from nls_fem.reconstruction.problem import InverseProblem, planned_size
+from nls_fem.io.table import read_positions
+from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
-from nls_fem.runtime.parallel import Progress
+from nls_fem.reconstruction.stages import planned_size
+from nls_fem.runtime.parallel import Progress, from_root
 from nls_fem.settings.values import Choice
+
+if TYPE_CHECKING:
+    from nls_fem.likelihood.design import Design
 
 # A resumed run repeats these choices, which on other ranks or with other memory could differ.
 _PINNED = ("size", "degree", "cutoff", "carrier", "final_time")
@@ -51,15 +60,12 @@ class Runner:
         self, path: Path, size: float | None, degree: int | None, finer_than: float | None
     ) -> tuple[Simulation, Measurements]:
         case, settings = self.case, self.case.settings
-        if (truth := case.truth) is None:
-            raise InputError("[initial] u0 is missing, and a simulation starts from it.")
-        if settings.equation.final_time is None:
-            raise InputError("[equation] final_time is missing, and a simulation needs it.")
         simulation = simulate(
-            case.geometry,
-            case.equation,
-            lambda x: truth(x),
-            settings.equation.final_time,
+            *(case.geometry, case.equation, *case.shot()),
+            sensors=self._sensors,
+            times=settings.simulate.times,
+            quantity=settings.data.quantity,
+            part=settings.data.part or "complex",
             size=settings.simulate.size or size,
             degree=settings.simulate.degree or degree,
             time_step=settings.simulate.time_step,
@@ -71,7 +77,36 @@ class Runner:
             _checkpoint=self._checkpoint(path, case.identity("initial", "simulate")),
         )
         noise = settings.simulate.noise, settings.simulate.seed
+        simulation = replace(simulation, warnings=(*case.warnings, *simulation.warnings))
         return simulation, simulation.measurements.with_noise(*noise)
+
+    @cached_property
+    def _sensors(self) -> np.ndarray | None:
+        wanted = self.case.settings.simulate.sensors or self.case.settings.data.sensors
+        if isinstance(wanted, str):
+            return from_root(self.case.comm, lambda: read_positions(self.case.file(wanted))[0])
+        return wanted and self.design(wanted).points
+
+    def design(self, sensors: int) -> Design:
+        """So many sensors, placed for the case's field, noise and sampling."""
+        from nls_fem.likelihood.design import design
+
+        case, (initial, final) = self.case, self.case.shot()
+        table, start = case.settings.simulate, case.method.start_time or 0.0
+        given: dict[str, Any] = {"noise": table.noise / 2**0.5} if table.noise else {}
+        if table.times or table.time_step:
+            given["samples"] = len(table.times or []) or math.ceil(
+                (final - start) / table.time_step
+            )
+        return design(
+            *(case.geometry, case.equation, initial, final, sensors),
+            quantity=case.settings.data.quantity,
+            part=case.settings.data.part or "complex",
+            boundary=case.method.boundary,
+            start_time=start,
+            progress=self.progress,
+            **given,
+        )
 
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
@@ -81,6 +116,7 @@ class Runner:
             petsc_options=case.settings.petsc,
             progress=self.progress,
             _repeated={key: Choice(*choice) for key, choice in pinned.items()},
+            _warnings=case.warnings,
         )
         return self._problem.choices
 

@@ -3,24 +3,35 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationError,
+    create_model,
+)
 
-from nls_fem.case.syntax import read_toml
+from nls_fem.case.syntax import overridden, read_toml
 from nls_fem.errors import InputError
 from nls_fem.io.versions import require_known
 from nls_fem.model.expressions import Expression
 from nls_fem.settings.method import KINDS, SETTINGS
 from nls_fem.settings.values import (
+    LISTED,
     Count,
     Degree,
     Names,
     NonNegative,
     Number,
+    Part,
     Positive,
+    Quantity,
     SchemeName,
     Seed,
     complaint,
@@ -62,9 +73,12 @@ TABLES = {
     "mesh": _table("mesh", file=(str, ...), scale=(Positive, 1.0)),
     "equation": _table(
         "equation",
-        p=(Annotated[Number, Field(gt=1)], ...),
+        p=(Annotated[Number, Field(gt=1)] | None, None),
+        nonlinearity=(Annotated[Expression, BeforeValidator(_formula("s"))] | None, None),
         q=(Timed, Expression("1")),
-        potential=(Steady, Expression("0")),
+        potential=(Timed, Expression("0")),
+        loss=(Steady, Expression("0")),
+        neumann=(Annotated[StrictBool | Names, Field(union_mode="left_to_right")], False),
         dispersion=(Number, 1.0),
     ),
     "initial": _table("initial", u0=(Steady, ...)),
@@ -74,10 +88,18 @@ TABLES = {
         time_step=(Positive | None, None),
         size=(Positive | None, None),
         degree=(Degree | None, None),
+        sensors=(Annotated[Count | str, Field(union_mode="left_to_right")] | None, None),
+        times=(Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
         noise=(NonNegative, 0.0),
         seed=(Seed, 0),
     ),
-    "data": _table("data", file=(Annotated[Names, Field(min_length=1)] | None, None)),
+    "data": _table(
+        "data",
+        file=(Annotated[Names, Field(min_length=1)] | None, None),
+        quantity=(Quantity | None, None),
+        part=(Part | None, None),
+        sensors=(str | None, None),
+    ),
     **{name: _table(name) for name in ("method", "carleman", "pinn")},
     "output": _table(
         "output",
@@ -99,15 +121,18 @@ def keys_of(table: type[Table]) -> list[str]:
     return [field.alias or name for name, field in table.model_fields.items()]
 
 
-def read_settings(path: Path) -> Any:
-    """Validate a case file, and report all its mistakes together."""
-    tables = read_toml(path)
+def read_settings(path: Path, overrides: Sequence[str] = ()) -> Any:
+    """Validate a case file, with overrides such as `equation.q=2`; tell all its mistakes."""
+    tables = overridden(read_toml(path), overrides)
     require_known(tables.get("format_version", 1), path)
     try:
         return Settings.model_validate(tables)
     except ValidationError as failure:
-        faults = dict.fromkeys(_describe(error) for error in failure.errors())
-        raise InputError("\n".join(f"{path}: {fault}" for fault in faults)) from None
+        # A key that may be of two kinds fails as both.
+        faults = {error["loc"][:2]: _describe(error) for error in reversed(failure.errors())}
+        raise InputError(
+            "\n".join(f"{path}: {fault}" for fault in reversed(faults.values()))
+        ) from None
 
 
 def _describe(error: Mapping[str, Any]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,23 @@ def read_toml(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         hint = " Write numbers without commas, and text in quotes." if "=" in line else ""
         raise InputError(f"{path}: not valid TOML: {error}: {line!r}.{hint}") from None
+
+
+def overridden(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """The tables with each `table.key=value` applied. What is no TOML value is taken as text."""
+    for override in overrides:
+        name, equals, text = override.partition("=")
+        table, dot, key = name.strip().lower().partition(".")
+        if not (equals and dot and key and isinstance(tables.setdefault(table, {}), dict)):
+            raise InputError(f"--set takes table.key=value, as in equation.q=2, not {override!r}.")
+        try:
+            tables[table][key] = tomllib.loads(_mended(f"value = {text}"))["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            listed = re.fullmatch(r"\[(.*)\]", text.strip())  # a shell has eaten the quotes
+            tables[table][key] = re.split(r"\s*,\s*", listed[1].strip()) if listed else text.strip()
+        if table == "equation" and key in ("p", "nonlinearity"):
+            tables[table].pop({"p": "nonlinearity", "nonlinearity": "p"}[key], None)
+    return tables
 
 
 def _mended(text: str) -> str:

@@ -11,13 +11,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
-from nls_fem.cli.console import Console
+from nls_fem.cli.console import Console, outcome_of
 from nls_fem.io import folder as folders
-from nls_fem.io import results
+from nls_fem.io import saving
 from nls_fem.io.folder import read_summary
-from nls_fem.io.measurements import read_measurements, write_measurements
+from nls_fem.io.measurements import write_measurements
+from nls_fem.io.summary import describe_simulation
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import from_root, on_root
 
@@ -30,9 +33,10 @@ class Job:
     def __init__(self, arguments: Namespace) -> None:
         self.arguments, self.comm = arguments, MPI.COMM_WORLD
         self.console = Console(self.comm.rank == 0)
-        self.case = Case(arguments.path, self.comm)
+        self.case = Case(arguments.path, self.comm, arguments.set)
         self.folder: Path = arguments.output or self.case.default_folder(arguments.command)
-        self.runner = Runner(self.case, arguments.resume, self.console)
+        self.runner = Runner(self.case, getattr(arguments, "resume", False), self.console)
+        self.overrides = {"overrides": arguments.set} if arguments.set else {}
 
     def claim(self, folder: Path, *also: str) -> None:
         on_root(self.comm, lambda: folders.claim(folder, self.arguments.overwrite, also))
@@ -40,7 +44,9 @@ class Job:
     def write(self, draft: Path, result: Reconstruction, **more: Any) -> dict[str, Any]:
         self.console("Writing", 0, None, "")
         frames = self.case.settings.output.frames
-        return results.write_reconstruction(draft, result, self.case.truth, frames, more)
+        return saving.write_reconstruction(
+            draft, result, self.case.truth, frames, more | self.overrides
+        )
 
     def conclude(self, folder: Path, summary: dict[str, Any]) -> int:
         """Draw, now that the results are safe, and say how it went."""
@@ -49,7 +55,8 @@ class Job:
         if not self.arguments.no_plots:
             self.console("Drawing", 0, None, "")
             on_root(self.comm, lambda: _draw(folder))
-        self.console.say("\n".join(_findings(summary)))
+        self.console.say("\n".join(outcome_of(summary)))
+        self.console.warn(summary.get("notes", []), "note")
         self.console.warn(summary["warnings"])
         if not self.arguments.no_plots:
             self.console.say(f"Picture:  {folder / 'report.png'}")
@@ -73,8 +80,13 @@ def simulate(arguments: Namespace) -> int:
         began = perf_counter()
         simulation, data = job.runner.simulate(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
-        with results.drafting(job.comm, job.folder) as draft:
-            summary = results.write_simulation(draft, simulation, data, perf_counter() - began)
+        with saving.drafting(job.comm, job.folder) as draft:
+            summary = saving.write_simulation(
+                draft,
+                simulation,
+                data,
+                job.overrides | {"seconds": {"total": perf_counter() - began}},
+            )
         job.console.say(f"Flux:     {job.folder / 'flux.npz'}")
         return job.conclude(job.folder, summary)
 
@@ -90,13 +102,13 @@ def reconstruct(arguments: Namespace) -> int:
                 job.claim(folder)
         for number, (folder, file) in enumerate(shots.items()):
             if not number or folder not in done:
-                data = read_measurements(file, job.comm)
+                data = job.case.read(file)
             if not number:  # its settings serve for all, in a resumed series too
                 job.console.show_choices("Reconstruction", job.runner.set_up(data, folder))
             if folder not in done:
                 job.console.say(f"Data: {file}")
                 result = job.runner.reconstruct(data, folder)
-                with results.drafting(job.comm, folder) as draft:
+                with saving.drafting(job.comm, folder) as draft:
                     summary = job.write(draft, result, data=str(file))
                 status = max(status, job.conclude(folder, summary))
         return status
@@ -107,15 +119,34 @@ def run(arguments: Namespace) -> int:
         job.claim(job.folder, "flux.npz")
         simulation, data = job.runner.simulate_finer(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
-        described = results.describe_simulation(simulation)
+        described = describe_simulation(simulation)
         job.console.warn(simulation.warnings)
         del simulation  # only the sensors' readings go on
         job.console.show_choices("Reconstruction", job.runner.set_up(data, job.folder))
         result = job.runner.reconstruct(data, job.folder)
-        with results.drafting(job.comm, job.folder) as draft:
+        with saving.drafting(job.comm, job.folder) as draft:
             write_measurements(draft / "flux.npz", data, job.comm)
             summary = job.write(draft, result, simulation=described)
         return job.conclude(job.folder, summary)
+
+
+def design(arguments: Namespace) -> int:
+    with _job(arguments) as job:
+        path = arguments.output or job.case.file(f"{job.case.path.stem}-sensors.csv")
+        on_root(job.comm, lambda: folders.claim_file(path, arguments.overwrite))
+        found = job.runner.design(arguments.sensors)
+
+        def save() -> None:
+            header = ",".join("xyz"[: found.points.shape[1]])
+            with folders.replacing(path, overwrite=True) as draft:
+                np.savetxt(draft, found.points, "%.9g", ",", header=header, comments="")
+
+        on_root(job.comm, save)
+        job.console.say(
+            f"Sensors:  {path}\nExpected error with these {len(found.points)}: "
+            f"{found.expected_error:.2g}"
+        )
+        return 0
 
 
 def _shots(files: list[Path], folder: Path) -> dict[Path, Path]:
@@ -135,21 +166,3 @@ def _draw(folder: Path) -> None:
     from nls_fem.plotting.pictures import plot  # slow to load
 
     plot(folder)
-
-
-def _findings(summary: dict[str, Any]) -> Iterator[str]:
-    size = f"{summary['mesh']['dofs']} dofs, {summary['seconds']['total']:.1f} s"
-    if "residual" not in summary:
-        yield f"Simulated with {size}."
-        return
-    outcome = "Converged" if summary["converged"] else "NOT converged"
-    steps = f"{len(summary['residual'])} Picard and {summary['krylov_iterations']} CG steps"
-    yield f"{outcome} after {steps}; {size}." if summary["krylov_iterations"] else f"Done; {size}."
-    if "misfit" in (trust := summary["trust"]):
-        which = "recovered" if summary["parameters"].get("prior", "none") == "none" else "plain"
-        yield (
-            f"The {which} field's flux misses the data by {trust['misfit']:.1%}; "
-            f"the noise is about {trust['noise']:.1%}."
-        )
-    if "error" in summary:
-        yield f"Relative L² error against u0: {summary['error']:.4f}"

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from time import monotonic
 from typing import Any
 
-from nls_fem.settings.values import DEFAULT, Choice
+import numpy as np
+
+from nls_fem.settings.values import DEFAULT, GIVEN, Choice
 
 LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no terminal
 
@@ -57,15 +59,51 @@ class Console:
         if self.speaks:
             print(text, flush=True)
 
-    def warn(self, warnings: Iterable[str]) -> None:
+    def warn(self, warnings: Iterable[str], kind: str = "warning") -> None:
         self.clear()
         for warning in warnings if self.speaks else []:
-            print(f"warning: {warning}", file=sys.stderr, flush=True)
+            print(f"{kind}: {warning}", file=sys.stderr, flush=True)
 
     def show_choices(self, title: str, choices: Mapping[str, Choice]) -> None:
         telling = {k: c for k, c in choices.items() if c.reason != DEFAULT}
         lines = [f"  {k:<15}{_brief(c.value):<12} {c.reason}" for k, c in telling.items()]
         self.say("\n".join([title, *lines]))
+
+
+def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
+    """The lines that end a run."""
+    size = f"{summary['mesh']['dofs']} dofs, {summary['seconds']['total']:.1f} s"
+    if "residual" not in summary:
+        yield f"Simulated with {size}."
+        return
+    trust, fitted, work = summary["trust"], summary["fitted"], []
+    if summary["krylov_iterations"]:
+        work.append(
+            f"{len(summary['residual'])} Picard and {summary['krylov_iterations']} CG steps"
+        )
+    if fitted:
+        work.append(f"{fitted['gradients']} gradients in {fitted['modes']} modes")
+    state = "Converged" if summary["converged"] else "NOT converged"
+    yield f"{state} after {', then '.join(work)}; {size}." if work else f"Done; {size}."
+    if summary["reasons"]["refine"] not in (GIVEN, DEFAULT):
+        yield f"Second stage {'used' if fitted else 'not used'}: {summary['reasons']['refine']}."
+    which = "recovered" if summary["parameters"]["prior"] == "none" else "plain"
+    if "misfit" in trust:
+        yield (
+            f"The {which} field misses the data by {trust['misfit']:.1%}; the noise is about "
+            f"{trust['noise']:.1%}."
+        )
+    if "q_factor" in fitted:
+        yield f"Fitted factor on q: {fitted['q_factor']:.4f} ± {fitted['q_factor_std']:.2g}"
+    for name in ("gains", "offsets"):
+        if f"{name}_std" in fitted:
+            sizes, spread = np.abs(fitted[name]), np.nanmedian(fitted[f"{name}_std"])
+            moduli = f"{np.nanmin(sizes):.3g} to {np.nanmax(sizes):.3g}"
+            yield f"Fitted {name}: moduli {moduli}, each ± {spread:.2g}"
+    yield f"Expected error of the {which} field: {trust['expected_error']:.2g}"
+    if "error" in summary:
+        phase = "" if summary["phase_known"] else ", up to the phase"
+        yield f"Relative L² error against u0{phase}: {summary['error']:.4f}"
 
 
 def _brief(value: object) -> str:

@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 from nls_fem.errors import InputError, Interrupted, ToolchainError
-from nls_fem.runtime import toolchain
+from nls_fem.runtime import advice, toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
@@ -38,8 +38,18 @@ def parser() -> argparse.ArgumentParser:
         sub.set_defaults(module=module)
         return sub
 
+    def case_command(name: str, does: str) -> argparse.ArgumentParser:
+        sub, example = (
+            command(name, does, "CASE.toml", "cases"),
+            "as in equation.q=2; may be repeated",
+        )
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help=example
+        )
+        return sub
+
     for name, does in _CASE_COMMANDS.items():
-        sub = command(name, does, "CASE.toml", "cases")
+        sub = case_command(name, does)
         sub.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where results go")
         sub.add_argument("--no-plots", action="store_true", help="draw no pictures")
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
@@ -47,6 +57,15 @@ def parser() -> argparse.ArgumentParser:
         if name == "reconstruct":
             does = "measurements instead of [data] file; several share one set-up"
             sub.add_argument("--data", type=Path, nargs="+", metavar="FILE", help=does)
+    sub = case_command("design", "where to put sensors, and the error to expect")
+    sub.add_argument("--sensors", type=int, required=True, metavar="N", help="how many")
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file of positions")
+    sub.add_argument("--overwrite", action="store_true", help="replace that file")
+    sub = command("export", "a result's field on a regular grid", "FOLDER", "tools")
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help=".npz, .mat, .h5 or .csv")
+    sub.add_argument("--grid", type=int, metavar="N", help="points along each axis")
+    sub.add_argument("--time", type=float, metavar="T", help="the field then, not the initial one")
+    sub.add_argument("--overwrite", action="store_true", help="replace that file")
     sub = command("plot", "pictures from a finished run", "FOLDER", "tools")
     sub.add_argument("--animate", action="store_true", help="also write field.gif")
     sub.add_argument("--interactive", action="store_true", help="open a PyVista window")
@@ -60,6 +79,7 @@ def main(argv: list[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the ranks fill the cores
     arguments = parser().parse_args(argv)
+    advice.COMMAND_LINE.set(True)
     if arguments.version:
         return _version()
     if arguments.command is None:

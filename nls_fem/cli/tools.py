@@ -1,4 +1,4 @@
-"""The commands that take no case file: plot, mesh and init."""
+"""The commands that take no case file: export, plot, mesh and init."""
 
 from __future__ import annotations
 
@@ -11,6 +11,19 @@ from pathlib import Path
 from nls_fem.errors import InputError
 
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
+
+
+def export(arguments: Namespace) -> int:
+    from nls_fem.io import export, loading
+
+    result, path = (
+        loading.load_result(arguments.path),
+        arguments.output or arguments.path / "field.npz",
+    )
+    export.export(result, path, arguments.grid, arguments.time, arguments.overwrite)
+    if result.domain.comm.rank == 0:
+        print(path)
+    return 0
 
 
 def plot(arguments: Namespace) -> int:

@@ -14,13 +14,25 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
 from nls_fem.linalg.pattern import Pattern, as_function
 from nls_fem.linalg.teams import Inverse, Teams
-from nls_fem.model.equation import Equation, Sampler, dirichlet_facets, scales_of
-from nls_fem.runtime.parallel import largest
+from nls_fem.model.coefficients import Sampler
+from nls_fem.model.equation import (
+    COEFFICIENTS,
+    Equation,
+    dirichlet_facets,
+    scales_of,
+    steady_potential,
+)
+from nls_fem.runtime.parallel import largest, quantiles
+
+# The loss and the stirring count for less in a step's length: they commute with their own half
+# steps, and the field is weak where they are strong.
+LINEAR_ALLOWANCE = 0.25
 
 
 class Discretisation:
     """Real matrices and masks on this rank's own dofs. Every method is collective.
 
+    The stiffness holds the potential's mean over the scaled `duration`, and `rate` the rest.
     `teams` asks for that many teams of ranks with MUMPS, instead of one kernel on each rank.
     """
 
@@ -30,6 +42,7 @@ class Discretisation:
         equation: Equation,
         degree: int,
         start: float = 0.0,
+        duration: float = 1.0,
         teams: int | None = None,
     ) -> None:
         self.domain, self.equation, self.degree, self.comm = domain, equation, degree, domain.comm
@@ -47,22 +60,30 @@ class Discretisation:
         self.teams = Teams(self.pattern, teams)
         self.mass = self.pattern.assemble(mass)
         self.laplace = self.assemble(forms.stiffness(*self.arguments))
-        self.stiffness = self.laplace + self._potential_matrix()
+        self.stiffness = self.laplace + self._potential_matrix(duration)
         self.trace = Trace(domain, space)
         self.dirichlet = dirichlet_facets(domain, equation)
         self.free = ~self.trace.owned_on(self.dirichlet)
-        self._q = Sampler("q", equation.q, space)
+        self._samplers = {
+            name: Sampler(name, getattr(equation, name), space, time=equation.time)
+            for name in COEFFICIENTS
+        }
+        self.loss = self._sample("loss", 0.0)
+        self.lossy = largest(self.comm, np.abs(self.loss)) > 0
+        self._moves = {name: equation.moves(name) for name in COEFFICIENTS}
 
     def constant(self, value: np.ndarray | float) -> fem.Constant:
         return fem.Constant(self.domain.mesh, np.asarray(value, float))
 
-    def assemble(self, form: ufl.Form) -> np.ndarray:
-        return self.pattern.assemble(self._compile(form))
+    def assemble(self, form: ufl.Form, facets: np.ndarray | None = None) -> np.ndarray:
+        """A form's matrix. Its `ds` is over a mask of the wall's facets, or over all."""
+        return self.pattern.assemble(self._compile(form, facets))
 
-    def _compile(self, form: ufl.Form) -> fem.Form:
+    def _compile(self, form: ufl.Form, mask: np.ndarray | None = None) -> fem.Form:
         # One rule for all forms: the estimate for a weight or a curved cell is needlessly high.
         rule = {"quadrature_degree": 2 * self.degree + 2}
         facets = np.c_[self.domain.wall.own_cells, self.domain.wall.own_sides].astype(np.int32)
+        facets = facets if mask is None else facets[mask[self.domain.wall.own]]
         wall = {"subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
         integrals = [
             integral.reconstruct(
@@ -72,35 +93,41 @@ class Discretisation:
         ]
         return fem.form(ufl.Form(integrals), dtype=np.float64)
 
-    def _potential_matrix(self) -> np.ndarray:
-        potential, time = self.equation.potential, self.scales.time
-        self.potential = time * Sampler("potential", potential, self.space)()[: self.size]
+    def _potential_matrix(self, duration: float) -> np.ndarray:
+        over = self.scales, duration
+        self.potential = steady_potential(self.equation, self.space, *over)[: self.size]
         self.lowest = -largest(self.comm, -self.potential)
-        if isinstance(potential, Number):
+        if isinstance(self.equation.potential, Number):
             return self.lowest * self.mass
         broken = fem.functionspace(self.domain.mesh, ("Discontinuous Lagrange", self.degree))
         weight = fem.Function(broken, dtype=np.float64)
-        weight.x.array[:] = time * Sampler("potential", potential, broken)()
+        weight.x.array[:] = steady_potential(self.equation, broken, *over)
         return self.assemble(forms.mass(*self.arguments, weight))
 
     def strength(self, t: float) -> np.ndarray:
         """The scaled q at the dofs, at a scaled time."""
-        return self._sample_q(t) if self.equation.varies_in_time else self._steady_strength
+        return self._sample("q", t) if self._moves["q"] else self._steady_strength
+
+    def stirring(self, t: float) -> np.ndarray | float:
+        """What the potential has at a time beyond the mean that is in the stiffness."""
+        return self._sample("potential", t) - self.potential if self._moves["potential"] else 0.0
 
     @cached_property
     def _steady_strength(self) -> np.ndarray:
-        return self._sample_q(0.0)
+        return self._sample("q", 0.0)
 
-    def _sample_q(self, t: float) -> np.ndarray:
-        clock = float(self.scales.clock(t))
-        if self.equation.time is not None:
-            self.equation.time.value = clock
-        return self.scales.time * self._q(clock)[: self.size]
+    def _sample(self, name: str, t: float) -> np.ndarray:
+        return self.scales.time * self._samplers[name](float(self.scales.clock(t)))[: self.size]
 
     @cached_property
     def x(self) -> np.ndarray:
         """The dofs' coordinates [dof, xyz]."""
         return self.space.tabulate_dof_coordinates()[: self.size]
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Quantiles of the potential above its least value."""
+        return quantiles(self.comm, self.potential) - self.lowest
 
     @cached_property
     def highest(self) -> float:
@@ -116,9 +143,19 @@ class Discretisation:
         """The inverse of a positive-definite matrix on the free dofs."""
         return Inverse(self.teams, self.pattern.principal(matrix, self.free))
 
-    def rate(self, u: np.ndarray, t: float) -> np.ndarray:
-        """How fast the nonlinear term turns each dof's phase, at a scaled time."""
-        return self.strength(t) * self.equation.law(u.real**2 + u.imag**2)
+    def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
+        """How fast the nonlinear term and the stirring turn each dof's phase, at a scaled time."""
+        law = self.equation.law(u.real**2 + u.imag**2)
+        return q_factor * self.strength(t) * law - self.stirring(t)
+
+    def fastest_rate(self, u: np.ndarray, duration: float) -> float:
+        """The largest `rate` or loss that matters to a field like this during a scaled duration."""
+        times = np.linspace(0, 1, 12) ** 1.3 * duration if self.equation.varies_in_time else [0.0]
+        # A logarithmic law is fastest where there is no field to turn.
+        bright = np.abs(u) >= 0.01 * largest(self.comm, np.abs(u))
+        rates = [(self.rate(u, t) + self.stirring(t)) * bright for t in times]
+        linear = [LINEAR_ALLOWANCE * np.hypot(self.stirring(t), self.loss) for t in times]
+        return largest(self.comm, np.abs(rates + linear))
 
     @cached_property
     def solve_mass(self) -> Inverse:

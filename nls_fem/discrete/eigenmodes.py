@@ -1,7 +1,7 @@
 """The eigenmodes of −Δ + V under the wall's condition, from SLEPc.
 
-Lanczos's cost grows with the square of the modes that it seeks, so the band is cut into windows.
-Each is one rank's own problem, shifted to its centre and inverted by the compiled kernel.
+Krylov–Schur's cost grows with the square of the modes that it seeks, so the band is cut into
+windows. Each is one rank's own problem, shifted to its centre and inverted by the compiled kernel.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -18,12 +19,15 @@ from scipy import linalg, sparse
 from slepc4py import SLEPc
 
 from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.ldl import Analysis, Factor
-from nls_fem.linalg.pattern import symmetric_mat
+from nls_fem.linalg.pattern import sparse_product
 from nls_fem.runtime.parallel import joined, together, total
 
-WINDOW = {1: 40, 2: 40, 3: 90}  # modes; fewer pay for more factors, more for longer Lanczos bases
+WINDOW = {1: 30, 2: 30, 3: 45}  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
+TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalues are then right to rounding
+GLANCE = 0.03  # the tolerance of a search for modes that were missed
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,37 +36,39 @@ class Eigenmodes:
     vectors: np.ndarray  # owned dofs × modes, real and orthonormal under M
 
 
-def weyl_count(discrete: Discretisation, height: float) -> float:
-    """About how many eigenvalues lie within `height` of the potential's least value."""
-    dim, domain = discrete.domain.dim, discrete.domain
-    ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (2 * math.pi) ** dim
-    kinetic = np.maximum(height + discrete.lowest - discrete.potential, 0) ** (dim / 2)
-    mean = float(total(discrete.comm, kinetic.sum())) / discrete.dofs
-    return ball * domain.volume / domain.length**dim * mean
+_KEPT: WeakKeyDictionary[Discretisation, tuple[float, Eigenmodes]] = WeakKeyDictionary()
 
 
 def eigenmodes(discrete: Discretisation, height: float) -> Eigenmodes:
-    """All modes up to `height` above the potential's least value. Collective."""
-    comm, pattern, ladder = discrete.comm, discrete.pattern, np.linspace(0, height, 101)
-    counts = [weyl_count(discrete, rung) for rung in ladder]
-    windows = 2 * math.ceil(counts[-1] / WINDOW[discrete.domain.dim] / 2) or 1
-    ends = np.r_[-1, np.interp(np.linspace(0, counts[-1], windows + 1), counts, ladder)[1:]]
-    free, x = joined(comm, discrete.free), joined(comm, discrete.x) / discrete.domain.length
-    rows = (
-        joined(comm, pattern.global_column),
-        np.r_[0, joined(comm, np.diff(pattern.start)).cumsum()],
-    )
+    """All modes up to `height` above the potential's least value. Collective; found only once."""
+    if discrete not in _KEPT or _KEPT[discrete][0] < height:
+        _KEPT[discrete] = height, _solve(discrete, height)
+    modes = _KEPT[discrete][1]
+    count = np.searchsorted(modes.values, discrete.lowest + height, "right")
+    return Eigenmodes(modes.values[:count], modes.vectors[:, :count])
+
+
+def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
+    comm, pattern, free = discrete.comm, discrete.pattern, joined(discrete.comm, discrete.free)
+    x, (ends, expected) = discrete.x / discrete.domain.length, _windows(discrete, height)
+    start = np.r_[0, joined(comm, np.diff(pattern.start)).cumsum()]
+    column, places = joined(comm, pattern.global_column), joined(comm, x)[free]
     mass, stiffness = (
-        sparse.csr_array((joined(comm, matrix), *rows))[free][:, free]
+        sparse.csr_array((joined(comm, matrix), column.astype("i4"), start.astype("i4")))[free][
+            :, free
+        ]
         for matrix in (discrete.mass, discrete.stiffness - discrete.lowest * discrete.mass)
     )
     found = [(np.zeros(0), np.zeros((free.sum(), 0)))]
     with together(comm):
-        if free.sum() > DENSE:
+        if free.sum() > max(DENSE, 6 * expected):
             analysis = Analysis(mass.indptr, mass.indices)
-            for k in range(comm.rank, windows, comm.size):
-                window = _Window(analysis, stiffness, mass, ends[k], ends[k + 1])
-                found.append(window.solve(x[free], math.ceil(counts[-1] / windows)))
+            # In 3D the factor is what a step waits for, and the meshes are coarse enough for this.
+            real = np.float32 if discrete.domain.dim == 3 else np.float64
+            for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
+                found.append(
+                    _Window(analysis, stiffness, mass, low, high, real).solve(places, expected)
+                )
         elif comm.rank == 0 and free.any():
             band = (-np.inf, height)
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
@@ -71,60 +77,93 @@ def eigenmodes(discrete: Discretisation, height: float) -> Eigenmodes:
     values, mine = joined(comm, values), np.hstack(comm.alltoall(np.split(vectors, owners)))
     block = np.zeros((discrete.size, len(values)))
     block[discrete.free] = mine[:, np.argsort(values)]
+    block *= np.where(total(comm, _scatter(x, 0) @ block) < 0, -1, 1)
     return Eigenmodes(np.sort(values) + discrete.lowest, block)
 
 
+def _windows(discrete: Discretisation, height: float) -> tuple[np.ndarray, int]:
+    """Their ends, and about how many modes each holds, by Weyl's law with its term for the wall."""
+    domain, ladder = discrete.domain, np.linspace(height / 100, height, 100)
+    wall = (
+        domain.wall.measures @ np.where(discrete.dirichlet, -1, 1) / domain.volume * domain.length
+    )
+    correction = wall * {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}[domain.dim] / np.sqrt(ladder)
+    counts = np.array([mode_count(domain, discrete.depths, rung) for rung in ladder])
+    counts = np.maximum.accumulate(
+        counts * np.clip(1 + correction * (discrete.depths[-1] < height / 2), 0.2, 3)
+    )
+    windows = 2 * math.ceil(counts[-1] / WINDOW[domain.dim] / 2) or 1
+    ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, ladder)
+    return np.r_[-1, ends, height], math.ceil(counts[-1] / windows) + 3
+
+
+def _scatter(x: np.ndarray, seed: int) -> np.ndarray:
+    """Numbers as good as random that go by the place, and so do not depend on the ranks."""
+    return np.sin(1e3 * np.sin(x @ [12.9, 78.2, 37.7] + seed))
+
+
 class _Window:
-    """The eigenpairs between two values, on one rank. It is also their solver's preconditioner."""
+    """The eigenpairs between two values, on one rank.
+
+    SLEPc gets (K − centre M)⁻¹ M as a plain operator: inner products under M would double its time.
+    """
 
     def __init__(
-        self, analysis: Analysis, k: sparse.csr_array, m: sparse.csr_array, low: float, high: float
+        self,
+        analysis: Analysis,
+        k: sparse.csr_array,
+        m: sparse.csr_array,
+        low: float,
+        high: float,
+        real: type,
     ) -> None:
         self.k, self.m, self.low, self.high, self.centre = k, m, low, high, (low + high) / 2
-        self.factor = Factor(analysis, [[k.data - self.centre * m.data]], float)
+        self.factor = Factor(analysis, [[k.data - self.centre * m.data]], real)
+        self._complex, self._entries = np.result_type(real, np.complex64), m.data.astype(real)
 
-    def apply(self, _: PETSc.PC, right: PETSc.Vec, left: PETSc.Vec) -> None:
-        column = right.array_r.astype(complex)[:, None]
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        column = sparse_product(self.m, x.array_r.astype(self._complex)[:, None], self._entries)
         self.factor.solve(column)
-        left.array_w[:] = column[:, 0]
+        y.array_w[:] = column[:, 0] if np.iscomplexobj(x.array_r) else column[:, 0].real
 
     def solve(self, x: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
         """One start can miss a repeated eigenvalue, so new ones follow until one finds nothing."""
-        k, m = (symmetric_mat(MPI.COMM_SELF, a.indptr, a.indices, a.data) for a in (self.k, self.m))
+        operator = PETSc.Mat().createPython((len(x), len(x)), self, comm=MPI.COMM_SELF).setUp()
         known: list[PETSc.Vec] = []
         for attempt in itertools.count(1):
-            eps, start = SLEPc.EPS().create(MPI.COMM_SELF), m.createVecRight()
-            start.array[:] = np.sin(
-                1e3 * np.sin(x @ [12.9, 78.2, 37.7] + attempt)
-            )  # by place, not rank
-            eps.setOperators(k, m)
-            eps.setProblemType(eps.ProblemType.GHEP)
-            eps.setTarget(self.centre)
-            eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-            eps.setDimensions(expected, min(2 * expected + 16, len(x) - len(known)))
-            eps.setTolerances(1e-8)
-            eps.setInitialSpace([start])
-            eps.setDeflationSpace(known)
-            eps.st.setType("sinvert")
-            eps.st.ksp.setType("preonly")
-            eps.st.ksp.pc.setType("python")
-            eps.st.ksp.pc.setPythonContext(self)
-            eps.solve()
-            if eps.getConvergedReason() <= 0:
-                raise FloatingPointError("The eigenmodes did not converge. Look for flat cells.")
-            values = np.real([eps.getEigenvalue(i) for i in range(eps.getConverged())])
-            inside = np.flatnonzero((self.low < values) & (values <= self.high))
-            for i in inside:
-                eps.getEigenvector(i, vector := m.createVecRight())
-                known.append(vector)
-            eps.destroy()
-            expected = min(8 if len(inside) == len(values) else 1, len(x) - len(known) - 1)
-            if not len(inside) or expected < 1:
+            start, reach = _scatter(x, attempt), (self.high - self.low) / 2
+            if known and self._search(operator, start, known, 1, GLANCE)[0] > (1 + GLANCE) * reach:
                 break
+            known += self._search(operator, start, known, 4 if known else expected, TOLERANCE)[1]
         # Their real and imaginary parts span the same space, in which the pairs are found again.
-        span = np.reshape(
-            [part(v.array_r) for v in known for part in (np.real, np.imag)], (-1, len(x))
-        ).T
-        span = span @ linalg.eigh(span.T @ (self.m @ span))[1][:, len(known) :]
+        span = np.array([v.array_r for v in known])
+        span = np.concatenate([span.real, span.imag]).T
+        span = span @ linalg.eigh(span.T @ span)[1][:, len(known) :]
         values, rotation = linalg.eigh(span.T @ (self.k @ span), span.T @ (self.m @ span))
-        return values, span @ rotation
+        inside = (self.low < values) & (values <= self.high)
+        operator.destroy()
+        return values[inside], span @ rotation[:, inside]
+
+    def _search(
+        self,
+        operator: PETSc.Mat,
+        start: np.ndarray,
+        known: list[PETSc.Vec],
+        count: int,
+        tolerance: float,
+    ) -> tuple[float, list[PETSc.Vec]]:
+        """The nearest further eigenvalue's distance from the centre, and the space found."""
+        eps, first = SLEPc.EPS().create(MPI.COMM_SELF), operator.createVecRight()
+        first.array[:] = start
+        eps.setOperators(operator)
+        eps.setProblemType(eps.ProblemType.NHEP)
+        eps.setDimensions(count, min(2 * count + 12, len(start) - len(known)))
+        eps.setTolerances(tolerance)
+        eps.setInitialSpace([first])
+        eps.setDeflationSpace(known)
+        eps.solve()
+        if eps.getConvergedReason() <= 0:
+            raise FloatingPointError("The eigenmodes did not converge. Look for flat cells.")
+        found = 1 / abs(eps.getEigenvalue(0)), eps.getInvariantSubspace()
+        eps.destroy()
+        return found

@@ -32,8 +32,12 @@ def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) ->
     Minimising ∫ w |Z U + σ − V U + B|² + λ³ ∫_Γ w |g − F|² over σ = ΔU and g = ∂_ν U, subject to
     (σ, v) + (∇U, ∇v) − ⟨g, v⟩ = 0 for all v, leaves ρᴴ C⁻¹ ρ.
     """
-    on_wall = inner(u, v) / (wall_weight * w) / length ** (_dim(u) - 1) * ds
-    return mass(u, v, length, 1 / w) + on_wall
+    return mass(u, v, length, 1 / w) + wall_mass(u, v, length, 1 / (wall_weight * w))
+
+
+def wall_mass(u: Expr, v: Expr, length: Expr, weight: Expr) -> ufl.Form:
+    """M_Γ with a weight: a part of C, and the norm in which a Neumann wall's values are fitted."""
+    return weight * inner(u, v) / length ** (_dim(u) - 1) * ds
 
 
 def _dim(u: Expr) -> int:

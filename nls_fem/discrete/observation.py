@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.errors import InputError
+from nls_fem.geometry import reference
+from nls_fem.geometry.points import PointValues
+from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space
+from nls_fem.runtime import advice
 from nls_fem.runtime.parallel import total
 
 type Observation = Callable[[np.ndarray], np.ndarray]
@@ -26,7 +32,8 @@ class WallFlux:
         nodes = np.arange(trace.size)
         merge = sparse.csr_array((np.ones(trace.size), (nodes, trace.dof)))
         mass = trace.matrices(discrete.dirichlet)[0]
-        self._wall_mass = splu((merge.T @ mass @ merge).tocsc())
+        idle = merge.T @ trace.nodes_on(discrete.dirichlet) == 0  # on a Neumann wall
+        self._wall_mass = splu((merge.T @ mass @ merge + sparse.diags_array(1.0 * idle)).tocsc())
         self._sampling = trace.sampling(facets, local) @ merge
         self._gather = (merge.T @ trace.to_owned.T).astype(bool).astype(float)
 
@@ -39,3 +46,42 @@ class WallFlux:
         )
         flux = np.ascontiguousarray(self._wall_mass.solve(load.view(float))).view(complex)
         return (self._sampling @ flux).T
+
+
+def observation(
+    discrete: Discretisation, points: np.ndarray, quantity: str, name: str
+) -> Observation:
+    """What sensors at these points read, in scaled variables, or why they cannot be there."""
+    domain = discrete.domain
+    if quantity == "field":
+        values = PointValues(domain, discrete.space, place_in_space(domain, points, name), OFF_WALL)
+        if not values.inside.all():
+            raise InputError(
+                f"{name}: {np.sum(~values.inside)} of {len(points)} probes lie outside the domain, "
+                f"such as the one at {points[~values.inside][0].tolist()}. Check the units."
+            )
+        return values
+    facets, local = match_to_wall(domain, points, name)
+    if not discrete.dirichlet[facets].all():
+        field = advice.setting("Measurements", "data", "quantity", "field")
+        raise InputError(
+            f"{name}: the sensor at {points[~discrete.dirichlet[facets]][0].tolist()} is on a "
+            f"Neumann wall, where the flux is zero. What can be read there is {field}."
+        )
+    return WallFlux(discrete, facets, local)
+
+
+def wall_points(
+    discrete: Discretisation, quantity: str, allowed: np.ndarray | bool = True
+) -> np.ndarray:
+    """Gauss points, which avoid corners, wherever the wall has that quantity to read."""
+    wall, facets = discrete.domain.wall, (discrete.dirichlet == (quantity == "flux")) & allowed
+    if not facets.any():
+        raise InputError(
+            f"The {quantity} is zero on the whole wall. Give the sensors' positions, or another "
+            "quantity."
+        )
+    exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
+    points = wall.positions(reference.quadrature(wall.kind, exactness)[0])[facets].reshape(-1, 3)
+    order = np.argsort(points @ [1, math.pi, math.e**2])  # whatever the partition
+    return points[order, : discrete.domain.mesh.geometry.dim]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
 
 # Radians of the shortest wave between neighbouring nodes, by degree. At these the mesh adds about
@@ -53,3 +55,23 @@ def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
         simplex = True
     inside = cells * degree**dim / (math.factorial(dim) if simplex else 1)
     return inside + facets * degree ** (dim - 1) / (4 if simplex and dim == 3 else 2)
+
+
+def mode_count(domain: Domain, depths: np.ndarray, height: float) -> float:
+    """Weyl's estimate of the eigenvalues within `height` of the potential's least value.
+
+    `depths` are values of the potential above that least one, all over the domain.
+    """
+    dim = domain.dim
+    ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (2 * math.pi) ** dim
+    kinetic = np.maximum(height - depths, 0) ** (dim / 2)
+    return float(ball * domain.volume / domain.length**dim * kinetic.mean())
+
+
+def height_for(domain: Domain, depths: np.ndarray, count: float) -> float:
+    """The inverse of `mode_count`."""
+    low, high = 1.0, 1e12
+    while high > 1.001 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if mode_count(domain, depths, middle) < count else (low, middle)
+    return rounded(low)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -14,11 +14,15 @@ from dolfinx import fem
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import frequency_for
+from nls_fem.geometry.points import transfer
 from nls_fem.geometry.source import Geometry
+from nls_fem.instrument.findings import Finding
+from nls_fem.instrument.record import Record
+from nls_fem.instrument.residuals import Misfit
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.krylov import Options
-from nls_fem.model.equation import Equation, Sampler, scales_of
-from nls_fem.runtime.parallel import Progress, largest, silent
+from nls_fem.model.equation import Equation, Scales, steady_potential
+from nls_fem.runtime.parallel import Progress, quantiles, silent
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import Choice
 
@@ -27,7 +31,15 @@ type Snapshot = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 class Checkpoint:
-    """Keeps nothing; `io.checkpoint.Checkpoint` keeps a file. Every method is collective."""
+    """Keeps nothing; `io.checkpoint.CheckpointFile` keeps a file. Every method is collective."""
+
+    def beside(self, stage: str) -> Checkpoint:
+        """Another checkpoint, for a later stage of the same run."""
+        return self
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those of the state to go on from, which may tell what mesh it needs."""
+        return {}
 
     def restore(self, discrete: Discretisation) -> Snapshot | None:
         """The state to go on from, if there is one."""
@@ -53,13 +65,33 @@ class Task:
     progress: Progress = silent
     petsc: tuple[str, Options] = ("nls_fem_", None)  # a prefix, and the options under it
 
-    @cached_property
-    def lowest(self) -> float:
-        """The potential's least value, scaled. Collective."""
+    # What an interrupted run chose for its first stage. Other ranks or memory could choose
+    # otherwise.
+    repeated: dict[str, Any] = field(default_factory=dict)
+
+    def shot(self, record: Record) -> Shot:
+        """A record under this task's equation. Collective."""
+        return Shot(record, *self.potential(record.scales, record.duration))
+
+    def potential(self, scales: Scales, duration: float) -> tuple[float, np.ndarray]:
+        """Its least scaled value, and its quantiles above that. Collective."""
         coarse = self.geometry.coarse
         space = fem.functionspace(coarse.mesh, ("Lagrange", 2))
-        potential = Sampler("potential", self.equation.potential, space)()
-        return -largest(coarse.comm, -potential) * scales_of(coarse, self.equation).time
+        potential = steady_potential(self.equation, space, scales, duration)
+        levels = quantiles(coarse.comm, potential[: space.dofmap.index_map.size_local])
+        return float(levels[0]), levels - levels[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    record: Record
+    lowest: float  # the potential's least value, scaled
+    depths: np.ndarray  # its quantiles above that
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """That of the sensors about which there is no doubt."""
+        return Spectrum(self.record.undoubted(), self.lowest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,22 +101,40 @@ class Estimate:
     discrete: Discretisation
     basis: TimeBasis
     coefficients: np.ndarray  # owned dofs × time modes
+    top: float  # the highest frequency that it resolves
     sensors: np.ndarray  # where those are that it used
     observed: np.ndarray  # a mask of the wall's facets
     status: str  # "converged", "diverged", "stalled" or "unfinished"
     relative_change: list[float]
     residual: list[float]
     krylov_iterations: int = 0
+    fitted: dict[str, Any] = field(default_factory=dict)  # the summary's, in the case's units
+    phase_known: bool = True
 
     @property
     def initial(self) -> np.ndarray:
         return self.basis.at(self.coefficients, 0.0)
+
+    def as_start(self, discrete: Discretisation, times: np.ndarray) -> np.ndarray:
+        """This estimate as another solver's `Start`."""
+        fields = self.coefficients @ self.basis.values(times).T
+        own = self.discrete
+        return fields if discrete is own else transfer(own.domain, own.space, fields, discrete.x)
 
     @property
     def mesh_top(self) -> float:
         """The highest frequency that its mesh carries."""
         discrete, size = self.discrete, self.discrete.domain.cell_size / self.discrete.domain.length
         return discrete.lowest + frequency_for(size, self.basis.duration, discrete.degree)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The readings that an estimate predicts, beside those that it was fitted to."""
+
+    record: Record
+    predicted: np.ndarray  # like the record's values
+    weights: np.ndarray  # each sensor's
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +145,9 @@ class Evidence:
     warnings: list[str]
     curves: dict[str, np.ndarray] = field(default_factory=dict)  # for the report
     std: np.ndarray | None = None  # at the owned dofs
+    findings: Sequence[Finding] = ()  # beyond the record's own
+    comparison: Comparison | None = None
+    misfit: Misfit | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +169,6 @@ class Solver(Protocol):
     discrete: Discretisation
     choices: dict[str, Choice]
 
-    def solve(self, spectrum: Spectrum, start: Start, checkpoint: Checkpoint) -> Estimate: ...
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate: ...
 
-    def examine(self, spectrum: Spectrum, estimate: Estimate) -> Evidence: ...
+    def examine(self, shot: Shot, estimate: Estimate) -> Evidence: ...

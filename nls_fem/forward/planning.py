@@ -8,14 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.resolution import dofs_for, rounded, size_for, size_within
+from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.linalg.ldl import factor_entries
+from nls_fem.model.coefficients import Coefficient, Sampler
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
-from nls_fem.runtime.parallel import largest, total
+from nls_fem.runtime.parallel import total
 from nls_fem.settings.values import GIVEN, Choice
 
 LOST = 2e-3  # the share of the initial field that may lie above the resolved band
@@ -23,6 +24,60 @@ PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
 MOST_DOFS = {1: 1000, 2: 14_000, 3: 30_000}  # unless the user asks for more
 FEWEST_STEPS = 400
 FINER = 0.75  # than the mesh that a simulation must not share
+
+
+def discretise(
+    geometry: Geometry,
+    variation: Variation,
+    initial: Coefficient,
+    size: float | None,
+    degree: int | None,
+    finer_than: float | None,
+) -> tuple[Discretisation, np.ndarray, dict[str, Choice]]:
+    """A mesh that suits an initial field, that field on it, and the choices made. Collective."""
+    coarse, start, duration = geometry.coarse, variation.scales.start, variation.duration
+    reason, degree = GIVEN if degree else "the most accuracy for its dofs", degree or 4
+    choices = {"degree": Choice(degree, reason), "size": Choice(size, GIVEN)}
+
+    def on(domain: Domain) -> tuple[Discretisation, np.ndarray]:
+        discrete = Discretisation(domain, variation.equation, degree, start, duration)
+        u = discrete.constrained(
+            Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
+        )
+        if not discrete.norm(u):
+            raise InputError("u0 is zero everywhere inside the domain.")
+        return discrete, u
+
+    if size is None and geometry.can_refine:
+        pilot = size_within(coarse, PILOT_DOFS[coarse.dim], degree) * coarse.length
+        top = top_frequency(*on(domain_at(geometry, pilot, degree)), duration)
+        choices["size"] = choose_size(variation, top, degree, finer_than)
+    wanted = choices["size"].value or coarse.cell_size
+    discrete, u = on(domain_at(geometry, wanted, degree, 2 if finer_than else 1))
+    if geometry.is_mesh:
+        reason = "the given mesh's, cut up as far as needed"
+        choices["size"] = Choice(discrete.domain.cell_size, reason)
+    return discrete, u, choices
+
+
+def pace(
+    discrete: Discretisation, u: np.ndarray, variation: Variation, step: float | None
+) -> tuple[int, float, Choice, list[str]]:
+    """The number of steps, their carrier and their length, and a warning if the mesh is short."""
+    duration, domain, lowest, warnings = variation.duration, discrete.domain, discrete.lowest, []
+    top = top_frequency(discrete, u, duration)
+    resolved = frequency_for(domain.cell_size / domain.length, duration, discrete.degree)
+    if top > 3 * resolved:
+        warnings.append(
+            "The initial field has finer detail than the simulation resolves, such as a jump or a "
+            "nonzero value on the wall. The flux is accurate up to a frequency of about "
+            f"{(resolved + lowest) / discrete.scales.time:.3g}."
+        )
+    top = min(top, resolved)
+    steps, choice = choose_steps(
+        variation, top + abs(lowest), discrete.fastest_rate(u, duration), step
+    )
+    return steps, lowest + top / 2, choice, warnings
 
 
 def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
@@ -51,12 +106,7 @@ def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> f
     )
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
-    return float(linear) + 2 * nonlinear_potential(discrete, u, duration)
-
-
-def nonlinear_potential(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
-    times = np.linspace(0, 1, 12) ** 1.3 * duration if discrete.equation.varies_in_time else [0.0]
-    return largest(discrete.comm, np.abs([discrete.rate(u, t) for t in times]))
+    return float(linear) + 2 * discrete.fastest_rate(u, duration)
 
 
 def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:
@@ -97,7 +147,7 @@ def choose_steps(
         "samples the highest frequency six times a period": top * duration,
         "keeps the phase error under 0.003": (phase_error / 0.003) ** 0.25,
         "follows the nonlinear phase": nonlinear * duration / 0.02,
-        "follows q in time": variation.steps(),
+        "follows the coefficients in time": variation.steps(),
         f"makes {FEWEST_STEPS} samples, to average noise over": FEWEST_STEPS,
     }
     reason = max(limits, key=limits.__getitem__)

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import Observation
 from nls_fem.linalg.krylov import Options, configure
 
 PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of 1 − z/2 + z²/12
-BATCH = 48  # states that are observed at once
 
 
 class Resolvent:
@@ -52,7 +48,7 @@ class Resolvent:
 
 
 class Splitting:
-    """Strang splitting: second order, and it conserves the mass uᴴ M u to rounding.
+    """Strang splitting: second order, and it conserves the mass uᴴ M u to rounding, loss apart.
 
     The linear step is the (2, 2) Padé approximant, which is unitary and of fourth order, taken
     about the carrier. The nonlinear step turns each dof's phase. That keeps |u| at the dofs but
@@ -62,7 +58,8 @@ class Splitting:
     def __init__(
         self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
     ) -> None:
-        self.discrete, self.step, self.carrier, self.linear = discrete, step, carrier, False
+        self.discrete, self.step, self.carrier, self.q_factor = discrete, step, carrier, 1.0
+        self._decay = np.exp(-0.5 * step * discrete.loss)
         self._solves = [
             Resolvent(discrete, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS
         ]
@@ -84,17 +81,15 @@ class Splitting:
         return u
 
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        u = self._kick(u, t)
+        u = self._decay * self._kick(u, t)
         for z, solve in zip(PADE_ROOTS, self._solves, strict=True):
             v = solve(u)
             u = v + z / z.conjugate() * (v - u)
-        return self._kick(u * np.exp(-1j * self.carrier * self.step), t + self.step)
+        return self._kick(self._decay * u * np.exp(-1j * self.carrier * self.step), t + self.step)
 
     def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
-        if self.linear:
-            return u
         discrete = self.discrete
-        turned = u * np.exp(0.5j * self.step * discrete.rate(u, t))
+        turned = u * np.exp(0.5j * self.step * discrete.rate(u, t, self.q_factor))
         after = discrete.norm(turned)
         return turned * (discrete.norm(u) / after) if after else turned
 
@@ -105,14 +100,15 @@ class SemiImplicitEuler:
     def __init__(
         self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
     ) -> None:
-        self.discrete, self.step = discrete, step
+        self.discrete, self.step, self.carrier = discrete, step, carrier
         self._solve = Resolvent(discrete, 1j * step, 0.0, prefix, options)
 
     def prepare(self, u: np.ndarray) -> np.ndarray:
         return u
 
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        return self._solve(u + 1j * self.step * self.discrete.rate(u, t) * u)
+        rate = self.discrete.rate(u, t) + 1j * self.discrete.loss
+        return self._solve(u + 1j * self.step * rate * u)
 
 
 type Scheme = Splitting | SemiImplicitEuler
@@ -120,21 +116,3 @@ SCHEMES: dict[str, type[Scheme]] = {
     "splitting": Splitting,
     "semi-implicit-euler": SemiImplicitEuler,
 }
-
-
-def march(
-    scheme: Scheme, observe: Observation, u: np.ndarray, steps: int, first: int = 0
-) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
-    """Yield each step's number and state, and after a batch of steps their readings.
-
-    Step 0 is `u` itself. To go on from the end of a batch, give its state and the next number.
-    """
-    batch = []
-    for n in range(first, steps + 1):
-        with np.errstate(over="ignore", invalid="ignore"):
-            u = scheme.advance(u, (n - 1) * scheme.step) if n else u
-            batch.append(u)
-            full = len(batch) == BATCH or n == steps
-            readings = observe(np.stack(batch, axis=1)) if full else None
-        batch = [] if full else batch
-        yield n, u, readings

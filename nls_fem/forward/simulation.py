@@ -1,29 +1,30 @@
-"""Simulate the flux that an initial field sends through the wall."""
+"""Simulate what sensors would read of an initial field."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import Observation, WallFlux
-from nls_fem.discrete.resolution import frequency_for, size_within
-from nls_fem.discrete.solving import Checkpoint, Snapshot
+from nls_fem.discrete.observation import observation, wall_points
+from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
 from nls_fem.forward import planning
-from nls_fem.forward.schemes import SCHEMES, Scheme, march
-from nls_fem.geometry import reference
+from nls_fem.forward.recording import record
+from nls_fem.forward.schemes import SCHEMES
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry
-from nls_fem.instrument.measurements import Measurements
-from nls_fem.instrument.sensors import match_to_wall
+from nls_fem.instrument.measurements import PARTS, Measurements, numbers, scale_factor
+from nls_fem.instrument.sensors import as_points
 from nls_fem.linalg.krylov import Options
-from nls_fem.model.equation import Coefficient, Equation, Sampler, scales_of
+from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.equation import Equation, scales_of
 from nls_fem.model.variation import Variation
+from nls_fem.runtime import advice
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import Progress, one_thread, silent
 from nls_fem.settings.values import (
@@ -32,23 +33,41 @@ from nls_fem.settings.values import (
     Count,
     Degree,
     Number,
+    Part,
     Positive,
+    Quantity,
     SchemeName,
     checked,
+    require_type,
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """What `simulate` found."""
+    """What `simulate` found.
 
-    measurements: Measurements  # free of noise
-    times: np.ndarray  # of the fields
+    Attributes:
+        measurements: The readings, free of noise.
+        times: Those of `fields`.
+        fields: The evolving field.
+        mass: ∫ |u|² of each of `fields`.
+        domain: Their mesh.
+        choices: Each setting's `value` and `reason`.
+        warnings: Where the simulation falls short of the initial field.
+    """
+
+    measurements: Measurements
+    times: np.ndarray
     fields: list[fem.Function]
-    mass: np.ndarray  # ∫ |u|² of the fields
+    mass: np.ndarray
     domain: Domain
     choices: dict[str, Choice]
     warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        dofs = self.fields[0].function_space.dofmap.index_map.size_global
+        head = f"Simulation: {len(self.fields)} fields of {dofs} dofs, to t = {self.times[-1]:.4g}"
+        return "\n  ".join([head, repr(self.domain), repr(self.measurements), *self.warnings])
 
 
 @one_thread()
@@ -56,13 +75,16 @@ def simulate(
     geometry: GeometryLike,
     equation: Equation,
     initial: Coefficient,
-    final_time: float,
+    final_time: float | None = None,
     *,
     size: float | None = None,
     degree: int | None = None,
     time_step: float | None = None,
     scheme: str = "splitting",
     sensors: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    quantity: str | None = None,
+    part: str = "complex",
     frames: int = 21,
     start_time: float = 0.0,
     finer_than: float | None = None,
@@ -77,12 +99,16 @@ def simulate(
         geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`.
         equation: The equation's coefficients.
         initial: A function of `x[3, n]`, a UFL expression or a `dolfinx.fem.Function`.
-        final_time: When to stop.
+        final_time: When to stop; by default, at the last of `times`.
         size: The cells' size. A mesh from Gmsh is cut up to about this; a DOLFINx one is kept.
         degree: Of the Lagrange elements, 1 to 4.
-        time_step: Shortened to divide the duration. The flux is recorded at every step.
+        time_step: Shortened to divide the duration.
         scheme: "splitting", which conserves mass, or the paper's "semi-implicit-euler".
-        sensors: Points on the wall (sensors × coordinates); by default, a few on every facet.
+        sensors: Their positions (sensors × coordinates); by default, a few on every facet of the
+            wall. In two or three dimensions, a whole number asks for so many, well placed.
+        times: When the sensors are read; by default, at every step.
+        quantity: "flux", or "field", which is the default if the whole wall is a Neumann wall.
+        part: "complex", "real" or "intensity".
         frames: How many fields to keep, evenly spread in time.
         start_time: The clock's reading at the initial field.
         finer_than: A cell size to stay below, such as that of a mesh to reconstruct on.
@@ -90,120 +116,100 @@ def simulate(
         petsc_options_prefix: Their prefix in PETSc's options database.
         progress: Called with the task, the steps done, their total and a remark.
     """
+    require_type("equation", equation, Equation)
     start_time = checked("start_time", Number, start_time)
-    checked(
-        "final_time - start_time", Positive, checked("final_time", Number, final_time) - start_time
-    )
+    times, final_time = _schedule(times, start_time, final_time)
     size, degree = checked("size", Positive | None, size), checked("degree", Degree | None, degree)
     time_step = checked("time_step", Positive | None, time_step)
-    frames = checked("frames", Count, frames)
-    scheme = checked("scheme", SchemeName, scheme)
+    frames, scheme = checked("frames", Count, frames), checked("scheme", SchemeName, scheme)
+    quantity, part = checked("quantity", Quantity | None, quantity), checked("part", Part, part)
     geometry = as_geometry(geometry)
-    coarse, choices = geometry.coarse, {"scheme": Choice(scheme, GIVEN)}
-    choices["degree"] = Choice(degree or 4, GIVEN if degree else "the most accuracy for its dofs")
-    degree, length, scales = degree or 4, coarse.length, scales_of(coarse, equation, start_time)
-    duration = float(scales.scaled(final_time))
-    variation, warnings = Variation(coarse, equation, scales, duration), []
-
-    def discretise(domain: Domain) -> tuple[Discretisation, np.ndarray]:
-        discrete = Discretisation(domain, equation, degree, start_time)
-        u = discrete.constrained(
-            Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
-        )
-        if not discrete.norm(u):
-            raise InputError("u0 is zero everywhere inside the domain.")
-        return discrete, u
+    scales = scales_of(geometry.coarse, equation, start_time)
+    variation = Variation(geometry.coarse, equation, scales, float(scales.scaled(final_time)))
 
     progress("Meshing", 0, None, "")
-    choices["size"] = Choice(size, GIVEN)
-    if size is None and geometry.can_refine:
-        pilot = size_within(coarse, planning.PILOT_DOFS[coarse.dim], degree) * length
-        discrete, u = discretise(planning.domain_at(geometry, pilot, degree))
-        top = planning.top_frequency(discrete, u, duration)
-        choices["size"] = planning.choose_size(variation, top, degree, finer_than)
-    wanted = choices["size"].value or coarse.cell_size
-    discrete, u = discretise(planning.domain_at(geometry, wanted, degree, 2 if finer_than else 1))
-    if geometry.is_mesh:
-        choices["size"] = Choice(
-            discrete.domain.cell_size, "the given mesh's, cut up as far as needed"
-        )
+    discrete, u, choices = planning.discretise(
+        geometry, variation, initial, size, degree, finer_than
+    )
+    steps, carrier, choices["time_step"], warnings = planning.pace(
+        discrete, u, variation, time_step
+    )
+    quantity = quantity or ("flux" if discrete.dirichlet.any() else "field")
+    if isinstance(sensors, Integral) and discrete.domain.dim > 1:
+        from nls_fem.likelihood.design import design  # brings SLEPc
 
-    top = planning.top_frequency(discrete, u, duration)
-    resolved = frequency_for(discrete.domain.cell_size / length, duration, degree)
-    if top > 3 * resolved:
-        warnings.append(
-            "The initial field has finer detail than the simulation resolves, such as a jump or a "
-            "nonzero value on the wall. The flux is accurate up to a frequency of about "
-            f"{(resolved + discrete.lowest) / discrete.scales.time:.3g}."
-        )
-    top = min(top, resolved) + max(-discrete.lowest, discrete.lowest)
-    nonlinear = planning.nonlinear_potential(discrete, u, duration)
-    steps, choices["time_step"] = planning.choose_steps(variation, top, nonlinear, time_step)
-
+        sensors = design(
+            geometry,
+            equation,
+            initial,
+            final_time,
+            int(sensors),
+            quantity=quantity,
+            start_time=start_time,
+            progress=progress,
+        ).points
     points = (
-        _default_sensors(discrete) if sensors is None else np.atleast_2d(np.asarray(sensors, float))
+        wall_points(discrete, quantity) if sensors is None else as_points(sensors, discrete.domain)
     )
-    if (need := 64.0 * steps * len(points)) > memory_per_rank(discrete.comm):
-        raise InputError(
-            f"{steps:.3g} steps at {len(points)} sensors would need {need / GIGABYTE:.3g} GB of "
-            "memory. Take a longer time_step or an earlier final_time."
-        )
-    observe = WallFlux(discrete, *match_to_wall(discrete.domain, points, "The sensors"))
-    carrier = discrete.lowest + (top - abs(discrete.lowest)) / 2
-    stepper = SCHEMES[scheme](
-        discrete, duration / steps, carrier, petsc_options_prefix, petsc_options
-    )
+    _require_room(discrete, steps if times is None else min(steps, 8 * len(times)), len(points))
+
+    step = variation.duration / steps
+    stepper = SCHEMES[scheme](discrete, step, carrier, petsc_options_prefix, petsc_options)
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
-    states, flux = _record(stepper, observe, u, steps, kept, _checkpoint or Checkpoint(), progress)
+    states, signal = record(
+        *(
+            stepper,
+            observation(discrete, points, quantity, "The sensors"),
+            stepper.prepare(u),
+            steps,
+        ),
+        times=None if times is None else scales.scaled(times),
+        kept=kept,
+        checkpoint=_checkpoint,
+        watch=lambda n: progress("Simulating", n, steps, ""),
+    )
+    if not np.isfinite(signal).all():
+        raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
     if (lost := discrete.norm(states[0] - u) / discrete.norm(u)) > (0.2 if warnings else 0.01):
         warnings.append(
             f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
-            "out. Take a shorter time_step, or leave it to be chosen."
+            f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
         )
-    fields = [discrete.function(state) for state in states]
-    mass = [discrete.norm(state) ** 2 * length**coarse.dim for state in states]
-    if not np.isfinite(flux).all():
-        raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
-    times = np.linspace(start_time, final_time, steps + 1)
-    readings = Measurements(points, times, flux / length, "The simulated data")
+    clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
+    values = PARTS[part](signal) / scale_factor(quantity, part, length)
+    name, kind = "The simulated data", {"quantity": quantity, "part": part}
     return Simulation(
-        readings, times[kept], fields, np.array(mass), discrete.domain, choices, tuple(warnings)
+        Measurements(points, clock if times is None else times, values, name, **kind),
+        clock[kept],
+        [discrete.function(state) for state in states],
+        np.array([discrete.norm(state) ** 2 for state in states]) * length**discrete.domain.dim,
+        discrete.domain,
+        {"scheme": Choice(scheme, GIVEN)} | choices,
+        (*equation.doubts, *warnings),
     )
 
 
-def _record(
-    stepper: Scheme,
-    observe: Observation,
-    u: np.ndarray,
-    steps: int,
-    kept: np.ndarray,
-    checkpoint: Checkpoint,
-    progress: Progress,
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The states at the kept steps and the flux at all, from the start or from a checkpoint."""
-    discrete, states, batches = stepper.discrete, [], []
-    if saved := checkpoint.restore(discrete):
-        (*states, u), batches = list(saved[0].T.copy()), [saved[1]["flux"]]
-    else:
-        u = stepper.prepare(u)
-
-    def snapshot() -> Snapshot:
-        return np.stack([*states, u], axis=1), {"flux": np.concatenate(batches)}
-
-    with checkpoint.guarding():
-        for n, state, readings in march(stepper, observe, u, steps, sum(map(len, batches))):
-            progress("Simulating", n, steps, "")
-            states += [state] if n in kept else []
-            if readings is not None:
-                u = state
-                batches.append(readings)
-                checkpoint.offer(discrete, snapshot)
-    return states, np.concatenate(batches)
+def _schedule(
+    times: ArrayLike | None, start: float, final: float | None
+) -> tuple[np.ndarray | None, float]:
+    """The times to read at, if they are given, and the final time."""
+    wanted = None if times is None else np.unique(numbers("times", times, float))
+    if wanted is not None and not len(wanted):
+        raise InputError("times is empty.")
+    final = checked(
+        "final_time", Number, wanted[-1] if final is None and wanted is not None else final
+    )
+    slack = 1e-9 * checked("final_time - start_time", Positive, final - start)
+    if wanted is not None and not start - slack <= wanted[0] <= wanted[-1] <= final + slack:
+        raise InputError(
+            f"times must lie between {start:g} (start_time) and {final:g} (final_time)."
+        )
+    return wanted, final
 
 
-def _default_sensors(discrete: Discretisation) -> np.ndarray:
-    """Gauss points, which avoid corners, in an order that does not depend on the partition."""
-    wall = discrete.domain.wall
-    exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
-    points = wall.positions(reference.quadrature(wall.kind, exactness)[0]).reshape(-1, 3)
-    return points[np.argsort(points @ [1, math.pi, math.e**2]), : discrete.domain.mesh.geometry.dim]
+def _require_room(discrete: Discretisation, samples: int, sensors: int) -> None:
+    if (need := 64.0 * samples * sensors) > memory_per_rank(discrete.comm):
+        raise InputError(
+            f"{samples:.3g} steps at {sensors} sensors would need {need / GIGABYTE:.3g} GB of "
+            "memory. Take a longer time_step, an earlier final_time or fewer times."
+        )

@@ -14,6 +14,7 @@ from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
 from nls_fem.runtime.parallel import Comm, joined, total
+from nls_fem.settings.values import require_type
 
 
 class Domain:
@@ -25,6 +26,7 @@ class Domain:
     """
 
     def __init__(self, mesh: dmesh.Mesh, groups: Mapping[str, np.ndarray] | None = None) -> None:
+        require_type("mesh", mesh, dmesh.Mesh, "Geometry reads files and Gmsh models.")
         if mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh must have double-precision coordinates.")
         if mesh.basix_cell().name in ("prism", "pyramid"):
@@ -43,6 +45,16 @@ class Domain:
         self.boundary = float(self.wall.measures.sum())
         points = self.wall.nodes.reshape(-1, 3)
         self.bounds = np.array([points.min(0), points.max(0)])
+
+    def __repr__(self) -> str:
+        extent = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in self.bounds.T[self.axes])
+        groups = f", wall groups {list(self.groups)[:12]}" if self.groups else ""
+        return f"Domain: {self.cells} cells ({self.mesh.basix_cell().name}) in {extent}{groups}"
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The coordinates that vary within the domain."""
+        return np.flatnonzero(np.ptp(self.bounds, axis=0) > 1e-6 * self.length)
 
     @property
     def length(self) -> float:
@@ -68,7 +80,7 @@ class Domain:
         points, weights = reference.quadrature(self.mesh.basix_cell(), self.dim * self.order)
         return reference.stretch(reference.jacobians(element.tabulate(points)[1], nodes)) @ weights
 
-    def facets_in(self, names: Sequence[str] | None) -> np.ndarray:
+    def facets_in(self, names: Sequence[str] | None, key: str = "boundary") -> np.ndarray:
         """A mask of the wall's facets in any of the groups, or of all of them."""
         if names is None:
             return np.ones(len(self.wall.nodes), bool)
@@ -77,12 +89,13 @@ class Domain:
             if name not in known:
                 close = difflib.get_close_matches(name, known, 1)
                 hint = f"Did you mean {close[0]!r}?" if close else f"It has {known or 'none'}."
-                raise InputError(f"boundary: the wall has no group named {name!r}. {hint}")
+                raise InputError(f"{key}: the wall has no group named {name!r}. {hint}")
         if not names:
             raise InputError("boundary: name at least one group, or leave the key out.")
         return np.any([self.groups[name] for name in names], axis=0)
 
     def describe(self) -> dict[str, Any]:
+        """Dimension, cells, measures, extent, groups and notes, as `nls-fem mesh` tells them."""
         measures = {name: float(self.wall.measures @ mask) for name, mask in self.groups.items()}
         return {
             "dim": self.dim,

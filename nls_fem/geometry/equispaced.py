@@ -5,9 +5,10 @@ from __future__ import annotations
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy import sparse
 
+from nls_fem.geometry.points import with_ghosts
 from nls_fem.geometry.source import create_mesh
 from nls_fem.runtime.parallel import Comm
 
@@ -47,11 +48,7 @@ class Equispaced:
 
     def values(self, block: np.ndarray) -> np.ndarray:
         """A block on the source's owned dofs, at this rank's nodes."""
-        width = block.shape[1]
-        vector = la.vector(self.source.dofmap.index_map, width, dtype=block.dtype)
-        vector.array[: block.size] = block.ravel()
-        vector.scatter_forward()
-        return self.sampling @ vector.array.reshape(-1, width)
+        return self.sampling @ with_ghosts(self.source, block)
 
 
 def nodal_space(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from dataclasses import replace
 from functools import cached_property
@@ -23,6 +22,7 @@ from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.validity import require_flat, require_valid
 from nls_fem.runtime.parallel import Comm, joined, on_root, together
+from nls_fem.settings.values import Positive, checked
 
 type GeometryLike = Geometry | Domain | dmesh.Mesh | str | os.PathLike[str] | Any
 _NO_CORNERS = np.zeros((0, 3))
@@ -41,8 +41,7 @@ class Geometry:
     def __init__(
         self, source: GeometryLike, *, scale: float = 1.0, comm: Comm = MPI.COMM_WORLD
     ) -> None:
-        if not 0 < scale < math.inf:
-            raise InputError(f"scale must be a positive number, not {scale}.")
+        scale = checked("scale", Positive, scale)
         self.source, self.scale, self.comm = source, scale, comm
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self._cells: Cells | None = None
@@ -60,8 +59,14 @@ class Geometry:
             except InputError as error:
                 raise InputError(f"The mesh cannot be used: {error}") from None
 
+    def __repr__(self) -> str:
+        return (
+            f"Geometry of {'a mesh' if self.is_mesh else 'a shape, coarsely meshed'}. {self.coarse}"
+        )
+
     def domain(self, size: float | None = None) -> Domain:
         """The domain, with cells of about this size unless the source is a mesh already."""
+        size = checked("size", Positive | None, size)
         if size is None or self.is_mesh:
             return self.coarse
         corners = self.coarse.wall.reentrant_corners if self.coarse.dim == 2 else _NO_CORNERS

@@ -35,6 +35,9 @@ class Wall:
         self.own_cells = cells = links.array[links.offsets[self.own_facets]]
         self.own_sides = sides = (facets[cells] == self.own_facets[:, None]).argmax(1)
 
+        start = sum(comm.allgather(len(cells))[: comm.rank])
+        self.own = slice(start, start + len(cells))  # this rank's among all the facets
+
         geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self.element = Lagrange(self.kind, geometry.degree)
         x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]

@@ -1,27 +1,42 @@
-"""Readings of the wall flux, and the paper's noise model."""
+"""What sensors read, and the paper's noise model."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
+from nls_fem.settings.values import NonNegative, Part, Quantity, checked
 
-FEWEST_SAMPLES = 8
+PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "complex": lambda z: z,
+    "real": lambda z: z.real,
+    "intensity": lambda z: z.real**2 + z.imag**2,
+}
+
+
+def scale_factor(quantity: str, part: str, length: float) -> float:
+    """What takes readings to the scaled variables in which `length` is 1."""
+    return length ** ((quantity == "flux") * (2 if part == "intensity" else 1))
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Measurements:
-    """The outward normal derivative at points of the wall, the same on every rank.
+    """Readings of sensors that share a clock. They are the same on every rank.
 
     Args:
         points: Sensors × coordinates, in any order and at any spacing.
         times: The times of the samples, evenly spaced or not.
-        flux: Complex, times × sensors. NaN marks a missing value.
+        flux: The readings, times × sensors. NaN marks a missing value.
         name: What messages call these data.
+        values: Another name for `flux`, here and as an attribute.
+        quantity: "flux", the outward normal derivative on the wall, or "field", u itself.
+        part: "complex", "real", or "intensity", which is the squared modulus.
+        sigma: The noise's root mean square, if it is known: one number, one for each sensor, or
+            one for each reading.
     """
 
     points: np.ndarray
@@ -29,32 +44,92 @@ class Measurements:
     flux: np.ndarray
     name: str
     notes: tuple[str, ...]
+    quantity: str
+    part: str
+    sigma: np.ndarray | None  # times × sensors, or one row for all times
 
     def __init__(
-        self, points: ArrayLike, times: ArrayLike, flux: ArrayLike, name: str = "The data"
+        self,
+        points: ArrayLike,
+        times: ArrayLike,
+        flux: ArrayLike | None = None,
+        name: str = "The data",
+        *,
+        values: ArrayLike | None = None,
+        quantity: str = "flux",
+        part: str = "complex",
+        sigma: ArrayLike | None = None,
     ) -> None:
         try:
-            arrays = _tidy(
-                _numbers("points", points, float),
-                _numbers("times", times, float),
-                _numbers("flux", flux, complex),
+            if (flux is None) == (values is None):
+                raise InputError("give the readings once, as `flux` or as `values`.")
+            quantity, part = checked("quantity", Quantity, quantity), checked("part", Part, part)
+            readings = numbers("flux", values if flux is None else flux, complex)
+            if part != "complex" and np.any(readings.imag[np.isfinite(readings)]):
+                raise InputError(f'readings with part = "{part}" must be real, but are complex.')
+            fields = _tidy(
+                numbers("points", points, float),
+                numbers("times", times, float),
+                readings if part == "complex" else readings.real.copy(),
+                None if sigma is None else numbers("sigma", sigma, complex).real,
             )
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        for key, value in zip(("points", "times", "flux", "notes"), arrays, strict=True):
-            object.__setattr__(self, key, value)
-        object.__setattr__(self, "name", name)
+        self.__dict__.update(fields, name=name, quantity=quantity, part=part)
+
+    @classmethod
+    def from_frames(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        times: ArrayLike,
+        values: ArrayLike,
+        name: str = "The frames",
+        *,
+        part: str = "intensity",
+        sigma: ArrayLike | None = None,
+    ) -> Measurements:
+        """A camera's frames `values[times, x, y]` of the field. Each pixel becomes a sensor."""
+        axes = [np.ravel(numbers(k, a, float)) for k, a in {"times": times, "x": x, "y": y}.items()]
+        stack, shape = numbers("values", values, complex), tuple(map(len, axes))
+        if stack.shape not in (shape, shape[shape[0] == 1 :]):
+            raise InputError(
+                f"{name}: `values` has the shape {stack.shape}, not times × x × y, {shape}."
+            )
+        points = np.stack(np.meshgrid(*axes[1:], indexing="ij"), -1).reshape(-1, 2)
+        if sigma is not None and np.ndim(sigma) > 1:
+            sigma = np.reshape(sigma, (-1, len(points)))
+        kind = {"quantity": "field", "part": part, "sigma": sigma}
+        return cls(points, axes[0], stack.reshape(shape[0], -1), name, **kind)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
+        missing = np.isnan(self.flux).mean()
+        gaps = f", {missing:.2%} missing" if missing else ""
+        kind = f"{self.quantity} ({self.part})"
+        return f"Measurements: {kind} at {len(self.points)} sensors, {span}{gaps}"
+
+    @property
+    def values(self) -> np.ndarray:
+        """The readings, times × sensors."""
+        return self.flux
 
     def with_noise(self, level: float, seed: int = 0) -> Measurements:
-        """The flux times 1 + level z, with z uniform in the complex unit disc."""
-        if not 0 <= level < math.inf:
-            raise InputError(f"noise must not be negative, but is {level}.")
-        area, turn = np.random.default_rng(seed).random((2, *self.flux.shape))
-        noisy = self.flux * (1 + level * np.sqrt(area) * np.exp(2j * np.pi * turn))
-        return Measurements(self.points, self.times, noisy, self.name)
+        """The readings times 1 + level z, z uniform in the unit disc, or in (−1, 1) if real."""
+        level = checked("noise", NonNegative, level)
+        try:
+            area, turn = np.random.default_rng(seed).random((2, *self.flux.shape))
+        except (TypeError, ValueError):
+            raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
+        z = np.sqrt(area) * np.exp(2j * np.pi * turn) if self.part == "complex" else 2 * turn - 1
+        noisy = self.flux * (1 + level * z)
+        return Measurements(
+            self.points, self.times, noisy, self.name, quantity=self.quantity, part=self.part
+        )
 
 
-def _numbers(key: str, values: ArrayLike, dtype: type) -> np.ndarray:
+def numbers(key: str, values: ArrayLike | None, dtype: type) -> np.ndarray:
+    """A user's array as finite floats, or as complex numbers with NaN where it is masked."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -65,15 +140,16 @@ def _numbers(key: str, values: ArrayLike, dtype: type) -> np.ndarray:
         raise InputError(f"`{key}` must be real.")
     array = (array.real if dtype is float else array).astype(dtype, order="C")
     if np.ma.is_masked(values):
-        array[np.ma.getmaskarray(values)] = np.nan
+        array[np.ma.getmaskarray(values)] = np.nan  # type: ignore[arg-type]
     if dtype is float and not np.isfinite(array).all():
         raise InputError(f"`{key}` holds values that are not finite.")
     return array
 
 
 def _tidy(
-    points: np.ndarray, times: np.ndarray, flux: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    points: np.ndarray, times: np.ndarray, flux: np.ndarray, sigma: np.ndarray | None
+) -> dict[str, object]:
+    """The arrays in their usual shapes and in the order of time, with notes on what was done."""
     times, notes = np.atleast_1d(times.squeeze()), []
     if times.ndim != 1:
         raise InputError(f"`times` must be a list, but has the shape {times.shape}.")
@@ -81,6 +157,7 @@ def _tidy(
     if flux.ndim != 2 or len(times) not in flux.shape:
         raise InputError(f"`flux` has the shape {flux.shape}, not {len(times)} times × sensors.")
     if len(flux) != len(times):
+        sigma = sigma.T if sigma is not None and sigma.shape == flux.shape else sigma
         flux = np.ascontiguousarray(flux.T)
         notes.append("The flux array was sensors × times, and has been transposed.")
     sensors, shape = flux.shape[1], points.shape
@@ -92,19 +169,33 @@ def _tidy(
         raise InputError(f"`points` has the shape {shape}, not {sensors} sensors × coordinates.")
     if len(times) == sensors and _roughness(flux) > 4 * _roughness(flux.T):
         notes.append("The flux array is square, and smoother along its rows: is it transposed?")
-
-    if np.any(np.diff(times) <= 0):
-        order = np.argsort(times)
-        times, flux = times[order], flux[order]
-        if len(repeated := times[1:][np.diff(times) == 0]):
-            raise InputError(f"`times` must increase, but {repeated[0]:g} occurs twice.")
-    if len(times) < FEWEST_SAMPLES:
-        raise InputError(f"{len(times)} times are too few; at least {FEWEST_SAMPLES} are needed.")
     present = np.isfinite(flux)
     if not present.any():
         raise InputError("the flux has no finite value.")
     flux[~present] = np.nan
-    return points, times, flux, tuple(notes)
+    sigma = None if sigma is None else _tidy_sigma(sigma, present)
+
+    if np.any(np.diff(times) <= 0):
+        order = np.argsort(times)
+        times, flux = times[order], flux[order]
+        sigma = sigma if sigma is None or len(sigma) == 1 else sigma[order]
+        if len(repeated := times[1:][np.diff(times) == 0]):
+            raise InputError(f"`times` must increase, but {repeated[0]:g} occurs twice.")
+    return {"points": points, "times": times, "flux": flux, "sigma": sigma, "notes": tuple(notes)}
+
+
+def _tidy_sigma(sigma: np.ndarray, present: np.ndarray) -> np.ndarray:
+    if sigma.shape != present.shape:
+        if sigma.size not in (1, present.shape[1]):
+            raise InputError(
+                f"`sigma` has the shape {sigma.shape}; it must be one number, one for each sensor, "
+                "or one for each reading."
+            )
+        sigma = np.broadcast_to(sigma.reshape(1, -1), (1, present.shape[1]))
+    usable = (sigma > 0) & np.isfinite(sigma)
+    if not (usable | ~present).all():
+        raise InputError("`sigma` must be positive wherever there is a reading.")
+    return np.where(usable, sigma, sigma[usable].max())
 
 
 def _roughness(flux: np.ndarray) -> float:

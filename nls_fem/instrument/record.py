@@ -1,4 +1,4 @@
-"""The part of the measurements that a reconstruction uses, in scaled variables."""
+"""The part of the measurements that a reconstruction uses: screened, and in scaled variables."""
 
 from __future__ import annotations
 
@@ -7,30 +7,117 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.instrument.measurements import FEWEST_SAMPLES, Measurements
+from nls_fem.instrument import faults
+from nls_fem.instrument.findings import Finding, of_samples, of_sensors
+from nls_fem.instrument.measurements import Measurements, scale_factor
 from nls_fem.model.equation import Scales
+from nls_fem.runtime import advice
 
+FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes
 LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual band
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    points: np.ndarray  # live sensors, in the case's coordinates
-    times: np.ndarray  # from 0 to about the duration
-    flux: np.ndarray  # times × sensors, with NaN for dropped samples
+    data: Measurements
     scales: Scales
     final_time: float  # on the data's clock
-    name: str
+    samples: np.ndarray  # which of the data's times are used
+    sensors: np.ndarray  # and which of their sensors; for a bin of pixels, one of them
+    points: np.ndarray  # in the case's coordinates
+    values: np.ndarray  # times × sensors, with NaN for dropped samples
+    sigma: np.ndarray | None  # the noise as the user gave it, in the same shape
+    noise: np.ndarray  # each sensor's as the readings show it, or 0 for a few frames
+    findings: tuple[Finding, ...]
+    doubts: tuple[Finding, ...]  # about sensors that only the second stage can weigh
     warnings: tuple[str, ...]
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.clip(self.scales.scaled(self.data.times[self.samples]), 0, self.duration)
 
     @property
     def duration(self) -> float:
         return float(self.scales.scaled(self.final_time))
 
+    @property
+    def factor(self) -> float:
+        """The scaled readings over the user's."""
+        return scale_factor(self.data.quantity, self.data.part, self.scales.length)
+
+    @property
+    def late(self) -> bool:
+        """Whether the readings start well after the initial field."""
+        return bool(
+            self.times[0]
+            > 2.01 * np.diff(self.times).max(initial=0) * (len(self.times) >= FEWEST_SAMPLES)
+        )
+
+    @property
+    def gap(self) -> float:
+        """The share of the record that even the best sensor misses, if too long to bridge."""
+        least = _gaps(self.times, self.values, self.duration).min()
+        return least / self.duration * (least > _longest_bridge(self.times))
+
+    def of(self, kept: np.ndarray) -> Record:
+        """The record of a mask of its sensors."""
+        if kept.all():
+            return self
+        return replace(
+            self,
+            sensors=self.sensors[kept],
+            points=self.points[kept],
+            values=np.ascontiguousarray(self.values[:, kept]),
+            sigma=None if self.sigma is None else self.sigma[:, kept],
+            noise=self.noise[kept],
+        )
+
+    def undoubted(self) -> Record:
+        """The record of the sensors that may all count alike."""
+        kept = ~np.isin(self.sensors, [doubt.sensor for doubt in self.doubts])
+        return self.of(kept) if kept.any() else self
+
+
+def screen(data: Measurements, scales: Scales, start: float | None, final: float | None) -> Record:
+    """Keep the samples between two times, by default the data's own, without the bad ones."""
+    scales, final, notes = _interval(data, scales, start, final)
+    samples, series = _samples(data, scales, final), data.quantity == "flux"
+    clock, values, every = data.times[samples], data.flux[samples], np.arange(len(data.points))
+    findings, missing = [], np.isnan(values)
+
+    def drop(kind: str, mask: np.ndarray, sensors: np.ndarray) -> None:
+        findings.extend(of_samples(kind, mask, clock, sensors))
+        values[mask] = np.nan
+
+    drop("marker", faults.markers(values), every)
+    live = _live(data, values, FEWEST_SAMPLES if series else 1)
+    findings += of_sensors("dead", every[~live])
+    sensors, values = every[live], values if live.all() else np.ascontiguousarray(values[:, live])
+    times, noise, doubts = scales.scaled(clock), np.zeros(len(sensors)), []
+    if len(times) >= faults.SERIES:
+        drop("clipped", faults.clipped(values, data.part), sensors)
+        rough = faults.roughness(times, values)
+        noise = faults.noise_levels(rough, data.part)
+        drop("spike", faults.spikes(values, rough), sensors)
+        doubts = _doubts(data, sensors, values, noise)
+    gaps = _gaps(times, values, float(scales.scaled(final)))
+    doubts += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
+    if dropped := missing[:, live].sum():
+        notes.append(f"{dropped} missing samples were skipped.")
+
+    factor, sigma = scale_factor(data.quantity, data.part, scales.length), data.sigma
+    if sigma is not None:
+        sigma = factor * np.broadcast_to(sigma, data.flux.shape)[samples][:, live]
+    values *= factor
+    return Record(
+        *(data, scales, final, samples, sensors, data.points[live], values, sigma, factor * noise),
+        *(tuple(findings), tuple(doubts), (*notes, *data.notes)),
+    )
+
 
 def _interval(
     data: Measurements, scales: Scales, start: float | None, final: float | None
-) -> tuple[Scales, float, tuple[str, ...]]:
+) -> tuple[Scales, float, list[str]]:
     """The clock's origin, the final time, and what the user should know about them."""
     notes = []
     if start is None and data.times[0]:
@@ -42,7 +129,7 @@ def _interval(
         final, breaks = float(heard[-1]), np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
         if (
             len(breaks)
-            and breaks[0] >= FEWEST_SAMPLES
+            and breaks[0] >= faults.SERIES
             and heard[breaks[0]] - start > (final - start) / 3
         ):
             final = float(heard[breaks[0]])
@@ -55,57 +142,81 @@ def _interval(
         final += start
     if final <= start:
         raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
-    return replace(scales, start=start), final, tuple(notes)
+    return replace(scales, start=start), final, notes
+
+
+def _samples(data: Measurements, scales: Scales, final: float) -> np.ndarray:
+    """Which of the data's times lie in the interval."""
+    times, duration = scales.scaled(data.times), float(scales.scaled(final))
+    inside = np.flatnonzero((times >= -1e-9 * duration) & (times <= duration * (1 + 1e-9)))
+    asked = f"{scales.start:g} (start_time) to {final:g} (final_time)"
+    if duration > times[-1] + 1.01 * np.diff(times).max(initial=1e-9 * duration):
+        ratio = (final - scales.start) / max(np.ptp(data.times), 1e-300)
+        power = 10.0 ** np.round(np.log10(ratio))
+        raise InputError(
+            f"{data.name}: the times run from {data.times[0]:g} to {data.times[-1]:g}, which does "
+            f"not cover {asked}. Set those."
+            + f" The units of time may differ, by a factor {power:g}."
+            * bool(power > 10)
+        )
+    if len(inside) < (fewest := FEWEST_SAMPLES if data.quantity == "flux" else 1):
+        raise InputError(
+            f"{data.name}: {len(inside)} times from {asked} are too few; at least {fewest} are "
+            f"needed. The data's run from {data.times[0]:g} to {data.times[-1]:g}."
+        )
+    return inside
+
+
+def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
+    """A mask of the sensors that read anything. A true zero, at a corner, is no loss."""
+    present = np.isfinite(values)
+    live = present.sum(0) >= fewest
+    if not live.any():
+        raise InputError(f"{data.name}: no sensor has {fewest} finite values.")
+    if not np.any(present & (values != 0), axis=0)[live].any():
+        raise InputError(
+            f"{data.name}: the {data.quantity} is zero everywhere, so there is nothing to find."
+        )
+    if data.part == "complex" and not np.any(values.imag, where=present):
+        real, power = (
+            advice.setting("Measurements", "data", "part", k) for k in ("real", "intensity")
+        )
+        raise InputError(
+            f"{data.name}: the readings have no imaginary part, which a wave's would. If the "
+            f"sensors read the real part, set {real}; if the squared modulus, {power}."
+        )
+    if len(values) < FEWEST_SAMPLES or (data.quantity == "field" and len(values) < faults.SERIES):
+        return live  # a dark pixel tells something
+    first = values[present.argmax(0), np.arange(len(live))]
+    moving = live & np.any(present & (values != first), axis=0)
+    return moving if moving.any() else live
+
+
+def _doubts(
+    data: Measurements, sensors: np.ndarray, values: np.ndarray, noise: np.ndarray
+) -> list[Finding]:
+    loud = faults.loud(values, noise)
+    if data.sigma is not None:
+        given = np.median(data.sigma, axis=0)[sensors]
+        loud |= given > faults.LOUD * np.quantile(given, 0.5, method="lower")
+    doubts = of_sensors("loud", sensors[loud])
+    if data.part != "intensity":
+        opposed, deaf = faults.at_odds(data.points[sensors], values)
+        doubts += of_sensors("opposed", sensors[opposed]) + of_sensors(
+            "dead", sensors[deaf & ~loud]
+        )
+    return doubts
+
+
+def _gaps(times: np.ndarray, values: np.ndarray, duration: float) -> np.ndarray:
+    """Each sensor's longest time without a reading."""
+    gaps = np.full(values.shape[1], np.diff(times, prepend=0, append=duration).max())
+    present = np.isfinite(values)
+    for sensor in np.flatnonzero(~present.all(0)) if len(times) >= FEWEST_SAMPLES else []:
+        gaps[sensor] = np.diff(times[present[:, sensor]], prepend=0, append=duration).max()
+    return gaps
 
 
 def _longest_bridge(times: np.ndarray) -> float:
     steps = np.diff(times) if len(times) > 1 else np.zeros(1)
     return max(LONGEST_BRIDGE * float(steps.sum()), 12 * float(np.median(steps)))
-
-
-def screen(data: Measurements, scales: Scales, start: float | None, final: float | None) -> Record:
-    """Keep the samples between two times, by default the data's own, and leave out dead sensors."""
-    scales, final_time, notes = _interval(data, scales, start, final)
-    step = float(np.diff(data.times).max())
-    if final_time > data.times[-1] + 1.01 * step or scales.start < data.times[0] - 2.01 * step:
-        raise InputError(
-            f"{data.name}: the times run from {data.times[0]:g} to {data.times[-1]:g}, which does "
-            f"not cover {scales.start:g} (start_time) to {final_time:g} (final_time). Set those."
-        )
-    times, duration = scales.scaled(data.times), float(scales.scaled(final_time))
-    inside = (times >= -1e-9 * duration) & (times <= duration * (1 + 1e-9))
-    if inside.sum() < FEWEST_SAMPLES:
-        raise InputError(
-            f"{data.name}: only {inside.sum()} samples lie between {scales.start:g} (start_time) "
-            f"and {final_time:g} (final_time)."
-        )
-    times, flux = np.clip(times[inside], 0, duration), data.flux[inside]
-    present = np.isfinite(flux)
-    live, warnings = present.sum(0) >= FEWEST_SAMPLES, [*notes, *data.notes]
-    if not live.any():
-        raise InputError(f"{data.name}: no sensor has {FEWEST_SAMPLES} finite values.")
-    gaps = np.full(len(live), np.diff(times, prepend=0, append=duration).max())
-    for sensor in np.flatnonzero(~present.all(0)):
-        gaps[sensor] = np.diff(times[present[:, sensor]], prepend=0, append=duration).max()
-    longest, least = _longest_bridge(times), gaps[live].min()
-    live &= gaps <= max(longest, 2 * least)
-    if least > longest:
-        warnings.append(
-            f"Every sensor has a gap of {least / duration:.0%} of the record or more, which is too "
-            "long to bridge well. Set start_time or final_time to avoid it."
-        )
-    moving = np.any(present & (flux != 0), axis=0)
-    if not moving[live].any():
-        raise InputError(f"{data.name}: the flux is zero everywhere, so there is nothing to find.")
-    # An unplugged sensor reads zero. A true zero, at a corner, is no loss.
-    live &= moving
-    if not live.all():
-        warnings.append(
-            f"{np.sum(~live)} of {len(live)} sensors are dead (no readings, only zeros, or a long "
-            "gap) and were left out."
-        )
-    if dropped := np.sum(~present[:, live]):
-        warnings.append(f"{dropped} missing samples were bridged from their neighbours in time.")
-    flux = flux if live.all() else np.ascontiguousarray(flux[:, live])
-    flux *= scales.length
-    return Record(data.points[live], times, flux, scales, final_time, data.name, tuple(warnings))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
@@ -15,16 +16,27 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
 from nls_fem.geometry.wall import Wall
+from nls_fem.instrument.measurements import numbers
+from nls_fem.runtime import advice
 
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
 CORNER_SPACINGS = 1.5  # left out beside a re-entrant corner; on the L-shape, a tenth of the error
 SMOOTHING = 0.12  # of the sensors' spacing; a wave with four sensors to its period loses 0.1 %
 
 
+def as_points(points: ArrayLike, domain: Domain) -> np.ndarray:
+    """A user's points as rows of coordinates. A flat list is one point, or many on a line."""
+    array = numbers("points", points, float)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if len(domain.axes) == 1 else (1, -1))
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        raise InputError(f"points must be rows of coordinates, but have the shape {array.shape}.")
+    return array
+
+
 def place_in_space(domain: Domain, points: np.ndarray, name: str) -> np.ndarray:
     """Three coordinates for each point. Those that a flat domain does not vary may be left out."""
-    varying = np.flatnonzero(np.ptp(domain.bounds, axis=0) > 1e-6 * domain.length)
-    given = points.shape[1]
+    varying, given = domain.axes, points.shape[1]
     if given < len(varying):
         raise InputError(f"{name}: points need {len(varying)} coordinates here, but have {given}.")
     full = np.tile(domain.bounds.mean(0), (len(points), 1))
@@ -63,7 +75,7 @@ def _likely_cause(domain: Domain, x: np.ndarray, slack: np.ndarray) -> str:
         if abs(factor - 1) > OFF_WALL and fits(x / factor):
             return (
                 f"The units seem to differ: the sensors fit a geometry {factor:.4g} times the "
-                "size. Set `scale` in [mesh], or convert the points."
+                f"size. Set {advice.setting('Geometry', 'mesh', 'scale')}, or convert the points."
             )
     if fits(x - offset):
         return f"They seem to have an offset of {[float(f'{v:.3g}') for v in offset]}."
@@ -83,10 +95,11 @@ class Coverage:
         points: np.ndarray,
         boundary: Sequence[str] | None = None,
         name: str = "The data",
+        readable: np.ndarray | bool = True,
     ) -> None:
         wall = domain.wall
         facets, local = match_to_wall(domain, points, name)
-        x, allowed = wall.at(facets, local)[0], domain.facets_in(boundary)
+        x, allowed = wall.at(facets, local)[0], domain.facets_in(boundary) & readable
         spacing = _spacing(x, wall.patches[facets], wall.patches.max() + 1, wall.dim)
         reach = np.maximum(1.05 * spacing[wall.patches], 0.25 * wall.dim * wall.diameters)
         near = allowed[facets]
@@ -96,11 +109,8 @@ class Coverage:
         self.observed_fraction = float(wall.measures @ self.observed / wall.measures.sum())
         self.observed &= ~_at_singular_corners(wall, self.observed, spacing[wall.patches])
         self.used = self.observed[facets]
-        if not self.used.any():
-            where = f" on {list(boundary)}" if boundary else ""
-            raise InputError(f"{name}: too few sensors{where} to observe any stretch of the wall.")
-        self.x = x[self.used]
-        self.spacing = float(np.median(spacing[wall.patches[facets[self.used]]])) / domain.length
+        self.x, spacings = x[self.used], spacing[wall.patches[facets[self.used]]]
+        self.spacing = float(np.median(spacings)) / domain.length if len(spacings) else np.inf
         self.facets, self.local = facets[self.used], local[self.used]
 
 
@@ -114,6 +124,8 @@ class Sensors(Coverage):
 
     def __init__(self, domain: Domain, trace: Trace, *placing: Any) -> None:
         super().__init__(domain, trace, *placing)
+        if not self.used.any():
+            raise InputError("There are too few sensors to observe any stretch of the wall.")
         self.trace, wall = trace, domain.wall
         self.sampling = trace.sampling(self.facets, self.local)
         self.mass, stiffness = trace.matrices(self.observed)
@@ -138,6 +150,11 @@ class Sensors(Coverage):
         values = np.zeros((self.trace.size, readings.shape[1]), complex)
         values.view(float)[self._active] = self._factor.solve(right.view(float))[:count]
         return values
+
+    def at_dofs(self, readings: np.ndarray) -> np.ndarray:
+        """The spread of the readings on this rank's rows, averaged at corners."""
+        nodes = np.maximum(self.trace.to_owned @ self._active, 1)
+        return self.trace.to_owned @ self.spread(readings) / nodes[:, None]
 
     def load(self, readings: np.ndarray) -> np.ndarray:
         """M_Γ F on this rank's rows, where F is the spread of the readings."""

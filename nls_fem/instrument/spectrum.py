@@ -16,6 +16,8 @@ from nls_fem.instrument.record import Record
 
 MOST_SENSORS = 128  # enough to average a spectrum over
 TAPS = 12
+SMOOTH = 8  # points on each side, over which the noise's colour is averaged
+COLOURED = 1.5  # times the white floor
 
 
 class Spectrum:
@@ -25,12 +27,14 @@ class Spectrum:
         self.record, self.lowest = record, lowest
         # Sensors are picked by position, so that their order in the file does not matter.
         self._some = np.lexsort(record.points.T)[:: (len(record.points) - 1) // MOST_SENSORS + 1]
-        times, flux = record.times, record.flux[:, self._some]
+        times, flux = record.times, record.values[:, self._some] + 0j
+        if record.data.part == "intensity":  # its mean would drown the beats between the modes
+            flux -= np.nanmean(flux, axis=0)
         even = np.linspace(times[0], times[-1], len(times))
         step = even[1] - even[0]
         self.even = bool(np.abs(times - even).max() < 1e-3 * step)
         # Samples tell apart only the frequencies near some centre, and none is below the potential.
-        self.centre = max(lowest, 0.0)
+        self.centre = max(lowest, 0.0) * (record.data.part == "complex")
         if self.centre:
             flux = flux * np.exp(1j * self.centre * times)[:, None]
         if not self.even or np.isnan(flux).any():
@@ -46,15 +50,37 @@ class Spectrum:
         sides = [(sign * frequency[order] / self.nyquist - 0.35) ** 2 < 0.25**2 for sign in (1, -1)]
         floor, side = min((float(np.median(self.power[s])), k) for k, s in enumerate(sides))
         scatter = 1.5 * np.median(np.abs(self.power[sides[side]] - floor))
-        self.floor, self.resolution = floor, 2 * np.pi / record.duration
-        self.signal = np.where(self.power > 1.2 * floor + 5 * scatter, self.power - floor, 0)
+        self.floor, self.resolution = floor, 2 * np.pi / (record.duration - times[0] * record.late)
+        noise = self._coloured(floor)
+        self.signal = np.where(
+            self.power > noise * (1.2 + 5 * scatter / (floor or 1)), self.power - noise, 0
+        )
         if not self.signal.any():
             self.signal = self.power
+
+    def _coloured(self, floor: float) -> np.ndarray | float:
+        """The noise's power, where it is above the white floor alike on both sides of zero."""
+        if self.record.data.part != "complex" or self.centre > self.nyquist / 10:
+            return floor
+        smooth = np.convolve(
+            np.pad(self.power, SMOOTH, "edge"), np.ones(2 * SMOOTH + 1), "valid"
+        ) / (2 * SMOOTH + 1)
+        both = np.minimum(smooth, np.interp(-self.frequency, self.frequency, smooth))
+        # Near zero the signal itself may lie on both sides.
+        near = np.abs(self.frequency) < abs(self.lowest) + (SMOOTH / 2 + 3) * self.resolution
+        wider = np.abs(self.frequency) < 0.2 * self.nyquist
+        if not np.any(wider & ~near) or not np.median(both[wider & ~near]) > COLOURED * floor:
+            return floor
+        return np.maximum(
+            np.where(near, both[~near][np.abs(self.frequency[~near]).argmin()], 1.2 * both), floor
+        )
 
     @cached_property
     def energy(self) -> np.ndarray:
         """Shares of the field's mass: an eigenfunction's squared flux grows like its eigenvalue."""
-        energy = self.signal / np.maximum(np.abs(self.frequency - self.lowest), self.resolution)
+        data, energy = self.record.data, self.signal
+        if data.quantity == "flux" and data.part != "intensity":
+            energy = energy / np.maximum(np.abs(self.frequency - self.lowest), self.resolution)
         return energy / energy.sum()
 
     def beyond(self, frequency: float) -> float:
@@ -65,6 +91,15 @@ class Spectrum:
         """The frequency above which a relative L² size of at most `lost` lies."""
         tail = np.cumsum(self.energy[::-1])[::-1]
         return float(self.frequency[tail > lost**2][-1])
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether most of the signal lies below the potential, where no linear wave can."""
+        below = self.frequency < self.lowest - 2 * self.resolution
+        above = self.frequency > self.lowest
+        return self.record.data.part == "complex" and bool(
+            self.signal[below].sum() > 2 * self.signal[above].sum()
+        )
 
     def curves(self, band: tuple[float, float]) -> dict[str, np.ndarray]:
         """What the report draws of this spectrum and a resolved band, in the case's units."""
@@ -101,11 +136,11 @@ class Spectrum:
     @cached_property
     def noise_samples(self) -> np.ndarray:
         """Values with the noise's variance at every time and sensor, and next to no signal."""
-        return self._filtered(self.record.flux)
+        return self._filtered(self.record.values)
 
     @cached_property
     def noise(self) -> float:
         """The noise's root mean square, relative to the data's."""
-        flux = np.ascontiguousarray(self.record.flux[:, self._some])
+        flux = np.ascontiguousarray(self.record.values[:, self._some])
         squares = np.mean(np.abs(self._filtered(flux)) ** 2) / np.nanmean(np.abs(flux) ** 2)
         return float(np.sqrt(min(squares, 1)))

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.io.versions import FORMAT_VERSION, require_known
+from nls_fem.io.versions import FIRST_VERSION, require_known
 from nls_fem.runtime.text import require_file
 
 
 def create(path: Path) -> None:
     path.unlink(missing_ok=True)
-    append(path, {"format_version": FORMAT_VERSION})
+    append(path, {"format_version": FIRST_VERSION})
 
 
 def append(path: Path, arrays: dict[str, Any]) -> None:

@@ -37,7 +37,22 @@ class CheckpointFile(Checkpoint):
         self.resumed = resume and from_root(comm, path.exists)
         if self.resumed:
             self.settings = from_root(comm, self._read_settings)
-        self._saved_at, self._stop = monotonic(), False
+        self._saved_at, self._stop, self._resume = monotonic(), False, resume
+        self._later: list[CheckpointFile] = []
+
+    def beside(self, stage: str) -> CheckpointFile:
+        path = self.path.with_stem(f"{self.path.stem}-{stage}")
+        self._later.append(
+            CheckpointFile(self.comm, path, self.identity, self.interval, self._resume)
+        )
+        return self._later[-1]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        if not self.resumed:
+            return {}
+        with together(self.comm), archive.opened(self.path) as file:
+            arrays = archive.section(file, "arrays/")
+        return arrays
 
     def _read_settings(self) -> dict[str, Any]:
         with archive.opened(self.path) as file:
@@ -119,3 +134,5 @@ class CheckpointFile(Checkpoint):
 
     def discard(self) -> None:
         on_root(self.comm, lambda: self.path.unlink(missing_ok=True))
+        for later in self._later:
+            later.discard()

@@ -13,6 +13,7 @@ from typing import Any
 
 from nls_fem.errors import InputError
 from nls_fem.io.versions import require_known
+from nls_fem.runtime import advice
 from nls_fem.runtime.text import read_text
 
 RESULT_FILES = (
@@ -25,8 +26,19 @@ def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
     """Refuse, before any work is done, a folder that holds a result or cannot be written."""
     recover(folder)
     taken = [name for name in (*RESULT_FILES, *also) if os.path.lexists(folder / name)]
+    with_flag = advice.either("", " with -o")
     if (own := [name for name in also if name in taken]) and "summary.json" not in taken:
-        raise InputError(f"{folder / own[0]}: may be your own data. Choose another folder with -o.")
+        raise InputError(
+            f"{folder / own[0]}: may be your own data. Choose another folder{with_flag}."
+        )
+    if taken and not overwrite:
+        flag = advice.either(
+            "overwrite=True to replace it", "--overwrite to replace it (also when resuming)"
+        )
+        raise InputError(
+            f"{folder}: holds a result already ({taken[0]}). Pass {flag}, or choose another "
+            f"folder{with_flag}."
+        )
     if taken and not overwrite:
         raise InputError(
             f"{folder}: holds a result already ({taken[0]}). Pass --overwrite to replace it (also "
@@ -35,6 +47,26 @@ def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
         raise InputError(f"{folder}: cannot write here, since {existing} is not a writable folder.")
+
+
+def claim_file(path: Path, overwrite: bool) -> None:
+    """The same for a single file."""
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path}: exists already. Pass --overwrite to replace it.")
+    if path.is_dir() or not os.access(path.parent, os.W_OK | os.X_OK):
+        raise InputError(f"{path}: cannot write a file here.")
+
+
+@contextmanager
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A draft with the same suffix, which takes the place of one file if the block ends well."""
+    claim_file(path, overwrite)
+    draft = path.with_name(f".{os.getpid()}-{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def open_draft(folder: Path) -> Path:

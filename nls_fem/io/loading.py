@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,23 +13,33 @@ from basix import CellType
 from dolfinx import fem
 
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import nodal_function, nodal_space, node_numbers
+from nls_fem.instrument.measurements import Measurements
 from nls_fem.io import archive
 from nls_fem.io.folder import read_summary
+from nls_fem.io.summary import attributes
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, from_root, together
-from nls_fem.settings.values import Choice
+from nls_fem.settings.values import checked
 
 
 def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Reconstruction:
     """The reconstruction in a result folder, on a mesh of the same shape. Collective."""
-    summary, store = from_root(comm, lambda: read_summary(Path(path))), Path(path) / "result.npz"
+    folder = checked("path", Path, path)
+    summary, store = from_root(comm, lambda: read_summary(folder)), folder / "result.npz"
+    if "residual" not in summary:
+        raise InputError(f"{folder}: holds a simulation. Its readings are in flux.npz.")
     with together(comm), archive.opened(store) as file:
         stored, sharp, curves = (
             archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves")
         )
         seen = archive.section(file, "observations/")
+        predicted: dict[str, Any] = {
+            k: v.item() if v.dtype.kind == "U" else v
+            for k, v in archive.section(file, "predicted/").items()
+        }
         cutoff, *rest = file["basis"].tolist()
     plain, std = _functions(comm, stored)
     initial, sharp_std = _functions(comm, sharp) if sharp else (plain, None)
@@ -42,27 +53,14 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         plain=plain,
         std=std,
         domain=Domain(space.mesh),
-        start_time=summary["interval"][0],
-        final_time=summary["interval"][1],
-        choices={k: Choice(v, summary["reasons"][k]) for k, v in summary["parameters"].items()},
-        **{key: summary[key] for key in _AS_SUMMARISED},
+        **attributes(summary),
+        _predicted=Measurements(**predicted, name="The predicted data") if predicted else None,
         _basis=TimeBasis(int(cutoff), *rest),
         _coefficients=coefficients,
         _curves=curves,
         _observations=seen,
         _sharp_std=sharp_std,
     )
-
-
-_AS_SUMMARISED = (
-    "converged",
-    "relative_change",
-    "residual",
-    "krylov_iterations",
-    "seconds",
-    "warnings",
-    "trust",
-)
 
 
 def _functions(

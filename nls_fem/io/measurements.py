@@ -2,143 +2,111 @@
 
 from __future__ import annotations
 
-import math
 import os
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
-from nls_fem.instrument.measurements import Measurements
-from nls_fem.io.table import read_table
-from nls_fem.io.versions import FORMAT_VERSION, require_known
-from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
+from nls_fem.instrument.measurements import Measurements, numbers
+from nls_fem.io import arrays
+from nls_fem.io.table import read_positions, read_table
+from nls_fem.io.versions import FIRST_VERSION, FORMAT_VERSION, require_known
+from nls_fem.runtime import advice
+from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file
+from nls_fem.settings.values import Part, Quantity, checked, require_type
 
-type Arrays = dict[str, np.ndarray]
-_KEYS = ("points", "times", "flux")
-_COPIES = 6  # of the flux that a rank holds while it works on it
+_COPIES = 6  # of the readings that a rank holds while it works on them
+TABLES = (".csv", ".tsv", ".txt", ".dat")
 
 
-def read_measurements(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Measurements:
-    """Read an .npz, .h5, .mat or .csv file on rank 0, and share it. Collective."""
-    room = memory_per_rank(comm) / _COPIES
-    return from_root(comm, lambda: _read(Path(path), room))
+def read_measurements(
+    path: str | os.PathLike[str],
+    comm: Comm = MPI.COMM_WORLD,
+    *,
+    quantity: str | None = None,
+    part: str | None = None,
+    sensors: str | os.PathLike[str] | ArrayLike | None = None,
+) -> Measurements:
+    """Read an .npz, .h5, .mat or .csv file on rank 0, and share it. Collective.
+
+    Args:
+        path: The file.
+        comm: The ranks that get the data.
+        quantity: "flux" or "field", if the file does not say. Frames are of the field.
+        part: "complex", "real" or "intensity", if the file does not say.
+        sensors: The positions, or a table of them, for a file that has none.
+    """
+    file, room = checked("path", Path, path), memory_per_rank(comm) / _COPIES
+    kind = {
+        "quantity": checked("quantity", Quantity | None, quantity),
+        "part": checked("part", Part | None, part),
+    }
+    return from_root(comm, lambda: _read(file, room, kind, sensors))
 
 
 def write_measurements(
     path: str | os.PathLike[str], data: Measurements, comm: Comm = MPI.COMM_WORLD
 ) -> None:
     """Write an .npz file from rank 0. Collective."""
-    if Path(path).suffix != ".npz":
+    require_type("data", data, Measurements, "Of a simulation, take `simulation.measurements`.")
+    if checked("path", Path, path).suffix != ".npz":
         raise InputError(f"{path}: measurements are written as .npz.")
-    arrays = {key: getattr(data, key) for key in _KEYS}
-    on_root(comm, lambda: np.savez(path, format_version=FORMAT_VERSION, **arrays))
+    content = arrays_of(data)
+    version = FIRST_VERSION if len(content) == 3 else FORMAT_VERSION
+    on_root(comm, lambda: np.savez(path, format_version=version, **content))
 
 
-def _read(path: Path, room: float) -> Measurements:
+def arrays_of(data: Measurements) -> dict[str, Any]:
+    """`Measurements`' arguments, without those that have their defaults."""
+    content: dict[str, Any] = {"points": data.points, "times": data.times, "flux": data.flux}
+    if (data.quantity, data.part) != ("flux", "complex"):
+        content |= {"quantity": data.quantity, "part": data.part}
+    return content | ({} if data.sigma is None else {"sigma": data.sigma})
+
+
+def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measurements:
     require_file(path)
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None:
+    suffix, names = path.suffix.lower(), None
+    if suffix not in (*TABLES, *arrays.CONTAINERS):
         raise InputError(f"{path}: measurements must be an .npz, .h5, .mat or .csv file.")
+    if isinstance(sensors, str | os.PathLike):
+        sensors, names, sigma = read_positions(Path(sensors))
+    else:
+        sensors, sigma = None if sensors is None else numbers("sensors", sensors, float), None
     try:
-        arrays = reader(path, room)
+        if suffix in TABLES:
+            arrays.require_room(path, path.stat().st_size / 2, room)
+            found = read_table(path, sensors, names)
+        else:
+            found = arrays.read_arrays(path, room, sensors)
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
             f"{path}: damaged, or not a {path.suffix} file of numbers ({error})."
         ) from None
-    require_known(np.ravel(arrays.pop("format_version", 1)).tolist()[0], path)
-    return Measurements(**arrays, name=str(path))
+    require_known(np.ravel(found.pop("format_version", 1)).tolist()[0], path)
+    for key, given in kind.items():
+        if given and found.setdefault(key, given) != given:
+            setting = advice.setting("read_measurements", "data", key, given)
+            raise InputError(f"{path}: its {key} is {found[key]!r}, against {setting}.")
+    if sigma is not None:
+        found.setdefault("sigma", sigma)
+    notes = found.pop("notes", [])
+    data = _frames(path, found) if "x" in found else Measurements(**found, name=str(path))
+    data.__dict__["notes"] = (*notes, *data.notes)
+    return data
 
 
-def _names(path: Path, present: Iterable[str]) -> dict[str, str]:
-    """The file's own name for each array."""
-    present, found = list(present), {}
-    for key in (*_KEYS, "format_version"):
-        matches = [n for n in present if n == key] or [
-            n for n in present if n.rsplit("/", 1)[-1].lower() == key
-        ]
-        if len(matches) > 1:
-            raise InputError(f"{path}: it is unclear which of {matches} is `{key}`.")
-        if matches:
-            found[key] = matches[0]
-        elif key in _KEYS:
-            raise InputError(
-                f"{path}: has no array `{key}`. It needs {_KEYS} and has {present[:12]}."
-            )
-    return found
-
-
-def _require_room(path: Path, size: float, room: float) -> None:
-    if size > room:
-        raise InputError(
-            f"{path}: holds {size / GIGABYTE:.3g} GB; memory allows {room / GIGABYTE:.3g} GB on "
-            "each rank. Average neighbouring samples or sensors, or use fewer ranks on a node."
-        )
-
-
-def _read_npz(path: Path, room: float) -> Arrays:
-    with zipfile.ZipFile(path) as archive:
-        _require_room(path, max((m.file_size for m in archive.infolist()), default=0), room)
-    with np.load(path, allow_pickle=False) as file:
-        return {key: file[name] for key, name in _names(path, file.files).items()}
-
-
-def _read_hdf5(path: Path, room: float) -> Arrays:
-    import h5py
-
-    arrays = {}
-    with h5py.File(path, "r") as file:
-        present: list[str] = []
-        file.visititems(
-            lambda n, item: present.append(n) if isinstance(item, h5py.Dataset) else None
-        )
-        for key, name in _names(path, present).items():
-            _require_room(path, 16 * file[name].size, room)
-            values = np.asarray(file[name][()])
-            parts = {part[0].lower(): part for part in values.dtype.names or ()}
-            if sorted(parts) == ["i", "r"]:
-                values = values[parts["r"]] + 1j * values[parts["i"]]
-            column_major = path.suffix.lower() == ".mat" or "MATLAB_class" in file[name].attrs
-            arrays[key] = values.T if column_major else values
-    return arrays
-
-
-def _read_mat(path: Path, room: float) -> Arrays:
-    import h5py
-    from scipy.io import loadmat, whosmat
-
-    if h5py.is_hdf5(path):
-        return _read_hdf5(path, room)
-    listed = {name: (shape, kind) for name, shape, kind in whosmat(path)}
-    names = _names(path, listed)
-    for name in names.values():
-        if listed[name][1] in ("cell", "struct", "sparse", "char", "object", "opaque"):
-            raise InputError(
-                f"{path}: `{name}` must be a plain array of numbers, not {listed[name][1]}."
-            )
-        _require_room(path, 16 * math.prod(listed[name][0]), room)
-    with warnings.catch_warnings(action="error"):
-        file = loadmat(path, variable_names=list(names.values()))
-    return {key: file[name] for key, name in names.items()}
-
-
-def _read_csv(path: Path, room: float) -> Arrays:
-    _require_room(path, path.stat().st_size / 2, room)
-    return read_table(path)
-
-
-_READERS: dict[str, Callable[[Path, float], Arrays]] = {
-    ".npz": _read_npz,
-    ".mat": _read_mat,
-    **dict.fromkeys((".h5", ".hdf5"), _read_hdf5),
-    **dict.fromkeys((".csv", ".tsv", ".txt"), _read_csv),
-}
+def _frames(path: Path, found: dict[str, Any]) -> Measurements:
+    if found.pop("quantity", "field") != "field":
+        raise InputError(f"{path}: holds frames, which show the field, not a flux.")
+    found.setdefault("part", "complex" if np.iscomplexobj(found["flux"]) else "intensity")
+    return Measurements.from_frames(values=found.pop("flux"), name=str(path), **found)

@@ -1,179 +1,231 @@
-"""Measurements in a CSV file, as people and spreadsheets save one."""
+"""Measurements in a table: a row for each reading, or a column for each sensor."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-import unicodedata
-from array import array
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.runtime.text import read_text
+from nls_fem.io.arrays import from_polar
+from nls_fem.io.sheet import Sheet
+from nls_fem.runtime import advice
 
-_NAMES = {name: name for name in ("x", "y", "z", "t", "real", "imag")}
-_NAMES |= {"time": "t", "re": "real", "im": "imag", "imaginary": "imag"}
-_REQUIRED = ("x", "t", "real", "imag")
-_MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
-_SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
-_COMMENT = re.compile(rf"(?i)\s*(?!{_SPREADSHEET_ERROR})#")
-_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+_SPELLINGS = {
+    "x": "x",
+    "y": "y",
+    "z": "z",
+    "t": "t|times?",
+    "real": "real|re",
+    "imag": "imaginary|imag|im",
+    "amplitude": "amplitude|amp|abs|magnitude|mag|modulus",
+    "phase": "(?:phase|angle|arg)(?:_deg|_rad)?",
+    "flux": "flux|values?|readings?|signal",
+    "intensity": "intensity",
+    "sigma": "sigma",
+    "name": "name|sensor|id|label|channel",
+}
+_LAYOUTS = (
+    ("real", "imag"),
+    ("flux", "imag"),
+    ("amplitude", "phase"),
+    ("flux",),
+    ("intensity",),
+    ("real",),
+)
+_PARTS = "|".join(_SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
 _SPARSEST = 20  # times × sensors over rows, beyond which the sensors evidently share no clock
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    separator: str | None  # None is any run of blanks
-    width: int
-    columns: dict[str, int]
-
-
-def read_table(path: Path) -> dict[str, np.ndarray]:
-    """The arrays `points`, `times` and `flux`, with NaN where a row is missing."""
-    lines = read_text(path).split("\n")
-    header = _find_header(lines, path)
-    body = lines[header.line + 1 :]
-    if not any(line.strip() for line in body):
-        raise InputError(f"{path}: there are no rows under the header.")
-    try:
-        rows = np.loadtxt(body, delimiter=header.separator, comments=None, ndmin=2)
-        if rows.shape[1] != header.width or not np.isfinite(rows).all():
-            raise ValueError
-        rows = rows[:, list(header.columns.values())]
-    except ValueError:
-        rows = _read_untidy(body, header, path)
-    return _pivot(rows, path)
-
-
-def _split(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        return [cell.strip('"') for cell in line.split()]
-    if '"' not in line:
-        return line.split(separator)
-    return next(
-        csv.reader(
-            io.StringIO(line[: csv.field_size_limit()]), delimiter=separator, skipinitialspace=True
+def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -> dict[str, Any]:
+    """The arguments of `Measurements`. Given `points`, each sensor has its own column."""
+    if points is not None:
+        return _by_sensor(path, points, names)
+    sheet = Sheet(path, lambda labels: not _lacking([_meaning(label) for label in labels]))
+    if not sheet.labels:
+        best = max(
+            ([_meaning(label) for label in labels] for *_, labels in sheet.tried),
+            key=lambda m: sum(map(bool, m)),
+            default=[],
         )
+        sensors = advice.setting("read_measurements", "data", "sensors")
+        raise InputError(
+            f"{path}: no header line names the columns x, [y, [z,]] t, real, imag. Missing: "
+            f"{', '.join(_lacking(best))}. A table with a column for each sensor needs {sensors}."
+        )
+    columns = _columns(sheet)
+    layout = next(layout for layout in _LAYOUTS if set(layout) <= set(columns))
+    place = [columns[name] for name in ("x", "y", "z", "t") if name in columns]
+    others = [columns[name] for name in (*layout, "sigma") if name in columns]
+    rows = sheet.numbers(place, others, worded=layout == ("flux",))
+    values = _combined(
+        path, [sheet.labels[columns[name]] for name in layout], layout, rows[:, len(place) :].T
+    )
+    sigma = rows[:, -1].real if "sigma" in columns else None
+    return _pivot(path, rows[:, : len(place)].real, values, sigma) | (
+        {"part": "intensity"} if layout == ("intensity",) else {}
     )
 
 
-def _name(cell: str) -> str | None:
-    bare = re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", cell))  # without a unit
-    return _NAMES.get(bare.strip(" \t#'\"\ufeff\u200b").lower())
+def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray | None]:
+    """A table of sensors: their coordinates, and their names and sigma if it has such columns."""
+    sheet = Sheet(path, lambda labels: "x" in map(_meaning, labels))
+    if not sheet.labels:
+        raise InputError(f"{path}: no header line names the columns x, [y, [z]].")
+    columns = _columns(sheet)
+    axes = [columns[name] for name in "xyz" if name in columns]
+    rows = sheet.numbers(axes, [columns["sigma"]] if "sigma" in columns else [])
+    names = sheet.texts(axes, columns["name"]) if "name" in columns else None
+    return rows[:, : len(axes)], names, rows[:, -1] if "sigma" in columns else None
 
 
-def _find_header(lines: list[str], path: Path) -> _Header:
-    best: list[str] = []
-    for number, line in enumerate(lines[:200]):
-        for separator in (",", ";", "\t", "|", None):
-            names = [_name(cell) for cell in _split(line.lstrip("# "), separator)]
-            found = [name for name in names if name]
-            if all(name in found for name in _REQUIRED):
-                if twice := [name for name in found if found.count(name) > 1]:
-                    raise InputError(
-                        f"{path}, line {number + 1}: two columns are named {twice[0]}."
-                    )
-                if "z" in found and "y" not in found:
-                    raise InputError(f"{path}, line {number + 1}: there is a column z but no y.")
-                order = [name for name in ("x", "y", "z", "t", "real", "imag") if name in found]
-                return _Header(number, separator, len(names), {n: names.index(n) for n in order})
-            best = max(best, found, key=len)
-    lacking = ", ".join(name for name in _REQUIRED if name not in best)
-    raise InputError(
-        f"{path}: no header line names the columns x, [y, [z,]] t, real, imag. Missing: {lacking}."
+def _meaning(label: str) -> str | None:
+    bare = re.sub(r"_?\(.*\)", "", label)
+    bare = re.sub(rf"^(?:flux|values?)_(?=(?:{_PARTS})$)", "", bare)
+    return next((name for name, words in _SPELLINGS.items() if re.fullmatch(words, bare)), None)
+
+
+def _lacking(meanings: list[str | None]) -> list[str]:
+    """A lone real part will do, but not beside a column that seems meant for the other part."""
+    lacking = [name for name in ("x", "t") if name not in meanings]
+    layouts = _LAYOUTS[: 3 if {"phase", "imag"} & set(meanings) else None] + _LAYOUTS[3:4] * (
+        "imag" not in meanings
     )
+    if any(set(layout) <= set(meanings) for layout in layouts):
+        return lacking
+    return lacking + [
+        name for name in _LAYOUTS[2 * ("amplitude" in meanings)] if name not in meanings
+    ]
 
 
-def _read_untidy(body: list[str], header: _Header, path: Path) -> np.ndarray:
-    values, wanted = array("d"), list(header.columns.items())
-    mark, reach = _decimal_mark(body, header), max(header.columns.values()) + 1
-    for number, line in enumerate(body, header.line + 2):
-        cells = _split(line, header.separator)
-        if not "".join(cells).strip() or _COMMENT.match(line):
-            continue
-        if len(cells) < reach or "".join(cells[header.width :]).strip():
-            hint = " With decimal commas, separate the columns by semicolons."
-            raise InputError(
-                f"{path}, line {number}: {len(cells)} values under {header.width} columns."
-                + hint * (len(cells) > header.width and header.separator == ",")
-            )
-        if _name(cells[wanted[0][1]]) == "x":
-            continue  # the header again, where files were joined
-        if number == header.line + 2 and _has_no_number(cells, mark):
-            continue  # units, under the header
-        for name, column in wanted:
-            value = _number(cells[column], mark)
-            if value is None or not (np.isfinite(value) or name in ("real", "imag")):
-                raise InputError(
-                    f"{path}, line {number}: {name} is {cells[column].strip()[:40]!r}, which is "
-                    f"not a number with the file's decimal {'comma' if mark == ',' else 'point'}."
-                )
-            values.append(value)
-    if not values:
-        raise InputError(f"{path}: there are no rows under the header.")
-    return np.reshape(values, (-1, len(wanted)))
+def _columns(sheet: Sheet) -> dict[str, int]:
+    found, place = (
+        [_meaning(label) for label in sheet.labels],
+        f"{sheet.path}, line {sheet.line + 1}",
+    )
+    idle = {"name"} | (
+        {"flux", "amplitude", "phase", "intensity"} if {"real", "imag"} <= set(found) else set()
+    )
+    if twice := [name for name in found if name and name not in idle and found.count(name) > 1]:
+        raise InputError(f"{place}: two columns are named {twice[0]}.")
+    if "z" in found and "y" not in found:
+        raise InputError(f"{place}: there is a column z but no y.")
+    return {name: found.index(name) for name in found if name}
 
 
-def _has_no_number(cells: list[str], mark: str) -> bool:
-    return all(value is None or np.isnan(value) for value in (_number(c, mark) for c in cells))
+def _combined(
+    path: Path, labels: list[str], layout: tuple[str, ...], columns: np.ndarray
+) -> np.ndarray:
+    if len(layout) == 1:
+        return columns[0]
+    if layout[1] == "imag":
+        return np.stack([columns[0].real, columns[1].real], -1).view(complex)[..., 0]
+    unit = re.search("_(deg|rad)", labels[1])
+    return from_polar(path, unit[1] if unit else "", columns[0].real, columns[1].real)
 
 
-def _decimal_mark(body: list[str], header: _Header) -> str:
-    """The mark in the first number in which it cannot be a thousands separator."""
-    unsure = "."
-    for line in body:
-        cells = [] if _COMMENT.match(line) else _split(line, header.separator)
-        for cell in (cells[k].strip() for k in header.columns.values() if k < len(cells)):
-            if marks := re.findall(r"[.,]", cell):
-                unsure = marks[-1]
-                if not re.fullmatch(_GROUPED % re.escape(unsure), cell):
-                    return unsure
-    return unsure
-
-
-def _number(cell: str, mark: str) -> float | None:
-    other = "," if mark == "." else "."
-    if other not in cell and "_" not in cell:
-        try:
-            return float(cell.replace(",", "."))
-        except ValueError:
-            pass
-    text = unicodedata.normalize("NFKC", cell).strip().strip("'").lower()
-    if text in _MISSING or re.fullmatch(_SPREADSHEET_ERROR, text):
-        return np.nan
-    text = text.replace("−", "-")
-    if grouped := re.match(_GROUPED % f"[{other} '’]" + rf"(?=$|[{mark}])", text):
-        text = re.sub(r"[^-+\d]", "", grouped[0]) + text[grouped.end() :]
-    if not re.fullmatch(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([ed][-+]?\d+)?", text):
-        return None
-    return float(text.replace(",", ".").replace("d", "e"))
-
-
-def _pivot(rows: np.ndarray, path: Path) -> dict[str, np.ndarray]:
-    times, time = np.unique(rows[:, -3], return_inverse=True)
-    sensor = np.zeros(len(rows), int)
-    for coordinate in rows[:, :-3].T:  # sorting whole rows is ten times slower
+def _pivot(
+    path: Path, places: np.ndarray, values: np.ndarray, sigma: np.ndarray | None
+) -> dict[str, Any]:
+    """From rows of coordinates and a time, to arrays with NaN where a row is missing."""
+    times, time = np.unique(places[:, -1], return_inverse=True)
+    sensor = np.zeros(len(places), int)
+    for coordinate in places[:, :-1].T:  # sorting whole rows is ten times slower
         distinct, index = np.unique(coordinate, return_inverse=True)
         _, first, sensor = np.unique(
             sensor * len(distinct) + index, return_index=True, return_inverse=True
         )
-    if len(times) * len(first) > _SPARSEST * len(rows):
+    if len(times) * len(first) > _SPARSEST * len(places):
         raise InputError(
-            f"{path}: {len(rows)} rows hold {len(first)} positions and {len(times)} times. Sensors "
-            "must keep their coordinates from row to row, and share their times."
+            f"{path}: {len(places)} rows hold {len(first)} positions and {len(times)} times. "
+            "Sensors must keep their coordinates from row to row, and share their times."
         )
-    values = np.ascontiguousarray(rows[:, -2:]).view(complex)[:, 0]
     flux = np.full((len(times), len(first)), np.nan, complex)
     flux[time, sensor] = values
     if len(clash := np.flatnonzero((flux[time, sensor] != values) & np.isfinite(values))):
-        *place, t = rows[clash[0], :-2].tolist()
+        *place, t = places[clash[0]].tolist()
         raise InputError(
             f"{path}: the sensor at {place} has two different readings at t = {t:g}. Were the "
             "times or coordinates saved with too few digits?"
         )
-    return {"points": rows[first, :-3], "times": times, "flux": flux}
+    found = {"points": places[first, :-1], "times": times, "flux": flux}
+    if sigma is not None:
+        found["sigma"] = np.full(flux.shape, np.nan)
+        found["sigma"][time, sensor] = sigma
+    return found
+
+
+def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[str, Any]:
+    """Columns are matched to the sensors by name if those have names, and else by order."""
+    sheet = Sheet(path, lambda labels: "t" in map(_meaning, labels) and len(labels) > 1)
+    if not sheet.labels:
+        raise InputError(f"{path}: no header line names a column t, and one for each sensor.")
+    meanings = [_meaning(label) for label in sheet.labels]
+    if "x" in meanings:
+        raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
+    time, groups = meanings.index("t"), _grouped(sheet)
+    if (
+        names is not None
+        and all(name in groups for name in names)
+        and len(set(names)) == len(names)
+    ):
+        notes = [
+            f"{path.name}: the columns {sorted(set(groups) - set(names))} name no sensor, and were "
+            "ignored."
+        ] * (len(groups) > len(names))
+        chosen = [groups[name] for name in names]
+    elif len(groups) != len(points) or (names is not None and set(names) & set(groups)):
+        raise InputError(
+            f"{path}: has columns for {len(groups)} sensors, {list(groups)[:6]}, but there are "
+            f"{len(points)} positions" + (f", named {names[:6]}." if names else ".")
+        )
+    else:
+        notes = [f"{path.name}: no column has a sensor's name, so they were taken in order."] * (
+            names is not None
+        )
+        chosen = list(groups.values())
+    layout = next(
+        (
+            pair
+            for pair in (*_LAYOUTS[:3], ("flux",), ("real",))
+            if all(set(g) == set(pair) for g in chosen)
+        ),
+        None,
+    )
+    if layout is None:
+        raise InputError(
+            f"{path}: every sensor needs one column, or two such as a_real and a_imag, or "
+            "a_amplitude and a_phase."
+        )
+    rows = sheet.numbers(
+        [time], [group[part] for part in layout for group in chosen], worded=len(layout) == 1
+    )
+    parts = rows[:, 1:].reshape(len(rows), len(layout), -1).swapaxes(0, 1)
+    flux = [
+        _combined(path, [sheet.labels[g[part]] for part in layout], layout, parts[..., k])
+        for k, g in enumerate(chosen)
+    ]
+    return {"points": points, "times": rows[:, 0].real, "flux": np.transpose(flux), "notes": notes}
+
+
+def _grouped(sheet: Sheet) -> dict[str, dict[str, int]]:
+    """For each sensor's name, the column of each of its parts."""
+    groups: dict[str, dict[str, int]] = {}
+    for column, label in enumerate(sheet.labels):
+        if not label or _meaning(label) == "t":
+            continue
+        bare = (
+            re.sub(r"(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
+            if label.startswith("phase")
+            else label
+        )
+        after = re.fullmatch(rf"(?P<name>.*?)(?:[_.]|(?<=\d))(?P<part>{_PARTS})", bare)
+        before = re.fullmatch(rf"(?P<part>{_PARTS})(?:[_.(]|(?=\d))(?P<name>.*?)\)?", bare)
+        split = after or before
+        name, part = (split["name"], _meaning(split["part"]) or "") if split else (label, "flux")
+        if part in groups.setdefault(name, {}):
+            raise InputError(f"{sheet.path}, line {sheet.line + 1}: two columns are named {label}.")
+        groups[name][part] = column
+    return groups

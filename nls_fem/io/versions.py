@@ -6,7 +6,9 @@ from pathlib import Path
 
 from nls_fem.errors import InputError
 
-FORMAT_VERSION = 1
+# A file is written with the lowest version whose readers get it right. Version 2 is for
+# measurements with a quantity, a part or a sigma, which version 1 would take for a complex flux.
+FIRST_VERSION, FORMAT_VERSION = 1, 2
 
 
 def require_known(version: object, path: Path) -> None:

@@ -37,6 +37,11 @@ def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> None:
             database[key] = value
 
 
+def release(comm: Comm) -> None:
+    """Free the PETSc objects that Python has dropped; on several ranks they wait for this."""
+    PETSc.garbage_cleanup(comm)
+
+
 @dataclass(frozen=True)
 class Solution:
     x: np.ndarray

@@ -20,7 +20,14 @@ from scipy.linalg import cython_blas, cython_lapack
 from nls_fem.errors import InputError
 
 _APPLY = Path(__file__).with_name("apply.c")
-_DTYPES = {"int": "i4", "int64_t": "i8", "float": "f4", "double": "f8", "vec": "u1"}
+_DTYPES = {
+    "int16_t": "i2",
+    "int": "i4",
+    "int64_t": "i8",
+    "float": "f4",
+    "double": "f8",
+    "vec": "u1",
+}
 
 
 class Library(NamedTuple):
@@ -64,7 +71,15 @@ def dense_routines() -> tuple[ctypes.c_void_p, ...]:
 @cache
 def load(source: Path, real: str = "double") -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-    flags = ["-O3", *tuning, "-ffp-contract=fast", "-shared", "-fPIC", f"-DREAL={real}"]
+    flags = [
+        "-O3",
+        *tuning,
+        "-ffp-contract=fast",
+        "-fopenmp-simd",
+        "-shared",
+        "-fPIC",
+        f"-DREAL={real}",
+    ]
     key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nls-fem"
     library = folder / f"{source.stem}-{key[:16]}.so"

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import sparse
 
 from nls_fem.linalg import native
 from nls_fem.runtime.parallel import Comm
@@ -84,6 +85,23 @@ class Pattern:
 
     def to_petsc(self, matrix: np.ndarray) -> PETSc.Mat:
         return symmetric_mat(self.comm, self.start, self.global_column, matrix)
+
+
+def sparse_product(pattern: sparse.csr_array, block: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """A square matrix on one rank times a complex block, in the precision of its `entries`."""
+    out, rows = np.empty_like(block), (len(block), pattern.indptr, pattern.indices)
+    native.call(
+        native.apply_kernels(entries.dtype),
+        "multiply",
+        *rows,
+        entries,
+        block,
+        None,
+        2 * block.shape[1],
+        0,
+        out,
+    )
+    return out
 
 
 def symmetric_mat(

@@ -1,33 +1,43 @@
-"""The nonlinear Schrödinger equation, its coefficients, and the units in which it is solved."""
+"""The nonlinear Schrödinger equation, and the units in which it is solved."""
 
 from __future__ import annotations
 
-import inspect
-import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Number
+from functools import cached_property
+from typing import Annotated
 
 import numpy as np
+import pydantic
 import ufl
 from dolfinx import fem
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
-from nls_fem.model.nonlinearity import PowerLaw
-from nls_fem.runtime.parallel import together
+from nls_fem.model.coefficients import Coefficient, Sampler, require_coefficient, time_argument
+from nls_fem.model.expressions import Expression
+from nls_fem.model.nonlinearity import GivenLaw, Law, PowerLaw
+from nls_fem.settings.values import Names, Number, checked, require_type
 
-type Field = Callable[[np.ndarray], np.ndarray]
-type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr
+COEFFICIENTS = ("q", "potential", "loss")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Equation:
-    """i u_t + dispersion Δu − potential u + q |u|^(p−1) u = 0, with u = 0 on the wall.
+    """i u_t + dispersion Δu − potential u + i loss u + q f(|u|²) u = 0.
 
-    `q` and `potential` are real. Each is a number, a function of `x[3, n]`, a UFL expression or a
-    `dolfinx.fem.Function`. `q` may also be a function of `(x, t)`, or a UFL expression that
-    contains the constant `time`, which the solvers then set.
+    Attributes:
+        p: Makes f(s) = s^((p − 1) / 2), so that the last term is q |u|^(p−1) u.
+        q: Real, like `potential` and `loss`. Each is a number, a function of `x[3, n]`, a UFL
+            expression or a `dolfinx.fem.Function`. `q` and `potential` may also take `(x, t)`.
+        potential: In units of frequency.
+        dispersion: Positive.
+        time: A constant in the UFL of `q` or `potential`, which the solvers set to the time.
+        nonlinearity: f itself, instead of `p`: an expression in `s`, or a function of an array.
+        loss: The amplitude's rate of decay.
+        neumann: True if no flux passes the wall, or the names of the groups where none does. On
+            the rest of the wall u = 0.
     """
 
     p: float = 3.0
@@ -35,91 +45,68 @@ class Equation:
     potential: Coefficient = 0.0
     dispersion: float = 1.0
     time: fem.Constant | None = None
+    nonlinearity: str | Expression | Callable[[np.ndarray], np.ndarray] | None = None
+    loss: Coefficient = 0.0
+    neumann: bool | Sequence[str] = False
 
     def __post_init__(self) -> None:
-        if not 1 < self.p < math.inf:
-            raise InputError(f"p must be greater than 1, not {self.p}.")
-        if not 0 < self.dispersion < math.inf:
+        object.__setattr__(self, "p", checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
+        object.__setattr__(self, "dispersion", checked("dispersion", Number, self.dispersion))
+        if not isinstance(self.neumann, bool | np.bool_):
+            object.__setattr__(self, "neumann", tuple(checked("neumann", Names, self.neumann)))
+        if self.dispersion <= 0:
             raise InputError(
                 f"dispersion must be positive, not {self.dispersion}. For a negative one, "
                 "conjugate the data and change the signs of dispersion, potential and q."
             )
-        if _takes_time(self.potential):
-            raise InputError("The potential must not depend on time; q may.")
+        if self.time is not None:
+            require_type("time", self.time, fem.Constant)
+        for name in COEFFICIENTS:
+            require_coefficient(name, getattr(self, name))
+        if self.moves("loss"):
+            raise InputError("The loss must not depend on time; q and the potential may.")
+        if not isinstance(self.law, PowerLaw) and self.p != 3:
+            raise InputError("Give p or nonlinearity, not both.")
+        for doubt in self.doubts:
+            warnings.warn(doubt, stacklevel=3)
+
+    def __repr__(self) -> str:
+        def brief(value: object) -> str:
+            shown = repr(value) if not callable(value) or isinstance(value, Expression) else ""
+            return shown[:60] or getattr(value, "__name__", type(value).__name__)
+
+        names = ["p" if self.nonlinearity is None else "nonlinearity", *COEFFICIENTS]
+        parts = (f"{k}={brief(getattr(self, k))}" for k in (*names, "dispersion", "neumann"))
+        return f"Equation({', '.join(parts)})"
+
+    @cached_property
+    def law(self) -> Law:
+        """f, and its derivative."""
+        return PowerLaw(self.p) if self.nonlinearity is None else GivenLaw(self.nonlinearity)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Where a coefficient may not mean what its author meant."""
+        seconds = {name: time_argument(getattr(self, name)) for name in COEFFICIENTS}
+        return [
+            f"{name} gets the time in its second argument, `{second}`, never the field or a "
+            "coordinate. Call it t if that is meant; a law in |u|² is Equation(nonlinearity=...)."
+            for name, second in seconds.items()
+            if second and second.strip("_").lower() not in ("", "t", "time", "tau")
+        ]
+
+    def moves(self, name: str) -> bool:
+        """Whether a coefficient depends on time."""
+        coefficient = getattr(self, name)
+        if isinstance(coefficient, ufl.core.expr.Expr):
+            constants = ufl.algorithms.extract_type(coefficient, fem.Constant)
+            return any(constant is self.time for constant in constants)
+        return time_argument(coefficient) is not None
 
     @property
     def varies_in_time(self) -> bool:
-        if isinstance(self.q, ufl.core.expr.Expr):
-            return self.time is not None
-        return _takes_time(self.q)
-
-    @property
-    def law(self) -> PowerLaw:
-        return PowerLaw(self.p)
-
-
-def scales_of(domain: Domain, equation: Equation, start: float = 0.0) -> Scales:
-    return Scales(domain.length, domain.length**2 / equation.dispersion, start)
-
-
-def dirichlet_facets(domain: Domain, equation: Equation) -> np.ndarray:
-    """The wall's condition: a mask of the facets on which the field vanishes."""
-    return domain.facets_in(None)
-
-
-class Sampler:
-    """A coefficient at a space's dofs, ghosts included. Calls are collective."""
-
-    def __init__(
-        self, name: str, coefficient: Coefficient, space: fem.FunctionSpace, real: bool = True
-    ) -> None:
-        self.name, self.coefficient, self.space, self.real = name, coefficient, space, real
-        self._x = space.tabulate_dof_coordinates().T.copy()
-        self._timed, self._expression = _takes_time(coefficient), None
-        if isinstance(coefficient, ufl.core.expr.Expr):
-            if any(d != space.mesh.ufl_domain() for d in ufl.domain.extract_domains(coefficient)):
-                raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
-            dtype = _scalar_type(name, coefficient)
-            points = space.element.interpolation_points
-            self._expression = fem.Expression(coefficient, points, space.mesh.comm, dtype=dtype)
-        elif not (callable(coefficient) or isinstance(coefficient, Number)):
-            raise InputError(f"{name} must be a number, a function or a UFL expression.")
-
-    def __call__(self, t: float = 0.0) -> np.ndarray:
-        with together(self.space.mesh.comm), np.errstate(all="ignore"):
-            values = np.broadcast_to(self._evaluate(t), self._x.shape[1])
-            if not np.isfinite(values).all():
-                place = self._x[:, ~np.isfinite(values)][:, 0].round(12).tolist()
-                raise InputError(f"{self.name} is not finite at {place}.")
-            if self.real and np.any(np.abs(values.imag) > 1e-12 * np.abs(values.real)):
-                raise InputError(f"{self.name} must be real.")
-        return values.real.astype(float) if self.real else values.astype(complex)
-
-    def _evaluate(self, t: float) -> np.ndarray | complex:
-        if self._expression is not None:
-            function = fem.Function(self.space, dtype=self._expression.dtype)
-            function.interpolate(self._expression)
-            return function.x.array
-        if not callable(self.coefficient):
-            return self.coefficient
-        return self.coefficient(self._x, t) if self._timed else self.coefficient(self._x)
-
-
-def _scalar_type(name: str, expression: ufl.core.expr.Expr) -> np.dtype:
-    """DOLFINx evaluates an expression in the type of its Functions and Constants."""
-    parts = ufl.algorithms.extract_type(expression, (fem.Function, fem.Constant))
-    types = {np.dtype(part.dtype) for part in parts} or {np.dtype(complex)}
-    if len(types) > 1:
-        raise InputError(f"{name} mixes real and complex Functions or Constants. Use one type.")
-    return types.pop()
-
-
-def _takes_time(coefficient: Coefficient) -> bool:
-    if isinstance(coefficient, ufl.core.expr.Expr) or not callable(coefficient):
-        return False
-    signature = inspect.signature(getattr(coefficient, "pyfunc", coefficient))  # of np.vectorize
-    named = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return len(named) > 1 and (named[1].name in ("t", "time") or named[1].default is named[1].empty)
+        """Whether any does."""
+        return self.moves("q") or self.moves("potential")
 
 
 @dataclass(frozen=True)
@@ -135,3 +122,24 @@ class Scales:
 
     def clock(self, t: np.ndarray | float) -> np.ndarray:
         return self.start + np.asarray(t) * self.time
+
+
+def scales_of(domain: Domain, equation: Equation, start: float = 0.0) -> Scales:
+    return Scales(domain.length, domain.length**2 / equation.dispersion, start)
+
+
+def dirichlet_facets(domain: Domain, equation: Equation) -> np.ndarray:
+    """The wall's condition: a mask of the facets where u = 0. Through the others no flux passes."""
+    if isinstance(equation.neumann, tuple) and equation.neumann:
+        return ~domain.facets_in(equation.neumann, "neumann")
+    return np.full(len(domain.wall.nodes), not equation.neumann)
+
+
+def steady_potential(
+    equation: Equation, space: fem.FunctionSpace, scales: Scales, duration: float
+) -> np.ndarray:
+    """The scaled potential at a space's dofs, averaged over a scaled duration. Collective."""
+    sample = Sampler("potential", equation.potential, space, time=equation.time)
+    # Multiples of the golden ratio fall evenly, and in step with no period.
+    times = np.arange(21 if equation.moves("potential") else 1) * 0.618034 % 1 * duration
+    return scales.time * np.mean([sample(t) for t in scales.clock(times)], axis=0)

@@ -92,15 +92,21 @@ class Expression:
             ) from None
         self._evaluate = self._compile(tree.body, 0)
 
+    def __repr__(self) -> str:
+        return repr(" ".join(self.text.split()))
+
     def __call__(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        return np.broadcast_to(self.of(x=x[0], y=x[1], z=x[2], t=np.float64(t)), x.shape[1:])
+
+    def of(self, **scope: Any) -> np.ndarray:
+        """The value for these values of the variables."""
         try:
             with np.errstate(all="ignore"):
-                values = self._evaluate({"x": x[0], "y": x[1], "z": x[2], "t": np.float64(t)})
+                return self._evaluate(scope)
         except TypeError:
             raise InputError(
                 f"{self.text[:60]!r} gives a complex value to a real function."
             ) from None
-        return np.broadcast_to(values, x.shape[1:])
 
     def _compile(self, node: ast.expr, depth: int) -> Compiled:
         if depth > DEEPEST:

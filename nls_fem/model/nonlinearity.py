@@ -2,8 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
+
+from nls_fem.errors import InputError
+from nls_fem.model.expressions import Expression
+
+TINY = 1e-100  # stands in for s = 0, where a logarithm has no value but f(s) u has
+
+
+class Law(Protocol):
+    def __call__(self, s: Any) -> Any: ...
+
+    def slope(self, s: Any) -> Any:
+        """s f′(s), which is finite at zero where f′ is not."""
 
 
 @dataclass(frozen=True)
@@ -16,5 +31,30 @@ class PowerLaw:
         return s if self.p == 3 else s ** ((self.p - 1) / 2)
 
     def slope(self, s: Any) -> Any:
-        """s f′(s), which is finite at zero where f′ is not."""
         return (self.p - 1) / 2 * self(s)
+
+
+class GivenLaw:
+    """A user's f, as an expression in s or as a function of an array."""
+
+    def __init__(self, f: str | Expression | Callable[[np.ndarray], np.ndarray]) -> None:
+        try:
+            formula = Expression(f, "s") if isinstance(f, str) else f
+            self._f = (lambda s: formula.of(s=s)) if isinstance(formula, Expression) else formula
+            trial = self(np.array([0.0, 0.5]))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"nonlinearity must be an expression in s, or a function of an array s: {error}."
+            ) from None
+        if np.iscomplexobj(trial):
+            raise InputError("nonlinearity must be real; what absorbs is the loss.")
+        if not np.isfinite(trial[0]):
+            raise InputError("nonlinearity must be finite for small s.")
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._f(np.maximum(s, TINY, dtype=float)), np.shape(s))
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        s, step = np.asarray(s, float), 1e-5
+        return (self(s * (1 + step)) - self(s * (1 - step))) / (2 * step)

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.model.equation import Equation, Scales
+from nls_fem.model.coefficients import is_function
+from nls_fem.model.equation import COEFFICIENTS, Equation, Scales
 from nls_fem.runtime.parallel import together, total
 
 POINTS = 4000  # at which a coefficient is looked at
 MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record
-MISSED_SHARE = 0.01  # of q
+MISSED_SHARE = 0.01  # of q, or of the loss
 SLOW_STEPS, MOST_STEPS = 100, 20_000  # the range in which the time steps for q are sought
 _FOURTH_DIFFERENCE = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}
 
@@ -41,52 +41,54 @@ class Variation:
         return coarsest
 
     def steps(self) -> int:
-        """The fewest time steps that follow q."""
-        if not (self.equation.varies_in_time and _is_function(self.equation.q)):
-            return 1
+        """The fewest time steps that follow q and the potential."""
+        moving = [k for k in ("q", "potential") if self.equation.moves(k) and self._known(k)]
+        return max((self._steps(name) for name in moving), default=1)
+
+    def _steps(self, name: str) -> int:
         count, times = MOST_STEPS, np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
 
         def missed(step: float) -> float:
             stencil = _FOURTH_DIFFERENCE.items()
             return self._rms(
-                lambda: [sum(w * self._q(self._x, t + k * step) for k, w in stencil) for t in times]
+                lambda: [
+                    sum(w * self._at(name, self._x, t + k * step) for k, w in stencil)
+                    for t in times
+                ]
             )
 
-        # From fine to coarse, so that a step which is a multiple of q's period cannot deceive.
-        limit = 16 * MISSED_SHARE * self._rms(lambda: [self._q(self._x, t) for t in times])
+        # From fine to coarse, so that a step which is a multiple of a period cannot deceive.
+        limit = self._limit(name, times)
         while count > SLOW_STEPS and missed(1.5 * self.duration / count) <= limit:
             count = int(count / 1.5)
         return count
 
     def _followed(self, spacing: float) -> bool:
-        def missed(function: Callable[[np.ndarray], object]) -> float:
+        def missed(name: str, times: np.ndarray) -> float:
             shifts, stencil = spacing * np.eye(3)[:, :, None], _FOURTH_DIFFERENCE.items()
             return self._rms(
                 lambda: [
-                    sum(w * np.asarray(function(self._x + k * h)) for k, w in stencil)
+                    sum(w * self._at(name, self._x + k * h, t) for k, w in stencil)
                     for h in shifts
+                    for t in times
                 ]
             )
 
-        potential, phase = self.equation.potential, self.scales.time * self.duration
-        if (
-            callable(potential)
-            and _is_function(potential)
-            and missed(potential) * phase > 16 * MISSED_PHASE
-        ):
-            return False
-        if not _is_function(self.equation.q):
-            return True
+        looks = {k: self._times[: 3 if self.equation.moves(k) else 1] for k in COEFFICIENTS}
+        return all(missed(k, t) <= self._limit(k, t) for k, t in looks.items() if self._known(k))
 
-        def q(x: np.ndarray) -> list[np.ndarray]:
-            return [self._q(x, t) for t in self._times]
+    def _known(self, name: str) -> bool:
+        return is_function(getattr(self.equation, name))
 
-        return missed(q) <= 16 * MISSED_SHARE * self._rms(lambda: q(self._x))
+    def _limit(self, name: str, times: np.ndarray) -> float:
+        """The fourth difference that a coefficient may have."""
+        if name == "potential":
+            return 16 * MISSED_PHASE / (self.scales.time * self.duration)
+        return 16 * MISSED_SHARE * self._rms(lambda: [self._at(name, self._x, t) for t in times])
 
-    def _q(self, x: np.ndarray, t: float) -> np.ndarray:
-        assert callable(self.equation.q)
-        clock = [float(self.scales.clock(t))] * self.equation.varies_in_time
-        return np.broadcast_to(self.equation.q(x, *clock), x.shape[1])
+    def _at(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
+        clock = [float(self.scales.clock(t))] * self.equation.moves(name)
+        return np.broadcast_to(getattr(self.equation, name)(x, *clock), x.shape[1])
 
     def _rms(self, evaluate: Callable[[], object]) -> float:
         """Points may fall outside the domain, where a coefficient need not be defined."""
@@ -98,7 +100,3 @@ class Variation:
         finite = squares[np.isfinite(squares)]
         sums = total(self.domain.comm, np.array([finite.sum(), finite.size], float))
         return float(np.sqrt(sums[0] / max(sums[1], 1)))
-
-
-def _is_function(coefficient: object) -> bool:
-    return callable(coefficient) and not isinstance(coefficient, ufl.core.expr.Expr)

@@ -31,7 +31,7 @@ def animate(folder: Path, path: Path) -> None:
     # The first frame is usually by far the brightest, and would leave the others pale.
     top = float(np.quantile([cut.limits("abs")[1] for cut in cuts.values()], 0.85))
     first, figure = next(iter(cuts.values())), Figure(figsize=(9, 3.8), layout="constrained")
-    if first.triangles is None:
+    if first.is_line:
         top = max(cut.limits("abs")[1] for cut in cuts.values())
     left, right = figure.subplots(1, 2)
     artists = {
@@ -43,7 +43,7 @@ def animate(folder: Path, path: Path) -> None:
         for time, cut in cuts.items():
             figure.suptitle(f"t = {time:.4g}")
             for name, artist in artists.items():
-                (artist.set_ydata if cut.triangles is None else artist.set_array)(cut[name])
+                (artist.set_ydata if cut.is_line else artist.set_array)(cut[name])
             writer.grab_frame()
             figure.set_layout_engine("none")
 

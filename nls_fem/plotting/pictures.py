@@ -1,32 +1,79 @@
-"""Write the pictures of a result folder."""
+"""Draw a result folder, or a result that is still in memory."""
 
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
 
-from nls_fem.io.folder import read_summary
-from nls_fem.plotting import animation, report
+from matplotlib.figure import Figure
+
+from nls_fem.errors import InputError
+from nls_fem.io.folder import read_summary, replacing
+from nls_fem.plotting import report
+
+if TYPE_CHECKING:
+    from nls_fem.forward.simulation import Simulation
+    from nls_fem.reconstruction.result import Reconstruction
 
 
-def plot(path: str | os.PathLike[str], *, animate: bool = False) -> list[Path]:
-    """Draw report.png, slices.png for a solid, and field.gif on request. Call it on one rank."""
-    folder = Path(path)
-    summary = read_summary(folder)
-    page = report.reconstruction if "residual" in summary else report.simulation
+@overload
+def plot(path: str | os.PathLike[str], *, animate: bool = False) -> list[Path]: ...
+@overload
+def plot(path: Reconstruction | Simulation, *, truth: Any = None) -> Figure | None: ...
+def plot(path: Any, *, animate: bool = False, truth: Any = None) -> Any:
+    """Draw a folder's pictures into it and return their paths, or return a result's figure.
+
+    Args:
+        path: A result folder, for one rank to draw: `report.png`, and `slices.png` for a solid. Or
+            a `Reconstruction` or a `Simulation`; that is collective, and other ranks than the first
+            get None.
+        animate: For a folder, whether to write `field.gif` too.
+        truth: For a `Reconstruction`, the true initial field as a function of `x[3, n]`.
+    """
+    in_memory = not isinstance(path, str | os.PathLike)
+    if animate if in_memory else truth is not None:
+        raise InputError("animate is for a folder, and truth for a result; save_result takes both.")
+    if in_memory:
+        return _figure(path, truth)
+    folder, summary = Path(path), read_summary(Path(path))
     painters: dict[str, Callable[[Path], None]] = {
-        "report.png": lambda to: page(folder, summary).savefig(to, dpi=100)
+        "report.png": lambda to: _save(_page(folder), to)
     }
     if summary["mesh"]["dim"] == 3:
-        painters["slices.png"] = lambda to: report.slices(folder).savefig(to, dpi=100)
+        painters["slices.png"] = lambda to: _save(report.slices(folder), to)
     if animate:
+        from nls_fem.plotting import animation
+
         painters["field.gif"] = lambda to: animation.animate(folder, to)
     for name, paint in painters.items():
-        draft = folder / f".{os.getpid()}-{name}"
-        try:
+        with replacing(folder / name, overwrite=True) as draft:
             paint(draft)
-            draft.replace(folder / name)
-        finally:
-            draft.unlink(missing_ok=True)
     return [folder / name for name in painters]
+
+
+def _page(folder: Path) -> Figure:
+    summary = read_summary(folder)
+    return (report.reconstruction if "residual" in summary else report.simulation)(folder, summary)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=100, pil_kwargs={"compress_level": 2})
+
+
+def _figure(result: Any, truth: Any) -> Figure | None:
+    if not hasattr(result, "choices") or not hasattr(result, "warnings"):
+        raise InputError(
+            f"plot takes a folder, a Reconstruction or a Simulation, not {type(result).__name__}."
+        )
+    # A folder is drawn without MPI or DOLFINx, so these load only now.
+    from nls_fem.io.saving import save_result
+    from nls_fem.runtime.parallel import on_root
+
+    comm = result.domain.comm
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(comm.bcast(scratch))
+        save_result(result, folder, truth=truth, frames=0)
+        return on_root(comm, lambda: _page(folder))

@@ -1,62 +1,56 @@
-"""The figures: the paper's six panels, with the evidence for trust below them."""
+"""The figures: the field and its uncertainty, with the evidence for trust below them."""
 
 from __future__ import annotations
 
-import textwrap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from nls_fem.io import archive
+from nls_fem.plotting.page import CURVES, page
 from nls_fem.plotting.sections import brightest, read_grid, section
-
-
-def _page(rows: int, title: str, warnings: list[str]) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(13, 3.6 * rows + 0.3 * len(warnings)), layout="constrained")
-    figure.suptitle(title, fontsize="x-large")
-    if warnings:
-        text = "\n".join(textwrap.fill(warning, 170) for warning in warnings)
-        figure.supxlabel(text, color="darkred", fontsize="medium", parse_math=False)
-    return figure, figure.subplots(rows, 3, squeeze=False)
 
 
 def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     cut = section(read_grid(folder / "initial.vtu"))
     with archive.opened(folder / "result.npz") as file:
         curves = archive.section(file, "curves/")
+    known, expected = "true_real" in cut.arrays, summary["trust"].get("expected_error")
     title = "Recovered initial field" + ("" if summary["converged"] else ": NOT CONVERGED")
-    title += f", relative L² error {summary['error']:.3g}" if summary.get("error") else ""
-    figure, axes = _page(3 if curves else 2, title, summary["warnings"])
+    title += "" if summary.get("phase_known", True) else ", up to its overall phase"
+    title += f". Expected error {expected:.2g}" if expected else ""
+    title += f". Error against u0 {summary['error']:.2g}" if summary.get("error") else ""
+    beside = cut.aspect if cut.aspect >= CURVES else CURVES
+    figure, axes = page(
+        title, [cut.aspect, beside, *[cut.aspect] * known, CURVES], summary["warnings"]
+    )
 
-    known = "true_real" in cut.arrays
-    limits = cut.limits("real", "imag", *["true_real", "true_imag"] * known)
-    if known:
-        cut.draw(axes[0, 0], "true_real", "True real part", limits)
-        cut.draw(axes[0, 1], "true_imag", "True imaginary part", limits)
-    else:
-        cut.draw(axes[0, 0], "abs", "Modulus")
-        cut.draw(axes[0, 1], "phase", "Phase")
-    cut.draw(axes[1, 0], "real", "Computed real part", limits)
-    cut.draw(axes[1, 1], "imag", "Computed imaginary part", limits)
-    trained = summary["parameters"].get("solver") == "pinn"
-    step, residual = ("epoch", "Loss") if trained else ("Picard step", "Residual")
-    _history(axes[0, 2], summary["relative_change"], "Relative change", step)
-    _history(axes[1, 2], summary["residual"], residual, step)
-    if not curves:
-        return figure
-
+    cut.draw(axes[0, 0], "abs", "Modulus")
+    cut.draw(axes[0, 1], "phase", "Phase, where the field is not weak")
     if "std" in cut.arrays:
-        cut.draw(axes[2, 0], "std", "Standard deviation due to noise")
-    elif known:
-        cut.draw(axes[2, 0], "error", "Error")
+        cut.draw(axes[0, 2], "std", "Standard deviation")
     else:
-        _settings(axes[2, 0], summary)
-    _spectrum(axes[2, 1], curves)
-    _flux(axes[2, 2], curves, summary["trust"])
+        _figures(axes[0, 2], summary)
+    limits = cut.limits("real", "imag", *["true_real", "true_imag"] * known)
+    cut.draw(axes[1, 0], "real", "Real part", limits)
+    cut.draw(axes[1, 1], "imag", "Imaginary part", limits)
+    _history(axes[1, 2], summary)
+    if known:
+        cut.draw(axes[2, 0], "true_real", "True real part", limits)
+        cut.draw(axes[2, 1], "true_imag", "True imaginary part", limits)
+        cut.draw(axes[2, 2], "error", "Error")
+    for panel, draw, key in zip(
+        axes[-1], (_spectrum, _fit, _sensors), ("power", "measured", "residuals"), strict=True
+    ):
+        panel.locator_params("x", nbins=4)
+        panel.ticklabel_format(scilimits=(-3, 4))
+        if key in curves:
+            draw(panel, curves, summary["trust"])
+        else:
+            panel.set_axis_off()
     return figure
 
 
@@ -64,68 +58,117 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     grid = read_grid(folder / "initial.vtu")
     last = read_grid(folder / f"field/frame-{len(summary['times']) - 1:04}.vtu")
     cut, end = section(grid), section(last, brightest(grid))
-    figure, axes = _page(2, "Simulation", summary["warnings"])
-    cut.draw(axes[0, 0], "real", "Initial real part", cut.limits("real", "imag"))
-    cut.draw(axes[0, 1], "imag", "Initial imaginary part", cut.limits("real", "imag"))
+    figure, axes = page("Simulation", [cut.aspect, CURVES], summary["warnings"])
+    cut.draw(axes[0, 0], "abs", "Initial modulus")
+    cut.draw(axes[0, 1], "phase", "Initial phase")
     end.draw(axes[0, 2], "abs", "Final modulus")
     with archive.opened(folder / "flux.npz") as file:
-        times, flux = file["times"], file["flux"]
-    loudest = flux[:, np.abs(flux).mean(0).argmax()]
-    axes[1, 0].plot(times, loudest.real, times, loudest.imag, linewidth=0.8)
-    axes[1, 0].set(title="Flux at the loudest sensor", xlabel="t")
-    axes[1, 0].legend(["real", "imaginary"])
-    axes[1, 1].plot(times, np.sqrt(np.mean(np.abs(flux) ** 2, axis=1)))
-    axes[1, 1].set(title="Flux, root mean square over the sensors", xlabel="t")
+        times, values = file["times"], file["flux"]
+    loudest, style = values[:, np.abs(values).mean(0).argmax()], "o" if len(times) < 32 else "-"
+    axes[1, 0].plot(times, loudest.real, style, linewidth=0.8)
+    if np.iscomplexobj(loudest):
+        axes[1, 0].plot(times, loudest.imag, style, linewidth=0.8)
+        axes[1, 0].legend(["real", "imaginary"], loc="upper right")
+    axes[1, 1].plot(times, np.sqrt(np.mean(np.abs(values) ** 2, axis=1)), style)
     axes[1, 2].plot(summary["times"], np.divide(summary["mass"], summary["mass"][0]) - 1)
-    axes[1, 2].set(title="Relative change of the mass", xlabel="t")
+    titles = "The loudest sensor", "Root mean square of the sensors", "Relative change of the mass"
+    for panel, title in zip(axes[1], titles, strict=True):
+        panel.set_title(title, y=1.0, pad=14)
+        panel.set_xlabel("t")
+        panel.locator_params(nbins=4)
+        panel.ticklabel_format(scilimits=(-3, 4))
     return figure
 
 
 def slices(folder: Path) -> Figure:
     """Three cuts through the brightest point of a solid."""
     grid = read_grid(folder / "initial.vtu")
-    figure, axes = _page(3, "Initial field", [])
-    for axis, row in enumerate(axes):
-        cut, top = section(grid, axis=axis), float(grid["abs"].max()) or 1.0
+    cuts, top = [section(grid, axis=axis) for axis in range(3)], float(grid["abs"].max()) or 1.0
+    figure, axes = page("Initial field", [cut.aspect for cut in cuts], [])
+    for cut, row in zip(cuts, axes, strict=True):
         cut.draw(row[0], "real", "Real part", (-top, top))
         cut.draw(row[1], "imag", "Imaginary part", (-top, top))
         cut.draw(row[2], "abs", "Modulus", (0, top))
     return figure
 
 
-def _history(axes: Axes, values: list[float | None], title: str, step: str) -> None:
-    numbers = np.array(values, float)
-    axes.plot(np.arange(1, len(numbers) + 1), numbers, "o-" if len(numbers) < 100 else "-")
-    axes.set(title=title, xlabel=step, yscale="log" if np.any(numbers > 0) else "linear")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.grid(alpha=0.3)
+def _history(axes: Axes, summary: dict[str, Any]) -> None:
+    trained = summary["parameters"].get("solver") == "pinn"
+    step = "epoch" if trained else "Picard step" if summary["krylov_iterations"] else "round"
+    for key, label in {
+        "relative_change": "relative change",
+        "residual": "loss" if trained else "residual",
+    }.items():
+        values = np.array(summary[key], float)
+        _plot_decades(
+            axes, np.arange(1, len(values) + 1), values, "o-" if len(values) < 100 else "-", label
+        )
+    axes.set_title("Convergence", y=1.0)
+    axes.set_xlabel(step)
+    axes.locator_params("x", nbins=5, integer=True)
+    axes.legend(loc="upper right")
 
 
-def _settings(axes: Axes, summary: dict[str, Any]) -> None:
-    numbers = {k: v for k, v in summary["parameters"].items() if isinstance(v, int | float)}
-    lines = [f"{k:<16}{v:.4g}" for k, v in (numbers | {"dofs": summary["mesh"]["dofs"]}).items()]
-    axes.text(0.1, 0.95, "\n".join(lines), family="monospace", va="top")
-    axes.set_title("Settings")
+def _figures(axes: Axes, summary: dict[str, Any]) -> None:
+    settings = {key: summary["parameters"].get(key) for key in ("cutoff", "degree", "size")}
+    numbers = settings | {"dofs": summary["mesh"]["dofs"], "seconds": summary["seconds"]["total"]}
+    lines = [f"{key:<10}{value:.5g}" for key, value in numbers.items() if value]
+    axes.text(0.1, 0.5, "\n".join(lines), family="monospace", va="center")
     axes.set_axis_off()
 
 
-def _spectrum(axes: Axes, curves: dict[str, np.ndarray]) -> None:
+def _spectrum(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
     (low, high), frequency = curves["band"], curves["frequency"]
     shown = (frequency > low - (high - low) / 2) & (frequency < high + 1.5 * (high - low))
-    axes.semilogy(frequency[shown], curves["power"][shown], label="data")
-    axes.axhline(curves["floor"].item(), color="0.4", linestyle=":", label="noise")
+    _plot_decades(axes, frequency[shown], curves["power"][shown], "-", "data")
+    _plot_decades(axes, frequency[shown], np.full(shown.sum(), curves["floor"]), ":k", "noise")
     axes.axvspan(low, high, color="tab:green", alpha=0.15, label="resolved band")
-    axes.set(title="Spectrum of the flux", xlabel="frequency μ of exp(−iμt)")
-    axes.legend()
+    axes.set_title("Spectrum of the readings", y=1.0)
+    axes.set_xlabel("frequency μ of exp(−iμt)")
+    axes.legend(loc="upper right")
 
 
-def _flux(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
-    if "measured" not in curves:
-        axes.set_axis_off()
-        return
-    axes.plot(curves["times"], curves["measured"].real, ".", markersize=2, label="measured")
-    axes.plot(curves["times"], curves["predicted"].real, linewidth=1, label="predicted")
+def _fit(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
+    few = len(curves["times"]) < 32
+    axes.plot(
+        curves["times"], curves["measured"].real, ".", markersize=10 if few else 2, label="measured"
+    )
+    axes.plot(
+        curves["times"],
+        curves["predicted"].real,
+        "x" if few else "-",
+        linewidth=1,
+        label="predicted",
+    )
     misfit, noise = np.array([trust["misfit"], trust["noise"]], float)
-    axes.set(title=f"Flux: misfit {misfit:.1%}, noise {noise:.1%}", xlabel="t")
-    axes.set_ylabel("real part at the loudest sensor")
-    axes.legend()
+    axes.set_title(f"Misfit {misfit:.1%}, noise {noise:.1%}", y=1.0, pad=14)
+    axes.set(
+        xlabel="t",
+        ylabel="the loudest sensor" + ", real part" * np.iscomplexobj(curves["measured"]),
+    )
+    axes.legend(loc="upper right")
+
+
+def _sensors(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
+    style = "o" if len(curves["numbers"]) < 100 else "."
+    _plot_decades(axes, curves["numbers"], curves["residuals"], style, "residual, of the signal")
+    _plot_decades(
+        axes,
+        curves["numbers"],
+        curves["weights"],
+        "x" if style == "o" else ".",
+        "weight, of the median",
+    )
+    axes.set_title("Each sensor", y=1.0)
+    axes.set_xlabel("sensor")
+    axes.margins(y=0.35)
+    axes.locator_params("x", integer=True)
+    axes.legend(loc="upper right", ncols=2, fontsize="x-small")
+
+
+def _plot_decades(axes: Axes, x: np.ndarray, values: np.ndarray, style: str, label: str) -> None:
+    """A logarithmic plot. Matplotlib's own takes half a second to typeset its exponents."""
+    axes.plot(x, np.log10(np.where(values > 0, values, np.nan)), style, label=label, markersize=4)
+    axes.locator_params("y", nbins=5, steps=[1, 2, 5], integer=True, min_n_ticks=2)
+    axes.yaxis.set_major_formatter(lambda power, _: f"{10**power:.2g}")
+    axes.grid(alpha=0.3)

@@ -1,4 +1,4 @@
-"""PyVista cuts a result into straight lines or flat triangles, which Matplotlib then draws."""
+"""PyVista cuts a result into a line or an image, which Matplotlib then draws."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pyvista
 from matplotlib.axes import Axes
-from matplotlib.tri import Triangulation
 
 from nls_fem.errors import InputError
 from nls_fem.runtime.text import require_file
 
 SMOOTH_ENOUGH = 40_000  # triangles
+PIXELS = 360  # along a picture's longer side
+WEAK = 0.05  # of the largest modulus; under it the phase is noise, and is not shown
 
 
 def read_grid(path: Path) -> pyvista.UnstructuredGrid:
@@ -29,9 +30,8 @@ def read_grid(path: Path) -> pyvista.UnstructuredGrid:
 class Section:
     """A line or a plane through a field."""
 
-    x: np.ndarray  # [point, one or two coordinates]
-    triangles: np.ndarray | None
-    arrays: dict[str, np.ndarray]
+    x: np.ndarray  # the points of a line, or the corners [low or high, axis] of a plane's image
+    arrays: dict[str, np.ndarray]  # NaN outside the domain
     labels: tuple[str, ...]
     place: str = ""
 
@@ -39,28 +39,55 @@ class Section:
         # Interpolating the modulus or the phase would blur their kinks and jumps.
         if name in ("abs", "phase"):
             values = self["real"] + 1j * self["imag"]
-            return np.abs(values) if name == "abs" else np.angle(values)
+            size = np.abs(values)
+            return (
+                size
+                if name == "abs"
+                else np.where(size >= WEAK * np.nanmax(size), np.angle(values), np.nan)
+            )
         return self.arrays[name]
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.labels) == 1
+
+    @property
+    def aspect(self) -> float:
+        """Height over width, as it is drawn."""
+        return (
+            0.65
+            if self.is_line
+            else float(np.clip(np.divide(*np.ptp(self.x, axis=0)[::-1]), 0.15, 1.5))
+        )
 
     def draw(
         self, axes: Axes, name: str, title: str, limits: tuple[float, float] | None = None
     ) -> Any:
         """Draw one array, and return the artist."""
-        values = self[name]
         limits = limits or self.limits(name)
-        axes.set(title=f"{title}{self.place}", xlabel=self.labels[0])
-        axes.locator_params(nbins=5)
-        if self.triangles is None:
+        axes.set_title(
+            f"{title}{self.place}", y=1.0, pad=14 if np.nanmax(np.abs(self.x)) < 1e-3 else 6
+        )
+        axes.set_xlabel(self.labels[0])
+        axes.locator_params(nbins=4)
+        axes.ticklabel_format(scilimits=(-3, 4))
+        if self.is_line:
             margin = 0.05 * (limits[1] - limits[0])
             axes.set_ylim(limits[0] - margin, limits[1] + margin)
-            return axes.plot(self.x[:, 0], values)[0]
-        colours = "twilight" if name == "phase" else "RdBu_r" if limits[0] < 0 else "viridis"
-        mesh = Triangulation(self.x[:, 0], self.x[:, 1], self.triangles)
-        artist = axes.tripcolor(mesh, values, shading="gouraud", cmap=colours, clim=limits)
-        axes.set(aspect="equal", ylabel=self.labels[1], facecolor="0.85")
-        axes.margins(0.02)
-        axes.figure.colorbar(artist, ax=axes, shrink=0.85)
-        return artist
+            return axes.plot(self.x, self[name])[0]
+        colours = (
+            "twilight_shifted" if name == "phase" else "RdBu_r" if limits[0] < 0 else "viridis"
+        )
+        extent: Any = self.x.T.ravel()
+        image = axes.imshow(
+            self[name], colours, clim=limits, origin="lower", extent=extent, interpolation="nearest"
+        )
+        axes.set(ylabel=self.labels[1], facecolor="0.8", aspect="auto", box_aspect=self.aspect)
+        bar = axes.figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)))
+        bar.ax.locator_params(nbins=4)
+        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+        bar.ax.yaxis.set_offset_position("left")
+        return image
 
     def limits(self, *names: str) -> tuple[float, float]:
         """A colour range that these arrays share."""
@@ -98,8 +125,15 @@ def section(
         surface = unit.extract_surface(nonlinear_subdivision=max([1, *fits]), algorithm=None)
     surface = surface.triangulate()
     x, labels = _flattened(np.asarray(surface.points, float) * length + centre, 2)
-    arrays = {name: np.asarray(surface[name]) for name in grid.point_data}
-    return Section(x, surface.regular_faces, arrays, labels, place)
+    corners, side = np.array([x.min(0), x.max(0)]), np.ptp(x, axis=0).max()
+    surface.points = np.pad((x - corners[0]) / side, ((0, 0), (0, 1)))
+    counts = np.maximum(np.rint(PIXELS * np.ptp(x, axis=0) / side).astype(int), 40)
+    pitch = np.ptp(x, axis=0) / side / counts
+    pixels = pyvista.ImageData(dimensions=(*counts, 1), spacing=(*pitch, 1), origin=(*pitch / 2, 0))
+    image = pixels.sample(surface)
+    inside = np.asarray(image["vtkValidPointMask"], bool)
+    arrays = {k: np.where(inside, image[k], np.nan).reshape(counts[::-1]) for k in grid.point_data}
+    return Section(corners, arrays, labels, place)
 
 
 def _line(grid: pyvista.UnstructuredGrid) -> Section:
@@ -112,7 +146,7 @@ def _line(grid: pyvista.UnstructuredGrid) -> Section:
         return np.pad(values[cells], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
     arrays = {name: broken(np.asarray(grid[name])) for name in grid.point_data}
-    return Section(broken(x[:, 0])[:, None], None, arrays, labels)
+    return Section(broken(x[:, 0]), arrays, labels)
 
 
 def _flattened(points: np.ndarray, dim: int) -> tuple[np.ndarray, tuple[str, ...]]:

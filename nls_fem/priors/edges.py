@@ -15,10 +15,12 @@ import numpy as np
 from scipy import optimize
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.eigenmodes import eigenmodes, weyl_count
+from nls_fem.discrete.eigenmodes import eigenmodes
+from nls_fem.discrete.resolution import height_for
 from nls_fem.discrete.solving import Estimate, Evidence, Improved
 from nls_fem.priors.lattice import Lattice
 from nls_fem.runtime.parallel import Progress, largest, total
+from nls_fem.settings.method import named
 
 TRUSTED = 0.9  # of the band's height; the time basis blurs the coefficients next to its edge
 RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
@@ -60,15 +62,16 @@ class Band:
 def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Improved:
     """The sharpened field, unless it adds more than the plain one leaves unexplained."""
     discrete, figures, noise = estimate.discrete, evidence.figures, evidence.figures["band_noise"]
-    height = max(min(estimate.mesh_top, estimate.basis.band[1]) - discrete.lowest, 10)
+    height = max(min(estimate.mesh_top, estimate.top) - discrete.lowest, 10)
     lattice, values = sharpen(discrete, estimate.initial, height, noise, progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
     if change > 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
         return Improved(
             warnings=[
-                f'prior = "edges" was not applied. It would change the field by {change:.0%}, but '
-                "the data show no such detail beyond the band: the field seems to be smooth."
+                f"{named('prior', 'edges')} was not applied. It would change the field by "
+                f"{change:.0%}, but the data show no such detail beyond the band: the field seems "
+                "to be smooth."
             ]
         )
     std = None if evidence.std is None else np.abs(lattice.sample(_columns(evidence.std))[:, 0])
@@ -87,7 +90,7 @@ def sharpen(
     """
     dim, size = discrete.domain.dim, discrete.domain.cell_size / discrete.domain.length
     height *= TRUSTED
-    height *= min(1, MOST_EIGENFUNCTIONS / weyl_count(discrete, height)) ** (2 / dim)
+    height = min(height, height_for(discrete.domain, discrete.depths, MOST_EIGENFUNCTIONS))
     parts = min(
         size * math.sqrt(height) / RADIANS_PER_POINT,
         discrete.degree * (MOST_POINTS / discrete.dofs) ** (1 / dim),

@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pkgutil import resolve_name
 from time import perf_counter
 
 import numpy as np
 
-from nls_fem.carleman.planning import Plan, enough_time
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.solving import Checkpoint, Improved, Solver, Start, Task
-from nls_fem.errors import InputError
+from nls_fem.discrete.solving import Checkpoint, Improved, Start, Task
+from nls_fem.geometry.points import transfer
 from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.instrument.record import screen
-from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.linalg.krylov import Options
-from nls_fem.model.equation import Coefficient, Equation, Sampler, scales_of
-from nls_fem.reconstruction.result import Reconstruction, assemble
+from nls_fem.linalg.krylov import Options, release
+from nls_fem.model.coefficients import Coefficient, Sampler
+from nls_fem.model.equation import Equation
+from nls_fem.reconstruction.assembly import assemble
+from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.reconstruction.stages import Outcome, Stages
 from nls_fem.runtime.parallel import Progress, one_thread, silent
 from nls_fem.settings.method import Method, stated
-from nls_fem.settings.values import Choice
+from nls_fem.settings.values import Choice, require_type
+from nls_fem.trust.judgement import judge
 
-# Loaded on use: JAX may be missing, and the optimisers are slow to import.
-SOLVERS = {
-    "carleman": "nls_fem.carleman.stage:CarlemanPicard",
-    "pinn": "nls_fem.baselines.pinn:Pinn",
-}
-PRIORS = {"edges": "nls_fem.priors.edges:improve"}
+PRIORS = {"edges": "nls_fem.priors.edges:improve"}  # loaded on use
 
 
 class InverseProblem:
@@ -56,33 +52,35 @@ class InverseProblem:
         petsc_options_prefix: str = "nls_fem_",
         progress: Progress = silent,
         _repeated: dict[str, Choice] | None = None,
+        _warnings: Sequence[str] = (),
     ) -> None:
-        began, self._repeated = perf_counter(), _repeated or {}
-        if not isinstance(data, Measurements):
-            raise InputError("data must be Measurements; read_measurements reads them from a file.")
-        self.equation, self.data, self.method = equation, data, method or Method()
-        method = replace(self.method, **{k: choice.value for k, choice in self._repeated.items()})
+        began, self._repeated, self._warnings = perf_counter(), _repeated or {}, _warnings
+        self.equation, self.data, self.method = (
+            equation,
+            data,
+            Method() if method is None else method,
+        )
+        require_type("equation", equation, Equation)
+        require_type("data", data, Measurements, "read_measurements reads them from a file.")
+        require_type("method", self.method, Method, "Make one with Method(**settings).")
+        require_type("petsc_options", petsc_options or {}, Mapping)
+        repeated = {name: choice.value for name, choice in self._repeated.items()}
         progress("Meshing", 0, None, "")
         options = petsc_options_prefix, petsc_options
-        self._task = task = Task(as_geometry(geometry), equation, method, progress, options)
-        self._spectrum, self._final_time = _first_shot(task, data)
-        self._solver: Solver = resolve_name(SOLVERS[method.solver])(
-            task, Plan(task, self._spectrum)
-        )
-        self.domain = self._solver.discrete.domain
+        self._task = Task(as_geometry(geometry), equation, self.method, progress, options, repeated)
+        self._stages = Stages(self._task, data)
+        self.domain = self._stages.solver.discrete.domain
         self._setup_seconds = perf_counter() - began
+
+    def __repr__(self) -> str:
+        dofs = self._stages.solver.discrete.dofs
+        parts = self.domain, self.equation, self.data, self.method
+        return "\n  ".join([f"InverseProblem: {dofs} dofs", *map(repr, parts)])
 
     @property
     def choices(self) -> dict[str, Choice]:
         """Each setting, with the reason for its value."""
-        choices = {"final_time": self._final_time} | self._solver.choices | stated(self.method)
-        if self._task.geometry.is_mesh:
-            return (
-                choices
-                | self._repeated
-                | {"size": Choice(self.domain.cell_size, "the given mesh's")}
-            )
-        return choices | self._repeated
+        return self._explained(self._stages.choices)
 
     @one_thread()
     def solve(
@@ -92,59 +90,64 @@ class InverseProblem:
         start: Reconstruction | Coefficient | None = None,
         _checkpoint: Checkpoint | None = None,
     ) -> Reconstruction:
-        """Reconstruct from the constructor's data, or from others with the same factors.
+        """Reconstruct from the constructor's data, or from others with the same factors and modes.
 
         Args:
             data: Another shot, at least as long as the first.
-            start: Where the Picard iteration starts: an earlier result of this problem, or a
-                field, which may be a function of `(x, t)`. By default, zero.
+            start: Where the iteration starts: an earlier result, or a field, which may be a
+                function of `(x, t)`. None is needed.
         """
-        began, task, solver = perf_counter(), self._task, self._solver
-        spectrum = self._screen(data or self.data)
-        estimate = solver.solve(spectrum, _as_start(start), _checkpoint or Checkpoint())
-        seconds = {"setup": self._setup_seconds, "solve": perf_counter() - began}
-        evidence = solver.examine(spectrum, estimate)
-        improved = Improved()
-        if task.method.prior in PRIORS and "band_misfit" in evidence.figures:
-            improved = resolve_name(PRIORS[task.method.prior])(estimate, evidence, task.progress)
-        seconds["total"], self._setup_seconds = self._setup_seconds + perf_counter() - began, 0.0
-        return assemble(spectrum.record, estimate, evidence, improved, self.choices, seconds)
+        data, began, stages = self.data if data is None else data, perf_counter(), self._stages
+        require_type("data", data, Measurements, "read_measurements reads them from a file.")
+        guess, checkpoint = _as_start(start), _checkpoint or Checkpoint()
 
-    def _screen(self, data: Measurements) -> Spectrum:
-        """Another shot, cut to the length of the first."""
-        if data is self.data:
-            return self._spectrum
-        first, start = self._spectrum.record, self.method.start_time
-        scales = replace(first.scales, start=float(data.times[0]) if start is None else start)
-        if scales != first.scales and self.equation.varies_in_time:
-            raise InputError(f"{data.name}: q depends on time, so all shots must start together.")
-        record = screen(data, scales, start, float(scales.clock(first.duration)))
-        return Spectrum(record, self._task.lowest)
+        shot = stages.screen(data)
+        first = stages.first(shot, guess, checkpoint)
+        best = stages.refine(shot, first, guess, checkpoint)
+        improved = self._improve(best)
+        warnings, notes = judge(self._task, best.shot, best.estimate, best.evidence, improved)
 
+        release(self.domain.comm)
+        setup, self._setup_seconds = self._setup_seconds, 0.0
+        seconds = {"setup": setup, "solve": best.seconds, "total": setup + perf_counter() - began}
+        return assemble(
+            best,
+            improved,
+            self._explained(best.choices),
+            seconds,
+            [*self._warnings, *warnings],
+            notes,
+        )
 
-def _first_shot(task: Task, data: Measurements) -> tuple[Spectrum, Choice]:
-    """The screened data, as far as they are worth using, and where they end."""
-    scales, start = scales_of(task.geometry.coarse, task.equation), task.method.start_time
-    spectrum = Spectrum(screen(data, scales, start, task.method.final_time), task.lowest)
-    if (final := enough_time(spectrum, task.method)) is None:
-        return spectrum, Choice(spectrum.record.final_time, "the last sample's time")
-    reason = "later data would add more cost than information"
-    return Spectrum(screen(data, scales, start, final), task.lowest), Choice(final, reason)
+    def _improve(self, best: Outcome) -> Improved:
+        if self.method.prior not in PRIORS or best.evidence.misfit is None:
+            return Improved()
+        return resolve_name(PRIORS[self.method.prior])(
+            best.estimate, best.evidence, self._task.progress
+        )
 
-
-def planned_size(task: Task, data: Measurements) -> float:
-    """The size of the cells that a reconstruction would choose."""
-    return Plan(task, _first_shot(task, data)[0]).size or 0.0
+    def _explained(self, chosen: dict[str, Choice]) -> dict[str, Choice]:
+        given = {k: c for k, c in stated(self.method).items() if k != "refine" or k not in chosen}
+        # The second stage may have gone on to a finer mesh than the one that is repeated.
+        again = {
+            k: c for k, c in self._repeated.items() if k in chosen and chosen[k].value == c.value
+        }
+        choices = chosen | given | again
+        if self._task.geometry.is_mesh:
+            choices["size"] = Choice(self.domain.cell_size, "the given mesh's")
+        return choices
 
 
 def _as_start(start: Reconstruction | Coefficient | None) -> Start:
     def values(discrete: Discretisation, times: np.ndarray) -> np.ndarray:
-        if isinstance(start, Reconstruction):
-            if start.plain.function_space is not discrete.space:
-                raise InputError("start must be a result of this problem, or a field.")
-            return start._coefficients @ start._basis.values(times).T
-        sample = Sampler("start", start, discrete.space, real=False)
-        return np.transpose([sample(t)[: discrete.size] for t in discrete.scales.clock(times)])
+        if not isinstance(start, Reconstruction):
+            sample = Sampler("start", start, discrete.space, real=False)
+            return np.transpose([sample(t)[: discrete.size] for t in discrete.scales.clock(times)])
+        basis, space = start._basis, start.plain.function_space
+        fields = start._coefficients @ basis.values(np.minimum(times, basis.duration)).T
+        return (
+            fields if space is discrete.space else transfer(start.domain, space, fields, discrete.x)
+        )
 
     return None if start is None else values
 
@@ -159,7 +162,7 @@ def reconstruct(
     petsc_options_prefix: str = "nls_fem_",
     progress: Progress = silent,
 ) -> Reconstruction:
-    """Recover the initial field from its wall flux. The arguments are `InverseProblem`'s."""
+    """Recover the initial field from measurements. The arguments are `InverseProblem`'s."""
     return InverseProblem(
         geometry,
         equation,

@@ -72,6 +72,11 @@ def joined(comm: Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(local))
 
 
+def quantiles(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """A thousand values, from the least to the largest, that stand for all the ranks' entries."""
+    return np.quantile(joined(comm, local), np.linspace(0, 1, 1000))
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -7,9 +7,12 @@ from typing import Annotated, Any, Literal, get_type_hints
 
 from pydantic import Field
 
+from nls_fem.errors import InputError
+from nls_fem.runtime import advice
 from nls_fem.settings.values import (
     DEFAULT,
     GIVEN,
+    LISTED,
     WORD,
     Choice,
     Count,
@@ -20,6 +23,7 @@ from nls_fem.settings.values import (
     Point,
     Positive,
     Seed,
+    Unknown,
     checked,
 )
 
@@ -51,6 +55,8 @@ class Method:
     tolerance: Positive = _in("method", 1e-3, resumable=True)
     acceleration: Annotated[Literal["auto", "none"], WORD] = _in("method", "auto", resumable=True)
     prior: Annotated[Literal["none", "edges"], WORD] = _in("method", "none", resumable=True)
+    refine: Annotated[Literal["auto"] | bool, WORD] = _in("method", "auto", resumable=True)
+    unknown: Annotated[tuple[Unknown, ...], LISTED] = _in("method", ())
     checks: bool = _in("method", True, resumable=True)
     std: bool = _in("method", False, resumable=True)
     std_draws: Annotated[Count, Field(ge=2, le=10**4)] = _in("method", 16, resumable=True)
@@ -73,6 +79,15 @@ class Method:
     def __post_init__(self) -> None:
         for name, kind in KINDS.items():
             object.__setattr__(self, name, checked(name, kind, getattr(self, name)))
+        if self.unknown and (self.refine is False or self.solver == "pinn"):
+            raise InputError(
+                f"{named('unknown')} needs the second stage, which {named('refine', False)} and "
+                f"{named('solver', 'pinn')} leave out."
+            )
+
+    def __repr__(self) -> str:
+        given = {k: v for k, s in SETTINGS.items() if (v := getattr(self, k)) != s.default}
+        return f"Method({', '.join(f'{name}={value!r}' for name, value in given.items())})"
 
 
 KINDS = get_type_hints(Method, include_extras=True)
@@ -90,3 +105,9 @@ def stated(method: Method) -> dict[str, Choice]:
                 DEFAULT if value == setting.default else GIVEN,
             )
     return choices
+
+
+def named(name: str, value: object = None) -> str:
+    """A setting, with a value if one is given, as this caller would type it."""
+    place = SETTINGS[name].metadata
+    return advice.setting("Method", place["table"], name, value, place["key"])

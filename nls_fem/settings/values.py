@@ -40,6 +40,9 @@ type Degree = Annotated[Count, Field(le=4)]
 type Point = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), LISTED]
 type Names = Annotated[list[Annotated[str, BeforeValidator(str)]], LISTED]
 type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
+type Quantity = Annotated[Literal["flux", "field"], WORD]
+type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
+type Unknown = Annotated[Literal["q", "gains", "offsets"], WORD]
 _adapter = cache(TypeAdapter)
 
 
@@ -49,6 +52,13 @@ def checked(name: str, kind: Any, value: object) -> Any:
         return _adapter(kind).validate_python(value)
     except ValidationError as failure:
         raise InputError(complaint(name, failure.errors()[0])) from None
+
+
+def require_type(name: str, value: object, kind: type, hint: str = "") -> None:
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{name} must be {kind.__name__}, not {type(value).__name__}. {hint}".strip()
+        )
 
 
 def complaint(name: str, error: Mapping[str, Any]) -> str:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import math
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -11,35 +9,34 @@ from contextlib import contextmanager
 from dataclasses import astuple
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import pydantic
 from basix import CellType
 from dolfinx import fem
 
-from nls_fem.discrete.accuracy import relative_error
+from nls_fem.discrete.accuracy import best_phase, relative_error
 from nls_fem.forward.simulation import Simulation
-from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.io import archive, folder
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
-from nls_fem.io.measurements import write_measurements
-from nls_fem.io.versions import FORMAT_VERSION
+from nls_fem.io.measurements import arrays_of, write_measurements
+from nls_fem.io.summary import describe_reconstruction, describe_simulation, write_summary
 from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
 from nls_fem.linalg.pattern import owned
-from nls_fem.model.equation import Field
+from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
 from nls_fem.runtime.parallel import Comm, on_root
-from nls_fem.settings.values import Choice
-from nls_fem.version import __version__
+from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
 
 
 def save_result(
-    result: Reconstruction,
+    result: Reconstruction | Simulation,
     path: str | os.PathLike[str],
     *,
     truth: Field | None = None,
@@ -49,15 +46,22 @@ def save_result(
     """Write a result folder. An earlier result stays whole if this fails. Collective.
 
     Args:
-        result: What to write.
+        result: What to write. A simulation brings its own frames, and its readings as `flux.npz`.
         path: The folder.
         truth: The true initial field as a function of `x[3, n]`, to write beside it with the error.
         frames: How many times `field.pvd` holds.
         overwrite: Whether a result in the folder may be replaced.
     """
-    on_root(result.domain.comm, lambda: folder.claim(Path(path), overwrite))
-    with drafting(result.domain.comm, Path(path)) as draft:
-        write_reconstruction(draft, result, truth, frames)
+    simulated, place = isinstance(result, Simulation), checked("path", Path, path)
+    if not simulated:
+        require_type("result", result, Reconstruction, "A Simulation will also do.")
+    frames = checked("frames", Annotated[int, pydantic.Field(ge=0)], frames)
+    on_root(result.domain.comm, lambda: folder.claim(place, overwrite, ("flux.npz",) * simulated))
+    with drafting(result.domain.comm, place) as draft:
+        if isinstance(result, Simulation):
+            write_simulation(draft, result, result.measurements, {})
+        else:
+            write_reconstruction(draft, result, truth, frames)
 
 
 @contextmanager
@@ -119,23 +123,30 @@ def write_reconstruction(
 ) -> dict[str, Any]:
     """Write every file of a reconstruction, and return its summary."""
     began, comm, store = perf_counter(), result.domain.comm, draft / "result.npz"
+    errors, sharpened = {}, result.initial is not result.plain
+    if truth is not None:
+        fields = {"error": result.initial} | ({"plain_error": result.plain} if sharpened else {})
+        errors = {
+            k: relative_error(u, truth, up_to_phase=not result.phase_known)
+            for k, u in fields.items()
+        }
+    turn = 1.0 if truth is None or result.phase_known else best_phase(result.initial, truth)
     coarse = _Gatherer(result.plain.function_space)
 
     def keep(prefix: str, arrays: dict[str, Any]) -> None:
         on_root(comm, lambda: archive.append(store, {prefix + k: v for k, v in arrays.items()}))
 
     def write_initial(
-        name: str, prefix: str, discrete: _Gatherer, u: fem.Function, std: fem.Function | None
+        name: str, prefix: str, gatherer: _Gatherer, u: fem.Function, std: fem.Function | None
     ) -> None:
-        values = discrete.values(u)
-        spread = {} if std is None else {"std": np.abs(discrete.values(std))}
-        discrete.write(
-            draft / name, values, lambda: spread | _against(truth, discrete.grid, values)
+        values = gatherer.values(u)
+        spread = {} if std is None else {"std": np.abs(gatherer.values(std))}
+        gatherer.write(
+            draft / name, values, lambda: spread | _against(truth, turn, gatherer.grid, values)
         )
-        keep(prefix, discrete.stored | {"values": values} | spread)
+        keep(prefix, gatherer.stored | {"values": values} | spread)
 
     on_root(comm, lambda: archive.create(store))
-    sharpened = result.initial is not result.plain
     write_initial(
         "initial-plain.vtu" if sharpened else "initial.vtu",
         "plain/",
@@ -159,28 +170,18 @@ def write_reconstruction(
         keep("observations/", result._observations)
         on_root(comm, lambda: _write_observations(draft, result._observations))
 
-    errors = {}
-    if truth is not None:
-        errors["error"] = relative_error(result.initial, truth)
-        errors |= {"plain_error": relative_error(result.plain, truth)} if sharpened else {}
+    if result._predicted is not None:
+        keep("predicted/", arrays_of(result._predicted))
     output = perf_counter() - began
-    summary = _summary(
-        result.domain, result.choices, result.warnings, result.plain.function_space
-    ) | {
-        "converged": result.converged,
-        "relative_change": result.relative_change,
-        "residual": result.residual,
-        "krylov_iterations": result.krylov_iterations,
-        "interval": [result.start_time, result.final_time],
-        "seconds": result.seconds | {"output": output, "total": result.seconds["total"] + output},
-        "trust": result.trust,
-    }
-    return _write_summary(comm, draft, summary | errors | (more or {}))
+    seconds = result.seconds | {"output": output, "total": result.seconds["total"] + output}
+    summary = describe_reconstruction(result) | {"seconds": seconds} | errors
+    return write_summary(comm, draft, summary | (more or {}))
 
 
 def write_simulation(
-    draft: Path, simulation: Simulation, data: Measurements, seconds: float
+    draft: Path, simulation: Simulation, data: Measurements, more: dict[str, Any]
 ) -> dict[str, Any]:
+    """Write every file of a simulation with these readings, and return its summary."""
     domain, gatherer = simulation.domain, _Gatherer(simulation.fields[0].function_space)
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
@@ -188,20 +189,18 @@ def write_simulation(
     sensors = place_in_space(domain, data.points, data.name)
     seen = observations(domain, sensors, domain.facets_in(None))
     on_root(domain.comm, lambda: _write_observations(draft, seen))
-    summary = describe_simulation(simulation) | {"converged": True, "seconds": {"total": seconds}}
-    return _write_summary(domain.comm, draft, summary)
+    return write_summary(
+        domain.comm, draft, describe_simulation(simulation) | {"converged": True} | more
+    )
 
 
-def describe_simulation(simulation: Simulation) -> dict[str, Any]:
-    space = simulation.fields[0].function_space
-    summary = _summary(simulation.domain, simulation.choices, simulation.warnings, space)
-    return summary | {"times": simulation.times.tolist(), "mass": simulation.mass.tolist()}
-
-
-def _against(truth: Field | None, grid: Grid, values: np.ndarray) -> dict[str, np.ndarray]:
+def _against(
+    truth: Field | None, turn: complex, grid: Grid, values: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The truth, turned to the result's overall phase where that is arbitrary, and the error."""
     if truth is None:
         return {}
-    exact = np.broadcast_to(truth(grid.points.T), values.shape).astype(complex)
+    exact = turn * np.broadcast_to(truth(grid.points.T), values.shape).astype(complex)
     return {"true_real": exact.real, "true_imag": exact.imag, "error": np.abs(values - exact)}
 
 
@@ -212,34 +211,3 @@ def _write_observations(draft: Path, seen: dict[str, np.ndarray]) -> None:
     write_vtu(draft / "wall.vtu", facets, {}, {"observed": seen["observed"].astype(np.uint8)})
     points = Grid(CellType.point, 1, sensors, np.arange(len(sensors))[:, None])
     write_vtu(draft / "sensors.vtu", points, {})
-
-
-def _summary(
-    domain: Domain, choices: dict[str, Choice], warnings: Iterable[str], space: fem.FunctionSpace
-) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "nls_fem": __version__,
-        "ranks": domain.comm.size,
-        "warnings": list(warnings),
-        "parameters": {name: choice.value for name, choice in choices.items()},
-        "reasons": {name: choice.reason for name, choice in choices.items()},
-        "mesh": domain.describe() | {"dofs": space.dofmap.index_map.size_global},
-    }
-
-
-def _write_summary(comm: Comm, draft: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    text = json.dumps(_plain(summary), indent=2, allow_nan=False)
-    on_root(comm, lambda: (draft / "summary.json").write_text(text + "\n"))
-    return summary
-
-
-def _plain(value: Any) -> Any:
-    """What strict JSON can hold, with null for a number that is not finite."""
-    if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

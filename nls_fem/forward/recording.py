@@ -1,0 +1,73 @@
+"""Step a state through time, and read the sensors at the steps or at any times between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from nls_fem.discrete.observation import Observation
+from nls_fem.discrete.solving import Checkpoint, Snapshot
+from nls_fem.forward.schemes import Scheme
+
+BATCH = 48  # steps whose states are observed at once
+STENCIL = 8  # steps to interpolate from; a wave that turns 0.7 radians a step is then off by 1e-4
+
+
+def record(
+    scheme: Scheme,
+    observe: Observation,
+    u: np.ndarray,
+    steps: int,
+    *,
+    times: np.ndarray | None = None,
+    kept: np.ndarray | None = None,
+    checkpoint: Checkpoint | None = None,
+    watch: Callable[[int], None] = lambda step: None,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The states at the `kept` steps, and the readings at scaled `times` or else at every step.
+
+    Step 0 is `u` itself, unless the checkpoint holds a later state. Collective.
+    """
+    discrete, checkpoint = scheme.discrete, checkpoint or Checkpoint()
+    weights = (
+        sparse.eye_array(steps + 1, format="csr")
+        if times is None
+        else _interpolation(scheme, steps, times)
+    )
+    needed = np.bincount(weights.indices, minlength=steps + 1) > 0
+    states, readings, batch, first = [], [], [], 0
+    if saved := checkpoint.restore(discrete):
+        (*states, u), arrays = list(saved[0].T.copy()), saved[1]
+        readings = [arrays["flux"]] if len(arrays["flux"]) else []
+        first = int(arrays.get("next_step", len(arrays["flux"])))
+
+    def snapshot() -> Snapshot:
+        arrays = {"flux": np.concatenate(readings or [np.zeros(0)]), "next_step": np.array(n + 1)}
+        return np.stack([*states, u], axis=1), arrays
+
+    with checkpoint.guarding(), np.errstate(over="ignore", invalid="ignore"):
+        for n in range(first, steps + 1):
+            u = scheme.advance(u, (n - 1) * scheme.step) if n else u
+            watch(n)
+            states += [u] if kept is not None and n in kept else []
+            batch += [u] if needed[n] else []
+            if (n + 1) % BATCH == 0 or n == steps:
+                readings += [observe(np.stack(batch, axis=1))] if batch else []
+                batch = []
+                checkpoint.offer(discrete, snapshot)
+        return states, weights[:, needed] @ np.concatenate(readings)
+
+
+def _interpolation(scheme: Scheme, steps: int, times: np.ndarray) -> sparse.csr_array:
+    """Lagrange's weights (times × steps) for a signal that is smooth about the scheme's carrier."""
+    place, others = times / scheme.step, ~np.eye(STENCIL, dtype=bool)
+    first = np.clip(np.ceil(place).astype(int) - STENCIL // 2, 0, steps + 1 - STENCIL)
+    nodes = first[:, None] + np.arange(STENCIL)
+    lag = place[:, None] - nodes
+    spans = np.subtract.outer(np.arange(STENCIL), np.arange(STENCIL)).prod(1, where=others)
+    weights = np.where(others, lag[:, None], 1).prod(2) / spans
+    weights = weights * np.exp(-1j * scheme.carrier * scheme.step * lag)
+    start = np.arange(len(times) + 1) * STENCIL
+    return sparse.csr_array((weights.ravel(), nodes.ravel(), start), shape=(len(times), steps + 1))

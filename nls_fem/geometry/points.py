@@ -1,0 +1,96 @@
+"""The values of a space's fields at any points, in straight or curved cells."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry, la
+from scipy import sparse
+
+from nls_fem.geometry import reference
+from nls_fem.geometry.domain import Domain
+from nls_fem.runtime.parallel import joined, total
+
+POINTS_AT_ONCE = 50_000
+ROUNDING = 2e-4  # of the domain's half-width: how far a quadratic wall may miss its curve
+
+
+class PointValues:
+    """Finds each point's cell, on whichever rank. Collective, with the same points on all.
+
+    A point up to `slack` beyond the wall takes the value of the nearest cell's polynomial.
+    """
+
+    def __init__(
+        self, domain: Domain, space: fem.FunctionSpace, x: np.ndarray, slack: float = ROUNDING
+    ) -> None:
+        self.space, comm, reach = space, domain.comm, slack * domain.length
+        element, nodes = domain.cell_nodes()
+        cell, local, distance = (
+            np.zeros(len(x), int),
+            np.zeros((len(x), domain.dim)),
+            np.full(len(x), np.inf),
+        )
+        own = np.arange(len(nodes), dtype=np.int32)
+        # A curved cell bulges out of its nodes' box.
+        bulge = 0.1 * domain.cell_size * (domain.order > 1)
+        tree = geometry.bb_tree(domain.mesh, domain.dim, padding=reach + bulge, entities=own)
+        for first in range(0, len(x) if len(own) else 0, POINTS_AT_ONCE):
+            hits = geometry.compute_collisions_points(tree, x[first : first + POINTS_AT_ONCE])
+            point = first + np.repeat(np.arange(len(hits.offsets) - 1), np.diff(hits.offsets))
+            places, gaps = _pull_back(domain, element, nodes[hits.array], x[point])
+            order = np.lexsort((gaps, point))
+            found, best = np.unique(point[order], return_index=True)
+            best = order[best]
+            cell[found], local[found], distance[found] = hits.array[best], places[best], gaps[best]
+
+        least = distance.copy()
+        comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        owner = np.where(distance == least, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+        self.inside = least <= reach
+        mine, dofs = self.inside & (owner == comm.rank), space.dofmap.index_map
+        table = space.element.basix_element.tabulate(0, local[mine])[0, :, :, 0]
+        start = np.r_[0, np.cumsum(mine)] * table.shape[1]
+        entries = table.ravel(), space.dofmap.list[cell[mine]].ravel(), start
+        self._matrix = sparse.csr_array(entries, shape=(len(x), dofs.size_local + dofs.num_ghosts))
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        """A block on the owned dofs at the points (columns × points), with 0 outside."""
+        return total(self.space.mesh.comm, self._matrix @ with_ghosts(self.space, block)).T
+
+
+def transfer(
+    domain: Domain, space: fem.FunctionSpace, block: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """A block at each rank's own points, which belong to another mesh of the domain. Collective."""
+    comm = domain.comm
+    values = PointValues(domain, space, joined(comm, x), slack=0.02)(block).T
+    return np.ascontiguousarray(np.split(values, np.cumsum(comm.allgather(len(x))))[comm.rank])
+
+
+def with_ghosts(space: fem.FunctionSpace, block: np.ndarray) -> np.ndarray:
+    """A block on the owned dofs, with rows for the ghosts too. Collective."""
+    vector = la.vector(space.dofmap.index_map, block.shape[1], dtype=block.dtype)
+    vector.array[: block.size] = block.ravel()
+    vector.scatter_forward()
+    return vector.array.reshape(-1, block.shape[1])
+
+
+def _pull_back(
+    domain: Domain, element: reference.Lagrange, nodes: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point in its cell's reference coordinates, by Newton, and its distance from the cell."""
+    simplex = domain.mesh.basix_cell() in reference.SIMPLICES
+    local = np.tile(element.points.mean(0), (len(x), 1))
+    for _ in range(1 if simplex and domain.order == 1 else 5):
+        values, slopes = element.tabulate(local)
+        tangents = slopes.swapaxes(0, 1) @ nodes
+        gap = x - (values[:, None] @ nodes)[:, 0]
+        gram = tangents @ tangents.swapaxes(1, 2)
+        local = np.clip(local + np.linalg.solve(gram, tangents @ gap[..., None])[..., 0], -0.3, 1.3)
+    within = np.clip(local, 0, 1)
+    within /= np.maximum(simplex * within.sum(1, keepdims=True), 1)
+    nearest = (element.tabulate(within)[0][:, None] @ nodes)[:, 0]
+    return local, np.linalg.norm(x - nearest, axis=1)

@@ -1,0 +1,78 @@
+"""What was found wrong with samples and sensors, named by sensor and time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+NAMED = 4  # in a sentence; the summary lists more
+
+_OF_SAMPLES = {
+    "marker": "are a logger's markers, such as -999, and were left out",
+    "clipped": "are clipped or stuck, and were left out",
+    "spike": "are spikes, and were left out",
+    "outlier": "lie far from the fit, and were weighted down",
+}
+_OF_SENSORS = {
+    "dead": "are dead (no readings, a constant, or noise alone) and were left out",
+    "loud": "are loud, and were weighted down",
+    "reversed": "are reversed, and their sign was put right",
+    "opposed": "seem to be reversed, and were left out",
+    "gap": "have a long gap, and were left out",
+    "off": "do not fit with the others, and were weighted down",
+    "outside": "lie outside the domain, and were left out",
+    "neumann": "are on a Neumann wall, which has no flux, and were left out",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
+    sensor: int  # counted from 0, in the order of the data's points
+    times: tuple[float, float] | None = None  # of the first and the last sample of a stretch
+    samples: int = 0
+
+    def as_dict(self) -> dict[str, object]:
+        """As the summary lists it."""
+        stretch = {} if self.times is None else {"times": list(self.times), "samples": self.samples}
+        return {"kind": self.kind, "sensor": self.sensor} | stretch
+
+
+def of_sensors(kind: str, sensors: np.ndarray) -> list[Finding]:
+    return [Finding(kind, sensor) for sensor in sensors.tolist()]
+
+
+def of_samples(
+    kind: str, mask: np.ndarray, times: np.ndarray, sensors: np.ndarray
+) -> list[Finding]:
+    """One finding for each stretch of a mask (times × sensors)."""
+    hit = np.flatnonzero(mask.any(0))
+    column, row = np.nonzero(np.diff(mask[:, hit].T, axis=1, prepend=False, append=False))
+    return [
+        Finding(kind, int(sensors[hit[k]]), (float(times[a]), float(times[b - 1])), int(b - a))
+        for k, a, b in zip(column[::2], row[::2], row[1::2], strict=True)
+    ]
+
+
+def sentences(findings: Iterable[Finding], points: np.ndarray) -> Iterator[str]:
+    """One for each kind of finding."""
+    by_kind: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_kind.setdefault(finding.kind, []).append(finding)
+    for kind, found in by_kind.items():
+        names = "; ".join(_name(finding, points) for finding in found[:NAMED])
+        more = f"; and {len(found) - NAMED} more" * (len(found) > NAMED)
+        if kind in _OF_SENSORS:
+            yield f"{len(found)} of {len(points)} sensors {_OF_SENSORS[kind]}: {names}{more}."
+        else:
+            yield f"{sum(f.samples for f in found)} samples {_OF_SAMPLES[kind]}: {names}{more}."
+
+
+def _name(finding: Finding, points: np.ndarray) -> str:
+    name = f"sensor {finding.sensor} at ({', '.join(f'{x:.3g}' for x in points[finding.sensor])})"
+    if finding.times is None:
+        return name
+    first, last = finding.times
+    return f"{name}, t = {first:.6g}" + f" to {last:.6g}" * (last > first)

@@ -1,0 +1,118 @@
+"""The test of fit: is the residual what the noise would leave?
+
+Whatever the model misses lies in the band, as the signal does. Noise also fills the frequencies
+outside it. Electronics colour it alike on both sides of zero, while a wave lies on one side only,
+so the band's mirror image shows the noise within the band, whatever its colour.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+SIGNIFICANT = 5.0  # standard deviations; noise that grows with the signal widens the tails
+COLOURED = 1.3  # times the white level, beyond chance
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """Sizes are roots of mean squares, relative to the data's. Levels are plain mean squares."""
+
+    total: float
+    band_total: float
+    band_noise: float
+    excess: float  # what noise does not explain of `band_total`
+    significance: float  # of the excess, in standard deviations
+    level: float  # of a white noise that would disturb a fit as much as this residual
+    colour: tuple[np.ndarray, np.ndarray] | None = None  # frequencies, and the noise's level there
+
+    def exceeds(self, allowance: float) -> bool:
+        """Whether there is a real excess, larger than the discretisation's `allowance`."""
+        return not (self.significance <= SIGNIFICANT or self.excess <= allowance)
+
+
+class FitTest:
+    """For readings at these times and points, of a field in a band of frequencies."""
+
+    def __init__(
+        self, times: np.ndarray, points: np.ndarray, part: str, band: tuple[float, float]
+    ) -> None:
+        self.points, self.complex, self.basis = points, part == "complex", None
+        low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
+        step = 2 * np.pi / max(np.ptp(times), 1e-300)
+        if 3 * ((high - low) / step + 2) > len(times):
+            return
+        self.frequency = np.arange(low, high + step, step)
+        waves = np.exp(-1j * np.outer(times, self.frequency))
+        self._waves = waves.conj().T / np.sqrt(len(times))
+        self._mirror = np.exp(-2j * (low - step / 2) * times)[:, None]
+        waves = waves if self.complex else waves.view(float)
+        squares, vectors = np.linalg.eigh(waves.conj().T @ waves)
+        kept = squares > 1e-6 * squares[-1]
+        self.basis = (waves @ (vectors[:, kept] / np.sqrt(squares[kept]))).conj().T.copy()
+
+    def __call__(self, residual: np.ndarray, data: np.ndarray, fitted: float = 0.0) -> Misfit:
+        """Both are times × sensors, with NaN for gaps. `fitted` counts real degrees of freedom."""
+        present = np.isfinite(data)
+        filled, fitted = present.mean(), fitted / (1 + self.complex)
+        if filled < 1:
+            residual, data = np.where(present, residual, 0), np.where(present, data, 0)
+        whole, power = _squares(residual), _squares(data)
+        if self.basis is None:
+            return self._by_neighbours(residual, whole, power, filled, fitted)
+        inside, count, colour = (
+            _squares(self.basis @ residual),
+            len(self.basis) * data.shape[1],
+            None,
+        )
+        chance = np.sqrt((2 - self.complex) / count)
+        if self.complex:
+            mirrored = residual.conj() * self._mirror
+            image = _squares(self.basis @ mirrored) / count
+            noise = (whole - inside - image * count) / (data.size - 2 * count)
+            if image > noise * (COLOURED + 3 * chance):
+                colour = (
+                    self.frequency,
+                    np.mean(np.abs(self._waves @ mirrored) ** 2, axis=1) / filled,
+                )
+            # Outside the two bands there may be signal that the fit does not resolve.
+            if colour or not 0 < noise < image * (1 + 3 * chance):
+                noise, chance = image, chance * np.sqrt(2)
+            if colour:  # its few loudest frequencies decide the sum
+                chance *= np.sqrt(np.mean(colour[1] ** 2)) / colour[1].mean()
+        else:
+            noise = (whole - inside) / (data.size - count)
+        noise, left = max(noise, 1e-30 * power / data.size), max(count - fitted, 0.1 * count)
+        excess, spread = inside - noise * left, noise * count * chance
+        band_power = max(power - whole + inside, 1e-3 * power)
+        return Misfit(
+            math.sqrt(whole / power),
+            math.sqrt(inside / band_power),
+            math.sqrt(noise * count / band_power),
+            float(np.sqrt(max(excess - spread, 0) / band_power)),
+            float(excess / spread),
+            float(noise + max(excess - 2 * spread, 0) / left) / filled,
+            colour,
+        )
+
+    def _by_neighbours(
+        self, residual: np.ndarray, whole: float, power: float, filled: float, fitted: float
+    ) -> Misfit:
+        """With few times: a misfit is alike in neighbouring pixels, and noise is not."""
+        shared, count = 0.0, residual.size * filled
+        if len(self.points) > 1:
+            nearest = KDTree(self.points).query(self.points, [2])[1][:, 0]
+            shared = max(np.vdot(residual, residual[:, nearest]).real, 0)
+        spread = max(whole, 1e-300) * np.sqrt(2 / count)
+        excess = max(shared - spread, 0)
+        patch = np.clip(count / max(4 * fitted, 1), 1, 30)  # readings that share one error
+        level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)
+        sizes = np.sqrt(np.array([whole, whole, whole - excess, excess]) / power).tolist()
+        return Misfit(sizes[0], sizes[1], sizes[2], sizes[3], shared / spread, level)
+
+
+def _squares(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)

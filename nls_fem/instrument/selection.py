@@ -1,0 +1,98 @@
+"""Which of a record's sensors can be used on a domain, and pixels gathered into bins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import PointValues
+from nls_fem.instrument.findings import of_sensors
+from nls_fem.instrument.record import Record
+from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space
+
+PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the domain
+
+
+def usable(
+    record: Record,
+    domain: Domain,
+    dirichlet: np.ndarray,
+    boundary: Sequence[str] | None,
+    spacing: float,
+) -> Record:
+    """The sensors that are in the domain and on the named groups. Collective.
+
+    Pixels closer than the scaled `spacing` are averaged.
+    """
+    name, found = record.data.name, []
+    if record.data.quantity == "flux":
+        facets = match_to_wall(domain, record.points, name)[0]
+        kept = domain.facets_in(boundary)[facets]
+        if dirichlet.any():
+            found = of_sensors("neumann", record.sensors[kept & ~dirichlet[facets]])
+            kept &= dirichlet[facets]
+    elif boundary is not None:
+        facets, _, distance = domain.wall.nearest(place_in_space(domain, record.points, name))
+        kept = domain.facets_in(boundary)[facets] | (distance > OFF_WALL * domain.length)
+    elif len(record.points) >= PIXELS:
+        record, reach = _binned(record, spacing * domain.length)
+        x = place_in_space(domain, record.points, name)
+        space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        kept = PointValues(domain, space, x, OFF_WALL / 10).inside
+        if reach:  # a bin across the wall has averaged pixels from outside
+            kept[kept] = domain.wall.nearest(x[kept])[2] >= reach
+        extent = np.ptp(x, axis=0).max() / (2 * domain.length)
+        if kept.sum() < 12 or extent < 0.02:
+            raise InputError(
+                f"{name}: {kept.sum()} pixels lie in the domain, and the frames span {extent:.3g} "
+                "times its width. Check the units and the origin of their axes."
+            )
+    else:
+        return record
+    if not kept.any():
+        raise InputError(f"{name}: no sensor is on {list(boundary or []) or 'a Dirichlet wall'}.")
+    return replace(record.of(kept), findings=(*record.findings, *found))
+
+
+def _binned(record: Record, width: float) -> tuple[Record, float]:
+    """Means over boxes of whole pixels, and how far a pixel may be from its box's centre."""
+    points, box, sides = record.points, np.zeros(len(record.points), np.int64), []
+    for coordinate in points.T:
+        levels, index = np.unique(coordinate, return_inverse=True)
+        pitch = float(np.median(np.diff(levels))) if len(levels) > 1 else width
+        if len(levels) > len(points) / 4 and points.shape[1] > 1:
+            return record, 0.0  # they are on no grid
+        count = max(int(width / pitch), 1)
+        box = box * len(levels) + index // count
+        sides.append((count - 1) * pitch)
+    if not any(sides):
+        return record, 0.0
+    _, first, box = np.unique(box, return_index=True, return_inverse=True)
+
+    def sums(rows: np.ndarray) -> np.ndarray:
+        return rows @ sparse.csr_array((np.ones(len(box)), (np.arange(len(box)), box)))
+
+    present, pixels = np.isfinite(record.values), np.bincount(box)
+    counts = sums(1.0 * present)
+    # The mean of a few of its pixels is not that of a box.
+    counts[counts < 0.7 * pixels] = np.nan
+    with np.errstate(invalid="ignore"):
+        values = np.ascontiguousarray(sums(np.nan_to_num(record.values)) / counts)
+    sigma = None if record.sigma is None else np.sqrt(sums(record.sigma**2)) / pixels
+    noise = np.sqrt(sums(record.noise**2)) / pixels
+    centres = (sums(points.T) / pixels).T
+    binned = replace(
+        record,
+        sensors=record.sensors[first],
+        points=centres,
+        values=values,
+        sigma=sigma,
+        noise=noise,
+    )
+    return binned, float(np.linalg.norm(sides)) / 2

@@ -1,0 +1,62 @@
+"""The cells of a table, as real or complex numbers, however people and programs spell them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
+_MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+_LAST_SIGN = re.compile(r"(.*[^ed+-])?((?:\+?-|\+|^)[^+-]*(?:[ed][+-]\d+)?)")
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark in the first number in which it cannot be a thousands separator."""
+    unsure = "."
+    for cell in map(str.strip, cells):
+        if marks := re.findall(r"[.,]", cell):
+            unsure = marks[-1]
+            if not re.fullmatch(_GROUPED % re.escape(unsure), cell):
+                break
+    return unsure
+
+
+def real_number(cell: str, mark: str) -> float | None:
+    """NaN for a cell that says that it is empty, and None for one that is no number."""
+    other = "," if mark == "." else "."
+    if other not in cell and "_" not in cell:
+        try:
+            return float(cell.replace(",", "."))
+        except ValueError:
+            pass
+    text = _normal(cell)
+    if text in _MISSING or re.fullmatch(SPREADSHEET_ERROR, text):
+        return np.nan
+    if grouped := re.match(_GROUPED % f"[{other} '’]" + rf"(?=$|[{mark}])", text):
+        text = re.sub(r"[^-+\d]", "", grouped[0]) + text[grouped.end() :]
+    if not re.fullmatch(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([ed][-+]?\d+)?", text):
+        return None
+    return float(text.replace(",", ".").replace("d", "e"))
+
+
+def complex_number(cell: str, mark: str) -> complex | None:
+    """Also MATLAB's `1 + 2i`, Python's `(1+2j)`, NumPy's `(1+-2j)` and Julia's `1 + 2im`."""
+    text = _normal(cell).removeprefix("np.complex128").strip("() ")
+    bare = re.fullmatch(r"(.*?)\s*\*?\s*(?:[ij]|im)", text)
+    if bare is None or text in _MISSING:
+        return real_number(text, mark)
+    parts = _LAST_SIGN.fullmatch(re.sub(r"\s*([+-])\s*", r"\1", bare[1]))
+    if parts is None:
+        return None
+    imaginary = parts[2].replace("+-", "-")
+    real = real_number(parts[1] or "0", mark)
+    size = real_number(imaginary + "1" * (imaginary in ("", "+", "-")), mark)
+    return None if real is None or size is None else complex(real, size)
+
+
+def _normal(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).strip().strip("'").lower().replace("−", "-")

@@ -1,0 +1,143 @@
+"""A text table as people and spreadsheets save one: its header, and its columns as numbers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nls_fem.errors import InputError
+from nls_fem.io import cells as cell_text
+from nls_fem.runtime.text import read_text
+
+_COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")
+_SEPARATORS = (",", ";", "\t", "|", None)  # None is any run of blanks
+
+
+def label(cell: str) -> str:
+    """A column's heading in small letters, with a unit only if it is an angle's."""
+    text = unicodedata.normalize("NFKC", cell).strip(" \t#'\"\ufeff\u200b").lower()
+    text = re.sub(
+        r"[\s_/]*[(\[]?\s*(?<![a-z])(?:(deg)(?:rees?)?|(rad)(?:ians?)?)\s*[)\]]?$",
+        r"_\1\2",
+        text.replace("°", " deg"),
+    )
+    return re.sub(
+        r"[\s-]+", "_", re.sub(r"\s+[(\[].*[)\]]|(?<![a-z_])[(\[].*[)\]]|\[.*\]", "", text).strip()
+    )
+
+
+class Sheet:
+    """The first line whose labels satisfy `is_header`, and the rows under it."""
+
+    def __init__(self, path: Path, is_header: Callable[[list[str]], bool]) -> None:
+        self.path, lines = path, read_text(path).split("\n")
+        self.tried = [
+            (number, separator, [label(cell) for cell in _split(line.lstrip("# "), separator)])
+            for number, line in enumerate(lines[:200])
+            if re.search(r"[^\d\s.,;|+\-eEij()\"]", line)
+            for separator in _SEPARATORS
+        ]
+        self.line, self.separator, self.labels = next(
+            (t for t in self.tried if is_header(t[2])), (0, None, [])
+        )
+        self._body = lines[self.line + 1 :]
+
+    def numbers(self, exact: list[int], readings: list[int], worded: bool = False) -> np.ndarray:
+        """Those columns, row by row. The `readings` may have gaps, and be complex if `worded`."""
+        rows = self._read_plain(exact + readings, worded)
+        if (
+            rows is None
+            or not np.isfinite(rows[:, : len(exact)]).all()
+            or rows[:, : len(exact)].imag.any()
+        ):
+            rows = self._read_untidy(exact, readings, worded)
+        if not len(rows):
+            raise InputError(f"{self.path}: there are no rows under the header.")
+        return rows
+
+    def texts(self, exact: list[int], column: int) -> list[str]:
+        """One column's labels, for the rows that `numbers` gives."""
+        return [
+            label(cells[column]) if column < len(cells) else "" for _, cells in self._rows(exact)
+        ]
+
+    def _read_plain(self, columns: list[int], worded: bool) -> np.ndarray | None:
+        """By NumPy's parser, if the table has nothing in it but numbers of one spelling."""
+        text = "\n".join(self._body)
+        if self.separator != "," and "," in text:
+            if "." in text or self._mark(columns) != ",":
+                return None
+            text = text.replace(",", ".")
+        if worded := worded and bool(re.search(r"\d *[ij]", text[:100_000])):
+            text = text.replace("i", "j").replace("+-", "-")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                rows = np.loadtxt(
+                    text.split("\n"), complex if worded else float, None, self.separator, ndmin=2
+                )
+        except ValueError:
+            return None
+        return rows[:, columns] if rows.shape[1] == len(self.labels) else None
+
+    def _read_untidy(self, exact: list[int], readings: list[int], worded: bool) -> np.ndarray:
+        mark, values, reach = self._mark(exact + readings), [], max(exact + readings) + 1
+        parse = cell_text.complex_number if worded else cell_text.real_number
+        for number, cells in self._rows(exact):
+            if len(cells) < reach or "".join(cells[len(self.labels) :]).strip():
+                hint = " With decimal commas, separate the columns by semicolons."
+                raise InputError(
+                    f"{self.path}, line {number}: {len(cells)} values under {len(self.labels)} "
+                    "columns." + hint * (len(cells) > len(self.labels) and self.separator == ",")
+                )
+            row = [cell_text.real_number(cells[k], mark) for k in exact] + [
+                parse(cells[k], mark) for k in readings
+            ]
+            for place, (column, value) in enumerate(zip(exact + readings, row, strict=True)):
+                if value is None or (place < len(exact) and not np.isfinite(value)):
+                    raise InputError(
+                        f"{self.path}, line {number}: {self.labels[column]} is "
+                        f"{cells[column].strip()[:40]!r}, which is not a number with the file's "
+                        f"decimal {'comma' if mark == ',' else 'point'}."
+                    )
+            values.append(row)
+        return np.array(values, complex if worded else float).reshape(-1, len(exact + readings))
+
+    def _rows(self, exact: list[int]) -> Iterator[tuple[int, list[str]]]:
+        """Each line's number and cells, without blanks, comments, units and repeated headers."""
+        first = True
+        for number, line in enumerate(self._body, self.line + 2):
+            cells = _split(line, self.separator)
+            if not "".join(cells).strip() or _COMMENT.match(line):
+                continue
+            units, first = (
+                first and not re.search(r"(?:^|[\s,;|\"])[-+−]?[.,]?\d+(?![/\d])", line),
+                False,
+            )
+            again = (
+                exact[0] < len(cells)
+                and cells[exact[0]][-1:].isdigit() is False
+                and label(cells[exact[0]]) == self.labels[exact[0]]
+            )
+            if not (units or again):
+                yield number, cells
+
+    def _mark(self, columns: list[int]) -> str:
+        return cell_text.decimal_mark(
+            cells[k] for _, cells in self._rows(columns) for k in columns if k < len(cells)
+        )
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return [cell.strip('"') for cell in line.split()]
+    if '"' not in line:
+        return line.split(separator)
+    text = io.StringIO(line[: csv.field_size_limit()])
+    return next(csv.reader(text, delimiter=separator, skipinitialspace=True))

@@ -1,0 +1,91 @@
+"""`summary.json`: what a result says of itself, for people and for scripts."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from nls_fem.forward.simulation import Simulation
+from nls_fem.geometry.domain import Domain
+from nls_fem.io.versions import FIRST_VERSION
+from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.parallel import Comm, on_root
+from nls_fem.settings.values import Choice
+from nls_fem.version import __version__
+
+AS_THEY_ARE = (
+    *("converged", "relative_change", "residual", "krylov_iterations", "seconds", "warnings"),
+    *("trust", "fitted", "screened", "notes", "phase_known"),
+)
+
+
+def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:
+    common = _common(result.domain, result.choices, result.warnings, result.plain.function_space)
+    interval = {"interval": [result.start_time, result.final_time]}
+    return common | interval | {key: getattr(result, key) for key in AS_THEY_ARE}
+
+
+def describe_simulation(simulation: Simulation) -> dict[str, Any]:
+    space = simulation.fields[0].function_space
+    summary = _common(simulation.domain, simulation.choices, simulation.warnings, space)
+    return summary | {"times": simulation.times.tolist(), "mass": simulation.mass.tolist()}
+
+
+def write_summary(comm: Comm, folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    def write() -> None:
+        text = json.dumps(_plain(summary), indent=2, allow_nan=False)
+        (folder / "summary.json").write_text(text + "\n")
+
+    on_root(comm, write)
+    return summary
+
+
+def attributes(summary: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `Reconstruction` that a summary describes. An older one lacks some."""
+    fitted = {
+        k: _array(v) if isinstance(v, list) else v for k, v in summary.get("fitted", {}).items()
+    }
+    return {key: summary[key] for key in AS_THEY_ARE if key in summary} | {
+        "fitted": fitted,
+        "start_time": summary["interval"][0],
+        "final_time": summary["interval"][1],
+        "choices": {k: Choice(v, summary["reasons"][k]) for k, v in summary["parameters"].items()},
+    }
+
+
+def _common(
+    domain: Domain, choices: dict[str, Choice], warnings: Iterable[str], space: fem.FunctionSpace
+) -> dict[str, Any]:
+    return {
+        "format_version": FIRST_VERSION,
+        "nls_fem": __version__,
+        "ranks": domain.comm.size,
+        "warnings": list(warnings),
+        "parameters": {name: choice.value for name, choice in choices.items()},
+        "reasons": {name: choice.reason for name, choice in choices.items()},
+        "mesh": domain.describe() | {"dofs": space.dofmap.index_map.size_global},
+    }
+
+
+def _plain(value: Any) -> Any:
+    """What strict JSON can hold: pairs for complex numbers, and null for what is not finite."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, complex):
+        value = value.real, value.imag
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _array(items: list[Any]) -> np.ndarray:
+    array = np.array(items, float)
+    return array.view(complex)[:, 0] if array.ndim == 2 else array

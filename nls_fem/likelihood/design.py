@@ -1,0 +1,199 @@
+"""Where to put sensors: where they lower the posterior's trace most, which needs no data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.observation import observation, wall_points
+from nls_fem.discrete.resolution import height_for, rounded
+from nls_fem.discrete.solving import Task
+from nls_fem.errors import InputError
+from nls_fem.geometry.source import GeometryLike, as_geometry
+from nls_fem.instrument.sensors import place_in_space
+from nls_fem.likelihood import band, spectral_prior
+from nls_fem.likelihood.flow import Modal
+from nls_fem.likelihood.outcome import NUMERICS
+from nls_fem.model.coefficients import Coefficient, Sampler
+from nls_fem.model.equation import Equation, Scales, scales_of
+from nls_fem.runtime.parallel import Progress, joined, one_thread, silent
+from nls_fem.settings.method import Method
+from nls_fem.settings.values import (
+    Count,
+    Names,
+    Number,
+    Part,
+    Positive,
+    Quantity,
+    checked,
+    require_type,
+)
+
+CANDIDATES = 160  # places tried for each sensor, and never fewer than four times the sensors
+EXCHANGED = 24  # sensors up to which each is also taken out again and placed anew
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What `design` found.
+
+    Attributes:
+        points: The sensors' positions, sensors × coordinates.
+        expected_error: The relative L² error that noise and these sensors will leave.
+    """
+
+    points: np.ndarray
+    expected_error: float
+
+    def __repr__(self) -> str:
+        return f"Design: {len(self.points)} sensors, expected error {self.expected_error:.2g}"
+
+
+@one_thread()
+def design(
+    geometry: GeometryLike,
+    equation: Equation,
+    initial: Coefficient,
+    final_time: float,
+    sensors: int,
+    *,
+    noise: float = 0.05,
+    samples: int = 800,
+    quantity: str | None = None,
+    part: str = "complex",
+    boundary: Sequence[str] | None = None,
+    start_time: float = 0.0,
+    progress: Progress = silent,
+) -> Design:
+    """Place sensors for fields with about the wavelengths of `initial`. Collective.
+
+    Args:
+        geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`.
+        equation: The equation's coefficients. Its linear part decides.
+        initial: A typical field. Only its spectrum counts, not where it lies.
+        final_time: When the record will end.
+        sensors: How many to place.
+        noise: The root mean square of their noise, relative to the readings'.
+        samples: How many readings each will take.
+        quantity: "flux" on the wall, or "field": on a Neumann wall, or else anywhere.
+        part: "complex", "real" or "intensity". Either of the last two tells half as much.
+        boundary: The named groups where sensors may go.
+        start_time: The clock's reading at the initial field.
+        progress: Called with the task, the steps done, their total and a remark.
+    """
+    require_type("equation", equation, Equation)
+    sensors, samples = checked("sensors", Count, sensors), checked("samples", Count, samples)
+    noise, part = checked("noise", Positive, noise), checked("part", Part, part)
+    start_time, geometry = checked("start_time", Number, start_time), as_geometry(geometry)
+    scales = scales_of(geometry.coarse, equation, start_time)
+    duration = (
+        checked(
+            "final_time - start_time",
+            Positive,
+            checked("final_time", Number, final_time) - start_time,
+        )
+        / scales.time
+    )
+    progress("Finding the modes", 0, None, "")
+    modal, energy, lost = _modes(Task(geometry, equation, Method()), scales, duration, initial)
+    discrete = modal.discrete
+    quantity = checked("quantity", Quantity | None, quantity) or (
+        "flux" if discrete.dirichlet.any() else "field"
+    )
+    points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
+    root = np.sqrt(spectral_prior.smoother(modal.frequencies) @ energy)
+    rows = modal.read_by(observation(discrete, points, quantity, "The candidates")) * root
+
+    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), modal.rates))
+    variance = noise**2 * np.mean(rows**2) * modal.size * np.mean(np.abs(phases) ** 2)
+    squares, signals = linalg.eigh(
+        phases.conj().T @ phases * samples / len(phases) / variance / (1 + (part != "complex"))
+    )
+    in_time = (signals * np.sqrt(np.maximum(squares, 0)))[:, squares > 1e-8 * squares[-1]]
+    chosen, trace = _choose(rows, in_time, root**2, sensors, progress)
+    return Design(
+        points[sorted(chosen)], math.hypot(math.sqrt(trace / np.sum(root**2)), lost, NUMERICS)
+    )
+
+
+def _modes(
+    task: Task, scales: Scales, duration: float, initial: Coefficient
+) -> tuple[Modal, np.ndarray, float]:
+    """Modes that hold a field, its energy in each, and its share beyond them."""
+    coarse, depths = task.geometry.coarse, task.potential(scales, duration)[1]
+    height, most = (
+        height_for(coarse, depths, n)
+        for n in (2 * band.FEWEST_MODES[coarse.dim], band.MOST_MODES / 2)
+    )
+    while True:
+        discrete = band.discretise(task, scales, duration, depths, height)
+        u = discrete.constrained(
+            Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
+        )
+        if not discrete.norm(u):
+            raise InputError("u0 is zero everywhere inside the domain.")
+        modal = Modal(discrete, height)
+        energy = np.abs(modal.analyse(u)) ** 2
+        lost = math.sqrt(max(1 - energy.sum() / discrete.norm(u) ** 2, 0))
+        if lost < 1.5 * band.LOST or height >= most:
+            return modal, energy, lost
+        height = min(rounded(band.WIDER[coarse.dim] * height), most)
+
+
+def _candidates(
+    discrete: Discretisation, quantity: str, boundary: Sequence[str] | None, sensors: int
+) -> np.ndarray:
+    domain = discrete.domain
+    if quantity == "field" and discrete.dirichlet.all() and boundary is None:
+        points = joined(discrete.comm, discrete.x[discrete.free])
+        points = points[np.argsort(points @ [1, math.pi, math.e**2]), : domain.mesh.geometry.dim]
+    else:
+        points = wall_points(discrete, quantity, domain.facets_in(boundary))
+        if domain.dim == 2 and len(
+            corners := domain.wall.reentrant_corners
+        ):  # the flux is infinite there
+            x = place_in_space(domain, points, "The candidates")
+            points = points[KDTree(corners).query(x)[0] > domain.cell_size]
+    if sensors > len(points):
+        raise InputError(f"There are places for {len(points)} sensors here, not for {sensors}.")
+    return points[np.random.default_rng(0).permutation(len(points))[: max(CANDIDATES, 4 * sensors)]]
+
+
+def _choose(
+    rows: np.ndarray, in_time: np.ndarray, prior: np.ndarray, count: int, progress: Progress
+) -> tuple[list[int], float]:
+    """Sensors one by one, and the trace that they leave. The modes are in units of the prior."""
+    chosen: list[int] = []
+
+    def covariance() -> np.ndarray:
+        return linalg.inv(
+            (rows[chosen].T @ rows[chosen]) * (in_time @ in_time.conj().T) + np.eye(len(prior))
+        )
+
+    def fall(now: np.ndarray, row: np.ndarray) -> float:
+        """By Woodbury's identity, since one sensor adds only as many signals as the band has."""
+        added = row[:, None] * in_time
+        seen = now @ added
+        return float(
+            np.trace(
+                linalg.solve(
+                    np.eye(added.shape[1]) + added.conj().T @ seen, (seen.conj().T * prior) @ seen
+                )
+            ).real
+        )
+
+    turns = count * (2 if count <= EXCHANGED else 1)
+    for turn in range(turns):
+        progress("Placing sensors", turn, turns, "")
+        chosen = chosen[turn >= count :]  # in the second pass, the oldest is placed anew
+        now = covariance()
+        free = [k for k in np.roll(np.arange(len(rows)), -37 * turn).tolist() if k not in chosen]
+        tried = free[: max(8, CANDIDATES * EXCHANGED // max(count, EXCHANGED))]
+        chosen.append(max(tried, key=lambda k: fall(now, rows[k])))
+    return chosen, float(covariance().diagonal().real @ prior)

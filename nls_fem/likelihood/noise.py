@@ -1,0 +1,79 @@
+"""The noise of each reading, from a residual: by sensor, by the size of the signal, and spikes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nls_fem.instrument.faults import median
+from nls_fem.instrument.record import Record
+
+OWN_LEVEL = 100  # samples from which a sensor gets a level of its own
+FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean data
+# Squared deviations beyond which a reading counts for less. Gaussian noise has 1e-4 of its
+# samples there.
+OUTLYING = {"complex": 9.0, "real": 15.0, "intensity": 15.0}
+BINS = 8  # of the signal's size
+
+
+def variances(
+    record: Record, residual: np.ndarray, predicted: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """The mean squared modulus of each reading's noise. The arrays are times × sensors."""
+    part, count = record.data.part, len(residual)
+    squares = np.where(present, np.abs(residual) ** 2, np.nan)
+    floor = FLOOR**2 * np.mean(np.abs(predicted) ** 2) + 1e-300
+    if record.sigma is None:
+        shape = _growth(np.abs(predicted) ** 2, squares / (_levels(squares, part) + floor), part)
+    else:
+        shape = record.sigma[:count] ** 2
+    levels = _levels(squares / shape, part)
+    if record.sigma is not None:  # the user's, unless a sensor is plainly worse
+        levels = np.where(levels > 1.5, levels, 1.0)
+    return shape * levels + floor
+
+
+def weights_of(
+    variance: np.ndarray, residual: np.ndarray, present: np.ndarray, part: str
+) -> np.ndarray:
+    """A spike counts for less the farther out it lies."""
+    return (
+        present
+        * (1 + (part == "complex"))
+        / np.maximum(variance, np.abs(residual) ** 2 / OUTLYING[part])
+    )
+
+
+def _levels(squares: np.ndarray, part: str) -> np.ndarray:
+    """Each column's mean without its outliers; that of all, where it has few entries."""
+
+    def mean(columns: np.ndarray) -> np.ndarray:
+        usual = median(columns[:: len(columns) // 300 + 1]) / (
+            0.693 if part == "complex" else 0.455
+        )
+        return np.nansum(np.minimum(columns, 2 * OUTLYING[part] * usual), axis=0) / np.maximum(
+            np.isfinite(columns).sum(0), 1
+        )
+
+    pooled, counts = mean(squares.reshape(-1, 1)), np.isfinite(squares).sum(0)
+    if counts.max() < 16:
+        return np.broadcast_to(pooled, len(counts))
+    own = mean(squares)
+    return np.where((counts >= OWN_LEVEL) | (own > 3 * pooled), own, pooled)
+
+
+def _growth(size: np.ndarray, squares: np.ndarray, part: str) -> np.ndarray:
+    """How the noise grows with the signal, as shot noise does; 1 if it does not."""
+    some = np.flatnonzero(np.isfinite(squares))
+    some = some[:: len(some) // 20_000 | 1]
+    if len(some) < 50 * BINS:
+        return np.ones(size.shape)
+    order = some[np.argsort(size.flat[some])]
+    # The few brightest readings carry most of the signal, so their bins are the narrowest.
+    ends = (len(order) * (1 - np.geomspace(1, max(0.01, 40 / len(order)), BINS)[1:])).astype(int)
+    bins = np.split(order, ends)
+    sizes = [size.flat[members].mean() for members in bins]
+    levels = np.array([_levels(squares.flat[members][:, None], part)[0] for members in bins])
+    if not levels[-3:].mean() > 2 * levels[0]:
+        return np.ones(size.shape)
+    levels = np.maximum.accumulate(np.maximum(levels, 0.01 * levels[-3:].mean()))
+    return np.interp(size, sizes, levels) / levels.mean()

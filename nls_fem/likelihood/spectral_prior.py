@@ -1,0 +1,64 @@
+"""The prior on the eigen-coefficients: a variance that varies smoothly with the wavenumber."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
+# Of the variance that the data alone leave a mode. Under it a prior could not grow again.
+FLOOR = 0.02
+
+
+def smoother(frequencies: np.ndarray) -> np.ndarray:
+    """The matrix of a running mean over the wavenumber, at least a few modes wide."""
+    k, index = np.sqrt(frequencies - frequencies[0] + 2.5), np.arange(len(frequencies))
+    spacing = (k[np.minimum(index + 2, index[-1])] - k[np.maximum(index - 2, 0)]) / 4
+    window = np.exp(-0.5 * ((k[:, None] - k) / np.maximum(SMOOTHING, 1.2 * spacing)[:, None]) ** 2)
+    return window / window.sum(1, keepdims=True)
+
+
+def decaying(frequencies: np.ndarray, sensors: np.ndarray, power: float) -> np.ndarray:
+    """A first prior, for a field that fits in the band and gives signals of this mean square."""
+    prior = np.exp(-7 * (frequencies - frequencies[0]) / max(np.ptp(frequencies), 1e-300))
+    return prior * power / np.mean(np.abs(sensors) ** 2 @ prior)
+
+
+def updated(
+    prior: np.ndarray,
+    frequencies: np.ndarray,
+    information: np.ndarray,
+    c: np.ndarray,
+    steps: int = 5,
+) -> np.ndarray:
+    """MacKay's update of the evidence, about the most probable `c` under the present prior."""
+    smooth, x = smoother(frequencies), c.view(float)
+    evidence = information @ x + 2 * x / np.repeat(prior, 2)
+    alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
+    for _ in range(steps):
+        covariance = inverse(information + np.diag(2 / np.repeat(prior, 2)))
+        seen = np.maximum(1 - _paired(covariance.diagonal()) / prior, 1e-9)
+        prior = smooth @ _paired((covariance @ evidence) ** 2) / (smooth @ seen)
+        # Modes that no sensor sees are no weaker for that than those above them.
+        above = np.maximum.accumulate(prior[::-1])[::-1]
+        floor = np.minimum(
+            np.minimum(above, alone) + FLOOR * (smooth @ np.minimum(alone, above[0])), above[0]
+        )
+        prior = np.minimum(
+            np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x + 1e-300
+        )
+    return prior
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a positive-definite matrix, whose rounding errors may have made it slightly indefinite."""
+    for lift in (0, 1e-12, 1e-9, 1e-6, 1e-3):
+        root, failed = linalg.lapack.dpotrf(matrix + lift * np.diag(matrix.diagonal()), lower=True)
+        if not failed:
+            lower = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+            return lower + np.tril(lower, -1).T
+    raise FloatingPointError("The fit's curvature is not finite. Check q, the units and the data.")
+
+
+def _paired(parts: np.ndarray) -> np.ndarray:
+    return parts[::2] + parts[1::2]

@@ -1,0 +1,154 @@
+"""Starts for the fit from the linear equation, with or without phases and calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg
+
+from nls_fem.instrument.faults import SERIES
+from nls_fem.instrument.record import Record
+from nls_fem.likelihood import spectral_prior
+from nls_fem.likelihood.flow import Modal
+from nls_fem.likelihood.readings import linear_information
+from nls_fem.linalg.dense import times_real
+
+MODEL_ERROR = 0.1  # of the readings: what the linear equation is taken to miss
+RELAXATION = 0.85  # Luke's β
+REFLECTIONS, PROJECTIONS = 200, 40
+MOST_TIMES, MOST_SENSORS = 200, 96  # of a series, for phase retrieval
+
+
+class LinearModel:
+    """The first so many samples of a record, as the linear equation would give them."""
+
+    def __init__(
+        self, modal: Modal, sensors: np.ndarray, record: Record, samples: int | None, drifting: bool
+    ) -> None:
+        self.sensors, self.part, self.frequencies = sensors, record.data.part, modal.frequencies
+        self.phases, values = (
+            np.exp(np.outer(record.times[:samples], modal.rates)),
+            record.values[:samples],
+        )
+        self.present = np.isfinite(values)
+        self.offsets = np.zeros(len(sensors), values.dtype)
+        values = np.where(self.present, values, 0)
+        if drifting:
+            mean = values.sum(0) / np.maximum(self.present.sum(0), 1)
+            # An intensity comes near zero now and then, so its least values show the background.
+            self.offsets = np.quantile(values, 0.05, axis=0) if self.part == "intensity" else mean
+        self.values = (values - self.offsets) * self.present
+        size = np.sqrt(np.mean(np.abs(self.values) ** 2))
+        noise = record.noise if record.sigma is None else np.median(record.sigma, axis=0)
+        self.weights = 1 / (noise**2 + (MODEL_ERROR * size) ** 2)
+        doubted = [doubt.sensor for doubt in record.doubts if doubt.kind in ("dead", "opposed")]
+        self.weights[np.isin(record.sensors, doubted) | self._silent(noise)] *= 1e-4
+        # A real part is half the signal, and half its conjugate, which lies outside the band.
+        power = (
+            np.mean(np.abs(self.values))
+            if self.part == "intensity"
+            else size**2 * (1 + (self.part == "real"))
+        )
+        self.prior = spectral_prior.decaying(
+            modal.frequencies, sensors, power / np.mean(np.abs(self.phases[:, 0]) ** 2)
+        )
+
+    def _silent(self, noise: np.ndarray) -> np.ndarray:
+        """Sensors that read noise alone. The fit admits them again if that is all they should."""
+        power = np.mean(np.abs(self.values) ** 2, axis=0)
+        return (power < 1.5 * noise**2) & (np.median(power) > 10 * noise**2)
+
+    def field(self, gains: np.ndarray) -> np.ndarray:
+        """The most probable coefficients, from complex readings or real parts."""
+        return self._solve(self._loads @ (gains.conj() / (np.abs(gains) ** 2 + 1e-100)))
+
+    def gains(self) -> np.ndarray:
+        """Those that make the readings most like a wave's, whatever their phases."""
+        agreement, power = self._agreement
+        inverse = linalg.eigh(agreement, np.diag(power), subset_by_index=[len(power) - 1] * 2)[1][
+            :, 0
+        ]
+        size = np.clip(np.abs(inverse) / np.median(np.abs(inverse)), 0.3, 3)
+        gains = np.exp(-1j * np.angle(inverse)) / size
+        return gains / np.abs(gains).mean() / np.exp(1j * np.angle(gains.sum()))
+
+    def reversed(self) -> np.ndarray:
+        """Signs, with −1 for the minority of sensors that oppose what the others predict."""
+        agreement = self._agreement[0].real
+        agreement, signs = agreement - np.diag(agreement.diagonal()), np.ones(len(agreement))
+        while (support := signs * (agreement @ signs)).min() < -0.05 * np.median(np.abs(support)):
+            signs[support.argmin()] *= -1
+        return signs if signs.sum() >= 0 else -signs
+
+    @cached_property
+    def _loads(self) -> np.ndarray:
+        """What each sensor adds to the normal equations' right-hand side: modes × sensors."""
+        return (
+            (self.phases.conj().T @ self.values)
+            * self.sensors.T
+            * self.weights
+            * (1 + (self.part == "real"))
+        )
+
+    @cached_property
+    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+        information = linear_information(self.sensors, self.phases, self.weights * self.present)
+        return partial(linalg.cho_solve, linalg.cho_factor(information + np.diag(1 / self.prior)))
+
+    @cached_property
+    def _agreement(self) -> tuple[np.ndarray, np.ndarray]:
+        """The quadratic forms, in one over the gains, of what a wave explains and of all."""
+        power = (
+            self.weights * np.sum(np.abs(self.values) ** 2, axis=0) * (1 + (self.part == "real"))
+        )
+        return self._loads.conj().T @ self._solve(self._loads), power + 1e-9 * power.mean()
+
+    def retrieve(self, seeds: range) -> list[tuple[float, np.ndarray]]:
+        """Coefficients from intensities, by relaxed averaged reflections from seeded starts.
+
+        They alternate between the signals of the measured modulus and those that a wave can give.
+        Each comes with its relative misfit, and the best first.
+        """
+        series = len(self.phases) >= SERIES
+        times = slice(None, None, len(self.phases) // MOST_TIMES + 1)
+        good = np.flatnonzero(self.weights > 0.2 * np.median(self.weights))
+        some = good[:: len(good) // MOST_SENSORS + 1 if series else 1]
+        modulus = np.sqrt(
+            np.maximum(self.values[times][:, some].T, 0)
+        )  # a background may be negative
+        size, missing = np.sqrt(np.mean(modulus**2)), ~self.present[times][:, some].T
+        phases, sensors, root = self.phases[times], self.sensors[some] / size, np.sqrt(self.prior)
+        information = linear_information(sensors * root, phases, np.ones(modulus.shape[::-1]))
+        solve = linalg.inv(information + 0.05 * np.eye(len(root))).astype("c8")
+        scaled, waves = (sensors * root).astype("f4"), phases.T.astype("c8")[:, None]
+        modulus, gaps = (
+            (modulus / size).astype("f4")[:, None],
+            missing[:, None] if missing.any() else None,
+        )
+
+        def signal_of(c: np.ndarray) -> np.ndarray:
+            """[sensor, start, time], from [mode, start]."""
+            return times_real(scaled, c[..., None] * waves)
+
+        def nearest(signal: np.ndarray) -> np.ndarray:
+            return solve @ np.einsum("kst,kt->ks", times_real(scaled.T, signal), waves[:, 0].conj())
+
+        def measured(signal: np.ndarray) -> np.ndarray:
+            fitted = signal * (modulus / (np.abs(signal) + np.float32(1e-12)))
+            return fitted if gaps is None else np.where(gaps, signal, fitted)
+
+        draws = [
+            np.random.default_rng(seed).normal(size=2 * len(root)).view(complex) for seed in seeds
+        ]
+        signal = signal_of(np.transpose(draws).astype("c8") * np.float32(0.7))
+        for _ in range(REFLECTIONS):
+            right = measured(signal)
+            signal += signal_of(nearest(2 * right - signal))
+            signal *= RELAXATION
+            signal += (1 - 2 * RELAXATION) * right
+        for _ in range(PROJECTIONS):
+            signal = signal_of(c := nearest(measured(signal)))
+        misfits = np.sqrt(np.mean(np.abs(measured(signal) - signal) ** 2, axis=(0, 2)))
+        return [(float(misfits[k]), c[:, k] * root) for k in np.argsort(misfits)]

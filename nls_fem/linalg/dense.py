@@ -1,0 +1,49 @@
+"""Real dense matrices times complex vectors, in one pass over the matrix."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nls_fem.linalg import native
+
+_KERNEL = Path(__file__).with_name("dense.c")
+
+
+def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
+    """matrix @ z for a real matrix, dense or sparse, and a complex vector or block."""
+    z = np.ascontiguousarray(z)
+    product = matrix @ z.view(z.real.dtype).reshape(len(z), 2 * int(np.prod(z.shape[1:])))
+    return np.ascontiguousarray(product).view(np.result_type(product, 1j)).reshape(-1, *z.shape[1:])
+
+
+class Compact:
+    """A real matrix in 16-bit integers, with a scale for each row: good to 2e-5 of a row's peak.
+
+    Its products with one vector wait for memory, so this makes them twice as fast as in single
+    precision. The BLAS is several times slower still at two columns.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        scales = np.abs(matrix).max(1, initial=1e-30) / 32767
+        self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
+        self._scales, self._kernel = scales.astype("f4"), native.load(_KERNEL)
+
+    def expand(self, c: np.ndarray) -> np.ndarray:
+        """matrix @ c, in single precision."""
+        out, parts = np.empty(len(self._entries), "c8"), np.array([c.real, c.imag], "f4")
+        native.call(self._kernel, "expand", *self._entries.shape, self._entries, parts, out)
+        return out * self._scales
+
+    def contract(self, u: np.ndarray) -> np.ndarray:
+        """matrix.T @ u, in single precision."""
+        out = np.zeros((2, self._entries.shape[1]), "f4")
+        native.call(
+            self._kernel, "contract", *self._entries.shape, self._entries, u * self._scales, out
+        )
+        return out[0] + 1j * out[1]
+
+    def full(self) -> np.ndarray:
+        return self._entries * self._scales[:, None]

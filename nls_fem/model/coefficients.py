@@ -1,0 +1,122 @@
+"""Coefficients and fields as users give them: numbers, functions, UFL expressions or Functions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nls_fem.errors import InputError
+from nls_fem.runtime.parallel import together
+
+type Field = Callable[[np.ndarray], np.ndarray]
+type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr
+
+
+class Sampler:
+    """A coefficient at a space's dofs, ghosts included. Calls are collective.
+
+    `time` is the constant through which a UFL expression learns the time.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        coefficient: Coefficient,
+        space: fem.FunctionSpace,
+        real: bool = True,
+        time: fem.Constant | None = None,
+    ) -> None:
+        require_coefficient(name, coefficient)
+        self.name, self.coefficient, self.space, self.real = name, coefficient, space, real
+        self._x, self._time = space.tabulate_dof_coordinates().T.copy(), time
+        self._timed, self._expression = time_argument(coefficient) is not None, None
+        if isinstance(coefficient, ufl.core.expr.Expr):
+            if any(d != space.mesh.ufl_domain() for d in ufl.domain.extract_domains(coefficient)):
+                raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
+            dtype = _scalar_type(name, coefficient)
+            points = space.element.interpolation_points
+            self._expression = fem.Expression(coefficient, points, space.mesh.comm, dtype=dtype)
+
+    def __call__(self, t: float = 0.0) -> np.ndarray:
+        with together(self.space.mesh.comm), np.errstate(all="ignore"):
+            values = one_for_each(self.name, self._evaluate(t), self._x.shape[1])
+            if not np.isfinite(values).all():
+                place = self._x[:, ~np.isfinite(values)][:, 0].round(12).tolist()
+                raise InputError(f"{self.name} is not finite at {place}.")
+            if self.real and np.any(np.abs(values.imag) > 1e-12 * np.abs(values.real)):
+                raise InputError(f"{self.name} must be real.")
+        return values.real.astype(float) if self.real else values.astype(complex)
+
+    def _evaluate(self, t: float) -> np.ndarray | complex:
+        if self._expression is not None:
+            if self._time is not None:
+                self._time.value = t
+            function = fem.Function(self.space, dtype=self._expression.dtype)
+            function.interpolate(self._expression)
+            return function.x.array
+        if not callable(self.coefficient):
+            return self.coefficient
+        return self.coefficient(self._x, t) if self._timed else self.coefficient(self._x)
+
+
+def one_for_each(name: str, values: object, points: int) -> np.ndarray:
+    """What a user's function returned, as a number for each point."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc" or array.shape not in ((), (1,), (points,)):
+        raise InputError(
+            f"{name} must give a number for each point of x[3, n], as x[0] + x[1] does, but gave "
+            f"{array.dtype} of the shape {array.shape}."
+        )
+    return np.broadcast_to(array, points)
+
+
+def require_coefficient(name: str, coefficient: object) -> None:
+    if not (callable(coefficient) or isinstance(coefficient, Number)):
+        raise InputError(
+            f"{name} must be a number, a function or a UFL expression, not "
+            f"{type(coefficient).__name__}."
+        )
+    needed = [p.name for p in _positional(coefficient) if p.default is p.empty]
+    if is_function(coefficient) and (len(needed) > 2 or (name == "u0" and needed[1:] == ["y"])):
+        raise InputError(
+            f"{name} must be a function of one array x[3, n], not of ({', '.join(needed)}). "
+            "The coordinates are x[0], x[1] and x[2]."
+        )
+
+
+def is_function(coefficient: object) -> bool:
+    """Whether a coefficient can be evaluated anywhere, and does not live on a mesh."""
+    return callable(coefficient) and not isinstance(coefficient, ufl.core.expr.Expr)
+
+
+def time_argument(coefficient: object) -> str | None:
+    """The name of the argument in which a function will get the time."""
+    for second in _positional(coefficient)[1:2]:
+        if second.name in ("t", "time") or second.default is second.empty:
+            return second.name
+    return None
+
+
+def _positional(coefficient: Any) -> list[inspect.Parameter]:
+    if not is_function(coefficient):
+        return []
+    try:
+        signature = inspect.signature(getattr(coefficient, "pyfunc", coefficient))  # np.vectorize's
+    except ValueError:  # a compiled function need not have one
+        return []
+    return [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+
+def _scalar_type(name: str, expression: ufl.core.expr.Expr) -> np.dtype:
+    """DOLFINx evaluates an expression in the type of its Functions and Constants."""
+    parts = ufl.algorithms.extract_type(expression, (fem.Function, fem.Constant))
+    types = {np.dtype(part.dtype) for part in parts} or {np.dtype(complex)}
+    if len(types) > 1:
+        raise InputError(f"{name} mixes real and complex Functions or Constants. Use one type.")
+    return types.pop()
