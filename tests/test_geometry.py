@@ -157,7 +157,8 @@ def test_a_script_writes_nothing_and_its_options_file_is_not_run(tmp_path):
         ("shell.geo", OCC + "Sphere(1) = {0, 0, 0, 1}; Delete {Volume{1};}", "flat"),
         ("twins.geo", OCC + "Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {1,0,0,1,1};", "Coherence"),
         ("cut.msh", "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 9", "cut.msh"),
-        ("mesh.xdmf", "<Xdmf/>", "must be a .geo"),
+        ("mesh.xdmf", "<Xdmf/>", "damaged"),
+        ("mesh.obj", "v 0 0 0", "one of the kinds .geo"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, name, text, cause):

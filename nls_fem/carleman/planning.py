@@ -12,7 +12,14 @@ from nls_fem.carleman.budget import Budget, Layout
 from nls_fem.carleman.preconditioner import frequency_slices
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
+from nls_fem.discrete.resolution import (
+    dofs_for,
+    frequency_for,
+    mesh_for,
+    rounded,
+    settled_size,
+    size_within,
+)
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
@@ -72,7 +79,7 @@ class Plan:
             replace(task.method, **task.repeated),
         )
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
-        self.task, self.scales, self._fixed_mesh = task, self.record.scales, task.geometry.is_mesh
+        self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
         self.coverage = coverage = cover(Coverage, task, coarse, trace, self.record)
         self.partial = coverage.observed_fraction < WHOLE_WALL
@@ -145,17 +152,12 @@ class Plan:
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
         method, duration, coarse = self.method, self.record.duration, self.coarse
-        given = None if method.size is None else method.size / coarse.length
-        own = coarse.cell_size / coarse.length if self._fixed_mesh else given
+        own = settled_size(self.task.geometry, method)
         if own is not None and method.cutoff is None:  # modes that the mesh cannot carry are wasted
             top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
         cutoff, carrier = self._time_modes(top)
         top = min(top, carrier + 2 * cutoff / duration)
-        height = max(top - self.lowest, 10)
-        degree = method.degree or 4
-        if own is not None and method.degree is None:
-            degree = next((k for k in (1, 2, 3) if size_for(height, duration, k) >= own), 4)
-        size = None if self._fixed_mesh else given or size_for(height, duration, degree)
+        size, degree = mesh_for(self.task.geometry, method, max(top - self.lowest, 10), duration)
         return Layout(top, cutoff, carrier, degree, size, dofs_for(coarse, size, degree))
 
     def _time_modes(self, top: float) -> tuple[int, float]:
@@ -180,7 +182,7 @@ class Plan:
 
     def discretise(self) -> Discretisation:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
-        domain, degree = self.task.geometry.domain(self.size), self.layout.degree
+        domain, degree = self.task.geometry.resolving(self.size), self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
         teams = self._budget.teams(layout, len(frequency_slices(self.basis, self.lowest)))
         return Discretisation(

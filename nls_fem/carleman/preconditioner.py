@@ -16,7 +16,7 @@ import numpy as np
 
 from nls_fem.carleman.functional import Functional
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.linalg.ldl import Factor
+from nls_fem.linalg.ldl import Factor, SuperLU
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.runtime.parallel import Progress, silent, together
 
@@ -96,7 +96,7 @@ class SlicedPreconditioner:
         ]
         gram, m, minus_k, m_t, minus_k_t, weighted, plain = map(self.teams.collect, matrices)
         on_wall = 0.0 if f.values is None else self.teams.collect(f.values)
-        self.factors: list[Factor | MumpsFactor] = []
+        self.factors: list[Factor | SuperLU | MumpsFactor] = []
         with together(discrete.comm):
             for piece in mine:
                 progress("Factoring", len(self.factors), len(mine), "")

@@ -53,7 +53,7 @@ class CarlemanPicard:
         self.factored = Factored(
             self.task, functional, plan.lowest, sensors.observed_fraction < WHOLE_WALL
         )
-        self.choices = plan.choices | weights
+        self.choices, self.unused = plan.choices | weights, self.factored.krylov.unused
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
         discrete, basis, record = self.discrete, self.plan.basis, shot.spectrum.record

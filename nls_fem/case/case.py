@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
@@ -53,6 +54,7 @@ class Case:
                 potential=_coefficient(table.potential),
                 dispersion=table.dispersion,
             )
+            require_safe(settings.petsc)
             self.truth = settings.initial.u0 if settings.initial else None
             if self.truth is not None:
                 self.truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
@@ -81,7 +83,7 @@ class Case:
     @cached_property
     def geometry(self) -> Geometry:
         mesh = self.settings.mesh
-        return Geometry(self.file(mesh.file), scale=mesh.scale, comm=self.comm)
+        return Geometry(self.file(mesh.file), scale=mesh.scale, comm=self.comm, slits=mesh.slits)
 
     @property
     def warnings(self) -> list[str]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nls_fem.case.case import Case
+from nls_fem.case.petsc import confined
 from nls_fem.discrete.solving import Task
 from nls_fem.forward.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
@@ -113,7 +114,7 @@ class Runner:
         case, pinned = self.case, self._inverse_checkpoint(data, folder).settings
         self._problem = InverseProblem(
             *(case.geometry, case.equation, data, case.method),
-            petsc_options=case.settings.petsc,
+            petsc_options=from_root(case.comm, lambda: confined(case.settings.petsc, folder)),
             progress=self.progress,
             _repeated={key: Choice(*choice) for key, choice in pinned.items()},
             _warnings=case.warnings,

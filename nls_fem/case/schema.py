@@ -12,7 +12,6 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    StrictBool,
     ValidationError,
     create_model,
 )
@@ -26,6 +25,7 @@ from nls_fem.settings.values import (
     LISTED,
     Count,
     Degree,
+    FlagOrNames,
     Names,
     NonNegative,
     Number,
@@ -70,7 +70,9 @@ def _table(table: str, **own: tuple[Any, Any]) -> Any:
 
 
 TABLES = {
-    "mesh": _table("mesh", file=(str, ...), scale=(Positive, 1.0)),
+    "mesh": _table(
+        "mesh", file=(str, ...), scale=(Positive, 1.0), slits=(FlagOrNames | None, None)
+    ),
     "equation": _table(
         "equation",
         p=(Annotated[Number, Field(gt=1)] | None, None),
@@ -78,7 +80,7 @@ TABLES = {
         q=(Timed, Expression("1")),
         potential=(Timed, Expression("0")),
         loss=(Steady, Expression("0")),
-        neumann=(Annotated[StrictBool | Names, Field(union_mode="left_to_right")], False),
+        neumann=(FlagOrNames, False),
         dispersion=(Number, 1.0),
     ),
     "initial": _table("initial", u0=(Steady, ...)),

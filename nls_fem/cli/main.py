@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 import sys
 import time
@@ -11,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 from nls_fem.errors import InputError, Interrupted, ToolchainError
+from nls_fem.geometry import session
 from nls_fem.runtime import advice, toolchain
 from nls_fem.version import __version__
 
@@ -71,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--interactive", action="store_true", help="open a PyVista window")
     sub = command("mesh", "what a geometry file holds", "FILE", "tools")
     sub.add_argument("--json", action="store_true", help="print JSON")
+    sub.add_argument("--slits", nargs="*", metavar="GROUP", help="as [mesh] slits; alone, true")
     command("init", "a commented, runnable case.toml with its geometry", "FOLDER", "tools")
     return top
 
@@ -78,6 +81,9 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: list[str] | None = None) -> int:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the ranks fill the cores
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a locale may lack the formulas' letters
     arguments = parser().parse_args(argv)
     advice.COMMAND_LINE.set(True)
     if arguments.version:
@@ -86,6 +92,8 @@ def main(argv: list[str] | None = None) -> int:
         parser().print_help(sys.stderr)
         return 2
     try:
+        if arguments.command not in ("plot", "init", "export") and not toolchain.launch()[0]:
+            session.worker()  # Gmsh loads there while DOLFINx loads here
         if arguments.command not in ("plot", "init"):
             toolchain.require()
         module = import_module(f"nls_fem.cli.{arguments.module}")

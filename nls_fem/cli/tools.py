@@ -9,6 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from nls_fem.errors import InputError
+from nls_fem.runtime.toolchain import launch
 
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
 
@@ -39,7 +40,9 @@ def plot(arguments: Namespace) -> int:
 def mesh(arguments: Namespace) -> int:
     from nls_fem.geometry.source import Geometry
 
-    geometry = Geometry(arguments.path)
+    geometry = Geometry(
+        arguments.path, slits=None if arguments.slits is None else arguments.slits or True
+    )
     facts = geometry.coarse.describe()
     inside, wall = _MEASURES[facts["dim"]]
     origin = "as they are in the file" if geometry.is_mesh else "meshed coarsely for this survey"
@@ -59,7 +62,7 @@ def mesh(arguments: Namespace) -> int:
 
 def init(arguments: Namespace) -> int:
     folder: Path = arguments.path
-    if int(os.environ.get("PMI_RANK") or os.environ.get("OMPI_COMM_WORLD_RANK") or 0):
+    if launch()[0]:
         return 0  # under mpiexec, the first rank does it
     sources = [Path(__file__).with_name("template") / name for name in ("case.toml", "domain.geo")]
     for source in sources:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -12,8 +11,6 @@ from scipy.special import roots_legendre
 
 from nls_fem.instrument.splines import TimeSplines
 from nls_fem.linalg import native
-
-_KERNEL = Path(__file__).with_name("derivative.c")
 
 
 @dataclass(frozen=True)
@@ -53,10 +50,12 @@ class TimeBasis:
 
     def differentiate(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """U Zᵀ, or U conj(Z), at a cost that is linear in the cutoff."""
+        if not native.available():
+            return block @ (self.z.conj() if adjoint else self.z.T)
         block = np.ascontiguousarray(block, complex)
         root, out = np.sqrt((4 * np.arange(self.size) + 2) / self.duration), np.empty_like(block)
         matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
-        native.call(native.load(_KERNEL), "differentiate", len(block), *matrix, block, out)
+        native.call(native.dense_kernels(), "differentiate", len(block), *matrix, block, out)
         return out
 
     def envelope(self, t: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from nls_fem.model.equation import (
     scales_of,
     steady_potential,
 )
+from nls_fem.runtime.cache import compiling
 from nls_fem.runtime.parallel import largest, quantiles
 
 # The loss and the stirring count for less in a step's length: they commute with their own half
@@ -91,7 +92,8 @@ class Discretisation:
             )
             for integral in form.integrals()
         ]
-        return fem.form(ufl.Form(integrals), dtype=np.float64)
+        with compiling() as options:
+            return fem.form(ufl.Form(integrals), dtype=np.float64, jit_options=options)
 
     def _potential_matrix(self, duration: float) -> np.ndarray:
         over = self.scales, duration

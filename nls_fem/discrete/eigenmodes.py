@@ -20,9 +20,9 @@ from slepc4py import SLEPc
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
-from nls_fem.linalg.ldl import Analysis, Factor
+from nls_fem.linalg.ldl import Factoriser, factoriser
 from nls_fem.linalg.pattern import sparse_product
-from nls_fem.runtime.parallel import joined, together, total
+from nls_fem.runtime.parallel import joined, together, total, unlimited
 
 WINDOW = {1: 30, 2: 30, 3: 45}  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
@@ -62,19 +62,22 @@ def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
     found = [(np.zeros(0), np.zeros((free.sum(), 0)))]
     with together(comm):
         if free.sum() > max(DENSE, 6 * expected):
-            analysis = Analysis(mass.indptr, mass.indices)
+            factorise = factoriser(mass.indptr, mass.indices)
             # In 3D the factor is what a step waits for, and the meshes are coarse enough for this.
             real = np.float32 if discrete.domain.dim == 3 else np.float64
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
                 found.append(
-                    _Window(analysis, stiffness, mass, low, high, real).solve(places, expected)
+                    _Window(factorise, stiffness, mass, low, high, real).solve(places, expected)
                 )
         elif comm.rank == 0 and free.any():
             band = (-np.inf, height)
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
     values, vectors = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
     owners = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
-    values, mine = joined(comm, values), np.hstack(comm.alltoall(np.split(vectors, owners)))
+    values, mine = (
+        joined(comm, values),
+        np.hstack(unlimited(comm).alltoall(np.split(vectors, owners))),
+    )
     block = np.zeros((discrete.size, len(values)))
     block[discrete.free] = mine[:, np.argsort(values)]
     block *= np.where(total(comm, _scatter(x, 0) @ block) < 0, -1, 1)
@@ -110,7 +113,7 @@ class _Window:
 
     def __init__(
         self,
-        analysis: Analysis,
+        factorise: Factoriser,
         k: sparse.csr_array,
         m: sparse.csr_array,
         low: float,
@@ -118,7 +121,7 @@ class _Window:
         real: type,
     ) -> None:
         self.k, self.m, self.low, self.high, self.centre = k, m, low, high, (low + high) / 2
-        self.factor = Factor(analysis, [[k.data - self.centre * m.data]], real)
+        self.factor = factorise([[k.data - self.centre * m.data]], real)
         self._complex, self._entries = np.result_type(real, np.complex64), m.data.astype(real)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

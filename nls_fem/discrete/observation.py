@@ -13,7 +13,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.points import PointValues
-from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space
+from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
 from nls_fem.runtime import advice
 from nls_fem.runtime.parallel import total
 
@@ -82,6 +82,8 @@ def wall_points(
             "quantity."
         )
     exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
-    points = wall.positions(reference.quadrature(wall.kind, exactness)[0])[facets].reshape(-1, 3)
+    points = wall.positions(reference.quadrature(wall.kind, exactness)[0])
+    aside = BESIDE_SLIT * discrete.domain.length * wall.two_sided[:, None] * wall.normals
+    points = (points - aside[:, None])[facets].reshape(-1, 3)
     order = np.argsort(points @ [1, math.pi, math.e**2])  # whatever the partition
     return points[order, : discrete.domain.mesh.geometry.dim]

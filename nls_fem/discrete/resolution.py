@@ -7,11 +7,14 @@ import math
 import numpy as np
 
 from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
+from nls_fem.geometry.source import Geometry
+from nls_fem.settings.method import Method
 
 # Radians of the shortest wave between neighbouring nodes, by degree. At these the mesh adds about
 # 0.003 to the error of a wave packet whose top frequency turns through REFERENCE_PHASE in all.
 RADIANS_PER_NODE = {1: 0.12, 2: 0.5, 3: 0.9, 4: 1.2}
 REFERENCE_PHASE = 125.0
+COARSE_ENOUGH = 1.3  # times the size for degree 4, up to which a given mesh is not cut up
 COARSEST = 0.5  # cells any larger follow the geometry and the coefficients badly
 
 
@@ -75,3 +78,28 @@ def height_for(domain: Domain, depths: np.ndarray, count: float) -> float:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if mode_count(domain, depths, middle) < count else (low, middle)
     return rounded(low)
+
+
+def settled_size(geometry: Geometry, method: Method) -> float | None:
+    """The size that a band has to live with: the user's, or that of a mesh that cannot be cut."""
+    coarse = geometry.coarse
+    if not geometry.is_mesh:
+        return method.size and method.size / coarse.length
+    if method.size is None and geometry.can_refine and method.degree in (None, 4):
+        return None
+    return coarse.cell_size / geometry.parts(method.size) / coarse.length
+
+
+def mesh_for(
+    geometry: Geometry, method: Method, height: float, duration: float
+) -> tuple[float | None, int]:
+    """The size and the degree for a band. The size is None for a given mesh as it is."""
+    coarse, size = geometry.coarse, settled_size(geometry, method)
+    if size is None and not geometry.is_mesh:
+        return size_for(height, duration, method.degree or 4), method.degree or 4
+    own = coarse.cell_size / coarse.length
+    size = size or own / math.ceil(own / (COARSE_ENOUGH * size_for(height, duration, 4)))
+    degree = method.degree or next(
+        (k for k in (1, 2, 3) if size_for(height, duration, k) >= size), 4
+    )
+    return None if geometry.is_mesh and size > 0.99 * own else size, degree

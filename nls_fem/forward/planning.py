@@ -130,9 +130,9 @@ def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 
     if not geometry.is_mesh:
         _require_memory(coarse, dofs_for(coarse, size / coarse.length, degree), degree)
         return geometry.domain(size)
-    parts = max(fewest_parts, round(coarse.cell_size / size + 0.2))
+    parts = max(fewest_parts, geometry.parts(size))
     _require_memory(coarse, dofs_for(coarse, None, degree * parts), degree)
-    return geometry.refined(parts) if parts > 1 else coarse
+    return geometry.resolving(coarse.cell_size / parts)
 
 
 def choose_steps(

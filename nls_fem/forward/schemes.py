@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.linalg.krylov import Options, configure
+from nls_fem.linalg.mumps import mend
+from nls_fem.runtime.parallel import lasting
 
 PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of 1 − z/2 + z²/12
 
@@ -22,18 +24,21 @@ class Resolvent:
         matrix = pattern.principal(
             discrete.mass + tau * (discrete.stiffness - carrier * discrete.mass), free
         )
-        self._ksp = ksp = PETSc.KSP().create(discrete.comm)
+        self._ksp = ksp = PETSc.KSP().create(lasting(discrete.comm))
         ksp.setOperators(pattern.to_petsc(matrix))
         ksp.setType("preonly")
         ksp.pc.setType("cholesky")  # complex symmetric, as this matrix is
         if discrete.comm.size > 1 or discrete.domain.dim == 3:
             ksp.pc.setFactorSolverType("mumps")
             # Nested dissection and a central right-hand side halve a solve's time on two ranks.
-            options = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0, **(options or {})}
+            own = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0}
         else:
+            own = {}
             ksp.pc.setFactorOrdering("nd")
             ksp.pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-        configure(ksp, prefix, options)
+        self.unused = set(configure(ksp, prefix, {**own, **(options or {})})) - set(own)
+        if ksp.pc.getFailedReason() and ksp.pc.getFactorSolverType() == "mumps":
+            mend(ksp.pc)
         self._x, self._b = self._mass.createVecs()
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
@@ -63,6 +68,7 @@ class Splitting:
         self._solves = [
             Resolvent(discrete, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS
         ]
+        self.unused = self._solves[0].unused
 
     def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
         """Remove what turns by more than about 2.5 radians a step, and would alias.
@@ -102,6 +108,7 @@ class SemiImplicitEuler:
     ) -> None:
         self.discrete, self.step, self.carrier = discrete, step, carrier
         self._solve = Resolvent(discrete, 1j * step, 0.0, prefix, options)
+        self.unused = self._solve.unused
 
     def prepare(self, u: np.ndarray) -> np.ndarray:
         return u

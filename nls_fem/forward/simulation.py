@@ -20,7 +20,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.measurements import PARTS, Measurements, numbers, scale_factor
 from nls_fem.instrument.sensors import as_points
-from nls_fem.linalg.krylov import Options
+from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import Equation, scales_of
 from nls_fem.model.variation import Variation
@@ -175,6 +175,8 @@ def simulate(
             f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
             f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
         )
+    warnings += about_unused(sorted(stepper.unused))
+    release(discrete.comm)
     clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
     values = PARTS[part](signal) / scale_factor(quantity, part, length)
     name, kind = "The simulated data", {"quantity": quantity, "part": part}
@@ -185,7 +187,7 @@ def simulate(
         np.array([discrete.norm(state) ** 2 for state in states]) * length**discrete.domain.dim,
         discrete.domain,
         {"scheme": Choice(scheme, GIVEN)} | choices,
-        (*equation.doubts, *warnings),
+        (*equation.doubts, *discrete.domain.doubts, *warnings),
     )
 
 

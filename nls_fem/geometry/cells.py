@@ -13,6 +13,8 @@ from scipy.spatial import KDTree
 from nls_fem.geometry import reference
 from nls_fem.geometry.reference import Lagrange
 
+CUT = ""  # the name of the group of facets across which cells are not joined
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -23,6 +25,7 @@ class Cells:
     nodes: np.ndarray  # [cell, node, xyz], equispaced, in Basix's order, so vertices come first
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # masks [cell, facet of the cell]
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # about what the geometry asks for and does not get
 
     @property
     def dim(self) -> int:
@@ -57,9 +60,29 @@ class Cells:
         """Distinct nodes [node, xyz], and each cell's indices into them."""
         points = self.nodes.reshape(-1, 3)
         labels = label_coincident(points, self.tolerance)
+        if CUT in self.groups:
+            labels = self._parted(labels.reshape(len(self.nodes), -1)).ravel()
         distinct = np.empty((labels.max() + 1, 3))
         distinct[labels] = points
         return distinct, labels.reshape(len(self.nodes), -1)
+
+    def _parted(self, labels: np.ndarray) -> np.ndarray:
+        """Labels [cell, node] under which a node on a cut is one only across uncut facets."""
+        on_facets = reference.on_facets(
+            self.kind, Lagrange(reference.facet_kind(self.kind), self.order).points
+        )
+        closure = reference.matching(on_facets, Lagrange(self.kind, self.order).points)
+        copies, cut = np.arange(labels.size).reshape(labels.shape)[:, closure], self.groups[CUT]
+        facets = label_sets(labels[:, reference.facet_vertices(self.kind)])[~cut]
+        order = np.argsort(facets)
+        sides = np.take_along_axis(copies, labels[:, closure].argsort(), 2)[~cut][order]
+        first = np.flatnonzero(np.diff(facets[order]) == 0)
+        linked = label_linked(labels.size, np.c_[sides[first].ravel(), sides[first + 1].ravel()])
+        on_cut = np.isin(labels, labels[:, closure][cut])
+        return np.unique(
+            np.where(on_cut, labels.size + linked.reshape(labels.shape), labels),
+            return_inverse=True,
+        )[1]
 
     @property
     def tolerance(self) -> float:

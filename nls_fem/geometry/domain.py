@@ -34,6 +34,7 @@ class Domain:
         self.mesh, self.dim = mesh, mesh.topology.dim
         self.comm: Comm = mesh.comm
         self.notes: tuple[str, ...] = ()
+        self.doubts: tuple[str, ...] = ()  # about what the geometry asks for and does not get
         self.wall = Wall(mesh)
         self.groups = {
             name: joined(self.comm, np.isin(self.wall.own_facets, facets))
@@ -106,7 +107,7 @@ class Domain:
             "boundary": self.boundary,
             "extent": self.bounds.T.tolist(),
             "groups": {name: measure for name, measure in measures.items() if measure},
-            "notes": list(self.notes),
+            "notes": [*self.notes, *self.doubts],
         }
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from basix import CellType
 
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import Cells, label_coincident, label_sets
+from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
+from nls_fem.geometry.staging import GUARD
 
 # Shapes are known by their dimension and their number of vertices.
 _TENSOR_CELLS = {
@@ -38,7 +39,7 @@ class _Block:
         self.vertices = self.tags[:, :corners]
 
 
-def extract_cells(model: Any, entities: list[tuple[int, int]] | None = None) -> Cells:
+def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None) -> Cells:
     """The cells of a meshed model's top dimension, or of some of its entities."""
     dim = next((d for d in (3, 2, 1) if len(model.mesh.getElementTypes(d))), 0)
     if not dim:
@@ -71,11 +72,20 @@ def extract_cells(model: Any, entities: list[tuple[int, int]] | None = None) -> 
     groups = _groups(model, dim - 1, corners[:, reference.facet_vertices(kind)])
     notes = (f"Mixed cells were split into {kind.name}s.",) if len(shapes) > 1 else ()
     cells = Cells(kind, order, np.concatenate(nodes), groups, notes)
-    _refuse_twins(coordinates[np.searchsorted(tags, np.unique(corners))], cells.tolerance)
+    used, corners = np.unique(corners, return_inverse=True)
+    places = label_coincident(coordinates[np.searchsorted(tags, used)], cells.tolerance)
+    if places.max() + 1 < len(used):  # nodes at one place: a crack, or parts that are not joined
+        own, met = (
+            label_sets(v[:, reference.facet_vertices(kind)]) for v in (corners, places[corners])
+        )
+        crack = np.bincount(own.ravel())[own] < np.bincount(met.ravel())[met]
+        for name, mask in groups.items():  # a group may name one side only
+            groups[name] = mask | (crack & np.isin(met, met[mask]))
+        groups[CUT] = crack
     return cells
 
 
-def _blocks(model: Any, entities: list[tuple[int, int]]) -> list[_Block]:
+def _blocks(model: Any, entities: Sequence[tuple[int, int]]) -> list[_Block]:
     by_type: dict[int, list[np.ndarray]] = {}
     for entity in entities:
         codes, _, nodes = model.mesh.getElements(*entity)
@@ -117,7 +127,7 @@ def _groups(model: Any, dim: int, facets: np.ndarray) -> dict[str, np.ndarray]:
     size = facets.shape[-1]
     members: list[tuple[str, np.ndarray]] = []
     for _, tag in model.getPhysicalGroups(dim):
-        name = model.getPhysicalName(dim, tag) or str(abs(tag))
+        name = model.getPhysicalName(dim, tag).replace(GUARD, "") or str(abs(tag))
         entities = [(dim, abs(entity)) for entity in model.getEntitiesForPhysicalGroup(dim, tag)]
         for block in _blocks(model, entities):
             # Any three corners of a quadrilateral may have become a triangle.
@@ -129,14 +139,3 @@ def _groups(model: Any, dim: int, facets: np.ndarray) -> dict[str, np.ndarray]:
     for (name, _), labels in zip(members, theirs, strict=False):
         groups[name] = groups.get(name, False) | np.isin(own, labels).reshape(facets.shape[:2])
     return groups
-
-
-def _refuse_twins(vertices: np.ndarray, tolerance: float) -> None:
-    labels = label_coincident(vertices, tolerance)
-    twins = vertices[np.bincount(labels)[labels] > 1]
-    if len(twins):
-        raise InputError(
-            f"it has duplicate nodes, for one at {np.round(twins[0], 12).tolist()}, so parts that "
-            "touch are not joined and a wall would run between them. Join them in Gmsh with "
-            "`Coherence;` (a geometry) or `Coherence Mesh;` (a mesh)."
-        )

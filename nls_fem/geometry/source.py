@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -18,11 +18,13 @@ from dolfinx import mesh as dmesh
 
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import Cells
+from nls_fem.geometry.cells import CUT, Cells
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.recipe import Recipe
+from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
 from nls_fem.runtime.parallel import Comm, joined, on_root, together
-from nls_fem.settings.values import Positive, checked
+from nls_fem.settings.values import FlagOrNames, Positive, checked
 
 type GeometryLike = Geometry | Domain | dmesh.Mesh | str | os.PathLike[str] | Any
 _NO_CORNERS = np.zeros((0, 3))
@@ -32,24 +34,35 @@ class Geometry:
     """A shape that can be meshed at any size, or a mesh that is used as it is. Collective.
 
     Args:
-        source: A .geo, .msh, .step or .brep file, `gmsh.model` (read on rank 0), a
-            `dolfinx.mesh.Mesh` or a `Domain`.
+        source: A script, CAD or mesh file, `gmsh.model` (read on rank 0), a `dolfinx.mesh.Mesh` or
+            a `Domain`. What becomes of a file or a model later on changes nothing.
         scale: Multiplies the coordinates of a file or a Gmsh model.
         comm: The ranks that share the mesh. A DOLFINx mesh brings its own.
+        slits: The named groups inside the domain that are walls on both sides. True makes walls of
+            all of them, and of any crack in a mesh.
     """
 
     def __init__(
-        self, source: GeometryLike, *, scale: float = 1.0, comm: Comm = MPI.COMM_WORLD
+        self,
+        source: GeometryLike,
+        *,
+        scale: float = 1.0,
+        comm: Comm = MPI.COMM_WORLD,
+        slits: bool | Sequence[str] | None = None,
     ) -> None:
-        scale = checked("scale", Positive, scale)
-        self.source, self.scale, self.comm = source, scale, comm
+        self.source, self.scale, self.comm = source, checked("scale", Positive, scale), comm
+        self.slits = checked("slits", FlagOrNames | None, slits)
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
+        self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
         self._cells: Cells | None = None
-        if not self.is_mesh:
+        if self.can_refine:
+            self._recipe = on_root(comm, lambda: Recipe(source, self.scale))
             self.coarse = self._generate(None, _NO_CORNERS)
             return
-        if scale != 1:
-            raise InputError("scale applies to files and Gmsh models, not to a DOLFINx mesh.")
+        if scale != 1 or slits:
+            raise InputError(
+                "scale and slits apply to files and Gmsh models, not to a DOLFINx mesh."
+            )
         self.coarse = source if isinstance(source, Domain) else Domain(source)
         self.comm = self.coarse.comm
         if self.coarse.mesh.geometry.dim > self.coarse.dim:
@@ -72,14 +85,15 @@ class Geometry:
         corners = self.coarse.wall.reentrant_corners if self.coarse.dim == 2 else _NO_CORNERS
         return self._generate(size / self.scale, corners / self.scale)
 
-    @cached_property
-    def can_refine(self) -> bool:
-        return not isinstance(self.source, Domain | dmesh.Mesh)
+    def parts(self, size: float | None) -> int:
+        """Into how many a given mesh's edges are cut to come near a size."""
+        return max(round(self.coarse.cell_size / size + 0.2), 1) if size and self.can_refine else 1
 
-    def refined(self, parts: int) -> Domain:
-        """The survey's mesh, which Gmsh must have read, with every edge cut in `parts`."""
-        cells = self._cells
-        return self._distribute(cells.refined(parts) if cells else None)
+    def resolving(self, size: float | None) -> Domain:
+        """Like `domain`, but a mesh from a file or from Gmsh is cut up, which keeps its shape."""
+        if not self.is_mesh or (parts := self.parts(size)) == 1:
+            return self.domain(size)
+        return self._distribute(self._cells and self._cells.refined(parts))
 
     def _generate(self, size: float | None, corners: np.ndarray) -> Domain:
         cells, is_mesh = on_root(self.comm, lambda: self._read(size, corners)) or (None, None)
@@ -89,43 +103,43 @@ class Geometry:
         return self._distribute(cells)
 
     def _read(self, size: float | None, corners: np.ndarray) -> tuple[Cells, bool]:
-        from nls_fem.geometry import mesher  # Gmsh is slow to load, and only this rank needs it
+        assert self._recipe is not None
+        cells, is_mesh = self._recipe.cells(size, corners)
+        with self._named():
+            return opened(replace(cells, nodes=cells.nodes * self.scale), self.slits), is_mesh
 
-        if isinstance(self.source, str | os.PathLike):
-            cells, is_mesh = mesher.read_file(Path(self.source), size, corners)
-        elif hasattr(self.source, "getPhysicalGroups"):
-            try:
-                cells, is_mesh = mesher.read_model(self.source, size, corners)
-            except InputError as error:
-                raise InputError(f"{self._name}: {error}") from None
-        else:
-            kind = type(self.source).__name__
-            raise InputError(f"A geometry is a file, a Gmsh model or a DOLFINx mesh, not {kind}.")
-        return replace(cells, nodes=cells.nodes * self.scale), is_mesh
-
-    @property
-    def _name(self) -> str:
-        return str(self.source) if isinstance(self.source, str | os.PathLike) else "The Gmsh model"
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._recipe and self._recipe.name}: {error}") from None
 
     def _distribute(self, cells: Cells | None) -> Domain:
         """Partition rank 0's cells over the ranks."""
         head, x, connectivity = None, np.zeros((0, 3)), None
         with together(self.comm):
             if cells is not None:
-                try:
+                with self._named():
                     x, connectivity = cells.joined()
                     require_valid(cells, connectivity)
-                except InputError as error:
-                    raise InputError(f"{self._name}: {error}") from None
                 if (straight := cells.straightened()) is not cells:
                     cells, (x, connectivity) = straight, straight.joined()
                 used = np.flatnonzero(np.abs(x).max(0) > 1e-12 * np.ptp(x, axis=0).max())
-                groups = {name: np.argwhere(mask) for name, mask in cells.groups.items()}
-                head = cells.kind.name, cells.order, int(used[-1]) + 1, groups, cells.notes
+                groups = {
+                    name: np.argwhere(mask) for name, mask in cells.groups.items() if name != CUT
+                }
+                head = (
+                    cells.kind.name,
+                    cells.order,
+                    int(used[-1]) + 1,
+                    groups,
+                    (cells.notes, cells.doubts),
+                )
         kind, order, gdim, groups, notes = self.comm.bcast(head)
         mesh = create_mesh(self.comm, basix.CellType[kind], order, x[:, :gdim], connectivity)
         domain = Domain(mesh, {name: _local_facets(mesh, pairs) for name, pairs in groups.items()})
-        domain.notes = notes
+        domain.notes, domain.doubts = notes
         return domain
 
 

@@ -1,19 +1,26 @@
 """Give Gmsh only files that cannot make it run a command or write a file.
 
 A .geo file is a script. Gmsh also runs as a script any file whose header it does not know, and a
-`NAME.opt` beside any file that it opens. So it never opens the user's file: it gets a link to a
+`NAME.opt` beside any file that it opens. So it never opens the user's file: it gets a copy of a
 data file, or a cleaned copy of a script, in a folder that holds nothing else.
 """
 
 from __future__ import annotations
 
 import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nls_fem.errors import InputError
 from nls_fem.runtime.text import read_text, require_file
 
-CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs")
+CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs", ".xao")
+MESH_SUFFIXES = (".msh", ".med", ".unv", ".mesh", ".bdf", ".nas")
+# Gmsh knows these by their names' ends, and so never takes them for scripts.
+_DATA_SUFFIXES = (*CAD_SUFFIXES, *MESH_SUFFIXES, ".stl", ".vtk", ".ply", ".off")
+GUARD = "@@"  # goes into a forbidden word within a string, and comes out of the groups' names again
 _MESH_HEADERS = (b"$MeshFormat", b"$Comments", b"$NO")
 _MOST_FILES = 200
 
@@ -27,12 +34,16 @@ _READ = re.compile(
     rf"\b(Include|MergeWithBoundingBox|Merge|ShapeFromFile|ListFromFile)([\s(]*)({_STRING})"
     r"(?=[\s)]*[;,}])"
 )
-# Looked for in strings too, so that no quirk of Gmsh's lexer can turn a string into a command.
+# Broken up in strings, so that no quirk of Gmsh's lexer can turn a string into a command.
 _FORBIDDEN = re.compile(
     r"(?<![A-Za-z_])(System|SystemCall|NonBlockingSystemCall|OnelabRun|ExternalProcess|CommandLine"
     r"|StringToName|S2N|Plugin|Printf|CreateDir|(?:Save|Print)(?!\s*\.)|Solver(?=\s*\.)"
     r"|Include|Merge|MergeWithBoundingBox|LogFileName)(?!\w)"
 )
+
+
+_STRUCTURE = re.compile(rf"{_STRING}|(\b(?:Transfinite|Layers|Recombine|QuadTri\w+)\b[^;]*;)")
+_READ_OR_STRING = re.compile(rf"{_READ.pattern}|{_STRING}")
 
 
 class Stage:
@@ -52,8 +63,8 @@ class Stage:
         self.originals[str(staged)] = path
         if suffix == ".msh":
             _stage_mesh(path, staged)
-        elif suffix in (*CAD_SUFFIXES, ".stl"):
-            staged.symlink_to(path.resolve())
+        elif suffix in _DATA_SUFFIXES:
+            shutil.copyfile(path, staged)
         else:
             staged = staged.with_suffix(".geo")
             self.originals[str(staged)] = path
@@ -63,6 +74,7 @@ class Stage:
     def _clean(self, path: Path) -> str:
         """The script without comments and output, line for line, reading staged files only."""
         script = _OUTPUT.sub(_blank, _COMMENT.sub(_blank, read_text(path)))
+        script = _READ_OR_STRING.sub(_guarded, script)
         rest = _READ.sub(lambda read: " " + "\n" * read[0].count("\n"), script)
         if found := _FORBIDDEN.search(rest):
             line, word = rest.count("\n", 0, found.start()) + 1, found[1]
@@ -75,12 +87,36 @@ class Stage:
 
         def redirect(read: re.Match[str]) -> str:
             target = path.parent / read[3][1:-1]
+            if not target.exists() and (path.parent / target.name).exists():
+                target = path.parent / target.name  # an unrolled script names it by its old path
             staged = self.add(target)
             if read[1] == "Include" and staged.suffix != ".geo":
                 raise InputError(f"{path}: Include reads scripts; use Merge for {target.name}.")
             return f'{read[1]}{read[2]}"{staged}"'
 
         return _READ.sub(redirect, script)
+
+    def _scripts(self) -> dict[Path, str]:
+        paths = [path for path in self.folder.glob("*.geo*") if path.suffix != ".xao"]
+        return {path: path.read_text(encoding="utf-8") for path in paths}
+
+    @property
+    def structured(self) -> bool:
+        """Whether a script fixes numbers of cells."""
+        found = (match for text in self._scripts().values() for match in _STRUCTURE.finditer(text))
+        return any(match[1] and not match[1].startswith("Recombine") for match in found)
+
+    @contextmanager
+    def unstructured(self) -> Iterator[None]:
+        """Leave those commands out for a while. Gmsh's `removeConstraints` keeps a script's."""
+        scripts = self._scripts()
+        try:
+            for path, text in scripts.items():
+                path.write_text(_STRUCTURE.sub(_blank, text), encoding="utf-8")
+            yield
+        finally:
+            for path, text in scripts.items():
+                path.write_text(text, encoding="utf-8")
 
     def translate(self, message: str) -> str:
         """Gmsh's message, about the user's files."""
@@ -93,12 +129,21 @@ def _stage_mesh(path: Path, staged: Path) -> None:
     with path.open("rb") as file:
         plain = file.read(16).startswith(_MESH_HEADERS)
     if plain:
-        staged.symlink_to(path.resolve())
+        shutil.copyfile(path, staged)
         return
     text = read_text(path).lstrip().encode()
     if not text.startswith(_MESH_HEADERS):
         raise InputError(f"{path}: not a Gmsh mesh, which starts with $MeshFormat.")
     staged.write_bytes(text)
+
+
+def _guarded(match: re.Match[str]) -> str:
+    """A string with its forbidden words broken up, unless it names a file."""
+    return (
+        match[0]
+        if match[1]
+        else _FORBIDDEN.sub(lambda word: word[0][:2] + GUARD + word[0][2:], match[0])
+    )
 
 
 def _blank(match: re.Match[str]) -> str:

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import Cells, label_sets
+from nls_fem.geometry.cells import CUT, Cells, label_sets
 
 FLATNESS = 1e-5  # relative; text formats keep about six digits at the least
 
@@ -36,7 +36,7 @@ def require_valid(cells: Cells, connectivity: np.ndarray) -> None:
     sharing = np.bincount(labels.ravel())[labels]
     if sharing.max() > 2:
         raise InputError(f"more than two cells share a facet near {_place(cells, sharing > 2)}.")
-    cell, facet = np.nonzero(sharing == 1)
+    cell, facet = np.nonzero((sharing == 1) & ~cells.groups.get(CUT, np.False_))
     centre = np.take_along_axis(cells.corners[cell], local[facet][..., None], 1).mean(1)
     outside = centre + 1e-3 * (centre - cells.corners[cell].mean(1))
     covered = _covered(cells, outside, cell)

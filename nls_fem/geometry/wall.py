@@ -11,11 +11,14 @@ from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import label_linked, label_sets
+from nls_fem.geometry.cells import label_coincident, label_linked, label_sets
 from nls_fem.geometry.reference import Lagrange
 from nls_fem.runtime.parallel import joined
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
+
+
+TIP = np.radians(179)  # a turn at which the wall runs back along itself, as round a slit
 
 
 class Wall:
@@ -49,8 +52,8 @@ class Wall:
         centres = placed.mean(1)
         away = centres - reference.vertices(cell_kind).mean(0)
         leaving = np.einsum("sa,asn->sn", away, shape.tabulate(centres)[1])
-        self._outward = joined(comm, np.einsum("fn,fnx->fx", leaving[sides], x))
-        self.centres, self._outward = self.at(self.all, self.element.points.mean(0))
+        self.normals = joined(comm, np.einsum("fn,fnx->fx", leaving[sides], x))
+        self.centres, self.normals = self.at(self.all, self.element.points.mean(0))
 
         corners = _table(topology.connectivity(dim, 0), len(reference.vertices(cell_kind)))[cells]
         corners = np.take_along_axis(corners, reference.facet_vertices(cell_kind)[sides], 1)
@@ -67,7 +70,7 @@ class Wall:
     def at(self, facets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and outward normals, at one reference point of each facet."""
         position, tangents = self._map(facets, points)
-        normal = self._outward[facets]
+        normal = self.normals[facets]
         normal = normal - np.einsum("fa,fax->fx", _components(tangents, normal), tangents)
         return position, normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
@@ -109,13 +112,21 @@ class Wall:
         (place, one), (_, other) = (self.at(facets[:, k], middles[sides[:, k]]) for k in (0, 1))
         angle = np.arccos(np.clip((one * other).sum(1), -1, 1))
         spread = ((other - one) * (self.centres[facets[:, 1]] - self.centres[facets[:, 0]])).sum(1)
-        return facets, place, np.copysign(angle, spread)
+        return facets, place, np.where(angle > TIP, -angle, np.copysign(angle, spread))
 
     @cached_property
     def patches(self) -> np.ndarray:
         """For each facet, the number of its smooth stretch of wall between corners."""
         pairs, _, turn = self.joints
         return label_linked(len(self.nodes), pairs[np.abs(turn) < CORNER])
+
+    @cached_property
+    def two_sided(self) -> np.ndarray:
+        """A mask of the facets that are one side of a slit."""
+        labels = label_coincident(
+            self.centres, 1e-6 * (self.diameters.min() or np.ptp(self.centres, axis=0).max())
+        )
+        return np.bincount(labels)[labels] > 1
 
     @property
     def reentrant_corners(self) -> np.ndarray:
@@ -125,7 +136,9 @@ class Wall:
     def candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Facets near each point, their nearest reference points, and the distances to those."""
         samples = self.positions(reference.quadrature(self.kind, 5)[0])
-        count = min(samples.shape[1] * (1 + 2 * self.dim), samples[..., 0].size)
+        count = min(
+            samples.shape[1] * (1 + 2 * self.dim) * (1 + self.two_sided.any()), samples[..., 0].size
+        )
         hits = KDTree(samples.reshape(-1, 3)).query(points, range(1, count + 1))[1]
         pairs = np.unique(np.arange(len(points))[:, None] * len(samples) + hits // samples.shape[1])
         point, facet = np.divmod(pairs, len(samples))
@@ -143,6 +156,10 @@ class Wall:
         pairs, local, distance = self.candidates(points)
         # Ties go by position, so that the choice does not depend on how the mesh is partitioned.
         tiebreak = (self.centres - self.centres.mean(0))[pairs[:, 1]] @ [1e-9, 2.3e-9, 3.7e-9]
+        if self.two_sided.any():  # there the side counts that the point is on
+            position, normal = self.at(pairs[:, 1], local)
+            behind = ((points[pairs[:, 0]] - position) * normal).sum(1) > 0
+            tiebreak += 0.5 * distance * behind * self.two_sided[pairs[:, 1]]
         order = np.lexsort((distance + tiebreak, pairs[:, 0]))
         best = order[np.searchsorted(pairs[order, 0], np.arange(len(points)))]
         return pairs[best, 1], local[best], distance[best]

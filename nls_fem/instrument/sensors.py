@@ -20,6 +20,7 @@ from nls_fem.instrument.measurements import numbers
 from nls_fem.runtime import advice
 
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
+BESIDE_SLIT = 2e-3  # in the same unit: more than two meshes of a curved slit differ
 CORNER_SPACINGS = 1.5  # left out beside a re-entrant corner; on the L-shape, a tenth of the error
 SMOOTHING = 0.12  # of the sensors' spacing; a wave with four sensors to its period loses 0.1 %
 
@@ -59,6 +60,11 @@ def match_to_wall(domain: Domain, points: np.ndarray, name: str) -> tuple[np.nda
             f"{name}: {far.sum()} of {len(x)} sensors are not on the wall; the one at "
             f"{points[worst].tolist()} is {distance[worst]:.3g} from it. "
             + _likely_cause(domain, x, slack)
+        )
+    if np.any(both := wall.two_sided[facets] & (distance < 1e-7 * domain.length)):
+        raise InputError(
+            f"{name}: the sensor at {points[both][0].tolist()} is on a slit, which has two sides. "
+            f"Move it towards the side that it reads, by {BESIDE_SLIT * domain.length:.1g}."
         )
     return facets, local
 

@@ -18,7 +18,7 @@ from nls_fem.discrete.solving import Checkpoint, Snapshot
 from nls_fem.errors import InputError, Interrupted
 from nls_fem.io import archive
 from nls_fem.io.folder import flush
-from nls_fem.runtime.parallel import Comm, from_root, on_root, together
+from nls_fem.runtime.parallel import Comm, from_root, on_root, together, unlimited
 
 COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
 
@@ -73,6 +73,10 @@ class CheckpointFile(Checkpoint):
             distance, rows = KDTree(x).query(discrete.x)
             if len(x) != discrete.dofs or np.any(distance > 1e-9 * discrete.domain.length):
                 raise InputError(f"{self.path}: this checkpoint is of a different mesh.")
+            if len(np.unique(rows[discrete.free])) < discrete.free.sum():
+                raise InputError(
+                    f"{self.path}: a Neumann slit's two sides cannot be told apart in it."
+                )
             parts = sorted(name for name in file.files if name.startswith("block/"))
             snapshot = (
                 np.hstack([file[name][rows] for name in parts]),
@@ -105,7 +109,7 @@ class CheckpointFile(Checkpoint):
             )
 
         def add(name: str, rows: np.ndarray) -> None:
-            parts = self.comm.gather(rows) or []
+            parts = unlimited(self.comm).gather(rows) or []
             on_root(self.comm, lambda: archive.append(draft, {name: np.concatenate(parts)}))
 
         def finish() -> None:

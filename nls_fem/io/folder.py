@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -115,11 +116,21 @@ def flush(file: Path) -> None:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGINT})
+    """Put off a request to stop. A mask would not do: any of MPI's threads may get the signal."""
+    if threading.current_thread() is not threading.main_thread():
+        yield  # only the main thread may set handlers, and `recover` mends what a kill leaves
+        return
+    caught: list[int] = []
+    before = {
+        s: signal.signal(s, lambda n, _: caught.append(n)) for s in (signal.SIGTERM, signal.SIGINT)
+    }
     try:
         yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        for pending in caught[:1]:
+            signal.raise_signal(pending)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

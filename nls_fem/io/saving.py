@@ -29,7 +29,7 @@ from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
-from nls_fem.runtime.parallel import Comm, on_root
+from nls_fem.runtime.parallel import Comm, on_root, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
@@ -93,7 +93,7 @@ class _Gatherer:
         }
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.comm.gather(rows) or [rows[:0]])
+        return np.concatenate(unlimited(self.comm).gather(rows) or [rows[:0]])
 
     def block(self, block: np.ndarray) -> np.ndarray:
         return self._gather(self.nodes.values(block))

@@ -9,9 +9,10 @@ from nls_fem.discrete.resolution import (
     dofs_for,
     frequency_for,
     height_for,
+    mesh_for,
     mode_count,
     rounded,
-    size_for,
+    settled_size,
     size_within,
 )
 from nls_fem.discrete.solving import Shot, Task
@@ -47,7 +48,9 @@ def beyond(shot: Shot, height: float) -> float:
     if len(shot.record.times) < SERIES:
         return 0.0
     part = shot.record.data.part
-    share = shot.spectrum.beyond(height + shot.lowest * (part != "intensity") + shot.spectrum.resolution / 2)
+    share = shot.spectrum.beyond(
+        height + shot.lowest * (part != "intensity") + shot.spectrum.resolution / 2
+    )
     return share * (1.0 if part == "complex" else 2**0.5)  # real readings have two sides
 
 
@@ -58,7 +61,7 @@ def ceiling(task: Task, shot: Shot) -> float:
         PATIENT_PRODUCT, 0.5 * memory_per_rank(coarse.comm) * coarse.comm.size / BYTES_PER_ENTRY
     )
     height = height_for(coarse, shot.depths, MOST_MODES)
-    if (own := _given_size(task)) is not None:
+    if (own := settled_size(task.geometry, method)) is not None:
         height = min(height, 1.5 * frequency_for(own, duration, method.degree or 4))
     if method.cutoff is not None:
         reach = 2 * method.cutoff / duration
@@ -89,7 +92,7 @@ def discretise(
         )
         variation = Variation(coarse, task.equation, scales, duration)
         size = rounded(degree * variation.spacing(size / degree, finest / degree))
-    domain = task.geometry.domain(size and (task.method.size or size * coarse.length))
+    domain = task.geometry.resolving(size and (task.method.size or size * coarse.length))
     return Discretisation(domain, task.equation, degree, scales.start, duration)
 
 
@@ -108,15 +111,5 @@ def tail(heights: np.ndarray, energy: np.ndarray, height: float) -> float:
     return float(np.sqrt(upper * ratio / (1 - ratio) / (energy.sum() + 1e-300)))
 
 
-def _given_size(task: Task) -> float | None:
-    size = task.geometry.coarse.cell_size if task.geometry.is_mesh else task.method.size
-    return size and size / task.geometry.coarse.length
-
-
 def _mesh(task: Task, height: float, duration: float) -> tuple[float | None, int]:
-    """The scaled size, or None for a given mesh, and the degree."""
-    own, degree = _given_size(task), task.method.degree
-    if own is None:
-        return size_for(height / MARGIN, duration, degree or 4), degree or 4
-    degree = degree or next((k for k in (1, 2, 3) if size_for(height, duration, k) >= own), 4)
-    return None if task.geometry.is_mesh else own, degree
+    return mesh_for(task.geometry, task.method, height / MARGIN, duration)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nls_fem.linalg import native
-
-_KERNEL = Path(__file__).with_name("dense.c")
 
 
 def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
@@ -29,16 +26,23 @@ class Compact:
     def __init__(self, matrix: np.ndarray) -> None:
         scales = np.abs(matrix).max(1, initial=1e-30) / 32767
         self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
-        self._scales, self._kernel = scales.astype("f4"), native.load(_KERNEL)
+        self._scales, self._kernel = (
+            scales.astype("f4"),
+            native.available() and native.dense_kernels(),
+        )
 
     def expand(self, c: np.ndarray) -> np.ndarray:
         """matrix @ c, in single precision."""
+        if not self._kernel:
+            return times_real(self._entries, c.astype("c8")) * self._scales
         out, parts = np.empty(len(self._entries), "c8"), np.array([c.real, c.imag], "f4")
         native.call(self._kernel, "expand", *self._entries.shape, self._entries, parts, out)
         return out * self._scales
 
     def contract(self, u: np.ndarray) -> np.ndarray:
         """matrix.T @ u, in single precision."""
+        if not self._kernel:
+            return times_real(self._entries.T, u * self._scales)
         out = np.zeros((2, self._entries.shape[1]), "f4")
         native.call(
             self._kernel, "contract", *self._entries.shape, self._entries, u * self._scales, out

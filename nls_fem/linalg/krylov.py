@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.errors import InputError
-from nls_fem.runtime.parallel import Comm
+from nls_fem.runtime.parallel import Comm, lasting, lasting_ones
 
 type Options = Mapping[str, object] | None
 
 
-def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> None:
-    """Apply the caller's options, and set the solver up. The global database is left as it was."""
+VIEWER = re.compile(r"(?:^|_)(?:view|monitor|converged_reason|converged_rate)(?:_|$)")
+
+
+def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> list[str]:
+    """Apply the caller's options, set the solver up, and name those that nothing asked for.
+
+    The global database is left as it was.
+    """
     ksp.setOptionsPrefix(prefix)
     database = PETSc.Options(prefix)
     given = {key.lstrip("-"): value for key, value in (options or {}).items()}
+    # PETSc would take a viewer's "true" or "false" for the name of a file.
+    given = {
+        k: None if v is True else v
+        for k, v in given.items()
+        if not (v is False and VIEWER.search(k))
+    }
     before = {key: database.getString(key) for key in given if database.hasName(key)}
     try:
         for key, value in given.items():
             database[key] = value
         ksp.setFromOptions()
         ksp.setUp()
+        return [key for key in given if not PETSc.Options().used(prefix + key)]
     except PETSc.Error as error:
         cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
         raise InputError(
@@ -39,7 +53,14 @@ def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> None:
 
 def release(comm: Comm) -> None:
     """Free the PETSc objects that Python has dropped; on several ranks they wait for this."""
-    PETSc.garbage_cleanup(comm)
+    for own in lasting_ones(comm).values():
+        PETSc.garbage_cleanup(own)
+
+
+def about_unused(options: Iterable[str]) -> list[str]:
+    return [
+        f"PETSc ignored the option {key}. Is it misspelt, or for another solver?" for key in options
+    ]
 
 
 @dataclass(frozen=True)
@@ -67,7 +88,7 @@ class BlockSolver:
         options: Options,
     ) -> None:
         self.shape, size = shape, (shape[0] * shape[1], PETSc.DETERMINE)
-        shell = _Shell(shape, operator, preconditioner)
+        shell, comm = _Shell(shape, operator, preconditioner), lasting(comm)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
         matrix.setUp()
         self._right, self._left = matrix.createVecs()
@@ -80,7 +101,7 @@ class BlockSolver:
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(shell)
-        configure(ksp, prefix, options)
+        self.unused = configure(ksp, prefix, options)
         self._rtol = ksp.rtol
 
     def solve(self, right: np.ndarray, rtol: float | None = None) -> Solution:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymetis
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from nls_fem.linalg import native
 
@@ -79,6 +82,39 @@ class Factor:
         factor = *analysis.arguments, analysis.order, self.unknowns, self.panels
         columns = block, ctypes.c_int64(block.strides[0] // real.itemsize), 2 * block.shape[1]
         native.call(native.apply_kernels(real), "solve", *factor, *columns, analysis.work)
+
+
+class SuperLU:
+    """What `Factor` does, several times slower, for a machine that cannot compile it."""
+
+    def __init__(
+        self, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]], dtype: type
+    ) -> None:
+        self._size, shape = len(start) - 1, (len(start) - 1,) * 2
+        matrix = sparse.block_array(
+            [[sparse.csr_array((b, column, start), shape) for b in row] for row in blocks]
+        )
+        self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-9, options={"SymmetricMode": True})
+        self.nbytes = 12 * self._factor.nnz
+
+    def solve(self, block: np.ndarray) -> None:
+        right = np.zeros((self._factor.shape[0], block.shape[1]), complex)
+        right[-self._size :] = block
+        block[:] = np.ascontiguousarray(self._factor.solve(right.view(float))[-self._size :]).view(
+            complex
+        )
+
+
+type Factoriser = Callable[[list[list[np.ndarray]], type], Factor | SuperLU]
+
+
+def factoriser(start: np.ndarray, column: np.ndarray) -> Factoriser:
+    """What factors any matrices on one pattern."""
+    return (
+        partial(Factor, Analysis(start, column))
+        if native.available()
+        else partial(SuperLU, start, column)
+    )
 
 
 def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:

@@ -8,6 +8,38 @@ from petsc4py import PETSc
 from nls_fem.linalg.pattern import symmetric_mat
 from nls_fem.runtime.parallel import Comm
 
+# INFOG(1), from section 8 of MUMPS's guide.
+SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_SHORT_OF_MEMORY = (-5, -7, -13, -19)
+_CAUSES = {
+    _SHORT_OF_MEMORY: "it could not get the memory it needs. Use more nodes, or a coarser mesh",
+    (-6, -10): "a matrix is singular. Look for flat cells in the mesh, and check the units",
+    (-51,): "the matrix is too large for its 32-bit ordering",
+    SHORT_OF_WORKSPACE: "its workspace stayed too small. Use more ranks, or a coarser mesh",
+}
+
+
+def mend(pc: PETSc.PC) -> None:
+    """Factor again with more room while MUMPS lacks workspace. Put other failures in words."""
+    for extra in (100, 400, 1600, 0):  # per cent of its own estimate
+        if not pc.getFailedReason():
+            return
+        factor, matrix = pc.getFactorMatrix(), pc.getOperators()[1]
+        if (code := factor.getMumpsInfog(1)) not in SHORT_OF_WORKSPACE or not extra:
+            break
+        threshold = factor.getMumpsCntl(1)
+        pc.reset()  # PETSc never tries a failed factor again
+        pc.setFailedReason(0)
+        pc.setOperators(matrix)
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsCntl(1, threshold)
+        pc.getFactorMatrix().setMumpsIcntl(14, extra)
+        pc.setUp()
+    cause = next((words for codes, words in _CAUSES.items() if code in codes), "see its guide")
+    raise (FloatingPointError if code in (-6, -10) else MemoryError)(
+        f"MUMPS failed with code {code}: {cause}."
+    )
+
 
 class MumpsFactor:
     """What `ldl.Factor` does, on a communicator whose ranks each give their own rows."""
@@ -30,11 +62,10 @@ class MumpsFactor:
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
-        self._factor = self._pc.getFactorMatrix()
-        self._factor.setMumpsCntl(1, 0.0)  # a quasi-definite matrix needs no pivoting
+        self._pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # a quasi-definite matrix needs no pivoting
         self._pc.setUp()
-        if self._pc.getFailedReason():
-            raise MemoryError(f"MUMPS failed with code {self._factor.getMumpsInfog(1)}.")
+        mend(self._pc)
+        self._factor = self._pc.getFactorMatrix()
         entries = self._factor.getMumpsInfo(9)  # negative when counted in millions
         self.nbytes = 16 * (entries if entries >= 0 else -(10**6) * entries)
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.cache import cache_folder
 
 _APPLY = Path(__file__).with_name("apply.c")
 _DTYPES = {
@@ -52,6 +52,10 @@ def factor_kernels() -> Library:
     return load(Path(__file__).with_name("factor.c"))
 
 
+def dense_kernels() -> Library:
+    return load(Path(__file__).with_name("dense.c"))
+
+
 def apply_kernels(dtype: np.dtype) -> Library:
     return load(_APPLY, "float" if dtype == np.float32 else "double")
 
@@ -69,6 +73,21 @@ def dense_routines() -> tuple[ctypes.c_void_p, ...]:
 
 
 @cache
+def available() -> bool:
+    """Whether the kernels are in the cache or can be compiled. If not, SciPy stands in for them."""
+    try:
+        (
+            factor_kernels(),
+            apply_kernels(np.dtype("f4")),
+            apply_kernels(np.dtype("f8")),
+            dense_kernels(),
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return False
+    return True
+
+
+@cache
 def load(source: Path, real: str = "double") -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
     flags = [
@@ -81,28 +100,26 @@ def load(source: Path, real: str = "double") -> Library:
         f"-DREAL={real}",
     ]
     key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nls-fem"
-    library = folder / f"{source.stem}-{key[:16]}.so"
+    library = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}.so"
     if not library.exists():
-        compiler = shlex.split(os.environ.get("CC", "cc"))
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            # Ranks may compile at the same time; the rename makes that harmless.
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                built = Path(scratch) / library.name
-                subprocess.run([*compiler, *flags, source, "-o", built], check=True)
-                built.replace(library)
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise InputError(
-                f"Cannot compile the solver's kernels into {folder}: {error}. Install gcc or "
-                "clang, or point XDG_CACHE_HOME at a folder that can be written."
-            ) from None
+        # Ranks may compile at the same time; the rename makes that harmless.
+        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+            built, compiler = (
+                Path(scratch) / library.name,
+                shlex.split(os.environ.get("CC") or "cc"),
+            )
+            subprocess.run(
+                [*compiler, *flags, source, "-o", built], check=True, capture_output=True
+            )
+            built.chmod(0o700)
+            built.replace(library)
     text = source.read_text(encoding="utf-8").replace("const ", "").replace("REAL", real)
     heads = re.findall(r"^(?:void|int) (\w+)\((.*?)\)", text, re.MULTILINE | re.DOTALL)
     types = {name: [part.split()[0] for part in parts.split(",")] for name, parts in heads}
     return Library(ctypes.CDLL(str(library)), types)
 
 
+@cache
 def _processor() -> str:
     """A cache on a shared disk must tell one node's instruction set from another's."""
     info = Path("/proc/cpuinfo")

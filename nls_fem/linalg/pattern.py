@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nls_fem.linalg import native
-from nls_fem.runtime.parallel import Comm
+from nls_fem.runtime.parallel import Comm, lasting
 
 
 class Pattern:
@@ -73,6 +73,13 @@ class Pattern:
         """The product with a real or complex block, added to `add_to` in place if that is given."""
         block = np.ascontiguousarray(block)
         out = np.empty_like(block) if add_to is None else add_to
+        if not native.available():
+            rows = np.concatenate([block, self.halo(block)])
+            product = (
+                sparse.csr_array((matrix, self.column, self.start), (self.size, len(rows))) @ rows
+            )
+            out[:] = product if add_to is None else out + product
+            return out
         columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
         kernels = native.apply_kernels(matrix.dtype)
@@ -84,11 +91,13 @@ class Pattern:
         return self.comm.allreduce(np.vdot(block, self.multiply(matrix, block)).real, MPI.SUM)
 
     def to_petsc(self, matrix: np.ndarray) -> PETSc.Mat:
-        return symmetric_mat(self.comm, self.start, self.global_column, matrix)
+        return symmetric_mat(lasting(self.comm), self.start, self.global_column, matrix)
 
 
 def sparse_product(pattern: sparse.csr_array, block: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """A square matrix on one rank times a complex block, in the precision of its `entries`."""
+    if not native.available():
+        return (pattern @ block).astype(block.dtype)
     out, rows = np.empty_like(block), (len(block), pattern.indptr, pattern.indices)
     native.call(
         native.apply_kernels(entries.dtype),

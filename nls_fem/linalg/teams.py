@@ -14,10 +14,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.linalg.ldl import Analysis, Factor
+from nls_fem.linalg.ldl import Factor, Factoriser, SuperLU, factoriser
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.runtime.parallel import together
+from nls_fem.runtime.parallel import lasting, together, unlimited
 
 
 class Teams:
@@ -29,7 +29,7 @@ class Teams:
         ranks = np.arange(world.size)
         team_of = ranks * count // world.size
         self.index = int(team_of[world.rank])
-        self.comm = MPI.Intracomm(world.Split(self.index)) if self.mumps else None
+        self.comm = lasting(world, count) if self.mumps else None
         # A team's members divide the ranks, in order, and take the rows that their ranks own.
         members = [np.flatnonzero(team_of == team) for team in range(count)]
         takers = np.array([team[ranks * len(team) // world.size] for team in members])
@@ -41,17 +41,19 @@ class Teams:
         """This member's share of an array that is distributed like the rows."""
         world = self.pattern.comm
         parts = [local if rank in self._takers else local[:0] for rank in range(world.size)]
-        return np.concatenate(world.alltoall(parts))
+        return np.concatenate(unlimited(world).alltoall(parts))
 
     @cached_property
-    def _analysis(self) -> Analysis:
-        return Analysis(self._start, self._column)
+    def _factorise(self) -> Factoriser:
+        return factoriser(self._start, self._column)
 
-    def factor(self, blocks: list[list[np.ndarray]], dtype: type = float) -> Factor | MumpsFactor:
+    def factor(
+        self, blocks: list[list[np.ndarray]], dtype: type = float
+    ) -> Factor | SuperLU | MumpsFactor:
         """Factor a matrix made of collected ones. Collective in the team alone."""
         if self.comm is not None:
             return MumpsFactor(self.comm, self._start, self._column, blocks)
-        return Factor(self._analysis, blocks, dtype)
+        return self._factorise(blocks, dtype)
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
         """Let team k overwrite whole columns of the block `parts[k]` through `work`."""

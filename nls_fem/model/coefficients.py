@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from nls_fem.errors import InputError
+from nls_fem.runtime.cache import compiling
 from nls_fem.runtime.parallel import together
 
 type Field = Callable[[np.ndarray], np.ndarray]
@@ -41,7 +42,10 @@ class Sampler:
                 raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
             dtype = _scalar_type(name, coefficient)
             points = space.element.interpolation_points
-            self._expression = fem.Expression(coefficient, points, space.mesh.comm, dtype=dtype)
+            with compiling() as options:
+                self._expression = fem.Expression(
+                    coefficient, points, space.mesh.comm, jit_options=options, dtype=dtype
+                )
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
         with together(self.space.mesh.comm), np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Checkpoint, Improved, Start, Task
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import transfer
 from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.measurements import Measurements
@@ -80,7 +81,7 @@ class InverseProblem:
     @property
     def choices(self) -> dict[str, Choice]:
         """Each setting, with the reason for its value."""
-        return self._explained(self._stages.choices)
+        return self._explained(self._stages.choices, self.domain)
 
     @one_thread()
     def solve(
@@ -113,9 +114,9 @@ class InverseProblem:
         return assemble(
             best,
             improved,
-            self._explained(best.choices),
+            self._explained(best.choices, best.estimate.discrete.domain),
             seconds,
-            [*self._warnings, *warnings],
+            [*self._warnings, *stages.warnings, *warnings],
             notes,
         )
 
@@ -126,7 +127,7 @@ class InverseProblem:
             best.estimate, best.evidence, self._task.progress
         )
 
-    def _explained(self, chosen: dict[str, Choice]) -> dict[str, Choice]:
+    def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
         given = {k: c for k, c in stated(self.method).items() if k != "refine" or k not in chosen}
         # The second stage may have gone on to a finer mesh than the one that is repeated.
         again = {
@@ -134,7 +135,8 @@ class InverseProblem:
         }
         choices = chosen | given | again
         if self._task.geometry.is_mesh:
-            choices["size"] = Choice(self.domain.cell_size, "the given mesh's")
+            cut = ", cut up to resolve the band" * (domain is not self._task.geometry.coarse)
+            choices["size"] = Choice(domain.cell_size, f"the given mesh's{cut}")
         return choices
 
 

@@ -15,6 +15,7 @@ from nls_fem.errors import InputError
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import screen
+from nls_fem.linalg.krylov import about_unused
 from nls_fem.model.equation import scales_of
 from nls_fem.reconstruction import strategy
 from nls_fem.settings.method import Method, named
@@ -67,6 +68,11 @@ class Stages:
     @property
     def choices(self) -> dict[str, Choice]:
         return {"final_time": self._final} | self._planned | self.solver.choices
+
+    @property
+    def warnings(self) -> list[str]:
+        """About PETSc's options that were of no use."""
+        return about_unused(getattr(self._first, "unused", self.task.petsc[1] or ()))
 
     def _obstacle(self, shot: Shot) -> str | None:
         method, found = self.task.method, strategy.obstacle(self.task, shot)

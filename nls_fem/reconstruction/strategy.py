@@ -124,7 +124,11 @@ def worth_starting(task: Task, shot: Shot, coverage: Coverage) -> bool:
 def is_better(first: Evidence, second: Evidence) -> bool:
     """Whether the second stage's field fits the sensors that both used at least as well."""
     one, two = first.comparison, second.comparison
-    if first.misfit and second.misfit and second.misfit.excess > max(first.misfit.excess / 3, 2 * ALLOWANCE):
+    if (
+        first.misfit
+        and second.misfit
+        and second.misfit.excess > max(first.misfit.excess / 3, 2 * ALLOWANCE)
+    ):
         return False  # under a wrong model, a closer fit is no truer field
     if one is None or two is None or not np.array_equal(one.record.samples, two.record.samples):
         return True

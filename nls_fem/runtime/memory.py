@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import resource
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,7 +22,16 @@ def memory_per_rank(comm: Comm) -> float:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks = node.size
     node.Free()
-    return comm.allreduce(_node_memory() / ranks, MPI.MIN)
+    return comm.allreduce(min(_node_memory() / ranks, _address_space()), MPI.MIN)
+
+
+def _address_space() -> float:
+    """What `ulimit -v` leaves, which also counts what libraries have mapped and never use."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    usage = psutil.Process().memory_info()
+    return limit - (usage.vms - usage.rss)
 
 
 def _node_memory() -> float:

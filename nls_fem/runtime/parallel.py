@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -42,6 +43,35 @@ def _portable(error: Exception | None) -> Exception | None:
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+def unlimited(comm: Comm) -> Comm:
+    """The same ranks, for pickles of any size. MPI-3 libraries stop at 2 GiB."""
+    return pkl5.Intracomm(comm)
+
+
+_LASTING: dict[tuple[int, ...], dict[int, Comm]] = {}
+
+
+def lasting(comm: Comm, teams: int = 1) -> Comm:
+    """A communicator of this rank's team among so many, which is made once and never freed.
+
+    PETSc frees an object on several ranks only through its communicator, and a mesh's own goes
+    with the mesh.
+    """
+    made = lasting_ones(comm)
+    if teams not in made:
+        made[teams] = MPI.Intracomm(comm.Split(comm.rank * teams // comm.size))
+    return made[teams]
+
+
+def lasting_ones(comm: Comm) -> dict[int, Comm]:
+    """Those made so far for the ranks of a communicator. Not collective."""
+    own, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(own.Translate_ranks(None, world))
+    own.Free()
+    world.Free()
+    return _LASTING.setdefault(ranks, {})
+
+
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
     """Do `work` on rank 0, which alone gets the result."""
     with together(comm):
@@ -52,7 +82,7 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
 def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0, and give every rank the result."""
     result: Any = on_root(comm, work)
-    return result if comm.size == 1 else comm.bcast(result)
+    return result if comm.size == 1 else unlimited(comm).bcast(result)
 
 
 def total(comm: Comm, local: np.ndarray) -> np.ndarray:
@@ -69,7 +99,7 @@ def largest(comm: Comm, local: np.ndarray) -> float:
 
 def joined(comm: Comm, local: np.ndarray) -> np.ndarray:
     """The ranks' arrays one after another, on every rank."""
-    return np.concatenate(comm.allgather(local))
+    return np.concatenate(unlimited(comm).allgather(local))
 
 
 def quantiles(comm: Comm, local: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ def libraries() -> tuple[dict[str, str], str | None]:
     kind = "complex" if is_complex else "real or single-precision"
     found["PETSc"] = f"{release}, {kind}, {'with' if mumps else 'without'} MUMPS"
 
-    launched = max(int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+    launched = launch()[1]
     faults = {
         f"This DOLFINx lacks double-precision complex scalars. {_ADVICE}": not is_complex,
         f"DOLFINx {dolfinx.__version__} is too old. {_ADVICE}": (
@@ -44,10 +44,25 @@ def libraries() -> tuple[dict[str, str], str | None]:
         f"This PETSc lacks MUMPS. {_ADVICE}": not mumps,
         (
             f"The launcher started {launched} processes that do not see each other, so it belongs "
-            "to another MPI library. Use the mpiexec that stands beside this environment's python."
+            "to another MPI library. Use the mpiexec that stands beside this environment's python, "
+            "or `srun --mpi=pmi2`."
         ): launched > 1 and MPI.COMM_WORLD.size == 1,
     }
     return found, next((fault for fault, present in faults.items() if present), None)
+
+
+def launch() -> tuple[int, int]:
+    """This process's number and their count, as a launcher tells them before MPI is loaded."""
+    pairs = [("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")]
+    if "SLURM_PTY_PORT" not in os.environ:  # an interactive shell is a step of its own
+        pairs.append(("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"))
+        # A batch script has SLURM_NTASKS too, but no step, and is always task 0.
+        if "SLURM_STEP_ID" in os.environ or os.environ.get("SLURM_PROCID", "0") != "0":
+            pairs.append(("SLURM_PROCID", "SLURM_NTASKS"))
+    for rank, size in pairs:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ.get(rank) or 0), int(os.environ[size])
+    return 0, 1
 
 
 def require() -> None:

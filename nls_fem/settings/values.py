@@ -8,7 +8,7 @@ from functools import cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, StrictBool, TypeAdapter, ValidationError
 
 from nls_fem.errors import InputError
 
@@ -39,6 +39,7 @@ type Seed = Annotated[int, BeforeValidator(no_flag), Field(ge=0, lt=2**32)]
 type Degree = Annotated[Count, Field(le=4)]
 type Point = Annotated[tuple[Number, ...], Field(min_length=1, max_length=3), LISTED]
 type Names = Annotated[list[Annotated[str, BeforeValidator(str)]], LISTED]
+type FlagOrNames = Annotated[StrictBool | Names, Field(union_mode="left_to_right")]
 type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]

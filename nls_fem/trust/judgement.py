@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from nls_fem.discrete.solving import Estimate, Evidence, Improved, Shot, Task
 from nls_fem.instrument.findings import sentences
+from nls_fem.linalg import native
 from nls_fem.settings.method import SETTINGS, Method, named
 from nls_fem.trust import verdict
 
@@ -20,10 +21,17 @@ def judge(
         *record.warnings,
         *sentences(evidence.findings, record.data.points),
         *task.equation.doubts,
+        *estimate.discrete.domain.doubts,
         *(doubts or verdict.about_error(evidence.figures["expected_error"])),
         *improved.warnings,
     ]
-    notes = [*task.geometry.coarse.notes, *[verdict.PHASE] * (not estimate.phase_known)]
+    notes = [*estimate.discrete.domain.notes, *[verdict.PHASE] * (not estimate.phase_known)]
+    if not native.available():
+        notes.append(
+            "There is no C compiler for the solver's kernels, so slower routines stood in."
+        )
+    if method.size and not task.geometry.can_refine:
+        notes.append(f"{named('size')} was ignored, since a DOLFINx mesh is used as it is.")
     for name, setting in SETTINGS.items():
         if getattr(method, name) != setting.default and _ignored(name, method):
             notes.append(

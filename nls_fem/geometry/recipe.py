@@ -1,0 +1,177 @@
+"""A shape as it was when it was given, which can be meshed again at any size. For one rank."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import basix
+import numpy as np
+
+from nls_fem.errors import InputError
+from nls_fem.geometry import foreign, snapshot
+from nls_fem.geometry.cells import Cells
+from nls_fem.geometry.elements import extract_cells
+from nls_fem.geometry.session import GmshError, session
+from nls_fem.geometry.staging import CAD_SUFFIXES, MESH_SUFFIXES, Stage
+from nls_fem.runtime import advice
+from nls_fem.runtime.text import require_file
+
+SUFFIXES = (".geo", ".geo_unrolled", *MESH_SUFFIXES, *CAD_SUFFIXES, *foreign.SUFFIXES)
+CELLS_PER_CIRCLE = 14  # quadratic arcs then miss the radius by about 1e-4
+COARSE_CELLS_ACROSS = {1: 16, 2: 12, 3: 6}
+CORNER_REFINEMENT = 6  # at re-entrant corners, where the field goes like r^(2/3)
+# The longest edges of cells that Gmsh makes freely, over the size that it is given.
+LONGEST_EDGE = {1: 1.05, 2: 1.45, 3: 2.2}
+SET_ASIDE = "Transfinite and Layers fix other sizes than are needed, and were set aside."
+PERIODIC = "Periodic is not imposed: the sides that it joins are walls like the rest."
+
+
+class Recipe:
+    """Copies of a geometry's files, or a snapshot of a live model. Lengths are its own."""
+
+    def __init__(self, source: Any, scale: float) -> None:
+        self._folder, self._scale = tempfile.TemporaryDirectory(prefix="nls-fem-"), scale
+        self._stage, self._snapshot = Stage(Path(self._folder.name)), None
+        self._mesh: Cells | None = None
+        self._path = Path(source) if isinstance(source, str | os.PathLike) else None
+        self.name = str(self._path or "The Gmsh model")
+        if self._path is None:
+            if not hasattr(source, "getPhysicalGroups"):
+                raise InputError(
+                    "A geometry is a file, a Gmsh model or a DOLFINx mesh, not "
+                    f"{type(source).__name__}."
+                )
+            with self._blamed():
+                self._mesh, self._snapshot = snapshot.take(source, self._stage.folder)
+            self._file = self._stage.folder / snapshot.SCRIPT
+            return
+        require_file(self._path)
+        if (suffix := self._path.suffix.lower()) not in SUFFIXES:
+            raise InputError(
+                f"{self._path}: the geometry must be a file of one of the kinds "
+                f"{', '.join(SUFFIXES)}."
+            )
+        if suffix in foreign.SUFFIXES:
+            with self._blamed():
+                self._mesh = foreign.read(self._path, self._stage.folder)
+        else:
+            self._file = self._stage.add(self._path)
+
+    def cells(self, size: float | None, corners: np.ndarray) -> tuple[Cells, bool]:
+        """The cells, at a coarse size unless one is given, and whether they are a mesh already."""
+        if self._mesh is not None:
+            return self._mesh, True
+        cells, size = self._read(size, corners)
+        if size is not None and self._stage.structured and not _follows(cells, size):
+            with self._stage.unstructured():
+                cells = self._read(size, corners)[0]
+            cells = replace(cells, notes=(*cells.notes, SET_ASIDE))
+        return cells, size is None
+
+    def _read(self, size: float | None, corners: np.ndarray) -> tuple[Cells, float | None]:
+        """The cells, and the size that Gmsh was given, unless they were there already."""
+        with self._blamed(), session() as gmsh:
+            gmsh.merge(str(self._file))
+            model, suffix = gmsh.model, self._file.suffix
+            if self._snapshot is not None:
+                self._snapshot.restore(model)
+            if suffix in CAD_SUFFIXES and len(model.getEntities(max(model.getDimension(), 1))) > 1:
+                model.occ.removeAllDuplicates()  # each part has its own faces
+                model.occ.synchronize()
+            notes, doubts = self._remarks(gmsh)
+            if suffix in MESH_SUFFIXES or snapshot.has_cells(model):
+                cells, size = extract_cells(model), None
+            else:
+                cells, size = self._generate(gmsh, size, corners)
+        return replace(cells, notes=(*cells.notes, *notes), doubts=(*cells.doubts, *doubts)), size
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except (GmshError, InputError) as error:
+            cause = self._stage.translate(str(error)).rstrip(".") or "no reason given"
+            blame = "" if isinstance(error, InputError) else "Gmsh cannot read or mesh it: "
+            raise InputError(f"{self.name}: {blame}{cause}.") from None
+
+    def _remarks(self, gmsh: Any) -> tuple[list[str], list[str]]:
+        """Notes on the units, and doubts about what the geometry asks for in vain."""
+        notes, doubts = [], []
+        if self._file.suffix in (".step", ".stp", ".iges", ".igs"):
+            notes.append("Lengths are in millimetres, to which Gmsh converts STEP and IGES files.")
+        if snapshot.is_periodic(gmsh.model) or (self._snapshot and self._snapshot.periodic):
+            doubts.append(PERIODIC)
+        factor = (
+            self._snapshot.scaling
+            if self._snapshot
+            else gmsh.option.getNumber("Mesh.ScalingFactor")
+        )
+        if factor != 1 and self._scale == 1:
+            scale = advice.setting("Geometry", "mesh", "scale", factor)
+            doubts.append(
+                f"Mesh.ScalingFactor only acts when Gmsh saves a mesh. To apply it, set {scale}."
+            )
+        return notes, doubts
+
+    def _generate(self, gmsh: Any, size: float | None, corners: np.ndarray) -> tuple[Cells, float]:
+        model, dim, notes = gmsh.model, gmsh.model.getDimension(), []
+        boxes = np.array([model.getBoundingBox(*entity) for entity in model.getEntities(dim)])
+        size = (
+            size
+            or float((boxes[:, 3:].max(0) - boxes[:, :3].min(0)).max()) / COARSE_CELLS_ACROSS[dim]
+        )
+        groups = model.getPhysicalGroups(dim)
+        named = {
+            (dim, abs(entity))
+            for group in groups
+            for entity in model.getEntitiesForPhysicalGroup(*group)
+        }
+        # As when Gmsh saves a mesh, physical groups of cells say which parts make the domain.
+        partial = 0 < len(named) < len(boxes) and not gmsh.option.getNumber("Mesh.SaveAll")
+        if partial:
+            notes.append("Parts that are in no physical group were left out of the domain.")
+        _set_sizes(gmsh, size, corners)
+        cells = _mesh(model, dim, sorted(named) if partial else None)
+        return replace(cells, notes=(*cells.notes, *notes)), size
+
+
+def _set_sizes(gmsh: Any, size: float, corners: np.ndarray) -> None:
+    settings = {
+        "MeshSizeMax": size,
+        "MeshSizeMin": size / 40,
+        "MeshSizeFactor": 1,
+        "MeshSizeFromPoints": 0,  # they are chosen for linear elements, and far too small
+        "MeshSizeFromCurvature": CELLS_PER_CIRCLE,
+        "MeshSizeExtendFromBoundary": 1,
+        "ElementOrder": 1,
+        "SecondOrderLinear": 0,
+        "SecondOrderIncomplete": 0,
+    }
+    for name, value in settings.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    if len(corners):
+        gmsh.grade(corners.tolist(), size / CORNER_REFINEMENT, 0.7)
+
+
+def _mesh(model: Any, dim: int, entities: Sequence[tuple[int, int]] | None) -> Cells:
+    model.mesh.generate(dim)
+    if not len(model.mesh.getElementTypes(dim)):
+        raise InputError(f"Gmsh made no cells of dimension {dim}.")
+    model.mesh.setOrder(2)
+    tags = np.concatenate(model.mesh.getElements(dim)[1])
+    if dim > 1 and model.mesh.getElementQualities(tags, "minSJ").min() <= 0.05:
+        model.mesh.optimize("HighOrder")
+    return extract_cells(model, entities)
+
+
+def _follows(cells: Cells, size: float) -> bool:
+    """Whether the cells are neither too coarse for a size, nor far finer than it asks."""
+    edges = np.array(basix.topology(cells.kind)[1])
+    longest = np.linalg.norm(np.diff(cells.corners[:, edges], axis=2), axis=3).max((1, 2))
+    return bool(longest.max() <= LONGEST_EDGE[cells.dim] * size and longest.max() >= size / 2)

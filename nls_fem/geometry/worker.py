@@ -1,0 +1,69 @@
+"""A program that runs Gmsh for `session.py`. It imports nothing else of this package.
+
+Gmsh's state is global to a process, and outlives `finalize`. So this one only imports it, and forks
+a fresh copy of itself for each session, which takes milliseconds.
+"""
+
+import math
+import os
+import pickle
+import signal
+import sys
+from functools import partial, reduce
+from typing import Any, BinaryIO
+
+
+def grade(gmsh: Any, corners: list[list[float]], least: float, slope: float) -> None:
+    """Let the cells shrink towards some corners."""
+
+    def size(dim: int, tag: int, x: float, y: float, z: float, proposed: float) -> float:
+        return min(
+            proposed, least + slope * min(math.dist((x, y, z), corner) for corner in corners)
+        )
+
+    gmsh.model.mesh.setSizeCallback(size)
+
+
+def answer(replies: BinaryIO, succeeded: bool | None, value: object) -> None:
+    pickle.dump((succeeded, value), replies, pickle.HIGHEST_PROTOCOL)
+    replies.flush()
+
+
+def serve(gmsh: Any, requests: BinaryIO, replies: BinaryIO) -> None:
+    """Call Gmsh's functions by name, until None is asked for."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    answer(replies, True, None)
+    while request := pickle.load(requests):
+        name, arguments = request
+        try:
+            function = (
+                partial(grade, gmsh) if name == "grade" else reduce(getattr, name.split("."), gmsh)
+            )
+            found = function(*arguments)
+        except Exception as error:
+            answer(replies, False, str(error))
+        else:
+            answer(replies, True, found)
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # OpenCASCADE prints, whatever Gmsh is told
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        answer(replies, None, f"Gmsh cannot be loaded ({error}). See scripts/system-packages.sh.")
+        return
+    while requests.read(1):
+        if not (child := os.fork()):
+            try:
+                serve(gmsh, requests, replies)
+            finally:
+                os._exit(0)
+        answer(replies, None, os.waitpid(child, 0)[1])
+
+
+if __name__ == "__main__":
+    main()
