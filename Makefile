@@ -2,7 +2,13 @@ BIN := .venv/bin
 UV := .tools/bin/uv
 RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
 
-.PHONY: setup demo test lint bench studies
+# What touches PETSc's scalars, and what leans most on the other libraries.
+SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_eigenmodes.py \
+	tests/test_forward.py tests/test_docs.py::test_the_python_samples
+LIBRARY_TESTS := tests/test_layouts.py tests/test_gmsh_state.py tests/test_formats.py \
+	tests/test_notebook.py tests/test_docs.py::test_the_tutorial
+
+.PHONY: setup demo test test-real test-lowest lint docs bench studies
 
 setup: .venv/.installed
 
@@ -22,13 +28,27 @@ demo: setup
 test: setup
 	$(BIN)/python -m pytest -q
 
+test-real: | $(UV)
+	UV_PROJECT_ENVIRONMENT=.tools/real $(UV) sync --frozen --extra solver-real --native-tls
+	.tools/real/bin/python -m pytest -q $(SCALAR_TESTS)
+
+test-lowest: | $(UV)
+	$(UV) venv --clear --python 3.12 --native-tls .tools/lowest
+	$(UV) pip install --python .tools/lowest --native-tls --resolution lowest-direct -e ".[solver]"
+	$(UV) pip install --python .tools/lowest --native-tls hypothesis pytest pytest-timeout
+	.tools/lowest/bin/python -m pytest -q $(LIBRARY_TESTS)
+
+docs: setup
+	$(BIN)/mkdocs build --strict --quiet
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m benchmarks rivals kernel startup scaling large
+	$(BIN)/python -m benchmarks rivals kernel startup scaling ranks refinement
 
 studies: setup
-	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude trust coverage
+	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude
+	$(BIN)/python -m benchmarks trust coverage intensities design beams

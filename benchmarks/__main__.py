@@ -5,9 +5,9 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    *("rivals", "kernel", "startup", "scaling", "large", "tuning"),
+    *("rivals", "kernel", "startup", "scaling", "ranks", "refinement", "tuning"),
     *("paper", "pinn", "shapes", "contraction", "stability", "ingredients"),
-    *("amplitude", "trust", "coverage"),
+    *("amplitude", "trust", "coverage", "intensities", "design", "beams"),
 )
 
 if __name__ == "__main__":

@@ -20,13 +20,9 @@ import nls_fem
 from benchmarks.problems import Problem
 from benchmarks.reference.adjoint import Adjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
-from nls_fem.carleman.functional import Functional
-from nls_fem.carleman.planning import Plan
 from nls_fem.carleman.preconditioner import frequency_slices
-from nls_fem.carleman.weight import CarlemanWeight
-from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry.trace import Trace
-from nls_fem.instrument.sensors import Sensors, place_in_space
+from nls_fem.instrument.sensors import Sensors
 
 type Contender = Callable[[], Iterator[tuple[fem.Function, int]]]
 """Yields fields, each with the steps taken so far."""
@@ -35,11 +31,23 @@ DIRECT_CAP = 10_000  # megabytes
 
 
 def ours(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
-    data, method = problem.data(), nls_fem.Method(**settings, checks=False)
+    data, method = problem.data(), nls_fem.Method(**settings, checks=False, refine=False)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
         frequency_slices.cache_clear()  # a repeat must not profit from the one before
         result = nls_fem.reconstruct(domain, problem.equation, data, method)
+        yield result.initial, result.krylov_iterations
+
+    return run
+
+
+def automatic(problem: Problem, _: nls_fem.Domain, **settings: Any) -> Contender:
+    """What a user gets: from the geometry's file, with nothing set and every check made."""
+    data, method = problem.data(), nls_fem.Method(**settings)
+
+    def run() -> Iterator[tuple[fem.Function, int]]:
+        frequency_slices.cache_clear()
+        result = nls_fem.reconstruct(problem.geometry, problem.equation, data, method)
         yield result.initial, result.krylov_iterations
 
     return run
@@ -63,7 +71,7 @@ def adjoint(
     times, flux = _at_wall_dofs(problem, domain, degree)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
-        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps)
+        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps, band / 2)
         rival.set_data(times, flux[:, np.argsort(np.argsort(rival.wall))], band)
         for number, u in zip(range(1, 41), rival.fit(), strict=False):
             yield rival.initial_field(u), number
@@ -93,31 +101,31 @@ def sketch(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
 def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
     """One sparse LU of all the modes together, reused by every Picard step.
 
-    In its favour, the penalty lacks the term K M⁻¹ K, which would add a third of the unknowns.
+    In its favour, the penalty lacks the term K M⁻¹ K, which would widen the stencil.
     """
-    data, method = problem.data(), nls_fem.Method(**settings)
+    data, method = problem.data(), nls_fem.Method(**settings, refine=False)
+    stage = nls_fem.InverseProblem(domain, problem.equation, data, method)._stages.solver
+    f, record = stage.factored.functional, stage.plan.record
+    discrete, basis, pattern = f.discrete, f.basis, f.discrete.pattern
+    mass, stiffness = (
+        pattern.restrict(a, f.tested, discrete.free) for a in (discrete.mass, discrete.stiffness)
+    )
 
     def run() -> Iterator[tuple[fem.Function, int]]:
-        plan = Plan(nls_fem.Geometry(domain), problem.equation, data, method)
-        discrete, basis = Discretisation(domain, problem.equation, plan.layout.degree), plan.basis
-        sensors, pattern = Sensors(domain, discrete.trace, data.points), discrete.pattern
-        lam, beta, x0, epsilon = plan.choose_weights(1.0, len(data.points))
-        weight = CarlemanWeight(domain, lam, beta, place_in_space(domain, np.array([x0]), "x0")[0])
-        f = Functional(discrete, basis, weight, epsilon, sensors.observed)
-
         def kron(space: np.ndarray, time: np.ndarray) -> sparse.csr_array:
             matrix = sparse.csr_array((space, pattern.column, pattern.start))
             return sparse.kron(matrix, sparse.csr_array(time), "csr")
 
         eye = np.eye(basis.size)
-        a = kron(f.mass, basis.z) + kron(f.minus_stiffness, eye)
+        a = kron(mass, basis.z) - kron(stiffness, eye)
+        gram = pattern.identity * f.gram[pattern.row]
         penalty = pattern.principal(f.epsilon * (discrete.mass + discrete.laplace), discrete.free)
         solve = _factor(
-            sparse.block_array([[-kron(f.gram, eye), a], [a.conj().T, kron(penalty, eye)]])
+            sparse.block_array([[-kron(gram, eye), a], [a.conj().T, kron(penalty, eye)]])
         )
-        load, u = sensors.load(basis.project(plan.record.times, plan.record.flux)), f.zeros()
+        load, u = stage.factored.load(stage.sensors, record.times, record.values), f.zeros()
         for number in range(1, method.max_iterations + 1):
-            right = -load - pattern.multiply(f.mass, f.nonlinear_term(u))
+            right = -load - pattern.multiply(mass, f.nonlinear_term(u))
             before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
             if (
                 discrete.norm(u - before) < method.tolerance * discrete.norm(u)

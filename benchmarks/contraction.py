@@ -14,7 +14,7 @@ from benchmarks.problems import SMOOTH
 
 LAMBDAS, GAINS, SIZES = (0.5, 1.0, 2.0, 5.0, 10.0, 20.0), (1, 2, 4, 6), (1, 3, 10, 30, 100, 1000)
 SETTINGS = {"size": 0.25, "degree": 4, "cutoff": 30, "carrier": 230.0, "epsilon": 1e-6}
-SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False}
+SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False, "refine": False}
 
 
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
@@ -29,12 +29,14 @@ def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float
     penalty = 2 * f.epsilon / f.weight.lam**3
 
     def norm(block: np.ndarray) -> float:
-        bent = discrete.pattern.multiply(f.laplace, block)
+        bent = discrete.constrained(discrete.pattern.multiply(discrete.laplace, block))
         first = discrete.pattern.energy(
-            f.weighted_mass + 2 * wall + penalty * (discrete.mass + f.laplace), block
+            f.weighted_mass + 2 * wall + penalty * (discrete.mass + discrete.laplace), block
         )
         return float(
-            np.sqrt(first + penalty * np.vdot(bent, discrete.solve_mass(bent.copy())).real)
+            np.sqrt(
+                first + penalty * np.vdot(bent, bent / discrete.lumped(discrete.mass)[:, None]).real
+            )
         )
 
     return norm

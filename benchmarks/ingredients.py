@@ -32,7 +32,7 @@ def _rows() -> Iterator[list[object]]:
     trials = {name: (SMOOTH, settings) for name, settings in VARIANTS.items()}
     trials["T = 0.4"] = replace(SMOOTH, final_time=0.4, samples=3201), {}
     for name, (problem, settings) in trials.items():
-        result = problem.solve(**settings, checks=False)
+        result = problem.solve(**settings, checks=False, refine=False)
         steps = f"{result.krylov_iterations}{'' if result.converged else ', not converged'}"
         yield [name, problem.error(result), len(result.residual), steps]
 

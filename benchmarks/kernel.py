@@ -11,6 +11,7 @@ import numpy as np
 import nls_fem
 from benchmarks import output
 from benchmarks.problems import PAPER, PROBLEMS
+from nls_fem.carleman.functional import Operator
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -28,15 +29,15 @@ def _rows() -> Iterator[list[object]]:
             problem.geometry, problem.equation, problem.data(), method
         )._stages.solver.factored
         f, block = solver.functional, solver.functional.zeros() + 1
-        # The least traffic: each factor twice, for its two sweeps; each of the six sparse products'
+        # The least traffic: each factor twice, for its two sweeps; each of the four sparse
+        # products'
         # matrices once; and a block in and out for every product, solve and dense product.
         slices = (
             2 * sum(factor.nbytes for factor in solver.preconditioner.factors) + 4 * block.nbytes
         )
-        operator = 2 * (f.solve_gram.factor.nbytes + f.solve_mass.factor.nbytes)
-        operator += 6 * 1.5 * f.mass.nbytes + 2 * 10 * block.nbytes
+        operator = 4 * f.discrete.mass.nbytes + 6 * block.nbytes
         parts = {
-            "operator": (operator, _seconds(partial(f.normal, block))),
+            "operator": (operator, _seconds(partial(Operator(f, np.float32), block))),
             "preconditioner": (
                 slices,
                 _seconds(partial(solver.preconditioner, block, block.copy())),

@@ -1,4 +1,4 @@
-"""This solver against an adjoint fit, a direct solve and the untuned sketch, in one run."""
+"""This solver against an adjoint fit, a direct solve and the sketch, on one core each."""
 
 from __future__ import annotations
 
@@ -7,12 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-import nls_fem
 from benchmarks import output
 from benchmarks.problems import PAPER, PROBLEMS
 from benchmarks.timing import Timing, measure
 from benchmarks.tuning import TARGETS, TUNED
-from nls_fem.carleman.planning import Plan
 
 type Row = dict[str, Timing | None]
 HEADER = ["Dofs", "Error", "Steps", "Seconds: median (range)", "Peak GB a rank"]
@@ -28,17 +26,11 @@ def to_equal_error(level: str, results: dict[str, Row]) -> Iterator[list[object]
     for title, tuned in json.loads(TUNED.read_text())[level].items():
         problem, target, results[title] = PROBLEMS[title], TARGETS[title][level], {}
         entries = {
+            "ours, tuned": ("ours", tuned["ours"], {"repeats": 3}),
             "adjoint fit": ("adjoint", tuned["adjoint"], {"target": target, "repeats": 3}),
-            "ours, 1 rank": ("ours", tuned["ours"], {}),
-            "ours, 2 ranks": ("ours", tuned["ours"], {"ranks": 2}),
         }
-        if level == "rough":  # at the other level it takes minutes, where it fits at all
-            entries["direct solve"] = "direct", tuned["ours"], {"repeats": 1}
-        else:
-            arguments = nls_fem.Geometry(problem.geometry), problem.equation, problem.data()
-            plan = Plan(*arguments, nls_fem.Method())
-            chosen = {"size": plan.size, "degree": plan.layout.degree, "cutoff": plan.layout.cutoff}
-            entries["automatic, 2 ranks"] = "ours", chosen, {"ranks": 2, "repeats": 3}
+        if level == "accurate":
+            entries = {"ours, automatic": ("automatic", {}, {"repeats": 1})} | entries
         for label, (name, settings, options) in entries.items():
             results[title][label] = timing = measure(name, problem, settings, **options)
             yield [title, label, *cells(timing)]
@@ -47,9 +39,7 @@ def to_equal_error(level: str, results: dict[str, Row]) -> Iterator[list[object]
 def with_the_papers_parameters() -> Iterator[list[object]]:
     problem = PROBLEMS["Test 1"]
     runs = {"sketch": measure("sketch", problem, PAPER, repeats=3)}
-    runs |= {
-        f"ours, {n} rank{'s' * (n - 1)}": measure("ours", problem, PAPER, ranks=n) for n in (1, 2)
-    }
+    runs["ours"] = measure("ours", problem, PAPER)
     for label, timing in runs.items():
         yield [label, *cells(timing), f"{timing.solver:.2f}", runs["sketch"].median / timing.median]
     for size in (0.5, 0.34, 0.29, 0.25, 0.2):
@@ -63,7 +53,7 @@ def with_the_papers_parameters() -> Iterator[list[object]]:
 
 def ratios(results: dict[str, dict[str, Row]]) -> Iterator[list[object]]:
     for level, rows in results.items():
-        for label in ("ours, 1 rank", "ours, 2 ranks"):
+        for label in ("ours, automatic", "ours, tuned")[level != "accurate" :]:
             gains = [row["adjoint fit"].median / row[label].median for row in rows.values()]
             yield [f"{level}: {label}", *gains, np.exp(np.log(gains).mean())]
 
@@ -87,12 +77,16 @@ def draw(results: dict[str, dict[str, Row]]) -> None:
     output.save(figure, "rivals")
 
 
-def main() -> None:
+def against_the_adjoint_fit() -> None:
     results: dict[str, dict[str, Row]] = {"accurate": {}, "rough": {}}
     for level, rows in results.items():
         output.table(f"rivals-{level}", ["Problem", "Method", *HEADER], to_equal_error(level, rows))
     header = ["Speed over the adjoint fit's", *TARGETS, "Geometric mean"]
     output.table("rivals-ratios", header, ratios(results))
     draw(results)
+
+
+def main() -> None:
+    against_the_adjoint_fit()
     header = ["Method", *HEADER, "Solver GB a rank", "Speed over the rival's"]
     output.table("rivals-paper", header, with_the_papers_parameters())

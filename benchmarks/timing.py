@@ -79,7 +79,7 @@ def race(
 
 def prepared(name: str, problem: Problem, settings: dict[str, Any]) -> contenders.Contender:
     rest = {key: value for key, value in settings.items() if key != "size"}
-    domain = nls_fem.Geometry(problem.geometry).domain(settings["size"])
+    domain = nls_fem.Geometry(problem.geometry).domain(settings.get("size"))
     return getattr(contenders, name)(problem, domain, **rest)
 
 

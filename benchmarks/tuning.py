@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ SPACINGS = [0.046, 0.052, 0.058, 0.065, 0.073, 0.082, 0.092, 0.103]  # size / de
 LADDERS: dict[str, dict[str, list[Any]]] = {
     "adjoint": {
         "spacing": SPACINGS,
-        "steps": [1250, 1000, 800, 640, 510, 410, 330, 260, 210, 170, 135, 110],
+        "steps": [210, 170, 135, 110, 90, 72, 58, 46, 37],
         "degree": [4, 3, 2],
         "band": [1200.0, 900.0, 700.0, 550.0],
     },
@@ -86,10 +86,10 @@ def tune(name: str, title: str, target: float, rungs: dict[str, int]) -> dict[st
     return settings(rungs)
 
 
-def main() -> None:
-    tuned: dict[str, dict] = {level: {} for level in ("accurate", "rough")}
+def main(names: Sequence[str] = tuple(LADDERS)) -> None:
+    tuned = json.loads(TUNED.read_text())
     for title, targets in TARGETS.items():
         rungs = {name: dict.fromkeys(ladders, 0) for name, ladders in LADDERS.items()}
         for level, target in targets.items():
-            tuned[level][title] = {name: tune(name, title, target, rungs[name]) for name in LADDERS}
+            tuned[level][title] |= {name: tune(name, title, target, rungs[name]) for name in names}
             TUNED.write_text(json.dumps(tuned, indent=1) + "\n")

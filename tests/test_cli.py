@@ -123,7 +123,8 @@ def test_init_replaces_nothing(tmp_path):
 
 
 def test_version_and_a_missing_dolfinx(tmp_path):
-    assert "complex" in cli("--version").stdout and "These fit." in cli("--version").stdout
+    said = cli("--version").stdout
+    assert "with MUMPS" in said and "These fit." in said
     (tmp_path / "dolfinx.py").write_text("raise ImportError('no dolfinx')")
     without = os.environ | {"PYTHONPATH": str(tmp_path)}
     assert "DOLFINx: not found" in cli("--version", env=without).stdout

@@ -6,7 +6,10 @@ from scipy import sparse
 
 import nls_fem
 from helpers import MESHES, distance, line_data, solve, square_data
-from nls_fem.linalg.ldl import Analysis, Factor
+from nls_fem.carleman.budget import Budget, Layout
+from nls_fem.carleman.preconditioner import frequency_slices, share_out
+from nls_fem.discrete.basis import TimeBasis
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision
 
 
 def symmetric_blocks(n, seed):
@@ -20,20 +23,54 @@ def symmetric_blocks(n, seed):
 
 
 @pytest.mark.parametrize("columns", [1, 2, 7, 30])
-@pytest.mark.parametrize(("real", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+@pytest.mark.parametrize(
+    ("precision", "tolerance"), [(DOUBLE, 1e-12), (ROUNDED, 1e-5), (SINGLE, 1e-5), (PACKED, 2e-4)]
+)
 @pytest.mark.parametrize("n", [2, 40, 400])
-def test_factors_solve_like_a_dense_solver(n, real, tolerance, columns):
+def test_factors_solve_like_a_dense_solver(n, precision, tolerance, columns):
     pattern, analysis, a, b, d = symmetric_blocks(n, n)
-    right = np.random.default_rng(0).normal(size=(n, 2 * columns)).astype(real)
-    right = right.view(np.result_type(real, np.complex64))
+    right = np.random.default_rng(0).normal(size=(n, 2 * columns))
+    right = right.view(complex).astype(precision.of_columns)
+    if precision != PACKED:
+        block = right.copy()
+        Factor(analysis, [[a[pattern]]], precision).solve(block)
+        assert distance(block, np.linalg.solve(a, right)) < tolerance
 
     block = right.copy()
-    Factor(analysis, [[a[pattern]]], real).solve(block)
-    assert distance(block, np.linalg.solve(a, right)) < tolerance
-
-    block = right.copy()
-    Factor(analysis, [[-a[pattern], b[pattern]], [b.T[pattern], d[pattern]]], real).solve(block)
+    Factor(analysis, [[-a[pattern], b[pattern]], [b.T[pattern], d[pattern]]], precision).solve(
+        block
+    )
     assert distance(block, np.linalg.solve(d + b.T @ np.linalg.solve(a, b), right)) < tolerance
+
+
+@pytest.mark.parametrize(("kind", "tolerance"), [(np.complex128, 1e-12), (np.complex64, 1e-5)])
+def test_complex_symmetric_factors(kind, tolerance):
+    pattern, analysis, a, b, _ = symmetric_blocks(400, 1)
+    matrix = a + 3j * (b + b.T)
+    right = np.random.default_rng(0).normal(size=(400, 4)).view(complex).astype(kind)
+    block = right.copy()
+    Factor(analysis, [[matrix[pattern]]], Precision(kind, kind)).solve(block)
+    assert distance(block, np.linalg.solve(matrix, right)) < tolerance
+
+
+def test_ranks_beyond_the_slices_share_their_columns():
+    slices = frequency_slices(TimeBasis(60, 0.2, 500.0))
+    whole = sum(s.signals @ s.signals.conj().T * s.damping for s in slices)
+    for ranks in (3, len(slices) + 6, 500):
+        shares = share_out(slices, ranks)
+        assert all(shares) and min(ranks, len(slices) + 6) <= len(shares) <= ranks
+        pieces = [s for share in shares for s in share]
+        assert np.allclose(sum(s.signals @ s.signals.conj().T * s.damping for s in pieces), whole)
+
+
+def test_factors_that_do_not_fit_are_made_fewer(monkeypatch):
+    coarse = nls_fem.Geometry(MESHES / "cube.geo").coarse
+    layout, found = Layout(400, 24, 150, 4, 0.18, 82_000), []
+    for gigabytes in (20, 5):
+        monkeypatch.setenv("NLS_FEM_MEMORY_GB", str(gigabytes))
+        budget = Budget(coarse, nls_fem.Method(), 0.2, 0.0)
+        found.append(budget.arrange(layout, lambda widening: round(6 + 9 / widening)))
+    assert found[0] == (None, 1) and found[1][0] is None and found[1][1] > 1
 
 
 def test_the_kernel_and_mumps_take_the_same_steps_to_the_same_field():
@@ -60,7 +97,7 @@ def test_petsc_options_reach_the_solver():
 
 def test_a_kernel_refuses_an_array_of_another_type_or_with_gaps():
     pattern, analysis, a, *_ = symmetric_blocks(5, 0)
-    factor = Factor(analysis, [[a[pattern]]], np.float64)
+    factor = Factor(analysis, [[a[pattern]]])
     for block in (np.ones((5, 2), np.complex64), np.ones((5, 4), complex)[:, ::2]):
         with pytest.raises(TypeError, match="contiguous array of double"):
             factor.solve(block)

@@ -1,4 +1,4 @@
-"""One Picard step against a dense solve of the mixed problem, with nothing eliminated."""
+"""One Picard step against a dense solve of the mixed problem, assembled from its formulas."""
 
 from mpi4py import MPI
 
@@ -66,8 +66,15 @@ def tabulate(space):
     return [np.concatenate(part) for parts in (inside, wall) for part in zip(*parts, strict=True)]
 
 
+def lumped(values, weights):
+    """The diagonal of a mass matrix, scaled so that a constant keeps its norm."""
+    diagonal, sums = weights @ values**2, weights @ values
+    used = diagonal > 1e-20
+    return diagonal * np.sum(sums[used] ** 2 / diagonal[used]) / weights.sum()
+
+
 def dense_step(space, epsilon, lam, beta, x0):
-    """Minimise over U, σ and g, the last two at quadrature points, under the weak constraint."""
+    """Minimise the weak residual in the norm of C⁻¹, and the penalty."""
     x, dx, value, slope, y, ds, trace = tabulate(space)
     dofs = space.tabulate_dof_coordinates()[:, :2]
     inner = np.abs(dofs).max(1) < 0.999
@@ -82,33 +89,16 @@ def dense_step(space, epsilon, lam, beta, x0):
     phi = previous(dofs.T[..., None], TIMES)
     b = coefficients(strength(dofs.T[..., None], TIMES) * np.abs(phi) ** (P - 1) * phi)
 
-    sizes = np.array([inner.sum(), len(x), len(y)]) * MODES
-    u, sigma, g = np.split(np.eye(sizes.sum()), np.cumsum(sizes)[:2])
-    at_points = value[:, inner]
-    equation = (
-        np.kron(at_points, z) - np.kron(potential(x.T)[:, None] * at_points, eye)
-    ) @ u + sigma
-    terms = [
-        (np.repeat(np.sqrt(w * dx), MODES), equation, -(value @ b).ravel()),
-        (
-            np.repeat(np.sqrt(lam**3 * wall_w * ds), MODES),
-            g,
-            coefficients(flux(y.T[..., None], TIMES)).ravel(),
-        ),
-        (
-            np.full(len(u), epsilon**0.5),
-            np.kron(linalg.cholesky(m + k + k @ linalg.solve(m, k)), eye) @ u,
-            0,
-        ),
-    ]
-    constraint = np.hstack(
-        [np.kron(a, eye) for a in (stiffness[:, inner], value.T * dx, -trace.T * ds)]
-    )
-    free = linalg.null_space(constraint)
-    matrix = np.vstack([root[:, None] * operator for root, operator, _ in terms])
-    right = np.concatenate([root * target for root, _, target in terms])
+    weighted = value.T * (potential(x.T) * dx) @ value
+    operator = np.kron(mass[:, inner], z) - np.kron((stiffness + weighted)[:, inner], eye)
+    known = mass @ b + trace.T * ds @ coefficients(flux(y.T[..., None], TIMES))
+    gram = lumped(value, dx / w) + lumped(trace, ds / (lam**3 * wall_w))
+    root = np.repeat(gram**-0.5, MODES)
+    penalty = np.kron(linalg.cholesky(m + k + k / lumped(value, dx)[inner] @ k), eye)
+    matrix = np.vstack([root[:, None] * operator, epsilon**0.5 * penalty])
+    right = np.r_[-root * known.ravel(), np.zeros(len(penalty))]
     found = np.zeros((len(dofs), MODES), complex)
-    found[inner] = (u @ free @ linalg.lstsq(matrix @ free, right)[0]).reshape(-1, MODES)
+    found[inner] = linalg.lstsq(matrix, right)[0].reshape(-1, MODES)
     return found @ psi(np.array([0, T / 2, T]))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +11,26 @@ import numpy as np
 from nls_fem.discrete.resolution import dofs_for
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
-from nls_fem.linalg.ldl import factor_entries
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision, factor_entries
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.settings.method import Method
 
-LIBRARIES = 0.35e9  # bytes on each rank before there is a problem
-BLOCKS = 36  # of dofs × modes alive at once, with Anderson's history
+LIBRARIES = 0.3e9  # bytes on each rank before there is a problem
+BLOCKS = 20  # of dofs × modes alive at once, with a part of Anderson's history
 MATRICES = 16
+WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps
+SECONDS = 6e-8, 2.5e-6  # of one core, for each entry of the factors, and for each dof and mode
+
+
+def precision_for(dim: int, spread: float) -> Precision:
+    """The cheapest that costs no CG steps.
+
+    The spread is the mesh's top eigenvalue over the narrowest slice's width. Packing saves memory
+    and no time, so it is for 3D alone.
+    """
+    if spread < 5e4:
+        return PACKED if dim == 3 and spread < 5e3 else SINGLE
+    return ROUNDED if spread < 3e5 else DOUBLE
 
 
 @dataclass(frozen=True)
@@ -27,36 +41,32 @@ class Footprint:
     modes: int
     slices: int
     ranks: int
+    spread: float
 
     def bytes_per_rank(self, teams: int | None) -> float:
         """With that many MUMPS teams, or with the compiled kernel on each rank."""
         entries = factor_entries(self.dim, self.dofs)
         couplings = self.dofs * {1: 6, 2: 6 * self.degree, 3: 8 + 7 * self.degree**1.7}[self.dim]
-        spread = (16 * BLOCKS * self.dofs * self.modes + 8 * MATRICES * couplings) / self.ranks
-        if teams is None:
-            # Single-precision slices, one in the making, and C and M in double precision.
-            factors = (
-                entries * (16 * math.ceil(self.slices / self.ranks) + 32 + 16) + 160 * couplings
-            )
-        else:
-            per_team = entries * (90 * math.ceil(self.slices / teams) + 50)
-            factors = (
-                (per_team + 300 * couplings * math.ceil(self.slices / teams)) * teams / self.ranks
-            )
-        return LIBRARIES + spread + factors
+        shared = (16 * BLOCKS * self.dofs * self.modes + 8 * MATRICES * couplings) / self.ranks
+        if teams is None:  # the slices, one in the making, and the check's two factors
+            computed, kept = (np.dtype(t).itemsize for t in precision_for(self.dim, self.spread))
+            slices = 4 * kept * math.ceil(self.slices / self.ranks)
+            return LIBRARIES + shared + entries * (slices + 4 * computed + 4) + 140 * couplings
+        slices = math.ceil(self.slices / teams)
+        per_team = entries * (90 * slices + 50) + 300 * couplings * slices
+        return LIBRARIES + shared + per_team * teams / self.ranks
 
     def layouts(self, method: Method) -> list[int | None]:
         """The numbers of teams to try, the fastest first. None is the compiled kernel."""
         most = min(self.slices, max(self.ranks // (method.ranks_per_factor or 1), 1))
         if method.ranks_per_factor and method.ranks_per_factor > 1:
             return [most]
-        kernel = method.factorisation == "auto" and self.ranks <= self.slices
-        return [*([None] * kernel), *range(most, 0, -1)]
+        return [*([None] * (method.factorisation == "auto")), *range(most, 0, -1)]
 
 
-def expected_slices(top: float, duration: float) -> int:
+def expected_slices(top: float, duration: float, widening: float = 1.0) -> int:
     """About as many as `frequency_slices` makes for a band that ends at `top`."""
-    return round(min(math.sqrt(2 * top) / 3, top * duration / 3)) + 8
+    return round(min(math.sqrt(2 * top) / 3, top * duration / 3) / widening) + 6
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,7 @@ class Budget:
 
     def fits(self, layout: Layout) -> bool:
         """With room for a mesh that comes out finer than expected."""
-        return self._need(layout) <= 0.85 * self._memory
+        return self._need(layout, WIDENINGS[0]) <= 0.85 * self._memory
 
     def require(self, layout: Layout) -> None:
         if self._need(layout) > self._memory:
@@ -95,21 +105,40 @@ class Budget:
                 f"{self._memory * ranks / GIGABYTE:.3g} GB. {self._what_fits(layout)}"
             )
 
-    def teams(self, layout: Layout, slices: int) -> int | None:
-        """The fastest number of MUMPS teams that fits, or None for the compiled kernel."""
+    def arrange(self, layout: Layout, slices: Callable[[float], int]) -> tuple[int | None, float]:
+        """The number of MUMPS teams, or None for the kernel, and the slices' widening.
+
+        The kernel with fewer slices is still faster than MUMPS.
+        """
         self.require(layout)
-        footprint = self._footprint(layout, slices)
-        options = footprint.layouts(self.method)
-        fitting = (teams for teams in options if footprint.bytes_per_rank(teams) <= self._memory)
-        return next(fitting, options[0])
+        options = []
+        for widening in WIDENINGS:
+            footprint = replace(self.footprint(layout), slices=slices(widening))
+            for teams in footprint.layouts(self.method):
+                excess = max(footprint.bytes_per_rank(teams) - self._memory, 0)
+                options.append(((excess, teams is not None), teams, widening))
+            if options[0][0] == (0, False):
+                break
+        return min(options, key=lambda option: option[0])[1:]
 
-    def _footprint(self, layout: Layout, slices: int | None = None) -> Footprint:
-        height = max(layout.carrier + 2 * layout.cutoff / self.duration - self.lowest, 1)
-        size = layout.dofs, layout.cutoff + 1, slices or expected_slices(height, self.duration)
-        return Footprint(self.coarse.dim, layout.degree, *size, self.coarse.comm.size)
+    def seconds(self, layout: Layout) -> float:
+        """Roughly what the first stage takes on a workstation's cores."""
+        f = self.footprint(layout)
+        factors = factor_entries(f.dim, f.dofs) * math.ceil(f.slices / f.ranks)
+        return 4 * SECONDS[0] * factors + SECONDS[1] * layout.work / f.ranks
 
-    def _need(self, layout: Layout) -> float:
-        footprint = self._footprint(layout)
+    def footprint(self, layout: Layout, widening: float = 1.0) -> Footprint:
+        coarse, duration = self.coarse, self.duration
+        height = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
+        size = layout.dofs, layout.cutoff + 1, expected_slices(height, duration, widening)
+        density = layout.dofs * coarse.length**coarse.dim / coarse.volume
+        highest = {1: 15, 2: 25, 3: 65}[coarse.dim] * density ** (2 / coarse.dim)
+        return Footprint(
+            coarse.dim, layout.degree, *size, coarse.comm.size, highest * duration / np.pi
+        )
+
+    def _need(self, layout: Layout, widening: float = WIDENINGS[-1]) -> float:
+        footprint = self.footprint(layout, widening)
         return min(map(footprint.bytes_per_rank, footprint.layouts(self.method)))
 
     def _what_fits(self, layout: Layout) -> str:

@@ -14,6 +14,7 @@ from nls_fem.forward.prediction import Predictor
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import OFF_WALL, Sensors
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.linalg.ldl import SINGLE
 from nls_fem.runtime.parallel import Progress
 
 PROBE_WAVES = 60
@@ -119,7 +120,7 @@ class Experiments:
     @cached_property
     def _observe(self) -> Observation:
         if self.record.data.quantity == "flux":
-            return WallFlux(self.discrete, self.sensors.facets, self.sensors.local)
+            return WallFlux(self.discrete, self.sensors.facets, self.sensors.local, SINGLE)
         return PointValues(self.discrete.domain, self.discrete.space, self.sensors.x, OFF_WALL)
 
     def _probe(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
     ρ(U) = M (U Zᵀ + B) − K U + M_Γ F,        J(U) = ρᴴ C⁻¹ ρ + ε Uᴴ R U
 
+C and the M⁻¹ within R are diagonal, so J couples neighbouring dofs only.
 U vanishes off the `free` dofs and ρ off the `tested` ones, so all blocks have the same rows. The
 loss is a part of Z, and the stirring a part of B. On a Neumann wall the flux is known to be zero.
 If the field's values F are read there, (U − F)ᴴ W (U − F) joins J, and ρ has no F.
@@ -9,7 +10,9 @@ If the field's values F are read there, (U − F)ᴴ W (U − F) joins J, and ρ
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from numbers import Number
 
 import numpy as np
 
@@ -18,10 +21,66 @@ from nls_fem.discrete import forms
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.instrument.sensors import Sensors
-from nls_fem.linalg.teams import Inverse
 from nls_fem.model.variation import SLOW_STEPS, Variation
+from nls_fem.runtime.parallel import total
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
+
+
+class Operator:
+    """The linear parts of J, in one precision. A constant potential is a part of Z."""
+
+    def __init__(self, functional: Functional, real: type[np.floating]) -> None:
+        f, discrete = functional, functional.discrete
+        self.dtype, self._multiply = np.result_type(real, np.complex64), discrete.pattern.multiply
+        self._epsilon, self._flat = real(f.epsilon), isinstance(discrete.equation.potential, Number)
+        self._basis = replace(f.basis, carrier=f.basis.carrier - discrete.lowest * self._flat)
+        self._loss = (1j * discrete.loss[:, None]).astype(self.dtype) if discrete.lossy else None
+        weighted = discrete.stiffness - discrete.laplace
+        self._mass, self._laplace = discrete.mass.astype(real), discrete.laplace.astype(real)
+        self._minus_potential = None if self._flat else -weighted.astype(real)
+        self._values = None if f.values is None else f.values.astype(real)
+        self._fixed = np.flatnonzero(~discrete.free)
+        self._over_gram = (f.tested / f.gram)[:, None].astype(real)
+        curvature = f.epsilon * discrete.free / discrete.lumped(discrete.mass)
+        self._over_mass = curvature[:, None].astype(real)
+
+    def z(self, u: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        out = self._basis.differentiate(u, adjoint)
+        if self._loss is not None:
+            out += (self._loss.conj() if adjoint else self._loss) * u
+        return out
+
+    def push(
+        self, u: np.ndarray, rate: np.ndarray, load: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """C⁻¹ ρ for the rate Z U + B, and the weak Laplacian, which R needs too."""
+        y, bent = self._multiply(self._mass, rate, load), self._multiply(self._laplace, u)
+        if self._minus_potential is not None:
+            self._multiply(self._minus_potential, u, y)
+        y -= bent
+        y.view(y.real.dtype)[:] *= self._over_gram
+        return y, bent
+
+    def pull(self, u: np.ndarray, y: np.ndarray, bent: np.ndarray, gap: np.ndarray) -> np.ndarray:
+        """Aᴴ y + ε R U + W gap. It overwrites `bent`."""
+        small, turned = self._epsilon * u, self.z(y, adjoint=True)
+        turned += small
+        bent.view(y.real.dtype)[:] *= self._over_mass
+        bent += small
+        bent -= y
+        out = self._multiply(self._laplace, bent, self._multiply(self._mass, turned))
+        for matrix, block in ((self._minus_potential, y), (self._values, gap)):
+            if matrix is not None:
+                self._multiply(matrix, block, out)
+        out[self._fixed] = 0
+        return out
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """H U = Aᴴ C⁻¹ A U + ε R U + W U, where A is the linear part of ρ."""
+        u = u.astype(self.dtype)
+        u[self._fixed] = 0
+        return self.pull(u, *self.push(u, self.z(u)), u)
 
 
 class Functional:
@@ -39,19 +98,11 @@ class Functional:
         self.discrete, self.basis, self.weight = discrete, basis, weight
         self.epsilon = epsilon * np.exp(-weight.floor)
         pattern, free = discrete.pattern, discrete.free
-        self.tested = tested = ~discrete.trace.owned_on(discrete.dirichlet & ~observed)
-        self.mass = pattern.restrict(discrete.mass, tested, free)
-        self.mass_t = pattern.restrict(discrete.mass, free, tested)
-        self.minus_stiffness = pattern.restrict(-discrete.stiffness, tested, free)
-        self.minus_stiffness_t = pattern.restrict(-discrete.stiffness, free, tested)
-        self.laplace = pattern.restrict(discrete.laplace, free, free)
-
+        self.tested = ~discrete.trace.owned_on(discrete.dirichlet & ~observed)
         w = weight.expression(discrete)
         gram = forms.residual_gram(*discrete.arguments, w, discrete.constant(weight.lam**3))
-        self.gram = pattern.principal(discrete.assemble(gram), tested)
+        self.gram = np.sum([discrete.lumped(discrete.assemble(part)) for part in gram], axis=0)
         self.weighted_mass = discrete.assemble(forms.mass(*discrete.arguments, w))
-        self.solve_gram = Inverse(discrete.teams, self.gram)
-        self.solve_mass = discrete.solve_mass
         self.values: np.ndarray | None = None  # W
         if quantity == "field":
             # A wave's flux is its value times its wavenumber, so these then weigh alike.
@@ -60,6 +111,7 @@ class Functional:
                 *discrete.arguments, w * discrete.constant(weight.lam**3 * square)
             )
             self.values = pattern.restrict(discrete.assemble(form, observed), free, free)
+        self.exact = Operator(self, np.float64)
 
     def load(self, sensors: Sensors, readings: np.ndarray) -> np.ndarray:
         """M_Γ F, or F itself if values are read, from coefficients (sensors × modes)."""
@@ -68,47 +120,26 @@ class Functional:
     def zeros(self) -> np.ndarray:
         return np.zeros((self.discrete.size, self.basis.size), complex)
 
-    def normal(self, u: np.ndarray) -> np.ndarray:
-        """H U = Aᴴ C⁻¹ A U + ε R U, where A is the linear part of ρ."""
-        out = self._pull_back(u, self._multiplier(u, self._z(u)))
-        return out if self.values is None else self.discrete.pattern.multiply(self.values, u, out)
-
-    def _z(self, u: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        out = self.basis.differentiate(u, adjoint)
-        if self.discrete.lossy:
-            out += (-1j if adjoint else 1j) * self.discrete.loss[:, None] * u
-        return out
-
     def gradient(
         self, u: np.ndarray, load: np.ndarray, nonlinear: float
     ) -> tuple[np.ndarray, float]:
         """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
-        rate = self._z(u)
+        discrete, exact, by_flux = self.discrete, self.exact, self.values is None
+        rate = exact.z(u)
         if nonlinear:
             rate += nonlinear * self.nonlinear_term(u)
-        y = self._multiplier(u, rate, load * self.tested[:, None] if self.values is None else None)
-        defect = y * self._inverse_weight  # Z U + σ − V U + B at the optimal σ = ΔU
-        laplacian = defect - rate + self.discrete.potential[:, None] * u
-        residual = self.discrete.norm(defect) / max(self.discrete.norm(laplacian), 1e-2)
-        out = self._pull_back(u, y)
-        if self.values is not None:
-            self.discrete.pattern.multiply(self.values, u - load, out)
-        return out, residual
-
-    def _multiplier(
-        self, u: np.ndarray, rate: np.ndarray, load: np.ndarray | None = None
-    ) -> np.ndarray:
-        multiply = self.discrete.pattern.multiply
-        return self.solve_gram(multiply(self.minus_stiffness, u, multiply(self.mass, rate, load)))
-
-    def _pull_back(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        multiply, small = self.discrete.pattern.multiply, self.epsilon * u
-        turned = self._z(y, adjoint=True)
-        turned += small
-        curved = self.solve_mass(multiply(self.laplace, small))
-        curved += small
-        out = multiply(self.minus_stiffness_t, y, multiply(self.mass_t, turned))
-        return multiply(self.laplace, curved, out)
+        y, bent = exact.push(u, rate, load.copy() if by_flux else None)
+        # At the optimal σ = ΔU, Z U + σ − V U + B is y / w. Both norms are by the diagonal.
+        defect = y * self._inverse_weight
+        rate -= defect
+        if not isinstance(discrete.equation.potential, Number):
+            rate -= discrete.potential[:, None] * u
+        sizes = total(
+            discrete.comm,
+            np.array([self._volumes @ _squares(defect), self._volumes @ _squares(rate)]),
+        )
+        residual = float(np.sqrt(sizes[0] / max(sizes[1], 1e-4)))
+        return exact.pull(u, y, bent, u if by_flux else u - load), residual
 
     def nonlinear_term(self, u: np.ndarray) -> np.ndarray:
         """The coefficients B of (q f(|u|²) − stirring) u at the dofs. The carrier cancels."""
@@ -140,3 +171,11 @@ class Functional:
     @cached_property
     def _inverse_weight(self) -> np.ndarray:
         return 1 / self.weight(self.discrete.x)[:, None]
+
+    @cached_property
+    def _volumes(self) -> np.ndarray:
+        return self.discrete.lumped(self.discrete.mass)
+
+
+def _squares(block: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", block.view(float), block.view(float))

@@ -24,6 +24,7 @@ DEPTH = 8  # of Anderson's history
 SLOW = 0.3  # a contraction factor above this starts Anderson mixing
 PATIENCE = 10  # steps without a new least gradient, before a stage is given up
 STAGE_TOLERANCE = 0.03
+GLANCE = 3.0  # times CG's usual tolerance
 HARD_SOLVE = 20  # CG steps that show a problem to be ill-conditioned
 TIGHT = 0.02  # relative tolerance under which a small change then means a small error
 
@@ -129,7 +130,12 @@ class Picard:
         previous: tuple[Solution, float] | None = None
         while len(state.residual) < most_steps:
             tighten = hard and previous is not None and previous[1] < 0.5
-            step = self.solver.solve(-g, TIGHT if tighten else None)
+            # A step that can only confirm convergence need not be solved for closely.
+            changes = [0.0, 1.0, *state.relative_change][-2:]
+            glance = (
+                not hard and previous is not None and changes[1] ** 2 < changes[0] * tolerance / 2
+            )
+            step = self.solver.solve(-g, TIGHT if tighten else None, GLANCE if glance else 1.0)
             state.krylov_iterations += step.steps
             state.reference = state.reference or self._reference(gradient, state, step)
             hard |= step.steps > HARD_SOLVE
@@ -140,7 +146,7 @@ class Picard:
             u = state.u + step.x
             size = self.discrete.norm(u)
             change = self.discrete.norm(step.x) / size if size else 0.0
-            done = change <= tolerance and step.first <= tolerance * state.reference
+            done = change <= tolerance / (1 + glance) and step.first <= tolerance * state.reference
             done &= tighten or not hard or not step.steps
             if previous is not None and self.accelerate and len(state.residual) > 1:
                 # Mixing helps where B, not the loose solve, is what the next gradient is made of.

@@ -184,7 +184,12 @@ class Plan:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
         domain, degree = self.task.geometry.resolving(self.size), self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
-        teams = self._budget.teams(layout, len(frequency_slices(self.basis, self.lowest)))
+        teams, widening = self._budget.arrange(
+            layout, lambda widening: len(frequency_slices(self.basis, self.lowest, widening))
+        )
+        self.slices = frequency_slices(self.basis, self.lowest, widening)
+        if (minutes := self._budget.seconds(layout) / 60) > 1.5:
+            self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(
             domain, self.task.equation, degree, self.scales.start, self.record.duration, teams
         )

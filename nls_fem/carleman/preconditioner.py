@@ -9,21 +9,24 @@ matrix [[−C, H_j], [H_jᵀ, D_j]].
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from nls_fem.carleman.functional import Functional
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.linalg.ldl import Factor, SuperLU
-from nls_fem.linalg.mumps import MumpsFactor
-from nls_fem.runtime.parallel import Progress, silent, together
+from nls_fem.linalg.ldl import Precision
+from nls_fem.linalg.teams import AnyFactor
+from nls_fem.runtime.parallel import Progress, silent, together, total
 
-SINGLE_PRECISION_RANGE = 3e5  # of the mesh's top eigenvalue over the narrowest slice's width
+FEWEST_COLUMNS = 4  # that are worth a rank of their own; the kernel takes so many at once
 # A slice at the height μ above the potential is WIDTH √μ wide, like the resonances that the wall
 # broadens. With 2 there are a fifth more slices for as many CG steps; with 4, a third more steps.
 WIDTH = 3.0
+SLOW = 0.1  # of the band's height; slower signals share a slice. With 0.3 there are more CG steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,9 @@ class Slice:
 
 
 @lru_cache(maxsize=8)
-def frequency_slices(basis: TimeBasis, lowest: float = 0.0) -> tuple[Slice, ...]:
+def frequency_slices(
+    basis: TimeBasis, lowest: float = 0.0, widening: float = 1.0
+) -> tuple[Slice, ...]:
     """Slices from the potential's least value to beyond the band, then some for fast signals."""
     floor, slices, shift = np.pi / basis.duration, [], lowest
     while True:
@@ -42,14 +47,17 @@ def frequency_slices(basis: TimeBasis, lowest: float = 0.0) -> tuple[Slice, ...]
         height = shift - lowest
         if sigma[0] > height / 2 and shift > basis.carrier + basis.cutoff / basis.duration:
             break
-        width = max(floor, sigma[0], WIDTH * np.sqrt(height))
+        width = max(widening * floor, sigma[0], widening * WIDTH * np.sqrt(height))
         weight = 2 * width**4 / (sigma**2 + width**2) ** 2
         keep = weight > 0.2 * weight.max()
         slices.append(Slice(shift, width**2 / 3, signals[:, keep] * np.sqrt(weight[keep])))
         shift += 2 * width
     sigma, signals = _singular(basis, lowest)
-    octave = np.round(np.log(np.maximum(sigma, floor)) / np.log(4))
-    slices += [Slice(lowest, 16.0**k, signals[:, octave == k]) for k in np.unique(octave)]
+    slowest = max(floor, SLOW * (basis.band[1] - lowest))
+    octave = np.round(np.log(np.maximum(sigma / slowest, 1)) / np.log(4))
+    slices += [
+        Slice(lowest, slowest**2 * 16**k, signals[:, octave == k]) for k in np.unique(octave)
+    ]
     return tuple(slices)
 
 
@@ -61,10 +69,21 @@ def _singular(basis: TimeBasis, shift: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
-    """Give the costliest slice that is left to the least loaded team."""
-    shares: list[list[Slice]] = [[] for _ in range(teams)]
-    loads = np.zeros(teams)
-    for piece in sorted(slices, key=lambda s: -s.signals.shape[1]):
+    """Give the costliest slice that is left to the least loaded team.
+
+    Teams beyond the slices share the widest ones' columns. The rest get no share, and only apply
+    the operator.
+    """
+    pieces = sorted(slices, key=lambda s: -s.signals.shape[1])
+    while len(pieces) < teams and pieces[0].signals.shape[1] > FEWEST_COLUMNS:
+        halves = [
+            replace(pieces[0], signals=half)
+            for half in np.array_split(pieces[0].signals, 2, axis=1)
+        ]
+        pieces = sorted([*pieces[1:], *halves], key=lambda s: -s.signals.shape[1])
+    shares: list[list[Slice]] = [[] for _ in pieces[:teams]]
+    loads = np.zeros(len(shares))
+    for piece in pieces:
         shares[loads.argmin()].append(piece)
         loads[loads.argmin()] += 16 + piece.signals.shape[1]  # reading a factor costs 16 columns
     return shares
@@ -73,37 +92,47 @@ def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
 class SlicedPreconditioner:
     """Each team of ranks factors and applies its own slices only. Collective."""
 
-    def __init__(self, functional: Functional, lowest: float, progress: Progress = silent) -> None:
-        discrete, self.teams = functional.discrete, functional.discrete.teams
-        self.slices = frequency_slices(functional.basis, lowest)
-        spread = discrete.highest * functional.basis.duration / np.pi
-        single = spread < SINGLE_PRECISION_RANGE and not self.teams.mumps
-        real = np.float32 if single else np.float64
-        self.dtype = np.result_type(real, np.complex64)
-        shares = share_out(self.slices, self.teams.count)
+    def __init__(
+        self,
+        functional: Functional,
+        slices: tuple[Slice, ...],
+        precision: Precision,
+        progress: Progress = silent,
+    ) -> None:
+        f, discrete, self.teams = functional, functional.discrete, functional.discrete.teams
+        self.slices, self.dtype = slices, precision.of_columns
+        shares = share_out(slices, self.teams.count)
         self._signals = [
             np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares
         ]
-        mine = shares[self.teams.index]
+        mine = shares[self.teams.index] if self.teams.index < len(shares) else []
         ends = np.cumsum([0, *(s.signals.shape[1] for s in mine)])
         self._columns = [slice(a, b) for a, b in itertools.pairwise(ends)]
 
-        f, pattern = functional, discrete.pattern
-        matrices = [f.gram, f.mass, f.minus_stiffness, f.mass_t, f.minus_stiffness_t]
-        matrices += [
-            pattern.principal(f.weighted_mass, discrete.free),
-            pattern.principal(discrete.mass, discrete.free),
-        ]
-        gram, m, minus_k, m_t, minus_k_t, weighted, plain = map(self.teams.collect, matrices)
-        on_wall = 0.0 if f.values is None else self.teams.collect(f.values)
-        self.factors: list[Factor | SuperLU | MumpsFactor] = []
+        factorise = self.teams.factoriser(len(shares))
+        gram, m, k, m_t, k_t, weighted, plain, on_wall = (
+            self.teams.collect(matrix.astype(precision.computed), len(shares))
+            for matrix in _matrices(f)
+        )
+        ratio = float(
+            np.sqrt(
+                total(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()])) ** [1, -1]
+            ).prod()
+        )
+        self.factors: list[AnyFactor] = []
         with together(discrete.comm):
             for piece in mine:
+                assert factorise is not None
                 progress("Factoring", len(self.factors), len(mine), "")
-                shift, height = piece.shift, piece.shift - lowest
-                corner = piece.damping * weighted + f.epsilon * (1 + height + height**2) * plain
-                blocks = [[-gram, shift * m + minus_k], [shift * m_t + minus_k_t, corner + on_wall]]
-                self.factors.append(self.teams.factor(blocks, real))
+                shift, damping = float(piece.shift), float(piece.damping)
+                height = shift - slices[0].shift
+                corner = damping * weighted + float(f.epsilon * (1 + height + height**2)) * plain
+                s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales
+                blocks = [
+                    [-s * s * gram, s * (shift * m - k)],
+                    [s * (shift * m_t - k_t), corner + on_wall],
+                ]
+                self.factors.append(factorise(blocks, precision))
         progress("Factoring", len(mine), len(mine), "")
 
     def __call__(self, r: np.ndarray, out: np.ndarray) -> None:
@@ -111,10 +140,24 @@ class SlicedPreconditioner:
         parts = [r @ signals.conj() for signals in self._signals]
         self.teams.apply(parts, self._solve)
         result = parts[0] @ self._signals[0].T
+        gemm = get_blas_funcs("gemm", dtype=self.dtype)
         for part, signals in zip(parts[1:], self._signals[1:], strict=True):
-            result += part @ signals.T
+            if len(part):  # a sum in place, on the transposes, which are in Fortran's order
+                gemm(1, signals.T, part.T, 1, result.T, trans_a=1, overwrite_c=True)
         out[:] = result
 
     def _solve(self, block: np.ndarray) -> None:
         for factor, columns in zip(self.factors, self._columns, strict=True):
             factor.solve(block[:, columns])
+
+
+def _matrices(f: Functional) -> Iterator[np.ndarray]:
+    """C; M and K from free to tested dofs, and back; M_w and M on the free dofs; W."""
+    discrete, pattern, free = f.discrete, f.discrete.pattern, f.discrete.free
+    yield pattern.identity * f.gram[pattern.row]
+    for masks in ((f.tested, free), (free, f.tested)):
+        yield pattern.restrict(discrete.mass, *masks)
+        yield pattern.restrict(discrete.stiffness, *masks)
+    yield pattern.principal(f.weighted_mass, free)
+    yield pattern.principal(discrete.mass, free)
+    yield 0 * discrete.mass if f.values is None else f.values

@@ -6,30 +6,41 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nls_fem.carleman.functional import Functional
+from nls_fem.carleman.budget import precision_for
+from nls_fem.carleman.functional import Functional, Operator
 from nls_fem.carleman.picard import TIGHT, Iterate, Picard
-from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.carleman.preconditioner import Slice, SlicedPreconditioner
 from nls_fem.discrete.solving import Task
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.linalg.krylov import BlockSolver
+from nls_fem.linalg.ldl import DOUBLE
 from nls_fem.runtime.parallel import joined
 
 LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
+ROUGH_OPERATOR = 5e4  # the spread up to which CG applies the operator in single precision
 MOST_CG_STEPS = 200  # in one Picard step
 
 
 class Factored:
     """Finds the coefficients U that belong to a load M_Γ F. Collective."""
 
-    def __init__(self, task: Task, functional: Functional, lowest: float, partial: bool) -> None:
+    def __init__(
+        self, task: Task, functional: Functional, slices: tuple[Slice, ...], partial: bool
+    ) -> None:
         self.functional = functional
         self.discrete = functional.discrete
         self.basis = functional.basis
-        self.preconditioner = SlicedPreconditioner(functional, lowest, task.progress)
+        spread = self.discrete.highest * self.basis.duration / np.pi
+        precision = (
+            DOUBLE if self.discrete.teams.mumps else precision_for(self.discrete.domain.dim, spread)
+        )
+        self.preconditioner = SlicedPreconditioner(functional, slices, precision, task.progress)
+        # The gradient is exact, so the next Picard step mends what rounding does to a loose solve.
+        rough = spread < ROUGH_OPERATOR and not (partial or task.petsc[1])
         self.krylov = BlockSolver(
             self.discrete.comm,
             (self.discrete.size, self.basis.size),
-            functional.normal,
+            Operator(functional, np.float32) if rough else functional.exact,
             self.preconditioner,
             rtol=LOOSE,
             most_steps=MOST_CG_STEPS,

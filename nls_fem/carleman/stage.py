@@ -16,14 +16,12 @@ from nls_fem.discrete.solving import Checkpoint, Comparison, Estimate, Evidence,
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import Record
 from nls_fem.instrument.residuals import FitTest
-from nls_fem.instrument.sensors import Sensors, place_in_space
+from nls_fem.instrument.sensors import Sensors, place_in_space, regular
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.trust import verdict
 
-# Of the readings in the band: what the mesh, the band's edge and the check's own steps leave.
-ALLOWANCE = 0.012
 LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
-EXCESS_IN_ERROR = 0.5  # of an excess misfit that is within the allowance
+EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
 NUMERICS = 0.001
 FAR_OFF = 0.3  # a misfit that rules out a soliton as the cause of frequencies below the potential
 
@@ -51,7 +49,7 @@ class CarlemanPicard:
             self.discrete, plan.basis, weight, epsilon, sensors.observed, plan.record.data.quantity
         )
         self.factored = Factored(
-            self.task, functional, plan.lowest, sensors.observed_fraction < WHOLE_WALL
+            self.task, functional, plan.slices, sensors.observed_fraction < WHOLE_WALL
         )
         self.choices, self.unused = plan.choices | weights, self.factored.krylov.unused
 
@@ -94,6 +92,7 @@ class CarlemanPicard:
     def examine(self, shot: Shot, estimate: Estimate) -> Evidence:
         """Run the experiments that the settings ask for."""
         method, sensors, spectrum = self.task.method, self.sensors, shot.spectrum
+        discrete = self.discrete
         trials = Experiments(self.factored, sensors, spectrum, self._predictor, self.task.progress)
         lost, warnings = _resolution(spectrum, estimate, sensors.spacing)
         record, band = trials.record, estimate.basis.band
@@ -105,21 +104,24 @@ class CarlemanPicard:
             min((band[1] - shot.lowest) / spectrum.nyquist / 2, 1)
         )
         misfit, comparison, wrong = None, None, 0.0
+        smooth = regular(discrete.domain, record.points)
         if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
             comparison = Comparison(
                 record, trials.predict(estimate.initial), np.ones(len(record.points))
             )
+            kept = slice(None) if smooth.all() else smooth
             low = max(band[0], min(shot.lowest, spectrum.bottom(0.03)))
-            test = FitTest(record.times, record.points, "complex", (low, max(band[1], low)))
-            misfit = test(comparison.predicted - record.values, record.values)
-            band_noise, failed = misfit.band_noise, misfit.exceeds(ALLOWANCE + lost)
+            test = FitTest(record.times, record.points[kept], "complex", (low, max(band[1], low)))
+            misfit = test((comparison.predicted - record.values)[:, kept], record.values[:, kept])
+            allowance = verdict.ALLOWANCE[discrete.domain.dim]
+            band_noise, failed = misfit.band_noise, misfit.exceeds(allowance + lost)
             figures |= {
                 "noise": spectrum.noise,
                 "misfit": misfit.total,
                 "excess_misfit": misfit.excess,
             }
             figures |= {"band_noise": band_noise, "band_misfit": misfit.band_total}
-            wrong = misfit.excess * (verdict.MODEL_ERROR if failed else EXCESS_IN_ERROR)
+            wrong = misfit.excess * (verdict.MODEL_ERROR if failed else EXCESS_IN_ERROR / allowance)
             if failed:
                 warnings.append(verdict.unexplained(misfit, record))
         spread = trials.noise_error(band_noise)

@@ -51,11 +51,12 @@ class TimeBasis:
     def differentiate(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """U Zᵀ, or U conj(Z), at a cost that is linear in the cutoff."""
         if not native.available():
-            return block @ (self.z.conj() if adjoint else self.z.T)
-        block = np.ascontiguousarray(block, complex)
+            return block @ (self.z.conj() if adjoint else self.z.T).astype(block.dtype)
+        block = np.ascontiguousarray(block)
         root, out = np.sqrt((4 * np.arange(self.size) + 2) / self.duration), np.empty_like(block)
         matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
-        native.call(native.dense_kernels(), "differentiate", len(block), *matrix, block, out)
+        kernels = native.kernels("dense", block.real.dtype)
+        native.call(kernels, "differentiate", len(block), *matrix, block, out)
         return out
 
     def envelope(self, t: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import cached_property
 from numbers import Number
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,6 +14,7 @@ from dolfinx import fem
 from nls_fem.discrete import forms
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
+from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.linalg.pattern import Pattern, as_function
 from nls_fem.linalg.teams import Inverse, Teams
 from nls_fem.model.coefficients import Sampler
@@ -23,7 +26,7 @@ from nls_fem.model.equation import (
     steady_potential,
 )
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import largest, quantiles
+from nls_fem.runtime.parallel import largest, quantiles, total
 
 # The loss and the stirring count for less in a step's length: they commute with their own half
 # steps, and the field is weak where they are strong.
@@ -134,16 +137,26 @@ class Discretisation:
     @cached_property
     def highest(self) -> float:
         """The order of magnitude of the mesh's largest eigenvalue."""
-        diagonal = self.pattern.identity > 0
-        return largest(self.comm, self.stiffness[diagonal] / self.mass[diagonal])
+        diagonal = self.pattern.diagonal
+        return largest(self.comm, diagonal(self.stiffness) / diagonal(self.mass))
+
+    def lumped(self, mass: np.ndarray) -> np.ndarray:
+        """A diagonal D that stands in for a mass matrix M, in norms ρᴴ D⁻¹ ρ of weak residuals.
+
+        It is M's own diagonal, scaled so that a constant keeps its norm. Row sums can be negative.
+        """
+        diagonal, sums = self.pattern.diagonal(mass), np.bincount(self.pattern.row, mass, self.size)
+        used = diagonal > 1e-14 * largest(self.comm, diagonal)
+        totals = total(self.comm, np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()]))
+        return diagonal * (totals[0] / totals[1])
 
     def constrained(self, block: np.ndarray) -> np.ndarray:
         """A vector or a block, made to obey the wall's condition."""
         return block * self.free.reshape(-1, *[1] * (block.ndim - 1))
 
-    def inverse(self, matrix: np.ndarray) -> Inverse:
+    def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""
-        return Inverse(self.teams, self.pattern.principal(matrix, self.free))
+        return Inverse(self.teams, self.pattern.principal(matrix, self.free), precision)
 
     def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
         """How fast the nonlinear term and the stirring turn each dof's phase, at a scaled time."""
@@ -159,9 +172,9 @@ class Discretisation:
         linear = [LINEAR_ALLOWANCE * np.hypot(self.stirring(t), self.loss) for t in times]
         return largest(self.comm, np.abs(rates + linear))
 
-    @cached_property
-    def solve_mass(self) -> Inverse:
-        return self.inverse(self.mass)
+    def peak(self, block: np.ndarray) -> float:
+        """The largest real or imaginary part."""
+        return self.comm.allreduce(np.abs(block.view(float)).max(initial=0.0), MPI.MAX)
 
     def norm(self, block: np.ndarray) -> float:
         return float(np.sqrt(max(self.pattern.energy(self.mass, block), 0)))

@@ -20,7 +20,7 @@ from slepc4py import SLEPc
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
-from nls_fem.linalg.ldl import Factoriser, factoriser
+from nls_fem.linalg.ldl import DOUBLE, ROUNDED, Factoriser, Precision, factoriser
 from nls_fem.linalg.pattern import sparse_product
 from nls_fem.runtime.parallel import joined, together, total, unlimited
 
@@ -64,7 +64,7 @@ def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
         if free.sum() > max(DENSE, 6 * expected):
             factorise = factoriser(mass.indptr, mass.indices)
             # In 3D the factor is what a step waits for, and the meshes are coarse enough for this.
-            real = np.float32 if discrete.domain.dim == 3 else np.float64
+            real = ROUNDED if discrete.domain.dim == 3 else DOUBLE
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
                 found.append(
                     _Window(factorise, stiffness, mass, low, high, real).solve(places, expected)
@@ -118,14 +118,14 @@ class _Window:
         m: sparse.csr_array,
         low: float,
         high: float,
-        real: type,
+        precision: Precision,
     ) -> None:
         self.k, self.m, self.low, self.high, self.centre = k, m, low, high, (low + high) / 2
-        self.factor = factorise([[k.data - self.centre * m.data]], real)
-        self._complex, self._entries = np.result_type(real, np.complex64), m.data.astype(real)
+        self.factor = factorise([[k.data - self.centre * m.data]], precision)
+        self._complex, self._mass = precision.of_columns, m.astype(precision.kept)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        column = sparse_product(self.m, x.array_r.astype(self._complex)[:, None], self._entries)
+        column = sparse_product(self._mass, x.array_r.astype(self._complex)[:, None])
         self.factor.solve(column)
         y.array_w[:] = column[:, 0] if np.iscomplexobj(x.array_r) else column[:, 0].real
 
@@ -140,8 +140,8 @@ class _Window:
             known += self._search(operator, start, known, 4 if known else expected, TOLERANCE)[1]
         # Their real and imaginary parts span the same space, in which the pairs are found again.
         span = np.array([v.array_r for v in known])
-        span = np.concatenate([span.real, span.imag]).T
-        span = span @ linalg.eigh(span.T @ span)[1][:, len(known) :]
+        span = np.concatenate([span.real, span.imag] if np.iscomplexobj(span) else [span]).T
+        span = span @ linalg.eigh(span.T @ span)[1][:, -len(known) :]
         values, rotation = linalg.eigh(span.T @ (self.k @ span), span.T @ (self.m @ span))
         inside = (self.low < values) & (values <= self.high)
         operator.destroy()

@@ -26,13 +26,13 @@ def stiffness(u: Expr, v: Expr, length: Expr) -> ufl.Form:
     return inner(grad(u), grad(v)) / length ** (_dim(u) - 2) * dx
 
 
-def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) -> ufl.Form:
-    """C, in whose inverse the weak residual ρ is measured.
+def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) -> list[ufl.Form]:
+    """The two parts of C, in whose inverse the weak residual ρ is measured.
 
     Minimising ∫ w |Z U + σ − V U + B|² + λ³ ∫_Γ w |g − F|² over σ = ΔU and g = ∂_ν U, subject to
     (σ, v) + (∇U, ∇v) − ⟨g, v⟩ = 0 for all v, leaves ρᴴ C⁻¹ ρ.
     """
-    return mass(u, v, length, 1 / w) + wall_mass(u, v, length, 1 / (wall_weight * w))
+    return [mass(u, v, length, 1 / w), wall_mass(u, v, length, 1 / (wall_weight * w))]
 
 
 def wall_mass(u: Expr, v: Expr, length: Expr, weight: Expr) -> ufl.Form:

@@ -14,6 +14,7 @@ from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
+from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.runtime import advice
 from nls_fem.runtime.parallel import total
 
@@ -27,8 +28,15 @@ class WallFlux:
     The interior ones give Δu. This converges faster than the normal derivative of u does.
     """
 
-    def __init__(self, discrete: Discretisation, facets: np.ndarray, local: np.ndarray) -> None:
+    def __init__(
+        self,
+        discrete: Discretisation,
+        facets: np.ndarray,
+        local: np.ndarray,
+        precision: Precision = DOUBLE,
+    ) -> None:
         self.discrete, trace = discrete, discrete.trace
+        self._solve_mass = discrete.inverse(discrete.mass, precision)
         nodes = np.arange(trace.size)
         merge = sparse.csr_array((np.ones(trace.size), (nodes, trace.dof)))
         mass = trace.matrices(discrete.dirichlet)[0]
@@ -40,7 +48,7 @@ class WallFlux:
     def __call__(self, states: np.ndarray) -> np.ndarray:
         discrete = self.discrete
         weak = discrete.pattern.multiply(discrete.stiffness, states)
-        laplacian = discrete.solve_mass(discrete.constrained(-weak))
+        laplacian = self._solve_mass(discrete.constrained(-weak))
         load = total(
             discrete.comm, self._gather @ discrete.pattern.multiply(discrete.mass, laplacian, weak)
         )

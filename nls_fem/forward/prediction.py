@@ -46,9 +46,7 @@ class Predictor:
         steps = math.ceil(np.clip(turning * self.duration / ANGLE, self._steps, 8 * self._steps))
         if steps not in self._steppers:
             step = self.duration / steps
-            self._steppers = {
-                steps: Splitting(self.discrete, step, self.carrier, "nls_fem_check_", None)
-            }
+            self._steppers = {steps: Splitting(self.discrete, step, self.carrier, None)}
         stepper = self._steppers[steps]
         stepper.q_factor, start = q_factor, stepper.prepare(initial, passes=1)
         signal = record(

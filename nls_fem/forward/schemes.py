@@ -3,53 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from petsc4py import PETSc
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.linalg.krylov import Options, configure
-from nls_fem.linalg.mumps import mend
-from nls_fem.runtime.parallel import lasting
+from nls_fem.forward.resolvents import ByKernel, ByPetsc
+from nls_fem.linalg.krylov import Options
 
-PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of 1 − z/2 + z²/12
-
-
-class Resolvent:
-    """u ↦ (M + τ (K − carrier M))⁻¹ M u for a complex τ, through a KSP. Collective."""
-
-    def __init__(
-        self, discrete: Discretisation, tau: complex, carrier: float, prefix: str, options: Options
-    ) -> None:
-        pattern, free = discrete.pattern, discrete.free
-        self._mass = pattern.to_petsc(pattern.restrict(discrete.mass, free, free))
-        matrix = pattern.principal(
-            discrete.mass + tau * (discrete.stiffness - carrier * discrete.mass), free
-        )
-        self._ksp = ksp = PETSc.KSP().create(lasting(discrete.comm))
-        ksp.setOperators(pattern.to_petsc(matrix))
-        ksp.setType("preonly")
-        ksp.pc.setType("cholesky")  # complex symmetric, as this matrix is
-        if discrete.comm.size > 1 or discrete.domain.dim == 3:
-            ksp.pc.setFactorSolverType("mumps")
-            # Nested dissection and a central right-hand side halve a solve's time on two ranks.
-            own = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0}
-        else:
-            own = {}
-            ksp.pc.setFactorOrdering("nd")
-            ksp.pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-        self.unused = set(configure(ksp, prefix, {**own, **(options or {})})) - set(own)
-        if ksp.pc.getFailedReason() and ksp.pc.getFactorSolverType() == "mumps":
-            mend(ksp.pc)
-        self._x, self._b = self._mass.createVecs()
-
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        self._x.array_w[:] = u
-        self._mass.mult(self._x, self._b)
-        self._ksp.solve(self._b, self._x)
-        if self._ksp.reason < 0:
-            raise FloatingPointError(
-                f"A time step's solve failed with KSP reason {self._ksp.reason}."
-            )
-        return self._x.array_r.copy()
+PADE_ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D(x) = 1 − x/2 + x²/12
 
 
 class Splitting:
@@ -58,17 +17,29 @@ class Splitting:
     The linear step is the (2, 2) Padé approximant, which is unitary and of fourth order, taken
     about the carrier. The nonlinear step turns each dof's phase. That keeps |u| at the dofs but
     not quite between them, so the mass is then restored by a factor 1 + O(dt h^(k+1)).
+
+    Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor.
     """
 
     def __init__(
-        self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
+        self,
+        discrete: Discretisation,
+        step: float,
+        carrier: float,
+        petsc: tuple[str, Options] | None,
     ) -> None:
         self.discrete, self.step, self.carrier, self.q_factor = discrete, step, carrier, 1.0
-        self._decay = np.exp(-0.5 * step * discrete.loss)
-        self._solves = [
-            Resolvent(discrete, 1j * step / z, carrier, prefix, options) for z in PADE_ROOTS
-        ]
-        self.unused = self._solves[0].unused
+        self._decay, self._conserving = np.exp(-0.5 * step * discrete.loss), petsc is not None
+        # In partial fractions the two solves are independent.
+        problem = discrete, [1j * step / z for z in PADE_ROOTS], carrier
+        if petsc is None and not discrete.teams.mumps:
+            self._solve: ByKernel | ByPetsc = ByKernel(*problem)
+        else:
+            self._solve = ByPetsc(*problem, *[petsc] if petsc else [])
+
+    @property
+    def unused(self) -> set[str]:
+        return self._solve.unused if isinstance(self._solve, ByPetsc) else set()
 
     def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
         """Remove what turns by more than about 2.5 radians a step, and would alias.
@@ -79,24 +50,24 @@ class Splitting:
         for _ in range(passes):
             rest = u
             for _ in range(3):
-                smooth = rest
-                for solve in self._solves:
-                    smooth = solve(solve(smooth).conj()).conj()
-                rest = rest - smooth
+                rest = rest - self._over_denominator(self._over_denominator(rest).conj()).conj()
             u = u - rest
         return u
 
+    def _over_denominator(self, u: np.ndarray) -> np.ndarray:
+        (z, conjugate), (first, second) = PADE_ROOTS, self._solve(u)
+        return (conjugate * first - z * second) / (conjugate - z)
+
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
         u = self._decay * self._kick(u, t)
-        for z, solve in zip(PADE_ROOTS, self._solves, strict=True):
-            v = solve(u)
-            u = v + z / z.conjugate() * (v - u)
+        first, second = self._solve(u)
+        u = u + 2j * 3**0.5 * (first - second)
         return self._kick(self._decay * u * np.exp(-1j * self.carrier * self.step), t + self.step)
 
     def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
         discrete = self.discrete
         turned = u * np.exp(0.5j * self.step * discrete.rate(u, t, self.q_factor))
-        after = discrete.norm(turned)
+        after = self._conserving and discrete.norm(turned)
         return turned * (discrete.norm(u) / after) if after else turned
 
 
@@ -104,10 +75,10 @@ class SemiImplicitEuler:
     """The paper's scheme: first order, and it damps a frequency μ by exp(−μ² dt t / 2)."""
 
     def __init__(
-        self, discrete: Discretisation, step: float, carrier: float, prefix: str, options: Options
+        self, discrete: Discretisation, step: float, carrier: float, petsc: tuple[str, Options]
     ) -> None:
         self.discrete, self.step, self.carrier = discrete, step, carrier
-        self._solve = Resolvent(discrete, 1j * step, 0.0, prefix, options)
+        self._solve = ByPetsc(discrete, [1j * step], 0.0, petsc)
         self.unused = self._solve.unused
 
     def prepare(self, u: np.ndarray) -> np.ndarray:
@@ -115,7 +86,7 @@ class SemiImplicitEuler:
 
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
         rate = self.discrete.rate(u, t) + 1j * self.discrete.loss
-        return self._solve(u + 1j * self.step * rate * u)
+        return self._solve(u + 1j * self.step * rate * u)[0]
 
 
 type Scheme = Splitting | SemiImplicitEuler

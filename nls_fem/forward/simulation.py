@@ -154,7 +154,7 @@ def simulate(
     _require_room(discrete, steps if times is None else min(steps, 8 * len(times)), len(points))
 
     step = variation.duration / steps
-    stepper = SCHEMES[scheme](discrete, step, carrier, petsc_options_prefix, petsc_options)
+    stepper = SCHEMES[scheme](discrete, step, carrier, (petsc_options_prefix, petsc_options))
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
     states, signal = record(
         *(

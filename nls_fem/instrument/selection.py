@@ -14,7 +14,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.findings import of_sensors
 from nls_fem.instrument.record import Record
-from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space
+from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space, regular
 
 PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the domain
 
@@ -33,7 +33,7 @@ def usable(
     name, found = record.data.name, []
     if record.data.quantity == "flux":
         facets = match_to_wall(domain, record.points, name)[0]
-        kept = domain.facets_in(boundary)[facets]
+        kept = domain.facets_in(boundary)[facets] & regular(domain, record.points)
         if dirichlet.any():
             found = of_sensors("neumann", record.sensors[kept & ~dirichlet[facets]])
             kept &= dirichlet[facets]

@@ -22,6 +22,7 @@ from nls_fem.runtime import advice
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
 BESIDE_SLIT = 2e-3  # in the same unit: more than two meshes of a curved slit differ
 CORNER_SPACINGS = 1.5  # left out beside a re-entrant corner; on the L-shape, a tenth of the error
+SINGULAR, FEW_AT_CORNERS = 0.1, 10  # the reach of such a corner, and the sensors that it may cost
 SMOOTHING = 0.12  # of the sensors' spacing; a wave with four sensors to its period loses 0.1 %
 
 
@@ -177,6 +178,15 @@ def _at_singular_corners(wall: Wall, observed: np.ndarray, spacing: np.ndarray) 
     distance = KDTree(wall.reentrant_corners).query(wall.nodes)[0].min(1)
     near = distance <= CORNER_SPACINGS * spacing + 1e-6 * wall.diameters
     return near & (wall.measures @ (near & observed) < wall.measures @ observed / 4)
+
+
+def regular(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """A mask without the sensors of a dense set whose flux no mesh follows, at re-entrant corners."""
+    corners = domain.wall.reentrant_corners if domain.dim == 2 else []
+    if not len(corners) or len(points) < 4 * FEW_AT_CORNERS:
+        return np.ones(len(points), bool)
+    far = KDTree(corners).query(place_in_space(domain, points, ""))[0] > SINGULAR * domain.length
+    return far | (far.sum() < max(3 * FEW_AT_CORNERS, len(points) / 3))
 
 
 def _spacing(x: np.ndarray, patch: np.ndarray, patches: int, dim: int) -> np.ndarray:

@@ -12,8 +12,8 @@ from nls_fem.likelihood import spectral_prior
 from nls_fem.likelihood.fit import Fit, Fitter
 from nls_fem.likelihood.readings import Guess
 from nls_fem.likelihood.starts import LinearModel
+from nls_fem.trust import verdict
 
-ALLOWANCE = 0.006  # of the readings in the band, for the mesh and the steps
 MOST_OFF = 0.2  # of the sensors may disagree with a fit before the fit itself is in doubt
 STARTS = 4  # of phase retrieval, at a time
 FIRST_WINDOW, GROWTH = 0.15, 1.6  # of a record that is fitted by stages
@@ -24,7 +24,10 @@ DIFFERENT = 0.1  # the distance at which two fields are two answers
 
 def fails(fit: Fit, unresolved: float = 0.0) -> bool:
     """Whether the residual is more than noise, the discretisation and the band's edge leave."""
-    return fit.misfit.exceeds(ALLOWANCE + unresolved) or off_sensors(fit).mean() > MOST_OFF
+    dim, flux = fit.model.flow.modal.discrete.domain.dim, fit.model.record.data.quantity == "flux"
+    # Half the first stage's, since time is not truncated.
+    allowance = verdict.ALLOWANCE[dim if flux else 2] - verdict.ALLOWANCE[2] / 2
+    return fit.misfit.exceeds(allowance + unresolved) or off_sensors(fit).mean() > MOST_OFF
 
 
 def suspect(fit: Fit, unresolved: float) -> bool:

@@ -50,7 +50,7 @@ void contract(int n, int k, const int16_t *a, const float *u, float *out) {
 /* Each complex row u of `block` gives the row (diagonal I + i D) u of `out`, or with `adjoint` the
  * product with that matrix's conjugate transpose. */
 void differentiate(int rows, int modes, const double *root, const double *diagonal, int adjoint,
-                   const double *block, double *out) {
+                   const REAL *block, REAL *out) {
   const double sign = adjoint ? -1 : 1, a = diagonal[0], b = sign * diagonal[1];
   for (int64_t row = 0; row < rows; row++, block += 2 * modes, out += 2 * modes) {
     double odd_re = 0, odd_im = 0, even_re = 0, even_im = 0; /* by their distance from mode m */

@@ -28,7 +28,7 @@ class Compact:
         self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
         self._scales, self._kernel = (
             scales.astype("f4"),
-            native.available() and native.dense_kernels(),
+            native.available() and native.kernels("dense"),
         )
 
     def expand(self, c: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
-/* Block LDL^T factorisation of a real, symmetric, quasi-definite matrix.
+/* Block LDL^T factorisation of a symmetric, quasi-definite matrix, compiled once for each REAL.
+ * That may be complex too, if some multiple of the matrix has a definite real part.
  *
  * Nodes are numbered in elimination order and carry `bs` unknowns each. Supernode s owns the nodes
  * first[s] .. first[s+1]-1 and couples to the later nodes rows[row_start[s] .. row_start[s+1]-1].
@@ -10,10 +11,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-typedef void gemm_t(char *, char *, int *, int *, int *, double *, double *, int *, double *,
-                    int *, double *, double *, int *);
-typedef void getrf_t(int *, int *, double *, int *, int *, int *);
-typedef void getri_t(int *, double *, int *, int *, double *, int *, int *);
+typedef float _Complex cfloat;
+typedef double _Complex cdouble;
+typedef void gemm_t(char *, char *, int *, int *, int *, REAL *, REAL *, int *, REAL *, int *,
+                    REAL *, REAL *, int *);
+typedef void getrf_t(int *, int *, REAL *, int *, int *, int *);
+typedef void getri_t(int *, REAL *, int *, int *, REAL *, int *, int *);
 
 /* Liu's algorithm, with path compression. */
 void elimination_tree(int n, const int *start, const int *column, int *parent, int *ancestor) {
@@ -63,23 +66,22 @@ void amalgamate(int n, const int *parent, const int64_t *below, int widest, int 
   for (int j = n - 1; j >= 0; j--) top[j] = top[top[j]];
 }
 
-/* Row-major c = alpha a b^T, where a is m by k and b is n by k. */
-static void times_transpose(gemm_t *gemm, int m, int n, int k, double alpha, double *a, double *b,
-                            double *c) {
-  double zero = 0;
-  gemm("T", "N", &n, &m, &k, &alpha, b, &k, a, &k, &zero, c, &n);
+/* Row-major c = alpha a b^T + beta c, where a is m by k, b is n by k, and c's rows are `pitch` apart. */
+static void times_transpose(gemm_t *gemm, int m, int n, int k, REAL alpha, REAL *a, REAL *b,
+                            REAL beta, REAL *c, int pitch) {
+  gemm("T", "N", &n, &m, &k, &alpha, b, &k, a, &k, &beta, c, &pitch);
 }
 
 /* Overwrite the panels, which hold the matrix, with the factor. `scratch` has room for two of the
  * largest panel there could be. Returns nonzero for a singular pivot block. */
 int factorise(int supernodes, const int *first, const int64_t *row_start, const int *rows,
-              const int64_t *panel_start, const int *owner, int bs, double *panels, double *scratch,
+              const int64_t *panel_start, const int *owner, int bs, REAL *panels, REAL *scratch,
               int room, int *pivots, gemm_t *gemm, getrf_t *getrf, getri_t *getri) {
-  double *minus_l = scratch, *update = scratch + room;
+  REAL *minus_l = scratch, *update = scratch + room;
   for (int s = 0; s < supernodes; s++) {
     const int *mine = rows + row_start[s];
     int w = bs * (first[s + 1] - first[s]), count = row_start[s + 1] - row_start[s], info;
-    double *pivot = panels + bs * bs * panel_start[s], *under = pivot + w * w;
+    REAL *pivot = panels + bs * bs * panel_start[s], *under = pivot + w * w;
 
     getrf(&w, &w, pivot, &w, pivots, &info);
     if (info) return 1;
@@ -88,32 +90,37 @@ int factorise(int supernodes, const int *first, const int64_t *row_start, const 
       for (int j = 0; j < i; j++)
         pivot[i * w + j] = pivot[j * w + i] = (pivot[i * w + j] + pivot[j * w + i]) / 2;
     if (!count) continue;
-    times_transpose(gemm, bs * count, w, w, -1, under, pivot, minus_l);
+    times_transpose(gemm, bs * count, w, w, -1, under, pivot, 0, minus_l, w);
 
     /* mine[a .. b-1] are columns of supernode t, whose panel takes their Schur complement. */
     for (int a = 0, b = 0; a < count; a = b) {
       int t = owner[mine[a]], nodes = first[t + 1] - first[t], at = 0;
       const int *theirs = rows + row_start[t];
       while (b < count && owner[mine[b]] == t) b++;
-      int columns = bs * (b - a);
-      times_transpose(gemm, bs * (count - a), columns, w, 1, minus_l + bs * a * w,
-                      under + bs * a * w, update);
+      int columns = bs * (b - a), pitch = bs * nodes, runs = 0, run[65];
+      REAL *target = panels + bs * bs * panel_start[t], *l = minus_l + bs * a * w;
+      /* Within a separator the rest of one panel is the whole of the next. */
+      if (b - a == nodes && count - b == row_start[t + 1] - row_start[t]) {
+        times_transpose(gemm, bs * (count - a), columns, w, 1, l, under + bs * a * w, 1, target, pitch);
+        continue;
+      }
+      times_transpose(gemm, bs * (count - a), columns, w, 1, l, under + bs * a * w, 0, update, columns);
+      for (int j = a; j < b; j++) /* of neighbouring columns */
+        if (j == a || mine[j] != mine[j - 1] + 1) run[runs++] = j;
+      run[runs] = b;
       for (int i = a; i < count; i++) {
         if (i >= b)
           while (theirs[at] != mine[i]) at++;
         int64_t row = i < b ? mine[i] - first[t] : nodes + at;
-        for (int k = 0; k < bs; k++) {
-          double *to = panels + bs * bs * panel_start[t] + (bs * row + k) * bs * nodes;
-          const double *from = update + (bs * (i - a) + k) * columns;
-          for (int j = a; j < b; j++, from += bs) {
-            double *entry = to + bs * (mine[j] - first[t]);
-            entry[0] += from[0];
-            if (bs == 2) entry[1] += from[1];
+        for (int k = 0; k < bs; k++)
+          for (int r = 0; r < runs; r++) {
+            REAL *restrict to = target + (bs * row + k) * pitch + bs * (mine[run[r]] - first[t]);
+            const REAL *restrict from = update + (bs * (i - a) + k) * columns + bs * (run[r] - a);
+            for (int j = 0; j < bs * (run[r + 1] - run[r]); j++) to[j] += from[j];
           }
-        }
       }
     }
-    memcpy(under, minus_l, sizeof(double) * bs * count * w);
+    memcpy(under, minus_l, sizeof(REAL) * bs * count * w);
   }
   return 0;
 }

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.errors import InputError
+from nls_fem.linalg.pattern import SCALAR
 from nls_fem.runtime.parallel import Comm, lasting, lasting_ones
 
 type Options = Mapping[str, object] | None
@@ -87,7 +88,7 @@ class BlockSolver:
         prefix: str,
         options: Options,
     ) -> None:
-        self.shape, size = shape, (shape[0] * shape[1], PETSc.DETERMINE)
+        self.shape, size = shape, (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
         shell, comm = _Shell(shape, operator, preconditioner), lasting(comm)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
         matrix.setUp()
@@ -102,12 +103,12 @@ class BlockSolver:
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(shell)
         self.unused = configure(ksp, prefix, options)
-        self._rtol = ksp.rtol
+        self._rtol, self._default = ksp.rtol, ksp.rtol == rtol
 
-    def solve(self, right: np.ndarray, rtol: float | None = None) -> Solution:
-        """`rtol` can only tighten the tolerance that the options set."""
-        self.ksp.rtol = min(self._rtol, rtol or 1)
-        self._right.array_w[:] = right.ravel()
+    def solve(self, right: np.ndarray, rtol: float | None = None, slack: float = 1.0) -> Solution:
+        """`rtol` can only tighten the options' tolerance, and `slack` only loosens the default."""
+        self.ksp.rtol = min(self._rtol * (slack if self._default else 1), rtol or 1)
+        self._right.array_w.view(complex)[:] = right.ravel()
         # Single precision in the preconditioner must not meet the data's units.
         scale = self._right.norm(PETSc.NormType.NORM_INFINITY)
         if not 0 < scale < np.inf:
@@ -116,7 +117,7 @@ class BlockSolver:
         self.ksp.setConvergenceHistory(reset=True)
         self.ksp.solve(self._right, self._left)
         norms = scale * np.asarray(self.ksp.getConvergenceHistory() if self.ksp.its else [1.0])
-        x = scale * self._left.array_r.reshape(self.shape)
+        x = scale * self._left.array_r.view(complex).reshape(self.shape)
         first, last = norms[[0, -1]] if len(norms) else (scale, 0.0)
         return Solution(x, self.ksp.its, first, last, self.ksp.reason < 0)
 
@@ -128,7 +129,10 @@ class _Shell:
     preconditioner: Callable[[np.ndarray, np.ndarray], None]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.operator(x.array_r.reshape(self.shape)).ravel()
+        self._block(y.array_w)[:] = self.operator(self._block(x.array_r))
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.preconditioner(x.array_r.reshape(self.shape), y.array_w.reshape(self.shape))
+        self.preconditioner(self._block(x.array_r), self._block(y.array_w))
+
+    def _block(self, array: np.ndarray) -> np.ndarray:
+        return array.view(complex).reshape(self.shape)

@@ -1,4 +1,4 @@
-"""Real LDLᵀ factors on one rank that share one symbolic analysis. See factor.c for the layout."""
+"""LDLᵀ factors on one rank that share one symbolic analysis. See factor.c for the layout."""
 
 from __future__ import annotations
 
@@ -6,13 +6,17 @@ import ctypes
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pymetis
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nls_fem.linalg import native
+
+type Blocks = list[list[np.ndarray]]
 
 WIDEST_SUPERNODE = 64  # nodes; wider pivot blocks cost more to invert than they save
 
@@ -49,63 +53,104 @@ class Analysis:
         keys = np.repeat(np.arange(len(width)), np.diff(self.row_start)) * self.size + self.rows
         under = width[s] + np.searchsorted(keys, s * self.size + row) - self.row_start[s]
         line = np.where(self.owner[row] == s, row - self.first[s], under)
-        self.entry_line = self.panel_start[s] + line * width[s]
-        self.entry_column, self.entry_width = column - self.first[s], width[s]
+        self._line = self.panel_start[s] + line * width[s]
+        self._column, self._width = column - self.first[s], width[s]
+        self._places: dict[tuple[int, int, int], np.ndarray] = {}
+
+    def places(self, bs: int, i: int, j: int) -> np.ndarray:
+        """Where the kept entries of block (i, j) go, with `bs` unknowns a node."""
+        if (bs, i, j) not in self._places:
+            lines = bs * bs * self._line + i * bs * self._width
+            self._places[bs, i, j] = lines + bs * self._column + j
+        return self._places[bs, i, j]
 
     @property
     def arguments(self) -> tuple[object, ...]:
         return len(self.first) - 1, self.first, self.row_start, self.rows, self.panel_start
 
 
-class Factor:
-    """The factor of [[A]] or of [[A, B], [Bᵀ, D]], whose blocks all have the analysed pattern."""
+class Precision(NamedTuple):
+    """The types in which a factor is computed and kept. Integers have a scale for each row."""
 
-    def __init__(self, analysis: Analysis, blocks: list[list[np.ndarray]], dtype: type) -> None:
+    computed: DTypeLike = np.float64
+    kept: DTypeLike = np.float64
+
+    @property
+    def of_columns(self) -> np.dtype:
+        return np.result_type(self.kept, np.complex64)
+
+
+DOUBLE, ROUNDED = Precision(), Precision(np.float64, np.float32)
+SINGLE, PACKED = Precision(np.float32, np.float32), Precision(np.float32, np.int16)
+
+
+class Factor:
+    """The factor of [[A]] or of [[A, B], [Bᵀ, D]], whose blocks all have the analysed pattern.
+
+    A complex A is symmetric, not Hermitian, and has no other blocks.
+    """
+
+    def __init__(self, analysis: Analysis, blocks: Blocks, precision: Precision = DOUBLE) -> None:
         self.analysis, self.unknowns = analysis, len(blocks)
-        bs = self.unknowns
-        panels = np.zeros(bs * bs * analysis.panel_start[-1])
-        corner = bs * bs * analysis.entry_line + bs * analysis.entry_column
+        bs, dtype = self.unknowns, np.dtype(precision.computed)
+        panels = np.zeros(bs * bs * analysis.panel_start[-1], dtype)
         for i, j in np.ndindex(bs, bs):
-            panels[corner + i * bs * analysis.entry_width + j] = blocks[i][j][analysis.kept]
+            panels[analysis.places(bs, i, j)] = blocks[i][j][analysis.kept]
         room = bs * bs * WIDEST_SUPERNODE * max(analysis.tallest, WIDEST_SUPERNODE)
-        scratch = np.empty(2 * room), room, np.empty(bs * WIDEST_SUPERNODE, np.int32)
+        scratch = np.empty(2 * room, dtype), room, np.empty(bs * WIDEST_SUPERNODE, np.int32)
         matrix = *analysis.arguments, analysis.owner, bs, panels
-        kernels, routines = native.factor_kernels(), native.dense_routines()
+        kernels, routines = native.kernels("factor", dtype), native.dense_routines(dtype)
         if native.call(kernels, "factorise", *matrix, *scratch, *routines):
             raise FloatingPointError("A matrix is singular. Look for flat cells in the mesh.")
-        self.panels: np.ndarray = panels.astype(dtype, copy=False)
+        real, self._scales = np.finfo(precision.of_columns).dtype, None
+        if precision.kept is np.int16:
+            self._kernels = native.kernels("apply", real, np.int16)
+            self.panels = np.empty(len(panels), np.int16)
+            self._scales = np.empty(bs * (analysis.size + len(analysis.rows)), np.float32)
+            packed = self.panels, self._scales
+            native.call(self._kernels, "pack", *analysis.arguments[:3], bs, panels, *packed)
+        else:
+            self._kernels = native.kernels("apply", real)
+            self.panels = panels.astype(precision.kept, copy=False)
         self.nbytes = self.panels.nbytes
 
     def solve(self, block: np.ndarray) -> None:
         """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
-        analysis, real = self.analysis, self.panels.dtype
-        factor = *analysis.arguments, analysis.order, self.unknowns, self.panels
-        columns = block, ctypes.c_int64(block.strides[0] // real.itemsize), 2 * block.shape[1]
-        native.call(native.apply_kernels(real), "solve", *factor, *columns, analysis.work)
+        analysis = self.analysis
+        if np.iscomplexobj(self.panels):
+            for column in block.T:
+                x = column[analysis.order]
+                native.call(self._kernels, "solve_complex", *analysis.arguments, self.panels, x)
+                column[analysis.order] = x
+            return
+        factor = *analysis.arguments, analysis.order, self.unknowns, self.panels, self._scales
+        stride = ctypes.c_int64(block.strides[0] // block.real.itemsize)
+        native.call(
+            self._kernels, "solve", *factor, block, stride, 2 * block.shape[1], analysis.work
+        )
 
 
 class SuperLU:
     """What `Factor` does, several times slower, for a machine that cannot compile it."""
 
     def __init__(
-        self, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]], dtype: type
+        self, start: np.ndarray, column: np.ndarray, blocks: Blocks, precision: Precision = DOUBLE
     ) -> None:
         self._size, shape = len(start) - 1, (len(start) - 1,) * 2
         matrix = sparse.block_array(
             [[sparse.csr_array((b, column, start), shape) for b in row] for row in blocks]
         )
         self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-9, options={"SymmetricMode": True})
-        self.nbytes = 12 * self._factor.nnz
+        self.nbytes, self._dtype = 12 * self._factor.nnz, matrix.dtype
 
     def solve(self, block: np.ndarray) -> None:
         right = np.zeros((self._factor.shape[0], block.shape[1]), complex)
         right[-self._size :] = block
-        block[:] = np.ascontiguousarray(self._factor.solve(right.view(float))[-self._size :]).view(
-            complex
-        )
+        left = self._factor.solve(right.view(self._dtype))[-self._size :]
+        block[:] = np.ascontiguousarray(left).view(complex)
 
 
-type Factoriser = Callable[[list[list[np.ndarray]], type], Factor | SuperLU]
+type Factoriser = Callable[[Blocks, Precision], Factor | SuperLU]
 
 
 def factoriser(start: np.ndarray, column: np.ndarray) -> Factoriser:
@@ -126,7 +171,7 @@ def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
 
 def _group(graph: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An equivalent order with contiguous supernodes, each node's supernode, and their tree."""
-    graph, n, kernels = _permuted(graph, order), len(order), native.factor_kernels()
+    graph, n, kernels = _permuted(graph, order), len(order), native.kernels("factor")
     parent, top = np.empty((2, n), np.int32)
     native.call(kernels, "elimination_tree", n, graph.indptr, graph.indices, parent, top)
     below = _walk_rows(graph, np.arange(n, dtype=np.int32), parent, np.zeros(n, np.int64))
@@ -152,11 +197,11 @@ def _walk_rows(
     rows: np.ndarray | None = None,
 ) -> np.ndarray:
     pattern, mark = (len(group), graph.indptr, graph.indices), np.full(len(parent), -1, np.int32)
-    native.call(native.factor_kernels(), "walk_rows", *pattern, group, parent, mark, cursor, rows)
+    native.call(native.kernels("factor"), "walk_rows", *pattern, group, parent, mark, cursor, rows)
     return cursor
 
 
 def factor_entries(dim: int, dofs: float) -> float:
     """Stored entries for one unknown a node, under nested dissection. Fitted at degrees 3 and 4."""
     dofs = max(dofs, 16)
-    return dofs * {1: 9.0, 2: 3.2 * math.log2(dofs), 3: 13.0 * dofs ** (1 / 3)}[dim]
+    return dofs * {1: 9.0, 2: 3.2 * math.log2(dofs), 3: 9.0 * dofs ** (1 / 3)}[dim]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from nls_fem.linalg.pattern import symmetric_mat
+from nls_fem.linalg.ldl import Blocks, Precision
+from nls_fem.linalg.pattern import SCALAR, symmetric_mat
 from nls_fem.runtime.parallel import Comm
 
 # INFOG(1), from section 8 of MUMPS's guide.
@@ -45,18 +46,9 @@ class MumpsFactor:
     """What `ldl.Factor` does, on a communicator whose ranks each give their own rows."""
 
     def __init__(
-        self, comm: Comm, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]]
+        self, comm: Comm, start: np.ndarray, column: np.ndarray, blocks: Blocks, _: Precision
     ) -> None:
-        bs = self.unknowns = len(blocks)
-        node = np.repeat(np.arange(len(start) - 1), np.diff(start))
-        pairs = list(np.ndindex(bs, bs))
-        rows = np.concatenate([bs * node + i for i, _ in pairs])
-        order = np.argsort(rows, kind="stable")
-        columns = np.concatenate([bs * column + j for _, j in pairs])[order]
-        values = np.concatenate([blocks[i][j] for i, j in pairs])[order]
-        starts = np.searchsorted(rows[order], np.arange(bs * (len(start) - 1) + 1))
-        self._matrix = symmetric_mat(comm, starts, columns, values)
-
+        self.unknowns, self._matrix = len(blocks), symmetric_mat(comm, start, column, blocks)
         self._pc = PETSc.PC().create(comm)
         self._pc.setOperators(self._matrix)
         self._pc.setType("cholesky")
@@ -67,16 +59,18 @@ class MumpsFactor:
         mend(self._pc)
         self._factor = self._pc.getFactorMatrix()
         entries = self._factor.getMumpsInfo(9)  # negative when counted in millions
-        self.nbytes = 16 * (entries if entries >= 0 else -(10**6) * entries)
+        self.nbytes = SCALAR.itemsize * (entries if entries >= 0 else -(10**6) * entries)
 
     def solve(self, block: np.ndarray) -> None:
         bs, comm = self.unknowns, self._matrix.comm
-        shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, block.shape[1]))
+        columns = np.ascontiguousarray(block, complex).view(SCALAR)
+        shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
         right, left = (PETSc.Mat().createDense(shape, comm=comm).setUp() for _ in range(2))
-        right.getDenseArray()[bs - 1 :: bs] = block
+        right.getDenseArray()[bs - 1 :: bs] = columns
         right.assemble()
         left.assemble()
         self._factor.matSolve(right, left)
-        block[:] = left.getDenseArray()[bs - 1 :: bs]
+        columns[:] = left.getDenseArray()[bs - 1 :: bs]
+        block[:] = columns.view(complex)
         right.destroy()
         left.destroy()

@@ -8,6 +8,7 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 import tempfile
 from functools import cache
@@ -15,19 +16,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
 from nls_fem.runtime.cache import cache_folder
 
-_APPLY = Path(__file__).with_name("apply.c")
-_DTYPES = {
-    "int16_t": "i2",
-    "int": "i4",
-    "int64_t": "i8",
-    "float": "f4",
-    "double": "f8",
-    "vec": "u1",
-}
+_C_TYPES = {
+    np.dtype(code): name
+    for code, name in {
+        "i2": "int16_t", "i4": "int", "i8": "int64_t", "u1": "vec",
+        "f4": "float", "f8": "double", "c8": "cfloat", "c16": "cdouble",
+    }.items()
+}  # fmt: skip
 
 
 class Library(NamedTuple):
@@ -42,78 +42,69 @@ def call(library: Library, name: str, *arguments: object) -> int:
         if isinstance(value, np.ndarray):
             # Complex numbers pass as pairs of reals, and only `solve` is told a stride.
             whole = value.flags.c_contiguous or (name == "solve" and value[:1].flags.c_contiguous)
-            if not whole or _DTYPES[kind] != value.real.dtype:
+            if not whole or kind not in (_C_TYPES.get(value.dtype), _C_TYPES.get(value.real.dtype)):
                 raise TypeError(f"{name}: argument {k} must be a contiguous array of {kind}.")
             converted[k] = ctypes.c_void_p(value.ctypes.data)
     return getattr(library.code, name)(*converted)
 
 
-def factor_kernels() -> Library:
-    return load(Path(__file__).with_name("factor.c"))
-
-
-def dense_kernels() -> Library:
-    return load(Path(__file__).with_name("dense.c"))
-
-
-def apply_kernels(dtype: np.dtype) -> Library:
-    return load(_APPLY, "float" if dtype == np.float32 else "double")
+@cache
+def kernels(file: str, real: DTypeLike = float, stored: DTypeLike | None = None) -> Library:
+    """The functions of a C file, for one type of numbers, and perhaps another within factors."""
+    names = (_C_TYPES[np.dtype(kind)] for kind in (real, real if stored is None else stored))
+    return _load(Path(__file__).with_name(f"{file}.c"), *names)
 
 
 @cache
-def dense_routines() -> tuple[ctypes.c_void_p, ...]:
-    """dgemm, dgetrf and dgetri, from the BLAS and LAPACK that SciPy exports."""
+def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
+    """gemm, getrf and getri, from the BLAS and LAPACK that SciPy exports."""
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     name = name_of(("PyCapsule_GetName", ctypes.pythonapi))
     pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))
     exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    capsules = [exported[routine] for routine in ("dgemm", "dgetrf", "dgetri")]
+    letter = "sdcz"["fdFD".index(dtype.char)]
+    capsules = [exported[letter + routine] for routine in ("gemm", "getrf", "getri")]
     return tuple(ctypes.c_void_p(pointer(capsule, name(capsule))) for capsule in capsules)
 
 
 @cache
 def available() -> bool:
     """Whether the kernels are in the cache or can be compiled. If not, SciPy stands in for them."""
+    others = [(file, real, real) for file in ("apply", "dense", "factor") for real in ("f4", "f8")]
+    others += [("factor", "c8", "c8"), ("factor", "c16", "c16"), ("apply", "f4", "i2")]
     try:
-        (
-            factor_kernels(),
-            apply_kernels(np.dtype("f4")),
-            apply_kernels(np.dtype("f8")),
-            dense_kernels(),
-        )
+        kernels("factor")
+        if not shutil.which(_compiler()[0]):
+            for arguments in others:
+                kernels(*arguments)
     except (OSError, subprocess.CalledProcessError):
         return False
     return True
 
 
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
 @cache
-def load(source: Path, real: str = "double") -> Library:
+def _load(source: Path, real: str, stored: str) -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-    flags = [
-        "-O3",
-        *tuning,
-        "-ffp-contract=fast",
-        "-fopenmp-simd",
-        "-shared",
-        "-fPIC",
-        f"-DREAL={real}",
-    ]
+    flags = ["-O3", *tuning, "-ffp-contract=fast", "-fopenmp-simd", "-shared", "-fPIC"]
+    flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
     key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
     library = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}.so"
     if not library.exists():
         # Ranks may compile at the same time; the rename makes that harmless.
         with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            built, compiler = (
-                Path(scratch) / library.name,
-                shlex.split(os.environ.get("CC") or "cc"),
-            )
+            built = Path(scratch) / library.name
             subprocess.run(
-                [*compiler, *flags, source, "-o", built], check=True, capture_output=True
+                [*_compiler(), *flags, source, "-o", built], check=True, capture_output=True
             )
             built.chmod(0o700)
             built.replace(library)
-    text = source.read_text(encoding="utf-8").replace("const ", "").replace("REAL", real)
+    text = source.read_text(encoding="utf-8").replace("const ", "")
+    text = text.replace("REAL", real).replace("STORED", stored)
     heads = re.findall(r"^(?:void|int) (\w+)\((.*?)\)", text, re.MULTILINE | re.DOTALL)
     types = {name: [part.split()[0] for part in parts.split(",")] for name, parts in heads}
     return Library(ctypes.CDLL(str(library)), types)

@@ -16,6 +16,9 @@ from scipy import sparse
 from nls_fem.linalg import native
 from nls_fem.runtime.parallel import Comm, lasting
 
+# On a PETSc with real scalars, a complex array goes in as its real view.
+SCALAR = np.dtype(PETSc.ScalarType)
+
 
 class Pattern:
     """The pattern of a form's cell integrals. Every method is collective."""
@@ -82,44 +85,44 @@ class Pattern:
             return out
         columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
-        kernels = native.apply_kernels(matrix.dtype)
-        native.call(kernels, "multiply", self.size, self.start, self.column, *operands)
+        kernels = native.kernels("apply", matrix.dtype)
+        native.call(kernels, "multiply", self.size, self.size, self.start, self.column, *operands)
         return out
 
     def energy(self, matrix: np.ndarray, block: np.ndarray) -> float:
         """The sum of uᴴ A u over the block's columns u."""
         return self.comm.allreduce(np.vdot(block, self.multiply(matrix, block)).real, MPI.SUM)
 
-    def to_petsc(self, matrix: np.ndarray) -> PETSc.Mat:
-        return symmetric_mat(lasting(self.comm), self.start, self.global_column, matrix)
+    def diagonal(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix[self.row == self.column]
+
+    def to_petsc(self, blocks: list[list[np.ndarray]]) -> PETSc.Mat:
+        return symmetric_mat(lasting(self.comm), self.start, self.global_column, blocks)
 
 
-def sparse_product(pattern: sparse.csr_array, block: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """A square matrix on one rank times a complex block, in the precision of its `entries`."""
+def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:
+    """A real matrix on one rank times a real or complex block of its precision."""
     if not native.available():
-        return (pattern @ block).astype(block.dtype)
-    out, rows = np.empty_like(block), (len(block), pattern.indptr, pattern.indices)
-    native.call(
-        native.apply_kernels(entries.dtype),
-        "multiply",
-        *rows,
-        entries,
-        block,
-        None,
-        2 * block.shape[1],
-        0,
-        out,
-    )
+        return matrix @ block
+    out, columns = np.empty((matrix.shape[0], block.shape[1]), block.dtype), block.shape[1]
+    rows = len(out), len(block), matrix.indptr, matrix.indices, matrix.data
+    operands = block, None, columns * block.itemsize // matrix.data.itemsize, 0, out
+    native.call(native.kernels("apply", matrix.dtype), "multiply", *rows, *operands)
     return out
 
 
 def symmetric_mat(
-    comm: Comm, start: np.ndarray, column: np.ndarray, values: np.ndarray
+    comm: Comm, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]]
 ) -> PETSc.Mat:
-    """A PETSc matrix, equal to its plain transpose, from this rank's rows."""
-    size = (len(start) - 1, PETSc.DETERMINE)
-    order = np.lexsort((column, np.repeat(np.arange(size[0]), np.diff(start))))
-    rows = start.astype(PETSc.IntType), column[order].astype(PETSc.IntType), values[order] + 0j
+    """A PETSc matrix, equal to its plain transpose, from this rank's rows of interleaved blocks."""
+    bs, node = len(blocks), np.repeat(np.arange(len(start) - 1), np.diff(start))
+    pairs, size = list(np.ndindex(bs, bs)), (bs * (len(start) - 1), PETSc.DETERMINE)
+    row = np.concatenate([bs * node + i for i, _ in pairs])
+    column = np.concatenate([bs * column + j for _, j in pairs])
+    order = np.lexsort((column, row))
+    values = np.concatenate([blocks[i][j] for i, j in pairs])[order].astype(SCALAR)
+    start = np.searchsorted(row[order], np.arange(size[0] + 1))
+    rows = start.astype(PETSc.IntType), column[order].astype(PETSc.IntType), values
     mat = PETSc.Mat().createAIJ((size, size), csr=rows, comm=comm)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return mat

@@ -8,16 +8,21 @@ number of ranks with MUMPS on their own communicator.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.linalg.ldl import Factor, Factoriser, SuperLU, factoriser
+from nls_fem.linalg.ldl import DOUBLE, Blocks, Factor, Precision, SuperLU, factoriser
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
 from nls_fem.runtime.parallel import lasting, together, unlimited
+
+type AnyFactor = Factor | SuperLU | MumpsFactor
+
+MOST_FOR_ONE_MATRIX = 4  # teams; each needs a factor, and a dozen columns cost little more than one
+_TAG = 1729
 
 
 class Teams:
@@ -34,40 +39,48 @@ class Teams:
         members = [np.flatnonzero(team_of == team) for team in range(count)]
         takers = np.array([team[ranks * len(team) // world.size] for team in members])
         self._takers, self._givers = takers[:, world.rank], takers[self.index] == world.rank
-        self._start = np.concatenate([[0], np.cumsum(self.collect(np.diff(pattern.start)))])
-        self._column = self.collect(pattern.global_column)
+        self._factorise: Callable[[Blocks, Precision], AnyFactor] | None = None
+        self._busiest = 0
 
-    def collect(self, local: np.ndarray) -> np.ndarray:
-        """This member's share of an array that is distributed like the rows."""
-        world = self.pattern.comm
-        parts = [local if rank in self._takers else local[:0] for rank in range(world.size)]
+    def collect(self, local: np.ndarray, busy: int) -> np.ndarray:
+        """This member's share of an array that is distributed like the rows.
+
+        Only the first `busy` teams get theirs.
+        """
+        world, takers = self.pattern.comm, self._takers[:busy]
+        parts = [local if rank in takers else local[:0] for rank in range(world.size)]
         return np.concatenate(unlimited(world).alltoall(parts))
 
-    @cached_property
-    def _factorise(self) -> Factoriser:
-        return factoriser(self._start, self._column)
-
-    def factor(
-        self, blocks: list[list[np.ndarray]], dtype: type = float
-    ) -> Factor | SuperLU | MumpsFactor:
-        """Factor a matrix made of collected ones. Collective in the team alone."""
-        if self.comm is not None:
-            return MumpsFactor(self.comm, self._start, self._column, blocks)
-        return self._factorise(blocks, dtype)
+    def factoriser(self, busy: int) -> Callable[[Blocks, Precision], AnyFactor] | None:
+        """What factors collected matrices, collectively in the team, if this is a busy one."""
+        if busy > self._busiest:
+            lengths = self.collect(np.diff(self.pattern.start), busy)
+            rows = np.r_[0, lengths.cumsum()], self.collect(self.pattern.global_column, busy)
+            with together(self.pattern.comm):
+                if self._busiest <= self.index < busy:
+                    self._factorise = (
+                        factoriser(*rows)
+                        if self.comm is None
+                        else partial(MumpsFactor, self.comm, *rows)
+                    )
+            self._busiest = busy
+        return self._factorise if self.index < busy else None
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
-        """Let team k overwrite whole columns of the block `parts[k]` through `work`."""
+        """Let team k overwrite whole columns of `parts[k]`, if there is one, through `work`."""
         world, dtype = self.pattern.comm, parts[0].dtype
         if world.size == 1:
             work(parts[0])
             return
-        ends = np.cumsum(self.pattern.sizes * self._givers)
-        columns = np.empty((ends[-1], parts[self.index].shape[1]), dtype)
-        shares = np.split(columns, ends[:-1])
-        near = dict(zip(self._takers.tolist(), parts, strict=True))
-        far = {rank: shares[rank] for rank in np.flatnonzero(self._givers).tolist()}
+        near, far = dict(zip(self._takers.tolist(), parts, strict=False)), {}
+        if busy := self.index < len(parts):
+            ends = np.cumsum(self.pattern.sizes * self._givers)
+            columns = np.empty((ends[-1], parts[self.index].shape[1]), dtype)
+            shares = np.split(columns, ends[:-1])
+            far = {rank: shares[rank] for rank in np.flatnonzero(self._givers).tolist()}
         self._exchange(near, far)
-        work(columns)
+        if busy:
+            work(columns)
         self._exchange(far, near)
 
     def _exchange(self, sent: dict[int, np.ndarray], received: dict[int, np.ndarray]) -> None:
@@ -88,23 +101,22 @@ class Teams:
                 received[rank][:] = part
 
 
-_TAG = 1729
-
-
 class Inverse:
-    """The inverse of one real positive-definite matrix. The teams divide a block's columns."""
+    """The inverse of one real positive-definite matrix. A few teams divide a block's columns."""
 
-    def __init__(self, teams: Teams, matrix: np.ndarray) -> None:
-        self.teams, share = teams, teams.collect(matrix)
+    def __init__(self, teams: Teams, matrix: np.ndarray, precision: Precision = DOUBLE) -> None:
+        self.teams, self._busy = teams, min(teams.count, MOST_FOR_ONE_MATRIX)
+        self._dtype = complex if teams.mumps else precision.of_columns
+        factorise, share = teams.factoriser(self._busy), teams.collect(matrix, self._busy)
         with together(teams.pattern.comm):
-            self.factor = teams.factor([[share]])
+            self.factor = factorise and factorise([[share]], precision)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        """Overwrite a complex block with the solution, and return it."""
-        assert block.flags.c_contiguous
-        self.teams.apply(np.array_split(block, self.teams.count, axis=1), self._solve)
-        return block
+        """The solution for a complex block."""
+        columns = np.array(block, self._dtype, order="C")
+        self.teams.apply(np.array_split(columns, self._busy, axis=1), self._solve)
+        return columns.astype(complex, copy=False)
 
     def _solve(self, columns: np.ndarray) -> None:
-        if columns.shape[1]:
+        if self.factor and columns.shape[1]:
             self.factor.solve(columns)

@@ -18,6 +18,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.resolution import height_for
 from nls_fem.discrete.solving import Estimate, Evidence, Improved
+from nls_fem.linalg.dense import Compact
 from nls_fem.priors.lattice import Lattice
 from nls_fem.runtime.parallel import Progress, largest, total
 from nls_fem.settings.method import named
@@ -28,7 +29,8 @@ RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leav
 # little but lets ripples through; three times as much lowers the peaks.
 SLACK = 0.01
 STEP = 0.1  # the primal one, in the same units
-STEPS = 600  # 2000 give the same error to three digits
+STEPS = 250  # 2000 give the same error to two digits
+RELAXATION = 1.9  # of each step; the method converges for any under 2
 MOST_EIGENFUNCTIONS = 800
 MOST_POINTS = 150_000
 
@@ -40,23 +42,17 @@ class Band:
         self.lattice, self.comm = lattice, lattice.discrete.comm
         modes = eigenmodes(lattice.discrete, height)
         self.values, block = modes.values - lattice.discrete.lowest, modes.vectors
-        self._rows = np.ascontiguousarray(block.T)
+        self._modes = Compact(block)
         # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
-        padded = np.pad(block, ((0, 0), (0, block.shape[1] % 2)))
-        pairs = np.split(padded, padded.shape[1] // 2, axis=1)
-        images = np.hstack([lattice.sample_adjoint(lattice.sample(pair)) for pair in pairs])
-        self.gram = total(self.comm, self._rows @ images[:, : len(self.values)])
+        sampled = lattice.sample(self._modes.full())
+        self.gram = total(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
 
     def analyse(self, field: np.ndarray) -> np.ndarray:
-        integrals = self.lattice.sample_adjoint(field)
-        return total(
-            self.comm, np.transpose([self._rows @ column for column in integrals.T.copy()])
-        )
+        integrals = _complex(self.lattice.sample_adjoint(field))
+        return total(self.comm, _columns(self._modes.contract(integrals)))
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.lattice.sample(
-            np.transpose([column @ self._rows for column in coefficients.T.copy()])
-        )
+        return self.lattice.sample(_columns(self._modes.expand(_complex(coefficients))))
 
 
 def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Improved:
@@ -74,7 +70,11 @@ def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Impro
                 "to be smooth."
             ]
         )
-    std = None if evidence.std is None else np.abs(lattice.sample(_columns(evidence.std))[:, 0])
+    std = (
+        None
+        if evidence.std is None
+        else np.abs(lattice.sample(evidence.std[:, None])[:, 0], dtype=float)
+    )
     return Improved(
         lattice.function(values, "initial"), None if std is None else lattice.function(std, "std")
     )
@@ -98,32 +98,33 @@ def sharpen(
     progress("Finding the band", 0, None, "")
     lattice = Lattice(discrete, int(np.clip(math.ceil(parts), discrete.degree, 10)))
     band = Band(lattice, height)
-    start = lattice.sample(_columns(plain))
+    scale = largest(discrete.comm, np.abs(plain)) or 1.0
+    start = lattice.sample(_columns(plain / scale)).astype(float)
     if not len(band.values):
-        return lattice, _complex(start)
-    scale = largest(discrete.comm, np.abs(plain))
+        return lattice, scale * _complex(start)
     phase = _flattest_phase(lattice, start)
-    u = _columns(_complex(start) / (phase * scale))
+    u = _columns(_complex(start) / phase).astype("f4")
     target = band.analyse(u)
     alpha = max(SLACK, noise) / math.sqrt(height) * (1 + (band.values / height / 0.8) ** 8)
     tau = STEP / math.sqrt(height)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
-    sigma = (1 / (tau * lattice.steepness))[:, None]
-    dual = np.zeros((dim, len(sigma), 2))
+    sigma = np.repeat(1 / (tau * lattice.steepness), 2).reshape(-1, 2).astype("f4")
+    dual = np.zeros((dim, len(sigma), 2), "f4")
     for n in range(STEPS):
         progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
         moved -= band.synthesise(gain @ (band.analyse(moved) - target))
-        dual += sigma * lattice.gradient(2 * moved - u)
-        dual /= np.maximum(np.sqrt(np.einsum("aqc,aqc->qc", dual, dual)), 1)
-        u = moved
+        turned = dual + sigma * lattice.gradient(2 * moved - u)
+        turned /= np.maximum(np.sqrt((turned**2).sum(0)), 1)
+        dual += RELAXATION * (turned - dual)
+        u += RELAXATION * (moved - u)
     progress("Sharpening edges", STEPS, STEPS, "")
-    return lattice, _complex(u) * (phase * scale)
+    return lattice, _complex(u).astype(complex) * (phase * scale)
 
 
 def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
     """The phase whose removal leaves the least variation. It turns with the field's own."""
-    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(field))
+    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(field)).astype(complex)
 
     def variation(angle: float) -> float:
         parts = _columns(slope * np.exp(-1j * angle))
@@ -139,8 +140,9 @@ def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
-    return np.stack([values.real, values.imag], axis=-1)
+    values = np.ascontiguousarray(values + 0j)
+    return values[..., None].view(values.real.dtype)
 
 
 def _complex(columns: np.ndarray) -> np.ndarray:
-    return columns[..., 0] + 1j * columns[..., 1]
+    return np.ascontiguousarray(columns).view(np.result_type(columns, 1j))[..., 0]

@@ -12,13 +12,14 @@ from scipy import sparse
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry import reference
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
+from nls_fem.linalg.pattern import sparse_product
 from nls_fem.runtime.parallel import joined, total
 
 
 class Lattice:
     """Each cell cut in `parts` along every edge, on the rank that owns it. Collective.
 
-    Arrays of values have a row for each owned point and two real columns.
+    Arrays of values have a row for each owned point and two real columns, in single precision.
     """
 
     def __init__(self, discrete: Discretisation, parts: int) -> None:
@@ -26,8 +27,10 @@ class Lattice:
         self.points = Equispaced(discrete.space, parts)
         kind = discrete.domain.mesh.basix_cell()
         self.size, self.x = self.points.size, self.points.x
-        self._buffer = la.vector(self.points.index_map, 2, dtype=np.float64)
-        self._coarse = la.vector(discrete.space.dofmap.index_map, 2, dtype=np.float64)
+        self._buffer = la.vector(self.points.index_map, 2, dtype=np.float32)
+        self._coarse = la.vector(discrete.space.dofmap.index_map, 2, dtype=np.float32)
+        self._sampling = _single(self.points.sampling)
+        self._sampling_adjoint = _single(self.points.sampling.T)
         self._all = self._buffer.array.reshape(-1, 2)
         children = reference.matching(reference.subdivision(kind, parts), self.points.reference)
         self.cells = self.points.cells[:, children].reshape(-1, children.shape[1])
@@ -48,10 +51,9 @@ class Lattice:
         owners = np.repeat(self.cells, slopes.shape[1], axis=0)
         entries = gradients.swapaxes(0, 1).ravel(), np.tile(owners, (dim, 1)).ravel()
         start = np.arange(dim * len(owners) + 1) * len(corners)
-        self._gradient = sparse.csr_array((*entries, start), shape=(len(start) - 1, len(self._all)))
-        self._divergence = (
-            self._gradient.T @ sparse.diags_array(np.tile(self.weights, dim))
-        ).tocsr()
+        gradient = sparse.csr_array((*entries, start), shape=(len(start) - 1, len(self._all)))
+        self._gradient = _single(gradient)
+        self._divergence = _single(gradient.T @ sparse.diags_array(np.tile(self.weights, dim)))
         shares = np.repeat(self.weights / len(corners), len(corners))
         self._all[:] = np.bincount(owners.ravel(), shares, len(self._all))[:, None]
         self._buffer.scatter_reverse(la.InsertMode.add)
@@ -61,28 +63,35 @@ class Lattice:
         """[axis, quadrature point, column]."""
         self._all[: self.size] = values
         self._buffer.scatter_forward()
-        return (self._gradient @ self._all).reshape(self.discrete.domain.dim, -1, 2)
+        return sparse_product(self._gradient, self._all).reshape(self.discrete.domain.dim, -1, 2)
 
     def gradient_adjoint(self, vectors: np.ndarray) -> np.ndarray:
-        self._all[:] = self._divergence @ vectors.reshape(-1, 2)
+        self._all[:] = sparse_product(self._divergence, vectors.reshape(-1, 2))
         self._buffer.scatter_reverse(la.InsertMode.add)
         return self._all[: self.size] / self.mass
 
     def sample(self, coarse: np.ndarray) -> np.ndarray:
-        """A field of the solver's space at the lattice's points."""
-        self._coarse.array[: coarse.size] = coarse.ravel()
-        self._coarse.scatter_forward()
-        return self.points.sampling @ self._coarse.array.reshape(-1, 2)
+        """Real columns of the solver's space, at the lattice's points."""
+        own = np.asarray(coarse, np.float32)
+        whole = self._coarse
+        if own.shape[1] != 2:
+            whole = la.vector(whole.index_map, max(own.shape[1], 1), dtype=np.float32)
+        whole.array[: own.size] = own.ravel()
+        whole.scatter_forward()
+        return sparse_product(self._sampling, whole.array.reshape(-1, whole.block_size))[
+            :, : own.shape[1]
+        ]
 
     def sample_adjoint(self, values: np.ndarray) -> np.ndarray:
         """Integrals of a lattice field against the solver's basis functions."""
-        self._coarse.array[:] = (self.points.sampling.T @ (self.mass * values)).ravel()
+        self._coarse.array[:] = sparse_product(self._sampling_adjoint, self.mass * values).ravel()
         self._coarse.scatter_reverse(la.InsertMode.add)
         return self._coarse.array.reshape(-1, 2)[: self.discrete.size].copy()
 
     def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
         """The relative L² distance of complex values from a complex field of the solver's space."""
-        sampled = self.sample(np.c_[coarse.real, coarse.imag]) @ [1, 1j]
+        scale = self.discrete.peak(np.ascontiguousarray(coarse)) or 1.0
+        sampled = self.sample(np.c_[coarse.real, coarse.imag] / scale) @ [scale, 1j * scale]
         gap, size = total(
             self.discrete.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
         )
@@ -97,3 +106,9 @@ class Lattice:
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """A vector of values as a function on a mesh of the lattice's own cells."""
         return nodal_function(self._own_space, joined(self.discrete.comm, values), name)
+
+
+def _single(matrix: sparse.sparray) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix)
+    arrays = rows.data.astype("f4"), rows.indices.astype("i4"), rows.indptr.astype("i4")
+    return sparse.csr_array(arrays, shape=rows.shape)

@@ -150,7 +150,10 @@ class Stages:
             )
             if not reason:
                 return _noted(first, False, "the first stage needs no help with these data")
-            if objection := strategy.objection(task, shot, first.estimate):
+            objection = strategy.objection(task, shot, first.estimate)
+            if objection := objection or strategy.futile(
+                task, shot, first.estimate, first.evidence
+            ):
                 return _noted(first, False, objection)
             sound = (
                 first.estimate.status == "converged"

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from nls_fem.carleman.planning import WHOLE_WALL, close
-from nls_fem.carleman.stage import ALLOWANCE
 from nls_fem.discrete.solving import Estimate, Evidence, Shot, Task
 from nls_fem.errors import InputError
 from nls_fem.instrument.faults import SERIES
@@ -71,7 +70,7 @@ def need_after(task: Task, estimate: Estimate, evidence: Evidence) -> str | None
         return None
     reasons = {
         "the first stage's field does not fit the data": misfit.exceeds(
-            ALLOWANCE + figures["unresolved"]
+            verdict.ALLOWANCE[task.geometry.coarse.dim] + figures["unresolved"]
         ),
         "the noise is not white": misfit.colour is not None
         and figures["unresolved"] < WORTH_REFINING,
@@ -101,6 +100,18 @@ def objection(task: Task, shot: Shot, first: Estimate | None = None) -> str | No
     return None
 
 
+def futile(task: Task, shot: Shot, first: Estimate, evidence: Evidence) -> str | None:
+    """Why the second stage could gain nothing on a first stage that fits. Collective."""
+    method, misfit, figures = task.method, evidence.misfit, evidence.figures
+    if method.refine is True or method.unknown or misfit is None or first.status != "converged":
+        return None
+    if misfit.exceeds(verdict.ALLOWANCE[task.geometry.coarse.dim] + figures["unresolved"]):
+        return None
+    if band.beyond(shot, band.ceiling(task, shot)) > figures["expected_error"] / 2:
+        return "the error comes from the band, which time, memory or the given settings limit"
+    return None
+
+
 def _may_be_bound(shot: Shot, first: Estimate) -> bool:
     """Whether the field is strong enough to sink as far below the potential as the data lie."""
     rate = first.discrete.fastest_rate(first.initial, shot.record.duration)
@@ -127,7 +138,7 @@ def is_better(first: Evidence, second: Evidence) -> bool:
     if (
         first.misfit
         and second.misfit
-        and second.misfit.excess > max(first.misfit.excess / 3, 2 * ALLOWANCE)
+        and second.misfit.excess > max(first.misfit.excess / 3, 2 * verdict.ALLOWANCE[2])
     ):
         return False  # under a wrong model, a closer fit is no truer field
     if one is None or two is None or not np.array_equal(one.record.samples, two.record.samples):
@@ -141,7 +152,11 @@ def is_better(first: Evidence, second: Evidence) -> bool:
 
 def informed(first: Evidence, second: Evidence) -> Evidence:
     """The evidence for the first stage's field, with what the second stage found to be wrong."""
-    if not second.warnings:
+    fits = first.misfit and not first.misfit.exceeds(
+        verdict.ALLOWANCE[2] + first.figures["unresolved"]
+    )
+    worse = first.misfit and second.misfit and second.misfit.excess > 2 * first.misfit.excess
+    if not second.warnings or (fits and worse):
         return first
     error = max(evidence.figures["expected_error"] for evidence in (first, second))
     return replace(

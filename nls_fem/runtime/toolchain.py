@@ -9,9 +9,8 @@ from nls_fem.errors import ToolchainError
 
 OLDEST_DOLFINX = (0, 11)
 _ADVICE = (
-    'Install nls-fem with its extra, as in `pip install ".[solver]"`, or use a complex DOLFINx '
-    "0.11: in the official image, `source dolfinx-complex-mode`; from conda-forge, "
-    '`conda install fenics-dolfinx "petsc=*=complex*"`.'
+    'Install nls-fem with its extra, as in `pip install ".[solver]"`, or use DOLFINx 0.11 from '
+    "its official image or from conda-forge."
 )
 
 
@@ -29,15 +28,15 @@ def libraries() -> tuple[dict[str, str], str | None]:
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
         return found, f"DOLFINx with PETSc and MPI cannot be loaded ({error}). {_ADVICE}"
-    is_complex = isinstance(PETSc.ScalarType(0), complex)
+    scalar = PETSc.ScalarType.__name__
     mumps = PETSc.Sys.hasExternalPackage("mumps")
     release = ".".join(map(str, PETSc.Sys.getVersion()))
-    kind = "complex" if is_complex else "real or single-precision"
+    kind = {"complex128": "complex", "float64": "real"}.get(scalar, scalar)
     found["PETSc"] = f"{release}, {kind}, {'with' if mumps else 'without'} MUMPS"
 
     launched = launch()[1]
     faults = {
-        f"This DOLFINx lacks double-precision complex scalars. {_ADVICE}": not is_complex,
+        f"This PETSc lacks double precision. {_ADVICE}": kind not in ("complex", "real"),
         f"DOLFINx {dolfinx.__version__} is too old. {_ADVICE}": (
             tuple(map(int, dolfinx.__version__.split(".")[:2])) < OLDEST_DOLFINX
         ),

@@ -15,6 +15,9 @@ from nls_fem.settings.method import named
 DOUBTFUL = (
     0.025  # the expected error from which a result is warned of; the true one may be twice it
 )
+# Of the readings in the band, by dimension: what the mesh, the band's edge and a check's own steps
+# leave unexplained. The flux at a point of a tetrahedron's face is much the roughest.
+ALLOWANCE = {1: 0.012, 2: 0.012, 3: 0.03}
 UNRESOLVED = 0.02  # share of the field outside the band that is worth a sentence
 MODEL_ERROR = 2.5  # the field's error over the excess misfit, typical of a wrong q or potential
 MESH_REACH = 1.3  # times the frequency that a mesh is made for, it still carries to a per cent

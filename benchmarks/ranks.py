@@ -1,0 +1,140 @@
+"""Many ranks on few cores cannot be timed, but counted: the busiest rank's work, bytes and memory.
+
+Work is the processor time of a rank's own thread outside MPI, sampled by `perf`, for one whole
+reconstruction after the imports. Bytes are those that the solver's exchanges send.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import nls_fem
+from benchmarks import output
+from benchmarks.problems import SMOOTH
+from benchmarks.scaling import FLAT, footprint
+from nls_fem.linalg.pattern import Pattern
+from nls_fem.linalg.teams import Teams
+
+RANKS, SETTINGS, SAMPLES_A_SECOND = (1, 2, 4, 8, 16, 32), FLAT | {"size": 0.06}, 250
+WAITING = re.compile(r"libmpi|libuc[pstm]|libfabric|kernel|vdso|libc\.so|libpthread|yield")
+# A rank that waits must give its core away, and MPICH polls. This yields in the poll's clock.
+SHIM = """#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <sched.h>
+unsigned ucp_worker_progress(void *worker) {
+  static unsigned (*next)(void *);
+  if (!next) next = dlsym(dlopen(LIBRARY, RTLD_LAZY), "ucp_worker_progress");
+  unsigned events = next(worker);
+  if (!events) sched_yield();
+  return events;
+}
+"""
+
+
+def _count_bytes() -> Counter:
+    sent, exchange, halo, collect = Counter(), Teams._exchange, Pattern.halo, Teams.collect
+
+    def counted_exchange(teams, leaving, arriving):
+        sent["bytes"] += sum(p.nbytes for r, p in leaving.items() if r != MPI.COMM_WORLD.rank)
+        exchange(teams, leaving, arriving)
+
+    def counted_halo(pattern, block):
+        sent["bytes"] += len(pattern._shared) * block[:1].nbytes
+        return halo(pattern, block)
+
+    def counted_collect(teams, local, busy):
+        sent["bytes"] += local.nbytes * (busy - (teams.index < busy))
+        return collect(teams, local, busy)
+
+    Teams._exchange, Pattern.halo, Teams.collect = counted_exchange, counted_halo, counted_collect
+    return sent
+
+
+def _rank() -> None:
+    data, sent, comm = SMOOTH.data(), _count_bytes(), MPI.COMM_WORLD
+    solve = nls_fem.reconstruct
+    comm.Barrier()
+    began = time.monotonic()
+    result = solve(SMOOTH.geometry, SMOOTH.equation, data, nls_fem.Method(**SETTINGS))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    every = comm.gather([os.getpid(), sent["bytes"], peak])
+    if comm.rank == 0:
+        dofs = result.initial.function_space.dofmap.index_map.size_global
+        print(json.dumps([every, began, time.monotonic(), dofs]))
+
+
+def _row(ranks: int, folder: Path) -> list[object]:
+    maps = Path("/proc/self/maps").read_text()
+    environment, samples = dict(os.environ), folder / "samples"
+    if library := re.search(r"/\S*libucp\S*", maps):
+        compile_shim = ["cc", "-shared", "-fPIC", f'-DLIBRARY="{library[0]}"', "-xc", "-", "-o"]
+        subprocess.run([*compile_shim, folder / "yield.so"], input=SHIM.encode(), check=True)
+        environment["LD_PRELOAD"] = str(folder / "yield.so")
+    sample = [
+        "perf",
+        "record",
+        "-q",
+        "-e",
+        "cpu-clock",
+        "-k",
+        "mono",
+        "-F",
+        str(SAMPLES_A_SECOND),
+        "-o",
+        samples,
+    ]
+    launch = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
+    printed = subprocess.check_output(
+        [*sample, *launch, "-m", __name__], env=environment, timeout=900
+    )
+    every, began, ended, dofs = json.loads(printed.splitlines()[-1])
+    script = [
+        "perf",
+        "script",
+        "-i",
+        samples,
+        "-F",
+        "tid,time,ip,dso",
+        "--time",
+        f"{began},{ended}",
+    ]
+    lines = subprocess.check_output(script, text=True).splitlines()
+    work = Counter(int(line.split()[0]) for line in lines if not WAITING.search(line))
+    pids, sent, peak = np.transpose(every)
+    seconds = max(work[int(pid)] for pid in pids) / SAMPLES_A_SECOND
+    return [ranks, dofs, seconds, sent.max() / 1e6, peak.max()]
+
+
+def main(counts: tuple[int, ...] = RANKS) -> None:
+    SMOOTH.solve(**FLAT, size=0.5)  # fills the caches
+    header = ["Ranks", "Dofs", "Seconds of work", "MB sent", "Peak GB"]
+    with tempfile.TemporaryDirectory() as folder:
+        rows = output.table("ranks", header, (_row(n, Path(folder)) for n in counts))
+    ranks, dofs, seconds = np.transpose(rows)[:3].astype(float)
+    # Up to about half the slices, the work is a repeated part and a divided one.
+    divided, repeated = np.polyfit(1 / ranks[:4], seconds[:4], 1)
+    large = footprint(SMOOTH, FLAT, 1e6, 64).bytes_per_rank(None) / 1e9
+    growth = 1e6 / dofs[0] * np.log(1e6) / np.log(dofs[0])
+    figures = {
+        "share of the work that every rank repeats": repeated / (repeated + divided),
+        "predicted seconds for 10⁶ dofs on 64 ranks, without the network": seconds[-1] * growth,
+        "predicted GB a rank": large,
+    }
+    output.table("prediction", ["Figure", "Value"], figures.items())
+
+
+if __name__ == "__main__":
+    _rank()

@@ -1,0 +1,33 @@
+"""Run the demos, and draw each result for docs/gallery.md. It takes some minutes."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+import nls_fem
+
+ROOT = Path(__file__).resolve().parents[1]
+DEMOS = (
+    *("hole.toml", "dozen_sensors.py", "waveguide.toml"),
+    *("stirred_condensate.py", "gmsh_geometry.py", "solid.py"),
+)
+
+
+def draw(demo: Path, folder: Path) -> None:
+    case = ["-m", "nls_fem", "run", demo, "-o", "results", "--no-plots"]
+    subprocess.run(
+        [sys.executable, *(case if demo.suffix == ".toml" else [demo])], cwd=folder, check=True
+    )
+    report = nls_fem.plot(next(folder.glob("*results")))[0]
+    with Image.open(report) as picture:
+        picture.thumbnail((1200, 1200))
+        picture.convert("RGB").quantize(256).save(ROOT / "docs/images" / f"{demo.stem}.png")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or DEMOS:
+        with tempfile.TemporaryDirectory() as scratch:
+            draw(ROOT / "demos" / name, Path(scratch))
