@@ -39,7 +39,7 @@ if MPI.COMM_WORLD.rank == 0:
 data = nls_fem.read_measurements("logged.csv", sensors="where.csv")
 result = nls_fem.reconstruct(stadium, equation, data, nls_fem.Method(unknown=["gains"]))
 
-nls_fem.save_result(result, "dozen-results", overwrite=True)
+nls_fem.save_result(result, "dozen-results", truth=initial, overwrite=True)
 error = nls_fem.relative_error(result.initial, initial, up_to_phase=True)
 if MPI.COMM_WORLD.rank == 0:
     print(f"Relative error {error:.4f}", f"Expected {result.trust['expected_error']:.4f}", sep="\n")

@@ -19,9 +19,8 @@ def initial(x):
     return 2 * np.clip(1 - (x**2).sum(0), 0, None) ** 3 * np.exp(1.5j * x[0])
 
 
-shot = nls_fem.simulate(ball, equation, initial, 0.2, size=0.35, degree=3, time_step=2e-3)
-method = nls_fem.Method(size=0.5, degree=4)
-result = nls_fem.reconstruct(ball, equation, shot.measurements.with_noise(0.1), method)
+shot = nls_fem.simulate(ball, equation, initial, 0.2, size=0.35, time_step=2e-3)
+result = nls_fem.reconstruct(ball, equation, shot.measurements.with_noise(0.1))
 
 nls_fem.save_result(result, "ball-results", truth=initial, frames=11, overwrite=True)
 error = nls_fem.relative_error(result.initial, initial)

@@ -45,7 +45,7 @@ result = nls_fem.reconstruct(box, equation, frames, nls_fem.Method(start_time=0)
 
 turn = np.linspace(0, 2 * np.pi, 60)
 ring = result.sample(2.5e-6 * np.c_[np.cos(turn), np.sin(turn)])
-nls_fem.save_result(result, "stirred-results", overwrite=True)
+nls_fem.save_result(result, "stirred-results", truth=vortex, overwrite=True)
 error = nls_fem.relative_error(result.initial, vortex, up_to_phase=True)
 if MPI.COMM_WORLD.rank == 0:
     print(f"Winding number {np.angle(ring[1:] / ring[:-1]).sum() / (2 * np.pi):.0f}")

@@ -24,7 +24,7 @@ def draw(demo: Path, folder: Path) -> None:
     report = nls_fem.plot(next(folder.glob("*results")))[0]
     with Image.open(report) as picture:
         picture.thumbnail((1200, 1200))
-        picture.convert("RGB").quantize(256).save(ROOT / "docs/images" / f"{demo.stem}.png")
+        picture.convert("RGB").save(ROOT / "docs/images" / f"{demo.stem}.webp", quality=88)
 
 
 if __name__ == "__main__":

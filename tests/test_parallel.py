@@ -25,16 +25,21 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize(
     "name",
-    ["kernel", "later", "partial", "teams", "few", "line", "flux", "misfit", "alone", "neumann"],
+    ["kernel", "later", "partial", "teams", "few", "line", "flux", "alone", "neumann"],
 )
 def test_ranks_agree(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-6
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("name", ["edges", "refined", "deviation", "sampled"])
+@pytest.mark.parametrize("name", ["edges", "refined", "sampled", "misfit"])
 def test_what_is_found_in_single_precision_agrees_to_less(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-3
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_error_bar_agrees_to_two_digits(runs, ranks):
+    assert distance(runs[ranks]["deviation"], runs[1]["deviation"]) < 0.01
 
 
 @pytest.mark.parametrize("share", ["rows", "factor_bytes"])

@@ -35,6 +35,7 @@ from nls_fem.settings.values import Choice
 LOST = 0.006  # of the field may lie above the band; about half of that shows in the error
 QUICK = 6e5  # dofs × modes that take seconds
 PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
+SHORTEST_WAY = 0.5  # if the fastest waves travel less, most of a field never reaches the wall
 LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
 AMPLE_DURATION = 0.5
 WHOLE_WALL = 0.95  # an observed share that counts as all
@@ -114,11 +115,14 @@ class Plan:
     def _choose_band(self) -> tuple[Layout, str]:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
-        reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5), 30.0)
+        reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5))
+        reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
         heights = reach * 0.95 ** np.arange(200)
         layouts = [self._layout(wanted)]
-        if not self._budget.fits(layouts[0]) or layouts[0].work > QUICK:
+        hopeless = 2 * math.sqrt(reach) * self.record.duration < SHORTEST_WAY
+        efforts = (QUICK / 20,) * 2 if hopeless else (QUICK, PATIENT)
+        if not self._budget.fits(layouts[0]) or layouts[0].work > efforts[0]:
             layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
         fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
         least = min(x.work for x in fitting)
@@ -126,7 +130,7 @@ class Plan:
             next(x for x in fitting if x.work <= max(work, 3 * least))
             if self.method.cutoff is None or self.method.size is None
             else fitting[0]
-            for work in (QUICK, PATIENT)
+            for work in efforts
         )
         worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), LOST)
         layout = patient if worth else quick

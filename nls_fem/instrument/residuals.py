@@ -74,10 +74,9 @@ class FitTest:
             image = _squares(self.basis @ mirrored) / count
             noise = (whole - inside - image * count) / (data.size - 2 * count)
             if image > noise * (COLOURED + 3 * chance):
-                colour = (
-                    self.frequency,
-                    np.mean(np.abs(self._waves @ mirrored) ** 2, axis=1) / filled,
-                )
+                levels = np.mean(np.abs(self._waves @ mirrored) ** 2, axis=1) / filled
+                colour = self.frequency, self._about_zero(levels)
+                image *= colour[1].mean() / levels.mean()
             # Outside the two bands there may be signal that the fit does not resolve.
             if colour or not 0 < noise < image * (1 + 3 * chance):
                 noise, chance = image, chance * np.sqrt(2)
@@ -97,6 +96,13 @@ class FitTest:
             float(noise + max(excess - 2 * spread, 0) / left) / filled,
             colour,
         )
+
+    def _about_zero(self, levels: np.ndarray) -> np.ndarray:
+        """The noise in a band that starts below zero, whose image then lies farther out than it."""
+        low, step = self.frequency[0], np.diff(self.frequency[:2]).sum()
+        if low > 0 or not step:
+            return levels
+        return np.interp(np.abs(self.frequency), self.frequency - 2 * low + step, levels)
 
     def _by_neighbours(
         self, residual: np.ndarray, whole: float, power: float, filled: float, fitted: float

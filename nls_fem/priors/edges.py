@@ -4,7 +4,8 @@ The data fix the field's eigen-coefficients c inside the band. On a finer lattic
 
     TV(Re u) + TV(Im u) + ‖Φᵀ u − c‖² / (2 α)
 
-in the phase in which the variation is least, by the primal-dual method of Chambolle and Pock.
+by the primal-dual method of Chambolle and Pock. The parts are taken in the phase in which the
+variation is least: a constant one, a tilted one, or the field's own if that is far from both.
 """
 
 from __future__ import annotations
@@ -31,6 +32,9 @@ SLACK = 0.01
 STEP = 0.1  # the primal one, in the same units
 STEPS = 250  # 2000 give the same error to two digits
 RELAXATION = 1.9  # of each step; the method converges for any under 2
+# The variation must fall to these shares for a tilt to be removed, and for all of the phase. Pieces
+# of constant phase reach 0.6 by the second, and are better left as they are.
+TILTED, CURVED = 0.9, 0.45
 MOST_EIGENFUNCTIONS = 800
 MOST_POINTS = 150_000
 
@@ -102,9 +106,13 @@ def sharpen(
     start = lattice.sample(_columns(plain / scale)).astype(float)
     if not len(band.values):
         return lattice, scale * _complex(start)
-    phase = _flattest_phase(lattice, start)
+    phase = _frame(lattice, _complex(start)).astype("c8")
     u = _columns(_complex(start) / phase).astype("f4")
-    target = band.analyse(u)
+
+    def analyse(field: np.ndarray) -> np.ndarray:
+        return band.analyse(_columns(_complex(field) * phase))
+
+    target = analyse(u)
     alpha = max(SLACK, noise) / math.sqrt(height) * (1 + (band.values / height / 0.8) ** 8)
     tau = STEP / math.sqrt(height)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
@@ -113,7 +121,9 @@ def sharpen(
     for n in range(STEPS):
         progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
-        moved -= band.synthesise(gain @ (band.analyse(moved) - target))
+        moved -= _columns(
+            _complex(band.synthesise(gain @ (analyse(moved) - target))) * phase.conj()
+        )
         turned = dual + sigma * lattice.gradient(2 * moved - u)
         turned /= np.maximum(np.sqrt((turned**2).sum(0)), 1)
         dual += RELAXATION * (turned - dual)
@@ -122,9 +132,21 @@ def sharpen(
     return lattice, _complex(u).astype(complex) * (phase * scale)
 
 
-def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
-    """The phase whose removal leaves the least variation. It turns with the field's own."""
-    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(field)).astype(complex)
+def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
+    """The phase to remove at each point. It turns with the field's own."""
+    comm, x = lattice.discrete.comm, lattice.x[: lattice.size]
+    turn, least = _flattest(lattice, field)
+    tilt = np.exp(1j * (x @ lattice.wave_vector(field)))
+    angle, variation = _flattest(lattice, field / tilt)
+    frame = tilt * angle if variation < TILTED * least else np.full(len(x), turn)
+    modulus = np.linalg.norm(lattice.gradient(_columns(np.abs(field)))[..., 0], axis=0)
+    curved = total(comm, lattice.weights @ modulus) < CURVED * min(least, variation)
+    return np.exp(1j * np.angle(field)) if curved else frame
+
+
+def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
+    """The constant phase whose removal leaves the least variation, and that variation."""
+    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(_columns(field))).astype(complex)
 
     def variation(angle: float) -> float:
         parts = _columns(slope * np.exp(-1j * angle))
@@ -134,9 +156,9 @@ def _flattest_phase(lattice: Lattice, field: np.ndarray) -> complex:
     step = np.pi / 32
     best = min(origin + step * np.arange(-8, 8), key=variation)
     found = optimize.minimize_scalar(
-        lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-7}
+        lambda turn: variation(best + turn), bounds=(-step, step), options={"xatol": 1e-5}
     )
-    return complex(np.exp(1j * (best + found.x)))
+    return complex(np.exp(1j * (best + found.x))), found.fun
 
 
 def _columns(values: np.ndarray) -> np.ndarray:

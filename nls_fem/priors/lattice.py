@@ -88,6 +88,15 @@ class Lattice:
         self._coarse.scatter_reverse(la.InsertMode.add)
         return self._coarse.array.reshape(-1, 2)[: self.discrete.size].copy()
 
+    def wave_vector(self, values: np.ndarray) -> np.ndarray:
+        """The mean gradient of a complex field's phase, by least squares along the cells' edges."""
+        self._all[: self.size] = np.c_[values.real, values.imag]
+        self._buffer.scatter_forward()
+        u, x = (self._all @ [1, 1j])[self.cells], self.x[self.cells]
+        steps, turns = (x[:, 1:] - x[:, :1]).reshape(-1, 3), (u[:, 1:] * u[:, :1].conj()).ravel()
+        sums = total(self.discrete.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)])
+        return np.linalg.lstsq(sums[:, :3], sums[:, 3], rcond=1e-9)[0]
+
     def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
         """The relative L² distance of complex values from a complex field of the solver's space."""
         scale = self.discrete.peak(np.ascontiguousarray(coarse)) or 1.0

@@ -95,6 +95,8 @@ def objection(task: Task, shot: Shot, first: Estimate | None = None) -> str | No
         return "the Picard iteration is to end as it was set to"
     if first is not None and shot.spectrum.conjugate and not _may_be_bound(shot, first):
         return "the data seem to be in the conjugate convention"
+    if first is not None and any(verdict.about_units(shot.spectrum)):
+        return "the data's frequencies are far from those of this domain's modes"
     if band.beyond(shot, band.ceiling(task, shot)) > 2 * verdict.UNRESOLVED:
         return "the data's band has more modes than time, memory or the given settings allow"
     return None
@@ -138,7 +140,7 @@ def is_better(first: Evidence, second: Evidence) -> bool:
     if (
         first.misfit
         and second.misfit
-        and second.misfit.excess > max(first.misfit.excess / 3, 2 * verdict.ALLOWANCE[2])
+        and second.misfit.exceeds(max(first.misfit.excess / 3, 2 * verdict.ALLOWANCE[2]))
     ):
         return False  # under a wrong model, a closer fit is no truer field
     if one is None or two is None or not np.array_equal(one.record.samples, two.record.samples):

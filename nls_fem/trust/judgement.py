@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from nls_fem.discrete.solving import Estimate, Evidence, Improved, Shot, Task
+from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.findings import sentences
 from nls_fem.linalg import native
 from nls_fem.settings.method import SETTINGS, Method, named
@@ -17,6 +18,8 @@ def judge(
     doubts = list(evidence.warnings)
     if method.solver == "carleman":
         doubts = [*verdict.about_iteration(estimate.status, len(estimate.residual)), *doubts]
+    if doubts and len(record.times) >= SERIES:
+        doubts += verdict.about_units(shot.spectrum)
     warnings = [
         *record.warnings,
         *sentences(evidence.findings, record.data.points),

@@ -107,6 +107,17 @@ def explained(name: str, unknown: Collection[str], q_factor: float, change: floa
     )
 
 
+def about_units(spectrum: Spectrum) -> Iterator[str]:
+    """For a result that is in doubt anyway. No mode has a scaled frequency under π² / 4."""
+    typical = max(abs(spectrum.top(0.6) - spectrum.lowest), spectrum.resolution / 4)
+    if not 1 < typical < 1e4:
+        yield (
+            f"The times may be in other units than the equation: the data's typical frequency is "
+            f"{typical / 100:.2g} times what is usual for this domain and dispersion. Multiplying "
+            f"them by {1e3 ** round(np.log10(typical / 100) / 3):g} would make it ordinary."
+        )
+
+
 def about_rival(distance: float) -> Iterator[str]:
     if distance:
         yield (
