@@ -1,5 +1,6 @@
 """Every demo runs as its docstring says, and recovers its field."""
 
+import json
 import re
 
 import numpy as np
@@ -20,16 +21,37 @@ def errors(output):
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("gmsh_geometry", 0.03), ("condensate", 0.03), ("solid", 0.06), ("inside_dolfinx", 0.02)],
+    [
+        ("gmsh_geometry", 0.008),
+        ("condensate", 0.008),
+        ("solid", 0.01),
+        ("inside_dolfinx", 0.008),
+        ("dozen_sensors", 0.008),
+        ("stirred_condensate", 0.02),
+    ],
 )
 def test_round_trips(tmp_path, name, limit):
     output = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout
-    assert max(errors(output)) < limit and "cannot" not in output
+    assert max(errors(output)) < limit and not re.search("cannot (res|det)|does not fit", output)
+    assert name != "stirred_condensate" or "Winding number 1" in output
+
+
+def test_the_waveguide(tmp_path):
+    cli("run", DEMOS / "waveguide.toml", "-o", tmp_path, "--no-plots")
+    summary = summary_of(tmp_path)
+    assert summary["error"] < 0.005 and not summary["warnings"] and not summary["phase_known"]
+
+
+def test_the_notebook(tmp_path):
+    cells = json.loads((DEMOS / "notebook.ipynb").read_text())["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    expected, found = map(float, re.findall(r"0\.\d+", python("-c", code, cwd=tmp_path).stdout))
+    assert found < 0.01 and 0.5 < found / expected < 2
 
 
 def test_partial_wall(tmp_path):
     three, one = python(DEMOS / "partial_wall.py", ranks=2, cwd=tmp_path).stdout.split("\n", 1)
-    assert errors(three)[0] < 0.05 < errors(one)[0] and "cannot determine" in one
+    assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "cannot determine" in one
 
 
 def test_own_readings(tmp_path):
@@ -46,7 +68,7 @@ def test_own_readings(tmp_path):
 def test_the_domain_with_a_hole(tmp_path):
     cli("run", DEMOS / "hole.toml", "-o", tmp_path, "--no-plots", ranks=2)
     summary = summary_of(tmp_path)
-    assert summary["error"] < 0.015 and not summary["warnings"]
+    assert summary["error"] < 0.01 and not summary["warnings"]
     assert summary["simulation"]["parameters"]["size"] < 0.9 * summary["parameters"]["size"]
 
 

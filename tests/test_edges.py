@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import nls_fem
+from benchmarks.problems import Problem
 from benchmarks.reference import spectral
 from helpers import distance, line_data, packet, solve
 
@@ -36,3 +37,9 @@ def test_a_smooth_field_is_left_as_it_is():
     result = solve("interval", line_data().with_noise(0.1), prior="edges")
     assert nls_fem.relative_error(result.initial, packet) < 0.02
     assert "seems to be smooth" in " ".join(result.warnings)
+
+
+def test_a_tilted_beam_is_sharpened_too():
+    problem = Problem(field="tilted_top_hat", samples=401)
+    result = problem.solve(prior="edges", cutoff=32)
+    assert problem.error(result) < 0.85 * nls_fem.relative_error(result.plain, problem.truth)

@@ -26,6 +26,27 @@ def test_a_result_loads_and_is_drawn(sample):
     assert result.std.x.array.max() > 0 and nls_fem.plot(sample / "saved")[0].exists()
 
 
+def test_version_2_says_what_was_read():
+    data = nls_fem.read_measurements(ROOT / "tests/formats/v2/real.npz")
+    assert (data.quantity, data.part, np.unique(data.sigma).tolist()) == ("flux", "real", [0.1])
+
+
+def test_the_second_stage_goes_on_from_its_checkpoint(tmp_path):
+    sample = shutil.copytree(ROOT / "tests/formats/v2", tmp_path / "sample")
+    done = cli(
+        "reconstruct",
+        sample / "real.toml",
+        "-o",
+        sample / "stopped",
+        "--resume",
+        "--no-plots",
+        ranks=2,
+    )
+    summary = summary_of(sample / "stopped")
+    assert "Resuming" in done.stderr and summary["fitted"]["gradients"] < 6
+    assert summary["error"] < summary["trust"]["expected_error"] < 0.1
+
+
 def test_a_case_goes_on_from_its_measurements_and_checkpoint(sample):
     case, before = sample / "case.toml", summary_of(sample / "saved")["residual"]
     case.write_text(case.read_text().replace("max_iterations = 2", ""))

@@ -180,3 +180,11 @@ def test_a_column_for_each_sensor_goes_by_name(tmp_path, pattern, cells):
         nls_fem.read_measurements(tmp_path / "a.csv", sensors=POINTS[:2])
     with pytest.raises(nls_fem.InputError, match=r"sensors=..."):
         nls_fem.read_measurements(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("row", ["(1.5),0,1+2i", "1.5,0,(2.5)"])
+def test_brackets_around_a_real_number_are_not_dropped(tmp_path, row):
+    rest = "".join(f"1.5,{t},(1+{t}j)\n" for t in range(1, 9))
+    (tmp_path / "flux.csv").write_text(f"x,t,flux\n{row}\n{rest}")
+    with pytest.raises(nls_fem.InputError, match="line 2"):
+        nls_fem.read_measurements(tmp_path / "flux.csv")

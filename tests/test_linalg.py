@@ -66,7 +66,7 @@ def test_ranks_beyond_the_slices_share_their_columns():
 def test_factors_that_do_not_fit_are_made_fewer(monkeypatch):
     coarse = nls_fem.Geometry(MESHES / "cube.geo").coarse
     layout, found = Layout(400, 24, 150, 4, 0.18, 82_000), []
-    for gigabytes in (20, 5):
+    for gigabytes in (20, 6):
         monkeypatch.setenv("NLS_FEM_MEMORY_GB", str(gigabytes))
         budget = Budget(coarse, nls_fem.Method(), 0.2, 0.0)
         found.append(budget.arrange(layout, lambda widening: round(6 + 9 / widening)))

@@ -53,3 +53,24 @@ def test_the_standard_deviation_matches_the_scatter_over_noise_draws():
         1, abs=0.15
     )
     assert 0.9 < np.mean(deviations <= 2 * std[std > 0]) < 0.995
+
+
+def test_times_in_other_units_get_their_factor():
+    data = square_data()
+    slow = nls_fem.Measurements(data.points, 1e3 * data.times, data.flux)
+    assert "Multiplying them by 0.001" in solve("square", slow, checks=True).warnings[-1]
+
+
+def test_the_tips_of_a_thin_hole_raise_no_alarm(tmp_path):
+    (tmp_path / "thin.geo").write_text(
+        'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
+        "Rectangle(2) = {-0.55, -0.3, 0, 0.03, 0.6};\n"
+        "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}\n"
+    )
+
+    def field(x):
+        return np.exp(-16 * ((x[0] - 0.2) ** 2 + x[1] ** 2))
+
+    problem = tmp_path / "thin.geo", nls_fem.Equation()
+    result = nls_fem.reconstruct(*problem, nls_fem.simulate(*problem, field, 0.35).measurements)
+    assert nls_fem.relative_error(result.initial, field) < 0.01 and not result.warnings

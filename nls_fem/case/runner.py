@@ -138,7 +138,8 @@ class Runner:
     def _checkpoint(self, path: Path, identity: dict[str, str]) -> CheckpointFile:
         interval = self.case.settings.output.checkpoint_seconds
         checkpoint = CheckpointFile(self.case.comm, path, identity, interval, self.resume)
-        if checkpoint.resumed:
+        later = from_root(self.case.comm, lambda: any(path.parent.glob(f"{path.stem}-*.npz")))
+        if checkpoint.resumed or (self.resume and later):
             self.progress("Resuming from a checkpoint", 0, None, "")
         self._checkpoints.append(checkpoint)
         return checkpoint

@@ -48,7 +48,7 @@ def complex_number(cell: str, mark: str) -> complex | None:
     text = _normal(cell).removeprefix("np.complex128").strip("() ")
     bare = re.fullmatch(r"(.*?)\s*\*?\s*(?:[ij]|im)", text)
     if bare is None or text in _MISSING:
-        return real_number(text, mark)
+        return real_number(cell, mark)  # with its brackets, which a spreadsheet means as a minus
     parts = _LAST_SIGN.fullmatch(re.sub(r"\s*([+-])\s*", r"\1", bare[1]))
     if parts is None:
         return None

@@ -77,6 +77,8 @@ class Sheet:
             text = text.replace(",", ".")
         if worded := worded and bool(re.search(r"\d *[ij]", text[:100_000])):
             text = text.replace("i", "j").replace("+-", "-")
+            if re.search(r"\([^j)]*\)", text):  # NumPy would drop the brackets of a real number
+                return None
         try:
             with warnings.catch_warnings(action="ignore"):
                 rows = np.loadtxt(
