@@ -9,7 +9,8 @@ import numpy as np
 
 from nls_fem.instrument.faults import SERIES
 from nls_fem.likelihood import spectral_prior
-from nls_fem.likelihood.fit import Fit, step_penalty
+from nls_fem.likelihood.fit import step_penalty
+from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from nls_fem.instrument.record import Record
 from nls_fem.instrument.residuals import FitTest, Misfit
 from nls_fem.likelihood import noise, spectral_prior
-from nls_fem.likelihood.flow import ANGLE, MOST_STEPS, Modal, flow_for
+from nls_fem.likelihood.flow import MOST_STEPS, Modal, flow_for
+from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Guess, Readings, Trial
 
 STEPS = 12  # of L-BFGS in a round
@@ -24,70 +24,6 @@ STALE = 0.02  # a change of the field after which the Jacobian is formed anew
 PATIENCE = 3e9, 4e10
 STEP_WORK = 200_000  # what a step costs whatever its size
 EXACT_WORK = 6e11  # floating-point operations that an exact Jacobian may take: a few seconds
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The most probable guess, and the Gaussian that approximates the posterior about it."""
-
-    model: Readings
-    trial: Trial
-    prior: np.ndarray  # each mode's variance
-    covariance: np.ndarray  # of the model's real unknowns
-    variance: np.ndarray  # of each reading's noise
-    weights: np.ndarray
-    misfit: Misfit
-    changes: list[float]  # of the field in each round, relative
-    misfits: list[float]
-    settled: bool
-
-    @property
-    def guess(self) -> Guess:
-        return self.trial.guess
-
-    @property
-    def phase_known(self) -> bool:
-        return self.model.part != "intensity" and "gains" not in self.model.unknown
-
-    @cached_property
-    def field_covariance(self) -> np.ndarray:
-        """That of c's real and imaginary parts, without an overall phase that cannot be known."""
-        covariance = self.covariance[self.model.field, self.model.field]
-        if not self.phase_known:
-            turn = (1j * self.guess.c).view(float) / np.linalg.norm(self.guess.c)
-            covariance = covariance - np.outer(turn, turn @ covariance)
-            covariance = covariance - np.outer(covariance @ turn, turn)
-        if self.misfit.colour:  # the weights hold the noise's mean over the band
-            frequency, level = self.misfit.colour
-            own = np.interp(self.model.flow.modal.frequencies, frequency, level)
-            scale = np.repeat(np.sqrt(np.maximum(own / level.mean(), 0.3)), 2)
-            covariance = covariance * np.outer(scale, scale)
-        return covariance
-
-    @property
-    def spread(self) -> float:
-        """The relative error to expect from the noise and from what the sensors miss."""
-        variance = max(np.trace(self.field_covariance), 0)
-        return float(np.sqrt(variance / (variance + np.sum(np.abs(self.guess.c) ** 2))))
-
-    @cached_property
-    def responses(self) -> np.ndarray:
-        """The share of its predicted signal that each sensor reads: 0 if dead, −1 if reversed."""
-        predicted, model = self.trial.predicted, self.model
-        changing = (predicted - predicted.mean(0)) * model.present
-        read = np.sum(changing.conj() * np.nan_to_num(model.data), 0).real
-        return read / (np.sum(np.abs(changing) ** 2, 0) + 1e-300)
-
-    @cached_property
-    def turning(self) -> float:
-        """The radians by which the nonlinear term and the stirring turn the field's peak."""
-        flow = self.model.flow
-        return float(ANGLE * flow.demand(self.trial.path) @ flow.steps)
-
-    @property
-    def squares(self) -> float:
-        """A measure of the residual by which fits of one record can be compared."""
-        return float(np.mean(np.abs(self.trial.residual)) ** 2)
 
 
 class Fitter:

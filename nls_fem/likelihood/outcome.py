@@ -16,8 +16,8 @@ from nls_fem.instrument.findings import Finding, of_samples, of_sensors
 from nls_fem.instrument.record import Record
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.likelihood.explanations import Explanation
-from nls_fem.likelihood.fit import Fit
 from nls_fem.likelihood.flow import hats
+from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import MOST_CALIBRATED
 from nls_fem.likelihood.search import fails, off_sensors, suspect
 from nls_fem.linalg.dense import times_real

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from nls_fem.likelihood import spectral_prior
-from nls_fem.likelihood.fit import Fit, Fitter
+from nls_fem.likelihood.fit import Fitter
+from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Guess
 from nls_fem.likelihood.starts import LinearModel
 from nls_fem.trust import verdict

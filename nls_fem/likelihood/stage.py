@@ -15,9 +15,10 @@ from nls_fem.geometry.points import transfer
 from nls_fem.instrument.selection import usable
 from nls_fem.likelihood import band
 from nls_fem.likelihood.explanations import Explanation, explain
-from nls_fem.likelihood.fit import Fit, Fitter
+from nls_fem.likelihood.fit import Fitter
 from nls_fem.likelihood.flow import Modal
 from nls_fem.likelihood.outcome import estimate_of, evidence_of
+from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import MOST_CALIBRATED, Guess
 from nls_fem.likelihood.search import Search, suspect
 from nls_fem.linalg.dense import times_real
