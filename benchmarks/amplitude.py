@@ -20,7 +20,9 @@ def _rows() -> Iterator[list[object]]:
             problem, cells = replace(SMOOTH, shape="disc", gain=peak / 2, q=q), []
             for word in hopeful:
                 if hopeful[word]:
-                    result = problem.solve(acceleration=word, max_iterations=200, checks=False)
+                    result = problem.solve(
+                        acceleration=word, max_iterations=200, checks=False, refine=False
+                    )
                     error = problem.error(result)
                     hopeful[word] = result.converged and error < RECOVERED
                 cells.append(f"{error:.3f} in {len(result.residual)}" if hopeful[word] else "fails")

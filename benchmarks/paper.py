@@ -30,9 +30,9 @@ def _rows(damped: bool) -> Iterator[list[object]]:
         problem = replace(PROBLEMS[name], damped=damped)
         if damped:
             yield [name, "published", "not given", *_peaks(published, true)]
-        sharp = problem.solve(prior="edges", checks=False)
+        sharp = problem.solve(prior="edges", checks=False, refine=False)
         fields: dict[str, fem.Function] = {
-            "the paper's parameters": problem.solve(**PAPER, checks=False).initial,
+            "the paper's parameters": problem.solve(**PAPER, checks=False, refine=False).initial,
             "automatic": sharp.plain,
             "automatic, `edges`": sharp.initial,
         }

@@ -9,7 +9,7 @@ from helpers import MESHES, distance, line_data, solve, square_data
 from nls_fem.carleman.budget import Budget, Layout
 from nls_fem.carleman.preconditioner import frequency_slices, share_out
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision, SuperLU
 
 
 def symmetric_blocks(n, seed):
@@ -41,6 +41,15 @@ def test_factors_solve_like_a_dense_solver(n, precision, tolerance, columns):
         block
     )
     assert distance(block, np.linalg.solve(d + b.T @ np.linalg.solve(a, b), right)) < tolerance
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64, np.complex64])
+def test_scipy_stands_in_at_any_precision(kind):
+    pattern, _, a, *_ = symmetric_blocks(40, 2)
+    graph, right = sparse.csr_array(pattern), np.arange(80).reshape(40, 2) * (1 + 2j)
+    block = right.astype(np.complex64)
+    SuperLU(graph.indptr, graph.indices, [[a[pattern].astype(kind)]]).solve(block)
+    assert distance(block, np.linalg.solve(a, right)) < 1e-5
 
 
 @pytest.mark.parametrize(("kind", "tolerance"), [(np.complex128, 1e-12), (np.complex64, 1e-5)])

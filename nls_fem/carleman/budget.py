@@ -132,7 +132,8 @@ class Budget:
         height = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
         size = layout.dofs, layout.cutoff + 1, expected_slices(height, duration, widening)
         density = layout.dofs * coarse.length**coarse.dim / coarse.volume
-        highest = {1: 15, 2: 25, 3: 65}[coarse.dim] * density ** (2 / coarse.dim)
+        # Twice what even meshes show, since the smallest cells decide.
+        highest = {1: 30, 2: 50, 3: 130}[coarse.dim] * density ** (2 / coarse.dim)
         return Footprint(
             coarse.dim, layout.degree, *size, coarse.comm.size, highest * duration / np.pi
         )

@@ -22,7 +22,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.variation import SLOW_STEPS, Variation
-from nls_fem.runtime.parallel import total
+from nls_fem.runtime.parallel import together, total
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
 
@@ -127,7 +127,9 @@ class Functional:
         discrete, exact, by_flux = self.discrete, self.exact, self.values is None
         rate = exact.z(u)
         if nonlinear:
-            rate += nonlinear * self.nonlinear_term(u)
+            self._sampling  # noqa: B018  (collective, so it comes first)
+            with together(discrete.comm):  # a user's law may fail on some ranks
+                rate += nonlinear * self.nonlinear_term(u)
         y, bent = exact.push(u, rate, load.copy() if by_flux else None)
         # At the optimal σ = ΔU, Z U + σ − V U + B is y / w. Both norms are by the diagonal.
         defect = y * self._inverse_weight

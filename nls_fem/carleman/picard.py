@@ -133,7 +133,8 @@ class Picard:
             # A step that can only confirm convergence need not be solved for closely.
             changes = [0.0, 1.0, *state.relative_change][-2:]
             glance = (
-                not hard and previous is not None and changes[1] ** 2 < changes[0] * tolerance / 2
+                not (hard or mixing or previous is None)
+                and changes[1] ** 2 < changes[0] * tolerance / 2
             )
             step = self.solver.solve(-g, TIGHT if tighten else None, GLANCE if glance else 1.0)
             state.krylov_iterations += step.steps
@@ -147,7 +148,7 @@ class Picard:
             size = self.discrete.norm(u)
             change = self.discrete.norm(step.x) / size if size else 0.0
             done = change <= tolerance / (1 + glance) and step.first <= tolerance * state.reference
-            done &= tighten or not hard or not step.steps
+            done &= (tighten or not hard) if step.steps else not step.exhausted
             if previous is not None and self.accelerate and len(state.residual) > 1:
                 # Mixing helps where B, not the loose solve, is what the next gradient is made of.
                 mixing |= change > SLOW * previous[1] and step.first > 3 * previous[0].last

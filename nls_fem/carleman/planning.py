@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from nls_fem.carleman.budget import Budget, Layout
-from nls_fem.carleman.preconditioner import frequency_slices
+from nls_fem.carleman.preconditioner import Slice, frequency_slices
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import (
@@ -29,6 +29,7 @@ from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.model.equation import Equation, dirichlet_facets
 from nls_fem.model.variation import Variation
+from nls_fem.runtime.parallel import from_root
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import Choice
 
@@ -188,10 +189,15 @@ class Plan:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
         domain, degree = self.task.geometry.resolving(self.size), self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
-        teams, widening = self._budget.arrange(
-            layout, lambda widening: len(frequency_slices(self.basis, self.lowest, widening))
-        )
-        self.slices = frequency_slices(self.basis, self.lowest, widening)
+
+        def slices(widening: float) -> tuple[Slice, ...]:
+            """From one rank, since nodes may differ in the phases of their eigenvectors."""
+            return from_root(
+                domain.comm, lambda: frequency_slices(self.basis, self.lowest, widening)
+            )
+
+        teams, widening = self._budget.arrange(layout, lambda widening: len(slices(widening)))
+        self.slices = slices(widening)
         if (minutes := self._budget.seconds(layout) / 60) > 1.5:
             self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from functools import cached_property
 from numbers import Number
 
@@ -26,7 +27,7 @@ from nls_fem.model.equation import (
     steady_potential,
 )
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import largest, quantiles, total
+from nls_fem.runtime.parallel import largest, quantiles, together, total
 
 # The loss and the stirring count for less in a step's length: they commute with their own half
 # steps, and the field is weak where they are strong.
@@ -160,7 +161,8 @@ class Discretisation:
 
     def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
         """How fast the nonlinear term and the stirring turn each dof's phase, at a scaled time."""
-        law = self.equation.law(u.real**2 + u.imag**2)
+        with together(self.comm) if callable(self.equation.nonlinearity) else nullcontext():
+            law = self.equation.law(u.real**2 + u.imag**2)
         return q_factor * self.strength(t) * law - self.stirring(t)
 
     def fastest_rate(self, u: np.ndarray, duration: float) -> float:

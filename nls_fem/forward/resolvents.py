@@ -85,13 +85,16 @@ class ByKernel:
         self._mass = mass.astype("f4" if single else "f8")
         busy, precision = len(self._shares), Precision(self._dtype, self._dtype)
         factorise = teams.factoriser(busy)
-        matrices = [teams.collect(_matrix(discrete, tau, carrier), busy) for tau in taus]
+        matrices = [
+            [teams.collect(_matrix(discrete, tau, carrier), busy) for tau in share]
+            for share in self._shares
+        ]
         with together(discrete.comm):
-            self._factors = [
-                factorise([[matrix]], precision)
-                for matrix in matrices[teams.index :: busy]
+            self._factors = (
+                [factorise([[matrix]], precision) for matrix in matrices[teams.index]]
                 if factorise
-            ]
+                else []
+            )
 
     def __call__(self, u: np.ndarray) -> list[np.ndarray]:
         scale = self.discrete.peak(u) or 1.0  # single precision must not meet the field's units

@@ -40,11 +40,6 @@ def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
             f"{folder}: holds a result already ({taken[0]}). Pass {flag}, or choose another "
             f"folder{with_flag}."
         )
-    if taken and not overwrite:
-        raise InputError(
-            f"{folder}: holds a result already ({taken[0]}). Pass --overwrite to replace it (also "
-            "when resuming), or choose another folder with -o."
-        )
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
         raise InputError(f"{folder}: cannot write here, since {existing} is not a writable folder.")

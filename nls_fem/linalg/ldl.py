@@ -104,6 +104,7 @@ class Factor:
             raise FloatingPointError("A matrix is singular. Look for flat cells in the mesh.")
         real, self._scales = np.finfo(precision.of_columns).dtype, None
         if precision.kept is np.int16:
+            assert bs == 2, "The kernel for packed factors is compiled for two unknowns a node."
             self._kernels = native.kernels("apply", real, np.int16)
             self.panels = np.empty(len(panels), np.int16)
             self._scales = np.empty(bs * (analysis.size + len(analysis.rows)), np.float32)
@@ -140,6 +141,7 @@ class SuperLU:
         matrix = sparse.block_array(
             [[sparse.csr_array((b, column, start), shape) for b in row] for row in blocks]
         )
+        matrix = matrix.astype(np.result_type(matrix.dtype, float))
         self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-9, options={"SymmetricMode": True})
         self.nbytes, self._dtype = 12 * self._factor.nnz, matrix.dtype
 

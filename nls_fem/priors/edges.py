@@ -30,7 +30,7 @@ RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leav
 # little but lets ripples through; three times as much lowers the peaks.
 SLACK = 0.01
 STEP = 0.1  # the primal one, in the same units
-STEPS = 250  # 2000 give the same error to two digits
+STEPS = 350  # 2000 give the same error to two digits
 RELAXATION = 1.9  # of each step; the method converges for any under 2
 # The variation must fall to these shares for a tilt to be removed, and for all of the phase. Pieces
 # of constant phase reach 0.6 by the second, and are better left as they are.
@@ -66,7 +66,7 @@ def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Impro
     lattice, values = sharpen(discrete, estimate.initial, height, noise, progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
-    if change > 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
+    if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
         return Improved(
             warnings=[
                 f"{named('prior', 'edges')} was not applied. It would change the field by "

@@ -93,7 +93,7 @@ class Stages:
         self._shorten(enough_time(whole.spectrum, task.method))
         plan = Plan(task, self._shot.spectrum)
         need = strategy.need(task, self._shot, plan.coverage)
-        useful = strategy.worth_starting(task, self._shot, plan.coverage) and whole is self._shot
+        useful = strategy.worth_starting(task, self._shot, plan.coverage, whole is not self._shot)
         hopeless = (
             not (plan.coverage.used.any() and close(plan.coverage, self._shot.spectrum))
             and not useful
@@ -166,10 +166,12 @@ class Stages:
             return _noted(
                 replace(second, choices=second.choices | self._second.choices), True, reason
             )
-        seconds = first.seconds + second.seconds
-        if not (task.method.unknown or strategy.is_better(first.evidence, second.evidence)):
+        seconds, dim = first.seconds + second.seconds, task.geometry.coarse.dim
+        if not (task.method.unknown or strategy.is_better(first.evidence, second.evidence, dim)):
             kept = replace(
-                first, evidence=strategy.informed(first.evidence, second.evidence), seconds=seconds
+                first,
+                evidence=strategy.informed(first.evidence, second.evidence, dim),
+                seconds=seconds,
             )
             return _noted(kept, False, "it fitted no better than the first stage")
         history = {

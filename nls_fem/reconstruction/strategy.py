@@ -120,7 +120,7 @@ def _may_be_bound(shot: Shot, first: Estimate) -> bool:
     return first.status != "converged" or rate > (shot.lowest - shot.spectrum.bottom(0.7)) / 2
 
 
-def worth_starting(task: Task, shot: Shot, coverage: Coverage) -> bool:
+def worth_starting(task: Task, shot: Shot, coverage: Coverage, shortened: bool) -> bool:
     """Whether the first stage should run before a second one that is sure to."""
     if not coverage.used.any():
         return False
@@ -130,17 +130,17 @@ def worth_starting(task: Task, shot: Shot, coverage: Coverage) -> bool:
     return (
         coverage.observed_fraction >= USEFUL_SHARE
         and radians <= USEFUL_RADIANS
-        and not shot.record.gap
+        and not (shot.record.gap or shortened)
     )
 
 
-def is_better(first: Evidence, second: Evidence) -> bool:
+def is_better(first: Evidence, second: Evidence, dim: int) -> bool:
     """Whether the second stage's field fits the sensors that both used at least as well."""
     one, two = first.comparison, second.comparison
     if (
         first.misfit
         and second.misfit
-        and second.misfit.exceeds(max(first.misfit.excess / 3, 2 * verdict.ALLOWANCE[2]))
+        and second.misfit.exceeds(max(first.misfit.excess / 3, 2 * verdict.ALLOWANCE[dim]))
     ):
         return False  # under a wrong model, a closer fit is no truer field
     if one is None or two is None or not np.array_equal(one.record.samples, two.record.samples):
@@ -152,10 +152,10 @@ def is_better(first: Evidence, second: Evidence) -> bool:
     return bool(np.nanmean(after) <= np.nanmean(before))
 
 
-def informed(first: Evidence, second: Evidence) -> Evidence:
+def informed(first: Evidence, second: Evidence, dim: int) -> Evidence:
     """The evidence for the first stage's field, with what the second stage found to be wrong."""
     fits = first.misfit and not first.misfit.exceeds(
-        verdict.ALLOWANCE[2] + first.figures["unresolved"]
+        verdict.ALLOWANCE[dim] + first.figures["unresolved"]
     )
     worse = first.misfit and second.misfit and second.misfit.excess > 2 * first.misfit.excess
     if not second.warnings or (fits and worse):
