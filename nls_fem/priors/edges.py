@@ -29,9 +29,9 @@ RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leav
 # α, in units of the field's peak times the shortest wave's 1 / k. A third of it lowers the error a
 # little but lets ripples through; three times as much lowers the peaks.
 SLACK = 0.01
-STEP = 0.1  # the primal one, in the same units
-STEPS = 350  # 2000 give the same error to two digits
-RELAXATION = 1.9  # of each step; the method converges for any under 2
+STEP = 0.05  # the primal one, in the same units
+STEPS = 350
+RELAXATION = 1.6  # of each step; with 1.9 the peaks still swing at the end
 # The variation must fall to these shares for a tilt to be removed, and for all of the phase. Pieces
 # of constant phase reach 0.6 by the second, and are better left as they are.
 TILTED, CURVED = 0.9, 0.45
@@ -129,7 +129,7 @@ def sharpen(
         dual += RELAXATION * (turned - dual)
         u += RELAXATION * (moved - u)
     progress("Sharpening edges", STEPS, STEPS, "")
-    return lattice, _complex(u).astype(complex) * (phase * scale)
+    return lattice, _complex(moved).astype(complex) * (phase * scale)
 
 
 def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
