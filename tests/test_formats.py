@@ -1,5 +1,6 @@
 """Files that each format version's release wrote still open. The samples are never edited."""
 
+import re
 import shutil
 
 import numpy as np
@@ -43,7 +44,8 @@ def test_the_second_stage_goes_on_from_its_checkpoint(tmp_path):
         ranks=2,
     )
     summary = summary_of(sample / "stopped")
-    assert "Resuming" in done.stderr and summary["fitted"]["gradients"] < 6
+    first_change = float(re.search(r"Refining \d+: change (\S+),", done.stderr)[1])
+    assert "Resuming" in done.stderr and first_change < 0.05  # it is 0.66 from the start
     assert summary["error"] < summary["trust"]["expected_error"] < 0.1
 
 
