@@ -71,7 +71,7 @@ def adjoint(
     times, flux = _at_wall_dofs(problem, domain, degree)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
-        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps, band / 2)
+        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps)
         rival.set_data(times, flux[:, np.argsort(np.argsort(rival.wall))], band)
         for number, u in zip(range(1, 41), rival.fit(), strict=False):
             yield rival.initial_field(u), number

@@ -30,11 +30,13 @@ def _row(shape: str) -> list[object]:
     plan = nls_fem.design(
         geometry, equation, typical, FINAL_TIME, SENSORS, noise=NOISE, samples=400
     )
-    wall = nls_fem.simulate(geometry, equation, truth, 0.001, sensors=200, frames=1).measurements
+    wall = nls_fem.simulate(geometry, equation, truth, 0.001, frames=1).measurements
     points = np.vstack([plan.points, wall.points])
     shot = nls_fem.simulate(geometry, equation, truth, sensors=points, times=times, frames=1)
     data, random = shot.measurements.with_noise(NOISE * 2**0.5), np.random.default_rng(0)
-    layouts = [SENSORS + random.choice(200, SENSORS, replace=False) for _ in range(LAYOUTS)]
+    layouts = [
+        SENSORS + random.choice(len(wall.points), SENSORS, replace=False) for _ in range(LAYOUTS)
+    ]
     designed, *others = (
         nls_fem.relative_error(
             nls_fem.reconstruct(geometry, equation, seen(data, k)).initial, truth

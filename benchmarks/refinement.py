@@ -21,7 +21,7 @@ CASES = {
     "first stage, dense wall": (DISC, None, "complex", None),
     "16 sensors": (LONGER, 16, "complex", None),
     "8 sensors": (replace(DISC, final_time=1.0), 8, "complex", None),
-    "16 sensors, strong field": (replace(LONGER, gain=4.0), 16, "complex", (260, 5e-4)),
+    "16 sensors, strong field": (replace(DISC, gain=4.0), 16, "complex", (260, 5e-4)),
     "4 sensors, long record": (LONG, 4, "complex", (160, 1e-3)),
     "intensities, dense wall": (replace(DISC, final_time=0.4), None, "intensity", None),
 }

@@ -27,7 +27,7 @@ def to_equal_error(level: str, results: dict[str, Row]) -> Iterator[list[object]
         problem, target, results[title] = PROBLEMS[title], TARGETS[title][level], {}
         entries = {
             "ours, tuned": ("ours", tuned["ours"], {"repeats": 3}),
-            "adjoint fit": ("adjoint", tuned["adjoint"], {"target": target, "repeats": 3}),
+            "adjoint fit": ("adjoint", tuned["adjoint"], {"target": target, "repeats": 1}),
         }
         if level == "accurate":
             entries = {"ours, automatic": ("automatic", {}, {"repeats": 1})} | entries
@@ -54,8 +54,13 @@ def with_the_papers_parameters() -> Iterator[list[object]]:
 def ratios(results: dict[str, dict[str, Row]]) -> Iterator[list[object]]:
     for level, rows in results.items():
         for label in ("ours, automatic", "ours, tuned")[level != "accurate" :]:
-            gains = [row["adjoint fit"].median / row[label].median for row in rows.values()]
-            yield [f"{level}: {label}", *gains, np.exp(np.log(gains).mean())]
+            gains = [
+                row["adjoint fit"].median / row[label].median
+                if row["adjoint fit"].error <= TARGETS[title][level]
+                else "the fit stalls"
+                for title, row in rows.items()
+            ]
+            yield [f"{level}: {label}", *gains]
 
 
 def draw(results: dict[str, dict[str, Row]]) -> None:
@@ -81,7 +86,7 @@ def against_the_adjoint_fit() -> None:
     results: dict[str, dict[str, Row]] = {"accurate": {}, "rough": {}}
     for level, rows in results.items():
         output.table(f"rivals-{level}", ["Problem", "Method", *HEADER], to_equal_error(level, rows))
-    header = ["Speed over the adjoint fit's", *TARGETS, "Geometric mean"]
+    header = ["Speed over the adjoint fit's", *TARGETS]
     output.table("rivals-ratios", header, ratios(results))
     draw(results)
 

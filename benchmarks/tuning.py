@@ -31,7 +31,7 @@ SPACINGS = [0.046, 0.052, 0.058, 0.065, 0.073, 0.082, 0.092, 0.103]  # size / de
 LADDERS: dict[str, dict[str, list[Any]]] = {
     "adjoint": {
         "spacing": SPACINGS,
-        "steps": [210, 170, 135, 110, 90, 72, 58, 46, 37],
+        "steps": [1250, 1000, 800, 640, 510, 410, 330, 260, 210, 170, 135, 110],
         "degree": [4, 3, 2],
         "band": [1200.0, 900.0, 700.0, 550.0],
     },
@@ -79,7 +79,8 @@ def tune(name: str, title: str, target: float, rungs: dict[str, int]) -> dict[st
 
     best = work(rungs, np.inf)
     if best == np.inf:
-        raise RuntimeError(f"The start of the search does not reach {target} on {title}.")
+        print(f"{name}, {title}: the start of the search does not reach {target}", flush=True)
+        return settings(rungs)
     while found := next(((s, cost) for s in moves() if (cost := work(s, best)) <= best), None):
         rungs |= found[0]
         best = found[1]

@@ -23,6 +23,9 @@ def draw(demo: Path, folder: Path) -> None:
     )
     report = nls_fem.plot(next(folder.glob("*results")))[0]
     with Image.open(report) as picture:
+        if demo.stem == "stirred_condensate":  # its first row heads the README
+            row = picture.crop((0, 0, picture.width, round(0.275 * picture.height)))
+            row.convert("RGB").save(ROOT / "docs/images/vortex.webp", quality=88)
         picture.thumbnail((1200, 1200))
         picture.convert("RGB").save(ROOT / "docs/images" / f"{demo.stem}.webp", quality=88)
 

@@ -80,7 +80,7 @@ def observation(
 
 
 def wall_points(
-    discrete: Discretisation, quantity: str, allowed: np.ndarray | bool = True
+    discrete: Discretisation, quantity: str, allowed: np.ndarray | bool = True, fewest: int = 0
 ) -> np.ndarray:
     """Gauss points, which avoid corners, wherever the wall has that quantity to read."""
     wall, facets = discrete.domain.wall, (discrete.dirichlet == (quantity == "flux")) & allowed
@@ -90,6 +90,12 @@ def wall_points(
             "quantity."
         )
     exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
+    while (
+        wall.dim
+        and exactness < 30
+        and fewest > facets.sum() * len(reference.quadrature(wall.kind, exactness)[0])
+    ):
+        exactness += 2
     points = wall.positions(reference.quadrature(wall.kind, exactness)[0])
     aside = BESIDE_SLIT * discrete.domain.length * wall.two_sided[:, None] * wall.normals
     points = (points - aside[:, None])[facets].reshape(-1, 3)

@@ -154,7 +154,7 @@ def _candidates(
         points = joined(discrete.comm, discrete.x[discrete.free])
         points = points[np.argsort(points @ [1, math.pi, math.e**2]), : domain.mesh.geometry.dim]
     else:
-        points = wall_points(discrete, quantity, domain.facets_in(boundary))
+        points = wall_points(discrete, quantity, domain.facets_in(boundary), 2 * sensors)
         if domain.dim == 2 and len(
             corners := domain.wall.reentrant_corners
         ):  # the flux is infinite there
