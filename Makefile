@@ -39,7 +39,7 @@ test-lowest: | $(UV)
 	.tools/lowest/bin/python -m pytest -q $(LIBRARY_TESTS)
 
 docs: setup
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 lint: setup
 	$(BIN)/ruff check .
