@@ -33,16 +33,16 @@ class Operator:
     def __init__(self, functional: Functional, real: type[np.floating]) -> None:
         f, discrete = functional, functional.discrete
         self.dtype, self._multiply = np.result_type(real, np.complex64), discrete.pattern.multiply
-        self._epsilon, self._flat = real(f.epsilon), isinstance(discrete.equation.potential, Number)
-        self._basis = replace(f.basis, carrier=f.basis.carrier - discrete.lowest * self._flat)
+        self._epsilon, self.flat = real(f.epsilon), isinstance(discrete.equation.potential, Number)
+        self._basis = replace(f.basis, carrier=f.basis.carrier - discrete.lowest * self.flat)
         self._loss = (1j * discrete.loss[:, None]).astype(self.dtype) if discrete.lossy else None
         weighted = discrete.stiffness - discrete.laplace
         self._mass, self._laplace = discrete.mass.astype(real), discrete.laplace.astype(real)
-        self._minus_potential = None if self._flat else -weighted.astype(real)
+        self._minus_potential = None if self.flat else -weighted.astype(real)
         self._values = None if f.values is None else f.values.astype(real)
         self._fixed = np.flatnonzero(~discrete.free)
         self._over_gram = (f.tested / f.gram)[:, None].astype(real)
-        curvature = f.epsilon * discrete.free / discrete.lumped(discrete.mass)
+        curvature = f.epsilon * discrete.free / f.volumes
         self._over_mass = curvature[:, None].astype(real)
 
     def z(self, u: np.ndarray, adjoint: bool = False) -> np.ndarray:
@@ -103,6 +103,7 @@ class Functional:
         gram = forms.residual_gram(*discrete.arguments, w, discrete.constant(weight.lam**3))
         self.gram = np.sum([discrete.lumped(discrete.assemble(part)) for part in gram], axis=0)
         self.weighted_mass = discrete.assemble(forms.mass(*discrete.arguments, w))
+        self.volumes = discrete.lumped(discrete.mass)  # the M within R
         self.values: np.ndarray | None = None  # W
         if quantity == "field":
             # A wave's flux is its value times its wavenumber, so these then weigh alike.
@@ -134,11 +135,11 @@ class Functional:
         # At the optimal σ = ΔU, Z U + σ − V U + B is y / w. Both norms are by the diagonal.
         defect = y * self._inverse_weight
         rate -= defect
-        if not isinstance(discrete.equation.potential, Number):
+        if not exact.flat:
             rate -= discrete.potential[:, None] * u
         sizes = total(
             discrete.comm,
-            np.array([self._volumes @ _squares(defect), self._volumes @ _squares(rate)]),
+            np.array([self.volumes @ _squares(defect), self.volumes @ _squares(rate)]),
         )
         residual = float(np.sqrt(sizes[0] / max(sizes[1], 1e-4)))
         return exact.pull(u, y, bent, u if by_flux else u - load), residual
@@ -173,10 +174,6 @@ class Functional:
     @cached_property
     def _inverse_weight(self) -> np.ndarray:
         return 1 / self.weight(self.discrete.x)[:, None]
-
-    @cached_property
-    def _volumes(self) -> np.ndarray:
-        return self.discrete.lumped(self.discrete.mass)
 
 
 def _squares(block: np.ndarray) -> np.ndarray:

@@ -69,8 +69,8 @@ def need_after(task: Task, estimate: Estimate, evidence: Evidence) -> str | None
     if misfit is None or not task.method.checks:
         return None
     reasons = {
-        "the first stage's field does not fit the data": misfit.exceeds(
-            verdict.ALLOWANCE[task.geometry.coarse.dim] + figures["unresolved"]
+        "the first stage's field does not fit the data": not _fits(
+            evidence, task.geometry.coarse.dim
         ),
         "the noise is not white": misfit.colour is not None
         and figures["unresolved"] < WORTH_REFINING,
@@ -107,11 +107,17 @@ def futile(task: Task, shot: Shot, first: Estimate, evidence: Evidence) -> str |
     method, misfit, figures = task.method, evidence.misfit, evidence.figures
     if method.refine is True or method.unknown or misfit is None or first.status != "converged":
         return None
-    if misfit.exceeds(verdict.ALLOWANCE[task.geometry.coarse.dim] + figures["unresolved"]):
+    if not _fits(evidence, task.geometry.coarse.dim):
         return None
     if band.beyond(shot, band.ceiling(task, shot)) > figures["expected_error"] / 2:
         return "the error comes from the band, which time, memory or the given settings limit"
     return None
+
+
+def _fits(first: Evidence, dim: int) -> bool:
+    """Whether the first stage's field was tested against the data, and passed."""
+    allowance = verdict.ALLOWANCE[dim] + first.figures.get("unresolved", 0.0)
+    return first.misfit is not None and not first.misfit.exceeds(allowance)
 
 
 def _may_be_bound(shot: Shot, first: Estimate) -> bool:
@@ -154,11 +160,8 @@ def is_better(first: Evidence, second: Evidence, dim: int) -> bool:
 
 def informed(first: Evidence, second: Evidence, dim: int) -> Evidence:
     """The evidence for the first stage's field, with what the second stage found to be wrong."""
-    fits = first.misfit and not first.misfit.exceeds(
-        verdict.ALLOWANCE[dim] + first.figures["unresolved"]
-    )
     worse = first.misfit and second.misfit and second.misfit.excess > 2 * first.misfit.excess
-    if not second.warnings or (fits and worse):
+    if not second.warnings or (_fits(first, dim) and worse):
         return first
     error = max(evidence.figures["expected_error"] for evidence in (first, second))
     return replace(
