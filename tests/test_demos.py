@@ -33,8 +33,7 @@ def errors(output):
 def test_round_trips(tmp_path, name, limit):
     output = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout
     assert max(errors(output)) < limit and "cannot" not in output
-    # The trap's weak flux has a misfit just above the allowance: a known false alarm.
-    assert name == "condensate" or "does not fit" not in output
+    assert "does not fit" not in output
     assert name != "stirred_condensate" or "Winding number 1" in output
 
 

@@ -121,3 +121,17 @@ def test_automatic_settings_follow_fine_coefficients(coefficient):
     flux = [np.interp(found.times, fine.times, column) for column in fine.flux.T]
     assert distance(found.flux, np.transpose(flux)) < 0.02
     assert nls_fem.relative_error(nls_fem.reconstruct(*arguments[:2], fine).initial, packet) < 0.02
+
+
+def test_the_mesh_follows_a_field_that_its_own_repulsion_speeds_up():
+    def flux(**settings):
+        return nls_fem.simulate(
+            MESHES / "interval.geo",
+            nls_fem.Equation(q=-150),
+            lambda x: np.exp(-((x[0] / 0.26) ** 2)),
+            times=np.linspace(0, 0.15, 200),
+            **settings,
+        ).measurements.flux
+
+    chosen, fine = flux(), flux(size=0.03)
+    assert np.linalg.norm(chosen - fine) < 0.01 * np.linalg.norm(fine)

@@ -22,6 +22,7 @@ from nls_fem.settings.values import GIVEN, Choice
 LOST = 2e-3  # the share of the initial field that may lie above the resolved band
 PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
 MOST_DOFS = {1: 1000, 2: 14_000, 3: 30_000}  # unless the user asks for more
+SPREADING = 8.0  # times its rate, a weak nonlinearity raises the top frequency of a wave packet
 FEWEST_STEPS = 400
 FINER = 0.75  # than the mesh that a simulation must not share
 
@@ -83,8 +84,9 @@ def pace(
 def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
     """The frequency, from the potential's least value, that nearly all of a field lies below.
 
-    Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. Twice the
-    nonlinear potential is added, since it spreads the spectrum as the field moves.
+    Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. The
+    nonlinear potential then spreads it: a front runs out with the wavenumber √(2 rate), which adds
+    to the field's own.
     """
     shift, pattern = 300.0, discrete.pattern
     solve = discrete.inverse(discrete.stiffness + (shift - discrete.lowest) * discrete.mass)
@@ -106,7 +108,8 @@ def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> f
     )
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
-    return float(linear) + 2 * discrete.fastest_rate(u, duration)
+    rate = discrete.fastest_rate(u, duration)
+    return min((math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2, linear + SPREADING * rate)
 
 
 def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:
