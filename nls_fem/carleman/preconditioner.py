@@ -9,6 +9,7 @@ matrix [[−C, H_j], [H_jᵀ, D_j]].
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -22,11 +23,16 @@ from nls_fem.linalg.ldl import Precision
 from nls_fem.linalg.teams import AnyFactor
 from nls_fem.runtime.parallel import Progress, silent, together, total
 
-FEWEST_COLUMNS = 4  # that are worth a rank of their own; the kernel takes so many at once
+FEWEST_COLUMNS = 2  # that are worth a rank of their own; the kernel takes so many at once
+PASS, READING = 8, 4  # columns in one pass over a factor, and those that cost as much as reading it
 # A slice at the height μ above the potential is WIDTH √μ wide, like the resonances that the wall
-# broadens. With 2 there are a fifth more slices for as many CG steps; with 4, a third more steps.
-WIDTH = 3.0
+# broadens. With 3 there are a sixth more slices for as many CG steps; with 5, a sixth more steps.
+WIDTH = 4.0
+# Beyond the band, signals resonate ever less. The slices there are this much wider than the
+# sharpest resonance, and end where that is so large a share of the height. At 0.1 CG steps double.
+BEYOND, BLUNT = 1.4, 0.25
 SLOW = 0.1  # of the band's height; slower signals share a slice. With 0.3 there are more CG steps
+FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +51,19 @@ def frequency_slices(
     while True:
         sigma, signals = _singular(basis, shift)
         height = shift - lowest
-        if sigma[0] > height / 2 and shift > basis.carrier + basis.cutoff / basis.duration:
+        if sigma[0] > BLUNT * height and shift > basis.carrier + basis.cutoff / basis.duration:
             break
-        width = max(widening * floor, sigma[0], widening * WIDTH * np.sqrt(height))
+        width = max(widening * floor, BEYOND * sigma[0], widening * WIDTH * np.sqrt(height))
         weight = 2 * width**4 / (sigma**2 + width**2) ** 2
         keep = weight > 0.2 * weight.max()
-        slices.append(Slice(shift, width**2 / 3, signals[:, keep] * np.sqrt(weight[keep])))
+        slices.append(Slice(shift, width**2 / 6, signals[:, keep] * np.sqrt(weight[keep])))
         shift += 2 * width
     sigma, signals = _singular(basis, lowest)
     slowest = max(floor, SLOW * (basis.band[1] - lowest))
     octave = np.round(np.log(np.maximum(sigma / slowest, 1)) / np.log(4))
     slices += [
-        Slice(lowest, slowest**2 * 16**k, signals[:, octave == k]) for k in np.unique(octave)
+        Slice(lowest, slowest**2 * 16**k, FAST_WEIGHT**0.5 * signals[:, octave == k])
+        for k in np.unique(octave)
     ]
     return tuple(slices)
 
@@ -85,7 +92,8 @@ def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
     loads = np.zeros(len(shares))
     for piece in pieces:
         shares[loads.argmin()].append(piece)
-        loads[loads.argmin()] += 16 + piece.signals.shape[1]  # reading a factor costs 16 columns
+        columns = piece.signals.shape[1]
+        loads[loads.argmin()] += columns + READING * math.ceil(columns / PASS)
     return shares
 
 
@@ -114,11 +122,8 @@ class SlicedPreconditioner:
             self.teams.collect(matrix.astype(precision.computed), len(shares))
             for matrix in _matrices(f)
         )
-        ratio = float(
-            np.sqrt(
-                total(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()])) ** [1, -1]
-            ).prod()
-        )
+        sums = total(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
+        ratio = math.sqrt(sums[0] / sums[1])
         self.factors: list[AnyFactor] = []
         with together(discrete.comm):
             for piece in mine:

@@ -143,15 +143,18 @@ class Case:
                 k: getattr(v, "text", v) for k, v in given(table, "file", *_FREE_ON_RESUME).items()
             }
             parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
+        digests = {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
         if data is not None:
-            arrays = [
-                data.points,
-                data.times,
-                data.flux,
-                *([] if data.sigma is None else [data.sigma]),
-            ]
-            parts["the data"] = b"".join(a.tobytes() for a in arrays)
-        return {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
+            digests["the data"] = from_root(self.comm, lambda: _digest(data))
+        return digests
+
+
+def _digest(data: Measurements) -> str:
+    digest = hashlib.sha256()
+    for array in (data.points, data.times, data.flux, data.sigma):
+        if array is not None:
+            digest.update(np.ascontiguousarray(array))
+    return digest.hexdigest()
 
 
 def given(table: Table, *without: str) -> dict[str, Any]:

@@ -37,6 +37,7 @@ class Runner:
         self.case, self.resume, self.progress = case, resume, progress
         self._checkpoints: list[CheckpointFile] = []
         self._simulated = False
+        self._first_shot: dict[Path, CheckpointFile] = {}  # from `set_up`, until it is solved
 
     def simulate(self, folder: Path) -> tuple[Simulation, Measurements]:
         """The simulation on the case's own mesh, and its noisy readings."""
@@ -111,9 +112,13 @@ class Runner:
 
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
-        case, pinned = self.case, self._inverse_checkpoint(data, folder).settings
+        case, checkpoint = self.case, self._inverse_checkpoint(data, folder)
+        self._first_shot, pinned = {folder: checkpoint}, checkpoint.settings
         self._problem = InverseProblem(
-            *(case.geometry, case.equation, data, case.method),
+            case.geometry,
+            case.equation,
+            data,
+            case.method,
             petsc_options=from_root(case.comm, lambda: confined(case.settings.petsc, folder)),
             progress=self.progress,
             _repeated={key: Choice(*choice) for key, choice in pinned.items()},
@@ -122,7 +127,8 @@ class Runner:
         return self._problem.choices
 
     def reconstruct(self, data: Measurements, folder: Path) -> Reconstruction:
-        checkpoint, choices = self._inverse_checkpoint(data, folder), self._problem.choices
+        checkpoint = self._first_shot.pop(folder, None) or self._inverse_checkpoint(data, folder)
+        choices = self._problem.choices
         checkpoint.settings = {k: (c.value, c.reason) for k, c in choices.items() if k in _PINNED}
         return self._problem.solve(data, _checkpoint=checkpoint)
 

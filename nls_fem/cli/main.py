@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import ctypes
 import gc
 import io
 import os
@@ -18,6 +20,7 @@ from nls_fem.runtime import advice, toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _CASE_COMMANDS = {
     "simulate": "initial field -> wall flux (flux.npz) and the evolving field",
     "reconstruct": "wall flux -> initial field",
@@ -80,9 +83,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # the ranks fill the cores
-    gc.set_threshold(50_000)  # by default, collections take a tenth of the imports' time
+    _tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a locale may lack the formulas' letters
@@ -113,6 +114,18 @@ def main(argv: list[str] | None = None) -> int:
         return _fail(1, f"error: {error or 'Out of memory.'}")
     except Exception:
         return _fail(1, traceback.format_exc())
+
+
+def _tune_process() -> None:
+    """Settings for speed that a library must leave to its caller."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # the ranks fill the cores
+    gc.set_threshold(50_000)  # by default, collections take a tenth of the imports' time
+    atexit.register(gc.freeze)  # and the last one would visit all that they made
+    # Or else glibc hands each CG step's blocks back to the system, and has them cleared again.
+    if not os.environ.get("NOM") and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 256 << 20)
 
 
 def _version() -> int:

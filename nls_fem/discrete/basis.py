@@ -55,7 +55,7 @@ class TimeBasis:
         block = np.ascontiguousarray(block)
         root, out = np.sqrt((4 * np.arange(self.size) + 2) / self.duration), np.empty_like(block)
         matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
-        kernels = native.kernels("dense", block.real.dtype)
+        kernels = native.kernels("legendre", block.real.dtype)
         native.call(kernels, "differentiate", len(block), *matrix, block, out)
         return out
 

@@ -18,6 +18,7 @@ from nls_fem.geometry.trace import Trace
 from nls_fem.geometry.wall import Wall
 from nls_fem.instrument.measurements import numbers
 from nls_fem.runtime import advice
+from nls_fem.runtime.parallel import divided
 
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
 BESIDE_SLIT = 2e-3  # in the same unit: more than two meshes of a curved slit differ
@@ -47,9 +48,9 @@ def place_in_space(domain: Domain, points: np.ndarray, name: str) -> np.ndarray:
 
 
 def match_to_wall(domain: Domain, points: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's facet and its reference point there. Sensors far from the wall are refused."""
+    """Each sensor's facet and its reference point there, unless it is far off. Collective."""
     wall, x = domain.wall, place_in_space(domain, points, name)
-    facets, local, distance = wall.nearest(x)
+    facets, local, distance = divided(domain.comm, wall.nearest, x)
     pairs, _, turn = wall.joints
     bend = np.zeros(len(wall.nodes))
     np.maximum.at(bend, pairs, np.where(np.abs(turn) < 1.1, np.abs(turn), 0)[:, None])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import linalg, sparse
-from scipy.interpolate import BSpline
 
 DEGREE = 5
 STIFFNESS = 0.05  # damps half a radian per knot, the edge of a cutoff's band, by 2e-4
@@ -15,15 +16,27 @@ class TimeSplines:
 
     def __init__(self, duration: float, intervals: int) -> None:
         self.intervals, self.size = intervals, intervals + DEGREE
-        self._knots = np.arange(-DEGREE, self.size + 1) / intervals * duration
+        self._step = duration / intervals
         shape = (self.size - 4, self.size)
         fourth = sparse.diags_array([1.0, -4, 6, -4, 1], offsets=range(5), shape=shape)
         self._penalty = _bands(fourth.T @ fourth)
 
     def values(self, times: np.ndarray) -> sparse.csr_array:
-        """The splines at these times: times × splines."""
-        times = np.clip(times, 0, self._knots[self.size])
-        return sparse.csr_array(BSpline.design_matrix(times, self._knots, DEGREE))
+        """The splines at these times: times × splines.
+
+        Even knots allow a formula, which spares the 0.1 s that scipy.interpolate takes to load.
+        """
+        place, order = np.clip(times / self._step, 0, self.intervals), np.arange(DEGREE + 1)
+        columns = np.minimum(place.astype(np.int32), self.intervals - 1)[:, None] + order
+        # A spline is a difference of truncated powers, here taken from its nearer end.
+        inset = (DEGREE + 1) / 2 - np.abs(place[:, None] - columns + (DEGREE - 1) / 2)
+        entries = sum(
+            (-1) ** k * math.comb(DEGREE + 1, k) * np.maximum(inset - k, 0) ** DEGREE
+            for k in range(DEGREE // 2 + 1)
+        )
+        rows = np.ravel(entries) / math.factorial(DEGREE), columns.ravel()
+        start = np.arange(len(times) + 1) * len(order)
+        return sparse.csr_array((*rows, start), shape=(len(times), self.size))
 
     def fit(self, times: np.ndarray, samples: np.ndarray, carrier: float = 0.0) -> np.ndarray:
         """Spline coefficients of each column times exp(i carrier t). NaNs are skipped."""

@@ -8,6 +8,7 @@ import shutil
 import signal
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ RESULT_FILES = (
     *("summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field"),
     *("sensors.vtu", "wall.vtu", "report.png", "slices.png", "field.gif"),
 )
+FLUSHES_AT_ONCE = 8  # each mostly waits for the disk
 
 
 def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
@@ -75,9 +77,8 @@ def open_draft(folder: Path) -> Path:
 def commit(folder: Path) -> None:
     """Replace the folder's result by the draft. One rename decides; `recover` does the rest."""
     draft = folder / ".draft"
-    for file in draft.rglob("*"):
-        if file.is_file():
-            flush(file)
+    with ThreadPoolExecutor(FLUSHES_AT_ONCE) as pool:
+        list(pool.map(flush, filter(Path.is_file, draft.rglob("*"))))
     with _uninterrupted():
         draft.rename(folder / ".ready")
         recover(folder)

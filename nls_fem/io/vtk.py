@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,7 +15,7 @@ from basix import CellType
 
 from nls_fem.geometry.vtk_order import CELL_CODES, node_order
 
-_TYPE_NAMES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,26 @@ class Grid:
     degree: int
     points: np.ndarray  # [node, xyz]
     cells: np.ndarray  # [cell, node of the cell]
+
+    @cached_property
+    def encoded(self) -> bytes:
+        """A file's start, up to its data. It is half of a frame, and the same in all."""
+        # Only from version 2.1 on do readers take a Lagrange hexahedron's nodes in the order used
+        # here. Others, such as meshio, refuse anything above 1.0.
+        version = "2.1" if self.kind == CellType.hexahedron and self.degree > 1 else "1.0"
+        count, nodes = self.cells.shape
+        head = (
+            f'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="{version}" '
+            'byte_order="LittleEndian" header_type="UInt64"><UnstructuredGrid>'
+            f'<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{count}">'
+        )
+        topology = {
+            "connectivity": self.cells[:, node_order(self.kind, self.degree)].ravel(),
+            "offsets": np.arange(1, count + 1) * nodes,
+            "types": np.full(count, CELL_CODES[self.kind][self.degree > 1], np.uint8),
+        }
+        sections = *_section("Points", {"points": self.points}), *_section("Cells", topology)
+        return b"".join([head.encode(), *sections])
 
 
 def complex_parts(values: np.ndarray) -> dict[str, np.ndarray]:
@@ -41,40 +63,13 @@ def write_vtu(
     point_data: Mapping[str, np.ndarray],
     cell_data: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    # Only from version 2.1 on do readers take a Lagrange hexahedron's nodes in the order used here.
-    # Others, such as meshio, refuse anything above 1.0.
-    curved_bricks = grid.kind == CellType.hexahedron and grid.degree > 1
-    root = ElementTree.Element(
-        "VTKFile",
-        type="UnstructuredGrid",
-        version="2.1" if curved_bricks else "1.0",
-        byte_order="LittleEndian",
-        header_type="UInt64",
-    )
-    counts = {"NumberOfPoints": str(len(grid.points)), "NumberOfCells": str(len(grid.cells))}
-    piece = ElementTree.SubElement(
-        ElementTree.SubElement(root, "UnstructuredGrid"), "Piece", counts
-    )
-    topology = {
-        "connectivity": grid.cells[:, node_order(grid.kind, grid.degree)].ravel(),
-        "offsets": np.arange(1, len(grid.cells) + 1) * grid.cells.shape[1],
-        "types": np.full(len(grid.cells), CELL_CODES[grid.kind][grid.degree > 1], np.uint8),
-    }
-    sections = {
-        "Points": {"points": grid.points},
-        "Cells": topology,
-        "PointData": point_data,
-        "CellData": cell_data or {},
-    }
-    for tag, arrays in sections.items():
-        if not arrays:
-            continue
-        section = ElementTree.SubElement(piece, tag)
-        if tag.endswith("Data"):
-            section.set("Scalars", "abs" if "abs" in arrays else next(iter(arrays)))
-        for name, values in arrays.items():
-            _add_array(section, name, values)
-    ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
+    with path.open("wb") as file:
+        file.write(grid.encoded)
+        for tag, arrays in {"PointData": point_data, "CellData": cell_data}.items():
+            if arrays:
+                shown = "abs" if "abs" in arrays else next(iter(arrays))
+                file.writelines(_section(tag, arrays, f' Scalars="{escape(shown)}"'))
+        file.write(b"</Piece></UnstructuredGrid></VTKFile>\n")
 
 
 def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:
@@ -88,12 +83,13 @@ def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:
     ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
 
 
-def _add_array(parent: ElementTree.Element, name: str, values: np.ndarray) -> None:
-    kind = values.dtype.kind
-    raw = values.astype({"f": "<f8", "i": "<i8", "u": "u1"}[kind]).tobytes()
-    node = ElementTree.SubElement(
-        parent, "DataArray", Name=name, type=_TYPE_NAMES[kind], format="binary"
-    )
-    if values.ndim > 1:
-        node.set("NumberOfComponents", str(values.shape[1]))
-    node.text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+def _section(tag: str, arrays: Mapping[str, np.ndarray], attributes: str = "") -> Iterator[bytes]:
+    yield f"<{tag}{attributes}>".encode()
+    for name, values in arrays.items():
+        kind, dtype = _TYPES[values.dtype.kind]
+        raw = np.asarray(values, dtype).tobytes()
+        width = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
+        yield f'<DataArray Name="{escape(name)}" type="{kind}" format="binary"{width}>'.encode()
+        yield base64.b64encode(len(raw).to_bytes(8, "little") + raw)
+        yield b"</DataArray>"
+    yield f"</{tag}>".encode()

@@ -19,6 +19,7 @@ from nls_fem.linalg import native
 type Blocks = list[list[np.ndarray]]
 
 WIDEST_SUPERNODE = 64  # nodes; wider pivot blocks cost more to invert than they save
+VECTOR = 32  # bytes, as in vectors.h; the solves may read so far past a factor's end
 
 
 class Analysis:
@@ -39,10 +40,10 @@ class Analysis:
         width = np.diff(self.first)
         self.panel_start = np.concatenate([[0], np.cumsum(width * (width + below))])
         self.tallest = int((width + below).max())
-        position = np.argsort(self.order)
+        self.position = position = np.argsort(self.order).astype(np.int32)
         self._locate(position[row], position[column])
-        # Room for `solve` in apply.c: two copies of six 32-byte vectors a node, on a cache line.
-        work = np.empty(2 * 6 * 32 * n + 64, np.uint8)
+        # Room for `solve` in apply.c: four vectors a node, on a cache line.
+        work = np.empty(4 * VECTOR * n + 64, np.uint8)
         self.work = work[-work.ctypes.data % 64 :]
 
     def _locate(self, row: np.ndarray, column: np.ndarray) -> None:
@@ -93,7 +94,7 @@ class Factor:
     def __init__(self, analysis: Analysis, blocks: Blocks, precision: Precision = DOUBLE) -> None:
         self.analysis, self.unknowns = analysis, len(blocks)
         bs, dtype = self.unknowns, np.dtype(precision.computed)
-        panels = np.zeros(bs * bs * analysis.panel_start[-1], dtype)
+        panels = np.zeros(bs * bs * analysis.panel_start[-1] + VECTOR // 8, dtype)
         for i, j in np.ndindex(bs, bs):
             panels[analysis.places(bs, i, j)] = blocks[i][j][analysis.kept]
         room = bs * bs * WIDEST_SUPERNODE * max(analysis.tallest, WIDEST_SUPERNODE)
@@ -117,18 +118,16 @@ class Factor:
 
     def solve(self, block: np.ndarray) -> None:
         """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
-        analysis = self.analysis
+        order, work = (*self.analysis.arguments, self.analysis.position), self.analysis.work
+        stride = ctypes.c_int64(block.strides[0] // block.real.itemsize)
         if np.iscomplexobj(self.panels):
             for column in block.T:
-                x = column[analysis.order]
-                native.call(self._kernels, "solve_complex", *analysis.arguments, self.panels, x)
-                column[analysis.order] = x
-            return
-        factor = *analysis.arguments, analysis.order, self.unknowns, self.panels, self._scales
-        stride = ctypes.c_int64(block.strides[0] // block.real.itemsize)
-        native.call(
-            self._kernels, "solve", *factor, block, stride, 2 * block.shape[1], analysis.work
-        )
+                native.call(
+                    self._kernels, "solve_complex", *order, self.panels, column, stride, work
+                )
+        else:
+            factor = *order, self.unknowns, self.panels, self._scales
+            native.call(self._kernels, "solve", *factor, block, stride, 2 * block.shape[1], work)
 
 
 class SuperLU:

@@ -40,8 +40,8 @@ def call(library: Library, name: str, *arguments: object) -> int:
     converted = list(arguments)
     for k, (kind, value) in enumerate(zip(library.parameters[name], arguments, strict=True)):
         if isinstance(value, np.ndarray):
-            # Complex numbers pass as pairs of reals, and only `solve` is told a stride.
-            whole = value.flags.c_contiguous or (name == "solve" and value[:1].flags.c_contiguous)
+            # Complex numbers pass as pairs of reals, and only the solves are told a stride.
+            whole = (value[:1] if name.startswith("solve") else value).flags.c_contiguous
             if not whole or kind not in (_C_TYPES.get(value.dtype), _C_TYPES.get(value.real.dtype)):
                 raise TypeError(f"{name}: argument {k} must be a contiguous array of {kind}.")
             converted[k] = ctypes.c_void_p(value.ctypes.data)
@@ -71,7 +71,8 @@ def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
 @cache
 def available() -> bool:
     """Whether the kernels are in the cache or can be compiled. If not, SciPy stands in for them."""
-    others = [(file, real, real) for file in ("apply", "dense", "factor") for real in ("f4", "f8")]
+    files = "apply", "dense", "factor", "legendre", "sparse"
+    others = [(file, real, real) for file in files for real in ("f4", "f8")]
     others += [("factor", "c8", "c8"), ("factor", "c16", "c16"), ("apply", "f4", "i2")]
     try:
         kernels("factor")
@@ -92,7 +93,8 @@ def _load(source: Path, real: str, stored: str) -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
     flags = ["-O3", *tuning, "-ffp-contract=fast", "-fopenmp-simd", "-shared", "-fPIC"]
     flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
-    key = hashlib.sha256(source.read_bytes() + repr((flags, _processor())).encode()).hexdigest()
+    code = source.read_bytes() + source.with_name("vectors.h").read_bytes()
+    key = hashlib.sha256(code + repr((flags, _processor())).encode()).hexdigest()
     library = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}.so"
     if not library.exists():
         # Ranks may compile at the same time; the rename makes that harmless.

@@ -85,7 +85,7 @@ class Pattern:
             return out
         columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
-        kernels = native.kernels("apply", matrix.dtype)
+        kernels = native.kernels("sparse", matrix.dtype)
         native.call(kernels, "multiply", self.size, self.size, self.start, self.column, *operands)
         return out
 
@@ -107,7 +107,7 @@ def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:
     out, columns = np.empty((matrix.shape[0], block.shape[1]), block.dtype), block.shape[1]
     rows = len(out), len(block), matrix.indptr, matrix.indices, matrix.data
     operands = block, None, columns * block.itemsize // matrix.data.itemsize, 0, out
-    native.call(native.kernels("apply", matrix.dtype), "multiply", *rows, *operands)
+    native.call(native.kernels("sparse", matrix.dtype), "multiply", *rows, *operands)
     return out
 
 

@@ -102,6 +102,17 @@ def joined(comm: Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(unlimited(comm).allgather(local))
 
 
+def divided(
+    comm: Comm, work: Callable[[np.ndarray], tuple[np.ndarray, ...]], rows: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The arrays that `work` makes of some rows, row by row. Each rank does a share of them."""
+    share = np.array_split(rows, min(comm.size, len(rows) or 1))[comm.rank : comm.rank + 1]
+    with together(comm):
+        done = [work(part) for part in share]
+    parts = [arrays for some in unlimited(comm).allgather(done) for arrays in some]
+    return tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+
 def quantiles(comm: Comm, local: np.ndarray) -> np.ndarray:
     """A thousand values, from the least to the largest, that stand for all the ranks' entries."""
     return np.quantile(joined(comm, local), np.linspace(0, 1, 1000))
