@@ -57,10 +57,8 @@ def _at_wall_dofs(
     problem: Problem, domain: nls_fem.Domain, degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times, and the flux at the wall's dofs. The rivals get this for free."""
-    data, trace = (
-        problem.data(),
-        Trace(domain, fem.functionspace(domain.mesh, ("Lagrange", degree))),
-    )
+    data = problem.data()
+    trace = Trace(domain, fem.functionspace(domain.mesh, ("Lagrange", degree)))
     nodal = Sensors(domain, trace, data.points).spread(data.flux.T)
     return data.times, nodal[np.unique(trace.dof, return_index=True)[1]].T.copy()
 
@@ -125,7 +123,7 @@ def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
         )
         load, u = stage.factored.load(stage.sensors, record.times, record.values), f.zeros()
         for number in range(1, method.max_iterations + 1):
-            right = -load - pattern.multiply(mass, f.nonlinear_term(u))
+            right = -load - pattern.multiply(mass, f.nonlinear_term(u, f.sampling))
             before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
             if (
                 discrete.norm(u - before) < method.tolerance * discrete.norm(u)
@@ -141,10 +139,8 @@ def _factor(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
     rows = matrix.tocsr()
     rows.sort_indices()
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    mat, pc = (
-        PETSc.Mat().createAIJ(rows.shape, csr=arrays, comm=MPI.COMM_SELF),
-        PETSc.PC().create(MPI.COMM_SELF),
-    )
+    mat = PETSc.Mat().createAIJ(rows.shape, csr=arrays, comm=MPI.COMM_SELF)
+    pc = PETSc.PC().create(MPI.COMM_SELF)
     pc.setOperators(mat)
     pc.setType("lu")
     pc.setFactorSolverType("mumps")

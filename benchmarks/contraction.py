@@ -44,11 +44,9 @@ def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float
 
 def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float:
     """The largest ratio of successive differences of the exact Picard map's first iterates."""
-    solver, sensors, record = (
-        problem._stages.solver.factored,
-        problem._stages.solver.sensors,
-        problem._stages.screen(problem.data).record,
-    )
+    solver = problem._stages.solver.factored
+    sensors = problem._stages.solver.sensors
+    record = problem._stages.screen(problem.data).record
     load = solver.load(sensors, record.times, record.of(sensors.used).values)
     norm, u, sizes = papers_norm(problem), solver.functional.zeros(), []
     solver.krylov.ksp.max_it = 5000

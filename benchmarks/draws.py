@@ -123,10 +123,8 @@ def instrument(seed: int) -> Draw:
     shape = random.choice(list(SHAPES), p=[0.1, 0.35, 0.35, 0.2])
     fault, kind = random.choice(FAULTS), random.choice(["white", "white", "relative", "coloured"])
     peak, q = np.exp(random.uniform(0, np.log(5))), random.choice([1.0, 1.0, -1.0])
-    truth, level = (
-        smooth_field(shape, random, peak),
-        np.exp(random.uniform(np.log(0.01), np.log(0.3))),
-    )
+    truth = smooth_field(shape, random, peak)
+    level = np.exp(random.uniform(np.log(0.01), np.log(0.3)))
     domain, times = solver(shape), np.linspace(0, random.choice([0.15, 0.2, 0.3, 0.4]), 801)
     places = np.arange(len(domain.sensors))
     if shape != "interval":
@@ -135,12 +133,10 @@ def instrument(seed: int) -> Draw:
         count = min(round(np.exp(random.uniform(np.log(6), np.log(128)))), len(places))
         places = np.sort(random.choice(places, count, replace=False))
     flux = spectral.simulate(domain, truth, times, 3, lambda x, t: q)[:, places]
-    size, one, stated, settings = (
-        np.sqrt(np.mean(np.abs(flux) ** 2)),
-        random.integers(len(places)),
-        {"q": q},
-        {},
-    )
+    size = np.sqrt(np.mean(np.abs(flux) ** 2))
+    one = random.integers(len(places))
+    stated = {"q": q}
+    settings = {}
 
     if fault.endswith("gains"):
         sizes, spread = random.uniform(0.85, 1.15, len(places)), random.uniform(0.05, 1.5)
@@ -178,11 +174,9 @@ def intensities(seed: int) -> Draw:
     """The squared modulus of the flux at 64 sensors, with 5 % noise."""
     random = np.random.default_rng(seed)
     shape, peak = ("square", "disc", "annulus")[seed % 3], random.uniform(1, 4)
-    truth, domain, times = (
-        smooth_field(shape, random, peak),
-        solver(shape),
-        np.linspace(0, 0.2, 801),
-    )
+    truth = smooth_field(shape, random, peak)
+    domain = solver(shape)
+    times = np.linspace(0, 0.2, 801)
     places = np.sort(random.choice(len(domain.sensors), 64, replace=False))
     power = np.abs(spectral.simulate(domain, truth, times, 3, lambda x, t: 1.0)[:, places]) ** 2
     data = nls_fem.Measurements(

@@ -10,10 +10,8 @@ from benchmarks.problems import PROBLEMS
 DISC = PROBLEMS["smooth disc"]
 SETTINGS = {"size": 0.14, "degree": 4, "cutoff": 60, "carrier": 490.0, "epsilon": 1e-8}
 SETTINGS |= {"lam": 4.0, "tolerance": 1e-4, "checks": False, "refine": False}
-NOISES, EPSILONS = (
-    (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0),
-    (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1),
-)
+NOISES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+EPSILONS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1)
 CUTOFFS = (12, 18, 24, 32, 44, 60)
 
 

@@ -83,13 +83,11 @@ class Experiments:
 
         It is smooth and random, obeys the linear equation, and gets the data's noise.
         """
-        probe, measured = self._probe(), self.record.values
+        probe, measured, norm = self._probe(), self.record.values, self.discrete.norm
         signal = self.predict(probe, "Probing what the sensors can see", q_factor=0.0)
         gain = np.sqrt(np.nanmean(np.abs(measured) ** 2) / np.mean(np.abs(signal) ** 2))
         for u in self.solver.linear_iterates(self._load(gain * signal + self._noise(0))):
-            error = self.discrete.norm(self.basis.at(u, 0.0) / gain - probe) / self.discrete.norm(
-                probe
-            )
+            error = norm(self.basis.at(u, 0.0) / gain - probe) / norm(probe)
             if error < PROBE_ENOUGH:
                 break
         return error

@@ -26,6 +26,9 @@ from nls_fem.runtime.parallel import together, total
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
 
+type Sampling = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+"""At Gauss times: the basis, the projection onto it, q, and the stirring if there is any."""
+
 
 class Operator:
     """The linear parts of J, in one precision. A constant potential is a part of Z."""
@@ -128,9 +131,9 @@ class Functional:
         discrete, exact, by_flux = self.discrete, self.exact, self.values is None
         rate = exact.z(u)
         if nonlinear:
-            self._sampling  # noqa: B018  (collective, so it comes first)
+            sampling = self.sampling  # collective
             with together(discrete.comm):  # a user's law may fail on some ranks
-                rate += nonlinear * self.nonlinear_term(u)
+                rate += nonlinear * self.nonlinear_term(u, sampling)
         y, bent = exact.push(u, rate, load.copy() if by_flux else None)
         # At the optimal σ = ΔU, Z U + σ − V U + B is y / w. Both norms are by the diagonal.
         defect = y * self._inverse_weight
@@ -144,9 +147,9 @@ class Functional:
         residual = float(np.sqrt(sizes[0] / max(sizes[1], 1e-4)))
         return exact.pull(u, y, bent, u if by_flux else u - load), residual
 
-    def nonlinear_term(self, u: np.ndarray) -> np.ndarray:
+    def nonlinear_term(self, u: np.ndarray, sampling: Sampling) -> np.ndarray:
         """The coefficients B of (q f(|u|²) − stirring) u at the dofs. The carrier cancels."""
-        envelope, project, strength, stirring = self._sampling
+        envelope, project, strength, stirring = sampling
         law, out = self.discrete.equation.law, np.empty_like(u)
         for start in range(0, len(u), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
@@ -158,7 +161,7 @@ class Functional:
         return out
 
     @cached_property
-    def _sampling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    def sampling(self) -> Sampling:
         discrete, count = self.discrete, 2 * self.basis.size
         if discrete.equation.varies_in_time:  # too few times would alias a q that varies quickly
             steps = Variation(

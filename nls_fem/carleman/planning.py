@@ -76,10 +76,8 @@ class Plan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
     def __init__(self, task: Task, spectrum: Spectrum) -> None:
-        self.coarse, self.method = coarse, method = (
-            task.geometry.coarse,
-            replace(task.method, **task.repeated),
-        )
+        self.coarse = coarse = task.geometry.coarse
+        self.method = method = replace(task.method, **task.repeated)
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))

@@ -37,12 +37,9 @@ class CarlemanWeight:
             )
 
     def _exponent(self, x: np.ndarray) -> np.ndarray:
+        distance = np.linalg.norm(x - self.x0, axis=-1) / self.domain.length
         with np.errstate(over="ignore"):
-            return (
-                2
-                * self.lam
-                * (np.linalg.norm(x - self.x0, axis=-1) / self.domain.length) ** -self.beta
-            )
+            return 2 * self.lam * distance**-self.beta
 
     @property
     def _on_wall(self) -> np.ndarray:

@@ -49,9 +49,8 @@ def confined(options: dict[str, object], folder: Path) -> dict[str, object]:
                 )
             name = re.sub(r"[^\w.-]", "_", Path(file).name).lstrip(".") or "petsc"
             names = itertools.chain([name], (f"{n}-{name}" for n in itertools.count(2)))
-            taken.add(
-                name := next(n for n in names if n not in taken and not os.path.lexists(folder / n))
-            )
+            name = next(n for n in names if n not in taken and not os.path.lexists(folder / n))
+            taken.add(name)
             folder.mkdir(parents=True, exist_ok=True)
             file = str(folder / name)
         safe[key] = ":".join([kind, file, style]).rstrip(":")
@@ -63,15 +62,8 @@ def _viewer(key: str, value: object) -> bool | tuple[str, str, str]:
     text = str(value)
     if text.lower() in ("", "true", "1", "yes", "on", "false", "0", "no", "off"):
         return text.lower() in ("", "true", "1", "yes", "on")
-    kind, file, style, *_ = [
-        *(
-            text.split(":")
-            if ":" in text or text in ("ascii", "binary", "draw", "socket")
-            else ["", text]
-        ),
-        "",
-        "",
-    ]
+    named_kind = ":" in text or text in ("ascii", "binary", "draw", "socket")
+    kind, file, style, *_ = (f"{text}::" if named_kind else f":{text}:").split(":")
     if (
         kind not in ("", "ascii", "binary")
         or "," in text

@@ -63,7 +63,9 @@ class Runner:
     ) -> tuple[Simulation, Measurements]:
         case, settings = self.case, self.case.settings
         simulation = simulate(
-            *(case.geometry, case.equation, *case.shot()),
+            case.geometry,
+            case.equation,
+            *case.shot(),
             sensors=self._sensors,
             times=settings.simulate.times,
             quantity=settings.data.quantity,
@@ -97,11 +99,14 @@ class Runner:
         table, start = case.settings.simulate, case.method.start_time or 0.0
         given: dict[str, Any] = {"noise": table.noise / 2**0.5} if table.noise else {}
         if table.times or table.time_step:
-            given["samples"] = len(table.times or []) or math.ceil(
-                (final - start) / table.time_step
-            )
+            span = final - start
+            given["samples"] = len(table.times or []) or math.ceil(span / table.time_step)
         return design(
-            *(case.geometry, case.equation, initial, final, sensors),
+            case.geometry,
+            case.equation,
+            initial,
+            final,
+            sensors,
             quantity=case.settings.data.quantity,
             part=case.settings.data.part or "complex",
             boundary=case.method.boundary,

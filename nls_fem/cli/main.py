@@ -45,10 +45,8 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     def case_command(name: str, does: str) -> argparse.ArgumentParser:
-        sub, example = (
-            command(name, does, "CASE.toml", "cases"),
-            "as in equation.q=2; may be repeated",
-        )
+        sub = command(name, does, "CASE.toml", "cases")
+        example = "as in equation.q=2; may be repeated"
         sub.add_argument(
             "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help=example
         )

@@ -17,10 +17,8 @@ _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volum
 def export(arguments: Namespace) -> int:
     from nls_fem.io import export, loading
 
-    result, path = (
-        loading.load_result(arguments.path),
-        arguments.output or arguments.path / "field.npz",
-    )
+    result = loading.load_result(arguments.path)
+    path = arguments.output or arguments.path / "field.npz"
     export.export(result, path, arguments.grid, arguments.time, arguments.overwrite)
     if result.domain.comm.rank == 0:
         print(path)

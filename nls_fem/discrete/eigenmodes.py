@@ -74,10 +74,8 @@ def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
     values, vectors = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
     owners = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
-    values, mine = (
-        joined(comm, values),
-        np.hstack(unlimited(comm).alltoall(np.split(vectors, owners))),
-    )
+    values = joined(comm, values)
+    mine = np.hstack(unlimited(comm).alltoall(np.split(vectors, owners)))
     block = np.zeros((discrete.size, len(values)))
     block[discrete.free] = mine[:, np.argsort(values)]
     block *= np.where(total(comm, _scatter(x, 0) @ block) < 0, -1, 1)

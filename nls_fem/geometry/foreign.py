@@ -46,11 +46,7 @@ def read(path: Path, scratch: Path) -> Cells:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             if path.suffix.lower() in (".xdmf", ".xmf"):
                 return _read_xdmf(path, scratch)
-            return (
-                _read_abaqus(path, scratch)
-                if path.suffix.lower() == ".inp"
-                else _read_vtk(path, scratch)
-            )
+            return (_read_abaqus if path.suffix.lower() == ".inp" else _read_vtk)(path, scratch)
     except (InputError, GmshError, ToolchainError):
         raise
     except (Exception, SystemExit) as error:  # each library has its own errors, and meshio exits
@@ -63,9 +59,8 @@ def _read_abaqus(path: Path, scratch: Path) -> Cells:
     known = meshio.abaqus._abaqus.abaqus_to_meshio_type
     known.update(_ABAQUS | known)
     text = read_text(path)
-    if len(re.findall(r"(?im)^\*instance\b", text)) > 1 or re.search(
-        r"(?im)^\*instance\b.*\n\s*[-\d.]", text
-    ):
+    repeated = len(re.findall(r"(?im)^\*instance\b", text)) > 1
+    if repeated or re.search(r"(?im)^\*instance\b.*\n\s*[-\d.]", text):
         raise InputError("its assembly moves or repeats parts. Write the input file without parts.")
     mesh = meshio.abaqus.read(path)
     for block in mesh.cells:
@@ -90,11 +85,8 @@ def _read_vtk(path: Path, scratch: Path) -> Cells:
     order = next(
         k for k in range(1, 11) if len(reference.Lagrange(kind, k).points) == nodes.shape[1]
     )
-    return Cells(
-        kind,
-        order,
-        np.asarray(grid.points, float)[nodes[:, np.argsort(vtk_order.node_order(kind, order))]],
-    )
+    nodes = nodes[:, np.argsort(vtk_order.node_order(kind, order))]
+    return Cells(kind, order, np.asarray(grid.points, float)[nodes])
 
 
 def _read_xdmf(path: Path, scratch: Path) -> Cells:
@@ -112,14 +104,9 @@ def _read_xdmf(path: Path, scratch: Path) -> Cells:
         return _through_gmsh(meshio.xdmf.read(path), scratch)
     # DOLFINx's own files hold a further grid for each set of tags, which meshio refuses.
     for item in root.iter("DataItem"):
-        if (
-            item.get("Format") == "HDF"
-            and not (path.parent / (item.text or "").strip().split(":")[0]).is_file()
-        ):
-            raise InputError(
-                f"its arrays are in {(item.text or '').strip().split(':')[0]}, which is not beside "
-                "it."
-            )
+        name = (item.text or "").strip().split(":")[0]
+        if item.get("Format") == "HDF" and not (path.parent / name).is_file():
+            raise InputError(f"its arrays are in {name}, which is not beside it.")
     with dolfinx_io.XDMFFile(MPI.COMM_SELF, path, "r") as file:
         mesh = file.read_mesh(name=grids[0].get("Name"))
         groups: dict[str, np.ndarray] = {}

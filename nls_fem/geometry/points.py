@@ -27,11 +27,9 @@ class PointValues:
     ) -> None:
         self.space, comm, reach = space, domain.comm, slack * domain.length
         element, nodes = domain.cell_nodes()
-        cell, local, distance = (
-            np.zeros(len(x), int),
-            np.zeros((len(x), domain.dim)),
-            np.full(len(x), np.inf),
-        )
+        cell = np.zeros(len(x), int)
+        local = np.zeros((len(x), domain.dim))
+        distance = np.full(len(x), np.inf)
         own = np.arange(len(nodes), dtype=np.int32)
         # A curved cell bulges out of its nodes' box.
         bulge = 0.1 * domain.cell_size * (domain.order > 1)

@@ -16,8 +16,6 @@ from nls_fem.geometry.reference import Lagrange
 from nls_fem.runtime.parallel import joined
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
-
-
 TIP = np.radians(179)  # a turn at which the wall runs back along itself, as round a slit
 
 
@@ -59,9 +57,8 @@ class Wall:
         corners = np.take_along_axis(corners, reference.facet_vertices(cell_kind)[sides], 1)
         numbers = topology.index_map(0).local_to_global(corners.ravel()).reshape(corners.shape)
         self.vertices = joined(comm, numbers)
-        self.diameters = np.linalg.norm(self.nodes[:, :, None] - self.nodes[:, None], axis=3).max(
-            (1, 2)
-        )
+        chords = self.nodes[:, :, None] - self.nodes[:, None]
+        self.diameters = np.linalg.norm(chords, axis=3).max((1, 2))
 
     @property
     def all(self) -> np.ndarray:

@@ -48,10 +48,8 @@ class Record:
     @property
     def late(self) -> bool:
         """Whether the readings start well after the initial field."""
-        return bool(
-            self.times[0]
-            > 2.01 * np.diff(self.times).max(initial=0) * (len(self.times) >= FEWEST_SAMPLES)
-        )
+        step = np.diff(self.times).max() if len(self.times) >= FEWEST_SAMPLES else 0.0
+        return bool(self.times[0] > 2.01 * step)
 
     @property
     def gap(self) -> float:
@@ -110,8 +108,18 @@ def screen(data: Measurements, scales: Scales, start: float | None, final: float
         sigma = factor * np.broadcast_to(sigma, data.flux.shape)[samples][:, live]
     values *= factor
     return Record(
-        *(data, scales, final, samples, sensors, data.points[live], values, sigma, factor * noise),
-        *(tuple(findings), tuple(doubts), (*notes, *data.notes)),
+        data,
+        scales,
+        final,
+        samples,
+        sensors,
+        data.points[live],
+        values,
+        sigma,
+        noise=factor * noise,
+        findings=tuple(findings),
+        doubts=tuple(doubts),
+        warnings=(*notes, *data.notes),
     )
 
 
@@ -153,11 +161,10 @@ def _samples(data: Measurements, scales: Scales, final: float) -> np.ndarray:
     if duration > times[-1] + 1.01 * np.diff(times).max(initial=1e-9 * duration):
         ratio = (final - scales.start) / max(np.ptp(data.times), 1e-300)
         power = 10.0 ** np.round(np.log10(ratio))
+        hint = f" The units of time may differ, by a factor {power:g}." if power > 10 else ""
         raise InputError(
             f"{data.name}: the times run from {data.times[0]:g} to {data.times[-1]:g}, which does "
-            f"not cover {asked}. Set those."
-            + f" The units of time may differ, by a factor {power:g}."
-            * bool(power > 10)
+            f"not cover {asked}. Set those.{hint}"
         )
     if len(inside) < (fewest := FEWEST_SAMPLES if data.quantity == "flux" else 1):
         raise InputError(
@@ -202,9 +209,8 @@ def _doubts(
     doubts = of_sensors("loud", sensors[loud])
     if data.part != "intensity":
         opposed, deaf = faults.at_odds(data.points[sensors], values)
-        doubts += of_sensors("opposed", sensors[opposed]) + of_sensors(
-            "dead", sensors[deaf & ~loud]
-        )
+        doubts += of_sensors("opposed", sensors[opposed])
+        doubts += of_sensors("dead", sensors[deaf & ~loud])
     return doubts
 
 

@@ -63,11 +63,9 @@ class FitTest:
         whole, power = _squares(residual), _squares(data)
         if self.basis is None:
             return self._by_neighbours(residual, whole, power, filled, fitted)
-        inside, count, colour = (
-            _squares(self.basis @ residual),
-            len(self.basis) * data.shape[1],
-            None,
-        )
+        inside = _squares(self.basis @ residual)
+        count = len(self.basis) * data.shape[1]
+        colour = None
         chance = np.sqrt((2 - self.complex) / count)
         if self.complex:
             mirrored = residual.conj() * self._mirror

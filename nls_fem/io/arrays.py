@@ -166,11 +166,7 @@ def _paired(flux: np.ndarray, axes: int) -> np.ndarray:
 def _word(values: np.ndarray) -> str:
     """A short text, as any of the formats stores one."""
     items: Iterable[Any] = np.ravel(values).tolist()
-    return (
-        "".join(
-            chr(i) if isinstance(i, int) else i.decode() if isinstance(i, bytes) else str(i)
-            for i in items
-        )
-        .strip()
-        .lower()
+    parts = (
+        chr(i) if isinstance(i, int) else i.decode() if isinstance(i, bytes) else i for i in items
     )
+    return "".join(map(str, parts)).strip().lower()

@@ -19,9 +19,9 @@ from nls_fem.runtime import advice
 from nls_fem.runtime.text import read_text
 
 RESULT_FILES = (
-    *("summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field"),
-    *("sensors.vtu", "wall.vtu", "report.png", "slices.png", "field.gif"),
-)
+    "summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field",
+    "sensors.vtu", "wall.vtu", "report.png", "slices.png", "field.gif",
+)  # fmt: skip
 FLUSHES_AT_ONCE = 8  # each mostly waits for the disk
 
 

@@ -17,20 +17,16 @@ from nls_fem.io import cells as cell_text
 from nls_fem.runtime.text import read_text
 
 _COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")
+_ANGLE_UNIT = re.compile(r"[\s_/]*[(\[]?\s*(?<![a-z])(?:(deg)(?:rees?)?|(rad)(?:ians?)?)\s*[)\]]?$")
+_OTHER_UNIT = re.compile(r"\s+[(\[].*[)\]]|(?<![a-z_])[(\[].*[)\]]|\[.*\]")
 _SEPARATORS = (",", ";", "\t", "|", None)  # None is any run of blanks
 
 
 def label(cell: str) -> str:
     """A column's heading in small letters, with a unit only if it is an angle's."""
     text = unicodedata.normalize("NFKC", cell).strip(" \t#'\"\ufeff\u200b").lower()
-    text = re.sub(
-        r"[\s_/]*[(\[]?\s*(?<![a-z])(?:(deg)(?:rees?)?|(rad)(?:ians?)?)\s*[)\]]?$",
-        r"_\1\2",
-        text.replace("°", " deg"),
-    )
-    return re.sub(
-        r"[\s-]+", "_", re.sub(r"\s+[(\[].*[)\]]|(?<![a-z_])[(\[].*[)\]]|\[.*\]", "", text).strip()
-    )
+    text = _ANGLE_UNIT.sub(r"_\1\2", text.replace("°", " deg"))
+    return re.sub(r"[\s-]+", "_", _OTHER_UNIT.sub("", text).strip())
 
 
 class Sheet:
@@ -98,9 +94,8 @@ class Sheet:
                     f"{self.path}, line {number}: {len(cells)} values under {len(self.labels)} "
                     "columns." + hint * (len(cells) > len(self.labels) and self.separator == ",")
                 )
-            row = [cell_text.real_number(cells[k], mark) for k in exact] + [
-                parse(cells[k], mark) for k in readings
-            ]
+            row: list[complex | None] = [cell_text.real_number(cells[k], mark) for k in exact]
+            row += [parse(cells[k], mark) for k in readings]
             for place, (column, value) in enumerate(zip(exact + readings, row, strict=True)):
                 if value is None or (place < len(exact) and not np.isfinite(value)):
                     raise InputError(
@@ -118,15 +113,10 @@ class Sheet:
             cells = _split(line, self.separator)
             if not "".join(cells).strip() or _COMMENT.match(line):
                 continue
-            units, first = (
-                first and not re.search(r"(?:^|[\s,;|\"])[-+−]?[.,]?\d+(?![/\d])", line),
-                False,
-            )
-            again = (
-                exact[0] < len(cells)
-                and cells[exact[0]][-1:].isdigit() is False
-                and label(cells[exact[0]]) == self.labels[exact[0]]
-            )
+            units = first and not re.search(r"(?:^|[\s,;|\"])[-+−]?[.,]?\d+(?![/\d])", line)
+            first = False
+            cell = cells[exact[0]] if exact[0] < len(cells) else "0"
+            again = not cell[-1:].isdigit() and label(cell) == self.labels[exact[0]]
             if not (units or again):
                 yield number, cells
 

@@ -20,9 +20,9 @@ from nls_fem.settings.values import Choice
 from nls_fem.version import __version__
 
 AS_THEY_ARE = (
-    *("converged", "relative_change", "residual", "krylov_iterations", "seconds", "warnings"),
-    *("trust", "fitted", "screened", "notes", "phase_known"),
-)
+    "converged", "relative_change", "residual", "krylov_iterations", "seconds", "warnings",
+    "trust", "fitted", "screened", "notes", "phase_known",
+)  # fmt: skip
 
 
 def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:

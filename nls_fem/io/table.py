@@ -27,14 +27,8 @@ _SPELLINGS = {
     "sigma": "sigma",
     "name": "name|sensor|id|label|channel",
 }
-_LAYOUTS = (
-    ("real", "imag"),
-    ("flux", "imag"),
-    ("amplitude", "phase"),
-    ("flux",),
-    ("intensity",),
-    ("real",),
-)
+_PAIRS = (("real", "imag"), ("flux", "imag"), ("amplitude", "phase"))
+_LAYOUTS = (*_PAIRS, ("flux",), ("intensity",), ("real",))
 _PARTS = "|".join(_SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
 _SPARSEST = 20  # times × sensors over rows, beyond which the sensors evidently share no clock
 
@@ -45,11 +39,8 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
         return _by_sensor(path, points, names)
     sheet = Sheet(path, lambda labels: not _lacking([_meaning(label) for label in labels]))
     if not sheet.labels:
-        best = max(
-            ([_meaning(label) for label in labels] for *_, labels in sheet.tried),
-            key=lambda m: sum(map(bool, m)),
-            default=[],
-        )
+        tried = ([_meaning(label) for label in labels] for *_, labels in sheet.tried)
+        best = max(tried, key=lambda meanings: sum(map(bool, meanings)), default=[])
         sensors = advice.setting("read_measurements", "data", "sensors")
         raise InputError(
             f"{path}: no header line names the columns x, [y, [z,]] t, real, imag. Missing: "
@@ -60,13 +51,11 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
     place = [columns[name] for name in ("x", "y", "z", "t") if name in columns]
     others = [columns[name] for name in (*layout, "sigma") if name in columns]
     rows = sheet.numbers(place, others, worded=layout == ("flux",))
-    values = _combined(
-        path, [sheet.labels[columns[name]] for name in layout], layout, rows[:, len(place) :].T
-    )
+    labels = [sheet.labels[columns[name]] for name in layout]
+    values = _combined(path, labels, layout, rows[:, len(place) :].T)
     sigma = rows[:, -1].real if "sigma" in columns else None
-    return _pivot(path, rows[:, : len(place)].real, values, sigma) | (
-        {"part": "intensity"} if layout == ("intensity",) else {}
-    )
+    found = _pivot(path, rows[:, : len(place)].real, values, sigma)
+    return found | {"part": "intensity"} if layout == ("intensity",) else found
 
 
 def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray | None]:
@@ -90,24 +79,19 @@ def _meaning(label: str) -> str | None:
 def _lacking(meanings: list[str | None]) -> list[str]:
     """A lone real part will do, but not beside a column that seems meant for the other part."""
     lacking = [name for name in ("x", "t") if name not in meanings]
-    layouts = _LAYOUTS[: 3 if {"phase", "imag"} & set(meanings) else None] + _LAYOUTS[3:4] * (
-        "imag" not in meanings
-    )
+    layouts = _PAIRS if "imag" in meanings else _LAYOUTS[:4] if "phase" in meanings else _LAYOUTS
     if any(set(layout) <= set(meanings) for layout in layouts):
         return lacking
-    return lacking + [
-        name for name in _LAYOUTS[2 * ("amplitude" in meanings)] if name not in meanings
-    ]
+    meant = ("amplitude", "phase") if "amplitude" in meanings else ("real", "imag")
+    return lacking + [name for name in meant if name not in meanings]
 
 
 def _columns(sheet: Sheet) -> dict[str, int]:
-    found, place = (
-        [_meaning(label) for label in sheet.labels],
-        f"{sheet.path}, line {sheet.line + 1}",
-    )
-    idle = {"name"} | (
-        {"flux", "amplitude", "phase", "intensity"} if {"real", "imag"} <= set(found) else set()
-    )
+    found = [_meaning(label) for label in sheet.labels]
+    place = f"{sheet.path}, line {sheet.line + 1}"
+    idle = {"name"}
+    if {"real", "imag"} <= set(found):
+        idle |= {"flux", "amplitude", "phase", "intensity"}
     if twice := [name for name in found if name and name not in idle and found.count(name) > 1]:
         raise InputError(f"{place}: two columns are named {twice[0]}.")
     if "z" in found and "y" not in found:
@@ -165,35 +149,9 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
     meanings = [_meaning(label) for label in sheet.labels]
     if "x" in meanings:
         raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
-    time, groups = meanings.index("t"), _grouped(sheet)
-    if (
-        names is not None
-        and all(name in groups for name in names)
-        and len(set(names)) == len(names)
-    ):
-        notes = [
-            f"{path.name}: the columns {sorted(set(groups) - set(names))} name no sensor, and were "
-            "ignored."
-        ] * (len(groups) > len(names))
-        chosen = [groups[name] for name in names]
-    elif len(groups) != len(points) or (names is not None and set(names) & set(groups)):
-        raise InputError(
-            f"{path}: has columns for {len(groups)} sensors, {list(groups)[:6]}, but there are "
-            f"{len(points)} positions" + (f", named {names[:6]}." if names else ".")
-        )
-    else:
-        notes = [f"{path.name}: no column has a sensor's name, so they were taken in order."] * (
-            names is not None
-        )
-        chosen = list(groups.values())
-    layout = next(
-        (
-            pair
-            for pair in (*_LAYOUTS[:3], ("flux",), ("real",))
-            if all(set(g) == set(pair) for g in chosen)
-        ),
-        None,
-    )
+    time, (chosen, notes) = meanings.index("t"), _matched(path, _grouped(sheet), len(points), names)
+    layouts = (*_PAIRS, ("flux",), ("real",))
+    layout = next((parts for parts in layouts if all(set(g) == set(parts) for g in chosen)), None)
     if layout is None:
         raise InputError(
             f"{path}: every sensor needs one column, or two such as a_real and a_imag, or "
@@ -210,17 +168,30 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
     return {"points": points, "times": rows[:, 0].real, "flux": np.transpose(flux), "notes": notes}
 
 
+def _matched(
+    path: Path, groups: dict[str, dict[str, int]], sensors: int, names: list[str] | None
+) -> tuple[list[dict[str, int]], list[str]]:
+    """Each sensor's columns, and notes on how they were matched."""
+    if names is not None and set(names) <= set(groups) and len(set(names)) == len(names):
+        spare = sorted(set(groups) - set(names))
+        note = f"{path.name}: the columns {spare} name no sensor, and were ignored."
+        return [groups[name] for name in names], [note] if spare else []
+    if len(groups) != sensors or set(names or ()) & set(groups):
+        raise InputError(
+            f"{path}: has columns for {len(groups)} sensors, {list(groups)[:6]}, but there are "
+            f"{sensors} positions" + (f", named {names[:6]}." if names else ".")
+        )
+    note = f"{path.name}: no column has a sensor's name, so they were taken in order."
+    return list(groups.values()), [] if names is None else [note]
+
+
 def _grouped(sheet: Sheet) -> dict[str, dict[str, int]]:
     """For each sensor's name, the column of each of its parts."""
     groups: dict[str, dict[str, int]] = {}
     for column, label in enumerate(sheet.labels):
         if not label or _meaning(label) == "t":
             continue
-        bare = (
-            re.sub(r"(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
-            if label.startswith("phase")
-            else label
-        )
+        bare = re.sub(r"^(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
         after = re.fullmatch(rf"(?P<name>.*?)(?:[_.]|(?<=\d))(?P<part>{_PARTS})", bare)
         before = re.fullmatch(rf"(?P<part>{_PARTS})(?:[_.(]|(?=\d))(?P<name>.*?)\)?", bare)
         split = after or before

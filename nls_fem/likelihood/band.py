@@ -47,36 +47,31 @@ def beyond(shot: Shot, height: float) -> float:
     """The share of the field above a band, as far as the readings' spectrum shows it."""
     if len(shot.record.times) < SERIES:
         return 0.0
-    part = shot.record.data.part
-    share = shot.spectrum.beyond(
-        height + shot.lowest * (part != "intensity") + shot.spectrum.resolution / 2
-    )
+    part, spectrum = shot.record.data.part, shot.spectrum
+    top = height if part == "intensity" else height + shot.lowest
+    share = spectrum.beyond(top + spectrum.resolution / 2)
     return share * (1.0 if part == "complex" else 2**0.5)  # real readings have two sides
 
 
 def ceiling(task: Task, shot: Shot) -> float:
     """The greatest height that time, memory and the user's settings allow. Collective."""
     coarse, method, duration = task.geometry.coarse, task.method, shot.record.duration
-    room = min(
-        PATIENT_PRODUCT, 0.5 * memory_per_rank(coarse.comm) * coarse.comm.size / BYTES_PER_ENTRY
-    )
+    memory = memory_per_rank(coarse.comm) * coarse.comm.size
+    room = min(PATIENT_PRODUCT, 0.5 * memory / BYTES_PER_ENTRY)
     height = height_for(coarse, shot.depths, MOST_MODES)
     if (own := settled_size(task.geometry, method)) is not None:
         height = min(height, 1.5 * frequency_for(own, duration, method.degree or 4))
     if method.cutoff is not None:
-        reach = 2 * method.cutoff / duration
-        carrier = (
-            reach
-            if method.carrier is None
-            else method.carrier * shot.record.scales.time - shot.lowest
-        )
-        height = min(height, max(carrier + reach, 10))
-    while (
-        height > 10
-        and dofs_for(coarse, *_mesh(task, height, duration))
-        * mode_count(coarse, shot.depths, height)
-        > room
-    ):
+        reach = centre = 2 * method.cutoff / duration
+        if method.carrier is not None:
+            centre = method.carrier * shot.record.scales.time - shot.lowest
+        height = min(height, max(centre + reach, 10))
+
+    def entries(height: float) -> float:
+        dofs = dofs_for(coarse, *_mesh(task, height, duration))
+        return dofs * mode_count(coarse, shot.depths, height)
+
+    while height > 10 and entries(height) > room:
         height *= 0.95
     return rounded(height)
 

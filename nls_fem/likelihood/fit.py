@@ -67,9 +67,8 @@ class Fitter:
             hold = step_penalty(model, trial, information)
             information = information + hold
             if number:
-                prior = spectral_prior.updated(
-                    prior, frequencies, _of_field(model, information), trial.guess.c
-                )
+                of_field = _of_field(model, information)
+                prior = spectral_prior.updated(prior, frequencies, of_field, trial.guess.c)
             precision = np.pad(2 / np.repeat(prior, 2), (0, model.size - model.field.stop))
             covariance = spectral_prior.inverse(information + np.diag(precision))
             fitted = model.size - float(covariance.diagonal() @ precision)
@@ -79,26 +78,14 @@ class Fitter:
             trial, gain, done = self._descend(
                 model, trial, weights, hold, precision, covariance, SETTLED * fitted + 0.1
             )
-            settled, slow = (
-                number > 0 and done and gain < 25 * SETTLED * fitted + 1,
-                slow + (not done),
-            )
-            changes.append(
-                float(
-                    np.linalg.norm(trial.guess.c - before)
-                    / (np.linalg.norm(trial.guess.c) + 1e-300)
-                )
-            )
+            settled = number > 0 and done and gain < 25 * SETTLED * fitted + 1
+            slow = slow + (not done)
+            moved, size = np.linalg.norm(trial.guess.c - before), np.linalg.norm(trial.guess.c)
+            changes.append(float(moved / (size + 1e-300)))
             misfits.append(misfit.total)
-            self.watch(
-                guess := _gauged(model, trial.guess),
-                f"change {changes[-1]:.1e}, {self.gradients} gradients",
-            )
-            if (
-                changes[-1]
-                and np.max(model.flow.demand(trial.path) * model.flow.steps) > 1.6
-                and len(model.flow.steps) < MOST_STEPS
-            ):
+            guess = _gauged(model, trial.guess)
+            self.watch(guess, f"change {changes[-1]:.1e}, {self.gradients} gradients")
+            if changes[-1] and _steps_too_long(model, trial):
                 (model, trial), settled = self.model(guess, unknown, samples), False
             elif guess is not trial.guess:
                 trial = model.trial(guess)
@@ -132,12 +119,11 @@ class Fitter:
     ) -> tuple[Trial, float, bool]:
         """L-BFGS from the posterior's covariance. Also gives twice the fall, and if it is done."""
         origin = trial.guess
+        run = len(model.flow.steps) * (self.modal.discrete.dofs * self.modal.size + STEP_WORK)
         offset = np.pad(origin.c.view(float), (0, model.size - model.field.stop))
 
         def loss(trial: Trial, x: np.ndarray) -> float:
-            self._work += len(model.flow.steps) * (
-                self.modal.discrete.dofs * self.modal.size + STEP_WORK
-            )
+            self._work += run
             fit = np.vdot(trial.residual, weights * trial.residual).real
             return float(fit + precision @ (offset + x) ** 2 + x @ hold @ x)
 
@@ -162,16 +148,16 @@ class Fitter:
                 step, promise = shrink * step, shrink * promise
             else:
                 return trial, first - value, True  # rounding hides whatever is left
-            x, trial, value, before, gradient = (
-                x + step,
-                tried,
-                lower,
-                gradient,
-                slope(tried, x + step),
-            )
+            x, trial, value = x + step, tried, lower
+            before, gradient = gradient, slope(trial, x)
             if step @ (gradient - before) > 0:
                 pairs.append((step, gradient - before))
         return trial, first - value, False
+
+
+def _steps_too_long(model: Readings, trial: Trial) -> bool:
+    flow = model.flow
+    return np.max(flow.demand(trial.path) * flow.steps) > 1.6 and len(flow.steps) < MOST_STEPS
 
 
 def _two_loop(
@@ -228,11 +214,8 @@ def _of_field(model: Readings, information: np.ndarray) -> np.ndarray:
     field, rest = model.field, slice(model.field.stop, None)
     if model.size == field.stop:
         return information
-    cross = information[field, rest]
-    return (
-        information[field, field]
-        - cross @ spectral_prior.inverse(information[rest, rest]) @ cross.T
-    )
+    cross, inverse = information[field, rest], spectral_prior.inverse(information[rest, rest])
+    return information[field, field] - cross @ inverse @ cross.T
 
 
 def _gauged(model: Readings, guess: Guess) -> Guess:

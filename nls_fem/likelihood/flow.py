@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE, Discretisation
@@ -155,12 +156,8 @@ class Flow:
     def _steepness(self, n: int, path: Trajectory) -> np.ndarray:
         """The change of a step's angle is this times Re(conj(u) δu)."""
         u = path.fields[n]
-        return (
-            2
-            * path.q
-            * self._angle(n, u, self.law.slope)
-            / (np.square(np.abs(u), dtype=float) + 1e-300)
-        )
+        s = np.square(np.abs(u), dtype=float) + 1e-300
+        return 2 * path.q * self._angle(n, u, self.law.slope) / s
 
 
 def flow_for(
@@ -178,9 +175,7 @@ def flow_for(
         if np.all(demand * flow.steps <= 1.25) or len(knots) > MOST_STEPS:
             break
         # Steps that change slowly keep the splitting's errors cancelling.
-        demand = np.max(
-            np.lib.stride_tricks.sliding_window_view(np.pad(demand, 3, "edge"), 7), axis=1
-        )
+        demand = sliding_window_view(np.pad(demand, 3, "edge"), 7).max(1)
         counted = np.r_[0, np.cumsum(np.maximum(demand, least) * flow.steps)]
         steps = min(math.ceil(counted[-1]), MOST_STEPS)
         knots = np.interp(np.linspace(0, counted[-1], steps + 1), counted, knots)

@@ -32,13 +32,15 @@ def estimate_of(fit: Fit, gradients: int) -> Estimate:
     """Collective."""
     modal, record = fit.model.flow.modal, fit.model.record
     discrete, (basis, coefficients) = modal.discrete, _in_time_basis(fit)
+    settled = fit.settled or fit.changes[-1] < UNSETTLED + fit.spread
     return Estimate(
-        *(discrete, basis, times_real(modal.vectors, coefficients), discrete.lowest + modal.height),
+        discrete,
+        basis,
+        times_real(modal.vectors, coefficients),
+        top=discrete.lowest + modal.height,
         sensors=place_in_space(discrete.domain, record.points, record.data.name),
         observed=_observed(discrete.domain, record),
-        status="converged"
-        if fit.settled or fit.changes[-1] < UNSETTLED + fit.spread
-        else "stalled",
+        status="converged" if settled else "stalled",
         relative_change=fit.changes,
         residual=fit.misfits,
         fitted={"modes": modal.size, "gradients": gradients} | _fitted(fit),
@@ -58,20 +60,17 @@ def evidence_of(
         noise = min(noise, math.sqrt(np.mean(record.noise**2) / signal))
     unsettled = 0.0 if fit.settled else 2 * fit.changes[-1]
     wrong = explanation.change if explanation else failed * verdict.MODEL_ERROR * misfit.excess
-    spread = math.hypot(fit.spread, unsettled)
+    spread, domain = math.hypot(fit.spread, unsettled), modal.discrete.domain
+    left = np.mean(np.abs(fit.trial.residual) ** 2, where=model.present)
     figures = {
         "expected_error": min(math.hypot(spread, unresolved, NUMERICS, wrong, rival), 1.5),
         "noise": noise,
-        "misfit": float(
-            np.sqrt(np.mean(np.abs(fit.trial.residual) ** 2, where=model.present) / signal)
-        ),
+        "misfit": math.sqrt(left / signal),
         "band_noise": misfit.band_noise,
         "band_misfit": misfit.band_total,
         "excess_misfit": misfit.excess,
         "unresolved": unresolved,
-        "observed_share": _observed(modal.discrete.domain, record)
-        @ modal.discrete.domain.wall.measures
-        / modal.discrete.domain.boundary,
+        "observed_share": _observed(domain, record) @ domain.wall.measures / domain.boundary,
     }
     band = modal.discrete.lowest, modal.discrete.lowest + modal.height
     series = len(record.times) >= SERIES
@@ -91,12 +90,11 @@ def evidence_of(
     blind = spread / math.sqrt(max(misfit.level, 1)) if failed or explanation else spread
     warnings += verdict.about_spread(blind, figures, record)
     variance = fit.field_covariance[::2, ::2] + fit.field_covariance[1::2, 1::2]
+    beats = (0, modal.height) if model.part == "intensity" else band
     return Evidence(
         figures,
         warnings,
-        shot.spectrum.curves((0, modal.height) if model.part == "intensity" else band)
-        if series
-        else {},
+        shot.spectrum.curves(beats) if series else {},
         std=np.sqrt(np.maximum(np.einsum("nk,nk->n", modal.vectors @ variance, modal.vectors), 0)),
         findings=[*record.findings, *_findings(fit)],
         comparison=Comparison(record, fit.trial.predicted, fit.weights.mean(0)),
@@ -113,14 +111,12 @@ def _in_time_basis(fit: Fit) -> tuple[TimeBasis, np.ndarray]:
     reach = (high - low) * duration / 4
     basis = TimeBasis(math.ceil(reach + 4 * reach ** (1 / 3)) + 6, duration, (low + high) / 2, 0.0)
     times, project = basis.rule(2 * basis.size)
-    envelope = (hats(flow.knots, times) @ path.slow) * np.exp(
-        np.outer(times, modal.rates + 1j * basis.carrier)
-    )
+    phases = np.exp(np.outer(times, modal.rates + 1j * basis.carrier))
+    envelope = (hats(flow.knots, times) @ path.slow) * phases
     coefficients, first = envelope.T @ project, basis.envelope(np.zeros(1))[0]
     # The least change that makes the initial field exactly the fitted one.
-    return basis, coefficients + np.outer(
-        fit.guess.c - coefficients @ first, first / (first @ first)
-    )
+    gap = fit.guess.c - coefficients @ first
+    return basis, coefficients + np.outer(gap, first / (first @ first))
 
 
 def _observed(domain: Domain, record: Record) -> np.ndarray:
@@ -137,9 +133,8 @@ def _fitted(fit: Fit) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if "q" in model.unknown:
         found = {"q_factor": guess.q, "q_factor_std": float(np.sqrt(variances[model.field.stop]))}
-    if len(record.data.points) > MOST_CALIBRATED or np.any(
-        record.points != record.data.points[record.sensors]
-    ):
+    binned = np.any(record.points != record.data.points[record.sensors])
+    if binned or len(record.data.points) > MOST_CALIBRATED:
         return found  # a camera's
     arrays = {"noise": np.sqrt(fit.variance.mean(0)) / record.factor}
     parts = variances[model.sensor_start :].reshape(-1, len(record.sensors))
@@ -166,11 +161,7 @@ def _findings(fit: Fit) -> list[Finding]:
     gross &= np.abs(trial.residual) ** 2 > 0.05**2 * np.nanmean(np.abs(model.data) ** 2)
     gross &= len(record.times) >= SERIES or np.abs(trial.residual) > 0.5 * np.abs(trial.predicted)
     return [
-        *(
-            doubt
-            for doubt in record.doubts
-            if doubt.kind == "loud" and doubt.sensor in record.sensors
-        ),
+        *(d for d in record.doubts if d.kind == "loud" and d.sensor in record.sensors),
         *of_sensors("reversed", record.sensors[reverse]),
         *of_sensors("dead", record.sensors[dead]),
         *of_sensors("off", record.sensors[off & ~dead]),

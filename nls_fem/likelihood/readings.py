@@ -121,10 +121,8 @@ class Readings:
         )
         stride = max(int(count / wanted), 1)
         slopes = [self._slope(trial)] + [1j * self._slope(trial)] * (self.part == "complex")
-        changes, by_q = (
-            self._changes(trial),
-            [self._change_with_q(trial)] if "q" in self.unknown else [],
-        )
+        changes = self._changes(trial)
+        by_q = [self._change_with_q(trial)] if "q" in self.unknown else []
         tangents, tangent, knot = flow.tangents(trial.path), np.zeros(0), -1
         gram, cross = np.zeros((head, head)), np.zeros((len(changes), sensors, head))
         own = np.zeros((len(changes), len(changes), sensors))

@@ -111,11 +111,8 @@ class Search:
         factors = np.where(off & (np.abs(fit.responses - whole) < 0.25), whole, 1)
         if np.any(factors != 1) and off.mean() <= 0.5:
             other = self.polish(replace(fit.guess, gains=fit.guess.gains * factors), rounds=5)
-            fit = (
-                other
-                if off_sensors(other).sum() < off.sum() and not fails(other, unresolved)
-                else fit
-            )
+            if off_sensors(other).sum() < off.sum() and not fails(other, unresolved):
+                return other
         return fit
 
     def best(self, fit: Fit, unresolved: float) -> Fit:
@@ -149,11 +146,8 @@ class Search:
     def _others(self, fit: Fit) -> Iterator[Fit]:
         signs = np.sign(fit.guess.gains.real)
         if self.record.data.part == "intensity":
-            yield from (
-                self.polish(guess, rounds=6)
-                for guess in self._rivals[:1]
-                if distance(guess.c, fit.guess.c) > DIFFERENT
-            )
+            if self._rivals and distance(self._rivals[0].c, fit.guess.c) > DIFFERENT:
+                yield self.polish(self._rivals[0], rounds=6)
             for batch in range(1, 4):
                 if fit.turning > GENTLE or batch == 2:
                     yield from self._by_stages(batch, None)

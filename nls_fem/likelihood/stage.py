@@ -9,7 +9,7 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation
 from nls_fem.discrete.resolution import rounded
-from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Shot, Start, Task
+from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Shot, Snapshot, Start, Task
 from nls_fem.errors import InputError
 from nls_fem.geometry.points import transfer
 from nls_fem.instrument.selection import usable
@@ -26,8 +26,6 @@ from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice
 
 NEGLIGIBLE = 0.003  # a share of the field beyond the band that never calls for a wider one
-
-
 PLAUSIBLE = 0.04  # a misfit in the band that is too small for a false minimum's
 
 
@@ -70,40 +68,31 @@ class SecondStage:
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
         ceiling, saved = band.ceiling(self.task, shot), checkpoint.arrays()
-        height = float(
-            saved.get("height", max(self._height, min(band.first_height(self.task, shot), ceiling)))
-        )
+        wanted = max(self._height, min(band.first_height(self.task, shot), ceiling))
+        height = float(saved.get("height", wanted))
         if saved and saved["meshed_for"] != self._meshed_for:
             self._mesh(shot, float(saved["meshed_for"]))
         self._height = height if saved else self._height
         with checkpoint.guarding():
-            found = self._widened(
-                shot, self._fit(shot, height, start, None, checkpoint), ceiling, checkpoint
-            )
+            found = self._fit(shot, height, start, None, checkpoint)
+            found = self._widened(shot, found, ceiling, checkpoint)
             fit = found.search.with_signs(found.fit, found.unresolved)
-            # After the first stage, which has no false minima, a wrong q or gain is far more
-            # likely.
+            # After the first stage, which has no false minima, a wrong q or gain is far likelier.
             early = (
                 start is not None
                 or not suspect(fit, found.unresolved)
                 or fit.misfit.band_total < PLAUSIBLE
             )
-            self._explanation = (
-                self._explain(found.search, fit, found.unresolved) if early else None
-            )
+            self._explanation = self._explain(found, fit) if early else None
             if self._explanation is None and (start is None or not fit.settled):
                 before, fit = fit, found.search.best(fit, found.unresolved)
                 if fit is not before:
-                    found = self._widened(
-                        shot,
-                        replace(found, fit=fit, unresolved=_unresolved(shot, fit)),
-                        ceiling,
-                        checkpoint,
-                    )
+                    found = _Band(found.search, fit, _unresolved(shot, fit))
+                    found = self._widened(shot, found, ceiling, checkpoint)
                     fit = found.fit
                 if fit is not before or not early:
-                    self._explanation = self._explain(found.search, fit, found.unresolved)
-        self._found = found = replace(found, fit=fit, unresolved=_unresolved(shot, fit))
+                    self._explanation = self._explain(found, fit)
+        self._found = _Band(found.search, fit, _unresolved(shot, fit))
         return estimate_of(fit, found.search.fitter.gradients)
 
     def examine(self, shot: Shot, estimate: Estimate) -> Evidence:
@@ -120,21 +109,15 @@ class SecondStage:
                 break  # what fills the band's top is a misfit, not the field
         return found
 
-    def _explain(self, search: Search, fit: Fit, unresolved: float) -> Explanation | None:
-        return explain(search, fit, unresolved) if self.task.method.checks else None
+    def _explain(self, found: _Band, fit: Fit) -> Explanation | None:
+        return explain(found.search, fit, found.unresolved) if self.task.method.checks else None
 
     def _fit(
         self, shot: Shot, height: float, start: Start, narrower: Fit | None, checkpoint: Checkpoint
     ) -> _Band:
         task, modal = self.task, self._modes(shot, height)
-        discrete, record = self.discrete, shot.record
-        record = usable(
-            record,
-            discrete.domain,
-            discrete.dirichlet,
-            task.method.boundary,
-            band.PIXEL / height**0.5,
-        )
+        discrete, pixel, named_wall = self.discrete, band.PIXEL / height**0.5, task.method.boundary
+        record = usable(shot.record, discrete.domain, discrete.dirichlet, named_wall, pixel)
         if {"gains", "offsets"} & set(task.method.unknown) and len(record.points) > MOST_CALIBRATED:
             raise InputError(
                 f"{named('unknown')} takes the gains and offsets of up to {MOST_CALIBRATED} "
@@ -145,40 +128,26 @@ class SecondStage:
 
         def watch(guess: Guess, remark: str) -> None:
             task.progress("Refining", fitter.gradients, None, remark)
-            arrays = {
-                "height": height,
-                "meshed_for": self._meshed_for,
-                "q": guess.q,
-                "gains": guess.gains,
-                "offsets": guess.offsets,
-            }
-            checkpoint.offer(
-                discrete,
-                lambda: (
-                    times_real(modal.vectors, guess.c)[:, None],
-                    {k: np.asarray(v) for k, v in arrays.items()},
-                ),
-            )
+            checkpoint.offer(discrete, lambda: self._pack(modal, guess))
 
         fitter = Fitter(modal, sensors, record, watch)
         search = Search(fitter, task.method.unknown)
         if narrower is not None:
             fit = search.widened(self._carried(narrower, modal, len(sensors)))
         elif saved := checkpoint.restore(discrete):
-            (block, arrays) = saved
-            fit = search.widened(
-                Guess(
-                    modal.analyse(block[:, 0]),
-                    float(arrays["q"]),
-                    arrays["gains"],
-                    arrays["offsets"],
-                )
-            )
+            block, arrays = saved
+            unknowns = float(arrays["q"]), arrays["gains"], arrays["offsets"]
+            fit = search.widened(Guess(modal.analyse(block[:, 0]), *unknowns))
         else:
-            fit = search.first(
-                None if start is None else modal.analyse(start(discrete, np.zeros(1))[:, 0])
-            )
+            near = None if start is None else modal.analyse(start(discrete, np.zeros(1))[:, 0])
+            fit = search.first(near)
         return _Band(search, fit, _unresolved(shot, fit))
+
+    def _pack(self, modal: Modal, guess: Guess) -> Snapshot:
+        state = {"height": modal.height, "meshed_for": self._meshed_for, "q": guess.q}
+        arrays = {name: np.asarray(value) for name, value in state.items()}
+        field = times_real(modal.vectors, guess.c)[:, None]
+        return field, arrays | {"gains": guess.gains, "offsets": guess.offsets}
 
     def _modes(self, shot: Shot, height: float) -> Modal:
         if self._modal is None or self._modal.height != height:

@@ -28,10 +28,8 @@ class LinearModel:
         self, modal: Modal, sensors: np.ndarray, record: Record, samples: int | None, drifting: bool
     ) -> None:
         self.sensors, self.part, self.frequencies = sensors, record.data.part, modal.frequencies
-        self.phases, values = (
-            np.exp(np.outer(record.times[:samples], modal.rates)),
-            record.values[:samples],
-        )
+        self.phases = np.exp(np.outer(record.times[:samples], modal.rates))
+        values = record.values[:samples]
         self.present = np.isfinite(values)
         self.offsets = np.zeros(len(sensors), values.dtype)
         values = np.where(self.present, values, 0)
@@ -123,10 +121,8 @@ class LinearModel:
         information = linear_information(sensors * root, phases, np.ones(modulus.shape[::-1]))
         solve = linalg.inv(information + 0.05 * np.eye(len(root))).astype("c8")
         scaled, waves = (sensors * root).astype("f4"), phases.T.astype("c8")[:, None]
-        modulus, gaps = (
-            (modulus / size).astype("f4")[:, None],
-            missing[:, None] if missing.any() else None,
-        )
+        modulus = (modulus / size).astype("f4")[:, None]
+        gaps = missing[:, None] if missing.any() else None
 
         def signal_of(c: np.ndarray) -> np.ndarray:
             """[sensor, start, time], from [mode, start]."""

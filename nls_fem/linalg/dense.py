@@ -26,10 +26,8 @@ class Compact:
     def __init__(self, matrix: np.ndarray) -> None:
         scales = np.abs(matrix).max(1, initial=1e-30) / 32767
         self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
-        self._scales, self._kernel = (
-            scales.astype("f4"),
-            native.available() and native.kernels("dense"),
-        )
+        self._scales = scales.astype("f4")
+        self._kernel = native.available() and native.kernels("dense")
 
     def expand(self, c: np.ndarray) -> np.ndarray:
         """matrix @ c, in single precision."""

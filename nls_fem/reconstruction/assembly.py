@@ -32,10 +32,8 @@ def assemble(
     """Collective."""
     estimate, evidence, record = best.estimate, best.evidence, best.shot.record
     discrete, comparison = estimate.discrete, evidence.comparison
-    plain, predicted = (
-        discrete.function(estimate.initial, "initial"),
-        None if comparison is None else _predicted(comparison),
-    )
+    plain = discrete.function(estimate.initial, "initial")
+    predicted = None if comparison is None else _predicted(comparison)
     whole = (
         predicted is not None
         and np.array_equal(predicted.points, record.data.points)

@@ -56,11 +56,9 @@ class InverseProblem:
         _warnings: Sequence[str] = (),
     ) -> None:
         began, self._repeated, self._warnings = perf_counter(), _repeated or {}, _warnings
-        self.equation, self.data, self.method = (
-            equation,
-            data,
-            Method() if method is None else method,
-        )
+        self.equation = equation
+        self.data = data
+        self.method = Method() if method is None else method
         require_type("equation", equation, Equation)
         require_type("data", data, Measurements, "read_measurements reads them from a file.")
         require_type("method", self.method, Method, "Make one with Method(**settings).")

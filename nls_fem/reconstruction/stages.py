@@ -151,9 +151,8 @@ class Stages:
             if not reason:
                 return _noted(first, False, "the first stage needs no help with these data")
             objection = strategy.objection(task, shot, first.estimate)
-            if objection := objection or strategy.futile(
-                task, shot, first.estimate, first.evidence
-            ):
+            objection = objection or strategy.futile(task, shot, first.estimate, first.evidence)
+            if objection:
                 return _noted(first, False, objection)
             sound = (
                 first.estimate.status == "converged"

@@ -12,9 +12,7 @@ from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.runtime import advice
 from nls_fem.settings.method import named
 
-DOUBTFUL = (
-    0.025  # the expected error from which a result is warned of; the true one may be twice it
-)
+DOUBTFUL = 0.025  # the expected error from which a result is warned of; the true one may be double
 # Of the readings in the band, by dimension: what the mesh, the band's edge and a check's own steps
 # leave unexplained. The flux at a point of a tetrahedron's face is much the roughest.
 ALLOWANCE = {1: 0.012, 2: 0.012, 3: 0.03}
