@@ -19,6 +19,7 @@ from scipy import sparse
 import nls_fem
 from benchmarks.problems import Problem
 from benchmarks.reference.adjoint import Adjoint
+from benchmarks.reference.pade import PadeAdjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
 from nls_fem.carleman.preconditioner import frequency_slices
 from nls_fem.geometry.trace import Trace
@@ -64,17 +65,27 @@ def _at_wall_dofs(
 
 
 def adjoint(
-    problem: Problem, domain: nls_fem.Domain, degree: int, steps: int, band: float
+    problem: Problem,
+    domain: nls_fem.Domain,
+    degree: int,
+    steps: int,
+    band: float,
+    carrier: float | None = None,
 ) -> Contender:
+    """By Crank–Nicolson, or with a carrier by our own Padé step."""
     times, flux = _at_wall_dofs(problem, domain, degree)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
-        rival = Adjoint(domain.mesh, degree, problem.p, problem.final_time, steps)
+        setting = domain.mesh, degree, problem.p, problem.final_time, steps
+        rival = Adjoint(*setting) if carrier is None else PadeAdjoint(*setting, carrier)
         rival.set_data(times, flux[:, np.argsort(np.argsort(rival.wall))], band)
         for number, u in zip(range(1, 41), rival.fit(), strict=False):
             yield rival.initial_field(u), number
 
     return run
+
+
+pade = adjoint
 
 
 def sketch(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:

@@ -91,7 +91,7 @@ def _gigabytes(key: str) -> float:
 def _work(name: str, fields: dict, settings: dict[str, Any], repeats: int, target: float) -> Timing:
     problem, comm = Problem(**fields), MPI.COMM_WORLD
     small = (
-        {"steps": 10} if name == "adjoint" else {"cutoff": 4, "carrier": 0.0, "max_iterations": 2}
+        {"steps": 10} if "steps" in settings else {"cutoff": 4, "carrier": 0.0, "max_iterations": 2}
     )
     race(prepared(name, problem, settings | small | {"size": 1.0}), problem, np.inf)  # compiles
     run = prepared(name, problem, settings)

@@ -1,6 +1,6 @@
 """Find each method's cheapest settings for a target error, knowing the answer. Writes tuned.json.
 
-Both get the same search: from a safe start, take any step down the ladders that still meets the
+All get the same search: from a safe start, take any step down the ladders that still meets the
 target with no more work. This serves the race only; the package never sees a known answer.
 """
 
@@ -34,6 +34,13 @@ LADDERS: dict[str, dict[str, list[Any]]] = {
         "steps": [1250, 1000, 800, 640, 510, 410, 330, 260, 210, 170, 135, 110],
         "degree": [4, 3, 2],
         "band": [1200.0, 900.0, 700.0, 550.0],
+    },
+    "pade": {
+        "spacing": SPACINGS,
+        "steps": [330, 260, 210, 170, 135, 110, 88, 70, 56, 45, 36, 29],
+        "degree": [4, 3, 2],
+        "band": [1100.0, 900.0, 700.0, 550.0, 430.0],
+        "carrier": [500.0, 400.0, 320.0, 250.0, 200.0],
     },
     "ours": {
         "spacing": SPACINGS,
