@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import atexit
-import ctypes
 import gc
 import io
 import os
@@ -20,7 +19,6 @@ from nls_fem.runtime import advice, toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _CASE_COMMANDS = {
     "simulate": "initial field -> wall flux (flux.npz) and the evolving field",
     "reconstruct": "wall flux -> initial field",
@@ -120,10 +118,6 @@ def _tune_process() -> None:
         os.environ.setdefault(name, "1")  # the ranks fill the cores
     gc.set_threshold(50_000)  # by default, collections take a tenth of the imports' time
     atexit.register(gc.freeze)  # and the last one would visit all that they made
-    # Or else glibc hands each CG step's blocks back to the system, and has them cleared again.
-    if not os.environ.get("NOM") and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(M_TRIM_THRESHOLD, 256 << 20)
 
 
 def _version() -> int:
