@@ -7,6 +7,7 @@ import pytest
 from dolfinx import mesh
 
 import nls_fem
+from helpers import MESHES
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
 
@@ -25,4 +26,12 @@ def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     exact = np.sort(((np.indices([30] * dim) + 1) ** 2).sum(0).ravel()) * np.pi**2 / 4
     assert modes.values + 7 == pytest.approx(exact[exact < height], rel=2e-3)
     gram = modes.vectors.T @ discrete.pattern.multiply(discrete.mass, modes.vectors)
-    assert np.allclose(gram, np.eye(len(gram)), atol=1e-4 if dim == 3 else 1e-6)  # single, double
+    assert np.allclose(gram, np.eye(len(gram)), atol=1e-6)
+
+
+def test_the_clustered_modes_of_a_cube_of_tetrahedra_are_orthonormal():
+    cube = nls_fem.Geometry(MESHES / "cube.geo").domain(0.4)
+    discrete = Discretisation(cube, nls_fem.Equation(), 4)
+    modes = eigenmodes(discrete, 170).vectors
+    gram = modes.T @ discrete.pattern.multiply(discrete.mass, modes)
+    assert np.allclose(gram, np.eye(len(gram)), atol=1e-5)

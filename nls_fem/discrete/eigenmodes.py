@@ -20,7 +20,7 @@ from slepc4py import SLEPc
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
-from nls_fem.linalg.ldl import DOUBLE, ROUNDED, Factoriser, Precision, factoriser
+from nls_fem.linalg.ldl import DOUBLE, Factoriser, factoriser
 from nls_fem.linalg.pattern import sparse_product
 from nls_fem.runtime.parallel import joined, together, total, unlimited
 
@@ -63,12 +63,8 @@ def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
     with together(comm):
         if free.sum() > max(DENSE, 6 * expected):
             factorise = factoriser(mass.indptr, mass.indices)
-            # In 3D the factor is what a step waits for, and the meshes are coarse enough for this.
-            real = ROUNDED if discrete.domain.dim == 3 else DOUBLE
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
-                found.append(
-                    _Window(factorise, stiffness, mass, low, high, real).solve(places, expected)
-                )
+                found.append(_Window(factorise, stiffness, mass, low, high).solve(places, expected))
         elif comm.rank == 0 and free.any():
             band = (-np.inf, height)
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
@@ -116,14 +112,13 @@ class _Window:
         m: sparse.csr_array,
         low: float,
         high: float,
-        precision: Precision,
     ) -> None:
         self.k, self.m, self.low, self.high, self.centre = k, m, low, high, (low + high) / 2
-        self.factor = factorise([[k.data - self.centre * m.data]], precision)
-        self._complex, self._mass = precision.of_columns, m.astype(precision.kept)
+        # In single precision, an eigenvalue near the centre spoils the others by several per cent.
+        self.factor = factorise([[k.data - self.centre * m.data]], DOUBLE)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        column = sparse_product(self._mass, x.array_r.astype(self._complex)[:, None])
+        column = sparse_product(self.m, np.asarray(x.array_r, complex)[:, None])
         self.factor.solve(column)
         y.array_w[:] = column[:, 0] if np.iscomplexobj(x.array_r) else column[:, 0].real
 

@@ -106,11 +106,12 @@ class _Gatherer:
     ) -> None:
         on_root(self.comm, lambda: write_vtu(path, self.grid, complex_parts(values) | extra()))
 
-    def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[fem.Function]) -> None:
+    def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[np.ndarray]) -> None:
+        """Each field is a vector on the owned dofs."""
         names = [f"field/frame-{k:04}.vtu" for k in range(len(times))]
         on_root(self.comm, (draft / "field").mkdir)
         for name, field in zip(names, fields, strict=True):
-            self.write(draft / name, self.values(field))
+            self.write(draft / name, self.block(field[:, None])[:, 0])
         on_root(self.comm, lambda: write_pvd(draft / "field.pvd", times.tolist(), names))
 
 
@@ -165,7 +166,9 @@ def write_reconstruction(
         columns = result._coefficients[:, first : first + COLUMNS_AT_ONCE]
         keep("coefficients/", {f"{first:06}": coarse.block(columns)})
     times = np.linspace(result.start_time, result.final_time, frames)
-    coarse.write_series(draft, times, map(result.field, times))
+    basis = result._basis
+    weights = basis.values(np.linspace(0, basis.duration, frames))
+    coarse.write_series(draft, times, (result._coefficients @ row for row in weights))
     if result._observations:
         keep("observations/", result._observations)
         on_root(comm, lambda: _write_observations(draft, result._observations))
@@ -185,7 +188,7 @@ def write_simulation(
     domain, gatherer = simulation.domain, _Gatherer(simulation.fields[0].function_space)
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
-    gatherer.write_series(draft, simulation.times, simulation.fields)
+    gatherer.write_series(draft, simulation.times, map(owned, simulation.fields))
     sensors = place_in_space(domain, data.points, data.name)
     seen = observations(domain, sensors, domain.facets_in(None))
     on_root(domain.comm, lambda: _write_observations(draft, seen))
