@@ -20,7 +20,7 @@ plugins:
             merge_init_into_class: true
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
-  - index.md
+  - Home: index.md
   - Using it: [tutorial.md, install.md, laboratory.md, gallery.md, troubleshooting.md]
   - Reference: [reference.md, api.md, docstrings.md]
   - Background: [method.md, accuracy.md, experiments.md, performance.md, architecture.md]

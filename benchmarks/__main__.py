@@ -5,10 +5,10 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    *("rivals", "kernel", "startup", "scaling", "ranks", "refinement", "tuning"),
-    *("paper", "pinn", "shapes", "contraction", "stability", "ingredients"),
-    *("amplitude", "trust", "coverage", "intensities", "design", "beams"),
-)
+    "rivals", "kernel", "startup", "scaling", "ranks", "refinement", "tuning",
+    "paper", "pinn", "shapes", "contraction", "stability", "ingredients",
+    "amplitude", "trust", "coverage", "intensities", "design", "beams",
+)  # fmt: skip
 
 if __name__ == "__main__":
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 import nls_fem
-from benchmarks.problems import Problem
+from benchmarks.problems import Problem, seen
 from benchmarks.reference.adjoint import Adjoint
 from benchmarks.reference.pade import PadeAdjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
@@ -42,9 +42,13 @@ def ours(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender
     return run
 
 
-def automatic(problem: Problem, _: nls_fem.Domain, **settings: Any) -> Contender:
+def automatic(
+    problem: Problem, _: nls_fem.Domain, sensors: int | None = None, **settings: Any
+) -> Contender:
     """What a user gets: from the geometry's file, with nothing set and every check made."""
     data, method = problem.data(), nls_fem.Method(**settings)
+    if sensors:
+        data = seen(data, np.random.default_rng(0).choice(len(data.points), sensors, replace=False))
 
     def run() -> Iterator[tuple[fem.Function, int]]:
         frequency_slices.cache_clear()

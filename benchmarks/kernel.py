@@ -29,9 +29,8 @@ def _rows() -> Iterator[list[object]]:
             problem.geometry, problem.equation, problem.data(), method
         )._stages.solver.factored
         f, block = solver.functional, solver.functional.zeros() + 1
-        # The least traffic: each factor twice, for its two sweeps; each of the four sparse
-        # products'
-        # matrices once; and a block in and out for every product, solve and dense product.
+        # The least traffic: each factor twice, for its two sweeps; the matrices of four sparse
+        # products once; and a block in and out for every product, solve and dense product.
         slices = (
             2 * sum(factor.nbytes for factor in solver.preconditioner.factors) + 4 * block.nbytes
         )

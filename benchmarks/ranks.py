@@ -83,53 +83,31 @@ def _row(ranks: int, folder: Path) -> list[object]:
         compile_shim = ["cc", "-shared", "-fPIC", f'-DLIBRARY="{library[0]}"', "-xc", "-", "-o"]
         subprocess.run([*compile_shim, folder / "yield.so"], input=SHIM.encode(), check=True)
         environment["LD_PRELOAD"] = str(folder / "yield.so")
-    sample = [
-        "perf",
-        "record",
-        "-q",
-        "-e",
-        "cpu-clock",
-        "-k",
-        "mono",
-        "-F",
-        str(SAMPLES_A_SECOND),
-        "-o",
-        samples,
-    ]
+    sample = [*f"perf record -q -e cpu-clock -k mono -F {SAMPLES_A_SECOND} -o".split(), samples]
     launch = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
     printed = subprocess.check_output(
         [*sample, *launch, "-m", __name__], env=environment, timeout=900
     )
     every, began, ended, dofs = json.loads(printed.splitlines()[-1])
-    script = [
-        "perf",
-        "script",
-        "-i",
-        samples,
-        "-F",
-        "tid,time,ip,dso",
-        "--time",
-        f"{began},{ended}",
-    ]
+    script = [*f"perf script -F tid,time,ip,dso --time {began},{ended} -i".split(), samples]
     lines = subprocess.check_output(script, text=True).splitlines()
     work = Counter(int(line.split()[0]) for line in lines if not WAITING.search(line))
     pids, sent, peak = np.transpose(every)
-    seconds = max(work[int(pid)] for pid in pids) / SAMPLES_A_SECOND
-    return [ranks, dofs, seconds, sent.max() / 1e6, peak.max()]
+    seconds = np.array([work[int(pid)] for pid in pids]) / SAMPLES_A_SECOND
+    return [ranks, dofs, seconds.max(), seconds.min(), sent.max() / 1e6, peak.max()]
 
 
 def main(counts: tuple[int, ...] = RANKS) -> None:
     SMOOTH.solve(**FLAT, size=0.5)  # fills the caches
-    header = ["Ranks", "Dofs", "Seconds of work", "MB sent", "Peak GB"]
+    header = ["Ranks", "Dofs", "Seconds of work", "The least busy rank's", "MB sent", "Peak GB"]
     with tempfile.TemporaryDirectory() as folder:
         rows = output.table("ranks", header, (_row(n, Path(folder)) for n in counts))
-    ranks, dofs, seconds = np.transpose(rows)[:3].astype(float)
-    # Up to about half the slices, the work is a repeated part and a divided one.
-    divided, repeated = np.polyfit(1 / ranks[:4], seconds[:4], 1)
+    _, dofs, seconds, least = np.transpose(rows)[:4].astype(float)
     large = footprint(SMOOTH, FLAT, 1e6, 64).bytes_per_rank(None) / 1e9
     growth = 1e6 / dofs[0] * np.log(1e6) / np.log(dofs[0])
     figures = {
-        "share of the work that every rank repeats": repeated / (repeated + divided),
+        "share of the work that every rank repeats, at most": least[-1] / seconds[0],
+        "share that stays with the busiest rank": seconds[-1] / seconds[0],
         "predicted seconds for 10⁶ dofs on 64 ranks, without the network": seconds[-1] * growth,
         "predicted GB a rank": large,
     }

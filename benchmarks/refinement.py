@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from time import perf_counter
+from unittest import mock
 
 import numpy as np
 from dolfinx import fem
@@ -13,6 +14,9 @@ import nls_fem
 from benchmarks import output
 from benchmarks.problems import PROBLEMS, Problem, seen
 from benchmarks.reference import likelihood
+from benchmarks.scaling import CUBE
+from benchmarks.timing import measure
+from nls_fem.reconstruction import strategy
 
 DISC = replace(PROBLEMS["smooth disc"], samples=801)
 LONGER, LONG = replace(DISC, final_time=0.6), replace(DISC, final_time=3.0, samples=6001)
@@ -56,7 +60,9 @@ def _rows() -> Iterator[list[object]]:
     unit = 0.0
     for label, (problem, sensors, part, sketch) in CASES.items():
         data = _data(problem, sensors, part)
-        field, seconds = _timed(lambda p=problem, d=data: p.solve(d).initial, 1 if unit else 3)
+        field, seconds = _timed(
+            lambda p=problem, d=data: p.solve(d).initial, 1 if problem is LONG else 3
+        )
         unit = unit or seconds
         error = nls_fem.relative_error(field, problem.truth, up_to_phase=part != "complex")
         rival = ["", ""]
@@ -66,6 +72,27 @@ def _rows() -> Iterator[list[object]]:
         yield [label, error, seconds, seconds / unit, *rival]
 
 
+def _alone() -> Iterator[list[object]]:
+    """Whether the automatic choice is right to start with the first stage on a dense wall."""
+    for label in ("smooth disc", "strong field"):
+        problem = PROBLEMS[label]
+        usual = _timed(lambda p=problem: p.solve().initial, 3)
+        with mock.patch.object(strategy, "worth_starting", return_value=False):
+            alone = _timed(lambda p=problem: p.solve(refine=True).initial, 3)
+        errors = [nls_fem.relative_error(field, problem.truth) for field, _ in (usual, alone)]
+        yield [label, *errors, alone[1] / usual[1]]
+
+
+def _solid() -> Iterator[list[object]]:
+    runs = {"first stage, dense wall": {"refine": False}, "60 sensors": {"sensors": 60}}
+    for label, settings in runs.items():
+        timing = measure("automatic", CUBE, settings, repeats=1)
+        yield [label, timing.dofs, timing.error, timing.median, timing.peak]
+
+
 def main() -> None:
     header = ["Case", "Error", "Seconds", "Over the first's", "Sketch's error", "Speed over it"]
     output.table("refinement", header, _rows())
+    header = ["Dense wall", "Error", "Of the second stage alone", "Its time, over the usual"]
+    output.table("refinement-alone", header, _alone())
+    output.table("refinement-cube", ["Case", "Dofs", "Error", "Seconds", "Peak GB"], _solid())

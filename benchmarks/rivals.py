@@ -13,6 +13,7 @@ from benchmarks.timing import Timing, measure
 from benchmarks.tuning import TARGETS, TUNED
 
 type Row = dict[str, Timing | None]
+FITS = {"adjoint fit, Padé": "pade", "adjoint fit, Crank–Nicolson": "adjoint"}
 HEADER = ["Dofs", "Error", "Steps", "Seconds: median (range)", "Peak GB a rank"]
 
 
@@ -27,10 +28,13 @@ def to_equal_error(level: str, results: dict[str, Row]) -> Iterator[list[object]
         problem, target, results[title] = PROBLEMS[title], TARGETS[title][level], {}
         entries = {
             "ours, tuned": ("ours", tuned["ours"], {"repeats": 3}),
-            "adjoint fit": ("adjoint", tuned["adjoint"], {"target": target, "repeats": 1}),
+            **{
+                label: (name, tuned[name], {"target": target, "repeats": 3})
+                for label, name in FITS.items()
+            },
         }
         if level == "accurate":
-            entries = {"ours, automatic": ("automatic", {}, {"repeats": 1})} | entries
+            entries = {"ours, automatic": ("automatic", {}, {"repeats": 3})} | entries
         for label, (name, settings, options) in entries.items():
             results[title][label] = timing = measure(name, problem, settings, **options)
             yield [title, label, *cells(timing)]
@@ -51,13 +55,16 @@ def with_the_papers_parameters() -> Iterator[list[object]]:
         yield [f"ours, size {size}", *cells(own), "", direct.median / own.median]
 
 
+def _best_fit(row: Row, target: float) -> float:
+    """The seconds of the quicker fit that reaches the target, or infinity."""
+    return min((row[fit].median for fit in FITS if row[fit].error <= target), default=np.inf)
+
+
 def ratios(results: dict[str, dict[str, Row]]) -> Iterator[list[object]]:
     for level, rows in results.items():
         for label in ("ours, automatic", "ours, tuned")[level != "accurate" :]:
             gains = [
-                row["adjoint fit"].median / row[label].median
-                if row["adjoint fit"].error <= TARGETS[title][level]
-                else "the fit stalls"
+                _best_fit(row, TARGETS[title][level]) / row[label].median
                 for title, row in rows.items()
             ]
             yield [f"{level}: {label}", *gains]
@@ -86,7 +93,7 @@ def against_the_adjoint_fit() -> None:
     results: dict[str, dict[str, Row]] = {"accurate": {}, "rough": {}}
     for level, rows in results.items():
         output.table(f"rivals-{level}", ["Problem", "Method", *HEADER], to_equal_error(level, rows))
-    header = ["Speed over the adjoint fit's", *TARGETS]
+    header = ["Speed over the quicker fit's", *TARGETS]
     output.table("rivals-ratios", header, ratios(results))
     draw(results)
 

@@ -35,9 +35,10 @@ LADDERS: dict[str, dict[str, list[Any]]] = {
         "degree": [4, 3, 2],
         "band": [1200.0, 900.0, 700.0, 550.0],
     },
+    # Crank–Nicolson's lag offsets the mesh's lead in phase. Without it, jumps need finer meshes.
     "pade": {
-        "spacing": SPACINGS,
-        "steps": [330, 260, 210, 170, 135, 110, 88, 70, 56, 45, 36, 29],
+        "spacing": [0.036, 0.041, *SPACINGS],
+        "steps": [260, 210, 170, 135, 110, 88, 70, 56, 45, 36, 29],
         "degree": [4, 3, 2],
         "band": [1100.0, 900.0, 700.0, 550.0, 430.0],
         "carrier": [500.0, 400.0, 320.0, 250.0, 200.0],

@@ -66,7 +66,8 @@ class Footprint:
 
 def expected_slices(top: float, duration: float, widening: float = 1.0) -> int:
     """About as many as `frequency_slices` makes for a band that ends at `top`."""
-    return round(min(math.sqrt(2 * top) / 3, top * duration / 3) / widening) + 6
+    within, others = min(math.sqrt(top) / 4, top * duration / 6), 0.74 * math.sqrt(top * duration)
+    return max(round((within + others) / math.sqrt(widening)), 4)
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 NAMED = 4  # in a sentence; the summary lists more
 
 _OF_SAMPLES = {
-    "marker": "are a logger's markers, such as -999, and were left out",
-    "clipped": "are clipped or stuck, and were left out",
-    "spike": "are spikes, and were left out",
-    "outlier": "lie far from the fit, and were weighted down",
+    "marker": "A logger's markers, such as -999, were left out",
+    "clipped": "Samples that are clipped or stuck were left out",
+    "spike": "Samples that are spikes were left out",
+    "outlier": "Samples that lie far from the fit were weighted down",
 }
 _OF_SENSORS = {
     "dead": "are dead (no readings, a constant, or noise alone) and were left out",
@@ -67,7 +67,7 @@ def sentences(findings: Iterable[Finding], points: np.ndarray) -> Iterator[str]:
         if kind in _OF_SENSORS:
             yield f"{len(found)} of {len(points)} sensors {_OF_SENSORS[kind]}: {names}{more}."
         else:
-            yield f"{sum(f.samples for f in found)} samples {_OF_SAMPLES[kind]}: {names}{more}."
+            yield f"{_OF_SAMPLES[kind]}, {sum(f.samples for f in found)} in all: {names}{more}."
 
 
 def _name(finding: Finding, points: np.ndarray) -> str:

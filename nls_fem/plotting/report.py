@@ -65,10 +65,10 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     with archive.opened(folder / "flux.npz") as file:
         times, values = file["times"], file["flux"]
     loudest, style = values[:, np.abs(values).mean(0).argmax()], "o" if len(times) < 32 else "-"
-    axes[1, 0].plot(times, loudest.real, style, linewidth=0.8)
+    axes[1, 0].plot(times, loudest.real, style, linewidth=0.8, label="real")
     if np.iscomplexobj(loudest):
-        axes[1, 0].plot(times, loudest.imag, style, linewidth=0.8)
-        axes[1, 0].legend(["real", "imaginary"], loc="upper right")
+        axes[1, 0].plot(times, loudest.imag, style, linewidth=0.8, label="imaginary")
+        _legend(axes[1, 0])
     axes[1, 1].plot(times, np.sqrt(np.mean(np.abs(values) ** 2, axis=1)), style)
     axes[1, 2].plot(summary["times"], np.divide(summary["mass"], summary["mass"][0]) - 1)
     titles = "The loudest sensor", "Root mean square of the sensors", "Relative change of the mass"
@@ -106,12 +106,13 @@ def _history(axes: Axes, summary: dict[str, Any]) -> None:
     axes.set_title("Convergence", y=1.0)
     axes.set_xlabel(step)
     axes.locator_params("x", nbins=5, integer=True)
-    axes.legend(loc="upper right")
+    _legend(axes)
 
 
 def _figures(axes: Axes, summary: dict[str, Any]) -> None:
     settings = {key: summary["parameters"].get(key) for key in ("cutoff", "degree", "size")}
-    numbers = settings | {"dofs": summary["mesh"]["dofs"], "seconds": summary["seconds"]["total"]}
+    seconds = round(summary["seconds"]["total"], 1)
+    numbers = settings | {"dofs": summary["mesh"]["dofs"], "seconds": seconds}
     lines = [f"{key:<10}{value:.5g}" for key, value in numbers.items() if value]
     axes.text(0.1, 0.5, "\n".join(lines), family="monospace", va="center")
     axes.set_axis_off()
@@ -125,7 +126,7 @@ def _spectrum(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]
     axes.axvspan(low, high, color="tab:green", alpha=0.15, label="resolved band")
     axes.set_title("Spectrum of the readings", y=1.0)
     axes.set_xlabel("frequency μ of exp(−iμt)")
-    axes.legend(loc="upper right")
+    _legend(axes)
 
 
 def _fit(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
@@ -146,24 +147,26 @@ def _fit(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> 
         xlabel="t",
         ylabel="the loudest sensor" + ", real part" * np.iscomplexobj(curves["measured"]),
     )
-    axes.legend(loc="upper right")
+    _legend(axes)
 
 
 def _sensors(axes: Axes, curves: dict[str, np.ndarray], trust: dict[str, float]) -> None:
     style = "o" if len(curves["numbers"]) < 100 else "."
-    _plot_decades(axes, curves["numbers"], curves["residuals"], style, "residual, of the signal")
-    _plot_decades(
-        axes,
-        curves["numbers"],
-        curves["weights"],
-        "x" if style == "o" else ".",
-        "weight, of the median",
-    )
+    numbers, other = curves["numbers"], "x" if style == "o" else "."
+    _plot_decades(axes, numbers, curves["residuals"], style, "residual / signal")
+    _plot_decades(axes, numbers, curves["weights"], other, "weight / median")
     axes.set_title("Each sensor", y=1.0)
     axes.set_xlabel("sensor")
-    axes.margins(y=0.35)
     axes.locator_params("x", integer=True)
-    axes.legend(loc="upper right", ncols=2, fontsize="x-small")
+    _legend(axes)
+
+
+def _legend(axes: Axes) -> None:
+    """In one row, with room made for it above the curves."""
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.14 * (high - low))
+    tight = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.8, "borderaxespad": 0.2}
+    axes.legend(loc="upper center", ncols=3, fontsize="small", **tight)
 
 
 def _plot_decades(axes: Axes, x: np.ndarray, values: np.ndarray, style: str, label: str) -> None:

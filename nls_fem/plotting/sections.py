@@ -74,7 +74,11 @@ class Section:
         if self.is_line:
             margin = 0.05 * (limits[1] - limits[0])
             axes.set_ylim(limits[0] - margin, limits[1] + margin)
-            return axes.plot(self.x, self[name])[0]
+            axes.set_xlim(np.nanmin(self.x), np.nanmax(self.x))
+            values = self[name]
+            if name == "phase":  # the pen is lifted where it wraps
+                values = np.where(np.abs(np.diff(values, prepend=0)) > np.pi, np.nan, values)
+            return axes.plot(self.x, values)[0]
         colours = (
             "twilight_shifted" if name == "phase" else "RdBu_r" if limits[0] < 0 else "viridis"
         )
@@ -83,6 +87,7 @@ class Section:
             self[name], colours, clim=limits, origin="lower", extent=extent, interpolation="nearest"
         )
         axes.set(ylabel=self.labels[1], facecolor="0.8", aspect="auto", box_aspect=self.aspect)
+        axes.locator_params("y", nbins=4 if self.aspect > 0.3 else 2, min_n_ticks=1)
         bar = axes.figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)))
         bar.ax.locator_params(nbins=4)
         bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
