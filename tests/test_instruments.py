@@ -200,3 +200,12 @@ def test_designed_sensors_beat_random_ones_and_keep_their_promise():
     designed, *others = (result.trust["expected_error"] for result in results)
     assert designed < min(others) and designed == pytest.approx(design.expected_error, rel=0.5)
     assert_believable(results[0], 0.05)
+
+
+def test_a_first_stage_that_runs_out_of_its_default_steps_hands_over(monkeypatch):
+    data = line_data(gain=2.0)
+    assert not solve("interval", data, max_iterations=2).converged
+    monkeypatch.setattr(nls_fem.Method, "max_iterations", 2)
+    result = solve("interval", data, max_iterations=2)
+    assert result.converged and result.parameters["refine"] is True
+    assert error_of(result, lambda x: 2 * packet(x)) < 0.02

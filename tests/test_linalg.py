@@ -1,5 +1,7 @@
 """The compiled kernels against SciPy and against PETSc's own factors."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +11,7 @@ from helpers import MESHES, distance, line_data, solve, square_data
 from nls_fem.carleman.budget import Budget, Layout
 from nls_fem.carleman.preconditioner import frequency_slices, share_out
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.linalg.krylov import BlockSolver
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision, SuperLU
 
 
@@ -110,3 +113,27 @@ def test_a_kernel_refuses_an_array_of_another_type_or_with_gaps():
     for block in (np.ones((5, 2), np.complex64), np.ones((5, 4), complex)[:, ::2]):
         with pytest.raises(TypeError, match="contiguous array of double"):
             factor.solve(block)
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "ksp_norm_type": "natural"}])
+def test_a_quick_solve_spares_the_last_preconditioning_unless_it_has_options(options):
+    scales, calls = np.linspace(1, 9, 400)[:, None], []
+
+    def precondition(r, out):
+        calls.append(1)
+        out[:] = r
+
+    solver = BlockSolver(
+        MPI.COMM_SELF,
+        scales.shape,
+        lambda x: scales * x,
+        precondition,
+        rtol=0.01,
+        most_steps=50,
+        prefix="quick_",
+        options=options,
+    )
+    found = solver.solve(np.ones(scales.shape, complex))
+    assert len(calls) == found.steps + bool(options) and not found.exhausted
+    left = np.linalg.norm(1 - scales * found.x)
+    assert left < 0.01 * 20 and found.last == pytest.approx(left, rel=0.1)

@@ -24,6 +24,7 @@ DEPTH = 8  # of Anderson's history
 SLOW = 0.3  # a contraction factor above this starts Anderson mixing
 PATIENCE = 10  # steps without a new least gradient, before a stage is given up
 STAGE_TOLERANCE = 0.03
+MIXED = 0.05  # CG's tolerance under Anderson mixing, which needs steps of an even quality
 GLANCE = 3.0  # times CG's usual tolerance
 HARD_SOLVE = 20  # CG steps that show a problem to be ill-conditioned
 TIGHT = 0.02  # relative tolerance under which a small change then means a small error
@@ -136,7 +137,8 @@ class Picard:
                 not (hard or mixing or previous is None)
                 and changes[1] ** 2 < changes[0] * tolerance / 2
             )
-            step = self.solver.solve(-g, TIGHT if tighten else None, GLANCE if glance else 1.0)
+            rtol = TIGHT if tighten else MIXED if mixing else None
+            step = self.solver.solve(-g, rtol, GLANCE if glance else 1.0)
             state.krylov_iterations += step.steps
             state.reference = state.reference or self._reference(gradient, state, step)
             hard |= step.steps > HARD_SOLVE

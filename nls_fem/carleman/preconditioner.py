@@ -30,7 +30,7 @@ PASS, READING = 8, 4  # columns in one pass over a factor, and those that cost a
 WIDTH = 4.0
 # Beyond the band, signals resonate ever less. The slices there are this much wider than the
 # sharpest resonance, and end where that is so large a share of the height. At 0.1 CG steps double.
-BEYOND, BLUNT = 1.4, 0.25
+BEYOND, BLUNT = 1.3, 0.3
 SLOW = 0.1  # of the band's height; slower signals share a slice. With 0.3 there are more CG steps
 FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 

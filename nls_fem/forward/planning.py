@@ -51,7 +51,7 @@ def discretise(
 
     if size is None and geometry.can_refine:
         pilot = size_within(coarse, PILOT_DOFS[coarse.dim], degree) * coarse.length
-        top = top_frequency(*on(domain_at(geometry, pilot, degree)), duration)
+        top = top_frequencies(*on(domain_at(geometry, pilot, degree)), duration)[1]
         choices["size"] = choose_size(variation, top, degree, finer_than)
     wanted = choices["size"].value or coarse.cell_size
     discrete, u = on(domain_at(geometry, wanted, degree, 2 if finer_than else 1))
@@ -66,7 +66,7 @@ def pace(
 ) -> tuple[int, float, Choice, list[str]]:
     """The number of steps, their carrier and their length, and a warning if the mesh is short."""
     duration, domain, lowest, warnings = variation.duration, discrete.domain, discrete.lowest, []
-    top = top_frequency(discrete, u, duration)
+    at_first, top = top_frequencies(discrete, u, duration)
     resolved = frequency_for(domain.cell_size / domain.length, duration, discrete.degree)
     if top > 3 * resolved:
         warnings.append(
@@ -78,11 +78,13 @@ def pace(
     steps, choice = choose_steps(
         variation, top + abs(lowest), discrete.fastest_rate(u, duration), step
     )
-    return steps, lowest + top / 2, choice, warnings
+    return steps, lowest + min(at_first, top) / 2, choice, warnings
 
 
-def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> float:
-    """The frequency, from the potential's least value, that nearly all of a field lies below.
+def top_frequencies(
+    discrete: Discretisation, u: np.ndarray, duration: float
+) -> tuple[float, float]:
+    """What nearly all of a field lies below, from the potential's least value: at first, and ever.
 
     Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. The
     nonlinear potential then spreads it: a front runs out with the wavenumber √(2 rate), which adds
@@ -109,7 +111,8 @@ def top_frequency(discrete: Discretisation, u: np.ndarray, duration: float) -> f
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
     rate = discrete.fastest_rate(u, duration)
-    return min((math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2, linear + SPREADING * rate)
+    front = (math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2
+    return linear + 2 * rate, min(front, linear + SPREADING * rate)
 
 
 def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +14,8 @@ from nls_fem.linalg.pattern import SCALAR
 from nls_fem.runtime.parallel import Comm, lasting, lasting_ones
 
 type Options = Mapping[str, object] | None
+
+QUICK = 12  # CG steps; a longer solve's residual falls too unevenly to be foreseen
 
 
 VIEWER = re.compile(r"(?:^|_)(?:view|monitor|converged_reason|converged_rate)(?:_|$)")
@@ -89,8 +91,8 @@ class BlockSolver:
         options: Options,
     ) -> None:
         self.shape, size = shape, (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
-        self._preconditioner, self._foreseeing = preconditioner, False
-        shell, comm = _Shell(shape, operator, self._precondition), lasting(comm)
+        self._shell = shell = _Shell(shape, operator, preconditioner)
+        comm = lasting(comm)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
         matrix.setUp()
         self._right, self._left = matrix.createVecs()
@@ -106,51 +108,56 @@ class BlockSolver:
         self.unused = configure(ksp, prefix, options)
         self._rtol, self._default = ksp.rtol, ksp.rtol == rtol
         self._plain = not (options or PETSc.Options(prefix).getAll())
+        ksp.setMonitor(shell.watch)
 
     def solve(self, right: np.ndarray, rtol: float | None = None, slack: float = 1.0) -> Solution:
         """`rtol` can only tighten the options' tolerance, and `slack` only loosens the default."""
         self.ksp.rtol = min(self._rtol * (slack if self._default else 1), rtol or 1)
-        self._foreseeing = self._plain and rtol is None
         self._right.array_w.view(complex)[:] = right.ravel()
         # Single precision in the preconditioner must not meet the data's units.
         scale = self._right.norm(PETSc.NormType.NORM_INFINITY)
         if not 0 < scale < np.inf:
             return Solution(right * 0, 0, scale, scale)
         self._right.scale(1 / scale)
-        self.ksp.setConvergenceHistory(reset=True)
+        self._shell.norms = []
+        self._shell.foreseen = self.ksp.rtol if self._plain and rtol is None else 0.0
         self.ksp.solve(self._right, self._left)
-        norms = scale * np.asarray(self.ksp.getConvergenceHistory() if self.ksp.its else [1.0])
+        norms = [scale * norm for norm in self._shell.norms] if self.ksp.its else [scale]
         x = scale * self._left.array_r.view(complex).reshape(self.shape)
-        first, last = norms[[0, -1]] if len(norms) else (scale, 0.0)
-        return Solution(x, self.ksp.its, first, last or _next(norms[:-1]), self.ksp.reason < 0)
-
-    def _precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
-        """A solve's last application would only measure the residual, at the cost of a step.
-
-        So where the last rate foresees the end, a zero is returned, at which CG stops.
-        """
-        norms = self.ksp.getConvergenceHistory()
-        if self._foreseeing and len(norms) > 1 and _next(norms) < self.ksp.rtol * norms[0]:
-            out[:] = 0
-        else:
-            self._preconditioner(residual, out)
+        first, last = (norms[0], norms[-1] or _next(norms[:-1])) if norms else (scale, 0.0)
+        return Solution(x, self.ksp.its, first, last, self.ksp.reason < 0)
 
 
-def _next(norms: np.ndarray) -> float:
+def _next(norms: list[float]) -> float:
+    """The norm that the last rate foresees."""
     return norms[-1] * (norms[-1] / norms[-2]) if len(norms) > 1 else 0.0
 
 
 @dataclass
 class _Shell:
+    """What PETSc calls. It must not refer to the KSP, or neither would be freed in time."""
+
     shape: tuple[int, int]
     operator: Callable[[np.ndarray], np.ndarray]
     preconditioner: Callable[[np.ndarray, np.ndarray], None]
+    norms: list[float] = field(default_factory=list)  # of this solve's residuals
+    foreseen: float = 0.0  # the relative tolerance, if it need not be confirmed
+
+    def watch(self, _: PETSc.KSP, step: int, norm: float) -> None:
+        self.norms.append(norm)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._block(y.array_w)[:] = self.operator(self._block(x.array_r))
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.preconditioner(self._block(x.array_r), self._block(y.array_w))
+        """A solve's last application would only measure the residual, at the cost of a step.
+
+        So where a quick solve's end is foreseen, the answer is a zero, at which CG stops.
+        """
+        if 1 < len(self.norms) <= QUICK and _next(self.norms) < self.foreseen * self.norms[0]:
+            y.zeroEntries()
+        else:
+            self.preconditioner(self._block(x.array_r), self._block(y.array_w))
 
     def _block(self, array: np.ndarray) -> np.ndarray:
         return array.view(complex).reshape(self.shape)

@@ -15,6 +15,7 @@ from nls_fem.instrument.sensors import OFF_WALL, Coverage, place_in_space
 from nls_fem.likelihood import band
 from nls_fem.model.equation import dirichlet_facets
 from nls_fem.runtime import advice
+from nls_fem.settings.method import Method
 from nls_fem.settings.values import GIVEN
 from nls_fem.trust import verdict
 
@@ -65,7 +66,7 @@ def need_after(task: Task, estimate: Estimate, evidence: Evidence) -> str | None
     """Why the second stage will help, given the first stage's answer."""
     misfit, figures = evidence.misfit, evidence.figures
     if estimate.status != "converged":
-        return f"the Picard iteration {estimate.status}"
+        return f"the Picard iteration did not converge ({estimate.status})"
     if misfit is None or not task.method.checks:
         return None
     reasons = {
@@ -87,10 +88,11 @@ def objection(task: Task, shot: Shot, first: Estimate | None = None) -> str | No
         return GIVEN
     if method.refine is True or method.unknown:
         return None
+    limited = method.max_iterations != Method.max_iterations
     if (
         first is not None
         and first.status != "converged"
-        and (first.status == "unfinished" or method.acceleration == "none")
+        and ((first.status == "unfinished" and limited) or method.acceleration == "none")
     ):
         return "the Picard iteration is to end as it was set to"
     if first is not None and shot.spectrum.conjugate and not _may_be_bound(shot, first):
