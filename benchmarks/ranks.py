@@ -28,7 +28,8 @@ from benchmarks.scaling import FLAT, footprint
 from nls_fem.linalg.pattern import Pattern
 from nls_fem.linalg.teams import Teams
 
-RANKS, SETTINGS, SAMPLES_A_SECOND = (1, 2, 4, 8, 16, 32), FLAT | {"size": 0.06}, 250
+RANKS, SMALL, LARGER = (1, 2, 4, 8, 16, 32), 0.06, 0.035  # and two sizes of cells
+SAMPLES_A_SECOND = 250
 WAITING = re.compile(r"libmpi|libuc[pstm]|libfabric|kernel|vdso|libc\.so|libpthread|yield")
 # A rank that waits must give its core away, and MPICH polls. This yields in the poll's clock.
 SHIM = """#define _GNU_SOURCE
@@ -63,12 +64,12 @@ def _count_bytes() -> Counter:
     return sent
 
 
-def _rank() -> None:
+def _rank(size: float) -> None:
     data, sent, comm = SMOOTH.data(), _count_bytes(), MPI.COMM_WORLD
     solve = nls_fem.reconstruct
     comm.Barrier()
     began = time.monotonic()
-    result = solve(SMOOTH.geometry, SMOOTH.equation, data, nls_fem.Method(**SETTINGS))
+    result = solve(SMOOTH.geometry, SMOOTH.equation, data, nls_fem.Method(**FLAT, size=size))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     every = comm.gather([os.getpid(), sent["bytes"], peak])
     if comm.rank == 0:
@@ -76,7 +77,7 @@ def _rank() -> None:
         print(json.dumps([every, began, time.monotonic(), dofs]))
 
 
-def _row(ranks: int, folder: Path) -> list[object]:
+def _row(ranks: int, size: float, folder: Path) -> list[object]:
     maps = Path("/proc/self/maps").read_text()
     environment, samples = dict(os.environ), folder / "samples"
     if library := re.search(r"/\S*libucp\S*", maps):
@@ -86,7 +87,7 @@ def _row(ranks: int, folder: Path) -> list[object]:
     sample = [*f"perf record -q -e cpu-clock -k mono -F {SAMPLES_A_SECOND} -o".split(), samples]
     launch = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
     printed = subprocess.check_output(
-        [*sample, *launch, "-m", __name__], env=environment, timeout=900
+        [*sample, *launch, "-m", __name__, str(size)], env=environment, timeout=900
     )
     every, began, ended, dofs = json.loads(printed.splitlines()[-1])
     script = [*f"perf script -F tid,time,ip,dso --time {began},{ended} -i".split(), samples]
@@ -97,22 +98,25 @@ def _row(ranks: int, folder: Path) -> list[object]:
     return [ranks, dofs, seconds.max(), seconds.min(), sent.max() / 1e6, peak.max()]
 
 
-def main(counts: tuple[int, ...] = RANKS) -> None:
+def main() -> None:
     SMOOTH.solve(**FLAT, size=0.5)  # fills the caches
     header = ["Ranks", "Dofs", "Seconds of work", "The least busy rank's", "MB sent", "Peak GB"]
+    runs = [(ranks, SMALL) for ranks in RANKS] + [(1, LARGER), (RANKS[-1], LARGER)]
     with tempfile.TemporaryDirectory() as folder:
-        rows = output.table("ranks", header, (_row(n, Path(folder)) for n in counts))
-    _, dofs, seconds, least = np.transpose(rows)[:4].astype(float)
-    large = footprint(SMOOTH, FLAT, 1e6, 64).bytes_per_rank(None) / 1e9
-    growth = 1e6 / dofs[0] * np.log(1e6) / np.log(dofs[0])
+        rows = output.table("ranks", header, (_row(*run, Path(folder)) for run in runs))
+    shares = [
+        [one[1], many[3] / one[2], many[2] / one[2]]
+        for one, many in [(rows[0], rows[-3]), rows[-2:]]
+    ]
+    header = ["Dofs", "Share that every rank repeats, at most", "Share of the busiest rank"]
+    output.table("ranks-shares", header, shares)
+    dofs, seconds = rows[-1][1:3]
     figures = {
-        "share of the work that every rank repeats, at most": least[-1] / seconds[0],
-        "share that stays with the busiest rank": seconds[-1] / seconds[0],
-        "predicted seconds for 10⁶ dofs on 64 ranks, without the network": seconds[-1] * growth,
-        "predicted GB a rank": large,
+        "Seconds, without the network": seconds * 1e6 / dofs * np.log(1e6) / np.log(dofs),
+        "GB a rank": footprint(SMOOTH, FLAT, 1e6, 64).bytes_per_rank(None) / 1e9,
     }
-    output.table("prediction", ["Figure", "Value"], figures.items())
+    output.table("prediction", ["For 10⁶ dofs on 64 ranks", "Predicted"], figures.items())
 
 
 if __name__ == "__main__":
-    _rank()
+    _rank(float(sys.argv[1]))

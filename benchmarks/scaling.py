@@ -16,6 +16,7 @@ from nls_fem.carleman.budget import Budget, Footprint, Layout
 CUBE = replace(SMOOTH, shape="cube", field="packet_3d", samples=401)
 FLAT = {"degree": 4, "cutoff": 32, "carrier": 250.0}
 SOLID = {"degree": 3, "size": 0.27, "cutoff": 24, "carrier": 150.0}
+ROUNDS = 5
 RUNS = {
     "2D, size 0.14": (SMOOTH, FLAT | {"size": 0.14}, 1),
     "2D, size 0.041": (SMOOTH, FLAT | {"size": 0.041}, 1),
@@ -31,10 +32,19 @@ def footprint(problem: Problem, settings: dict, dofs: float, ranks: int) -> Foot
 
 
 def _rows() -> Iterator[list[object]]:
-    for label, (problem, settings, ranks) in RUNS.items():
-        t = measure("ours", problem, settings, ranks=ranks, repeats=3)
-        estimate = footprint(problem, settings, t.dofs, ranks).bytes_per_rank(None) / 1e9
-        yield [label, t.dofs, t.steps, t.median, t.peak, estimate]
+    rounds = [  # in turns, so that the machine's drift meets all alike
+        [
+            measure("ours", problem, settings, ranks=ranks, repeats=1)
+            for problem, settings, ranks in RUNS.values()
+        ]
+        for _ in range(ROUNDS)
+    ]
+    for (label, (problem, settings, ranks)), runs in zip(
+        RUNS.items(), zip(*rounds, strict=True), strict=True
+    ):
+        first, seconds = runs[0], float(np.median([run.median for run in runs]))
+        estimate = footprint(problem, settings, first.dofs, ranks).bytes_per_rank(None) / 1e9
+        yield [label, first.dofs, first.steps, seconds, first.peak, estimate]
 
 
 def main() -> None:

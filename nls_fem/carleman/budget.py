@@ -15,7 +15,7 @@ from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision, facto
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.settings.method import Method
 
-LIBRARIES = 0.3e9  # bytes on each rank before there is a problem
+LIBRARIES = 0.25e9  # bytes on each rank before there is a problem
 BLOCKS = 20  # of dofs × modes alive at once, with a part of Anderson's history
 MATRICES = 16
 WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps

@@ -38,9 +38,8 @@ def clipped(values: np.ndarray, part: str) -> np.ndarray:
             levels, counts = np.unique(series[series == series], return_counts=True)
             if len(levels) < 4:
                 continue
-            for end, inside in [(-1, counts[-4:-1]), (0, counts[1:4])][
-                : 1 if part == "intensity" else 2
-            ]:
+            ends = [(-1, counts[-4:-1]), (0, counts[1:4])]
+            for end, inside in ends[:1] if part == "intensity" else ends:
                 if counts[end] >= max(3, 3 * inside.mean() + 1):
                     found[:, sensor] |= series == levels[end]
             run = np.cumsum(np.r_[False, ~same[:, sensor]])

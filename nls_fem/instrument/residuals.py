@@ -63,9 +63,8 @@ class FitTest:
         whole, power = _squares(residual), _squares(data)
         if self.basis is None:
             return self._by_neighbours(residual, whole, power, filled, fitted)
-        inside = _squares(self.basis @ residual)
+        inside, colour = _squares(self.basis @ residual), None
         count = len(self.basis) * data.shape[1]
-        colour = None
         chance = np.sqrt((2 - self.complex) / count)
         if self.complex:
             mirrored = residual.conj() * self._mirror
@@ -119,4 +118,5 @@ class FitTest:
 
 
 def _squares(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
+    flat = values.ravel("K")  # in any order, without a copy
+    return float(np.vdot(flat, flat).real)
