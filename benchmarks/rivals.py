@@ -76,6 +76,7 @@ def draw(results: dict[str, dict[str, Row]]) -> None:
     for rows in results.values():
         for panel, (title, row) in zip(axes, rows.items(), strict=False):
             panel.set(title=title, xlabel="seconds", ylabel="relative L² error")
+            panel.tick_params("x", which="minor", labelbottom=False)
             for label, timing in row.items():
                 colour = colours.setdefault(label, f"C{len(colours)}")
                 if timing is not None:

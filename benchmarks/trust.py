@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import draws, output
 
-SEEDS = range(1000, 1120)
+SEEDS = range(3000, 3120)
 BAD = 0.05
 HEADER = ["Seed", "Problem", "Error", "Expected", "Seconds", "Doubts"]
 # Warnings that cast doubt on the field. The others only name bad samples or sensors.

@@ -8,9 +8,12 @@ from scipy import sparse
 
 import nls_fem
 from helpers import MESHES, distance, line_data, solve, square_data
-from nls_fem.carleman.budget import Budget, Layout
-from nls_fem.carleman.preconditioner import frequency_slices, share_out
+from nls_fem.carleman.budget import Budget, Layout, precision_for
+from nls_fem.carleman.functional import Functional
+from nls_fem.carleman.preconditioner import SlicedPreconditioner, frequency_slices, share_out
+from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.linalg.krylov import BlockSolver
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision, SuperLU
 
@@ -137,3 +140,20 @@ def test_a_quick_solve_spares_the_last_preconditioning_unless_it_has_options(opt
     assert len(calls) == found.steps + bool(options) and not found.exhausted
     left = np.linalg.norm(1 - scales * found.x)
     assert left < 0.01 * 20 and found.last == pytest.approx(left, rel=0.1)
+
+
+@pytest.mark.parametrize(("shape", "size", "spread"), [("cube", 0.6, 4.9e3), ("disc", 0.1, 4.9e4)])
+def test_each_precision_holds_to_the_end_of_its_range(shape, size, spread):
+    domain = nls_fem.Geometry(MESHES / f"{shape}.geo").domain(size)
+    discrete = Discretisation(domain, nls_fem.Equation(), 4)
+    duration = spread * np.pi / discrete.highest
+    basis = TimeBasis(12, duration, 10 / duration, min(1, 1 / duration))
+    weight = CarlemanWeight(domain, 4, 5, np.array([9.0, 0, 0]))
+    f = Functional(discrete, basis, weight, 1e-7, discrete.dirichlet)
+    right, steps = f.exact(np.random.default_rng(0).normal(size=f.zeros().shape)), []
+    for precision in (precision_for(domain.dim, spread), DOUBLE):
+        sliced = SlicedPreconditioner(f, frequency_slices(basis), precision)
+        settings = {"rtol": 1e-5, "most_steps": 90, "prefix": "range_", "options": None}
+        solver = BlockSolver(domain.comm, right.shape, f.exact, sliced, **settings)
+        steps.append(solver.solve(right).steps)
+    assert steps[0] <= 1.25 * steps[1] < 90

@@ -19,7 +19,7 @@ from scipy.linalg import get_blas_funcs
 
 from nls_fem.carleman.functional import Functional
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.linalg.ldl import Precision
+from nls_fem.linalg.ldl import PACKED, SINGLE, Precision
 from nls_fem.linalg.teams import AnyFactor
 from nls_fem.runtime.parallel import Progress, silent, together, total
 
@@ -32,6 +32,9 @@ WIDTH = 4.0
 # sharpest resonance, and end where that is so large a share of the height. At 0.1 CG steps double.
 BEYOND, BLUNT = 1.3, 0.3
 SLOW = 0.1  # of the band's height; slower signals share a slice. With 0.3 there are more CG steps
+# The mesh's top eigenvalue over the root of a slice's damping, up to which 16 bits hold its factor.
+# At 8,000 CG stalls.
+PACKED_REACH = 4000.0
 FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 
 
@@ -123,7 +126,7 @@ class SlicedPreconditioner:
             for matrix in _matrices(f)
         )
         sums = total(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
-        ratio = math.sqrt(sums[0] / sums[1])
+        ratio, highest = math.sqrt(sums[0] / sums[1]), discrete.highest
         self.factors: list[AnyFactor] = []
         with together(discrete.comm):
             for piece in mine:
@@ -137,7 +140,8 @@ class SlicedPreconditioner:
                     [-s * s * gram, s * (shift * m - k)],
                     [s * (shift * m_t - k_t), corner + on_wall],
                 ]
-                self.factors.append(factorise(blocks, precision))
+                delicate = precision is PACKED and highest > PACKED_REACH * damping**0.5
+                self.factors.append(factorise(blocks, SINGLE if delicate else precision))
         progress("Factoring", len(mine), len(mine), "")
 
     def __call__(self, r: np.ndarray, out: np.ndarray) -> None:
