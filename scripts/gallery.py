@@ -11,8 +11,12 @@ import nls_fem
 
 ROOT = Path(__file__).resolve().parents[1]
 DEMOS = (
-    *("hole.toml", "dozen_sensors.py", "waveguide.toml"),
-    *("stirred_condensate.py", "gmsh_geometry.py", "solid.py"),
+    "hole.toml",
+    "dozen_sensors.py",
+    "waveguide.toml",
+    "stirred_condensate.py",
+    "gmsh_geometry.py",
+    "solid.py",
 )
 
 
