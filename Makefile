@@ -20,6 +20,7 @@ $(UV):
 .venv/.installed: pyproject.toml uv.lock | $(UV)
 	scripts/system-packages.sh
 	$(UV) sync --frozen --extra solver --extra pinn --all-groups --native-tls --compile-bytecode
+	$(BIN)/python -m compileall -q nls_fem
 	touch $@
 
 demo: setup

@@ -11,10 +11,13 @@ def warnings(*arguments, **settings):
     return " ".join(solve(*arguments, checks=True, **settings).warnings)
 
 
-@pytest.mark.parametrize("wrong", [{"q": -3.0}, {"q": 0.0}, {"p": 5.0}, {"dispersion": 1.5}])
-def test_a_wrong_model_is_noticed(wrong):
+@pytest.mark.parametrize(
+    ("wrong", "refine"),  # the second stage's vain search takes 20 s for each of the first three
+    [({"q": -3.0}, False), ({"p": 5.0}, False), ({"dispersion": 1.5}, False), ({"q": 0.0}, "auto")],
+)
+def test_a_wrong_model_is_noticed(wrong, refine):
     data = line_data(gain=2.0).with_noise(0.05)
-    assert "does not fit" in warnings("interval", data, nls_fem.Equation(**wrong))
+    assert "does not fit" in warnings("interval", data, nls_fem.Equation(**wrong), refine=refine)
 
 
 def test_the_right_model_is_not():
