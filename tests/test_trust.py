@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import nls_fem
+from benchmarks import draws
 from helpers import MESHES, line_data, solve, square_data
 
 
@@ -77,3 +78,9 @@ def test_the_tips_of_a_thin_hole_raise_no_alarm(tmp_path):
     problem = tmp_path / "thin.geo", nls_fem.Equation()
     result = nls_fem.reconstruct(*problem, nls_fem.simulate(*problem, field, 0.35).measurements)
     assert nls_fem.relative_error(result.initial, field) < 0.01 and not result.warnings
+
+
+def test_offsets_are_noticed_under_much_noise_in_a_strong_field():
+    result, error = draws.instrument(3061).solve()
+    assert "an offset for each sensor would fit" in " ".join(result.warnings)
+    assert 0.5 < error / result.trust["expected_error"] < 2

@@ -13,8 +13,10 @@ from nls_fem.likelihood.fit import step_penalty
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
+from nls_fem.trust import verdict
 
 TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
+HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
 MENDED = 6.0  # times by which an explanation must lower an excess that it does not remove
 WILD = 0.3  # an excess misfit from which gains are sought afresh, not near 1
 HARMLESS = 0.01  # a change of the field that is not worth a second fit
@@ -34,7 +36,9 @@ def explain(search: Search, fit: Fit, unresolved: float) -> Explanation | None:
     One unknown has few degrees of freedom, so this notices what the test of fit cannot.
     """
     failed, found = fails(fit, unresolved), None
-    for name in _promising(search, fit, failed):
+    allowance = verdict.ALLOWANCE[fit.model.flow.modal.discrete.domain.dim] + unresolved
+    hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
+    for name in _promising(search, fit, failed, hinted):
         unknown = (*search.unknown, name)
         wider = Search(search.fitter, unknown)
         wild = name == "gains" and fit.model.part != "intensity" and fit.misfit.excess > WILD
@@ -57,11 +61,11 @@ def explain(search: Search, fit: Fit, unresolved: float) -> Explanation | None:
     return found
 
 
-def _promising(search: Search, fit: Fit, failed: bool) -> Iterator[str]:
+def _promising(search: Search, fit: Fit, failed: bool, hinted: bool) -> Iterator[str]:
     """The score test: the unknowns for which a Newton step promises more than chance."""
     base = fit.model
     # In a strong field the linear Jacobian would promise falls that a sound fit does not have.
-    sound = failed or fit.turning < GENTLE or fit.misfit.colour is not None
+    sound = failed or hinted or fit.turning < GENTLE or fit.misfit.colour is not None
     names = ["q"] + ["gains", "offsets"] * (
         sound and len(base.sensors) <= MOST_SENSORS and len(base.data) >= SERIES
     )
