@@ -167,8 +167,8 @@ def write_reconstruction(
         keep("coefficients/", {f"{first:06}": coarse.block(columns)})
     times = np.linspace(result.start_time, result.final_time, frames)
     basis = result._basis
-    weights = basis.values(np.linspace(0, basis.duration, frames))
-    coarse.write_series(draft, times, (result._coefficients @ row for row in weights))
+    series = (basis.at(result._coefficients, t) for t in np.linspace(0, basis.duration, frames))
+    coarse.write_series(draft, times, series)
     if result._observations:
         keep("observations/", result._observations)
         on_root(comm, lambda: _write_observations(draft, result._observations))
