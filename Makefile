@@ -48,8 +48,8 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m benchmarks rivals kernel startup scaling ranks refinement
+	$(BIN)/python -m benchmarks rivals kernel startup scaling ranks refinement stacks
 
 studies: setup
 	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude
-	$(BIN)/python -m benchmarks trust coverage intensities design beams
+	$(BIN)/python -m benchmarks trust coverage intensities design beams camera

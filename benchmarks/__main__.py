@@ -7,7 +7,7 @@ from importlib import import_module
 STUDIES = (
     "rivals", "kernel", "startup", "scaling", "ranks", "refinement", "tuning",
     "paper", "pinn", "shapes", "contraction", "stability", "ingredients",
-    "amplitude", "trust", "coverage", "intensities", "design", "beams",
+    "amplitude", "trust", "coverage", "intensities", "design", "beams", "camera", "stacks",
 )  # fmt: skip
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float
     """The largest ratio of successive differences of the exact Picard map's first iterates."""
     solver = problem._stages.solver.factored
     sensors = problem._stages.solver.sensors
-    record = problem._stages.screen(problem.data).record
+    record = problem._stages.shot.record
     load = solver.load(sensors, record.times, record.of(sensors.used).values)
     norm, u, sizes = papers_norm(problem), solver.functional.zeros(), []
     solver.krylov.ksp.max_it = 5000

@@ -25,8 +25,8 @@ import nls_fem
 from benchmarks import output
 from benchmarks.problems import SMOOTH
 from benchmarks.scaling import FLAT, footprint
+from nls_fem.linalg.groups import SolverGroups
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.linalg.teams import Teams
 
 RANKS, SMALL, LARGER = (1, 2, 4, 8, 16, 32), 0.06, 0.035  # and two sizes of cells
 SAMPLES_A_SECOND = 250
@@ -46,21 +46,30 @@ unsigned ucp_worker_progress(void *worker) {
 
 
 def _count_bytes() -> Counter:
-    sent, exchange, halo, collect = Counter(), Teams._exchange, Pattern.halo, Teams.collect
+    sent, exchange, halo, collect = (
+        Counter(),
+        SolverGroups._exchange,
+        Pattern.halo,
+        SolverGroups.collect,
+    )
 
-    def counted_exchange(teams, leaving, arriving):
+    def counted_exchange(groups, leaving, arriving):
         sent["bytes"] += sum(p.nbytes for r, p in leaving.items() if r != MPI.COMM_WORLD.rank)
-        exchange(teams, leaving, arriving)
+        exchange(groups, leaving, arriving)
 
     def counted_halo(pattern, block):
         sent["bytes"] += len(pattern._shared) * block[:1].nbytes
         return halo(pattern, block)
 
-    def counted_collect(teams, local, busy):
-        sent["bytes"] += local.nbytes * (busy - (teams.index < busy))
-        return collect(teams, local, busy)
+    def counted_collect(groups, local, busy):
+        sent["bytes"] += local.nbytes * (busy - (groups.index < busy))
+        return collect(groups, local, busy)
 
-    Teams._exchange, Pattern.halo, Teams.collect = counted_exchange, counted_halo, counted_collect
+    SolverGroups._exchange, Pattern.halo, SolverGroups.collect = (
+        counted_exchange,
+        counted_halo,
+        counted_collect,
+    )
     return sent
 
 

@@ -16,7 +16,7 @@ from benchmarks.problems import PROBLEMS, Problem, seen
 from benchmarks.reference import likelihood
 from benchmarks.scaling import CUBE
 from benchmarks.timing import measure
-from nls_fem.reconstruction import strategy
+from nls_fem.reconstruction import plan
 
 DISC = replace(PROBLEMS["smooth disc"], samples=801)
 LONGER, LONG = replace(DISC, final_time=0.6), replace(DISC, final_time=3.0, samples=6001)
@@ -77,7 +77,7 @@ def _alone() -> Iterator[list[object]]:
     for label in ("smooth disc", "strong field"):
         problem = PROBLEMS[label]
         usual = _timed(lambda p=problem: p.solve().initial, 3)
-        with mock.patch.object(strategy, "worth_starting", return_value=False):
+        with mock.patch.object(plan.Situation, "first_gives_a_start", False):
             alone = _timed(lambda p=problem: p.solve(refine=True).initial, 3)
         errors = [nls_fem.relative_error(field, problem.truth) for field, _ in (usual, alone)]
         yield [label, *errors, alone[1] / usual[1]]

@@ -14,14 +14,15 @@ from nls_fem.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from nls_fem.discrete.accuracy import relative_error
-    from nls_fem.forward.simulation import Simulation, simulate
+    from nls_fem.experiment.design import Design, design
+    from nls_fem.experiment.simulation import Simulation, simulate
     from nls_fem.geometry.domain import Domain
     from nls_fem.geometry.source import Geometry
     from nls_fem.instrument.measurements import Measurements
+    from nls_fem.io.images import read_images
     from nls_fem.io.loading import load_result
     from nls_fem.io.measurements import read_measurements, write_measurements
     from nls_fem.io.saving import save_result
-    from nls_fem.likelihood.design import Design, design
     from nls_fem.model.equation import Equation
     from nls_fem.plotting.pictures import plot
     from nls_fem.reconstruction.problem import InverseProblem, reconstruct
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 
 _HOMES = {
-    "Design": "likelihood.design",
+    "Design": "experiment.design",
     "Domain": "geometry.domain",
     "Equation": "model.equation",
     "Geometry": "geometry.source",
@@ -38,15 +39,16 @@ _HOMES = {
     "Measurements": "instrument.measurements",
     "Method": "settings.method",
     "Reconstruction": "reconstruction.result",
-    "Simulation": "forward.simulation",
-    "design": "likelihood.design",
+    "Simulation": "experiment.simulation",
+    "design": "experiment.design",
     "load_result": "io.loading",
     "plot": "plotting.pictures",
+    "read_images": "io.images",
     "read_measurements": "io.measurements",
     "reconstruct": "reconstruction.problem",
     "relative_error": "discrete.accuracy",
     "save_result": "io.saving",
-    "simulate": "forward.simulation",
+    "simulate": "experiment.simulation",
     "write_measurements": "io.measurements",
 }
 

@@ -35,7 +35,7 @@ result = kernel.solve()
 keep("kernel", result.initial)
 keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
-found["rows"] = comm.allgather(len(result._coefficients))
+found["rows"] = comm.allgather(len(result._evolution.coefficients))
 found["factor_bytes"] = comm.allgather(
     sum(f.nbytes for f in kernel._stages.solver.factored.preconditioner.factors)
 )

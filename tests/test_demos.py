@@ -28,6 +28,7 @@ def errors(output):
         ("inside_dolfinx", 0.008),
         ("dozen_sensors", 0.008),
         ("stirred_condensate", 0.02),
+        ("camera", 0.04),
     ],
 )
 def test_round_trips(tmp_path, name, limit):

@@ -168,7 +168,7 @@ def test_the_modes_are_kept_across_shots():
 
 
 def test_modes_that_would_not_fit_leave_the_first_stages_answer(monkeypatch):
-    monkeypatch.setattr("nls_fem.likelihood.band.MOST_MODES", 6)
+    monkeypatch.setattr("nls_fem.settings.thresholds.MOST_EIGENMODES", 6)
     result = checked(spoilt(DENSE, "loud"))
     assert "more modes than" in result.choices["refine"].reason and error_of(result, blob) < 0.01
 

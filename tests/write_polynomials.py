@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 
 import nls_fem
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.evolution import Polynomials
 from nls_fem.linalg.pattern import owned
 
 DIMS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -43,7 +44,7 @@ if __name__ == "__main__":
             choices={},
             warnings=[],
             seconds={"total": 0.0},
-            _basis=TimeBasis(0, 1.0, carrier=np.pi / 2, growth=0.0),  # so u(3) = −i u(2)
-            _coefficients=owned(u)[:, None],
+            # so u(3) = −i u(2)
+            _evolution=Polynomials(TimeBasis(0, 1.0, np.pi / 2, growth=0.0), owned(u)[:, None]),
         )
         nls_fem.save_result(result, Path(sys.argv[1]) / f"{kind}-{degree}", frames=3)

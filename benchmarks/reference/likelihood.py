@@ -189,11 +189,11 @@ def fit(
         worth = (weights * abs(slope) ** 2).mean(0) * (1 if part == "complex" else 0.5)
         reading = gains[:, None] * sensors
         information = (reading.conj().T * worth) @ reading * overlap
-        evidence = information @ c + c / prior
+        diagnostics = information @ c + c / prior
         for _ in range(8 if round_ else 0):  # MacKay's update of the prior, on the linear model
             covariance = linalg.inv(information + np.diag(1 / prior))
             seen = 1 - covariance.diagonal().real / prior
-            prior = envelope(flow.mu, abs(covariance @ evidence) ** 2) / envelope(
+            prior = envelope(flow.mu, abs(covariance @ diagnostics) ** 2) / envelope(
                 flow.mu, seen + 1e-9
             )
             prior = np.clip(prior, 1e-6 * typical, 1e3 * typical)

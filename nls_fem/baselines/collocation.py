@@ -8,11 +8,11 @@ from basix import CellType
 from nls_fem.baselines.network import Batch
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.instrument.record import Record
+from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import Equation
-from nls_fem.runtime.parallel import joined
+from nls_fem.runtime.parallel import allgather
 
 
 class Scatter:
@@ -37,11 +37,11 @@ class Collocation:
     """The same batches on every rank. The constructor is collective."""
 
     def __init__(
-        self, domain: Domain, equation: Equation, record: Record, sensors: Coverage
+        self, domain: Domain, equation: Equation, record: ScreenedData, sensors: Coverage
     ) -> None:
         self.equation, self.scales, self.record = equation, record.scales, record
         (element, nodes), wall, comm = domain.cell_nodes(), domain.wall, domain.comm
-        cells = joined(comm, nodes), joined(comm, domain.cell_volumes())
+        cells = allgather(comm, nodes), allgather(comm, domain.cell_volumes())
         self._interior = Scatter(domain.mesh.basix_cell(), element, *cells)
         self._wall = Scatter(wall.kind, wall.element, wall.nodes, wall.measures)
         points = wall.nodes.reshape(-1, 3)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from time import perf_counter
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -11,15 +13,27 @@ from jax.flatten_util import ravel_pytree
 
 from nls_fem.baselines.collocation import Collocation
 from nls_fem.baselines.network import Batch, Layers, initial_layers, network, squares
-from nls_fem.carleman.planning import Plan, cover
-from nls_fem.discrete.solving import Checkpoint, Estimate, Evidence, Shot, Snapshot, Start, Task
+from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.coverage import cover
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.evolution import Polynomials
+from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Symptoms
+from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
 from nls_fem.errors import InputError
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.coefficients import is_function
-from nls_fem.runtime.parallel import total
+from nls_fem.runtime.parallel import allreduce
 from nls_fem.settings.method import named
+from nls_fem.settings.values import Choice
 
-POOR_FIT = 0.1  # of the flux, beyond the noise
+
+class Layout(Protocol):
+    """The mesh and the time basis that the paper's method would take."""
+
+    basis: TimeBasis
+    choices: dict[str, Choice]
+
+    def discretise(self) -> Discretisation: ...
 
 
 class Pinn:
@@ -28,7 +42,7 @@ class Pinn:
     The mesh and the time basis serve only to hold the trained network's field.
     """
 
-    def __init__(self, task: Task, plan: Plan) -> None:
+    def __init__(self, task: Task, plan: Layout) -> None:
         equation = task.equation
         lacking = {
             "nonlinearity": equation.nonlinearity is not None,
@@ -42,45 +56,52 @@ class Pinn:
         if refused := [name for name, used in lacking.items() if used]:
             raise InputError(f"{named('solver', 'pinn')} cannot take {' or '.join(refused)}.")
         self.task, self.choices, self.discrete = task, plan.choices, plan.discretise()
+        self.domain = self.discrete.domain
         # A network is smooth and slow, so plain polynomials hold it better than a carrier would.
         self.basis = replace(plan.basis, carrier=0.0)
 
-    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
+        began = perf_counter()
         discrete, record, basis = self.discrete, shot.spectrum.record, self.basis
         sensors = cover(Sensors, self.task, discrete.domain, discrete.trace, record)
         points = Collocation(discrete.domain, self.task.equation, record, sensors)
         layers, history = self._train(points, checkpoint)
         changes, losses, flux_squares = history.T
         power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
-        self._misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
+        misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
 
         (times, project), x, evaluate = basis.rule(basis.size + 1), discrete.x, jax.jit(network)
         parts = np.array([evaluate(layers, points.inputs(x, np.full(len(x), t))) for t in times])
         coefficients = np.nan_to_num(parts[..., 0] + 1j * parts[..., 1]).T @ project
-        outcome = (
-            "converged" if np.isfinite(losses[-1]) else "diverged",
-            changes.tolist(),
-            losses.tolist(),
+        estimate = Estimate(
+            domain=self.domain,
+            space=discrete.space,
+            evolution=Polynomials(basis, coefficients),
+            discrete=discrete,
+            band=basis.band,
+            sensors=sensors.x,
+            observed=sensors.observed,
+            status="converged" if np.isfinite(losses[-1]) else "diverged",
+            relative_change=changes.tolist(),
+            residual=losses.tolist(),
         )
-        return Estimate(
-            discrete, basis, coefficients, basis.band[1], sensors.x, sensors.observed, *outcome
-        )
-
-    def examine(self, shot: Shot, estimate: Estimate) -> Evidence:
-        misfit, noise, warnings = self._misfit, shot.spectrum.noise, []
-        if estimate.status == "diverged":
-            warnings.append(f"The training diverged. Lower {named('learning_rate')}.")
-        elif misfit > POOR_FIT + 1.5 * noise:
-            warnings.append(
-                f"The network does not fit the data: its flux is off by {misfit:.0%}, where noise "
-                f"explains {noise:.0%}. Train for longer, or use {named('solver', 'carleman')}."
-            )
-        # A network has no posterior, so all that is known of its error is what it fails to fit.
-        figures = {
-            "expected_error": np.sqrt(max(misfit**2 - noise**2, (0.1 * noise) ** 2)),
-            "noise": noise,
+        noise = shot.spectrum.noise
+        symptoms: Symptoms = {
+            "training": {
+                "diverged": estimate.status == "diverged",
+                "misfit": misfit,
+                "noise": noise,
+            }
         }
-        return Evidence(figures | {"misfit": misfit}, warnings, findings=shot.record.findings)
+        # A network has no posterior, so all that is known of its error is what it fails to fit.
+        diagnostics = Diagnostics(
+            errors=Errors(model=float(np.sqrt(max(misfit**2 - noise**2, (0.1 * noise) ** 2)))),
+            figures={"noise": noise, "misfit": misfit},
+            symptoms=symptoms,
+            record=shot.record,
+            findings=shot.record.findings,
+        )
+        return Outcome(estimate, diagnostics, self.choices, perf_counter() - began)
 
     def _train(self, points: Collocation, checkpoint: Checkpoint) -> tuple[Layers, np.ndarray]:
         """The network, and for each epoch its weights' change, loss and mean squared misfit."""
@@ -109,7 +130,7 @@ class Pinn:
                 random = np.random.default_rng([training.seed, epoch])
                 batch = points.batch(random, training.batches)
                 share = Batch(*(rows[comm.rank :: comm.size] for rows in batch))
-                gradient, parts = (total(comm, np.asarray(a)) for a in descent(theta, share))
+                gradient, parts = (allreduce(comm, np.asarray(a)) for a in descent(theta, share))
                 step, moments = update(gradient, moments)
                 theta = theta + step
                 change = float(np.linalg.norm(step) / np.linalg.norm(theta))

@@ -43,21 +43,21 @@ class Footprint:
     ranks: int
     spread: float
 
-    def bytes_per_rank(self, teams: int | None) -> float:
-        """With that many MUMPS teams, or with the compiled kernel on each rank."""
+    def bytes_per_rank(self, groups: int | None) -> float:
+        """With that many MUMPS groups, or with the compiled kernel on each rank."""
         entries = factor_entries(self.dim, self.dofs)
         couplings = self.dofs * {1: 6, 2: 6 * self.degree, 3: 8 + 7 * self.degree**1.7}[self.dim]
         shared = (16 * BLOCKS * self.dofs * self.modes + 8 * MATRICES * couplings) / self.ranks
-        if teams is None:  # the slices, one in the making, and the check's two factors
+        if groups is None:  # the slices, one in the making, and the check's two factors
             computed, kept = (np.dtype(t).itemsize for t in precision_for(self.dim, self.spread))
             slices = 4 * kept * math.ceil(self.slices / self.ranks)
             return LIBRARIES + shared + entries * (slices + 4 * computed + 4) + 140 * couplings
-        slices = math.ceil(self.slices / teams)
-        per_team = entries * (90 * slices + 50) + 300 * couplings * slices
-        return LIBRARIES + shared + per_team * teams / self.ranks
+        slices = math.ceil(self.slices / groups)
+        per_group = entries * (90 * slices + 50) + 300 * couplings * slices
+        return LIBRARIES + shared + per_group * groups / self.ranks
 
     def layouts(self, method: Method) -> list[int | None]:
-        """The numbers of teams to try, the fastest first. None is the compiled kernel."""
+        """The numbers of groups to try, the fastest first. None is the compiled kernel."""
         most = min(self.slices, max(self.ranks // (method.ranks_per_factor or 1), 1))
         if method.ranks_per_factor and method.ranks_per_factor > 1:
             return [most]
@@ -107,7 +107,7 @@ class Budget:
             )
 
     def arrange(self, layout: Layout, slices: Callable[[float], int]) -> tuple[int | None, float]:
-        """The number of MUMPS teams, or None for the kernel, and the slices' widening.
+        """The number of MUMPS groups, or None for the kernel, and the slices' widening.
 
         The kernel with fewer slices is still faster than MUMPS.
         """
@@ -115,9 +115,9 @@ class Budget:
         options = []
         for widening in WIDENINGS:
             footprint = replace(self.footprint(layout), slices=slices(widening))
-            for teams in footprint.layouts(self.method):
-                excess = max(footprint.bytes_per_rank(teams) - self._memory, 0)
-                options.append(((excess, teams is not None), teams, widening))
+            for groups in footprint.layouts(self.method):
+                excess = max(footprint.bytes_per_rank(groups) - self._memory, 0)
+                options.append(((excess, groups is not None), groups, widening))
             if options[0][0] == (0, False):
                 break
         return min(options, key=lambda option: option[0])[1:]
@@ -130,8 +130,8 @@ class Budget:
 
     def footprint(self, layout: Layout, widening: float = 1.0) -> Footprint:
         coarse, duration = self.coarse, self.duration
-        height = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
-        size = layout.dofs, layout.cutoff + 1, expected_slices(height, duration, widening)
+        band_limit = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
+        size = layout.dofs, layout.cutoff + 1, expected_slices(band_limit, duration, widening)
         density = layout.dofs * coarse.length**coarse.dim / coarse.volume
         # Twice what even meshes show, since the smallest cells decide.
         highest = {1: 30, 2: 50, 3: 130}[coarse.dim] * density ** (2 / coarse.dim)

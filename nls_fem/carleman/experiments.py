@@ -6,8 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from nls_fem.carleman.planning import close
 from nls_fem.carleman.solver import Factored
+from nls_fem.discrete.coverage import close
 from nls_fem.discrete.observation import Observation, WallFlux
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.forward.prediction import Predictor
@@ -52,7 +52,10 @@ class Experiments:
     @property
     def ample(self) -> bool:
         """Whether the observations are of a kind for which the probe has nothing to find."""
-        lasting = self.basis.duration >= AMPLE_DURATION and self.discrete.depths[-1] < AMPLE_DEPTH
+        lasting = (
+            self.basis.duration >= AMPLE_DURATION
+            and self.discrete.potential_quantiles[-1] < AMPLE_DEPTH
+        )
         plain = self.record.data.quantity == "flux" and not self.discrete.lossy
         return (
             lasting
@@ -68,14 +71,15 @@ class Experiments:
         mode takes the noise of one degree of freedom, divided by that.
         """
         spectrum, domain, lowest = self.spectrum, self.discrete.domain, self.discrete.lowest
-        heights = np.linspace(0, max(self.basis.band[1] - lowest, 10), 40)
-        modes = np.diff([mode_count(domain, self.discrete.depths, height) for height in heights])
+        frequencies = np.linspace(0, max(self.basis.band[1] - lowest, 10), 40)
+        quantiles = self.discrete.potential_quantiles
+        modes = np.diff([mode_count(domain, quantiles, limit) for limit in frequencies])
         mean = spectrum.energy @ np.maximum(
             np.abs(spectrum.frequency - lowest), spectrum.resolution
         )
-        freedoms = (heights[-1] / spectrum.resolution + 1) * len(self.record.points)
+        freedoms = (frequencies[-1] / spectrum.resolution + 1) * len(self.record.points)
         return band_noise * float(
-            np.sqrt(mean * np.sum(modes / np.maximum(heights[1:], 3)) / freedoms)
+            np.sqrt(mean * np.sum(modes / np.maximum(frequencies[1:], 3)) / freedoms)
         )
 
     def probe_error(self) -> float:

@@ -22,7 +22,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.variation import SLOW_STEPS, Variation
-from nls_fem.runtime.parallel import together, total
+from nls_fem.runtime.parallel import allreduce, together
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
 
@@ -140,7 +140,7 @@ class Functional:
         rate -= defect
         if not exact.flat:
             rate -= discrete.potential[:, None] * u
-        sizes = total(
+        sizes = allreduce(
             discrete.comm,
             np.array([self.volumes @ _squares(defect), self.volumes @ _squares(rate)]),
         )
@@ -171,7 +171,9 @@ class Functional:
         times, project = self.basis.rule(count)
         moves = discrete.equation.moves
         strength = np.array([discrete.strength(t) for t in times[: None if moves("q") else 1]])
-        stirring = np.array([discrete.stirring(t) for t in times]) if moves("potential") else None
+        stirring = (
+            np.array([discrete.potential_change(t) for t in times]) if moves("potential") else None
+        )
         return self.basis.envelope(times), project, strength, stirring
 
     @cached_property

@@ -15,7 +15,7 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Snapshot
 from nls_fem.linalg.krylov import BlockSolver, Solution
-from nls_fem.runtime.parallel import total
+from nls_fem.runtime.parallel import allreduce
 
 type Gradient = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
 """From an iterate and the share of B in force, the gradient of J and the paper's residual."""
@@ -68,7 +68,9 @@ class Anderson:
     def __call__(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
         self._points, self._steps = [*self._points[-DEPTH:], u], [*self._steps[-DEPTH:], step]
         weighted = self.discrete.pattern.multiply(self.discrete.mass, step)
-        row = total(self.discrete.comm, np.array([np.vdot(s, weighted).real for s in self._steps]))
+        row = allreduce(
+            self.discrete.comm, np.array([np.vdot(s, weighted).real for s in self._steps])
+        )
         self._gram = np.pad(self._gram[-DEPTH:, -DEPTH:], (0, 1))
         self._gram[-1] = self._gram[:, -1] = row
         scale = 1 / np.sqrt(self._gram.diagonal())

@@ -11,6 +11,7 @@ from dolfinx import fem
 from nls_fem.carleman.budget import Budget, Layout
 from nls_fem.carleman.preconditioner import Slice, frequency_slices
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import (
     dofs_for,
@@ -22,57 +23,38 @@ from nls_fem.discrete.resolution import (
 )
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
-from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
-from nls_fem.instrument.record import Record
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.model.equation import Equation, dirichlet_facets
+from nls_fem.model.equation import Equation
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import from_root
 from nls_fem.settings.method import Method
+from nls_fem.settings.thresholds import FIRST_STAGE_LOSS, WHOLE_WALL
 from nls_fem.settings.values import Choice
 
-LOST = 0.006  # of the field may lie above the band; about half of that shows in the error
 QUICK = 6e5  # dofs × modes that take seconds
 PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
 SHORTEST_WAY = 0.5  # if the fastest waves travel less, most of a field never reaches the wall
 LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
 AMPLE_DURATION = 0.5
-WHOLE_WALL = 0.95  # an observed share that counts as all
-# Sensors this close, in scaled length or in radians of the data's short waves, add under 0.003.
-CLOSE, CLOSE_RADIANS = 0.12, 2.0
 # A frequency goes from resolved to lost over about N^(1/3) modes, and the band ends this many of
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
 MARGIN, PARTIAL_MARGIN = 2.4, 4.2
-MODEL_ERROR = 3e-4  # a floor under the noise, for clean data
-
-
-def close(coverage: Coverage, spectrum: Spectrum) -> bool:
-    """Whether sensors are so close that spreading their readings on the wall loses nothing."""
-    wavenumber = math.sqrt(max(spectrum.top(0.05) - spectrum.lowest, 0))
-    return coverage.spacing < CLOSE or coverage.spacing * wavenumber < CLOSE_RADIANS
-
-
-def cover[Kind: Coverage](
-    kind: type[Kind], task: Task, domain: Domain, trace: Trace, record: Record
-) -> Kind:
-    """A record's sensors on the part of a wall where their quantity is not known to be zero."""
-    readable = dirichlet_facets(domain, task.equation) == (record.data.quantity == "flux")
-    return kind(domain, trace, record.points, task.method.boundary, record.data.name, readable)
+NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
 
 
 def enough_time(spectrum: Spectrum, method: Method) -> float | None:
     """An earlier final time, if any: time modes cost by the duration, but add little late on."""
-    record, top = spectrum.record, spectrum.top(10 * LOST) - spectrum.lowest
+    record, top = spectrum.record, spectrum.top(10 * FIRST_STAGE_LOSS) - spectrum.lowest
     enough = max(AMPLE_DURATION, 4 * (method.cutoff or LONGEST_CUTOFF) / max(2 * top, 1))
     if method.final_time is None and record.duration > 1.2 * enough:
         return float(record.scales.clock(enough))
     return None
 
 
-class Plan:
+class FirstStagePlan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
     def __init__(self, task: Task, spectrum: Spectrum) -> None:
@@ -114,15 +96,17 @@ class Plan:
     def _choose_band(self) -> tuple[Layout, str]:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
-        reach = max(spectrum.top(LOST) - self.lowest, self.lowest - spectrum.bottom(0.5))
+        reach = max(
+            spectrum.top(FIRST_STAGE_LOSS) - self.lowest, self.lowest - spectrum.bottom(0.5)
+        )
         reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
-        heights = reach * 0.95 ** np.arange(200)
+        frequencies = reach * 0.95 ** np.arange(200)
         layouts = [self._layout(wanted)]
         hopeless = 2 * math.sqrt(reach) * self.record.duration < SHORTEST_WAY
         efforts = (QUICK / 20,) * 2 if hopeless else (QUICK, PATIENT)
         if not self._budget.fits(layouts[0]) or layouts[0].work > efforts[0]:
-            layouts += [self._layout(self.lowest + h) for h in heights[heights >= 10][1:]]
+            layouts += [self._layout(self.lowest + h) for h in frequencies[frequencies >= 10][1:]]
         fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
         least = min(x.work for x in fitting)
         quick, patient = (
@@ -131,7 +115,7 @@ class Plan:
             else fitting[0]
             for work in efforts
         )
-        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), LOST)
+        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), FIRST_STAGE_LOSS)
         layout = patient if worth else quick
         if layout is layouts[0]:
             return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
@@ -166,7 +150,9 @@ class Plan:
     def _time_modes(self, top: float) -> tuple[int, float]:
         method, per_mode = self.method, 2 / self.record.duration
         # Below the potential the spectrum shows the window's width, unless the field is bound.
-        bottom = min(self.lowest, self.spectrum.bottom(5 * LOST) + 2 * self.spectrum.resolution)
+        bottom = min(
+            self.lowest, self.spectrum.bottom(5 * FIRST_STAGE_LOSS) + 2 * self.spectrum.resolution
+        )
         bottom = max(bottom, 2 * self.lowest - top)
         cutoff = method.cutoff
         if method.carrier is not None:
@@ -194,12 +180,12 @@ class Plan:
                 domain.comm, lambda: frequency_slices(self.basis, self.lowest, widening)
             )
 
-        teams, widening = self._budget.arrange(layout, lambda widening: len(slices(widening)))
+        groups, widening = self._budget.arrange(layout, lambda widening: len(slices(widening)))
         self.slices = slices(widening)
         if (minutes := self._budget.seconds(layout) / 60) > 1.5:
             self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(
-            domain, self.task.equation, degree, self.scales.start, self.record.duration, teams
+            domain, self.task.equation, degree, self.scales.start, self.record.duration, groups
         )
 
     def weights(self, sensors: int) -> dict[str, Choice]:
@@ -216,7 +202,7 @@ class Plan:
         mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
         modes = coarse.volume / coarse.length**coarse.dim * (mean / 4) ** (coarse.dim / 2)
         variance = (
-            spectrum.noise**2 * modes / (len(self.record.times) * max(sensors, 1)) + MODEL_ERROR**2
+            spectrum.noise**2 * modes / (len(self.record.times) * max(sensors, 1)) + NOISE_FLOOR**2
         )
         # Past a wall weight of about 8 the equation, not the wall, is what resists the penalty.
         epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon

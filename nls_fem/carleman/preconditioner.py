@@ -19,9 +19,9 @@ from scipy.linalg import get_blas_funcs
 
 from nls_fem.carleman.functional import Functional
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.linalg.groups import AnyFactor
 from nls_fem.linalg.ldl import PACKED, SINGLE, Precision
-from nls_fem.linalg.teams import AnyFactor
-from nls_fem.runtime.parallel import Progress, silent, together, total
+from nls_fem.runtime.parallel import Progress, allreduce, silent, together
 
 FEWEST_COLUMNS = 2  # that are worth a rank of their own; the kernel takes so many at once
 PASS, READING = 8, 4  # columns in one pass over a factor, and those that cost as much as reading it
@@ -31,7 +31,7 @@ WIDTH = 4.0
 # Beyond the band, signals resonate ever less. The slices there are this much wider than the
 # sharpest resonance, and end where that is so large a share of the height. At 0.1 CG steps double.
 BEYOND, BLUNT = 1.3, 0.3
-SLOW = 0.1  # of the band's height; slower signals share a slice. With 0.3 there are more CG steps
+SLOW = 0.1  # of the band limit; slower signals share a slice. With 0.3 there are more CG steps
 # The mesh's top eigenvalue over the root of a slice's damping, up to which 16 bits hold its factor.
 # At 8,000 CG stalls.
 PACKED_REACH = 4000.0
@@ -78,20 +78,20 @@ def _singular(basis: TimeBasis, shift: float) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(np.maximum(squares, 0)), vectors
 
 
-def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
-    """Give the costliest slice that is left to the least loaded team.
+def share_out(slices: tuple[Slice, ...], groups: int) -> list[list[Slice]]:
+    """Give the costliest slice that is left to the least loaded group.
 
-    Teams beyond the slices share the widest ones' columns. The rest get no share, and only apply
+    Groups beyond the slices share the widest ones' columns. The rest get no share, and only apply
     the operator.
     """
     pieces = sorted(slices, key=lambda s: -s.signals.shape[1])
-    while len(pieces) < teams and pieces[0].signals.shape[1] > FEWEST_COLUMNS:
+    while len(pieces) < groups and pieces[0].signals.shape[1] > FEWEST_COLUMNS:
         halves = [
             replace(pieces[0], signals=half)
             for half in np.array_split(pieces[0].signals, 2, axis=1)
         ]
         pieces = sorted([*pieces[1:], *halves], key=lambda s: -s.signals.shape[1])
-    shares: list[list[Slice]] = [[] for _ in pieces[:teams]]
+    shares: list[list[Slice]] = [[] for _ in pieces[:groups]]
     loads = np.zeros(len(shares))
     for piece in pieces:
         shares[loads.argmin()].append(piece)
@@ -101,7 +101,7 @@ def share_out(slices: tuple[Slice, ...], teams: int) -> list[list[Slice]]:
 
 
 class SlicedPreconditioner:
-    """Each team of ranks factors and applies its own slices only. Collective."""
+    """Each group of ranks factors and applies its own slices only. Collective."""
 
     def __init__(
         self,
@@ -110,22 +110,22 @@ class SlicedPreconditioner:
         precision: Precision,
         progress: Progress = silent,
     ) -> None:
-        f, discrete, self.teams = functional, functional.discrete, functional.discrete.teams
+        f, discrete, self.groups = functional, functional.discrete, functional.discrete.groups
         self.slices, self.dtype = slices, precision.of_columns
-        shares = share_out(slices, self.teams.count)
+        shares = share_out(slices, self.groups.count)
         self._signals = [
             np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares
         ]
-        mine = shares[self.teams.index] if self.teams.index < len(shares) else []
+        mine = shares[self.groups.index] if self.groups.index < len(shares) else []
         ends = np.cumsum([0, *(s.signals.shape[1] for s in mine)])
         self._columns = [slice(a, b) for a, b in itertools.pairwise(ends)]
 
-        factorise = self.teams.factoriser(len(shares))
+        factorise = self.groups.factoriser(len(shares))
         gram, m, k, m_t, k_t, weighted, plain, on_wall = (
-            self.teams.collect(matrix.astype(precision.computed), len(shares))
+            self.groups.collect(matrix.astype(precision.computed), len(shares))
             for matrix in _matrices(f)
         )
-        sums = total(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
+        sums = allreduce(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
         ratio, highest = math.sqrt(sums[0] / sums[1]), discrete.highest
         self.factors: list[AnyFactor] = []
         with together(discrete.comm):
@@ -147,7 +147,7 @@ class SlicedPreconditioner:
     def __call__(self, r: np.ndarray, out: np.ndarray) -> None:
         r = r.astype(self.dtype, copy=False)
         parts = [r @ signals.conj() for signals in self._signals]
-        self.teams.apply(parts, self._solve)
+        self.groups.apply(parts, self._solve)
         result = parts[0] @ self._signals[0].T
         gemm = get_blas_funcs("gemm", dtype=self.dtype)
         for part, signals in zip(parts[1:], self._signals[1:], strict=True):

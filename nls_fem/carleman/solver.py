@@ -14,7 +14,7 @@ from nls_fem.discrete.solving import Task
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.linalg.krylov import BlockSolver
 from nls_fem.linalg.ldl import DOUBLE
-from nls_fem.runtime.parallel import joined
+from nls_fem.runtime.parallel import allgather
 
 LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
 ROUGH_OPERATOR = 5e4  # the spread up to which CG applies the operator in single precision
@@ -32,7 +32,9 @@ class Factored:
         self.basis = functional.basis
         spread = self.discrete.highest * self.basis.duration / np.pi
         precision = (
-            DOUBLE if self.discrete.teams.mumps else precision_for(self.discrete.domain.dim, spread)
+            DOUBLE
+            if self.discrete.groups.mumps
+            else precision_for(self.discrete.domain.dim, spread)
         )
         self.preconditioner = SlicedPreconditioner(functional, slices, precision, task.progress)
         # The gradient is exact, so the next Picard step mends what rounding does to a loose solve.
@@ -55,7 +57,7 @@ class Factored:
         """The functional's load, from the used sensors' readings. The ranks share the sensors."""
         comm = self.discrete.comm
         mine = np.ascontiguousarray(np.array_split(readings, comm.size, axis=1)[comm.rank])
-        return self.functional.load(sensors, joined(comm, self.basis.project(times, mine)))
+        return self.functional.load(sensors, allgather(comm, self.basis.project(times, mine)))
 
     def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
         """Ever better coefficients for the equation without its nonlinear term."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import hashlib
 import json
 import re
@@ -17,6 +18,7 @@ from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
+from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.measurements import read_measurements
 from nls_fem.model.coefficients import Coefficient
@@ -26,6 +28,7 @@ from nls_fem.runtime.parallel import Comm, from_root, on_root, together
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.method import SETTINGS, Method
 
+_OF_IMAGES = ("pixel", "times", "centre", "flip", "dark", "flat", "mask")
 _FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadata["resumable"]]
 
 
@@ -38,7 +41,11 @@ class Case:
             self.settings = settings = read_settings(path, overrides)
         table = settings.equation
         with self.blamed():
-            if (table.p is None) == (table.nonlinearity is None):
+            self._check_data_keys()
+            linear = not table.q.variables and not _coefficient(table.q)
+            if (table.p is None) == (table.nonlinearity is None) and not (
+                linear and table.p is None
+            ):
                 fault = (
                     "p is missing; or give nonlinearity"
                     if table.p is None
@@ -53,6 +60,9 @@ class Case:
                 q=_coefficient(table.q),
                 potential=_coefficient(table.potential),
                 dispersion=table.dispersion,
+                open=table.open,
+                wavelength=table.wavelength,
+                paraxial=table.paraxial,
             )
             require_safe(settings.petsc)
             self.truth = settings.initial.u0 if settings.initial else None
@@ -60,6 +70,22 @@ class Case:
                 self.truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
             homes = {k: getattr(settings, s.metadata["table"]) for k, s in SETTINGS.items()}
             self.method = Method(**{name: getattr(home, name) for name, home in homes.items()})
+
+    def _check_data_keys(self) -> None:
+        data, keys = self.settings.data, self.settings.data.model_fields_set
+        if self.settings.mesh.file is None and not (data.frames or data.file):
+            raise InputError("[mesh] file is missing.")
+        if not data.frames:
+            if stray := [key for key in _OF_IMAGES if key in keys]:
+                raise InputError(
+                    f"[data] {stray[0]} belongs to images, but [data] frames is missing."
+                )
+        elif stray := [key for key in ("file", "sensors") if key in keys]:
+            raise InputError(f"[data] takes frames or {stray[0]}, not both.")
+        elif missing := [key for key in ("pixel", "times") if key not in keys]:
+            raise InputError(f"[data] {missing[0]} is missing, and images need it.")
+        elif (data.quantity or "field", data.part or "intensity") != ("field", "intensity"):
+            raise InputError("[data] frames are images of the field's intensity, and nothing else.")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -83,12 +109,18 @@ class Case:
     @cached_property
     def geometry(self) -> Geometry:
         mesh = self.settings.mesh
+        if mesh.file is None:
+            raise InputError(
+                "[mesh] file is missing. Only a reconstruction from frames needs none."
+            )
         return Geometry(self.file(mesh.file), scale=mesh.scale, comm=self.comm, slits=mesh.slits)
 
     @property
     def warnings(self) -> list[str]:
         """About coordinates in the expressions that the domain does not vary."""
-        domain, table = self.geometry.coarse, self.settings.equation
+        table, meshed = self.settings.equation, self.settings.mesh.file is not None
+        axes = self.geometry.coarse.axes if meshed else (0, 1)
+        corner = self.geometry.coarse.bounds[0] if meshed else np.zeros(3)
         formulas = {
             "q": table.q,
             "potential": table.potential,
@@ -96,21 +128,49 @@ class Case:
             "u0": self.truth,
         }
         return [
-            f"{key} uses {'xyz'[axis]}, which is {domain.bounds[0, axis]:g} all over this domain. "
+            f"{key} uses {'xyz'[axis]}, which is {corner[axis]:g} all over this domain. "
             "A coordinate along which the wave travels is the time, t."
             for key, formula in formulas.items()
             for axis in range(3)
-            if formula and "xyz"[axis] in formula.variables and axis not in domain.axes
+            if formula and "xyz"[axis] in formula.variables and axis not in axes
         ]
 
     def read(self, file: Path) -> Measurements:
         """A file of readings, taken as `[data]` says."""
         table = self.settings.data
+        if table.frames:
+            return self._read_images([file] if file != self.path else self._patterns(table.frames))
         # Simulated readings bring the positions that they were simulated at.
         own = table.sensors and file != self.default_folder("simulate") / "flux.npz"
         sensors = self.file(table.sensors) if own else None
         return read_measurements(
             file, self.comm, quantity=table.quantity, part=table.part, sensors=sensors
+        )
+
+    def _patterns(self, names: Sequence[str]) -> list[Path]:
+        """Files or patterns. The name of the case's own folder is never a pattern."""
+        folder = Path(glob.escape(str(self.path.parent)))
+        return [
+            folder / Path(name).expanduser()
+            if glob.has_magic(name) and not self.file(name).exists()
+            else self.file(name)
+            for name in names
+        ]
+
+    def _read_images(self, files: Sequence[Path]) -> Measurements:
+        from nls_fem.io.images import read_images
+
+        table = self.settings.data
+        return read_images(
+            files,
+            table.pixel,
+            table.times,
+            self.comm,
+            centre=table.centre,
+            flip=table.flip,
+            dark=table.dark and self._patterns(table.dark),
+            flat=table.flat and self._patterns(table.flat),
+            mask=table.mask and self.file(table.mask),
         )
 
     def shot(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
@@ -124,6 +184,9 @@ class Case:
         return lambda x: truth(x), max(times) if final is None else final
 
     def data_files(self) -> list[Path]:
+        """One for each shot. The case file itself stands for the images that it lists."""
+        if self.settings.data.frames:
+            return [self.path]
         if self.settings.data.file:
             return [self.file(name) for name in self.settings.data.file]
         simulated = self.default_folder("simulate") / "flux.npz"
@@ -133,9 +196,8 @@ class Case:
 
     def identity(self, *tables: str, data: Measurements | None = None) -> dict[str, str]:
         """Digests of what a checkpoint depends on: the geometry, some tables, and the data."""
-        parts = {
-            "the geometry": from_root(self.comm, self.file(self.settings.mesh.file).read_bytes)
-        }
+        file = self.settings.mesh.file
+        parts = {"the geometry": from_root(self.comm, self.file(file).read_bytes) if file else b""}
         for name in ("mesh", "equation", *tables):
             table = getattr(self.settings, name)
             # Defaults are left out, so that a key added by a later release changes nothing.
@@ -151,7 +213,11 @@ class Case:
 
 def _digest(data: Measurements) -> str:
     digest = hashlib.sha256()
-    for array in (data.points, data.times, data.flux, data.sigma):
+    if isinstance(data, Frames) and data.are_images:
+        arrays = data.x, data.y, data.times, data.stack
+    else:
+        arrays = data.points, data.times, data.flux, data.sigma  # type: ignore[assignment]
+    for array in arrays:
         if array is not None:
             digest.update(np.ascontiguousarray(array))
     return digest.hexdigest()

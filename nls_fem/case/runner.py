@@ -13,18 +13,18 @@ import numpy as np
 from nls_fem.case.case import Case
 from nls_fem.case.petsc import confined
 from nls_fem.discrete.solving import Task
-from nls_fem.forward.simulation import Simulation, simulate
+from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
+from nls_fem.reconstruction.pipeline import planned_size
 from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
-from nls_fem.reconstruction.stages import planned_size
 from nls_fem.runtime.parallel import Progress, from_root
 from nls_fem.settings.values import Choice
 
 if TYPE_CHECKING:
-    from nls_fem.likelihood.design import Design
+    from nls_fem.experiment.design import Design
 
 # A resumed run repeats these choices, which on other ranks or with other memory could differ.
 _PINNED = ("size", "degree", "cutoff", "carrier", "final_time")
@@ -93,7 +93,7 @@ class Runner:
 
     def design(self, sensors: int) -> Design:
         """So many sensors, placed for the case's field, noise and sampling."""
-        from nls_fem.likelihood.design import design
+        from nls_fem.experiment.design import design
 
         case, (initial, final) = self.case, self.case.shot()
         table, start = case.settings.simulate, case.method.start_time or 0.0
@@ -120,7 +120,7 @@ class Runner:
         case, checkpoint = self.case, self._inverse_checkpoint(data, folder)
         self._first_shot, pinned = {folder: checkpoint}, checkpoint.settings
         self._problem = InverseProblem(
-            case.geometry,
+            case.geometry if case.settings.mesh.file else None,
             case.equation,
             data,
             case.method,

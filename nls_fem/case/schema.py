@@ -49,6 +49,7 @@ def _formula(variables: str) -> Callable[[object], Expression]:
 
 
 type Steady = Annotated[Expression, BeforeValidator(_formula("xyz"))]
+type Files = Annotated[Names, Field(min_length=1)]
 type Timed = Annotated[Expression, BeforeValidator(_formula("xyzt"))]
 
 
@@ -71,7 +72,7 @@ def _table(table: str, **own: tuple[Any, Any]) -> Any:
 
 TABLES = {
     "mesh": _table(
-        "mesh", file=(str, ...), scale=(Positive, 1.0), slits=(FlagOrNames | None, None)
+        "mesh", file=(str | None, None), scale=(Positive, 1.0), slits=(FlagOrNames | None, None)
     ),
     "equation": _table(
         "equation",
@@ -82,6 +83,9 @@ TABLES = {
         loss=(Steady, Expression("0")),
         neumann=(FlagOrNames, False),
         dispersion=(Number, 1.0),
+        open=(bool, False),
+        wavelength=(Positive | None, None),
+        paraxial=(bool, True),
     ),
     "initial": _table("initial", u0=(Steady, ...)),
     "simulate": _table(
@@ -97,10 +101,18 @@ TABLES = {
     ),
     "data": _table(
         "data",
-        file=(Annotated[Names, Field(min_length=1)] | None, None),
+        file=(Files | None, None),
         quantity=(Quantity | None, None),
         part=(Part | None, None),
         sensors=(str | None, None),
+        frames=(Files | None, None),
+        pixel=(Positive | None, None),
+        times=(Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
+        centre=(tuple[Number, Number] | None, None),
+        flip=(str, ""),
+        dark=(Files | None, None),
+        flat=(Files | None, None),
+        mask=(str | None, None),
     ),
     **{name: _table(name) for name in ("method", "carleman", "pinn")},
     "output": _table(
@@ -109,7 +121,7 @@ TABLES = {
         checkpoint_seconds=(NonNegative, 30.0),
     ),
 }
-_ABSENT = {"mesh": ..., "equation": ..., "initial": None}
+_ABSENT = {"equation": ..., "initial": None}
 Settings = _table(
     "case",
     format_version=(int, 1),

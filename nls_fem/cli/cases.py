@@ -43,7 +43,8 @@ class Job:
 
     def write(self, draft: Path, result: Reconstruction, **more: Any) -> dict[str, Any]:
         self.console("Writing", 0, None, "")
-        frames = self.case.settings.output.frames
+        output = self.case.settings.output
+        frames = output.frames if "frames" in output.model_fields_set else saving.frames_for(result)
         return saving.write_reconstruction(
             draft, result, self.case.truth, frames, more | self.overrides
         )
@@ -106,10 +107,10 @@ def reconstruct(arguments: Namespace) -> int:
             if not number:  # its settings serve for all, in a resumed series too
                 job.console.show_choices("Reconstruction", job.runner.set_up(data, folder))
             if folder not in done:
-                job.console.say(f"Data: {file}")
+                job.console.say(f"Data: {data.name}")
                 result = job.runner.reconstruct(data, folder)
                 with saving.drafting(job.comm, folder) as draft:
-                    summary = job.write(draft, result, data=str(file))
+                    summary = job.write(draft, result, data=data.name)
                 status = max(status, job.conclude(folder, summary))
         return status
 

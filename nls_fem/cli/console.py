@@ -93,6 +93,11 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             f"The {which} field misses the data by {trust['misfit']:.1%}; the noise is about "
             f"{trust['noise']:.1%}."
         )
+    if "prediction_error" in trust:
+        yield (
+            f"A frame that was left out is predicted to {trust['prediction_error']:.1%}, beyond "
+            "its noise."
+        )
     if "q_factor" in fitted:
         yield f"Fitted factor on q: {fitted['q_factor']:.4f} ± {fitted['q_factor_std']:.2g}"
     for name in ("gains", "offsets"):

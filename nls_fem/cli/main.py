@@ -91,7 +91,7 @@ def main(argv: list[str] | None = None) -> int:
         parser().print_help(sys.stderr)
         return 2
     try:
-        if arguments.command not in ("plot", "init", "export") and not toolchain.launch()[0]:
+        if _needs_gmsh(arguments) and not toolchain.launch()[0]:
             session.worker()  # Gmsh loads there while DOLFINx loads here
         if arguments.command not in ("plot", "init"):
             toolchain.require()
@@ -110,6 +110,16 @@ def main(argv: list[str] | None = None) -> int:
         return _fail(1, f"error: {error or 'Out of memory.'}")
     except Exception:
         return _fail(1, traceback.format_exc())
+
+
+def _needs_gmsh(arguments: argparse.Namespace) -> bool:
+    """A guess, which only decides whether Gmsh is started early."""
+    if arguments.command != "reconstruct":
+        return arguments.command not in ("plot", "init", "export")
+    try:
+        return b"mesh" in arguments.path.read_bytes().lower()
+    except OSError:
+        return False
 
 
 def _tune_process() -> None:

@@ -8,7 +8,7 @@ from dolfinx import fem
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.model.coefficients import Field, is_function, one_for_each, require_coefficient
-from nls_fem.runtime.parallel import together, total
+from nls_fem.runtime.parallel import allreduce, together
 from nls_fem.settings.values import require_type
 
 
@@ -57,4 +57,4 @@ def _integrals(found: fem.Function, truth: Field) -> np.ndarray:
             squares += (
                 volumes @ np.c_[np.abs(own - exact) ** 2, own * exact.conj(), np.abs(exact) ** 2]
             )
-    return total(mesh.comm, squares)
+    return allreduce(mesh.comm, squares)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +26,17 @@ class TimeBasis:
     duration: float
     carrier: float = 0.0
     growth: float = 1.0
+
+    @classmethod
+    def covering(cls, low: float, high: float, duration: float) -> TimeBasis:
+        """A basis that holds every frequency of a band to rounding, without growth."""
+        reach = (high - low) * duration / 4
+        return cls(math.ceil(reach + 4 * reach ** (1 / 3)) + 6, duration, (low + high) / 2, 0.0)
+
+    def starting_at(self, coefficients: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        """The nearest block of coefficients whose field at time zero is exactly this one."""
+        first = self.envelope(np.zeros(1))[0]
+        return coefficients + np.outer(initial - coefficients @ first, first / (first @ first))
 
     @property
     def size(self) -> int:

@@ -15,9 +15,9 @@ from dolfinx import fem
 from nls_fem.discrete import forms
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
+from nls_fem.linalg.groups import Inverse, SolverGroups
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.linalg.pattern import Pattern, as_function
-from nls_fem.linalg.teams import Inverse, Teams
 from nls_fem.model.coefficients import Sampler
 from nls_fem.model.equation import (
     COEFFICIENTS,
@@ -27,10 +27,10 @@ from nls_fem.model.equation import (
     steady_potential,
 )
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import largest, quantiles, together, total
+from nls_fem.runtime.parallel import allreduce, largest, quantiles, together
 
-# The loss and the stirring count for less in a step's length: they commute with their own half
-# steps, and the field is weak where they are strong.
+# The loss and the potential count for less in a step's length than the nonlinear term does. They
+# commute with their own half steps, and the field is weak where they are strong.
 LINEAR_ALLOWANCE = 0.25
 
 
@@ -38,7 +38,7 @@ class Discretisation:
     """Real matrices and masks on this rank's own dofs. Every method is collective.
 
     The stiffness holds the potential's mean over the scaled `duration`, and `rate` the rest.
-    `teams` asks for that many teams of ranks with MUMPS, instead of one kernel on each rank.
+    `groups` asks for that many groups of ranks with MUMPS, instead of one kernel on each rank.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Discretisation:
         degree: int,
         start: float = 0.0,
         duration: float = 1.0,
-        teams: int | None = None,
+        groups: int | None = None,
     ) -> None:
         self.domain, self.equation, self.degree, self.comm = domain, equation, degree, domain.comm
         self.scales = scales_of(domain, equation, start)
@@ -62,7 +62,7 @@ class Discretisation:
         mass = self._compile(forms.mass(*self.arguments))
         self.pattern = Pattern(mass)
         self.size = self.pattern.size
-        self.teams = Teams(self.pattern, teams)
+        self.groups = SolverGroups(self.pattern, groups)
         self.mass = self.pattern.assemble(mass)
         self.laplace = self.assemble(forms.stiffness(*self.arguments))
         self.stiffness = self.laplace + self._potential_matrix(duration)
@@ -114,7 +114,7 @@ class Discretisation:
         """The scaled q at the dofs, at a scaled time."""
         return self._sample("q", t) if self._moves["q"] else self._steady_strength
 
-    def stirring(self, t: float) -> np.ndarray | float:
+    def potential_change(self, t: float) -> np.ndarray | float:
         """What the potential has at a time beyond the mean that is in the stiffness."""
         return self._sample("potential", t) - self.potential if self._moves["potential"] else 0.0
 
@@ -131,7 +131,7 @@ class Discretisation:
         return self.space.tabulate_dof_coordinates()[: self.size]
 
     @cached_property
-    def depths(self) -> np.ndarray:
+    def potential_quantiles(self) -> np.ndarray:
         """Quantiles of the potential above its least value."""
         return quantiles(self.comm, self.potential) - self.lowest
 
@@ -148,7 +148,9 @@ class Discretisation:
         """
         diagonal, sums = self.pattern.diagonal(mass), np.bincount(self.pattern.row, mass, self.size)
         used = diagonal > 1e-14 * largest(self.comm, diagonal)
-        totals = total(self.comm, np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()]))
+        totals = allreduce(
+            self.comm, np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()])
+        )
         return diagonal * (totals[0] / totals[1])
 
     def constrained(self, block: np.ndarray) -> np.ndarray:
@@ -157,21 +159,21 @@ class Discretisation:
 
     def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""
-        return Inverse(self.teams, self.pattern.principal(matrix, self.free), precision)
+        return Inverse(self.groups, self.pattern.principal(matrix, self.free), precision)
 
     def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
-        """How fast the nonlinear term and the stirring turn each dof's phase, at a scaled time."""
+        """How fast the nonlinear term and the potential's change turn each dof's phase."""
         with together(self.comm) if callable(self.equation.nonlinearity) else nullcontext():
             law = self.equation.law(u.real**2 + u.imag**2)
-        return q_factor * self.strength(t) * law - self.stirring(t)
+        return q_factor * self.strength(t) * law - self.potential_change(t)
 
     def fastest_rate(self, u: np.ndarray, duration: float) -> float:
         """The largest `rate` or loss that matters to a field like this during a scaled duration."""
         times = np.linspace(0, 1, 12) ** 1.3 * duration if self.equation.varies_in_time else [0.0]
         # A logarithmic law is fastest where there is no field to turn.
         bright = np.abs(u) >= 0.01 * largest(self.comm, np.abs(u))
-        rates = [(self.rate(u, t) + self.stirring(t)) * bright for t in times]
-        linear = [LINEAR_ALLOWANCE * np.hypot(self.stirring(t), self.loss) for t in times]
+        rates = [(self.rate(u, t) + self.potential_change(t)) * bright for t in times]
+        linear = [LINEAR_ALLOWANCE * np.hypot(self.potential_change(t), self.loss) for t in times]
         return largest(self.comm, np.abs(rates + linear))
 
     def peak(self, block: np.ndarray) -> float:

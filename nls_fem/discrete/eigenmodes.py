@@ -22,7 +22,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.ldl import DOUBLE, Factoriser, factoriser
 from nls_fem.linalg.pattern import sparse_product
-from nls_fem.runtime.parallel import joined, together, total, unlimited
+from nls_fem.runtime.parallel import allgather, allreduce, together, unlimited
 
 WINDOW = {1: 30, 2: 30, 3: 45}  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
@@ -39,22 +39,22 @@ class Eigenmodes:
 _KEPT: WeakKeyDictionary[Discretisation, tuple[float, Eigenmodes]] = WeakKeyDictionary()
 
 
-def eigenmodes(discrete: Discretisation, height: float) -> Eigenmodes:
-    """All modes up to `height` above the potential's least value. Collective; found only once."""
-    if discrete not in _KEPT or _KEPT[discrete][0] < height:
-        _KEPT[discrete] = height, _solve(discrete, height)
+def eigenmodes(discrete: Discretisation, band_limit: float) -> Eigenmodes:
+    """All modes up to `band_limit` above the potential's least value. Collective, and cached."""
+    if discrete not in _KEPT or _KEPT[discrete][0] < band_limit:
+        _KEPT[discrete] = band_limit, _solve(discrete, band_limit)
     modes = _KEPT[discrete][1]
-    count = np.searchsorted(modes.values, discrete.lowest + height, "right")
+    count = np.searchsorted(modes.values, discrete.lowest + band_limit, "right")
     return Eigenmodes(modes.values[:count], modes.vectors[:, :count])
 
 
-def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
-    comm, pattern, free = discrete.comm, discrete.pattern, joined(discrete.comm, discrete.free)
-    x, (ends, expected) = discrete.x / discrete.domain.length, _windows(discrete, height)
-    start = np.r_[0, joined(comm, np.diff(pattern.start)).cumsum()]
-    column, places = joined(comm, pattern.global_column), joined(comm, x)[free]
+def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
+    comm, pattern, free = discrete.comm, discrete.pattern, allgather(discrete.comm, discrete.free)
+    x, (ends, expected) = discrete.x / discrete.domain.length, _windows(discrete, band_limit)
+    start = np.r_[0, allgather(comm, np.diff(pattern.start)).cumsum()]
+    column, places = allgather(comm, pattern.global_column), allgather(comm, x)[free]
     mass, stiffness = (
-        sparse.csr_array((joined(comm, matrix), column.astype("i4"), start.astype("i4")))[free][
+        sparse.csr_array((allgather(comm, matrix), column.astype("i4"), start.astype("i4")))[free][
             :, free
         ]
         for matrix in (discrete.mass, discrete.stiffness - discrete.lowest * discrete.mass)
@@ -66,32 +66,33 @@ def _solve(discrete: Discretisation, height: float) -> Eigenmodes:
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
                 found.append(_Window(factorise, stiffness, mass, low, high).solve(places, expected))
         elif comm.rank == 0 and free.any():
-            band = (-np.inf, height)
+            band = (-np.inf, band_limit)
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
     values, vectors = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
     owners = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
-    values = joined(comm, values)
+    values = allgather(comm, values)
     mine = np.hstack(unlimited(comm).alltoall(np.split(vectors, owners)))
     block = np.zeros((discrete.size, len(values)))
     block[discrete.free] = mine[:, np.argsort(values)]
-    block *= np.where(total(comm, _scatter(x, 0) @ block) < 0, -1, 1)
+    block *= np.where(allreduce(comm, _scatter(x, 0) @ block) < 0, -1, 1)
     return Eigenmodes(np.sort(values) + discrete.lowest, block)
 
 
-def _windows(discrete: Discretisation, height: float) -> tuple[np.ndarray, int]:
+def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, int]:
     """Their ends, and about how many modes each holds, by Weyl's law with its term for the wall."""
-    domain, ladder = discrete.domain, np.linspace(height / 100, height, 100)
+    domain, ladder = discrete.domain, np.linspace(band_limit / 100, band_limit, 100)
     wall = (
         domain.wall.measures @ np.where(discrete.dirichlet, -1, 1) / domain.volume * domain.length
     )
     correction = wall * {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}[domain.dim] / np.sqrt(ladder)
-    counts = np.array([mode_count(domain, discrete.depths, rung) for rung in ladder])
+    counts = np.array([mode_count(domain, discrete.potential_quantiles, rung) for rung in ladder])
     counts = np.maximum.accumulate(
-        counts * np.clip(1 + correction * (discrete.depths[-1] < height / 2), 0.2, 3)
+        counts
+        * np.clip(1 + correction * (discrete.potential_quantiles[-1] < band_limit / 2), 0.2, 3)
     )
     windows = 2 * math.ceil(counts[-1] / WINDOW[domain.dim] / 2) or 1
     ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, ladder)
-    return np.r_[-1, ends, height], math.ceil(counts[-1] / windows) + 3
+    return np.r_[-1, ends, band_limit], math.ceil(counts[-1] / windows) + 3
 
 
 def _scatter(x: np.ndarray, seed: int) -> np.ndarray:

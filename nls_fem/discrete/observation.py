@@ -16,7 +16,7 @@ from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.runtime import advice
-from nls_fem.runtime.parallel import total
+from nls_fem.runtime.parallel import allreduce
 
 type Observation = Callable[[np.ndarray], np.ndarray]
 """From a complex block (dofs × states) to what is read (states × sensors). Linear, collective."""
@@ -49,7 +49,7 @@ class WallFlux:
         discrete = self.discrete
         weak = discrete.pattern.multiply(discrete.stiffness, states)
         laplacian = self._solve_mass(discrete.constrained(-weak))
-        load = total(
+        load = allreduce(
             discrete.comm, self._gather @ discrete.pattern.multiply(discrete.mass, laplacian, weak)
         )
         flux = np.ascontiguousarray(self._wall_mass.solve(load.view(float))).view(complex)

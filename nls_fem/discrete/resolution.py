@@ -60,23 +60,27 @@ def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
     return inside + facets * degree ** (dim - 1) / (4 if simplex and dim == 3 else 2)
 
 
-def mode_count(domain: Domain, depths: np.ndarray, height: float) -> float:
-    """Weyl's estimate of the eigenvalues within `height` of the potential's least value.
+def mode_count(domain: Domain, potential_quantiles: np.ndarray, band_limit: float) -> float:
+    """Weyl's estimate of the eigenvalues within `band_limit` of the potential's least value.
 
-    `depths` are values of the potential above that least one, all over the domain.
+    `potential_quantiles` are values of the potential above that least one, all over the domain.
     """
     dim = domain.dim
     ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (2 * math.pi) ** dim
-    kinetic = np.maximum(height - depths, 0) ** (dim / 2)
+    kinetic = np.maximum(band_limit - potential_quantiles, 0) ** (dim / 2)
     return float(ball * domain.volume / domain.length**dim * kinetic.mean())
 
 
-def height_for(domain: Domain, depths: np.ndarray, count: float) -> float:
+def band_limit_for(domain: Domain, potential_quantiles: np.ndarray, count: float) -> float:
     """The inverse of `mode_count`."""
     low, high = 1.0, 1e12
     while high > 1.001 * low:
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if mode_count(domain, depths, middle) < count else (low, middle)
+        low, high = (
+            (middle, high)
+            if mode_count(domain, potential_quantiles, middle) < count
+            else (low, middle)
+        )
     return rounded(low)
 
 
@@ -91,15 +95,15 @@ def settled_size(geometry: Geometry, method: Method) -> float | None:
 
 
 def mesh_for(
-    geometry: Geometry, method: Method, height: float, duration: float
+    geometry: Geometry, method: Method, band_limit: float, duration: float
 ) -> tuple[float | None, int]:
     """The size and the degree for a band. The size is None for a given mesh as it is."""
     coarse, size = geometry.coarse, settled_size(geometry, method)
     if size is None and not geometry.is_mesh:
-        return size_for(height, duration, method.degree or 4), method.degree or 4
+        return size_for(band_limit, duration, method.degree or 4), method.degree or 4
     own = coarse.cell_size / coarse.length
-    size = size or own / math.ceil(own / (COARSE_ENOUGH * size_for(height, duration, 4)))
+    size = size or own / math.ceil(own / (COARSE_ENOUGH * size_for(band_limit, duration, 4)))
     degree = method.degree or next(
-        (k for k in (1, 2, 3) if size_for(height, duration, k) >= size), 4
+        (k for k in (1, 2, 3) if size_for(band_limit, duration, k) >= size), 4
     )
     return None if geometry.is_mesh and size > 0.99 * own else size, degree

@@ -1,29 +1,31 @@
-"""What a solver is given and what it hands back. Any that keeps to this can be plugged in."""
+"""What a solver is given. Any class that follows `Solver` can be plugged in."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
 
-from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.resolution import frequency_for
-from nls_fem.geometry.points import transfer
+from nls_fem.discrete.outcome import Outcome
+from nls_fem.discrete.waves import Ends, sides_of
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry
-from nls_fem.instrument.findings import Finding
-from nls_fem.instrument.record import Record
-from nls_fem.instrument.residuals import Misfit
+from nls_fem.instrument.frames import PER_FRAME, Frames, as_frames
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.instrument.record import ScreenedData, screen
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.instrument.view import View, view_of
 from nls_fem.linalg.krylov import Options
-from nls_fem.model.equation import Equation, Scales, steady_potential
-from nls_fem.runtime.parallel import Progress, quantiles, silent
-from nls_fem.settings.method import Method
+from nls_fem.model.equation import COEFFICIENTS, Equation, scales_of, steady_potential
+from nls_fem.runtime.parallel import Progress, from_root, quantiles, silent
+from nls_fem.settings.method import Method, Unstated
 from nls_fem.settings.values import Choice
 
 type Snapshot = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -46,9 +48,15 @@ class Checkpoint:
         return None
 
     def offer(
-        self, discrete: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
+        self,
+        discrete: Discretisation | None,
+        snapshot: Callable[[], Snapshot],
+        needed: bool = False,
     ) -> None:
-        """A chance to save the state, which must be taken if it is `needed`."""
+        """A chance to save the state, which must be taken if it is `needed`.
+
+        Without `discrete`, only the snapshot's arrays are saved.
+        """
 
     def guarding(self) -> AbstractContextManager[None]:
         """A stretch in which offers come often enough for a request to stop to wait for one."""
@@ -69,9 +77,18 @@ class Task:
     # otherwise.
     repeated: dict[str, Any] = field(default_factory=dict)
 
-    def shot(self, record: Record) -> Shot:
-        """A record under this task's equation. Collective."""
-        return Shot(record, *self.potential(record.scales, record.duration))
+    in_camera_window: bool = False  # whether the geometry is no more than the frames' extent
+
+    @cached_property
+    def sides(self) -> tuple[Ends, ...] | None:
+        """The conditions on the sides of a domain that is a box. None for any other."""
+        return sides_of(self.geometry.coarse, self.equation)
+
+    @property
+    def movable(self) -> bool:
+        """Whether the equation is the same everywhere, so that nothing places a field."""
+        varying = any(callable(getattr(self.equation, name)) for name in COEFFICIENTS)
+        return self.equation.open and not varying
 
     def potential(self, scales: Scales, duration: float) -> tuple[float, np.ndarray]:
         """Its least scaled value, and its quantiles above that. Collective."""
@@ -84,91 +101,75 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Shot:
-    record: Record
-    lowest: float  # the potential's least value, scaled
-    depths: np.ndarray  # its quantiles above that
+    """One set of measurements under a task, up to a final time. Its properties are collective."""
+
+    task: Task
+    data: Measurements
+    final_time: float | None
+
+    @cached_property
+    def record(self) -> ScreenedData:
+        scales = scales_of(self.task.geometry.coarse, self.task.equation)
+        return screen(self.data, scales, self.task.method.start_time, self.final_time)
+
+    @cached_property
+    def frames(self) -> Frames | None:
+        """The data on their grid, if they have one that lies in the plane of the domain."""
+        coarse = self.task.geometry.coarse
+        return as_frames(self.data) if coarse.dim == coarse.mesh.geometry.dim == 2 else None
+
+    @property
+    def has_images(self) -> bool:
+        return isinstance(self.data, Frames) and self.data.are_images
+
+    @property
+    def unknown(self) -> tuple[str, ...]:
+        """What is fitted besides the field."""
+        given = self.task.method.unknown
+        return PER_FRAME if isinstance(given, Unstated) and self.has_images else given
+
+    @cached_property
+    def view(self) -> View:
+        """The frames, cropped and cleaned. One rank does it, since it takes decisions."""
+        task, frames, coarse = self.task, self.frames, self.task.geometry.coarse
+        assert frames is not None
+        bounds = None if task.in_camera_window and task.equation.open else coarse.bounds[:, :2]
+        scales, times = scales_of(coarse, task.equation), (task.method.start_time, self.final_time)
+
+        def look() -> View:
+            view = view_of(frames, scales, times, self.unknown, bounds, task.movable)
+            return replace(view, data=None)  # type: ignore[arg-type]  # every rank has those
+
+        return replace(from_root(coarse.comm, look), data=frames)
+
+    @cached_property
+    def _potential(self) -> tuple[float, np.ndarray]:
+        return self.task.potential(self.record.scales, self.record.duration)
+
+    @property
+    def lowest(self) -> float:
+        """The potential's least value, scaled."""
+        return self._potential[0]
+
+    @property
+    def potential_quantiles(self) -> np.ndarray:
+        """Those above the least value."""
+        return self._potential[1]
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """That of the sensors about which there is no doubt."""
-        return Spectrum(self.record.undoubted(), self.lowest)
+        """That of the sensors which are not suspect."""
+        return Spectrum(self.record.without_suspects(), self.lowest)
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A solver's answer."""
-
-    discrete: Discretisation
-    basis: TimeBasis
-    coefficients: np.ndarray  # owned dofs × time modes
-    top: float  # the highest frequency that it resolves
-    sensors: np.ndarray  # where those are that it used
-    observed: np.ndarray  # a mask of the wall's facets
-    status: str  # "converged", "diverged", "stalled" or "unfinished"
-    relative_change: list[float]
-    residual: list[float]
-    krylov_iterations: int = 0
-    fitted: dict[str, Any] = field(default_factory=dict)  # the summary's, in the case's units
-    phase_known: bool = True
-
-    @property
-    def initial(self) -> np.ndarray:
-        return self.basis.at(self.coefficients, 0.0)
-
-    def as_start(self, discrete: Discretisation, times: np.ndarray) -> np.ndarray:
-        """This estimate as another solver's `Start`."""
-        fields = self.coefficients @ self.basis.values(times).T
-        own = self.discrete
-        return fields if discrete is own else transfer(own.domain, own.space, fields, discrete.x)
-
-    @property
-    def mesh_top(self) -> float:
-        """The highest frequency that its mesh carries."""
-        discrete, size = self.discrete, self.discrete.domain.cell_size / self.discrete.domain.length
-        return discrete.lowest + frequency_for(size, self.basis.duration, discrete.degree)
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The readings that an estimate predicts, beside those that it was fitted to."""
-
-    record: Record
-    predicted: np.ndarray  # like the record's values
-    weights: np.ndarray  # each sensor's
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What was found out about an estimate, without knowing the answer."""
-
-    figures: dict[str, float]  # the summary's `trust`
-    warnings: list[str]
-    curves: dict[str, np.ndarray] = field(default_factory=dict)  # for the report
-    std: np.ndarray | None = None  # at the owned dofs
-    findings: Sequence[Finding] = ()  # beyond the record's own
-    comparison: Comparison | None = None
-    misfit: Misfit | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Improved:
-    """What a prior makes of an estimate, on a mesh of its own; by default, nothing."""
-
-    initial: fem.Function | None = None
-    std: fem.Function | None = None
-    warnings: list[str] = field(default_factory=list)
-
-
-type Start = Callable[[Discretisation, np.ndarray], np.ndarray] | None
-"""A first guess: on any discretisation, its values (dofs × times) at some scaled times."""
+type Start = Callable[[fem.FunctionSpace, np.ndarray], np.ndarray] | None
+"""A first guess: in any space, its values (owned dofs × times) at some scaled times."""
 
 
 class Solver(Protocol):
-    """Made from a task and a `Plan`, and then good for many shots. Every method is collective."""
+    """Set up for one shot, and then good for many. Every method is collective."""
 
-    discrete: Discretisation
+    domain: Domain
     choices: dict[str, Choice]
 
-    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate: ...
-
-    def examine(self, shot: Shot, estimate: Estimate) -> Evidence: ...
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome: ...

@@ -1,1 +1,1 @@
-"""Time stepping from an initial field, and the flux that it sends through the wall."""
+"""The one forward model: unknowns, propagators, sensors and detectors, with their adjoints."""

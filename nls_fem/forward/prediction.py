@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import Observation
+from nls_fem.discrete.observation import Observation, WallFlux
+from nls_fem.discrete.outcome import Comparison, Estimate
+from nls_fem.forward import detector
+from nls_fem.forward.model import detect
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import Splitting
+from nls_fem.geometry.points import PointValues
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.sensors import OFF_WALL, place_in_space
 from nls_fem.model.variation import Variation
 
 PHASE_ERROR = 0.03  # radians, at the band's edge, where little of a field lies
@@ -53,3 +61,42 @@ class Predictor:
             stepper, observe, start, steps, times=times, watch=lambda n: watch(n, steps)
         )[1]
         return np.nan_to_num(signal)
+
+
+def as_measurements(comparison: Comparison) -> Measurements:
+    """A comparison's readings in the data's own shape, or in that of the bins of a camera's."""
+    record = comparison.record
+    data, points, columns = record.data, record.data.points, record.sensors
+    if np.any(points[columns] != record.points):
+        points, columns = record.points, np.arange(len(columns))
+    values = np.full((len(data.times), len(points)), np.nan, comparison.predicted.dtype)
+    values[record.samples[0] : record.samples[-1] + 1, columns] = (
+        comparison.predicted / record.factor
+    )
+    return Measurements(
+        points, data.times, values, "The predicted data", quantity=data.quantity, part=data.part
+    )
+
+
+def predict_all(record: ScreenedData, estimate: Estimate) -> Measurements:
+    """What every sensor would read, also those that the fit left out. Collective."""
+    data, discrete, fitted = record.data, estimate.discrete, estimate.fitted
+    assert discrete is not None
+    domain, x = estimate.domain, place_in_space(estimate.domain, data.points, data.name)
+    if data.quantity == "field":
+        observe: Observation = (values := PointValues(domain, discrete.space, x, OFF_WALL / 10))
+        known = values.inside
+    else:
+        facets, local, distance = domain.wall.nearest(x)
+        observe, known = WallFlux(discrete, facets, local), discrete.dirichlet[facets]
+        known &= (distance <= OFF_WALL * domain.length) | np.isin(np.arange(len(x)), record.sensors)
+    predictor = Predictor(discrete, estimate.band, record.duration)
+    signal = predictor(estimate.initial, observe, record.times, fitted.get("q_factor", 1.0))
+    parameters = {
+        "gains": np.nan_to_num(fitted.get("gains", 1.0), nan=1.0),
+        "offsets": np.nan_to_num(fitted.get("offsets", 0.0)) * record.factor,
+    }
+    parameters |= estimate.per_frame
+    readings = detect(detector.chain(data.part, parameters, data.points), signal, parameters)
+    every = replace(record, sensors=np.arange(len(x)), points=data.points)
+    return as_measurements(Comparison(every, np.where(known, readings, np.nan), np.ones(len(x))))

@@ -12,7 +12,7 @@ from nls_fem.linalg.krylov import Options, configure
 from nls_fem.linalg.ldl import Precision
 from nls_fem.linalg.mumps import mend
 from nls_fem.linalg.pattern import SCALAR
-from nls_fem.runtime.parallel import lasting, together
+from nls_fem.runtime.parallel import cached_communicator, together
 
 SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
 
@@ -42,7 +42,7 @@ class ByPetsc:
         discrete, own = self.discrete, {}
         # With real scalars, the conjugate of the product is a symmetric map of the real view.
         real = [[matrix.real, -matrix.imag], [-matrix.imag, -matrix.real]]
-        ksp = PETSc.KSP().create(lasting(discrete.comm))
+        ksp = PETSc.KSP().create(cached_communicator(discrete.comm))
         ksp.setOperators(discrete.pattern.to_petsc([[matrix]] if SCALAR.kind == "c" else real))
         ksp.setType("preonly")
         ksp.pc.setType("cholesky")  # symmetric, not Hermitian
@@ -77,21 +77,21 @@ class ByKernel:
     """The same, side by side on a rank each, and only as exactly as a check needs. Collective."""
 
     def __init__(self, discrete: Discretisation, taus: Sequence[complex], carrier: float) -> None:
-        self.discrete, teams = discrete, discrete.teams
-        self._shares = np.array_split(np.asarray(taus), min(len(taus), teams.count))
+        self.discrete, groups = discrete, discrete.groups
+        self._shares = np.array_split(np.asarray(taus), min(len(taus), groups.count))
         single = abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
         self._dtype = np.dtype(np.complex64 if single else complex)
         mass = discrete.pattern.restrict(discrete.mass, discrete.free, discrete.free)
         self._mass = mass.astype("f4" if single else "f8")
         busy, precision = len(self._shares), Precision(self._dtype, self._dtype)
-        factorise = teams.factoriser(busy)
+        factorise = groups.factoriser(busy)
         matrices = [
-            [teams.collect(_matrix(discrete, tau, carrier), busy) for tau in share]
+            [groups.collect(_matrix(discrete, tau, carrier), busy) for tau in share]
             for share in self._shares
         ]
         with together(discrete.comm):
             self._factors = (
-                [factorise([[matrix]], precision) for matrix in matrices[teams.index]]
+                [factorise([[matrix]], precision) for matrix in matrices[groups.index]]
                 if factorise
                 else []
             )
@@ -100,7 +100,7 @@ class ByKernel:
         scale = self.discrete.peak(u) or 1.0  # single precision must not meet the field's units
         weak = self.discrete.pattern.multiply(self._mass, (u / scale).astype(self._dtype))
         parts = [np.repeat(weak[:, None], len(taus), axis=1) for taus in self._shares]
-        self.discrete.teams.apply(parts, self._solve)
+        self.discrete.groups.apply(parts, self._solve)
         return [
             column * (scale / (1j * tau))
             for taus, part in zip(self._shares, parts, strict=True)

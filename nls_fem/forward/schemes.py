@@ -32,7 +32,7 @@ class Splitting:
         self._decay, self._conserving = np.exp(-0.5 * step * discrete.loss), petsc is not None
         # In partial fractions the two solves are independent.
         problem = discrete, [1j * step / z for z in PADE_ROOTS], carrier
-        if petsc is None and not discrete.teams.mumps:
+        if petsc is None and not discrete.groups.mumps:
             self._solve: ByKernel | ByPetsc = ByKernel(*problem)
         else:
             self._solve = ByPetsc(*problem, *[petsc] if petsc else [])

@@ -25,7 +25,7 @@ class Cells:
     nodes: np.ndarray  # [cell, node, xyz], equispaced, in Basix's order, so vertices come first
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # masks [cell, facet of the cell]
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()  # about what the geometry asks for and does not get
+    warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
 
     @property
     def dim(self) -> int:

@@ -13,7 +13,7 @@ from dolfinx import mesh as dmesh
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
-from nls_fem.runtime.parallel import Comm, joined, total
+from nls_fem.runtime.parallel import Comm, allgather, allreduce
 from nls_fem.settings.values import require_type
 
 
@@ -34,15 +34,15 @@ class Domain:
         self.mesh, self.dim = mesh, mesh.topology.dim
         self.comm: Comm = mesh.comm
         self.notes: tuple[str, ...] = ()
-        self.doubts: tuple[str, ...] = ()  # about what the geometry asks for and does not get
+        self.warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
         self.wall = Wall(mesh)
         self.groups = {
-            name: joined(self.comm, np.isin(self.wall.own_facets, facets))
+            name: allgather(self.comm, np.isin(self.wall.own_facets, facets))
             for name, facets in (groups or {}).items()
         }
         self.cells = mesh.topology.index_map(self.dim).size_global
         self.order = mesh.ufl_domain().ufl_coordinate_element().degree
-        self.volume = float(total(self.comm, self.cell_volumes().sum()))
+        self.volume = float(allreduce(self.comm, self.cell_volumes().sum()))
         self.boundary = float(self.wall.measures.sum())
         points = self.wall.nodes.reshape(-1, 3)
         self.bounds = np.array([points.min(0), points.max(0)])
@@ -107,7 +107,7 @@ class Domain:
             "boundary": self.boundary,
             "extent": self.bounds.T.tolist(),
             "groups": {name: measure for name, measure in measures.items() if measure},
-            "notes": [*self.notes, *self.doubts],
+            "notes": [*self.notes, *self.warnings],
         }
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.runtime.parallel import joined, total
+from nls_fem.runtime.parallel import allgather, allreduce
 
 POINTS_AT_ONCE = 50_000
 ROUNDING = 2e-4  # of the domain's half-width: how far a quadratic wall may miss its curve
@@ -56,7 +56,7 @@ class PointValues:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """A block on the owned dofs at the points (columns × points), with 0 outside."""
-        return total(self.space.mesh.comm, self._matrix @ with_ghosts(self.space, block)).T
+        return allreduce(self.space.mesh.comm, self._matrix @ with_ghosts(self.space, block)).T
 
 
 def transfer(
@@ -64,7 +64,7 @@ def transfer(
 ) -> np.ndarray:
     """A block at each rank's own points, which belong to another mesh of the domain. Collective."""
     comm = domain.comm
-    values = PointValues(domain, space, joined(comm, x), slack=0.02)(block).T
+    values = PointValues(domain, space, allgather(comm, x), slack=0.02)(block).T
     return np.ascontiguousarray(np.split(values, np.cumsum(comm.allgather(len(x))))[comm.rank])
 
 

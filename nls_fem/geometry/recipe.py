@@ -84,12 +84,14 @@ class Recipe:
             if suffix in CAD_SUFFIXES and len(model.getEntities(max(model.getDimension(), 1))) > 1:
                 model.occ.removeAllDuplicates()  # each part has its own faces
                 model.occ.synchronize()
-            notes, doubts = self._remarks(gmsh)
+            notes, warnings = self._remarks(gmsh)
             if suffix in MESH_SUFFIXES or snapshot.has_cells(model):
                 cells, size = extract_cells(model), None
             else:
                 cells, size = self._generate(gmsh, size, corners)
-        return replace(cells, notes=(*cells.notes, *notes), doubts=(*cells.doubts, *doubts)), size
+        return replace(
+            cells, notes=(*cells.notes, *notes), warnings=(*cells.warnings, *warnings)
+        ), size
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -101,12 +103,12 @@ class Recipe:
             raise InputError(f"{self.name}: {blame}{cause}.") from None
 
     def _remarks(self, gmsh: Any) -> tuple[list[str], list[str]]:
-        """Notes on the units, and doubts about what the geometry asks for in vain."""
-        notes, doubts = [], []
+        """Notes on the units, and warnings about what the geometry asks for in vain."""
+        notes, warnings = [], []
         if self._file.suffix in (".step", ".stp", ".iges", ".igs"):
             notes.append("Lengths are in millimetres, to which Gmsh converts STEP and IGES files.")
         if snapshot.is_periodic(gmsh.model) or (self._snapshot and self._snapshot.periodic):
-            doubts.append(PERIODIC)
+            warnings.append(PERIODIC)
         factor = (
             self._snapshot.scaling
             if self._snapshot
@@ -114,10 +116,10 @@ class Recipe:
         )
         if factor != 1 and self._scale == 1:
             scale = advice.setting("Geometry", "mesh", "scale", factor)
-            doubts.append(
+            warnings.append(
                 f"Mesh.ScalingFactor only acts when Gmsh saves a mesh. To apply it, set {scale}."
             )
-        return notes, doubts
+        return notes, warnings
 
     def _generate(self, gmsh: Any, size: float | None, corners: np.ndarray) -> tuple[Cells, float]:
         model, dim, notes = gmsh.model, gmsh.model.getDimension(), []

@@ -15,7 +15,7 @@ from nls_fem.runtime import advice
 
 
 def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:
-    """The cells with the slits that are asked for, and doubts about those that may be meant.
+    """The cells with the slits that are asked for, and warnings about those that may be meant.
 
     `slits` names groups, or is True for every group inside the domain and every crack.
     """
@@ -24,10 +24,10 @@ def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:
     )
     inner = _shared(whole)
     named = {name: mask & inner for name, mask in whole.groups.items() if np.any(mask & inner)}
-    cut, doubts = cells.groups.get(CUT, np.zeros_like(inner)) & inner, []
+    cut, warnings = cells.groups.get(CUT, np.zeros_like(inner)) & inner, []
     if slits is None and (unasked := [name for name, mask in named.items() if np.any(mask & ~cut)]):
         setting = partial(advice.setting, "Geometry", "mesh", "slits")
-        doubts.append(
+        warnings.append(
             f"The groups {unasked[:5]} lie inside the domain, and are not walls. To make them "
             f"walls on both sides, set {setting(unasked[:5])}; if they are none, {setting([])}."
         )
@@ -54,15 +54,15 @@ def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:
         )
     cut = cut | np.any([cut, *(named[name] for name in asked)], axis=0)
     if not cut.any():
-        return replace(whole, doubts=(*cells.doubts, *doubts))
+        return replace(whole, warnings=(*cells.warnings, *warnings))
     cells = replace(cells, groups=cells.groups | {CUT: cut})
     if np.any(_shared(cells) & cut):  # a facet whose corners all lie on a slit's rim cannot part
         cells = cells.refined(2)
     if stuck := np.sum(_shared(cells) & cells.groups[CUT]) // 2:
-        doubts.append(f"{stuck} facets in the corners of a slit cannot be parted, and are open.")
+        warnings.append(f"{stuck} facets in the corners of a slit cannot be parted, and are open.")
     return replace(
         cells,
-        doubts=(*cells.doubts, *doubts),
+        warnings=(*cells.warnings, *warnings),
         notes=(*cells.notes, "Its slits are walls on both sides."),
     )
 

@@ -23,7 +23,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.recipe import Recipe
 from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
-from nls_fem.runtime.parallel import Comm, joined, on_root, together
+from nls_fem.runtime.parallel import Comm, allgather, on_root, together
 from nls_fem.settings.values import FlagOrNames, Positive, checked
 
 type GeometryLike = Geometry | Domain | dmesh.Mesh | str | os.PathLike[str] | Any
@@ -66,7 +66,7 @@ class Geometry:
         self.coarse = source if isinstance(source, Domain) else Domain(source)
         self.comm = self.coarse.comm
         if self.coarse.mesh.geometry.dim > self.coarse.dim:
-            points = joined(self.comm, self.coarse.mesh.geometry.x)
+            points = allgather(self.comm, self.coarse.mesh.geometry.x)
             try:
                 require_flat(points, self.coarse.dim)
             except InputError as error:
@@ -134,17 +134,26 @@ class Geometry:
                     cells.order,
                     int(used[-1]) + 1,
                     groups,
-                    (cells.notes, cells.doubts),
+                    (cells.notes, cells.warnings),
                 )
         kind, order, gdim, groups, notes = self.comm.bcast(head)
         mesh = create_mesh(self.comm, basix.CellType[kind], order, x[:, :gdim], connectivity)
         domain = Domain(mesh, {name: _local_facets(mesh, pairs) for name, pairs in groups.items()})
-        domain.notes, domain.doubts = notes
+        domain.notes, domain.warnings = notes
         return domain
 
 
 def as_geometry(source: GeometryLike) -> Geometry:
     return source if isinstance(source, Geometry) else Geometry(source)
+
+
+def rectangle(comm: Comm, x: np.ndarray, y: np.ndarray) -> Domain:
+    """The mesh of quadrilaterals between these grid lines. Collective."""
+    cells = [len(x) - 1, len(y) - 1]
+    grid = dmesh.create_rectangle(comm, [[0, 0], cells], cells, dmesh.CellType.quadrilateral)
+    for k, lines in enumerate((x, y)):
+        grid.geometry.x[:, k] = lines[np.rint(grid.geometry.x[:, k]).astype(int)]
+    return Domain(grid)
 
 
 def create_mesh(

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.runtime.parallel import joined
+from nls_fem.runtime.parallel import allgather
 
 
 class Trace:
@@ -25,7 +25,7 @@ class Trace:
         closure = reference.matching(placed, parent.points)[wall.own_sides]
         local = np.take_along_axis(space.dofmap.list[wall.own_cells], closure, 1)
         index_map = space.dofmap.index_map
-        dofs = joined(domain.comm, index_map.local_to_global(local.ravel()).reshape(local.shape))
+        dofs = allgather(domain.comm, index_map.local_to_global(local.ravel()).reshape(local.shape))
 
         keys = wall.patches[:, None] * index_map.size_global + dofs
         keys, nodes = np.unique(keys, return_inverse=True)

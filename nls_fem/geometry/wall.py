@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_coincident, label_linked, label_sets
 from nls_fem.geometry.reference import Lagrange
-from nls_fem.runtime.parallel import joined
+from nls_fem.runtime.parallel import allgather
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
 TIP = np.radians(179)  # a turn at which the wall runs back along itself, as round a slit
@@ -45,18 +45,18 @@ class Wall:
         shape = Lagrange(cell_kind, geometry.degree, geometry.lagrange_variant)
         placed = reference.on_facets(cell_kind, self.element.points)
         values = np.array([shape.tabulate(points)[0] for points in placed])
-        self.nodes = joined(comm, values[sides] @ x)  # [facet, node, xyz]
+        self.nodes = allgather(comm, values[sides] @ x)  # [facet, node, xyz]
 
         centres = placed.mean(1)
         away = centres - reference.vertices(cell_kind).mean(0)
         leaving = np.einsum("sa,asn->sn", away, shape.tabulate(centres)[1])
-        self.normals = joined(comm, np.einsum("fn,fnx->fx", leaving[sides], x))
+        self.normals = allgather(comm, np.einsum("fn,fnx->fx", leaving[sides], x))
         self.centres, self.normals = self.at(self.all, self.element.points.mean(0))
 
         corners = _table(topology.connectivity(dim, 0), len(reference.vertices(cell_kind)))[cells]
         corners = np.take_along_axis(corners, reference.facet_vertices(cell_kind)[sides], 1)
         numbers = topology.index_map(0).local_to_global(corners.ravel()).reshape(corners.shape)
-        self.vertices = joined(comm, numbers)
+        self.vertices = allgather(comm, numbers)
         chords = self.nodes[:, :, None] - self.nodes[:, None]
         self.diameters = np.linalg.norm(chords, axis=3).max((1, 2))
 

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
 from nls_fem.settings.values import NonNegative, Part, Quantity, checked
-
-PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "complex": lambda z: z,
-    "real": lambda z: z.real,
-    "intensity": lambda z: z.real**2 + z.imag**2,
-}
 
 
 def scale_factor(quantity: str, part: str, length: float) -> float:
@@ -90,17 +84,40 @@ class Measurements:
         sigma: ArrayLike | None = None,
     ) -> Measurements:
         """A camera's frames `values[times, x, y]` of the field. Each pixel becomes a sensor."""
-        axes = [np.ravel(numbers(k, a, float)) for k, a in {"times": times, "x": x, "y": y}.items()]
-        stack, shape = numbers("values", values, complex), tuple(map(len, axes))
-        if stack.shape not in (shape, shape[shape[0] == 1 :]):
-            raise InputError(
-                f"{name}: `values` has the shape {stack.shape}, not times × x × y, {shape}."
-            )
-        points = np.stack(np.meshgrid(*axes[1:], indexing="ij"), -1).reshape(-1, 2)
-        if sigma is not None and np.ndim(sigma) > 1:
-            sigma = np.reshape(sigma, (-1, len(points)))
-        kind = {"quantity": "field", "part": part, "sigma": sigma}
-        return cls(points, axes[0], stack.reshape(shape[0], -1), name, **kind)  # type: ignore[arg-type]
+        from nls_fem.instrument.frames import Frames
+
+        return Frames(x, y, times, values, name, part=part, sigma=sigma)
+
+    @classmethod
+    def from_images(
+        cls,
+        images: ArrayLike,
+        pixel: float,
+        times: ArrayLike,
+        name: str = "The images",
+        *,
+        centre: tuple[float, float] | None = None,
+        flip: str = "",
+        dark: ArrayLike | None = None,
+        flat: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Measurements:
+        """A camera's intensities, as it saved them.
+
+        Args:
+            images: Times × rows × columns. Columns run along x, and rows along y.
+            pixel: The distance between pixels.
+            times: When each was taken. For light, the distance along the beam.
+            name: What messages call these data.
+            centre: The column and the row at which x = y = 0; by default, the image's middle.
+            flip: "x", "y" or "xy": the axes that run against the columns and rows.
+            dark: An image without light, which is subtracted.
+            flat: An image of even light, which gives each pixel's sensitivity.
+            mask: An image that is nonzero at the pixels to leave out.
+        """
+        from nls_fem.instrument.frames import from_images
+
+        return from_images(images, pixel, times, name, centre, flip, dark, flat, mask)
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
@@ -139,11 +156,21 @@ def numbers(key: str, values: ArrayLike | None, dtype: type) -> np.ndarray:
     if dtype is float and np.any(array.imag):
         raise InputError(f"`{key}` must be real.")
     array = (array.real if dtype is float else array).astype(dtype, order="C")
-    if np.ma.is_masked(values):
-        array[np.ma.getmaskarray(values)] = np.nan  # type: ignore[arg-type]
+    if (mask := mask_of(values)) is not None:
+        array[mask] = np.nan
     if dtype is float and not np.isfinite(array).all():
         raise InputError(f"`{key}` holds values that are not finite.")
     return array
+
+
+def mask_of(values: Any) -> np.ndarray | None:
+    """The mask of a masked array, or of nested lists that hold some. None if nothing is masked."""
+    if isinstance(values, list | tuple) and values and not np.isscalar(values[0]):
+        masks = [mask_of(item) for item in values]
+        if any(mask is not None for mask in masks):
+            blank = np.zeros(np.shape(values[0]), bool)
+            return np.array([blank if mask is None else mask for mask in masks])
+    return np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
 
 
 def _tidy(
@@ -173,7 +200,7 @@ def _tidy(
     if not present.any():
         raise InputError("the flux has no finite value.")
     flux[~present] = np.nan
-    sigma = None if sigma is None else _tidy_sigma(sigma, present)
+    sigma = None if sigma is None else tidy_sigma(sigma, present)
 
     if np.any(np.diff(times) <= 0):
         order = np.argsort(times)
@@ -184,7 +211,7 @@ def _tidy(
     return {"points": points, "times": times, "flux": flux, "sigma": sigma, "notes": tuple(notes)}
 
 
-def _tidy_sigma(sigma: np.ndarray, present: np.ndarray) -> np.ndarray:
+def tidy_sigma(sigma: np.ndarray, present: np.ndarray) -> np.ndarray:
     if sigma.shape != present.shape:
         if sigma.size not in (1, present.shape[1]):
             raise InputError(

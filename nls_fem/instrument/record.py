@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nls_fem.errors import InputError
+from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import faults
 from nls_fem.instrument.findings import Finding, of_samples, of_sensors
+from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, scale_factor
-from nls_fem.model.equation import Scales
 from nls_fem.runtime import advice
 
 FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes
@@ -18,7 +19,7 @@ LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual b
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ScreenedData:
     data: Measurements
     scales: Scales
     final_time: float  # on the data's clock
@@ -29,8 +30,9 @@ class Record:
     sigma: np.ndarray | None  # the noise as the user gave it, in the same shape
     noise: np.ndarray  # each sensor's as the readings show it, or 0 for a few frames
     findings: tuple[Finding, ...]
-    doubts: tuple[Finding, ...]  # about sensors that only the second stage can weigh
+    suspects: tuple[Finding, ...]  # about sensors that only the second stage can weigh
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
     @property
     def times(self) -> np.ndarray:
@@ -57,7 +59,7 @@ class Record:
         least = _gaps(self.times, self.values, self.duration).min()
         return least / self.duration * (least > _longest_bridge(self.times))
 
-    def of(self, kept: np.ndarray) -> Record:
+    def of(self, kept: np.ndarray) -> ScreenedData:
         """The record of a mask of its sensors."""
         if kept.all():
             return self
@@ -70,18 +72,25 @@ class Record:
             noise=self.noise[kept],
         )
 
-    def undoubted(self) -> Record:
+    def without_suspects(self) -> ScreenedData:
         """The record of the sensors that may all count alike."""
-        kept = ~np.isin(self.sensors, [doubt.sensor for doubt in self.doubts])
+        kept = ~np.isin(self.sensors, [suspect.sensor for suspect in self.suspects])
         return self.of(kept) if kept.any() else self
 
 
-def screen(data: Measurements, scales: Scales, start: float | None, final: float | None) -> Record:
+def screen(
+    data: Measurements, scales: Scales, start: float | None, final: float | None
+) -> ScreenedData:
     """Keep the samples between two times, by default the data's own, without the bad ones."""
-    scales, final, notes = _interval(data, scales, start, final)
-    samples, series = _samples(data, scales, final), data.quantity == "flux"
+    scales, final, notes = interval(data, scales, start, final)
+    samples, series = samples_in(data, scales, final), data.quantity == "flux"
     clock, values, every = data.times[samples], data.flux[samples], np.arange(len(data.points))
-    findings, missing = [], np.isnan(values)
+    findings, missing, remarks = [], np.isnan(values), list[str]()
+    noted = np.zeros(len(every), bool)  # the pixels that a remark accounts for
+    if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
+        stack, saturated, remarks = data.cleaned(samples)
+        values = np.where(saturated, np.nan, stack).reshape(values.shape).astype(float)
+        noted = np.any(np.isnan(values), axis=0) if data.are_images else np.any(np.isnan(values) & ~missing, axis=0)
 
     def drop(kind: str, mask: np.ndarray, sensors: np.ndarray) -> None:
         findings.extend(of_samples(kind, mask, clock, sensors))
@@ -89,25 +98,25 @@ def screen(data: Measurements, scales: Scales, start: float | None, final: float
 
     drop("marker", faults.markers(values), every)
     live = _live(data, values, FEWEST_SAMPLES if series else 1)
-    findings += of_sensors("dead", every[~live])
+    findings += of_sensors("dead", every[~live & ~noted])
     sensors, values = every[live], values if live.all() else np.ascontiguousarray(values[:, live])
-    times, noise, doubts = scales.scaled(clock), np.zeros(len(sensors)), []
+    times, noise, suspects = scales.scaled(clock), np.zeros(len(sensors)), []
     if len(times) >= faults.SERIES:
         drop("clipped", faults.clipped(values, data.part), sensors)
         rough = faults.roughness(times, values)
         noise = faults.noise_levels(rough, data.part)
         drop("spike", faults.spikes(values, rough), sensors)
-        doubts = _doubts(data, sensors, values, noise)
+        suspects = _suspects(data, sensors, values, noise)
     gaps = _gaps(times, values, float(scales.scaled(final)))
-    doubts += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
-    if dropped := missing[:, live].sum():
+    suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
+    if dropped := missing[:, live & ~noted].sum():
         notes.append(f"{dropped} missing samples were skipped.")
 
     factor, sigma = scale_factor(data.quantity, data.part, scales.length), data.sigma
     if sigma is not None:
         sigma = factor * np.broadcast_to(sigma, data.flux.shape)[samples][:, live]
     values *= factor
-    return Record(
+    return ScreenedData(
         data,
         scales,
         final,
@@ -118,12 +127,13 @@ def screen(data: Measurements, scales: Scales, start: float | None, final: float
         sigma,
         noise=factor * noise,
         findings=tuple(findings),
-        doubts=tuple(doubts),
+        suspects=tuple(suspects),
         warnings=(*notes, *data.notes),
+        notes=tuple(remarks),
     )
 
 
-def _interval(
+def interval(
     data: Measurements, scales: Scales, start: float | None, final: float | None
 ) -> tuple[Scales, float, list[str]]:
     """The clock's origin, the final time, and what the user should know about them."""
@@ -133,7 +143,8 @@ def _interval(
         notes.append(f"The data start at t = {start:g}, so the initial field is that at this time.")
     start = start or 0.0
     if final is None:
-        heard = data.times[np.isfinite(data.flux).any(1)]
+        readings = data.stack if isinstance(data, Frames) else data.flux
+        heard = data.times[[np.isfinite(row).any() for row in readings]]
         final, breaks = float(heard[-1]), np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
         if (
             len(breaks)
@@ -153,7 +164,7 @@ def _interval(
     return replace(scales, start=start), final, notes
 
 
-def _samples(data: Measurements, scales: Scales, final: float) -> np.ndarray:
+def samples_in(data: Measurements, scales: Scales, final: float) -> np.ndarray:
     """Which of the data's times lie in the interval."""
     times, duration = scales.scaled(data.times), float(scales.scaled(final))
     inside = np.flatnonzero((times >= -1e-9 * duration) & (times <= duration * (1 + 1e-9)))
@@ -199,19 +210,19 @@ def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
     return moving if moving.any() else live
 
 
-def _doubts(
+def _suspects(
     data: Measurements, sensors: np.ndarray, values: np.ndarray, noise: np.ndarray
 ) -> list[Finding]:
     loud = faults.loud(values, noise)
     if data.sigma is not None:
         given = np.median(data.sigma, axis=0)[sensors]
         loud |= given > faults.LOUD * np.quantile(given, 0.5, method="lower")
-    doubts = of_sensors("loud", sensors[loud])
+    suspects = of_sensors("loud", sensors[loud])
     if data.part != "intensity":
         opposed, deaf = faults.at_odds(data.points[sensors], values)
-        doubts += of_sensors("opposed", sensors[opposed])
-        doubts += of_sensors("dead", sensors[deaf & ~loud])
-    return doubts
+        suspects += of_sensors("opposed", sensors[opposed])
+        suspects += of_sensors("dead", sensors[deaf & ~loud])
+    return suspects
 
 
 def _gaps(times: np.ndarray, values: np.ndarray, duration: float) -> np.ndarray:

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from nls_fem.settings import thresholds
+
 SIGNIFICANT = 5.0  # standard deviations; noise that grows with the signal widens the tails
 COLOURED = 1.3  # times the white level, beyond chance
 
@@ -32,6 +34,25 @@ class Misfit:
     def exceeds(self, allowance: float) -> bool:
         """Whether there is a real excess, larger than the discretisation's `allowance`."""
         return not (self.significance <= SIGNIFICANT or self.excess <= allowance)
+
+    def figures(self) -> dict[str, float]:
+        """As the summary's `trust` names them."""
+        return {
+            "misfit": self.total,
+            "excess_misfit": self.excess,
+            "band_noise": self.band_noise,
+            "band_misfit": self.band_total,
+        }
+
+    def field_error(self, failed: bool) -> float:
+        """The relative error of the field that this excess stands for, if it failed the test."""
+        return failed * thresholds.MISFIT_TO_ERROR * self.excess
+
+
+def allowance(dim: int, quantity: str, truncated_in_time: bool) -> float:
+    """The excess misfit that a sound discretisation leaves. Half of it is the time basis's."""
+    whole = thresholds.ALLOWANCE[dim if quantity == "flux" or truncated_in_time else 2]
+    return whole - (not truncated_in_time) * thresholds.ALLOWANCE[2] / 2
 
 
 class FitTest:
@@ -62,7 +83,9 @@ class FitTest:
             residual, data = np.where(present, residual, 0), np.where(present, data, 0)
         whole, power = _squares(residual), _squares(data)
         if self.basis is None:
-            return self._by_neighbours(residual, whole, power, filled, fitted)
+            nearest = KDTree(self.points).query(self.points, [2])[1][:, 0] % len(self.points)
+            shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
+            return by_neighbours(whole, shared, power, residual.size * filled, fitted)
         inside, colour = _squares(self.basis @ residual), None
         count = len(self.basis) * data.shape[1]
         chance = np.sqrt((2 - self.complex) / count)
@@ -101,20 +124,23 @@ class FitTest:
             return levels
         return np.interp(np.abs(self.frequency), self.frequency - 2 * low + step, levels)
 
-    def _by_neighbours(
-        self, residual: np.ndarray, whole: float, power: float, filled: float, fitted: float
-    ) -> Misfit:
-        """With few times: a misfit is alike in neighbouring pixels, and noise is not."""
-        shared, count = 0.0, residual.size * filled
-        if len(self.points) > 1:
-            nearest = KDTree(self.points).query(self.points, [2])[1][:, 0]
-            shared = max(np.vdot(residual, residual[:, nearest]).real, 0)
-        spread = max(whole, 1e-300) * np.sqrt(2 / count)
-        excess = max(shared - spread, 0)
-        patch = np.clip(count / max(4 * fitted, 1), 1, 30)  # readings that share one error
-        level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)
-        sizes = np.sqrt(np.array([whole, whole, whole - excess, excess]) / power).tolist()
-        return Misfit(sizes[0], sizes[1], sizes[2], sizes[3], shared / spread, level)
+
+def by_neighbours(whole: float, shared: float, power: float, count: float, fitted: float) -> Misfit:
+    """The test for a few frames: a misfit is alike in neighbouring pixels, and noise is not.
+
+    Args:
+        whole: The residual's sum of squares.
+        shared: The sum of its products with its values at neighbouring pixels.
+        power: The data's sum of squares.
+        count: The number of readings.
+        fitted: The degrees of freedom of the fit.
+    """
+    shared, spread = float(np.clip(shared, 0, whole)), max(whole, 1e-300) * np.sqrt(2 / count)
+    excess = max(shared - spread, 0)
+    patch = np.clip(count / max(4 * fitted, 1), 1, 30)  # readings that share one error
+    level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)
+    sizes = np.sqrt(np.array([whole, whole, whole - excess, excess]) / power).tolist()
+    return Misfit(sizes[0], sizes[1], sizes[2], sizes[3], shared / spread, level)
 
 
 def _squares(values: np.ndarray) -> float:

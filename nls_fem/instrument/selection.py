@@ -8,24 +8,25 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.findings import of_sensors
-from nls_fem.instrument.record import Record
+from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space, regular
 
 PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the domain
 
 
 def usable(
-    record: Record,
+    record: ScreenedData,
     domain: Domain,
     dirichlet: np.ndarray,
     boundary: Sequence[str] | None,
     spacing: float,
-) -> Record:
+) -> ScreenedData:
     """The sensors that are in the domain and on the named groups. Collective.
 
     Pixels closer than the scaled `spacing` are averaged.
@@ -60,7 +61,13 @@ def usable(
     return replace(record.of(kept), findings=(*record.findings, *found))
 
 
-def _binned(record: Record, width: float) -> tuple[Record, float]:
+def observed_facets(domain: Domain, x: np.ndarray) -> np.ndarray:
+    """A mask of the wall's facets that have one of these sensors, or lie between close ones."""
+    distance = KDTree(x).query(domain.wall.centres)[0]
+    return distance <= np.maximum(0.6 * domain.wall.diameters, 0.1 * domain.length)
+
+
+def _binned(record: ScreenedData, width: float) -> tuple[ScreenedData, float]:
     """Means over boxes of whole pixels, and how far a pixel may be from its box's centre."""
     points, box, sides = record.points, np.zeros(len(record.points), np.int64), []
     for coordinate in points.T:

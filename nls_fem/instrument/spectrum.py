@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from nls_fem.instrument.record import Record
+from nls_fem.instrument.record import ScreenedData
 
 MOST_SENSORS = 128  # enough to average a spectrum over
 TAPS = 12
@@ -23,7 +23,7 @@ COLOURED = 1.5  # times the white floor
 class Spectrum:
     """The flux's power against frequency. `lowest` is the least value of the potential."""
 
-    def __init__(self, record: Record, lowest: float = 0.0) -> None:
+    def __init__(self, record: ScreenedData, lowest: float = 0.0) -> None:
         self.record, self.lowest = record, lowest
         # Sensors are picked by position, so that their order in the file does not matter.
         self._some = np.lexsort(record.points.T)[:: (len(record.points) - 1) // MOST_SENSORS + 1]

@@ -15,9 +15,9 @@ from nls_fem.io.versions import FIRST_VERSION, require_known
 from nls_fem.runtime.text import require_file
 
 
-def create(path: Path) -> None:
+def create(path: Path, version: int = FIRST_VERSION) -> None:
     path.unlink(missing_ok=True)
-    append(path, {"format_version": FIRST_VERSION})
+    append(path, {"format_version": version})
 
 
 def append(path: Path, arrays: dict[str, Any]) -> None:

@@ -42,6 +42,8 @@ def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str
         for key in ("points", "sigma", "format_version", "quantity", "part"):
             if (values := shelf.take(key)) is not None:
                 found[key] = values
+        if "format_version" in found and "saturated" in entries:  # a camera's images
+            found["saturated"] = shelf.take("saturated")
         axes = [] if "points" in found else [a for k in "xyz" if (a := shelf.take(k)) is not None]
     for key in ("quantity", "part"):
         if key in found:

@@ -85,7 +85,10 @@ class CheckpointFile(Checkpoint):
         return snapshot
 
     def offer(
-        self, discrete: Discretisation, snapshot: Callable[[], Snapshot], needed: bool = False
+        self,
+        discrete: Discretisation | None,
+        snapshot: Callable[[], Snapshot],
+        needed: bool = False,
     ) -> None:
         due = needed or monotonic() - self._saved_at >= self.interval
         due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
@@ -96,7 +99,7 @@ class CheckpointFile(Checkpoint):
             raise Interrupted(f"Stopped on request. Pass --resume to go on from {self.path}.")
 
     def _save(
-        self, discrete: Discretisation, block: np.ndarray, arrays: dict[str, np.ndarray]
+        self, discrete: Discretisation | None, block: np.ndarray, arrays: dict[str, np.ndarray]
     ) -> None:
         draft = self.path.with_name(f".{self.path.name}")
         header = json.dumps({"identity": self.identity, "settings": self.settings})
@@ -118,9 +121,10 @@ class CheckpointFile(Checkpoint):
 
         try:
             on_root(self.comm, begin)
-            add("x", discrete.x)
-            for first in range(0, max(block.shape[1], 1), COLUMNS_AT_ONCE):
-                add(f"block/{first:06}", block[:, first : first + COLUMNS_AT_ONCE])
+            if discrete is not None:
+                add("x", discrete.x)
+                for first in range(0, max(block.shape[1], 1), COLUMNS_AT_ONCE):
+                    add(f"block/{first:06}", block[:, first : first + COLUMNS_AT_ONCE])
             on_root(self.comm, finish)
         except OSError:
             on_root(self.comm, lambda: draft.unlink(missing_ok=True))

@@ -13,6 +13,7 @@ from basix import CellType
 from dolfinx import fem
 
 from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.evolution import Evolution, Polynomials
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import nodal_function, nodal_space, node_numbers
@@ -20,6 +21,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.io import archive
 from nls_fem.io.folder import read_summary
 from nls_fem.io.summary import attributes
+from nls_fem.io.waves import waves_of
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, from_root, together
 from nls_fem.settings.values import checked
@@ -40,14 +42,12 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
             k: v.item() if v.dtype.kind == "U" else v
             for k, v in archive.section(file, "predicted/").items()
         }
-        cutoff, *rest = file["basis"].tolist()
     plain, std = _functions(comm, stored)
     initial, sharp_std = _functions(comm, sharp) if sharp else (plain, None)
     space = plain.function_space
     rows = node_numbers(space)[: space.dofmap.index_map.size_local]
     with together(comm), archive.opened(store) as file:
-        names = sorted(name for name in file.files if name.startswith("coefficients/"))
-        coefficients = np.hstack([file[name][rows] for name in names])
+        evolution = _evolution(file, space, rows)
     return Reconstruction(
         initial=initial,
         plain=plain,
@@ -55,12 +55,19 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         domain=Domain(space.mesh),
         **attributes(summary),
         _predicted=Measurements(**predicted, name="The predicted data") if predicted else None,
-        _basis=TimeBasis(int(cutoff), *rest),
-        _coefficients=coefficients,
+        _evolution=evolution,
         _curves=curves,
         _observations=seen,
         _sharp_std=sharp_std,
     )
+
+
+def _evolution(file: Any, space: fem.FunctionSpace, rows: np.ndarray) -> Evolution:
+    if waves := archive.section(file, "waves/"):
+        return waves_of(waves, space)
+    cutoff, *rest = file["basis"].tolist()
+    names = sorted(name for name in file.files if name.startswith("coefficients/"))
+    return Polynomials(TimeBasis(int(cutoff), *rest), np.hstack([file[k][rows] for k in names]))
 
 
 def _functions(

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
+from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, numbers
 from nls_fem.io import arrays
 from nls_fem.io.table import read_positions, read_table
-from nls_fem.io.versions import FIRST_VERSION, FORMAT_VERSION, require_known
+from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION, require_known
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root, on_root
@@ -58,8 +59,11 @@ def write_measurements(
     require_type("data", data, Measurements, "Of a simulation, take `simulation.measurements`.")
     if checked("path", Path, path).suffix != ".npz":
         raise InputError(f"{path}: measurements are written as .npz.")
-    content = arrays_of(data)
-    version = FIRST_VERSION if len(content) == 3 else FORMAT_VERSION
+    content = {} if isinstance(data, Frames) and data.are_images else arrays_of(data)
+    version = FIRST_VERSION if len(content) == 3 else PARTS_VERSION
+    if isinstance(data, Frames) and data.are_images:
+        content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
+        content, version = content | {"saturated": data.saturated}, CAMERA_VERSION
     on_root(comm, lambda: np.savez(path, format_version=version, **content))
 
 
@@ -75,7 +79,10 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
     require_file(path)
     suffix, names = path.suffix.lower(), None
     if suffix not in (*TABLES, *arrays.CONTAINERS):
-        raise InputError(f"{path}: measurements must be an .npz, .h5, .mat or .csv file.")
+        images = advice.either("nls_fem.read_images", "[data] frames")
+        raise InputError(
+            f"{path}: measurements must be an .npz, .h5, .mat or .csv file. Images go in {images}."
+        )
     if isinstance(sensors, str | os.PathLike):
         sensors, names, sigma = read_positions(Path(sensors))
     else:
@@ -109,4 +116,4 @@ def _frames(path: Path, found: dict[str, Any]) -> Measurements:
     if found.pop("quantity", "field") != "field":
         raise InputError(f"{path}: holds frames, which show the field, not a flux.")
     found.setdefault("part", "complex" if np.iscomplexobj(found["flux"]) else "intensity")
-    return Measurements.from_frames(values=found.pop("flux"), name=str(path), **found)
+    return Frames(values=found.pop("flux"), name=str(path), **found)

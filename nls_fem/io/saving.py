@@ -17,15 +17,22 @@ from basix import CellType
 from dolfinx import fem
 
 from nls_fem.discrete.accuracy import best_phase, relative_error
-from nls_fem.forward.simulation import Simulation
+from nls_fem.discrete.evolution import Waves
+from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.equispaced import Equispaced
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.io import archive, folder
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
 from nls_fem.io.measurements import arrays_of, write_measurements
-from nls_fem.io.summary import describe_reconstruction, describe_simulation, write_summary
+from nls_fem.io.summary import (
+    describe_reconstruction,
+    describe_simulation,
+    version_of,
+    write_summary,
+)
 from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
+from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
@@ -33,6 +40,7 @@ from nls_fem.runtime.parallel import Comm, on_root, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
+SERIES_VALUES = 600_000  # dofs × frames that a series of waves gets, unless the user asks for more
 
 
 def save_result(
@@ -62,6 +70,13 @@ def save_result(
             write_simulation(draft, result, result.measurements, {})
         else:
             write_reconstruction(draft, result, truth, frames)
+
+
+def frames_for(result: Reconstruction) -> int:
+    """How many times `field.pvd` holds by default. A camera's field can have a million dofs."""
+    dofs = result.plain.function_space.dofmap.index_map.size_global
+    affordable = int(np.clip(SERIES_VALUES / dofs, 3, FRAMES))
+    return affordable if isinstance(result._evolution, Waves) else FRAMES
 
 
 @contextmanager
@@ -147,7 +162,7 @@ def write_reconstruction(
         )
         keep(prefix, gatherer.stored | {"values": values} | spread)
 
-    on_root(comm, lambda: archive.create(store))
+    on_root(comm, lambda: archive.create(store, version_of(result)))
     write_initial(
         "initial-plain.vtu" if sharpened else "initial.vtu",
         "plain/",
@@ -160,14 +175,17 @@ def write_reconstruction(
         write_initial("initial.vtu", "sharp/", fine, result.initial, result._sharp_std)
     elif result.parameters.get("prior", "none") != "none":
         on_root(comm, lambda: shutil.copy(draft / "initial.vtu", draft / "initial-plain.vtu"))
-    keep("", {"basis": astuple(result._basis)})
     keep("curves/", result._curves)
-    for first in range(0, result._basis.size, COLUMNS_AT_ONCE):
-        columns = result._coefficients[:, first : first + COLUMNS_AT_ONCE]
-        keep("coefficients/", {f"{first:06}": coarse.block(columns)})
+    evolution = result._evolution
+    if isinstance(evolution, Waves):
+        keep("waves/", arrays_of_waves(evolution))
+    else:
+        keep("", {"basis": astuple(evolution.basis)})
+        for first in range(0, evolution.basis.size, COLUMNS_AT_ONCE):
+            columns = evolution.coefficients[:, first : first + COLUMNS_AT_ONCE]
+            keep("coefficients/", {f"{first:06}": coarse.block(columns)})
     times = np.linspace(result.start_time, result.final_time, frames)
-    basis = result._basis
-    series = (basis.at(result._coefficients, t) for t in np.linspace(0, basis.duration, frames))
+    series = map(evolution.at, np.linspace(0, evolution.duration, frames))
     coarse.write_series(draft, times, series)
     if result._observations:
         keep("observations/", result._observations)

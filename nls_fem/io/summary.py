@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from nls_fem.forward.simulation import Simulation
+from nls_fem.discrete.evolution import Waves
+from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
-from nls_fem.io.versions import FIRST_VERSION
+from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, on_root
 from nls_fem.settings.values import Choice
@@ -23,12 +24,20 @@ AS_THEY_ARE = (
     "converged", "relative_change", "residual", "krylov_iterations", "seconds", "warnings",
     "trust", "fitted", "screened", "notes", "phase_known",
 )  # fmt: skip
+# Real arrays in `fitted` with a row for each frame. Other arrays' rows are complex numbers.
+FOR_EACH_FRAME = {"drift"}
 
 
 def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:
     common = _common(result.domain, result.choices, result.warnings, result.plain.function_space)
     interval = {"interval": [result.start_time, result.final_time]}
-    return common | interval | {key: getattr(result, key) for key in AS_THEY_ARE}
+    own = {key: getattr(result, key) for key in AS_THEY_ARE}
+    return common | {"format_version": version_of(result)} | interval | own
+
+
+def version_of(result: Reconstruction) -> int:
+    """The lowest format version whose readers get a result right."""
+    return CAMERA_VERSION if isinstance(result._evolution, Waves) else FIRST_VERSION
 
 
 def describe_simulation(simulation: Simulation) -> dict[str, Any]:
@@ -49,7 +58,7 @@ def write_summary(comm: Comm, folder: Path, summary: dict[str, Any]) -> dict[str
 def attributes(summary: dict[str, Any]) -> dict[str, Any]:
     """Those of the `Reconstruction` that a summary describes. An older one lacks some."""
     fitted = {
-        k: _array(v) if isinstance(v, list) else v for k, v in summary.get("fitted", {}).items()
+        k: _array(k, v) if isinstance(v, list) else v for k, v in summary.get("fitted", {}).items()
     }
     return {key: summary[key] for key in AS_THEY_ARE if key in summary} | {
         "fitted": fitted,
@@ -86,6 +95,6 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _array(items: list[Any]) -> np.ndarray:
+def _array(name: str, items: list[Any]) -> np.ndarray:
     array = np.array(items, float)
-    return array.view(complex)[:, 0] if array.ndim == 2 else array
+    return array.view(complex)[:, 0] if array.ndim == 2 and name not in FOR_EACH_FRAME else array

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nls_fem.instrument.faults import median
-from nls_fem.instrument.record import Record
+from nls_fem.instrument.record import ScreenedData
 
 OWN_LEVEL = 100  # samples from which a sensor gets a level of its own
 FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean data
@@ -16,7 +16,7 @@ BINS = 8  # of the signal's size
 
 
 def variances(
-    record: Record, residual: np.ndarray, predicted: np.ndarray, present: np.ndarray
+    record: ScreenedData, residual: np.ndarray, predicted: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
     """The mean squared modulus of each reading's noise. The arrays are times × sensors."""
     part, count = record.data.part, len(residual)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
 
+from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.instrument.faults import SERIES
-from nls_fem.instrument.record import Record
-from nls_fem.likelihood import spectral_prior
-from nls_fem.likelihood.flow import Modal
-from nls_fem.likelihood.readings import linear_information
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.likelihood.information import linear_information
+from nls_fem.likelihood.readings import blocks_for
 from nls_fem.linalg.dense import times_real
+from nls_fem.priors import spectral
 
-MODEL_ERROR = 0.1  # of the readings: what the linear equation is taken to miss
+NONLINEAR_SHARE = 0.1  # of the readings: what the linear equation is taken to miss
 RELAXATION = 0.85  # Luke's β
 REFLECTIONS, PROJECTIONS = 200, 40
 MOST_TIMES, MOST_SENSORS = 200, 96  # of a series, for phase retrieval
@@ -25,32 +26,45 @@ class LinearModel:
     """The first so many samples of a record, as the linear equation would give them."""
 
     def __init__(
-        self, modal: Modal, sensors: np.ndarray, record: Record, samples: int | None, drifting: bool
+        self,
+        basis: Eigenbasis,
+        sensors: np.ndarray,
+        record: ScreenedData,
+        samples: int | None,
+        unknown: Collection[str],
     ) -> None:
-        self.sensors, self.part, self.frequencies = sensors, record.data.part, modal.frequencies
-        self.phases = np.exp(np.outer(record.times[:samples], modal.rates))
+        self.sensors, self.part, self.frequencies = sensors, record.data.part, basis.frequencies
+        self.phases = np.exp(np.outer(record.times[:samples], basis.rates))
         values = record.values[:samples]
         self.present = np.isfinite(values)
-        self.offsets = np.zeros(len(sensors), values.dtype)
         values = np.where(self.present, values, 0)
-        if drifting:
+        # First values of the unknowns that add to the readings. An intensity comes near zero now
+        # and then, so its least values show them.
+        self.levels: dict[str, np.ndarray] = {}
+        if "offsets" in unknown:
             mean = values.sum(0) / np.maximum(self.present.sum(0), 1)
-            # An intensity comes near zero now and then, so its least values show the background.
-            self.offsets = np.quantile(values, 0.05, axis=0) if self.part == "intensity" else mean
-        self.values = (values - self.offsets) * self.present
+            offsets = np.quantile(values, 0.05, axis=0) if self.part == "intensity" else mean
+            self.levels["offsets"], values = offsets, values - offsets
+        if "background" in unknown and self.part == "intensity":
+            background = blocks_for(record, 0)["background"].neutral
+            background[:, 0] = np.nanquantile(record.values, 0.05, axis=1)
+            self.levels["background"], values = background, values - background[:samples, :1]
+        self.values = values * self.present
         size = np.sqrt(np.mean(np.abs(self.values) ** 2))
         noise = record.noise if record.sigma is None else np.median(record.sigma, axis=0)
-        self.weights = 1 / (noise**2 + (MODEL_ERROR * size) ** 2)
-        doubted = [doubt.sensor for doubt in record.doubts if doubt.kind in ("dead", "opposed")]
-        self.weights[np.isin(record.sensors, doubted) | self._silent(noise)] *= 1e-4
+        self.weights = 1 / (noise**2 + (NONLINEAR_SHARE * size) ** 2)
+        suspected = [
+            suspect.sensor for suspect in record.suspects if suspect.kind in ("dead", "opposed")
+        ]
+        self.weights[np.isin(record.sensors, suspected) | self._silent(noise)] *= 1e-4
         # A real part is half the signal, and half its conjugate, which lies outside the band.
         power = (
             np.mean(np.abs(self.values))
             if self.part == "intensity"
             else size**2 * (1 + (self.part == "real"))
         )
-        self.prior = spectral_prior.decaying(
-            modal.frequencies, sensors, power / np.mean(np.abs(self.phases[:, 0]) ** 2)
+        self.prior = spectral.decaying(
+            basis.frequencies, sensors, power / np.mean(np.abs(self.phases[:, 0]) ** 2)
         )
 
     def _silent(self, noise: np.ndarray) -> np.ndarray:

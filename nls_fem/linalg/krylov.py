@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from nls_fem.errors import InputError
 from nls_fem.linalg.pattern import SCALAR
-from nls_fem.runtime.parallel import Comm, lasting, lasting_ones
+from nls_fem.runtime.parallel import Comm, cached_communicator, cached_communicators
 
 type Options = Mapping[str, object] | None
 
@@ -56,7 +56,7 @@ def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> list[str]:
 
 def release(comm: Comm) -> None:
     """Free the PETSc objects that Python has dropped; on several ranks they wait for this."""
-    for own in lasting_ones(comm).values():
+    for own in cached_communicators(comm).values():
         PETSc.garbage_cleanup(own)
 
 
@@ -92,7 +92,7 @@ class BlockSolver:
     ) -> None:
         self.shape, size = shape, (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
         self._shell = shell = _Shell(shape, operator, preconditioner)
-        comm = lasting(comm)
+        comm = cached_communicator(comm)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
         matrix.setUp()
         self._right, self._left = matrix.createVecs()

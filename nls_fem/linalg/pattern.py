@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nls_fem.linalg import native
-from nls_fem.runtime.parallel import Comm, lasting
+from nls_fem.runtime.parallel import Comm, cached_communicator
 
 # On a PETSc with real scalars, a complex array goes in as its real view.
 SCALAR = np.dtype(PETSc.ScalarType)
@@ -97,7 +97,7 @@ class Pattern:
         return matrix[self.row == self.column]
 
     def to_petsc(self, blocks: list[list[np.ndarray]]) -> PETSc.Mat:
-        return symmetric_mat(lasting(self.comm), self.start, self.global_column, blocks)
+        return symmetric_mat(cached_communicator(self.comm), self.start, self.global_column, blocks)
 
 
 def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
+from warnings import warn
 
 import numpy as np
 import pydantic
@@ -15,10 +16,11 @@ from dolfinx import fem
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.scales import Scales
 from nls_fem.model.coefficients import Coefficient, Sampler, require_coefficient, time_argument
 from nls_fem.model.expressions import Expression
 from nls_fem.model.nonlinearity import GivenLaw, Law, PowerLaw
-from nls_fem.settings.values import Names, Number, checked, require_type
+from nls_fem.settings.values import Names, Number, Positive, checked, require_type
 
 COEFFICIENTS = ("q", "potential", "loss")
 
@@ -38,6 +40,11 @@ class Equation:
         loss: The amplitude's rate of decay.
         neumann: True if no flux passes the wall, or the names of the groups where none does. On
             the rest of the wall u = 0.
+        open: True if waves leave through the wall and do not come back.
+        wavelength: That of light in the medium, instead of `dispersion`, which then is
+            wavelength / 4π. The time is then the distance along the beam.
+        paraxial: False for light at steep angles. A plane wave's frequency is then
+            k₀ − √(k₀² − k²), with k₀ = 2π / wavelength.
     """
 
     p: float = 3.0
@@ -48,12 +55,16 @@ class Equation:
     nonlinearity: str | Expression | Callable[[np.ndarray], np.ndarray] | None = None
     loss: Coefficient = 0.0
     neumann: bool | Sequence[str] = False
+    open: bool = False
+    wavelength: float | None = None
+    paraxial: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "p", checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
         object.__setattr__(self, "dispersion", checked("dispersion", Number, self.dispersion))
         if not isinstance(self.neumann, bool | np.bool_):
             object.__setattr__(self, "neumann", tuple(checked("neumann", Names, self.neumann)))
+        self._check_optics()
         if self.dispersion <= 0:
             raise InputError(
                 f"dispersion must be positive, not {self.dispersion}. For a negative one, "
@@ -67,8 +78,20 @@ class Equation:
             raise InputError("The loss must not depend on time; q and the potential may.")
         if not isinstance(self.law, PowerLaw) and self.p != 3:
             raise InputError("Give p or nonlinearity, not both.")
-        for doubt in self.doubts:
-            warnings.warn(doubt, stacklevel=3)
+        for warning in self.warnings:
+            warn(warning, stacklevel=3)
+
+    def _check_optics(self) -> None:
+        for name, kind in {"open": bool, "paraxial": bool, "wavelength": Positive | None}.items():
+            object.__setattr__(self, name, checked(name, kind, getattr(self, name)))
+        if self.wavelength is not None:
+            if self.dispersion not in (1.0, self.wavelength / (4 * math.pi)):
+                raise InputError("Give wavelength or dispersion, not both.")
+            object.__setattr__(self, "dispersion", self.wavelength / (4 * math.pi))
+        elif not self.paraxial:
+            raise InputError("Light that is not paraxial needs its wavelength.")
+        if self.open and self.neumann:
+            raise InputError("An open wall cannot be a Neumann wall too.")
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
@@ -84,8 +107,20 @@ class Equation:
         """f, and its derivative."""
         return PowerLaw(self.p) if self.nonlinearity is None else GivenLaw(self.nonlinearity)
 
+    def cutoff(self, scales: Scales) -> float:
+        """The scaled wavenumber beyond which no wave travels."""
+        if self.paraxial or self.wavelength is None:
+            return math.inf
+        return 2 * math.pi * scales.length / self.wavelength
+
+    def frequency(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
+        """The dispersion relation of plane waves in the empty medium, in scaled variables."""
+        cutoff = self.cutoff(scales)
+        k = np.minimum(wavenumber, cutoff)
+        return 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
+
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Where a coefficient may not mean what its author meant."""
         seconds = {name: time_argument(getattr(self, name)) for name in COEFFICIENTS}
         return [
@@ -104,24 +139,14 @@ class Equation:
         return time_argument(coefficient) is not None
 
     @property
+    def lives_on_mesh(self) -> bool:
+        """Whether any coefficient is a UFL expression or a Function."""
+        return any(isinstance(getattr(self, name), ufl.core.expr.Expr) for name in COEFFICIENTS)
+
+    @property
     def varies_in_time(self) -> bool:
         """Whether any does."""
         return self.moves("q") or self.moves("potential")
-
-
-@dataclass(frozen=True)
-class Scales:
-    """Scaled variables are x / length and (t − start) / time, with time = length² / dispersion."""
-
-    length: float
-    time: float
-    start: float = 0.0
-
-    def scaled(self, t: np.ndarray | float) -> np.ndarray:
-        return (np.asarray(t) - self.start) / self.time
-
-    def clock(self, t: np.ndarray | float) -> np.ndarray:
-        return self.start + np.asarray(t) * self.time
 
 
 def scales_of(domain: Domain, equation: Equation, start: float = 0.0) -> Scales:

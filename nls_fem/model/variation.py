@@ -8,9 +8,10 @@ import numpy as np
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.scales import Scales
 from nls_fem.model.coefficients import is_function
-from nls_fem.model.equation import COEFFICIENTS, Equation, Scales
-from nls_fem.runtime.parallel import together, total
+from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.runtime.parallel import allreduce, together
 
 POINTS = 4000  # at which a coefficient is looked at
 MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record
@@ -98,5 +99,5 @@ class Variation:
             except ValueError:  # as an interpolator of tabulated values raises there
                 squares = np.zeros(1)
         finite = squares[np.isfinite(squares)]
-        sums = total(self.domain.comm, np.array([finite.sum(), finite.size], float))
+        sums = allreduce(self.domain.comm, np.array([finite.sum(), finite.size], float))
         return float(np.sqrt(sums[0] / max(sums[1], 1)))

@@ -15,7 +15,7 @@ from nls_fem.io.folder import read_summary, replacing
 from nls_fem.plotting import report
 
 if TYPE_CHECKING:
-    from nls_fem.forward.simulation import Simulation
+    from nls_fem.experiment.simulation import Simulation
     from nls_fem.reconstruction.result import Reconstruction
 
 

@@ -10,19 +10,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nls_fem.io import archive
+from nls_fem.plotting.frames import frames_report
 from nls_fem.plotting.page import CURVES, page
 from nls_fem.plotting.sections import brightest, read_grid, section
 
 
 def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
-    cut = section(read_grid(folder / "initial.vtu"))
     with archive.opened(folder / "result.npz") as file:
-        curves = archive.section(file, "curves/")
+        curves, waves = (archive.section(file, f"{name}/") for name in ("curves", "waves"))
+    cut = section(read_grid(folder / "initial.vtu"), window=waves.get("window"))
     known, expected = "true_real" in cut.arrays, summary["trust"].get("expected_error")
     title = "Recovered initial field" + ("" if summary["converged"] else ": NOT CONVERGED")
     title += "" if summary.get("phase_known", True) else ", up to its overall phase"
     title += f". Expected error {expected:.2g}" if expected else ""
     title += f". Error against u0 {summary['error']:.2g}" if summary.get("error") else ""
+    if "frames_measured" in curves:
+        return frames_report(title, cut, curves, summary)
     beside = cut.aspect if cut.aspect >= CURVES else CURVES
     figure, axes = page(
         title, [cut.aspect, beside, *[cut.aspect] * known, CURVES], summary["warnings"]

@@ -111,9 +111,15 @@ def brightest(grid: pyvista.UnstructuredGrid) -> np.ndarray:
 
 
 def section(
-    grid: pyvista.UnstructuredGrid, through: np.ndarray | None = None, axis: int = 2
+    grid: pyvista.UnstructuredGrid,
+    through: np.ndarray | None = None,
+    axis: int = 2,
+    window: np.ndarray | None = None,
 ) -> Section:
-    """A line or a flat domain whole; of a solid, the cut across an axis through a point."""
+    """A line or a flat domain whole; of a solid, the cut across an axis through a point.
+
+    Of a flat domain, only the part within `window` [low or high, axis] is shown, if that is given.
+    """
     dim, place = grid.get_cell(0).dimension, ""
     if dim == 1:
         return _line(grid)
@@ -130,10 +136,13 @@ def section(
         surface = unit.extract_surface(nonlinear_subdivision=max([1, *fits]), algorithm=None)
     surface = surface.triangulate()
     x, labels = _flattened(np.asarray(surface.points, float) * length + centre, 2)
-    corners, side = np.array([x.min(0), x.max(0)]), np.ptp(x, axis=0).max()
+    corners = np.array([x.min(0), x.max(0)])
+    corners = np.clip(window, *corners) if window is not None and dim == 2 else corners
+    extent = np.ptp(corners, axis=0)
+    side = extent.max()
     surface.points = np.pad((x - corners[0]) / side, ((0, 0), (0, 1)))
-    counts = np.maximum(np.rint(PIXELS * np.ptp(x, axis=0) / side).astype(int), 40)
-    pitch = np.ptp(x, axis=0) / side / counts
+    counts = np.maximum(np.rint(PIXELS * extent / side).astype(int), 40)
+    pitch = extent / side / counts
     pixels = pyvista.ImageData(dimensions=(*counts, 1), spacing=(*pitch, 1), origin=(*pitch / 2, 0))
     image = pixels.sample(surface)
     inside = np.asarray(image["vtkValidPointMask"], bool)

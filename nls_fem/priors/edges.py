@@ -17,14 +17,14 @@ from scipy import optimize
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
-from nls_fem.discrete.resolution import height_for
-from nls_fem.discrete.solving import Estimate, Evidence, Improved
+from nls_fem.discrete.outcome import Diagnostics, Estimate, Improved
+from nls_fem.discrete.resolution import band_limit_for
 from nls_fem.linalg.dense import Compact
 from nls_fem.priors.lattice import Lattice
-from nls_fem.runtime.parallel import Progress, largest, total
+from nls_fem.runtime.parallel import Progress, allreduce, largest
 from nls_fem.settings.method import named
 
-TRUSTED = 0.9  # of the band's height; the time basis blurs the coefficients next to its edge
+TRUSTED = 0.9  # of the band limit; the time basis blurs the coefficients next to its edge
 RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
 # α, in units of the field's peak times the shortest wave's 1 / k. A third of it lowers the error a
 # little but lets ripples through; three times as much lowers the peaks.
@@ -42,28 +42,33 @@ MOST_POINTS = 150_000
 class Band:
     """Coefficients of lattice fields in the eigenfunctions, and fields from coefficients."""
 
-    def __init__(self, lattice: Lattice, height: float) -> None:
+    def __init__(self, lattice: Lattice, band_limit: float) -> None:
         self.lattice, self.comm = lattice, lattice.discrete.comm
-        modes = eigenmodes(lattice.discrete, height)
+        modes = eigenmodes(lattice.discrete, band_limit)
         self.values, block = modes.values - lattice.discrete.lowest, modes.vectors
         self._modes = Compact(block)
         # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
         sampled = lattice.sample(self._modes.full())
-        self.gram = total(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
+        self.gram = allreduce(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
 
     def analyse(self, field: np.ndarray) -> np.ndarray:
         integrals = _complex(self.lattice.sample_adjoint(field))
-        return total(self.comm, _columns(self._modes.contract(integrals)))
+        return allreduce(self.comm, _columns(self._modes.contract(integrals)))
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         return self.lattice.sample(_columns(self._modes.expand(_complex(coefficients))))
 
 
-def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Improved:
+def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
     """The sharpened field, unless it adds more than the plain one leaves unexplained."""
-    discrete, figures, noise = estimate.discrete, evidence.figures, evidence.figures["band_noise"]
-    height = max(min(estimate.mesh_top, estimate.top) - discrete.lowest, 10)
-    lattice, values = sharpen(discrete, estimate.initial, height, noise, progress)
+    discrete, figures, noise = (
+        estimate.discrete,
+        diagnostics.figures,
+        diagnostics.figures["band_noise"],
+    )
+    assert discrete is not None
+    band_limit = max(min(estimate.mesh_top, estimate.band[1]) - discrete.lowest, 10)
+    lattice, values = sharpen(discrete, estimate.initial, band_limit, noise, progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
     if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
@@ -76,8 +81,8 @@ def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Impro
         )
     std = (
         None
-        if evidence.std is None
-        else np.abs(lattice.sample(evidence.std[:, None])[:, 0], dtype=float)
+        if diagnostics.std is None
+        else np.abs(lattice.sample(diagnostics.std[:, None])[:, 0], dtype=float)
     )
     return Improved(
         lattice.function(values, "initial"), None if std is None else lattice.function(std, "std")
@@ -85,23 +90,26 @@ def improve(estimate: Estimate, evidence: Evidence, progress: Progress) -> Impro
 
 
 def sharpen(
-    discrete: Discretisation, plain: np.ndarray, height: float, noise: float, progress: Progress
+    discrete: Discretisation, plain: np.ndarray, band_limit: float, noise: float, progress: Progress
 ) -> tuple[Lattice, np.ndarray]:
     """The sharpened field on its lattice. Collective.
 
-    `height` is the top of the resolved band above the potential, and `noise` the relative error
+    `band_limit` is the top of the resolved band above the potential, and `noise` the relative error
     that noise leaves in it.
     """
     dim, size = discrete.domain.dim, discrete.domain.cell_size / discrete.domain.length
-    height *= TRUSTED
-    height = min(height, height_for(discrete.domain, discrete.depths, MOST_EIGENFUNCTIONS))
+    band_limit *= TRUSTED
+    band_limit = min(
+        band_limit,
+        band_limit_for(discrete.domain, discrete.potential_quantiles, MOST_EIGENFUNCTIONS),
+    )
     parts = min(
-        size * math.sqrt(height) / RADIANS_PER_POINT,
+        size * math.sqrt(band_limit) / RADIANS_PER_POINT,
         discrete.degree * (MOST_POINTS / discrete.dofs) ** (1 / dim),
     )
     progress("Finding the band", 0, None, "")
     lattice = Lattice(discrete, int(np.clip(math.ceil(parts), discrete.degree, 10)))
-    band = Band(lattice, height)
+    band = Band(lattice, band_limit)
     scale = largest(discrete.comm, np.abs(plain)) or 1.0
     start = lattice.sample(_columns(plain / scale)).astype(float)
     if not len(band.values):
@@ -113,8 +121,8 @@ def sharpen(
         return band.analyse(_columns(_complex(field) * phase))
 
     target = analyse(u)
-    alpha = max(SLACK, noise) / math.sqrt(height) * (1 + (band.values / height / 0.8) ** 8)
-    tau = STEP / math.sqrt(height)
+    alpha = max(SLACK, noise) / math.sqrt(band_limit) * (1 + (band.values / band_limit / 0.8) ** 8)
+    tau = STEP / math.sqrt(band_limit)
     gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
     sigma = np.repeat(1 / (tau * lattice.steepness), 2).reshape(-1, 2).astype("f4")
     dual = np.zeros((dim, len(sigma), 2), "f4")
@@ -140,7 +148,7 @@ def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
     angle, variation = _flattest(lattice, field / tilt)
     frame = tilt * angle if variation < TILTED * least else np.full(len(x), turn)
     modulus = np.linalg.norm(lattice.gradient(_columns(np.abs(field)))[..., 0], axis=0)
-    curved = total(comm, lattice.weights @ modulus) < CURVED * min(least, variation)
+    curved = allreduce(comm, lattice.weights @ modulus) < CURVED * min(least, variation)
     return np.exp(1j * np.angle(field)) if curved else frame
 
 
@@ -150,9 +158,9 @@ def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
 
     def variation(angle: float) -> float:
         parts = _columns(slope * np.exp(-1j * angle))
-        return float(total(comm, lattice.weights @ np.sqrt((parts**2).sum(0)).sum(1)))
+        return float(allreduce(comm, lattice.weights @ np.sqrt((parts**2).sum(0)).sum(1)))
 
-    origin = np.angle(total(comm, lattice.weights @ (slope**2).sum(0) ** 2)) / 4
+    origin = np.angle(allreduce(comm, lattice.weights @ (slope**2).sum(0) ** 2)) / 4
     step = np.pi / 32
     best = min(origin + step * np.arange(-8, 8), key=variation)
     found = optimize.minimize_scalar(

@@ -13,7 +13,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry import reference
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
 from nls_fem.linalg.pattern import sparse_product
-from nls_fem.runtime.parallel import joined, total
+from nls_fem.runtime.parallel import allgather, allreduce
 
 
 class Lattice:
@@ -94,14 +94,16 @@ class Lattice:
         self._buffer.scatter_forward()
         u, x = (self._all @ [1, 1j])[self.cells], self.x[self.cells]
         steps, turns = (x[:, 1:] - x[:, :1]).reshape(-1, 3), (u[:, 1:] * u[:, :1].conj()).ravel()
-        sums = total(self.discrete.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)])
+        sums = allreduce(
+            self.discrete.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)]
+        )
         return np.linalg.lstsq(sums[:, :3], sums[:, 3], rcond=1e-9)[0]
 
     def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
         """The relative L² distance of complex values from a complex field of the solver's space."""
         scale = self.discrete.peak(np.ascontiguousarray(coarse)) or 1.0
         sampled = self.sample(np.c_[coarse.real, coarse.imag] / scale) @ [scale, 1j * scale]
-        gap, size = total(
+        gap, size = allreduce(
             self.discrete.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
         )
         return float(np.sqrt(gap / size))
@@ -114,7 +116,7 @@ class Lattice:
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """A vector of values as a function on a mesh of the lattice's own cells."""
-        return nodal_function(self._own_space, joined(self.discrete.comm, values), name)
+        return nodal_function(self._own_space, allgather(self.discrete.comm, values), name)
 
 
 def _single(matrix: sparse.sparray) -> sparse.csr_array:

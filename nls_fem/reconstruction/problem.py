@@ -6,24 +6,28 @@ from collections.abc import Mapping, Sequence
 from pkgutil import resolve_name
 from time import perf_counter
 
-import numpy as np
+from mpi4py import MPI
 
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.solving import Checkpoint, Improved, Start, Task
+import numpy as np
+from dolfinx import fem
+
+from nls_fem.discrete.outcome import Improved, Outcome, fields_in
+from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
+from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import transfer
-from nls_fem.geometry.source import GeometryLike, as_geometry
+from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry, rectangle
+from nls_fem.instrument.frames import as_frames
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.linalg.krylov import Options, release
+from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient, Sampler
-from nls_fem.model.equation import Equation
+from nls_fem.model.equation import Equation, scales_of
+from nls_fem.reconstruction import pipeline
 from nls_fem.reconstruction.assembly import assemble
+from nls_fem.reconstruction.judge import judge
 from nls_fem.reconstruction.result import Reconstruction
-from nls_fem.reconstruction.stages import Outcome, Stages
 from nls_fem.runtime.parallel import Progress, one_thread, silent
 from nls_fem.settings.method import Method, stated
 from nls_fem.settings.values import Choice, require_type
-from nls_fem.trust.judgement import judge
 
 PRIORS = {"edges": "nls_fem.priors.edges:improve"}  # loaded on use
 
@@ -32,7 +36,8 @@ class InverseProblem:
     """Chooses the settings, meshes and factors once; `solve` then reconstructs. Collective.
 
     Args:
-        geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`.
+        geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`. For frames, None
+            stands for the camera's window.
         equation: The equation's coefficients.
         data: The measurements, the same on every rank. The settings are chosen for these.
         method: Settings that are not to be chosen.
@@ -44,7 +49,7 @@ class InverseProblem:
     @one_thread()
     def __init__(
         self,
-        geometry: GeometryLike,
+        geometry: GeometryLike | None,
         equation: Equation,
         data: Measurements,
         method: Method | None = None,
@@ -66,15 +71,19 @@ class InverseProblem:
         repeated = {name: choice.value for name, choice in self._repeated.items()}
         progress("Meshing", 0, None, "")
         options = petsc_options_prefix, petsc_options
-        self._task = Task(as_geometry(geometry), equation, self.method, progress, options, repeated)
-        self._stages = Stages(self._task, data)
-        self.domain = self._stages.solver.discrete.domain
+        shape = _camera_window(data) if geometry is None else as_geometry(geometry)
+        self._task = Task(
+            shape, equation, self.method, progress, options, repeated, geometry is None
+        )
+        self._stages = pipeline.set_up(self._task, data)
+        self.domain = self._stages.solver.domain
         self._setup_seconds = perf_counter() - began
 
     def __repr__(self) -> str:
-        dofs = self._stages.solver.discrete.dofs
+        discrete = getattr(self._stages.solver, "discrete", None)
+        size = "by transforms" if discrete is None else f"{discrete.dofs} dofs"
         parts = self.domain, self.equation, self.data, self.method
-        return "\n  ".join([f"InverseProblem: {dofs} dofs", *map(repr, parts)])
+        return "\n  ".join([f"InverseProblem: {size}", *map(repr, parts)])
 
     @property
     def choices(self) -> dict[str, Choice]:
@@ -98,13 +107,11 @@ class InverseProblem:
         """
         data, began, stages = self.data if data is None else data, perf_counter(), self._stages
         require_type("data", data, Measurements, "read_measurements reads them from a file.")
-        guess, checkpoint = _as_start(start), _checkpoint or Checkpoint()
-
-        shot = stages.screen(data)
-        first = stages.first(shot, guess, checkpoint)
-        best = stages.refine(shot, first, guess, checkpoint)
+        shot = pipeline.shot_of(stages, data)
+        best = pipeline.run(stages, shot, _as_start(start, shot), _checkpoint or Checkpoint())
         improved = self._improve(best)
-        warnings, notes = judge(self._task, best.shot, best.estimate, best.evidence, improved)
+        warnings, notes = judge(shot, best, improved)
+        unused = getattr(stages.first, "unused", self._task.petsc[1] or ())
 
         release(self.domain.comm)
         setup, self._setup_seconds = self._setup_seconds, 0.0
@@ -112,17 +119,17 @@ class InverseProblem:
         return assemble(
             best,
             improved,
-            self._explained(best.choices, best.estimate.discrete.domain),
+            self._explained(best.choices, best.estimate.domain),
             seconds,
-            [*self._warnings, *stages.warnings, *warnings],
+            [*self._warnings, *about_unused(unused), *warnings],
             notes,
         )
 
     def _improve(self, best: Outcome) -> Improved:
-        if self.method.prior not in PRIORS or best.evidence.misfit is None:
+        if self.method.prior not in PRIORS or not best.diagnostics.comparison:
             return Improved()
         return resolve_name(PRIORS[self.method.prior])(
-            best.estimate, best.evidence, self._task.progress
+            best.estimate, best.diagnostics, self._task.progress
         )
 
     def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
@@ -132,28 +139,46 @@ class InverseProblem:
             k: c for k, c in self._repeated.items() if k in chosen and chosen[k].value == c.value
         }
         choices = chosen | given | again
-        if self._task.geometry.is_mesh:
+        if self._task.geometry.is_mesh and not self._task.in_camera_window:
             cut = ", cut up to resolve the band" * (domain is not self._task.geometry.coarse)
             choices["size"] = Choice(domain.cell_size, f"the given mesh's{cut}")
         return choices
 
 
-def _as_start(start: Reconstruction | Coefficient | None) -> Start:
-    def values(discrete: Discretisation, times: np.ndarray) -> np.ndarray:
-        if not isinstance(start, Reconstruction):
-            sample = Sampler("start", start, discrete.space, real=False)
-            return np.transpose([sample(t)[: discrete.size] for t in discrete.scales.clock(times)])
-        basis, space = start._basis, start.plain.function_space
-        fields = start._coefficients @ basis.values(np.minimum(times, basis.duration)).T
-        return (
-            fields if space is discrete.space else transfer(start.domain, space, fields, discrete.x)
+def _camera_window(data: Measurements) -> Geometry:
+    """The rectangle that the frames' pixels cover."""
+    if (frames := as_frames(data)) is None:
+        raise InputError(f"{data.name}: only a camera's frames can do without a geometry.")
+    halves = [np.ptp(x) / (len(x) - 1) / 2 for x in (frames.x, frames.y)]
+    lines = (
+        np.linspace(x.min() - h, x.max() + h, 9)
+        for x, h in zip((frames.x, frames.y), halves, strict=True)
+    )
+    return Geometry(rectangle(MPI.COMM_WORLD, *lines))
+
+
+def _as_start(start: Reconstruction | Coefficient | None, shot: Shot) -> Start:
+    def values(space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
+        if isinstance(start, Reconstruction):
+            own = start.plain.function_space
+            return fields_in(space, start.domain, own, start._evolution, times)
+        sample, owned = (
+            Sampler("start", start, space, real=False),
+            space.dofmap.index_map.size_local,
         )
+        start_time = shot.task.method.start_time
+        scales = scales_of(
+            shot.task.geometry.coarse,
+            shot.task.equation,
+            shot.data.times[0] if start_time is None else start_time,
+        )
+        return np.transpose([sample(t)[:owned] for t in scales.clock(times)])
 
     return None if start is None else values
 
 
 def reconstruct(
-    geometry: GeometryLike,
+    geometry: GeometryLike | None,
     equation: Equation,
     data: Measurements,
     method: Method | None = None,

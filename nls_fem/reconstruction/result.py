@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.evolution import Evolution, Waves
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import ROUNDING, PointValues
@@ -65,8 +65,7 @@ class Reconstruction:
     screened: list[dict[str, Any]] = attribute(default_factory=list)
     notes: list[str] = attribute(default_factory=list)
     phase_known: bool = True
-    _basis: TimeBasis
-    _coefficients: np.ndarray  # owned dofs × time modes
+    _evolution: Evolution
     _observations: dict[str, np.ndarray] = attribute(default_factory=dict)
     _curves: dict[str, np.ndarray] = attribute(default_factory=dict)  # for the report
     _sharp_std: fem.Function | None = None  # `std` on the mesh of `initial`
@@ -93,16 +92,23 @@ class Reconstruction:
 
     def field(self, t: float) -> fem.Function:
         """The field, without any prior, at a time on the data's clock. Collective."""
+        return as_function(self.plain.function_space, self._evolution.at(self._scaled(t)))
+
+    def _scaled(self, t: float) -> float:
         t, span = checked("t", Number, t), self.final_time - self.start_time
         if not self.start_time - 1e-9 * span <= t <= self.final_time + 1e-9 * span:
             raise InputError(
                 f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}."
             )
-        time = (t - self.start_time) / span * self._basis.duration
-        return as_function(self.plain.function_space, self._basis.at(self._coefficients, time))
+        return (t - self.start_time) / (span or 1) * self._evolution.duration
 
     def sample(self, points: ArrayLike, t: float | None = None) -> np.ndarray:
         """`initial`, or `field(t)`, at `points[n, d]`; NaN outside. Collective."""
+        if isinstance(self._evolution, Waves):  # their sum is exact, whatever the mesh
+            x = place_in_space(self.domain, as_points(points, self.domain), "sample")
+            corners = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
+            values = self._evolution.sample(x, 0.0 if t is None else self._scaled(t))
+            return np.where(PointValues(self.domain, corners, x).inside, values, np.nan)
         u = self.initial if t is None else self.field(t)
         space, domain = u.function_space, self.domain
         x = place_in_space(domain, as_points(points, domain), "sample")
@@ -110,8 +116,8 @@ class Reconstruction:
             domain, slack = Domain(space.mesh), 10 * ROUNDING
         else:
             slack = ROUNDING
-        values = PointValues(domain, space, x, slack)
-        return np.where(values.inside, values(owned(u)[:, None])[0], np.nan)
+        at_points = PointValues(domain, space, x, slack)
+        return np.where(at_points.inside, at_points(owned(u)[:, None])[0], np.nan)
 
     def predict(self) -> Measurements:
         """What the data's sensors would read of `plain`, with any fitted q, gains and offsets.

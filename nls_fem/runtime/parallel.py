@@ -48,28 +48,28 @@ def unlimited(comm: Comm) -> Comm:
     return pkl5.Intracomm(comm)
 
 
-_LASTING: dict[tuple[int, ...], dict[int, Comm]] = {}
+_COMMUNICATORS: dict[tuple[int, ...], dict[int, Comm]] = {}
 
 
-def lasting(comm: Comm, teams: int = 1) -> Comm:
-    """A communicator of this rank's team among so many, which is made once and never freed.
+def cached_communicator(comm: Comm, groups: int = 1) -> Comm:
+    """A communicator of this rank's group among so many, which is made once and never freed.
 
     PETSc frees an object on several ranks only through its communicator, and a mesh's own goes
     with the mesh.
     """
-    made = lasting_ones(comm)
-    if teams not in made:
-        made[teams] = MPI.Intracomm(comm.Split(comm.rank * teams // comm.size))
-    return made[teams]
+    made = cached_communicators(comm)
+    if groups not in made:
+        made[groups] = MPI.Intracomm(comm.Split(comm.rank * groups // comm.size))
+    return made[groups]
 
 
-def lasting_ones(comm: Comm) -> dict[int, Comm]:
+def cached_communicators(comm: Comm) -> dict[int, Comm]:
     """Those made so far for the ranks of a communicator. Not collective."""
     own, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
     ranks = tuple(own.Translate_ranks(None, world))
     own.Free()
     world.Free()
-    return _LASTING.setdefault(ranks, {})
+    return _COMMUNICATORS.setdefault(ranks, {})
 
 
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
@@ -85,7 +85,7 @@ def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
     return result if comm.size == 1 else unlimited(comm).bcast(result)
 
 
-def total(comm: Comm, local: np.ndarray) -> np.ndarray:
+def allreduce(comm: Comm, local: np.ndarray) -> np.ndarray:
     """The sum of an array over the ranks."""
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
@@ -97,7 +97,7 @@ def largest(comm: Comm, local: np.ndarray) -> float:
     return float(np.max(comm.allgather(np.max(local, initial=-np.inf))))
 
 
-def joined(comm: Comm, local: np.ndarray) -> np.ndarray:
+def allgather(comm: Comm, local: np.ndarray) -> np.ndarray:
     """The ranks' arrays one after another, on every rank."""
     return np.concatenate(unlimited(comm).allgather(local))
 
@@ -115,7 +115,7 @@ def divided(
 
 def quantiles(comm: Comm, local: np.ndarray) -> np.ndarray:
     """A thousand values, from the least to the largest, that stand for all the ranks' entries."""
-    return np.quantile(joined(comm, local), np.linspace(0, 1, 1000))
+    return np.quantile(allgather(comm, local), np.linspace(0, 1, 1000))
 
 
 @cache

@@ -28,6 +28,10 @@ from nls_fem.settings.values import (
 )
 
 
+class Unstated(tuple[str, ...]):
+    """The default of `unknown`: none, but for images, which have their own."""
+
+
 def _in(table: str, default: Any = None, *, key: str = "", resumable: bool = False) -> Any:
     """A setting in a case file's table. A `resumable` one does not move a run's fixed point."""
     return field(default=default, metadata={"table": table, "key": key, "resumable": resumable})
@@ -56,7 +60,7 @@ class Method:
     acceleration: Annotated[Literal["auto", "none"], WORD] = _in("method", "auto", resumable=True)
     prior: Annotated[Literal["none", "edges"], WORD] = _in("method", "none", resumable=True)
     refine: Annotated[Literal["auto"] | bool, WORD] = _in("method", "auto", resumable=True)
-    unknown: Annotated[tuple[Unknown, ...], LISTED] = _in("method", ())
+    unknown: Annotated[tuple[Unknown, ...], LISTED] = _in("method", Unstated())
     checks: bool = _in("method", True, resumable=True)
     std: bool = _in("method", False, resumable=True)
     std_draws: Annotated[Count, Field(ge=2, le=10**4)] = _in("method", 16, resumable=True)
@@ -78,7 +82,8 @@ class Method:
 
     def __post_init__(self) -> None:
         for name, kind in KINDS.items():
-            object.__setattr__(self, name, checked(name, kind, getattr(self, name)))
+            if not isinstance(value := getattr(self, name), Unstated):
+                object.__setattr__(self, name, checked(name, kind, value))
         if self.unknown and (self.refine is False or self.solver == "pinn"):
             raise InputError(
                 f"{named('unknown')} needs the second stage, which {named('refine', False)} and "

@@ -43,7 +43,7 @@ type FlagOrNames = Annotated[StrictBool | Names, Field(union_mode="left_to_right
 type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
-type Unknown = Annotated[Literal["q", "gains", "offsets"], WORD]
+type Unknown = Annotated[Literal["q", "gains", "offsets", "background", "exposure", "drift"], WORD]
 _adapter = cache(TypeAdapter)
 
 

@@ -13,12 +13,13 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation, wall_points
 from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
-from nls_fem.forward import planning
+from nls_fem.experiment import planning
+from nls_fem.forward.detector import PARTS
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import SCHEMES
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry
-from nls_fem.instrument.measurements import PARTS, Measurements, numbers, scale_factor
+from nls_fem.instrument.measurements import Measurements, numbers, scale_factor
 from nls_fem.instrument.sensors import as_points
 from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient
@@ -117,6 +118,8 @@ def simulate(
         progress: Called with the task, the steps done, their total and a remark.
     """
     require_type("equation", equation, Equation)
+    if equation.open or not equation.paraxial:
+        raise InputError("A simulation takes neither an open wall nor light that is not paraxial.")
     start_time = checked("start_time", Number, start_time)
     times, final_time = _schedule(times, start_time, final_time)
     size, degree = checked("size", Positive | None, size), checked("degree", Degree | None, degree)
@@ -136,7 +139,7 @@ def simulate(
     )
     quantity = quantity or ("flux" if discrete.dirichlet.any() else "field")
     if isinstance(sensors, Integral) and discrete.domain.dim > 1:
-        from nls_fem.likelihood.design import design  # brings SLEPc
+        from nls_fem.experiment.design import design  # this loads SLEPc
 
         sensors = design(
             geometry,
@@ -178,7 +181,7 @@ def simulate(
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
     clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
-    values = PARTS[part](signal) / scale_factor(quantity, part, length)
+    values = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
     name, kind = "The simulated data", {"quantity": quantity, "part": part}
     return Simulation(
         Measurements(points, clock if times is None else times, values, name, **kind),
@@ -187,7 +190,7 @@ def simulate(
         np.array([discrete.norm(state) ** 2 for state in states]) * length**discrete.domain.dim,
         discrete.domain,
         {"scheme": Choice(scheme, GIVEN)} | choices,
-        (*equation.doubts, *discrete.domain.doubts, *warnings),
+        (*equation.warnings, *discrete.domain.warnings, *warnings),
     )
 
 

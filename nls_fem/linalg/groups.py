@@ -1,7 +1,7 @@
-"""Independent solves shared among teams of ranks.
+"""Independent solves shared among groups of ranks.
 
-Blocks are distributed by rows, but a solve needs whole columns. Each team takes all the rows of
-some columns, in one all-to-all exchange. A team is a single rank with the compiled kernel, or any
+Blocks are distributed by rows, but a solve needs whole columns. Each group takes all the rows of
+some columns, in one all-to-all exchange. A group is a single rank with the compiled kernel, or any
 number of ranks with MUMPS on their own communicator.
 """
 
@@ -17,16 +17,18 @@ import numpy as np
 from nls_fem.linalg.ldl import DOUBLE, Blocks, Factor, Precision, SuperLU, factoriser
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.runtime.parallel import lasting, together, unlimited
+from nls_fem.runtime.parallel import cached_communicator, together, unlimited
 
 type AnyFactor = Factor | SuperLU | MumpsFactor
 
-MOST_FOR_ONE_MATRIX = 4  # teams; each needs a factor, and a dozen columns cost little more than one
+MOST_FOR_ONE_MATRIX = (
+    4  # groups; each needs a factor, and a dozen columns cost little more than one
+)
 _TAG = 1729
 
 
-class Teams:
-    """`count` teams of consecutive ranks with MUMPS, or else every rank alone. Collective."""
+class SolverGroups:
+    """`count` groups of consecutive ranks with MUMPS, or else every rank alone. Collective."""
 
     def __init__(self, pattern: Pattern, count: int | None = None) -> None:
         self.pattern, self.mumps, world = pattern, count is not None, pattern.comm
@@ -34,10 +36,10 @@ class Teams:
         ranks = np.arange(world.size)
         team_of = ranks * count // world.size
         self.index = int(team_of[world.rank])
-        self.comm = lasting(world, count) if self.mumps else None
-        # A team's members divide the ranks, in order, and take the rows that their ranks own.
-        members = [np.flatnonzero(team_of == team) for team in range(count)]
-        takers = np.array([team[ranks * len(team) // world.size] for team in members])
+        self.comm = cached_communicator(world, count) if self.mumps else None
+        # A group's members divide the ranks, in order, and take the rows that their ranks own.
+        members = [np.flatnonzero(team_of == group) for group in range(count)]
+        takers = np.array([group[ranks * len(group) // world.size] for group in members])
         self._takers, self._givers = takers[:, world.rank], takers[self.index] == world.rank
         self._factorise: Callable[[Blocks, Precision], AnyFactor] | None = None
         self._busiest = 0
@@ -45,14 +47,14 @@ class Teams:
     def collect(self, local: np.ndarray, busy: int) -> np.ndarray:
         """This member's share of an array that is distributed like the rows.
 
-        Only the first `busy` teams get theirs.
+        Only the first `busy` groups get theirs.
         """
         world, takers = self.pattern.comm, self._takers[:busy]
         parts = [local if rank in takers else local[:0] for rank in range(world.size)]
         return np.concatenate(unlimited(world).alltoall(parts))
 
     def factoriser(self, busy: int) -> Callable[[Blocks, Precision], AnyFactor] | None:
-        """What factors collected matrices, collectively in the team, if this is a busy one."""
+        """What factors collected matrices, collectively in the group, if this is a busy one."""
         if busy > self._busiest:
             lengths = self.collect(np.diff(self.pattern.start), busy)
             rows = np.r_[0, lengths.cumsum()], self.collect(self.pattern.global_column, busy)
@@ -67,7 +69,7 @@ class Teams:
         return self._factorise if self.index < busy else None
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
-        """Let team k overwrite whole columns of `parts[k]`, if there is one, through `work`."""
+        """Let group k overwrite whole columns of `parts[k]`, if there is one, through `work`."""
         world, dtype = self.pattern.comm, parts[0].dtype
         if world.size == 1:
             work(parts[0])
@@ -102,19 +104,21 @@ class Teams:
 
 
 class Inverse:
-    """The inverse of one real positive-definite matrix. A few teams divide a block's columns."""
+    """The inverse of one real positive-definite matrix. A few groups divide a block's columns."""
 
-    def __init__(self, teams: Teams, matrix: np.ndarray, precision: Precision = DOUBLE) -> None:
-        self.teams, self._busy = teams, min(teams.count, MOST_FOR_ONE_MATRIX)
-        self._dtype = complex if teams.mumps else precision.of_columns
-        factorise, share = teams.factoriser(self._busy), teams.collect(matrix, self._busy)
-        with together(teams.pattern.comm):
+    def __init__(
+        self, groups: SolverGroups, matrix: np.ndarray, precision: Precision = DOUBLE
+    ) -> None:
+        self.groups, self._busy = groups, min(groups.count, MOST_FOR_ONE_MATRIX)
+        self._dtype = complex if groups.mumps else precision.of_columns
+        factorise, share = groups.factoriser(self._busy), groups.collect(matrix, self._busy)
+        with together(groups.pattern.comm):
             self.factor = factorise and factorise([[share]], precision)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """The solution for a complex block."""
         columns = np.array(block, self._dtype, order="C")
-        self.teams.apply(np.array_split(columns, self._busy, axis=1), self._solve)
+        self.groups.apply(np.array_split(columns, self._busy, axis=1), self._solve)
         return columns.astype(complex, copy=False)
 
     def _solve(self, columns: np.ndarray) -> None:

@@ -16,10 +16,10 @@ from nls_fem.linalg.ldl import factor_entries
 from nls_fem.model.coefficients import Coefficient, Sampler
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
-from nls_fem.runtime.parallel import total
+from nls_fem.runtime.parallel import allreduce
+from nls_fem.settings.thresholds import SIMULATION_LOSS
 from nls_fem.settings.values import GIVEN, Choice
 
-LOST = 2e-3  # the share of the initial field that may lie above the resolved band
 PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
 MOST_DOFS = {1: 1000, 2: 14_000, 3: 30_000}  # unless the user asks for more
 SPREADING = 8.0  # times its rate, a weak nonlinearity raises the top frequency of a wave packet
@@ -99,17 +99,17 @@ def top_frequencies(
         images.append(solve(weighted))
         span, rest = np.hstack(basis), images[-1]
         for _ in range(2):
-            rest = rest - span @ total(
+            rest = rest - span @ allreduce(
                 discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, rest)
             )
         if (size := discrete.norm(rest)) > 1e-7 * discrete.norm(images[-1]):
             basis.append(rest / size)
     span = np.hstack(basis[: len(images)])
-    projected = total(
+    projected = allreduce(
         discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, np.hstack(images))
     )
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
-    linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > LOST**2][0] - shift
+    linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > SIMULATION_LOSS**2][0] - shift
     rate = discrete.fastest_rate(u, duration)
     front = (math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2
     return linear + 2 * rate, min(front, linear + SPREADING * rate)

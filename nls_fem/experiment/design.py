@@ -10,19 +10,21 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from nls_fem.discrete import band
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation, wall_points
-from nls_fem.discrete.resolution import height_for, rounded
+from nls_fem.discrete.resolution import band_limit_for, rounded
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
+from nls_fem.forward.eigenbasis import Eigenbasis
+from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.sensors import place_in_space
-from nls_fem.likelihood import band, spectral_prior
-from nls_fem.likelihood.flow import Modal
-from nls_fem.likelihood.outcome import NUMERICS
 from nls_fem.model.coefficients import Coefficient, Sampler
-from nls_fem.model.equation import Equation, Scales, scales_of
-from nls_fem.runtime.parallel import Progress, joined, one_thread, silent
+from nls_fem.model.equation import Equation, scales_of
+from nls_fem.priors import spectral
+from nls_fem.runtime.parallel import Progress, allgather, one_thread, silent
+from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import (
     Count,
@@ -101,49 +103,50 @@ def design(
         / scales.time
     )
     progress("Finding the modes", 0, None, "")
-    modal, energy, lost = _modes(Task(geometry, equation, Method()), scales, duration, initial)
-    discrete = modal.discrete
+    basis, energy, lost = _modes(Task(geometry, equation, Method()), scales, duration, initial)
+    discrete = basis.discrete
     quantity = checked("quantity", Quantity | None, quantity) or (
         "flux" if discrete.dirichlet.any() else "field"
     )
     points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
-    root = np.sqrt(spectral_prior.smoother(modal.frequencies) @ energy)
-    rows = modal.read_by(observation(discrete, points, quantity, "The candidates")) * root
+    root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
+    rows = basis.read_by(observation(discrete, points, quantity, "The candidates")) * root
 
-    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), modal.rates))
-    variance = noise**2 * np.mean(rows**2) * modal.size * np.mean(np.abs(phases) ** 2)
+    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), basis.rates))
+    variance = noise**2 * np.mean(rows**2) * basis.size * np.mean(np.abs(phases) ** 2)
     squares, signals = linalg.eigh(
         phases.conj().T @ phases * samples / len(phases) / variance / (1 + (part != "complex"))
     )
     in_time = (signals * np.sqrt(np.maximum(squares, 0)))[:, squares > 1e-8 * squares[-1]]
     chosen, trace = _choose(rows, in_time, root**2, sensors, progress)
     return Design(
-        points[sorted(chosen)], math.hypot(math.sqrt(trace / np.sum(root**2)), lost, NUMERICS)
+        points[sorted(chosen)],
+        math.hypot(math.sqrt(trace / np.sum(root**2)), lost, thresholds.NUMERICAL_ERROR),
     )
 
 
 def _modes(
     task: Task, scales: Scales, duration: float, initial: Coefficient
-) -> tuple[Modal, np.ndarray, float]:
+) -> tuple[Eigenbasis, np.ndarray, float]:
     """Modes that hold a field, its energy in each, and its share beyond them."""
-    coarse, depths = task.geometry.coarse, task.potential(scales, duration)[1]
-    height, most = (
-        height_for(coarse, depths, n)
-        for n in (2 * band.FEWEST_MODES[coarse.dim], band.MOST_MODES / 2)
+    coarse, potential_quantiles = task.geometry.coarse, task.potential(scales, duration)[1]
+    band_limit, most = (
+        band_limit_for(coarse, potential_quantiles, n)
+        for n in (2 * band.FEWEST_MODES[coarse.dim], thresholds.MOST_EIGENMODES / 2)
     )
     while True:
-        discrete = band.discretise(task, scales, duration, depths, height)
+        discrete = band.discretise(task, scales, duration, potential_quantiles, band_limit)
         u = discrete.constrained(
             Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
         )
         if not discrete.norm(u):
             raise InputError("u0 is zero everywhere inside the domain.")
-        modal = Modal(discrete, height)
-        energy = np.abs(modal.analyse(u)) ** 2
+        basis = Eigenbasis(discrete, band_limit)
+        energy = np.abs(basis.coefficients(u)) ** 2
         lost = math.sqrt(max(1 - energy.sum() / discrete.norm(u) ** 2, 0))
-        if lost < 1.5 * band.LOST or height >= most:
-            return modal, energy, lost
-        height = min(rounded(band.WIDER[coarse.dim] * height), most)
+        if lost < 1.5 * thresholds.SECOND_STAGE_LOSS or band_limit >= most:
+            return basis, energy, lost
+        band_limit = min(rounded(band.WIDER[coarse.dim] * band_limit), most)
 
 
 def _candidates(
@@ -151,7 +154,7 @@ def _candidates(
 ) -> np.ndarray:
     domain = discrete.domain
     if quantity == "field" and discrete.dirichlet.all() and boundary is None:
-        points = joined(discrete.comm, discrete.x[discrete.free])
+        points = allgather(discrete.comm, discrete.x[discrete.free])
         points = points[np.argsort(points @ [1, math.pi, math.e**2]), : domain.mesh.geometry.dim]
     else:
         points = wall_points(discrete, quantity, domain.facets_in(boundary), 2 * sensors)

@@ -1,34 +1,56 @@
-"""Put the evidence into words. benchmarks/trust.py counts the hits and the false alarms."""
+"""The sentence for each kind of symptom, and the limit from which it is said.
+
+Each function takes the figures that a solver reports under its kind, and yields its warnings.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from nls_fem.instrument.record import Record
 from nls_fem.instrument.residuals import Misfit
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.reconstruction import frame_symptoms
 from nls_fem.runtime import advice
 from nls_fem.settings.method import named
-
-DOUBTFUL = 0.025  # the expected error from which a result is warned of; the true one may be double
-# Of the readings in the band, by dimension: what the mesh, the band's edge and a check's own steps
-# leave unexplained. The flux at a point of a tetrahedron's face is much the roughest.
-ALLOWANCE = {1: 0.012, 2: 0.012, 3: 0.03}
-UNRESOLVED = 0.02  # share of the field outside the band that is worth a sentence
-MODEL_ERROR = 2.5  # the field's error over the excess misfit, typical of a wrong q or potential
-MESH_REACH = 1.3  # times the frequency that a mesh is made for, it still carries to a per cent
-ALIASING = 0.8  # of Nyquist's frequency, beyond which a spectrum's tail folds back
-SPARSE = 1.3 * np.pi  # radians between sensors; flux is weak at grazing incidence, so over π
-NOISY = 0.5  # of the readings, from which noise is named as the cause of an error
-
-CONJUGATE = (
-    "The data oscillate as exp(+iμt), against the model's exp(−iμt). They seem to be in the "
-    "conjugate convention: negate their imaginary parts. Samples too far apart in time, or a "
-    "potential that is set too high, also do this."
+from nls_fem.settings.thresholds import (
+    ALIASING,
+    DOUBTFUL,
+    DOUBTFUL_IMAGES,
+    NOISY,
+    SPARSE,
+    UNRESOLVED,
+    WHOLE_WALL,
 )
-PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
+
+POOR_TRAINING = 0.1  # of the flux, beyond the noise
+
+
+def about_conjugate() -> Iterator[str]:
+    yield (
+        "The data oscillate as exp(+iμt), against the model's exp(−iμt). They seem to be in the "
+        "conjugate convention: negate their imaginary parts. Samples too far apart in time, or a "
+        "potential that is set too high, also do this."
+    )
+
+
+def about_training(diverged: bool, misfit: float, noise: float) -> Iterator[str]:
+    if diverged:
+        yield f"The training diverged. Lower {named('learning_rate')}."
+    elif misfit > POOR_TRAINING + 1.5 * noise:
+        yield (
+            f"The network does not fit the data: its flux is off by {misfit:.0%}, where noise "
+            f"explains {noise:.0%}. Train for longer, or use {named('solver', 'carleman')}."
+        )
+
+
+def about_gap(share: float) -> Iterator[str]:
+    if share:
+        yield (
+            f"Every sensor has a gap of {share:.0%} of the record or more, which is too long to "
+            "bridge well."
+        )
 
 
 def about_iteration(status: str, steps: int) -> Iterator[str]:
@@ -53,12 +75,12 @@ def about_iteration(status: str, steps: int) -> Iterator[str]:
         )
 
 
-def about_band(outside: float, band: tuple[float, float], time: float) -> Iterator[str]:
-    """`outside` is the share of the field that the band misses, and `time` the unit of time."""
+def about_band(outside: float, low: float, high: float) -> Iterator[str]:
+    """`outside` is the share of the field that the band misses."""
     if outside > UNRESOLVED:
         yield (
             f"The cutoff cannot resolve the data: about {outside:.0%} of the field lies outside "
-            f"the band {band[0] / time:.3g} to {band[1] / time:.3g}, so fine detail is lost and "
+            f"the band {low:.3g} to {high:.3g}, so fine detail is lost and "
             f"edges ring. A larger {named('cutoff')} with a smaller {named('size')} would resolve "
             f"more; for a field with sharp edges, try {named('prior', 'edges')}."
         )
@@ -82,9 +104,9 @@ def about_sampling(spectrum: Spectrum, band_top: float, spacing: float) -> Itera
         yield "The sensors are too far apart to follow the data's waves along the wall."
 
 
-def unexplained(misfit: Misfit, record: Record) -> str:
-    coloured = ", or noise that is strongest at low frequencies" * (record.data.part != "complex")
-    return (
+def about_misfit(misfit: Misfit, part: str) -> Iterator[str]:
+    coloured = ", or noise that is strongest at low frequencies" * (part != "complex")
+    yield (
         f"The model does not fit the data: the recovered field's readings are off by "
         f"{misfit.band_total:.1%} in the resolved band, where noise explains "
         f"{misfit.band_noise:.1%}. Check the nonlinearity, the potential, the dispersion, the "
@@ -93,13 +115,17 @@ def unexplained(misfit: Misfit, record: Record) -> str:
     )
 
 
-def explained(name: str, unknown: Collection[str], q_factor: float, change: float) -> str:
+def about_explanation(
+    name: str, unknown: Collection[str], q_factor: float, change: float
+) -> Iterator[str]:
     cause = {
         "q": f"q × {q_factor:.2f} would fit",
         "gains": "a gain for each sensor would fit",
         "offsets": "an offset for each sensor would fit",
+        "background": "a background or dark level for each frame would fit",
+        "exposure": "an exposure for each frame would fit",
     }[name]
-    return (
+    yield (
         f"The model does not fit the data: {cause}, and would change the field by {change:.0%}. "
         f"Correct it, or add {named('unknown', [*unknown, name])}."
     )
@@ -116,7 +142,7 @@ def about_units(spectrum: Spectrum) -> Iterator[str]:
         )
 
 
-def about_rival(distance: float) -> Iterator[str]:
+def about_ambiguity(distance: float) -> Iterator[str]:
     if distance:
         yield (
             f"The data do not determine the field: another that differs by {distance:.0%} fits "
@@ -124,26 +150,47 @@ def about_rival(distance: float) -> Iterator[str]:
         )
 
 
-def about_spread(error: float, figures: dict[str, float], record: Record) -> Iterator[str]:
+def about_spread(
+    error: float, noise: float, observed_share: float, sensors: int, quantity: str
+) -> Iterator[str]:
     """`error` is what noise and the sensors' blind spots leave."""
     if error <= DOUBTFUL:
         return
-    share, noise, count = figures["observed_share"], figures["noise"], len(record.points)
     if noise > NOISY:
         cure = f"The readings are {noise**2:.0%} noise, by their power: average several shots."
-    elif share > 0.95 or record.data.quantity == "field":
-        more = ", with more sensors" if share <= 0.95 and count < 100 else ""
+    elif observed_share > WHOLE_WALL or quantity == "field":
+        more = ", with more sensors" if observed_share <= WHOLE_WALL and sensors < 100 else ""
         cure = f"Observe for longer, more often{more}, or with less noise."
     else:
         placing = advice.either("nls_fem.design", "`nls-fem design`")
         cure = f"Observe more of the wall, or for longer; {placing} tells where sensors would help."
     yield (
-        f"These observations cannot determine the field: {count} sensors, for this duration and "
+        f"These observations cannot determine the field: {sensors} sensors, for this duration and "
         f"at this noise, leave an error of about {error:.0%}. {cure}"
     )
 
 
-def about_error(error: float) -> Iterator[str]:
+def about_error(error: float, images: bool) -> Iterator[str]:
     """For an error that no one cause accounts for."""
-    if not error <= DOUBTFUL:
-        yield f"Expect an error of about {error:.0%}, from noise, the band and the mesh together."
+    if not error <= (DOUBTFUL_IMAGES if images else DOUBTFUL):
+        third = "what the model misses" if images else "the mesh"
+        yield f"Expect an error of about {error:.0%}, from noise, the band and {third} together."
+
+
+# In the order in which they are told.
+WORDING: dict[str, Callable[..., Iterator[str]]] = {
+    "training": about_training,
+    "conjugate": about_conjugate,
+    "band": about_band,
+    "mesh": about_mesh,
+    "sampling": about_sampling,
+    "detail": frame_symptoms.about_detail,
+    "unchecked": frame_symptoms.about_unchecked,
+    "prediction": frame_symptoms.about_prediction,
+    "frames spread": frame_symptoms.about_spread,
+    "explained": about_explanation,
+    "misfit": about_misfit,
+    "ambiguity": about_ambiguity,
+    "spread": about_spread,
+    "gap": about_gap,
+}

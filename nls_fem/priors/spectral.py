@@ -31,14 +31,14 @@ def updated(
     c: np.ndarray,
     steps: int = 5,
 ) -> np.ndarray:
-    """MacKay's update of the evidence, about the most probable `c` under the present prior."""
+    """MacKay's update of the diagnostics, about the most probable `c` under the present prior."""
     smooth, x = smoother(frequencies), c.view(float)
-    evidence = information @ x + 2 * x / np.repeat(prior, 2)
+    diagnostics = information @ x + 2 * x / np.repeat(prior, 2)
     alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
     for _ in range(steps):
         covariance = inverse(information + np.diag(2 / np.repeat(prior, 2)))
         seen = np.maximum(1 - _paired(covariance.diagonal()) / prior, 1e-9)
-        prior = smooth @ _paired((covariance @ evidence) ** 2) / (smooth @ seen)
+        prior = smooth @ _paired((covariance @ diagnostics) ** 2) / (smooth @ seen)
         # Modes that no sensor sees are no weaker for that than those above them.
         above = np.maximum.accumulate(prior[::-1])[::-1]
         floor = np.minimum(

@@ -1,0 +1,28 @@
+"""How well a record's sensors cover the wall."""
+
+from __future__ import annotations
+
+import math
+
+from nls_fem.discrete.solving import Task
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.trace import Trace
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.sensors import Coverage
+from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.model.equation import dirichlet_facets
+from nls_fem.settings.thresholds import CLOSE, CLOSE_RADIANS
+
+
+def cover[Kind: Coverage](
+    kind: type[Kind], task: Task, domain: Domain, trace: Trace, record: ScreenedData
+) -> Kind:
+    """A record's sensors on the part of a wall where their quantity is not known to be zero."""
+    readable = dirichlet_facets(domain, task.equation) == (record.data.quantity == "flux")
+    return kind(domain, trace, record.points, task.method.boundary, record.data.name, readable)
+
+
+def close(coverage: Coverage, spectrum: Spectrum) -> bool:
+    """Whether sensors are so close that spreading their readings on the wall loses nothing."""
+    wavenumber = math.sqrt(max(spectrum.top(0.05) - spectrum.lowest, 0))
+    return coverage.spacing < CLOSE or coverage.spacing * wavenumber < CLOSE_RADIANS

@@ -1,0 +1,176 @@
+"""The modes of a box: sines, cosines or plane waves along each axis, and their fast transforms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from nls_fem.geometry.domain import Domain
+from nls_fem.model.equation import Equation, dirichlet_facets
+
+type Ends = Literal["periodic", "DD", "DN", "ND", "NN"]
+"""The conditions at an axis's lower and upper end: D for Dirichlet's, and N for Neumann's."""
+
+ENTRIES_AT_ONCE = 2_000_000  # of the partial sums, while a series is summed at scattered points
+
+# The first wavenumber in units of π / length, the forward transform, and its inverse.
+_WALLS = {
+    "DD": (1.0, partial(fft.dst, type=2), partial(fft.idst, type=2)),
+    "NN": (0.0, partial(fft.dct, type=2), partial(fft.idct, type=2)),
+    "DN": (0.5, partial(fft.dst, type=4), partial(fft.idst, type=4)),
+    "ND": (0.5, partial(fft.dct, type=4), partial(fft.idct, type=4)),
+}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """So many modes on an interval. Each has the mean square 1 there."""
+
+    low: float
+    length: float
+    ends: Ends
+    modes: int
+
+    @classmethod
+    def up_to(cls, wavenumber: float, low: float, length: float, ends: Ends) -> Axis:
+        """The axis with every mode up to a wavenumber."""
+        if ends == "periodic":
+            return cls(low, length, ends, 2 * math.ceil(wavenumber * length / 2 / np.pi) + 1)
+        return cls(low, length, ends, math.ceil(wavenumber * length / np.pi) + 1)
+
+    @cached_property
+    def wavenumbers(self) -> np.ndarray:
+        """Rising, and on a periodic axis of either sign."""
+        if self.ends == "periodic":
+            return 2 * np.pi / self.length * (np.arange(self.modes) - self.modes // 2)
+        return np.pi / self.length * (np.arange(self.modes) + _WALLS[self.ends][0])
+
+    @cached_property
+    def plane_waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Wavenumbers k, and the matrix from the modes to the waves exp(i k (x − low))."""
+        k = self.wavenumbers
+        if self.ends == "periodic":
+            return k, np.eye(self.modes)
+        half = np.diag(np.where(k > 0, 0.5**0.5, 0.5) * (-1j if self.ends[0] == "D" else 1))
+        return np.r_[k, -k], np.vstack([half, half.conj()])
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The modes at some points: points × modes."""
+        k = self.wavenumbers
+        angles = np.multiply.outer(x - self.low, k)
+        if self.ends == "periodic":
+            return np.exp(1j * angles)
+        return np.where(k > 0, 2**0.5, 1) * (np.sin if self.ends[0] == "D" else np.cos)(angles)
+
+    def grid(self, points: int) -> np.ndarray:
+        """Where the transforms of that length have their values."""
+        return self.low + (np.arange(points) + (self.ends != "periodic") / 2) * self.length / points
+
+    def synthesise(self, c: np.ndarray, points: int, axis: int) -> np.ndarray:
+        """A unitary transform from coefficients to values on the grid, over √points.
+
+        On a periodic axis the values lack the factor exp(i k₀ (x − low)), where k₀ is the first
+        wavenumber. That spares a shuffle, and changes no modulus.
+        """
+        inverse = fft.ifft if self.ends == "periodic" else _WALLS[self.ends][2]
+        return inverse(c, n=points, axis=axis, norm="ortho")
+
+    def analyse(self, u: np.ndarray, axis: int) -> np.ndarray:
+        """The adjoint of `synthesise`."""
+        forward = fft.fft if self.ends == "periodic" else _WALLS[self.ends][1]
+        c = forward(u, axis=axis, norm="ortho")
+        return c[(slice(None),) * (axis % c.ndim) + (slice(self.modes),)]
+
+
+def squared_wavenumbers(axes: Sequence[Axis]) -> np.ndarray:
+    """|k|² of each product of the axes' modes."""
+    return sum(np.ix_(*(axis.wavenumbers**2 for axis in axes)), np.zeros(()))
+
+
+def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+    """Apply a matrix along the last axis of an array (−1), or the one before it (−2)."""
+    if axis == -1:
+        return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*array.shape[:-1], -1)
+    return matrix @ array
+
+
+def embedded(c: np.ndarray, old: Sequence[Axis], new: Sequence[Axis]) -> np.ndarray:
+    """Coefficients in more modes on the same intervals."""
+    widths = []
+    for before, after in zip(old, new, strict=True):
+        more = after.modes - before.modes
+        widths.append((more // 2, more // 2) if after.ends == "periodic" else (0, more))
+    return np.pad(c.reshape([axis.modes for axis in old]), widths).ravel()
+
+
+class Interpolation:
+    """The values of a series at any points [n, axis], and the adjoint of that map.
+
+    Each mode is tabulated once for each distinct coordinate. Points that fill a grid then cost one
+    small matrix product for each axis.
+    """
+
+    def __init__(self, axes: Sequence[Axis], x: np.ndarray) -> None:
+        self._shape, self._tables, self._rows = tuple(axis.modes for axis in axes), [], []
+        for axis, coordinates in zip(axes, x.T, strict=True):
+            rounded = np.round((coordinates - axis.low) / axis.length, 9)
+            distinct, rows = np.unique(rounded, return_inverse=True)
+            self._tables.append(axis.values(axis.low + axis.length * distinct).astype("c8"))
+            self._rows.append(rows)
+        self._grid = tuple(map(len, self._tables))
+        self._on_grid = math.prod(self._grid) <= 8 * len(x)
+        at_once = max(ENTRIES_AT_ONCE // math.prod(self._shape[1:]), 1)
+        self._chunks = [slice(k, k + at_once) for k in range(0, len(x), at_once)]
+
+    def __call__(self, c: np.ndarray) -> np.ndarray:
+        c = c.reshape(self._shape).astype("c8")
+        if self._on_grid:
+            for table in self._tables:
+                c = np.tensordot(c, table, (0, 1))
+            return c[tuple(self._rows)]
+        values = np.empty(len(self._rows[0]), "c8")
+        for chunk in self._chunks:
+            first, *others = self._factors(chunk)
+            partial_sums = np.tensordot(first, c, 1)
+            for factor in others:
+                partial_sums = np.einsum("nk,nk...->n...", factor, partial_sums)
+            values[chunk] = partial_sums
+        return values
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        c = np.zeros(self._shape, "c8")
+        for chunk in self._chunks:
+            first, *others = self._factors(chunk)
+            products = values[chunk].astype("c8").conj()
+            for factor in reversed(others):
+                products = np.einsum("nk,n...->nk...", factor, products)
+            c += np.tensordot(first, products, (0, 0))
+        return c.conj().ravel()
+
+    def _factors(self, chunk: slice) -> list[np.ndarray]:
+        return [table[rows[chunk]] for table, rows in zip(self._tables, self._rows, strict=True)]
+
+
+def sides_of(domain: Domain, equation: Equation) -> tuple[Ends, ...] | None:
+    """The conditions on a box's sides. None for another shape, or for a side with a mixture."""
+    dim, wall = domain.dim, domain.wall
+    extent = np.ptp(domain.bounds, axis=0)[:dim]
+    sides = 2 * sum(np.prod(np.delete(extent, k)) for k in range(dim))
+    if not np.allclose([domain.volume, domain.boundary], [extent.prod(), sides], 1e-6, 0):
+        return None
+    dirichlet, ends = dirichlet_facets(domain, equation), []
+    for k in range(dim):
+        letters = ""
+        for place in domain.bounds[:, k]:
+            side = dirichlet[np.abs(wall.centres[:, k] - place) < 1e-6 * extent[k]]
+            if side.any() != side.all():
+                return None
+            letters += "D" if side.all() else "N"
+        ends.append(letters)
+    return tuple(ends)  # type: ignore[arg-type]

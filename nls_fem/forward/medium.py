@@ -1,0 +1,76 @@
+"""The terms of the equation that act point by point: the nonlinearity, a potential and a loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nls_fem.model.nonlinearity import Law
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """The equation u_t = (i strength(t) f(|u|²) − i potential(t) − absorption) u, at some points.
+
+    It holds what a propagator's linear step leaves out. Times and rates are scaled.
+    """
+
+    law: Law
+    strength: Callable[[float], np.ndarray]
+    potential: Callable[[float], np.ndarray] | None  # None if the linear step has all of it
+    absorption: np.ndarray | None
+    least_steps: Callable[[float], float]  # that follow the coefficients through a duration
+
+    def kick(self, t: float, step: float) -> Kick:
+        """The exact flow over a step, with the coefficients frozen at the time t."""
+        turn = None if self.potential is None else step * self.potential(t)
+        decay = None if self.absorption is None else np.exp(-step * self.absorption)
+        return Kick(self.law, step * self.strength(t), turn, decay)
+
+
+@dataclass(frozen=True, eq=False)
+class Kick:
+    """The map u ↦ u · decay · exp(i (q · strength · f(decay |u|²) − turn)).
+
+    The argument of f is the squared modulus at the middle of the step.
+    """
+
+    law: Law
+    strength: np.ndarray
+    turn: np.ndarray | None
+    decay: np.ndarray | None
+
+    def angle(self, u: np.ndarray) -> np.ndarray:
+        """The nonlinear phase for q = 1."""
+        return self.strength * self.law(self._squared(u))
+
+    def factor(self, u: np.ndarray, q: float) -> np.ndarray:
+        """What the step multiplies u by, in the precision of u."""
+        angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
+        factor, angle = np.empty(len(u), u.dtype), angle.astype(u.real.dtype)
+        factor.real, factor.imag = np.cos(angle), np.sin(angle)
+        if self.decay is not None:
+            factor *= self.decay
+        return factor
+
+    def steepness(self, u: np.ndarray, q: float) -> np.ndarray:
+        """The change of the phase is this times Re(conj(u) δu)."""
+        slope = self.strength * self.law.slope(self._squared(u))
+        return (2 * q * slope / (np.square(np.abs(u), dtype=float) + 1e-300)).astype(u.real.dtype)
+
+    def _squared(self, u: np.ndarray) -> np.ndarray:
+        squared = np.square(np.abs(u), dtype=float)
+        return squared if self.decay is None else squared * self.decay
+
+
+def absorbing_loss(depth: np.ndarray, width: float) -> np.ndarray:
+    """The loss at some depths into a layer that waves neither cross nor leave again.
+
+    This is Manolopoulos's potential (J. Chem. Phys. 117, 9552), for a dispersion of 1. It has
+    nothing to tune: it takes every wave whose length along the normal is under the layer's width.
+    """
+    end = 2.62206  # where the potential is infinite, in its own variable
+    x = end * np.minimum(depth / width, 0.999)
+    return (end / 0.4 / width) ** 2 * (4 / (end - x) ** 2 + 4 / (end + x) ** 2 - 8 / end**2)

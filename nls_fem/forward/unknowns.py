@@ -1,0 +1,137 @@
+"""The unknowns of a fit, as named blocks of one real vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nls_fem.forward.model import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One kind of unknown.
+
+    Attributes:
+        name: Its key among a model's parameters.
+        neutral: The value at which it changes nothing. This also gives its shape.
+        is_complex: Whether its imaginary parts are unknown too.
+        per_sensor: Whether each entry acts on one sensor alone.
+        damping: The weight of a light penalty on its steps, for a block that has no prior.
+        gauge: For parameters, the direction of this block that the data cannot tell from a change
+            of the field. Fits do not move along it.
+        label: Its name in a result's `fitted`, if that is another.
+        additive: Whether it is in the units of the readings.
+        logarithmic: Whether it is the logarithm of what a result reports.
+    """
+
+    name: str
+    neutral: np.ndarray
+    is_complex: bool = False
+    per_sensor: bool = False
+    damping: float = 0.0
+    gauge: Callable[[Parameters], np.ndarray] | None = None
+    label: str = ""
+    additive: bool = False
+    logarithmic: bool = False
+
+    def report(self, value: np.ndarray, deviation: np.ndarray, factor: float) -> dict[str, Any]:
+        """Its entries in `fitted`. `factor` is the model's readings over the user's."""
+        value, label = value if self.is_complex else value.real, self.label or self.name
+        if self.logarithmic:
+            value, deviation = np.exp(value), np.exp(value) * deviation
+        if self.additive:
+            value, deviation = value / factor, deviation / factor
+        if self.name == "background":  # its mean, which is the first shape's coefficient
+            value, deviation = value[:, 0], deviation[:, 0]
+        if self.neutral.shape == ():
+            return {label: float(value), f"{label}_std": float(deviation)}
+        return {label: value, f"{label}_std": deviation}
+
+    @property
+    def units(self) -> tuple[complex, ...]:
+        """The directions in which each entry can move."""
+        return (1, 1j) if self.is_complex else (1,)
+
+
+def field(modes: int) -> Block:
+    """The initial field's coefficients."""
+    return Block("field", np.zeros(modes, complex), is_complex=True)
+
+
+def q() -> Block:
+    """A factor on the equation's q."""
+    return Block("q", np.ones(()), damping=0.1, label="q_factor")
+
+
+def gains(sensors: int, part: str) -> Block:
+    """A factor for each sensor, whose mean the field's amplitude and phase hide."""
+
+    def common(parameters: Parameters) -> np.ndarray:
+        return np.exp(1j * np.angle(parameters["gains"])) / sensors
+
+    return Block("gains", np.ones(sensors, complex), part != "intensity", True, 1.0, common)
+
+
+def offsets(sensors: int, part: str) -> Block:
+    """A constant for each sensor."""
+    whole = part == "complex"
+    return Block(
+        "offsets", np.zeros(sensors, complex if whole else float), whole, True, additive=True
+    )
+
+
+def exposure(frames: int) -> Block:
+    """The logarithm of a factor for each frame, whose mean the field's amplitude hides."""
+    return Block(
+        "exposure", np.zeros(frames), gauge=lambda _: np.full(frames, 1 / frames), logarithmic=True
+    )
+
+
+def background(frames: int, shapes: int) -> Block:
+    """For each frame, the coefficients of some smooth shapes."""
+    return Block("background", np.zeros((frames, shapes)), additive=True)
+
+
+def drift(frames: int) -> Block:
+    """A displacement of each frame."""
+    return Block("drift", np.zeros((frames, 2)))
+
+
+class Unknowns:
+    """Some blocks, one after another. A complex entry takes two places."""
+
+    def __init__(self, blocks: Sequence[Block], dtype: type = np.float64) -> None:
+        self.blocks, self.dtype = {block.name: block for block in blocks}, np.dtype(dtype)
+        ends = np.cumsum([0, *(block.neutral.size * len(block.units) for block in blocks)])
+        self.places = {b.name: slice(*ends[k : k + 2].tolist()) for k, b in enumerate(blocks)}
+        self.size = int(ends[-1])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.blocks
+
+    def packed(self, values: Parameters) -> np.ndarray:
+        """The real vector for some of the blocks' values, with zeros for the others."""
+        vector = np.zeros(self.size, self.dtype)
+        for name in self.blocks.keys() & values.keys():
+            entries, place = np.ravel(values[name]), vector[self.places[name]]
+            if self.blocks[name].is_complex:
+                place[::2], place[1::2] = entries.real, entries.imag
+            else:
+                place[:] = entries.real
+        return vector
+
+    def unpacked(self, vector: np.ndarray) -> Parameters:
+        values = {}
+        for name, block in self.blocks.items():
+            entries = vector[self.places[name]]
+            if block.is_complex:
+                entries = entries.view(np.result_type(entries, 1j))
+            values[name] = entries.reshape(block.neutral.shape)
+        return values
+
+    def moved(self, parameters: Parameters, step: np.ndarray) -> Parameters:
+        return parameters | {k: parameters[k] + v for k, v in self.unpacked(step).items()}

@@ -1,0 +1,170 @@
+"""Find the light in a camera's frames: the background under it, and where it is in each frame."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import fft, ndimage
+
+THUMBNAIL = 200  # pixels across, at most, while the light is being looked for
+DEGREE = 3  # of the polynomial that is taken for the background of a whole frame
+TERMS = (DEGREE + 1) * (DEGREE + 2) // 2
+# A beam only adds to the background, but the fringes of a hologram go both ways. The light fills
+# the frame if the dark deviations have this share of the energy of the bright ones.
+TWO_SIDED = 0.08
+CORE = 0.1  # of a beam's peak: what lies above it gives the centre and the width
+REACH = 5.0  # half the window over that width; a Gaussian's intensity there is 0.002 of its peak
+STEADY = 0.25  # light outside the window that is this share of every frame belongs to the field
+
+
+@dataclass(frozen=True, eq=False)
+class Light:
+    """Where the light is. All places are indices of pixels."""
+
+    fills_frame: bool
+    backgrounds: np.ndarray  # each frame's Legendre coefficients; zero if the light fills it
+    centres: np.ndarray  # frames × 2
+    reach: float  # from the centre to the edge of a window that holds the beam in every frame
+    outside: np.ndarray  # the share of each frame's light that such a window misses
+
+
+def block_means(stack: np.ndarray, size: int, fewest: float = 0.5) -> np.ndarray:
+    """Means over square blocks in the last two axes. NaN if under a share `fewest` is present."""
+    if size == 1:
+        return stack
+    whole = stack[..., : stack.shape[-2] // size * size, : stack.shape[-1] // size * size]
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        rows = reduce(np.add, (values[..., k::size, :] for k in range(size)))
+        return reduce(np.add, (rows[..., k::size] for k in range(size)))
+
+    if (present := np.isfinite(whole)).all():
+        return sums(whole) / size**2
+    count = sums(present.astype("f4"))
+    with np.errstate(invalid="ignore"):
+        return sums(np.where(present, whole, 0)) / np.where(
+            count >= fewest * size**2, count, np.nan
+        )
+
+
+def polynomials(shape: tuple[int, ...], degree: int) -> np.ndarray:
+    """Products of Legendre's on a grid, up to a total degree: shapes × pixels."""
+    x, y = (legendre.legvander((np.arange(n) + 0.5) / n * 2 - 1, degree).T for n in shape)
+    return np.array([np.outer(x[i], y[j]).ravel() for i, j in _powers(degree)], "f4")
+
+
+def background(coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """One frame's, at all its pixels."""
+    x, y = (legendre.legvander((np.arange(n) + 0.5) / n * 2 - 1, DEGREE) for n in shape)
+    matrix = np.zeros((DEGREE + 1, DEGREE + 1))
+    matrix[tuple(np.transpose(_powers(DEGREE)))] = coefficients
+    return (x @ matrix).astype("f4") @ y.T.astype("f4")
+
+
+def find_light(stack: np.ndarray, has_background: bool) -> Light:
+    """Tell a beam on a dark ground from light that fills the frame, and follow either."""
+    size = math.ceil(max(stack.shape[1:]) / THUMBNAIL)
+    size = min(size, min(stack.shape[1:]) // 8)
+    small = np.array([block_means(frame, size) for frame in stack])
+    shapes = polynomials(small.shape[1:], DEGREE)
+    backgrounds = np.array([_ground(frame.ravel(), shapes) for frame in small])
+    light = np.nan_to_num(small - (backgrounds @ shapes).reshape(small.shape))
+    standing = np.array([_above_noise(frame) for frame in light])
+    dark, bright = (np.sum(np.maximum(sign * standing, 0) ** 2, axis=(1, 2)) for sign in (-1, 1))
+    if np.median(dark / (bright + 1e-30)) > TWO_SIDED or not bright.all():
+        centres = _registered(stack) + (np.array(stack.shape[1:]) - 1) / 2
+        return Light(True, 0 * backgrounds, centres, math.inf, np.zeros(len(stack)))
+    centres, reach, outside = _beams(np.maximum(standing, 0))
+    return Light(
+        False, backgrounds * has_background, (centres + 0.5) * size - 0.5, reach * size, outside
+    )
+
+
+def _powers(degree: int) -> list[tuple[int, int]]:
+    return [(i, total - i) for total in range(degree + 1) for i in range(total + 1)]
+
+
+def _ground(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """The polynomial that most pixels follow, by trimmed least squares from the darker ones."""
+    some = np.flatnonzero(np.isfinite(values))
+    some = some[:: len(some) // 4000 | 1]
+    values, shapes = values[some].astype(float), shapes[:, some].astype(float)
+    residual, coefficients = values, np.zeros(len(shapes))
+    kept = values <= np.median(values)
+    for terms in (1, 3, 3, 6, 6, *[len(shapes)] * 5):
+        rows = shapes[:terms, kept]
+        coefficients[:terms] = np.linalg.lstsq(rows @ rows.T, rows @ values[kept])[0]
+        residual = values - coefficients @ shapes
+        # Light can only raise a pixel, so those below the fit show how much the others may stray.
+        spread = np.sqrt(np.sum(np.minimum(residual, 0) ** 2) / max(np.sum(residual < 0), 1))
+        kept = residual <= 2.5 * spread + 1e-12 * np.abs(values).max()
+    return coefficients
+
+
+def _above_noise(light: np.ndarray) -> np.ndarray:
+    """The frame, with zeros where it does not stand out of its noise, even when smoothed."""
+    noise = np.median(np.abs(np.diff(light, axis=0))) / 0.954
+    smooth = ndimage.gaussian_filter(light, 1.0)  # this leaves 0.28 of white noise
+    return np.where(np.abs(smooth) > 4 * 0.28 * noise, light, 0)
+
+
+def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The beam's centres, a common window's reach, and the shares of light that it misses.
+
+    The window starts on the strongest spot, and grows with the width of what it holds, as in
+    ISO 11146. So it takes in neighbouring lobes, but not a far ghost.
+    """
+    cores = np.maximum(light - CORE * light.max((1, 2), keepdims=True), 0)
+    places = np.indices(light.shape[1:]).reshape(2, -1)
+
+    def moments(weights: np.ndarray) -> tuple[np.ndarray, float]:
+        lit = np.flatnonzero(weights)
+        share, x = weights.ravel()[lit] / weights.sum(), places[:, lit]
+        return x @ share, float(np.sqrt(np.max((x - (x @ share)[:, None]) ** 2 @ share) + 0.25))
+
+    def within(centre: np.ndarray, reach: float) -> np.ndarray:
+        return np.all(np.abs(places.T - centre) <= reach, axis=1).reshape(light.shape[1:])
+
+    found = []
+    for core in cores:
+        spots, count = ndimage.label(core)
+        strongest = 1 + np.argmax(ndimage.sum_labels(core, spots, range(1, count + 1)))
+        found.append(moments(core * (spots == strongest)))
+    for _ in range(4):
+        reach = REACH * max(width for _, width in found)
+        held = [
+            core * within(centre, reach) for core, (centre, _) in zip(cores, found, strict=True)
+        ]
+        found = list(map(moments, held))
+    outside = 1 - np.sum(held, axis=(1, 2)) / cores.sum((1, 2))
+    if outside.min() > STEADY and np.ptp(outside) < 0.5 * outside.min():
+        found, outside = list(map(moments, cores)), 0 * outside
+    return np.array([centre for centre, _ in found]), REACH * max(w for _, w in found), outside
+
+
+def _registered(stack: np.ndarray) -> np.ndarray:
+    """Each frame's displacement from the first, for light that fills them.
+
+    Fringes change sign with the distance, so plain correlation fails. The cross-spectrum of two
+    frames is a real function times exp(i k·d). Its square has no such signs, and peaks at 2 d.
+    """
+    size = math.ceil(max(stack.shape[1:]) / 512)
+    shape = [n // size for n in stack.shape[1:]]
+    window, padded = np.outer(*map(np.hanning, shape)).astype("f4"), [2 * n for n in shape]
+    spectra = (
+        fft.rfft2(np.nan_to_num(small - np.nanmean(small)) * window, padded)
+        for small in (block_means(frame, size) for frame in stack)
+    )
+    steps = [np.zeros(2)]
+    for before, after in itertools.pairwise(spectra):
+        cross = after * before.conj()
+        peaks = fft.irfft2(cross**2 / (np.abs(cross) + 1e-30) ** 1.75, padded)
+        doubled = np.array(np.unravel_index(peaks.argmax(), peaks.shape))
+        clear = peaks.max() > 8 * peaks.std()
+        steps.append(((doubled + shape) % padded - shape) / 2 * size * clear)
+    return np.cumsum(steps, axis=0)

@@ -1,0 +1,63 @@
+"""Faults of a camera's counts: wrapped, saturated and hot pixels. Stacks are frames × two axes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+HOT = 8.0  # standard deviations of the noise by which a hot pixel stands out, at the least
+
+
+def unwrap(stack: np.ndarray) -> list[str]:
+    """Mend, in place, negative counts that an unsigned type has wrapped round. Returns a note.
+
+    They lie just under a power of two, and beside dark pixels, which truly bright ones do not.
+    """
+    top = np.nanmax(stack)
+    for span in (2.0**8, 2.0**16, 2.0**32):
+        if not span * 15 / 16 <= top <= span:
+            continue
+        high, low = stack >= span * 3 / 4, stack < span / 16
+        beside_dark = np.zeros_like(high)
+        for axis in (1, 2):
+            beside_dark |= np.roll(low, 1, axis) | np.roll(low, -1, axis)
+        wrapped = (stack >= span * 15 / 16) & beside_dark
+        hot_pixels = np.all(stack[wrapped] == top) and wrapped.mean() < 0.01
+        if wrapped.sum() < 0.3 * np.sum(stack >= span * 15 / 16) or hot_pixels:
+            continue
+        patches = zip(wrapped, high, strict=True)
+        wrapped = np.array([ndimage.binary_propagation(edge, mask=area) for edge, area in patches])
+        stack[wrapped] -= span
+        return [
+            f"{wrapped.sum()} counts had wrapped round below zero, as they do when a dark level is "
+            "subtracted in an unsigned type. They were made negative again."
+        ]
+    return []
+
+
+def saturated(stack: np.ndarray) -> np.ndarray:
+    """A mask of the pixels at the largest value, if far more have it than the values just below."""
+    top = np.nanmax(stack)
+    at_top = stack == top
+    levels, counts = np.unique(stack[(stack > 0.9 * top) & ~at_top], return_counts=True)
+    usual = counts[-8:].mean() if len(levels) else 0.0
+    # A frame with a few values only, such as a computed top hat, has no end of range.
+    graded = len(np.unique(stack[:, ::3, ::3])) > 16 if len(levels) < 8 else True
+    return at_top & (graded and at_top.sum() > 8 + 4 * usual)
+
+
+def hot(frame: np.ndarray) -> np.ndarray:
+    """A mask of lone pixels that lie far outside the range of their eight neighbours.
+
+    No wave that the pixels resolve can do that.
+    """
+    padded = np.pad(frame, 1, "reflect")
+    bounds = []
+    for extreme in (np.fmin, np.fmax):
+        sides = extreme(padded[:, :-2], padded[:, 2:])
+        rows = extreme(sides, padded[:, 1:-1])
+        bounds.append(extreme(extreme(rows[:-2], rows[2:]), sides[1:-1]))
+    low, high = bounds
+    steps = np.abs(np.diff(frame[:: len(frame) // 100 + 1], axis=1))
+    noise = np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.99))) if steps.size else 0.0
+    return np.maximum(frame - high, low - frame) > HOT * noise + 4 * (high - low)

@@ -1,0 +1,246 @@
+"""Measurements of the field on a grid, as a camera takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nls_fem.errors import InputError
+from nls_fem.instrument import counts
+from nls_fem.instrument.measurements import Measurements, mask_of, numbers, tidy_sigma
+from nls_fem.settings.values import Number, Part, Positive, checked
+
+PER_FRAME = ("background", "exposure", "drift")  # what a camera adds to each of its images
+FEWEST_PIXELS = 8  # along each axis, for points to be taken for a camera's
+BLIND = 0.1  # of the usual sensitivity, below which a flat frame marks a pixel as dead
+
+
+class Frames(Measurements):
+    """Readings `stack[time, x, y]`. The flat `points` and `flux` are made only when asked for.
+
+    Attributes:
+        x, y: The pixels' coordinates.
+        stack: The readings, with NaN where there is none.
+        labels: What messages call each frame.
+        remarks: What was done to them on reading, which is no cause for doubt.
+        saturated: For a camera's own images, a mask of the pixels at the end of its range. Other
+            frames have None.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    stack: np.ndarray
+    labels: tuple[str, ...]
+    remarks: tuple[str, ...]
+    saturated: np.ndarray | None
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        times: ArrayLike,
+        values: ArrayLike,
+        name: str,
+        *,
+        part: str = "intensity",
+        sigma: ArrayLike | None = None,
+        saturated: np.ndarray | None = None,
+        labels: Sequence[str] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        try:
+            part = checked("part", Part, part)
+            axes = {"times": times, "x": x, "y": y}
+            times, x, y = (np.ravel(numbers(key, axis, float)) for key, axis in axes.items())
+            stack = _stack(values, (len(times), len(x), len(y)), part, saturated is not None)
+            if sigma is not None:
+                given = numbers("sigma", sigma, complex).real
+                given = given.reshape(-1, stack[0].size) if given.ndim > 1 else given
+                sigma = tidy_sigma(given, np.isfinite(stack).reshape(len(times), -1))
+            order = np.argsort(times)
+            if len(repeated := times[order][1:][np.diff(times[order]) == 0]):
+                raise InputError(f"`times` must increase, but {repeated[0]:g} occurs twice.")
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        labels = labels or [f"the frame at t = {t:g}" for t in times]
+        rising = slice(None) if np.all(np.diff(times) > 0) else order
+        self.__dict__.update(
+            x=x,
+            y=y,
+            times=times[rising],
+            stack=stack[rising],
+            sigma=sigma if sigma is None or len(sigma) == 1 else sigma[rising],
+            saturated=None if saturated is None else saturated[rising],
+            labels=tuple(labels[k] for k in order),
+            name=name,
+            notes=(),
+            remarks=tuple(notes),
+            quantity="field",
+            part=part,
+        )
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return np.stack(np.meshgrid(self.x, self.y, indexing="ij"), -1).reshape(-1, 2)
+
+    @cached_property
+    def flux(self) -> np.ndarray:
+        precise = np.result_type(self.stack, float)
+        return self.stack.reshape(len(self.times), -1).astype(precise, copy=False)
+
+    @property
+    def are_images(self) -> bool:
+        """Whether they come straight from a camera, with its background, exposure and drift."""
+        return self.saturated is not None
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the pixels are evenly spaced, and enough of them to be treated as a grid."""
+        return all(
+            len(a) >= FEWEST_PIXELS and np.ptp(np.diff(a)) < 0.01 * abs(a[1] - a[0])
+            for a in (self.x, self.y)
+        )
+
+    def cleaned(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Some frames without their hot pixels, a mask of the saturated ones, and notes on both."""
+        stack, notes = self.stack[samples], list(self.remarks)
+        if self.part != "intensity":
+            return stack, np.zeros(stack.shape, bool), notes
+        if self.saturated is None:
+            notes += counts.unwrap(stack)
+            saturated = counts.saturated(stack)
+        else:
+            saturated = self.saturated[samples]
+        hot = 0
+        for frame in stack:
+            frame[found := counts.hot(frame)] = np.nan
+            hot += found.sum()
+        if hot:
+            notes.append(f"Hot or dead pixels were left out, {hot} in all.")
+        if saturated.any():
+            worst = self.labels[samples[saturated.sum((1, 2)).argmax()]]
+            notes.append(
+                f"{saturated.sum()} pixels are saturated, most of them in {worst}. They were not "
+                "taken at their face value."
+            )
+        return stack, saturated, notes
+
+    def __repr__(self) -> str:
+        span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
+        return f"Measurements: field ({self.part}) at {len(self.x)} × {len(self.y)} pixels, {span}"
+
+
+def as_frames(data: Measurements) -> Frames | None:
+    """The data as frames, if they are of the field and their points fill most of an even grid."""
+    if isinstance(data, Frames):
+        return data if data.is_even else None
+    if data.quantity != "field" or data.points.shape[1] != 2:
+        return None
+    (x, i), (y, j) = (np.unique(column, return_inverse=True) for column in data.points.T)
+    if len(x) * len(y) > 3 * len(data.points) or len(set(i * len(y) + j)) < len(i):
+        return None
+
+    def gridded(values: np.ndarray) -> np.ndarray:
+        stack = np.full((len(data.times), len(x), len(y)), np.nan, values.dtype)
+        stack[:, i, j] = values
+        return stack
+
+    sigma = None if data.sigma is None else gridded(data.sigma)
+    frames = Frames(x, y, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
+    frames.__dict__["notes"] = data.notes
+    return as_frames(frames)
+
+
+def from_images(
+    images: ArrayLike,
+    pixel: float,
+    times: ArrayLike,
+    name: str,
+    centre: tuple[float, float] | None,
+    flip: str,
+    dark: ArrayLike | None,
+    flat: ArrayLike | None,
+    mask: ArrayLike | None,
+    labels: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Frames:
+    """The work of `Measurements.from_images`."""
+    pixel = checked("pixel", Positive, pixel)
+    flip = checked("flip", Literal["", "x", "y", "xy", "yx"], flip)
+    centre = checked("centre", tuple[Number, Number] | None, centre)
+    stack, count = _images(f"{name}: `images`", images), np.size(times)
+    if len(stack) != count:
+        raise InputError(f"{name}: there are {len(stack)} frames, but {count} `times`.")
+    notes = [*notes, *counts.unwrap(stack)]
+    saturated = counts.saturated(stack)
+
+    def calibration(key: str, values: ArrayLike) -> np.ndarray:
+        frames = _images(f"{name}: `{key}`", values)
+        if frames.shape[1:] != stack.shape[1:]:
+            sizes = (" × ".join(map(str, a.shape[:0:-1])) for a in (frames, stack))
+            raise InputError(
+                "{}: `{}` has {} pixels, but the frames have {}.".format(name, key, *sizes)
+            )
+        return frames.mean(0)
+
+    level = 0 if dark is None else calibration("dark", dark)
+    stack -= level
+    if flat is not None:
+        sensitivity = calibration("flat", flat) - level
+        if not (usual := np.nanmedian(sensitivity)) > 0:
+            raise InputError(f"{name}: `flat` must be brighter than the dark level.")
+        stack /= np.where(sensitivity > BLIND * usual, sensitivity / usual, np.nan)
+    if mask is not None:
+        if np.mean(hidden := calibration("mask", mask) != 0) > 0.5:
+            notes.append(
+                f"The mask hides {hidden.mean():.0%} of the pixels: those where it is not 0."
+            )
+        stack[:, hidden] = np.nan
+
+    stack, saturated = stack.swapaxes(1, 2), saturated.swapaxes(1, 2)
+    middle = centre or tuple((n - 1) / 2 for n in stack.shape[1:])
+    x, y = (
+        (np.arange(n) - origin) * (-pixel if letter in flip else pixel)
+        for letter, n, origin in zip("xy", stack.shape[1:], middle, strict=True)
+    )
+    frames = Frames(x, y, times, stack, name, saturated=saturated, labels=labels, notes=notes)
+    if not frames.is_even:
+        raise InputError(f"{name}: an image must be at least {FEWEST_PIXELS} pixels wide and high.")
+    return frames
+
+
+def _images(subject: str, values: ArrayLike) -> np.ndarray:
+    """One image or several, as a new array of single precision."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{subject} must all have the same size.") from None
+    if array.dtype.kind not in "biuf" or array.ndim not in (2, 3):
+        raise InputError(
+            f"{subject} must be real numbers, as times × rows × columns, not {array.dtype} of the "
+            f"shape {array.shape}."
+        )
+    array = array.astype("f4")
+    array[~np.isfinite(array)] = np.nan
+    if (mask := mask_of(values)) is not None:
+        array[mask] = np.nan
+    return array.reshape(-1, *array.shape[-2:])
+
+
+def _stack(values: ArrayLike, shape: tuple[int, ...], part: str, images: bool) -> np.ndarray:
+    """The readings in their shape. A camera's images are large, and keep their single precision."""
+    stack = np.asarray(values, "f4") if images else numbers("values", values, complex)
+    if stack.shape not in (shape, shape[shape[0] == 1 :]):
+        raise InputError(f"`values` has the shape {stack.shape}, not times × x × y, {shape}.")
+    if not (present := np.isfinite(stack)).any():
+        raise InputError("the frames have no finite value.")
+    if part != "complex" and not images:
+        if np.any(stack.imag[present]):
+            raise InputError(f'readings with part = "{part}" must be real, but are complex.')
+        stack = stack.real.copy()
+    stack[~present] = np.nan
+    return stack.reshape(shape)

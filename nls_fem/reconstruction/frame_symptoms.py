@@ -1,0 +1,115 @@
+"""The sentences for the symptoms of a fit to a camera's frames."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+from nls_fem.runtime import advice
+from nls_fem.settings.method import named
+from nls_fem.settings.thresholds import DOUBTFUL, DOUBTFUL_IMAGES, POOR_PREDICTION, UNRESOLVED
+
+STEEP = 0.25  # the sine of a beam's typical angle, from which the paraxial equation fails
+ODD_FRAME = 2.0  # times the misfit of any other frame
+MOSTLY_SATURATED = 0.4  # of a frame's light
+
+# What the data cannot tell once an unknown is free.
+HIDDEN = {
+    "drift": "Each frame's drift was fitted, which hides the field's overall tilt.",
+    "exposure": (
+        "Each frame's exposure was fitted, which hides any even loss or gain. The field's "
+        "amplitude is that at the frames' mean exposure."
+    ),
+    "background": "Each frame's background was fitted, which hides any light that is as smooth.",
+}
+FILLING = (
+    "The light fills the frames. Slow variations of its phase are then poorly known, and so is the "
+    "field near the edge. A dark level cannot be told from the light, so give a dark frame if the "
+    "camera has one."
+)
+
+
+def about_prediction(
+    error: float,
+    training: float,
+    strict: bool,
+    label: str,
+    frames: dict[str, float],
+    walled_window: bool,
+    sine: float,
+    spreading: float,
+    saturated: float,
+    unknown: Collection[str],
+) -> Iterator[str]:
+    """A poor prediction of the frame that was left out, with its likeliest cause.
+
+    Args:
+        error: That frame's, beyond its noise.
+        training: The same for the frames that were fitted.
+        strict: Whether the frames should fit to their noise, and do not.
+        label: What the frame is called.
+        frames: Each frame's misfit in the final fit, by its label.
+        walled_window: Whether the camera's window was taken for a wall.
+        sine: Of the field's typical angle, if the equation is paraxial.
+        spreading: The beam's divergence over the least that its sharpest frame allows.
+        saturated: The largest share of a frame's light that lies in saturated pixels.
+        unknown: What was fitted.
+    """
+    worst, limit = max(frames, key=frames.__getitem__), DOUBTFUL if strict else POOR_PREDICTION
+    if max(error, training, frames[worst] / ODD_FRAME) <= limit:
+        return
+    missing = [name for name in HIDDEN if name not in unknown]
+    units = "the wavelength or dispersion, the pixel's size and the times"
+    if walled_window:
+        cause = f"The window's edge was taken for a wall. For free light, set {_key('open', True)}."
+    elif not 0.4 < spreading < 30:
+        pace = "more slowly than any wave with such detail can" if spreading < 1 else "far too fast"
+        cause = f"The beam spreads {pace}. Check the units of {units}."
+    elif sine > STEEP:
+        cause = f"The light is too steep for the paraxial equation: set {_key('paraxial', False)}."
+    elif frames[worst] > ODD_FRAME * sorted(frames.values())[-2]:
+        cause = f"{worst} fits far worse than the others. Check its time, or leave it out."
+    elif saturated > MOSTLY_SATURATED:
+        cause = (
+            f"{saturated:.0%} of one frame's light is in saturated pixels. Expose for less long."
+        )
+    elif training < error / 3:
+        cause = "The frames are too few or too far apart. Add some between them."
+    else:
+        freed = f", try {named('unknown', [*unknown, *missing])}," if missing else ","
+        cause = (
+            f"The model does not fit the frames. Check {units}{freed} "
+            "and that the light is coherent and steady from frame to frame."
+        )
+    yield (
+        f"A frame that was left out, {label}, is predicted with an error of {error:.0%}, and the "
+        f"others are fitted to {training:.0%}. {cause}"
+    )
+
+
+def about_unchecked(frames: int, part: str) -> Iterator[str]:
+    if part == "intensity":
+        yield (
+            f"{frames} frames of intensity are too few to check the result, and other fields may "
+            "fit them as well. Take at least three, and better five."
+        ).replace("1 frames of intensity are", "One frame of intensity is")
+
+
+def about_detail(outside: float, wavenumber: float) -> Iterator[str]:
+    if outside > UNRESOLVED:
+        yield (
+            f"About {outside:.0%} of the field lies beyond the wavenumber {wavenumber:.3g}, which "
+            "is all that the pixels or the memory allow. Magnify the image more, or "
+            "use a smaller part of it."
+        )
+
+
+def about_spread(error: float, images: bool) -> Iterator[str]:
+    if error > (DOUBTFUL_IMAGES if images else DOUBTFUL):
+        yield (
+            f"These frames cannot determine the field: at this noise they leave an error of about "
+            f"{error:.0%}. Take more frames, over a longer time, or with more light."
+        )
+
+
+def _key(name: str, value: bool) -> str:
+    return advice.setting("Equation", "equation", name, value)

@@ -1,0 +1,100 @@
+"""The one judge: it turns a solver's diagnostics into the result's warnings and notes."""
+
+from __future__ import annotations
+
+from nls_fem.discrete.outcome import Diagnostics, Improved, Outcome
+from nls_fem.discrete.solving import Shot
+from nls_fem.instrument.faults import SERIES
+from nls_fem.instrument.findings import sentences
+from nls_fem.instrument.view import View
+from nls_fem.linalg import native
+from nls_fem.reconstruction import frame_symptoms, symptoms
+from nls_fem.settings.method import SETTINGS, Method, named
+
+PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
+NOT_BY_TRANSFORMS = (
+    "cutoff",
+    "carrier",
+    "growth",
+    "epsilon",
+    "prior",
+    "boundary",
+    "lam",
+    "beta",
+    "x0",
+)
+
+
+def complaints(diagnostics: Diagnostics) -> list[str]:
+    """The warnings that a solver's symptoms call for."""
+    return [
+        sentence
+        for kind, word in symptoms.WORDING.items()
+        if kind in diagnostics.symptoms
+        for sentence in word(**diagnostics.symptoms[kind])
+    ]
+
+
+def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], list[str]]:
+    """The warnings, and the notes that are no cause for doubt. Collective."""
+    task, estimate, diagnostics = shot.task, outcome.estimate, outcome.diagnostics
+    record, method, about_field = diagnostics.record, task.method, complaints(diagnostics)
+    if method.solver == "carleman":
+        about_field[:0] = symptoms.about_iteration(estimate.status, len(estimate.residual))
+    if about_field and len(record.times) >= SERIES and estimate.discrete is not None:
+        about_field += symptoms.about_units(shot.spectrum)
+    warnings = [
+        *record.warnings,
+        *(sentences(diagnostics.findings, record.data.points) if diagnostics.findings else ()),
+        *task.equation.warnings,
+        *estimate.domain.warnings,
+        *(about_field or symptoms.about_error(diagnostics.errors.total, shot.has_images)),
+        *improved.warnings,
+    ]
+    notes = [
+        *estimate.domain.notes,
+        *record.notes,
+        *diagnostics.notes,
+        *[PHASE] * (not estimate.phase_known),
+    ]
+    notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
+    if isinstance(record, View):
+        notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.equation.open)
+        notes += [
+            f"{named(name)} means nothing to a fit by transforms, and was ignored."
+            for name in NOT_BY_TRANSFORMS
+            if getattr(method, name) != SETTINGS[name].default
+        ]
+        if record.data.sigma is not None:
+            notes.append("sigma was ignored: the noise of frames is found from the frames.")
+    elif "drift" in shot.unknown:
+        notes.append(
+            "The frames' drift was not fitted, which is done only on a box or in open space."
+        )
+    if not native.available():
+        notes.append(
+            "There is no C compiler for the solver's kernels, so slower routines stood in."
+        )
+    if method.size and not (task.geometry.can_refine or task.in_camera_window):
+        notes.append(f"{named('size')} was ignored, since a DOLFINx mesh is used as it is.")
+    for name, setting in SETTINGS.items():
+        if getattr(method, name) != setting.default and _ignored(name, method):
+            notes.append(
+                f"{named(name)} means nothing to {named('solver', method.solver)}, and was ignored."
+            )
+    return warnings, notes
+
+
+def _ignored(name: str, method: Method) -> bool:
+    table = SETTINGS[name].metadata["table"]
+    if method.solver == "pinn":
+        return table == "carleman" or name in (
+            "epsilon",
+            "prior",
+            "std",
+            "refine",
+            "acceleration",
+            "max_iterations",
+            "tolerance",
+        )
+    return table == "pinn"

@@ -1,0 +1,229 @@
+"""Set up the stages that the plan asks for, and run them on a shot. All of it is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from pkgutil import resolve_name
+
+import numpy as np
+
+from nls_fem.carleman.planning import FirstStagePlan, enough_time
+from nls_fem.discrete import band
+from nls_fem.discrete.outcome import Diagnostics, Outcome
+from nls_fem.discrete.resolution import size_for
+from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start, Task
+from nls_fem.errors import InputError
+from nls_fem.instrument.faults import SERIES
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.model.equation import dirichlet_facets
+from nls_fem.reconstruction.judge import complaints
+from nls_fem.reconstruction.plan import Situation
+from nls_fem.runtime import advice
+from nls_fem.settings import thresholds
+from nls_fem.settings.method import named
+from nls_fem.settings.values import GIVEN, Choice
+
+# Loaded on use: JAX may be missing, and SLEPc takes a while.
+SOLVERS = {
+    "carleman": "nls_fem.carleman.stage:CarlemanPicard",
+    "pinn": "nls_fem.baselines.pinn:Pinn",
+    "eigenmodes": "nls_fem.likelihood.stage:SecondStage",
+    "transforms": "nls_fem.wideband.stage:Wideband",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """The solvers of one problem, set up for its first shot."""
+
+    shot: Shot
+    first: Solver | None
+    second: Callable[[], Solver]  # made when it is first needed
+    why_alone: str  # the second stage runs without the first
+    planned: dict[str, Choice]
+
+    @property
+    def solver(self) -> Solver:
+        """The one that runs first."""
+        return self.first or self.second()
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        return self.planned | self.solver.choices
+
+
+def set_up(task: Task, data: Measurements) -> Stages:
+    """Choose the stages for these data, and set up the one that runs first."""
+    whole = Shot(task, data, task.method.final_time)
+    if cause := Situation(whole).why("by transforms"):
+        if lacking := Situation(whole).why("transforms unsupported"):
+            raise InputError(f"{data.name}: {cause} needs {lacking}.")
+        why_alone = _only_second(whole, cause)
+        solver = resolve_name(SOLVERS["transforms"])(task, whole)
+        final = Choice(whole.view.final_time, "the last frame's time")
+        return Stages(whole, None, lambda: solver, why_alone, {"final_time": final})
+    why_alone, planned = _why_unsupported(whole), {}
+    if not why_alone:
+        shot = _shortened(whole, enough_time(whole.spectrum, task.method))
+        plan = FirstStagePlan(task, shot.spectrum)
+        why_alone = _why_first_is_skipped(Situation(shot, plan.coverage), shot is not whole)
+        if not why_alone:
+            first = resolve_name(SOLVERS[task.method.solver])(task, plan)
+            second = cache(lambda: resolve_name(SOLVERS["eigenmodes"])(task, shot, first.discrete))
+            return Stages(shot, first, second, "", _final_time(shot, whole))
+        planned = plan.choices | plan.weights(len(whole.record.points))
+    shot = _shortened(whole, _affordable_time(whole))
+    alone = resolve_name(SOLVERS["eigenmodes"])(task, shot)
+    return Stages(shot, None, lambda: alone, why_alone, _final_time(shot, whole) | planned)
+
+
+def shot_of(stages: Stages, data: Measurements) -> Shot:
+    """The first shot, or another one, cut to the same length."""
+    first, task = stages.shot, stages.shot.task
+    if data is first.data:
+        return first
+    if (data.quantity, data.part) != (first.data.quantity, first.data.part):
+        raise InputError(f"{data.name}: holds another quantity or part than the first shot.")
+    if "propagator" in stages.choices:  # nothing was set up for the first shot's times
+        shot = Shot(task, data, task.method.final_time)
+        if lacking := Situation(shot).why("transforms unsupported"):
+            raise InputError(f"{data.name}: this problem needs {lacking}, as its first shot has.")
+        return shot
+    start = float(data.times[0]) if task.method.start_time is None else task.method.start_time
+    if start != first.record.scales.start and task.equation.varies_in_time:
+        raise InputError(
+            f"{data.name}: the equation depends on time, so all shots must start together."
+        )
+    final = start + first.record.final_time - first.record.scales.start
+    if stages.first is None and task.method.final_time is None:
+        final = min(final, float(data.times[-1]))
+    return Shot(task, data, final)
+
+
+def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
+    """The first stage's answer, or the second's where that helps."""
+    later = checkpoint.beside("refinement")
+    why_alone = stages.why_alone or ("" if shot is stages.shot else _why_unsupported(shot))
+    if stages.first is None or why_alone:
+        return _noted(stages, stages.second().solve(shot, start, later), True, why_alone)
+
+    first = stages.first.solve(shot, start, checkpoint)
+    coverage = getattr(stages.first, "sensors", None)
+    situation = Situation(shot, coverage, first)
+    if not (need := coverage and situation.why("second stage needed")):
+        return _noted(stages, first, False, "the first stage needs no help with these data")
+    if why_skipped := situation.why("second stage skipped"):
+        return _noted(stages, first, False, why_skipped)
+
+    sound = not situation.unconverged and situation.first_error < thresholds.USEFUL_START
+    second = stages.second().solve(shot, first.estimate.as_start if sound else None, later)
+    seconds, dim = first.seconds + second.seconds, first.estimate.domain.dim
+    if not (shot.task.method.unknown or _is_better(first.diagnostics, second.diagnostics, dim)):
+        diagnostics = _informed(first.diagnostics, second.diagnostics)
+        kept = replace(first, diagnostics=diagnostics, seconds=seconds)
+        return _noted(stages, kept, False, "it fitted no better than the first stage")
+    history = ("relative_change", "residual", "krylov_iterations")
+    estimate = replace(second.estimate, **{key: getattr(first.estimate, key) for key in history})
+    return _noted(stages, replace(second, estimate=estimate, seconds=seconds), True, need)
+
+
+def planned_size(task: Task, data: Measurements) -> float:
+    """About the size of the cells that a reconstruction would choose."""
+    shot = Shot(task, data, task.method.final_time)
+    if Situation(shot).why("by transforms"):
+        return math.inf
+    if not Situation(shot).why("first stage unsupported"):
+        return FirstStagePlan(task, shot.spectrum).size or 0.0
+    limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot)) / band.MARGIN
+    return (
+        size_for(limit, shot.record.duration, task.method.degree or 4) * shot.record.scales.length
+    )
+
+
+def _why_unsupported(shot: Shot) -> str:
+    """What keeps the first stage from a shot. That is an error if the second is ruled out."""
+    closed = dirichlet_facets(shot.task.geometry.coarse, shot.task.equation).any()
+    if shot.data.quantity == "flux" and not closed:
+        field = advice.setting("Measurements", "data", "quantity", "field")
+        raise InputError(f"No flux passes a Neumann wall. What can be read there is {field}.")
+    return _only_second(shot, Situation(shot).why("first stage unsupported"))
+
+
+def _only_second(shot: Shot, found: str) -> str:
+    method = shot.task.method
+    if found and (method.refine is False or method.solver != "carleman"):
+        ruling = (
+            named("refine", False) if method.refine is False else named("solver", method.solver)
+        )
+        raise InputError(
+            f"{shot.data.name}: only the second stage can take {found}, and {ruling} leaves it out."
+        )
+    return found and f"only the second stage can take {found}"
+
+
+def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
+    """The need for the second stage, if that will run and the first would give it no start."""
+    assert situation.coverage is not None
+    need, observed = situation.why("second stage needed"), situation.coverage.used.any()
+    useful = situation.first_asked_for or (situation.first_gives_a_start and not shortened)
+    if not need or (observed and useful):
+        return ""
+    why_skipped, hopeless = situation.why("second stage skipped"), situation.sparse or not observed
+    return need if not why_skipped or (hopeless and why_skipped != GIVEN) else ""
+
+
+def _shortened(shot: Shot, final: float | None) -> Shot:
+    return shot if final is None else replace(shot, final_time=final)
+
+
+def _final_time(shot: Shot, whole: Shot) -> dict[str, Choice]:
+    short = "later data would add more cost than information"
+    reason = "the last sample's time" if shot is whole else short
+    return {"final_time": Choice(shot.record.final_time, reason)}
+
+
+def _affordable_time(shot: Shot) -> float | None:
+    """An earlier final time for the second stage alone, if its steps would be too many."""
+    record = shot.record
+    if shot.task.method.final_time is not None or len(record.times) < SERIES:
+        return None
+    top = shot.spectrum.top(0.01) - shot.lowest * (record.data.part != "intensity")
+    enough = record.times[0] + max(thresholds.LONGEST_PHASE / max(top, 100), 1.0)
+    ample = np.sum(record.times < enough) >= 10 * SERIES
+    return float(record.scales.clock(enough)) if ample and record.duration > 1.2 * enough else None
+
+
+def _noted(stages: Stages, outcome: Outcome, refined: bool, reason: str) -> Outcome:
+    choices = stages.choices | outcome.choices | {"refine": Choice(refined, reason)}
+    return replace(outcome, choices=choices)
+
+
+def _is_better(first: Diagnostics, second: Diagnostics, dim: int) -> bool:
+    """Whether the second stage's field fits the sensors that both used at least as well.
+
+    If the model fails the test of fit, we keep the first stage's field: a smaller residual need
+    not mean a smaller error.
+    """
+    if first.misfit and second.misfit:
+        tolerated = max(first.misfit.excess / 3, 2 * thresholds.ALLOWANCE[dim])
+        if second.misfit.exceeds(tolerated):
+            return False
+    one, two = first.comparison, second.comparison
+    if one is None or two is None or not np.array_equal(one.record.samples, two.record.samples):
+        return True
+    _, mine, theirs = np.intersect1d(one.record.sensors, two.record.sensors, return_indices=True)
+    before = np.abs(one.predicted - one.record.values)[:, mine]
+    after = np.abs(two.predicted - two.record.values)[:, theirs]
+    return bool(np.nanmean(after) <= np.nanmean(before))
+
+
+def _informed(first: Diagnostics, second: Diagnostics) -> Diagnostics:
+    """The first stage's diagnostics, with what the second stage found to be wrong."""
+    worse = first.misfit and second.misfit and second.misfit.excess > 2 * first.misfit.excess
+    if not complaints(second) or (first.fits and worse):
+        return first
+    errors = max(first.errors, second.errors, key=lambda errors: errors.total)
+    return replace(first, errors=errors, symptoms=second.symptoms)

@@ -1,0 +1,214 @@
+"""The plan: one table of which stage runs, and why. Its numbers are in `settings/thresholds.py`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nls_fem.discrete import band
+from nls_fem.discrete.coverage import close
+from nls_fem.discrete.outcome import Outcome
+from nls_fem.discrete.resolution import mode_count
+from nls_fem.discrete.solving import Shot
+from nls_fem.instrument.faults import SERIES
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.sensors import OFF_WALL, Coverage, place_in_space
+from nls_fem.model.equation import Equation, dirichlet_facets
+from nls_fem.reconstruction import symptoms
+from nls_fem.settings import thresholds
+from nls_fem.settings.method import Method
+from nls_fem.settings.values import GIVEN
+
+_FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x0")
+
+# For each decision, the first row whose condition holds gives the reason. None holds: no.
+# fmt: off
+TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
+    "by transforms": [
+        (lambda s: s.equation.open, "an open wall"),
+        (lambda s: not s.equation.paraxial, "light that is not paraxial"),
+        (lambda s: s.shot.has_images and not s.why("transforms unsupported"), "a camera's images"),
+        (lambda s: s.fine_frames, "frames with fine detail"),
+    ],
+    "transforms unsupported": [
+        (lambda s: s.shot.frames is None, "frames on an even grid, in the plane of x and y"),
+        (lambda s: not (s.equation.open or s.shot.task.sides), "a box, or an open wall"),
+        (lambda s: s.equation.lives_on_mesh, "coefficients that are numbers or functions"),
+    ],
+    "first stage unsupported": [
+        (lambda s: s.data.part == "intensity", "intensities"),
+        (lambda s: s.data.part == "real", "real parts alone"),
+        (lambda s: s.record.late, "a record that starts after start_time"),
+        (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
+        (lambda s: s.probes_off_wall, "probes of the field off a Neumann wall"),
+    ],
+    "second stage needed": [
+        (lambda s: s.method.refine is True, GIVEN),
+        (lambda s: s.method.unknown, "there are unknowns to fit"),
+        (lambda s: s.sparse, "the sensors are too few to spread their readings along the wall"),
+        (lambda s: s.partial, "a part of the wall is unobserved"),
+        (lambda s: s.record.suspects, "some sensors deserve less weight than others"),
+        (lambda s: s.record.gap, "the record has long gaps"),
+        (lambda s: s.unconverged, "the Picard iteration did not converge ({status})"),
+        (lambda s: s.checked and not s.fits, "the first stage's field does not fit the data"),
+        (lambda s: s.checked and s.coloured, "the noise is not white"),
+        (lambda s: s.checked and s.rough, "the first stage leaves an error that it can lower"),
+    ],
+    "second stage skipped": [
+        (lambda s: s.method.solver != "carleman" or s.method.refine is False, GIVEN),
+        (lambda s: s.method.refine is True or s.method.unknown, ""),  # never, if it is asked for
+        (lambda s: s.ends_as_set, "the Picard iteration is to end as it was set to"),
+        (lambda s: s.conjugate, "the data seem to be in the conjugate convention"),
+        (lambda s: s.odd_units, "the data's frequencies are far from those of this domain's modes"),
+        (lambda s: s.beyond_modes > 2 * thresholds.UNRESOLVED,
+            "the data's band has more modes than time, memory or the given settings allow"),
+        (lambda s: s.fits and s.beyond_modes > s.first_error / 2,
+            "the error comes from the band, which time, memory or the given settings limit"),
+    ],
+}
+# fmt: on
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What is known when a decision is due. Every method and property is collective."""
+
+    shot: Shot
+    coverage: Coverage | None = None  # of the wall, if the first stage could take the data
+    first: Outcome | None = None  # the first stage's, once it has run
+
+    def why(self, decision: str) -> str:
+        """The reason for a decision of the table, or nothing if it is not taken."""
+        reason = next((reason for holds, reason in TABLE[decision] if holds(self)), "")
+        return reason.format(status=self.first and self.first.estimate.status)
+
+    @property
+    def method(self) -> Method:
+        return self.shot.task.method
+
+    @property
+    def data(self) -> Measurements:
+        return self.shot.data
+
+    @property
+    def record(self) -> ScreenedData:
+        return self.shot.record
+
+    @property
+    def equation(self) -> Equation:
+        return self.shot.task.equation
+
+    @property
+    def fine_frames(self) -> bool:
+        """Whether a few frames on a box show more modes than eigenmodes serve well."""
+        if len(self.data.times) >= SERIES or self.why("transforms unsupported"):
+            return False
+        if (
+            self.method.refine is False
+            or self.first_asked_for
+            or {"gains", "offsets"} & set(self.shot.unknown)
+        ):
+            return False
+        wavenumber = self.shot.view.wavenumber(0.1)
+        modes = mode_count(self.shot.task.geometry.coarse, np.zeros(1), wavenumber**2)
+        return self.shot.task.geometry.coarse.comm.bcast(modes > thresholds.FINE_FRAMES)
+
+    @property
+    def is_series(self) -> bool:
+        return len(self.record.times) >= SERIES
+
+    @property
+    def probes_off_wall(self) -> bool:
+        """Whether the field is read anywhere but on a Neumann wall."""
+        if self.data.quantity != "field":
+            return False
+        coarse, equation = self.shot.task.geometry.coarse, self.shot.task.equation
+        x = place_in_space(coarse, self.record.points, self.data.name)
+        facets, _, distance = coarse.wall.nearest(x)
+        far = distance > 2 * OFF_WALL * coarse.length
+        return bool(np.any(far | dirichlet_facets(coarse, equation)[facets]))
+
+    @property
+    def sparse(self) -> bool:
+        return self.coverage is not None and not close(self.coverage, self.shot.spectrum)
+
+    @property
+    def partial(self) -> bool:
+        return self.coverage is not None and self.coverage.observed_fraction < thresholds.WHOLE_WALL
+
+    @property
+    def first_gives_a_start(self) -> bool:
+        """Whether the sensors are so close, all round the wall, that the first stage is of use."""
+        assert self.coverage is not None
+        wavenumber = math.sqrt(max(self.shot.spectrum.top(0.3) - self.shot.lowest, 0))
+        return (
+            self.coverage.observed_fraction >= thresholds.USEFUL_SHARE
+            and self.coverage.spacing * wavenumber <= thresholds.USEFUL_RADIANS
+            and not self.record.gap
+        )
+
+    @property
+    def first_asked_for(self) -> bool:
+        """Whether the user has given any setting that only the first stage heeds."""
+        given = any(getattr(self.method, name) is not None for name in _FIRST_STAGES_OWN)
+        return given or bool(self.shot.task.petsc[1])
+
+    @property
+    def unconverged(self) -> bool:
+        return self.first is not None and self.first.estimate.status != "converged"
+
+    @property
+    def checked(self) -> bool:
+        return bool(self.first and self.first.diagnostics.misfit and self.method.checks)
+
+    @property
+    def fits(self) -> bool:
+        return self.first is not None and self.first.diagnostics.fits and not self.unconverged
+
+    @property
+    def first_error(self) -> float:
+        return math.inf if self.first is None else self.first.diagnostics.errors.total
+
+    @property
+    def rough(self) -> bool:
+        return self.first_error > thresholds.WORTH_REFINING
+
+    @property
+    def coloured(self) -> bool:
+        """Whether the noise is, and what looks like it is not the field beyond the band."""
+        assert self.first is not None and self.first.diagnostics.misfit is not None
+        resolved = self.first.diagnostics.figures["unresolved"] < thresholds.WORTH_REFINING
+        return self.first.diagnostics.misfit.colour is not None and resolved
+
+    @property
+    def ends_as_set(self) -> bool:
+        """Whether the Picard iteration stopped short because of the user's own settings."""
+        if self.first is None or not self.unconverged:
+            return False
+        limited = self.method.max_iterations != Method.max_iterations
+        ran_out = limited and self.first.estimate.status == "unfinished"
+        return ran_out or self.method.acceleration == "none"
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the data lie farther below the potential than a field this strong can sink."""
+        if self.first is None or self.unconverged or not self.shot.spectrum.conjugate:
+            return False
+        estimate = self.first.estimate
+        assert estimate.discrete is not None
+        rate = estimate.discrete.fastest_rate(estimate.initial, self.record.duration)
+        return rate <= (self.shot.lowest - self.shot.spectrum.bottom(0.7)) / 2
+
+    @property
+    def odd_units(self) -> bool:
+        return self.first is not None and any(symptoms.about_units(self.shot.spectrum))
+
+    @cached_property
+    def beyond_modes(self) -> float:
+        """The share of the field above the widest band of eigenmodes that is affordable."""
+        return band.beyond(self.shot, band.ceiling(self.shot.task, self.shot))

@@ -1,0 +1,48 @@
+"""The numbers that decide what runs and what is warned of, each under the study that measures it.
+
+`python -m benchmarks NAME` runs a study. Errors and shares of a field are relative, in L².
+"""
+
+import math
+
+# Which stages run: the study `refinement`.
+
+WHOLE_WALL = 0.95  # an observed share of the wall that counts as all of it
+# Sensors this close, in scaled length or in radians of the data's short waves, can be spread along
+# the wall for an error under 0.003.
+CLOSE, CLOSE_RADIANS = 0.12, 2.0
+# Carleman–Picard gives a useful start from this share of the wall, with sensors this many radians
+# of the data's typical wave apart. With less it takes hundreds of CG steps to a useless field.
+USEFUL_SHARE, USEFUL_RADIANS = 0.7, 2.5
+WORTH_REFINING = 0.012  # an expected error that the second stage can usually halve
+USEFUL_START = 0.5  # the expected error up to which the first stage's field starts the second
+LONGEST_PHASE = 3000.0  # radians of the data's top frequency, after which the second stage stops
+
+# How much of a field may lie above the band: the studies `shapes` and `refinement`.
+
+SIMULATION_LOSS = 0.002
+FIRST_STAGE_LOSS = 0.006  # about half of this shows in the error
+SECOND_STAGE_LOSS = 0.003
+MOST_EIGENMODES = 900  # a round of the second stage then takes about three seconds
+
+# The test of fit, the expected error and the warnings: the study `trust`.
+
+# What the mesh, the band's edge and the time steps leave unexplained of the readings in the band,
+# by dimension. The flux at a point of a tetrahedron's face is much the roughest.
+ALLOWANCE = {1: 0.012, 2: 0.012, 3: 0.03}
+MISFIT_TO_ERROR = 2.5  # the field's error over the excess misfit, for a wrong q or potential
+NUMERICAL_ERROR = 0.0012  # what the mesh and the steps add to the error
+DOUBTFUL = 0.025  # the expected error from which a result is warned of; the true one may be double
+UNRESOLVED = 0.02  # the share of a field outside the band from which that is warned of
+MESH_REACH = 1.3  # a mesh carries this times the frequency that it was made for, to a per cent
+ALIASING = 0.8  # of Nyquist's frequency, beyond which a spectrum's tail folds back
+SPARSE = 1.3 * math.pi  # radians between sensors; over π, as flux is weak at grazing incidence
+NOISY = 0.5  # the share of noise in the readings from which it is named as the cause of an error
+
+# A camera's frames: the study `camera`.
+
+FINE_FRAMES = 300  # modes in the frames' detail, from which transforms are cheaper than eigenmodes
+WIDER_BAND_GAIN = 0.04  # by which a wider band must lower the error of the frame that is left out
+PREDICTION_TO_ERROR = 0.7  # the field's error over that frame's
+POOR_PREDICTION = 0.15  # that frame's error, from which a result from images is warned of
+DOUBTFUL_IMAGES = 0.11  # the same for the expected error; real light never fits to its noise

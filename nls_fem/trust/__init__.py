@@ -1,1 +1,0 @@
-"""How far a reconstruction can be trusted, told without knowing the answer."""

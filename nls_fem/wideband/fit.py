@@ -1,0 +1,181 @@
+"""The most probable parameters of one level, by L-BFGS under a diagonal preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nls_fem.forward.model import Evaluation, Model, Parameters
+from nls_fem.forward.unknowns import Unknowns
+from nls_fem.instrument.residuals import Misfit
+from nls_fem.linalg.lbfgs import Point, minimise
+from nls_fem.wideband.level import Level
+from nls_fem.wideband.noise import Weighting, weighting_for
+from nls_fem.wideband.prior import Prior, prior_for, white
+
+MEMORY = 8  # pairs of L-BFGS
+WINDOW = 8  # steps over which progress is measured
+# A fit has settled when those steps gain less than this share of the unknowns' number in χ², and
+# this share of the misfit that is not noise.
+SETTLED, SETTLED_EXCESS = 0.01, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Parameters of a level, with the loss under which they were found."""
+
+    level: Level
+    model: Model  # up to the detector's readings
+    run: Evaluation
+    weighting: Weighting
+    prior: Prior
+    information: float  # the data's precision of a typical coefficient's real part
+    converged: bool
+    gradients: int
+    change: float  # of the field, relative
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.run.parameters
+
+    @property
+    def misfit(self) -> Misfit:
+        return self.weighting.misfit
+
+    def preconditioner(
+        self, unknowns: Unknowns, run: Evaluation
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The fit's own, for some of its unknowns."""
+        weights = self.weighting.weights
+        return _preconditioner(self.level, unknowns, run, weights, self.prior, self.information)
+
+
+def fit(
+    level: Level,
+    parameters: Parameters,
+    used: np.ndarray,
+    steps: int,
+    *,
+    free: Collection[str] | None = None,
+    adaptive: bool = False,
+) -> Fit:
+    """Descend from some parameters, with the noise and the prior that they suggest.
+
+    Args:
+        level: The data and the model.
+        parameters: Where to start.
+        used: A mask of the frames to fit.
+        steps: The most steps to take.
+        free: The blocks that may move; by default, all of the level's.
+        adaptive: Whether the prior follows the field.
+    """
+    model, run = level.model(parameters, float(level.times[used].max()))
+    weighting = weighting_for(level, run.readings, used)
+    unknowns = Unknowns(
+        [b for k, b in level.blocks.items() if free is None or k in free], np.float32
+    )
+    transformed = replace(model, detector=[*model.detector, weighting.transform])
+    origin = transformed(parameters, run.motion)
+    information = _information(level, origin, weighting.weights, "field" in unknowns)
+    prior = prior_for(
+        level.basis, parameters["field"], information, level.density(parameters, adaptive), adaptive
+    )
+    precondition = _preconditioner(level, unknowns, origin, weighting.weights, prior, information)
+    moves_field = "field" in unknowns or "q" in unknowns
+
+    def point(run: Evaluation) -> Point[Evaluation]:
+        residual, c = run.readings - weighting.target, run.parameters["field"]
+        weighted, pull = weighting.weights * residual, prior.mult(c) if moves_field else 0 * c
+
+        def gradient() -> np.ndarray:
+            parts = run.adjoint(weighted, unknowns.blocks)
+            return unknowns.packed(parts | {"field": parts.get("field", 0) + pull})
+
+        return Point(dot(residual, weighted) + dot(c, pull), gradient, run)
+
+    def objective(step: np.ndarray) -> Point[Evaluation]:
+        moved = unknowns.moved(parameters, step)
+        return point(transformed(moved, None if moves_field else origin.motion))
+
+    count = 2 * level.modes if moves_field else unknowns.size
+    excess = (weighting.misfit.excess / max(weighting.misfit.total, 1e-30)) ** 2
+
+    def enough(values: Sequence[float], _: float) -> bool:
+        gain = values[-1 - WINDOW] - values[-1] if len(values) > WINDOW else np.inf
+        return gain < SETTLED * count + SETTLED_EXCESS * excess * values[-1]
+
+    steps *= bool(unknowns.size)
+    descent = minimise(objective, point(origin), precondition, steps, enough, MEMORY, rescale=True)
+    found = descent.point.state
+    run, c = model(found.parameters, found.motion), found.parameters["field"]
+    change = float(np.linalg.norm(c - parameters["field"]) / (np.linalg.norm(c) + 1e-30))
+    weighting = replace(weighting, misfit=weighting_for(level, run.readings, used).misfit)
+    return Fit(
+        level,
+        model,
+        run,
+        weighting,
+        prior,
+        information,
+        descent.converged,
+        descent.gradients,
+        change,
+    )
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Re⟨a, b⟩. Single precision would lose the small gains of the last steps."""
+    a, b = (np.ascontiguousarray(v).view(v.real.dtype).ravel() for v in (a, b))
+    return float(np.sum(a * b, dtype=float))
+
+
+def _information(level: Level, run: Evaluation, weights: np.ndarray, wanted: bool) -> float:
+    """The mean of the diagonal of Jᵀ W J, by one random probe that is shaped like the field."""
+    if not wanted:
+        return 1.0
+    probe = white(np.random.default_rng(0), level.in_band.shape) * level.in_band
+    change = run.tangent({"field": probe})
+    return dot(change, weights * change) / dot(probe, probe) + 1e-30
+
+
+def _preconditioner(
+    level: Level,
+    unknowns: Unknowns,
+    run: Evaluation,
+    weights: np.ndarray,
+    prior: Prior,
+    information: float,
+) -> Callable[[np.ndarray], np.ndarray]:
+    """One over the Hessian's diagonal. It is zero for what must not move, and along each gauge."""
+    inverse: Parameters = {"field": (1 + 1j) * level.in_band / (information + prior.in_modes)}
+    for name, block in unknowns.blocks.items():
+        if name == "field":
+            continue
+        # A frame's unknowns act on that frame alone, so one tangent serves all frames.
+        shape = block.neutral.shape
+        diagonal = np.zeros(shape)
+        for index in np.ndindex(shape[1:]):
+            direction = np.zeros(shape)
+            direction[(..., *index)] = 1
+            squares = np.sum(weights * np.abs(run.tangent({name: direction})) ** 2, axis=1)
+            diagonal[(..., *index)] = squares if shape else squares.sum()
+        inverse[name] = (diagonal > 0) / (diagonal + block.damping + 1e-30)
+    if "background" in inverse and level.view.light == "filling":
+        inverse["background"][:, 0] = 0  # an even background would pass for a weaker contrast
+    scale = unknowns.packed(inverse)
+    gauges = [
+        unknowns.packed({name: block.gauge(run.parameters)})
+        for name, block in unknowns.blocks.items()
+        if block.gauge and "field" in unknowns
+    ]
+
+    def precondition(gradient: np.ndarray) -> np.ndarray:
+        step = scale * gradient
+        for gauge in gauges:
+            along = scale * gauge
+            step -= along * (gauge @ step / (gauge @ along + np.float32(1e-30)))
+        return step
+
+    return precondition
