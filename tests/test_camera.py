@@ -148,7 +148,6 @@ def trapped(pixels=32, gain=2000, shape="square"):
     u = spectral.simulate(
         box, beam, times, 3, lambda *_: -2.0, 60 * (box.x**2).sum(0), read=box.probe(points)
     )
-    u *= (shape == "square") | (np.hypot(*points.T) < 1)
     kept = [0, 15, 35, 60, 90, 120]
     light = gain * np.abs(u[kept].reshape(-1, pixels, pixels)) ** 2
     equation = nls_fem.Equation(q=-2 / gain, potential=lambda x: 60 * (x[0] ** 2 + x[1] ** 2))

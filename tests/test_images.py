@@ -198,5 +198,5 @@ def test_saturation_is_neither_a_wrap_nor_seen_where_there_is_none(top):
 def test_hot_pixels_but_no_sharp_focus():
     frame = spot(3000)[0]
     frame[3:6, 3:6] += np.outer([0.4, 1, 0.4], [0.4, 1, 0.4]) * 5000
-    frame[0, 40] = frame[50, 7] = 900
-    assert np.argwhere(counts.hot(frame)).tolist() == [[0, 40], [50, 7]]
+    frame[0, 40] = frame[50, 7] = frame[50, 8] = 900
+    assert np.argwhere(counts.hot(frame)).tolist() == [[0, 40], [50, 7], [50, 8]]

@@ -47,17 +47,19 @@ def saturated(stack: np.ndarray) -> np.ndarray:
 
 
 def hot(frame: np.ndarray) -> np.ndarray:
-    """A mask of lone pixels that lie far outside the range of their eight neighbours.
+    """A mask of the pixels that lie far outside the range of most of their eight neighbours.
 
-    No wave that the pixels resolve can do that.
+    No wave that the pixels resolve can do that. The two highest and the two lowest neighbours are
+    not counted, so that pairs and lines of bad pixels are found too.
     """
-    padded = np.pad(frame, 1, "reflect")
-    bounds = []
-    for extreme in (np.fmin, np.fmax):
-        sides = extreme(padded[:, :-2], padded[:, 2:])
-        rows = extreme(sides, padded[:, 1:-1])
-        bounds.append(extreme(extreme(rows[:-2], rows[2:]), sides[1:-1]))
-    low, high = bounds
     steps = np.abs(np.diff(frame[:: len(frame) // 100 + 1], axis=1))
-    noise = np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.99))) if steps.size else 0.0
-    return np.maximum(frame - high, low - frame) > HOT * noise + 4 * (high - low)
+    steps = steps[np.isfinite(steps)]
+    noise = np.mean(np.minimum(steps, np.quantile(steps, 0.99))) if steps.size else 0.0
+    padded = np.pad(frame, 1, "reflect")
+    around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+    i, j = np.nonzero(np.abs(frame - around / 4) > HOT * noise / 2)
+    ring = [padded[i + a, j + b] for a in range(3) for b in range(3) if (a, b) != (1, 1)]
+    low, high = np.sort(ring, axis=0)[[2, 5]]
+    found = np.zeros(frame.shape, bool)
+    found[i, j] = np.maximum(frame[i, j] - high, low - frame[i, j]) > HOT * noise + 6 * (high - low)
+    return found

@@ -90,7 +90,11 @@ def screen(
     if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
         stack, saturated, remarks = data.cleaned(samples)
         values = np.where(saturated, np.nan, stack).reshape(values.shape).astype(float)
-        noted = np.any(np.isnan(values), axis=0) if data.are_images else np.any(np.isnan(values) & ~missing, axis=0)
+        noted = (
+            np.any(np.isnan(values), axis=0)
+            if data.are_images
+            else np.any(np.isnan(values) & ~missing, axis=0)
+        )
 
     def drop(kind: str, mask: np.ndarray, sensors: np.ndarray) -> None:
         findings.extend(of_samples(kind, mask, clock, sensors))

@@ -110,8 +110,10 @@ class Level:
         """Its smoothed intensity at the basis's points, where that stands out of the noise."""
         if self.part != "intensity" or self.times[0] or self.view.light == "filling":
             return None
-        frame, seen = (a[0].reshape(self.shape) for a in (self.data, self.present & ~self.censored))
-        noise = np.median(np.abs(np.diff(frame, axis=0))) / 0.954
+        frame, unseen = self.data[0].reshape(self.shape), ~self.present[0].reshape(self.shape)
+        if unseen.any():  # such bins, like those beyond the window, are as bright as the nearest
+            frame = frame[tuple(ndimage.distance_transform_edt(unseen, None, False, True))]
+        noise = np.median(np.abs(np.diff(frame, axis=0))[~unseen[1:]]) / 0.954
         width = max(1.5 / self.wavenumber / (self.bin * self.view.pitch.mean()), 1)
         smooth = ndimage.gaussian_filter(frame, width)
         # Smoothing leaves 0.28 / width of white noise.
@@ -121,10 +123,10 @@ class Level:
             for x, centres in zip(self.basis.points.T, self.centres, strict=True)
         ]
         density = ndimage.map_coordinates(smooth, places, order=1, mode="nearest")
-        known = ndimage.map_coordinates(seen, places, order=0, mode="grid-constant")
-        # Beyond the window of a beam it is as dark as at the window's edge.
-        if self.view.light == "beam":
-            known = ndimage.map_coordinates(seen, places, order=0, mode="nearest")
+        beyond = "nearest" if self.view.light == "beam" else "grid-constant"
+        known = ndimage.map_coordinates(
+            ~self.censored[0].reshape(self.shape), places, order=0, mode=beyond
+        )
         return np.where(known, density, np.inf)
 
     def carried(self, parameters: Parameters, narrower: Level) -> Parameters:

@@ -163,7 +163,9 @@ def _pictures(found: Summary, bins: list[np.ndarray], clock: np.ndarray) -> dict
     }
 
 
-def _predicted_frames(view: View, waves: Waves, found: Summary, drift: np.ndarray, open_space: bool) -> Frames:
+def _predicted_frames(
+    view: View, waves: Waves, found: Summary, drift: np.ndarray, open_space: bool
+) -> Frames:
     """What every pixel would read, with each frame's drift, exposure and background."""
     data, parameters = view.data, found.parameters
     stack = np.full(data.stack.shape, np.nan, data.stack.dtype)

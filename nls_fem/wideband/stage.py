@@ -32,7 +32,7 @@ from nls_fem.wideband.level import Level
 from nls_fem.wideband.outcome import outcome_of
 from nls_fem.wideband.summary import Summary, summarise
 
-FIRST_LOSS = 0.3  # of the sharpest frame's modulus may lie beyond the first band
+FIRST_LOSS = 0.2  # of the sharpest frame's modulus may lie beyond the first band
 BATCH, MOST_STARTS = 6, 24
 AGREEING, GOOD = 1.15, 0.15  # two starts that fit this alike, and this well, have found the answer
 STARTS_WORK = 1.5e5  # modes × frames × starts, for a few seconds; ten time steps count as a frame
@@ -144,7 +144,7 @@ def _wavenumbers(
     # A diverging beam's phase may turn faster than the pixels could show, though not by much.
     top = min(max(nyquist, min(3 * divergence, 2 * nyquist)), box.equation.cutoff(view.scales))
     fewest = 6 * math.pi / np.ptp(view.bounds, axis=0).min()
-    first = min(max(view.wavenumber(FIRST_LOSS), 1.2 * divergence, fewest), top / 1.2)
+    first = min(max(view.wavenumber(FIRST_LOSS), 1.7 * divergence, fewest), top)
     while Level.bytes_needed(box, view, top) > room and top > first:
         top /= 1.1
     if (need := Level.bytes_needed(box, view, first)) > room:

@@ -19,6 +19,7 @@ from nls_fem.wideband.fit import Fit
 from nls_fem.wideband.ladder import Ladder
 from nls_fem.wideband.level import Level
 from nls_fem.wideband.posterior import Posterior
+from nls_fem.wideband.prior import STIFFEST
 
 DRAWS = 2  # of the posterior; each holds thousands of independent deviations
 SHOWN = 0.02  # of the field may be too fine for the mesh that shows it
@@ -125,6 +126,9 @@ def _variance(found: Fit, posterior: Posterior, draws: int) -> tuple[np.ndarray,
     squares = np.zeros(len(inside))
     for seed in range(draws):
         squares += np.abs(basis.synthesise(posterior.sample(seed))) ** 2 / draws
+    if found.prior.in_space is not None:
+        # Where the prior is at its stiffest, it stands for a variance of zero.
+        squares *= 1 - 0.9 * found.prior.in_space / (STIFFEST * found.information)
     power = np.sum(np.abs(basis.synthesise(found.parameters["field"])[inside]) ** 2)
     spread = math.sqrt(squares[inside].sum() / (squares[inside].sum() + power + 1e-300))
     return ndimage.gaussian_filter(squares.reshape(basis.grid_shape), 2.5, mode="nearest"), spread
