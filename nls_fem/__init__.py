@@ -15,6 +15,7 @@ from nls_fem.version import __version__ as __version__
 if TYPE_CHECKING:
     from nls_fem.discrete.accuracy import relative_error
     from nls_fem.experiment.design import Design, design
+    from nls_fem.experiment.forward_model import ForwardModel
     from nls_fem.experiment.simulation import Simulation, simulate
     from nls_fem.geometry.domain import Domain
     from nls_fem.geometry.source import Geometry
@@ -34,6 +35,7 @@ _HOMES = {
     "Design": "experiment.design",
     "Domain": "geometry.domain",
     "Equation": "model.equation",
+    "ForwardModel": "experiment.forward_model",
     "Geometry": "geometry.source",
     "InverseProblem": "reconstruction.problem",
     "Measurements": "instrument.measurements",

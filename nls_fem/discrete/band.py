@@ -36,12 +36,14 @@ def first_band_limit(task: Task, shot: Shot) -> float:
     coarse, record = task.geometry.coarse, shot.record
     if len(record.times) < SERIES:
         return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
-    spectrum = shot.spectrum
-    top = spectrum.top(thresholds.SECOND_STAGE_LOSS) - shot.lowest * (
-        record.data.part != "intensity"
-    )
+    top = shown_limit(shot, thresholds.SECOND_STAGE_LOSS)
     fewest = band_limit_for(coarse, shot.potential_quantiles, FEWEST_MODES[coarse.dim])
-    return rounded(max(MARGIN * top + spectrum.resolution, fewest))
+    return rounded(max(MARGIN * top + shot.spectrum.resolution, fewest))
+
+
+def shown_limit(shot: Shot, lost: float) -> float:
+    """The band limit above which a series's spectrum shows a relative size `lost`."""
+    return shot.spectrum.top(lost) - shot.lowest * (shot.record.data.part != "intensity")
 
 
 def beyond(shot: Shot, band_limit: float) -> float:
@@ -69,7 +71,7 @@ def ceiling(task: Task, shot: Shot) -> float:
         band_limit = min(band_limit, max(centre + reach, 10))
 
     def entries(band_limit: float) -> float:
-        dofs = dofs_for(coarse, *_mesh(task, band_limit, duration))
+        dofs = dofs_for(coarse, *mesh(task, band_limit, duration))
         return dofs * mode_count(coarse, shot.potential_quantiles, band_limit)
 
     while band_limit > 10 and entries(band_limit) > room:
@@ -81,7 +83,7 @@ def discretise(
     task: Task, scales: Scales, duration: float, potential_quantiles: np.ndarray, band_limit: float
 ) -> Discretisation:
     """A mesh for a band. Collective."""
-    coarse, (size, degree) = task.geometry.coarse, _mesh(task, band_limit, duration)
+    coarse, (size, degree) = task.geometry.coarse, mesh(task, band_limit, duration)
     if size is not None and task.method.size is None:
         finest = size_within(
             coarse,
@@ -110,5 +112,6 @@ def tail(frequencies: np.ndarray, energy: np.ndarray, band_limit: float) -> floa
     return float(np.sqrt(upper * ratio / (1 - ratio) / (energy.sum() + 1e-300)))
 
 
-def _mesh(task: Task, band_limit: float, duration: float) -> tuple[float | None, int]:
+def mesh(task: Task, band_limit: float, duration: float) -> tuple[float | None, int]:
+    """The scaled size of the cells and the degree for a band."""
     return mesh_for(task.geometry, task.method, band_limit / MARGIN, duration)

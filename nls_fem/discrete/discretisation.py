@@ -52,7 +52,7 @@ class Discretisation:
     ) -> None:
         self.domain, self.equation, self.degree, self.comm = domain, equation, degree, domain.comm
         self.scales = scales_of(domain, equation, start)
-        self.space = space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+        self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
         self.arguments = (
             ufl.TrialFunction(space),
@@ -157,6 +157,15 @@ class Discretisation:
         """A vector or a block, made to obey the wall's condition."""
         return block * self.free.reshape(-1, *[1] * (block.ndim - 1))
 
+    def weak(self, u: np.ndarray) -> np.ndarray:
+        """M u between the free dofs, in the precision of u."""
+        return self.pattern.multiply(self._free_mass[u.real.dtype.itemsize], u)
+
+    @cached_property
+    def _free_mass(self) -> dict[int, np.ndarray]:
+        mass = self.pattern.restrict(self.mass, self.free, self.free)
+        return {8: mass, 4: mass.astype("f4")}
+
     def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""
         return Inverse(self.groups, self.pattern.principal(matrix, self.free), precision)
@@ -178,7 +187,9 @@ class Discretisation:
 
     def peak(self, block: np.ndarray) -> float:
         """The largest real or imaginary part."""
-        return self.comm.allreduce(np.abs(block.view(float)).max(initial=0.0), MPI.MAX)
+        return self.comm.allreduce(
+            float(np.abs(block.view(block.real.dtype)).max(initial=0.0)), MPI.MAX
+        )
 
     def norm(self, block: np.ndarray) -> float:
         return float(np.sqrt(max(self.pattern.energy(self.mass, block), 0)))

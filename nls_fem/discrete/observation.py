@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +16,33 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
 from nls_fem.linalg.ldl import DOUBLE, Precision
+from nls_fem.model.extensions import Sensor, footprints
 from nls_fem.runtime import advice
-from nls_fem.runtime.parallel import allreduce
+from nls_fem.runtime.parallel import allreduce, from_root
 
-type Observation = Callable[[np.ndarray], np.ndarray]
-"""From a complex block (dofs × states) to what is read (states × sensors). Linear, collective."""
+
+class Observation(Protocol):
+    """A real matrix from the owned dofs to the sensors. Both methods are collective."""
+
+    def __call__(self, states: np.ndarray, /) -> np.ndarray:
+        """From a complex block (dofs × states) to what is read (states × sensors)."""
+
+    def adjoint(self, weights: np.ndarray, /) -> np.ndarray:
+        """From states × sensors to a block."""
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """Sensors that each read a weighted sum of what others do."""
+
+    single: Observation
+    weights: sparse.csr_array  # these sensors × the single ones
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        return self.single(states) @ self.weights.T
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        return self.single.adjoint(weights @ self.weights)
 
 
 class WallFlux:
@@ -52,15 +75,31 @@ class WallFlux:
         load = allreduce(
             discrete.comm, self._gather @ discrete.pattern.multiply(discrete.mass, laplacian, weak)
         )
-        flux = np.ascontiguousarray(self._wall_mass.solve(load.view(float))).view(complex)
-        return (self._sampling @ flux).T
+        return (self._sampling @ self._solve_on_wall(load)).T
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        discrete, multiply = self.discrete, self.discrete.pattern.multiply
+        lifted = self._gather.T @ self._solve_on_wall(self._sampling.T @ weights.T)
+        inner = self._solve_mass(discrete.constrained(multiply(discrete.mass, lifted)))
+        return multiply(discrete.stiffness, lifted - inner)
+
+    def _solve_on_wall(self, load: np.ndarray) -> np.ndarray:
+        columns = np.ascontiguousarray(load, complex).view(float)
+        return np.ascontiguousarray(self._wall_mass.solve(columns)).view(complex)
 
 
 def observation(
-    discrete: Discretisation, points: np.ndarray, quantity: str, name: str
+    discrete: Discretisation,
+    points: np.ndarray,
+    quantity: str,
+    name: str,
+    sensor: Sensor | None = None,
 ) -> Observation:
     """What sensors at these points read, in scaled variables, or why they cannot be there."""
     domain = discrete.domain
+    if sensor is not None:
+        places, weights = from_root(domain.comm, lambda: footprints(sensor, points))
+        return Combined(observation(discrete, places, quantity, f"{name} (footprints)"), weights)
     if quantity == "field":
         values = PointValues(domain, discrete.space, place_in_space(domain, points, name), OFF_WALL)
         if not values.inside.all():

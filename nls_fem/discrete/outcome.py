@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.evolution import Evolution
+from nls_fem.discrete.evolution import Evolution, Waves
 from nls_fem.discrete.resolution import frequency_for
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import transfer
+from nls_fem.geometry.points import PointValues, transfer
 from nls_fem.instrument.findings import Finding
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
@@ -50,6 +50,13 @@ class Estimate:
     @property
     def initial(self) -> np.ndarray:
         return self.evolution.at(0.0)
+
+    def sample(self, x: np.ndarray, t: float) -> np.ndarray:
+        """The field at points [n, coordinate] and a scaled time, with 0 outside. Collective."""
+        if isinstance(self.evolution, Waves):
+            return self.evolution.sample(x, t)
+        at_points = PointValues(self.domain, self.space, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
+        return at_points(self.evolution.at(t)[:, None])[0]
 
     def as_start(self, space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
         """This estimate as another solver's `Start`."""

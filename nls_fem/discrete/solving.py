@@ -24,6 +24,7 @@ from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.instrument.view import View, view_of
 from nls_fem.linalg.krylov import Options
 from nls_fem.model.equation import COEFFICIENTS, Equation, scales_of, steady_potential
+from nls_fem.model.extensions import Extensions
 from nls_fem.runtime.parallel import Progress, from_root, quantiles, silent
 from nls_fem.settings.method import Method, Unstated
 from nls_fem.settings.values import Choice
@@ -78,11 +79,17 @@ class Task:
     repeated: dict[str, Any] = field(default_factory=dict)
 
     in_camera_window: bool = False  # whether the geometry is no more than the frames' extent
+    extensions: Extensions = field(default_factory=Extensions)
 
     @cached_property
     def sides(self) -> tuple[Ends, ...] | None:
         """The conditions on the sides of a domain that is a box. None for any other."""
         return sides_of(self.geometry.coarse, self.equation)
+
+    @property
+    def in_open_space(self) -> bool:
+        """Whether the whole wall is open."""
+        return self.equation.open is True
 
     @property
     def movable(self) -> bool:

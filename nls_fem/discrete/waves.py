@@ -68,6 +68,11 @@ class Axis:
             return np.exp(1j * angles)
         return np.where(k > 0, 2**0.5, 1) * (np.sin if self.ends[0] == "D" else np.cos)(angles)
 
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """Their derivatives."""
+        k, to_waves = self.plane_waves
+        return (1j * k * np.exp(1j * np.multiply.outer(x - self.low, k))) @ to_waves
+
     def grid(self, points: int) -> np.ndarray:
         """Where the transforms of that length have their values."""
         return self.low + (np.arange(points) + (self.ends != "periodic") / 2) * self.length / points

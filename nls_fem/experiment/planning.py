@@ -10,6 +10,7 @@ from scipy import linalg
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
 from nls_fem.errors import InputError
+from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.linalg.ldl import factor_entries
@@ -131,37 +132,41 @@ def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 
     """Mesh a geometry at a size, or cut up a given mesh, if the run will fit in memory."""
     coarse = geometry.coarse
     if not geometry.can_refine:
-        _require_memory(coarse, dofs_for(coarse, None, degree), degree)
+        require_memory(coarse, dofs_for(coarse, None, degree), degree)
         return coarse
     if not geometry.is_mesh:
-        _require_memory(coarse, dofs_for(coarse, size / coarse.length, degree), degree)
+        require_memory(coarse, dofs_for(coarse, size / coarse.length, degree), degree)
         return geometry.domain(size)
     parts = max(fewest_parts, geometry.parts(size))
-    _require_memory(coarse, dofs_for(coarse, None, degree * parts), degree)
+    require_memory(coarse, dofs_for(coarse, None, degree * parts), degree)
     return geometry.resolving(coarse.cell_size / parts)
 
 
 def choose_steps(
-    variation: Variation, top: float, nonlinear: float, step: float | None
+    variation: Variation,
+    top: float,
+    nonlinear: float,
+    step: float | None,
+    fewest: int = FEWEST_STEPS,
 ) -> tuple[int, Choice]:
+    """The number of time steps, and their length with its reason."""
     duration, time = variation.duration, variation.scales.time
     if step is not None:
         steps = max(math.ceil(duration * time / step - 1e-6), 7)
         return steps, Choice(duration * time / steps, GIVEN)
-    phase_error = (top / 2) ** 5 * duration**5 / 720  # of one step, about a carrier at mid-band
     limits = {
         "samples the highest frequency six times a period": top * duration,
-        "keeps the phase error under 0.003": (phase_error / 0.003) ** 0.25,
+        "keeps the phase error under 0.003": steps_for(top / 2 * duration, 0.003),
         "follows the nonlinear phase": nonlinear * duration / 0.02,
         "follows the coefficients in time": variation.steps(),
-        f"makes {FEWEST_STEPS} samples, to average noise over": FEWEST_STEPS,
+        f"makes {fewest} samples, to average noise over": fewest,
     }
     reason = max(limits, key=limits.__getitem__)
     steps = math.ceil(limits[reason])
     return steps, Choice(duration * time / steps, reason)
 
 
-def _require_memory(coarse: Domain, dofs: float, degree: int) -> None:
+def require_memory(coarse: Domain, dofs: float, degree: int) -> None:
     def need(n: float) -> float:
         return 60 * factor_entries(coarse.dim, n) + 8000 * n
 

@@ -14,7 +14,8 @@ from nls_fem.discrete.observation import observation, wall_points
 from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
 from nls_fem.experiment import planning
-from nls_fem.forward.detector import PARTS
+from nls_fem.forward.detector import PARTS, curve
+from nls_fem.forward.model import detect
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import SCHEMES
 from nls_fem.geometry.domain import Domain
@@ -24,6 +25,7 @@ from nls_fem.instrument.sensors import as_points
 from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.extensions import Detector, Extensions, Sensor
 from nls_fem.model.variation import Variation
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
@@ -89,6 +91,8 @@ def simulate(
     frames: int = 21,
     start_time: float = 0.0,
     finer_than: float | None = None,
+    sensor: Sensor | None = None,
+    detector: Detector | None = None,
     petsc_options: Options = None,
     petsc_options_prefix: str = "nls_fem_forward_",
     progress: Progress = silent,
@@ -113,6 +117,8 @@ def simulate(
         frames: How many fields to keep, evenly spread in time.
         start_time: The clock's reading at the initial field.
         finer_than: A cell size to stay below, such as that of a mesh to reconstruct on.
+        sensor: An object that gives each sensor a footprint.
+        detector: An object that gives the detector's response curve.
         petsc_options: For the KSPs of the time step.
         petsc_options_prefix: Their prefix in PETSc's options database.
         progress: Called with the task, the steps done, their total and a remark.
@@ -126,7 +132,8 @@ def simulate(
     time_step = checked("time_step", Positive | None, time_step)
     frames, scheme = checked("frames", Count, frames), checked("scheme", SchemeName, scheme)
     quantity, part = checked("quantity", Quantity | None, quantity), checked("part", Part, part)
-    geometry = as_geometry(geometry)
+    geometry, extensions = as_geometry(geometry), Extensions(sensor, detector)
+    degree = degree or geometry.degree
     scales = scales_of(geometry.coarse, equation, start_time)
     variation = Variation(geometry.coarse, equation, scales, float(scales.scaled(final_time)))
 
@@ -162,7 +169,7 @@ def simulate(
     states, signal = record(
         *(
             stepper,
-            observation(discrete, points, quantity, "The sensors"),
+            observation(discrete, points, quantity, "The sensors", sensor),
             stepper.prepare(u),
             steps,
         ),
@@ -182,6 +189,7 @@ def simulate(
     release(discrete.comm)
     clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
     values = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
+    values = detect(curve(extensions.detector, 1.0), values, {})
     name, kind = "The simulated data", {"quantity": quantity, "part": part}
     return Simulation(
         Measurements(points, clock if times is None else times, values, name, **kind),

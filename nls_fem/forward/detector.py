@@ -11,7 +11,9 @@ from collections.abc import Collection
 
 import numpy as np
 
+from nls_fem.errors import InputError
 from nls_fem.forward.model import Derivative, Linearisation, Parameters, Part, linear
+from nls_fem.model.extensions import Detector
 
 IDENTITY = Derivative(lambda change: change, lambda weights: weights)
 
@@ -122,6 +124,31 @@ def smooth_shapes(points: np.ndarray) -> np.ndarray:
     x = ((2 * points - low - high) / np.maximum(high - low, 1e-300)).T
     products = [x[i] * x[j] - (i == j) / 3 for i in range(len(x)) for j in range(i + 1)]
     return np.array([np.ones(len(points)), *x, *products], "f4")
+
+
+def curve(own: Detector | None, unit: float) -> list[Part]:
+    """The part for a user's detector, if there is one. A reading of 1 is `unit` in its units."""
+
+    def respond(readings: np.ndarray, _: Parameters) -> Linearisation:
+        assert own is not None
+        ideal = unit * _as_reals(readings).astype(float)
+        value, slope = np.asarray(own.response(ideal)) / unit, np.asarray(own.slope(ideal))
+        if value.shape != ideal.shape or np.iscomplexobj(value) or np.iscomplexobj(slope):
+            raise InputError("response and slope must give a real number for each reading.")
+
+        def like_readings(reals: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(reals, readings.real.dtype).view(readings.dtype)
+
+        def scaled(change: np.ndarray) -> np.ndarray:
+            return like_readings(slope * _as_reals(change.astype(readings.dtype)))
+
+        return Linearisation(like_readings(value), Derivative(scaled, scaled))
+
+    return [] if own is None else [respond]
+
+
+def _as_reals(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).view(values.real.dtype)
 
 
 def saturation(ceiling: np.ndarray) -> Part:

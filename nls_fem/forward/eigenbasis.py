@@ -7,10 +7,11 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.observation import Observation
-from nls_fem.forward.medium import Medium
+from nls_fem.forward.medium import Medium, medium_of
 from nls_fem.linalg.dense import Compact, times_real
-from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import allreduce, largest
+
+BEAT = 2.0  # radians by which the band's two ends may part in a step; 2π would alias
 
 
 class Eigenbasis:
@@ -23,21 +24,15 @@ class Eigenbasis:
         modes, free = eigenmodes(discrete, band_limit), discrete.free
         self.discrete, self.band_limit, self.comm = discrete, band_limit, discrete.comm
         self.frequencies, self.vectors, self.size = modes.values, modes.vectors, len(modes.values)
+        self.longest_step = BEAT / band_limit
         # A low precision is enough, since a step only projects a small change.
         self.values = Compact(modes.vectors[free])
         self.duals = Compact(discrete.pattern.multiply(discrete.mass, modes.vectors)[free])
         decay = -largest(self.comm, -discrete.loss)
         self.rates = -1j * modes.values - decay
-        absorption, equation = (discrete.loss - decay)[free], discrete.equation
-        absorbs, moves = largest(self.comm, absorption) > 0, equation.moves("potential")
-        self.tells_weak_motion = not (moves or absorbs)
-        self.medium: Medium | None = Medium(
-            equation.law,
-            lambda t: discrete.strength(t)[free],
-            (lambda t: np.asarray(discrete.potential_change(t))[free]) if moves else None,
-            absorption if absorbs else None,
-            lambda end: Variation(discrete.domain, equation, discrete.scales, end).steps(),
-        )
+        medium = medium_of(discrete, dofs=free, even_loss=decay)
+        self.tells_weak_motion = medium.potential is None and medium.absorption is None
+        self.medium: Medium | None = medium
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
         return self.values.expand(c)

@@ -14,9 +14,12 @@ from nls_fem.discrete.waves import Axis, squared_wavenumbers
 from nls_fem.forward.medium import Medium, absorbing_loss
 from nls_fem.geometry.scales import Scales
 from nls_fem.model.equation import COEFFICIENTS, Equation
-from nls_fem.model.nonlinearity import Law
+from nls_fem.model.nonlinearity import Rescaled
 
 OVERSAMPLING = 1.25  # points for each mode; the band's edge holds too little of a field to alias
+# Radians by which the band's two ends may part in a step. 2π would alias. An absorbing layer is no
+# weak term, and gets steps that are half as long.
+WIDE_BEAT = 4.0
 
 type Coefficients = Callable[[str, np.ndarray, float], np.ndarray]
 """The scaled q, potential or loss, by name, at scaled points [n, d] and a scaled time."""
@@ -50,6 +53,7 @@ class FourierBasis:
         self.wavenumbers = np.sqrt(squared_wavenumbers(axes)).ravel()
         top = max(axis.wavenumbers[-1] for axis in axes)
         self.band_limit = float(equation.frequency(np.array(top), scales))
+        self.longest_step = WIDE_BEAT / self.band_limit / (1 if interior is None else 2)
         self.rates = -1j * equation.frequency(self.wavenumbers, scales)
         self.medium: Medium | None = None
         uniform = not any(callable(getattr(equation, name)) for name in COEFFICIENTS)
@@ -69,7 +73,7 @@ class FourierBasis:
 
         absorption = loss - loss.min() + (0 if interior is None else self._layer(interior))
         self.medium = Medium(
-            _Rescaled(equation.law, unit),
+            Rescaled(equation.law, unit),
             sampled("q"),
             sampled("potential", potential.min()) if callable(equation.potential) else None,
             absorption if absorption.any() else None,
@@ -108,16 +112,3 @@ class FourierBasis:
         for k, axis in enumerate(self.axes):
             u = axis.synthesise(u, self.grid_shape[k], k)
         return u.ravel()
-
-
-class _Rescaled:
-    """A law for squared moduli in another unit."""
-
-    def __init__(self, law: Law, unit: float) -> None:
-        self._law, self._unit = law, unit
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return self._law(self._unit * s)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        return self._law.slope(self._unit * s)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nls_fem.model.nonlinearity import Law
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.model.nonlinearity import Law, Rescaled
+from nls_fem.model.variation import Variation
+from nls_fem.runtime.parallel import largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,30 @@ class Medium:
         turn = None if self.potential is None else step * self.potential(t)
         decay = None if self.absorption is None else np.exp(-step * self.absorption)
         return Kick(self.law, step * self.strength(t), turn, decay)
+
+
+def medium_of(
+    discrete: Discretisation,
+    unit: float = 1.0,
+    dofs: np.ndarray | slice = slice(None),
+    even_loss: float = 0.0,
+) -> Medium:
+    """What a mesh's matrices leave out, at some of the owned dofs. Collective.
+
+    `unit` is the |u|² that a squared modulus of 1 stands for. `even_loss` is taken off the loss.
+    """
+    equation, absorption = discrete.equation, (discrete.loss - even_loss)[dofs]
+
+    def potential(t: float) -> np.ndarray:
+        return np.asarray(discrete.potential_change(t))[dofs]
+
+    return Medium(
+        equation.law if unit == 1 else Rescaled(equation.law, unit),
+        lambda t: discrete.strength(t)[dofs],
+        potential if equation.moves("potential") else None,
+        absorption if largest(discrete.comm, np.abs(absorption)) > 0 else None,
+        lambda end: Variation(discrete.domain, equation, discrete.scales, end).steps(),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +86,23 @@ class Kick:
         """The change of the phase is this times Re(conj(u) δu)."""
         slope = self.strength * self.law.slope(self._squared(u))
         return (2 * q * slope / (np.square(np.abs(u), dtype=float) + 1e-300)).astype(u.real.dtype)
+
+    def tangent(
+        self, u: np.ndarray, factor: np.ndarray, q: float, du: np.ndarray, dq: float = 0.0
+    ) -> np.ndarray:
+        """The change of u · factor, for changes of u and of q."""
+        angle = self.steepness(u, q) * (u.conj() * du).real
+        if dq:
+            angle += dq * self.angle(u)
+        return (du + 1j * angle * u) * factor
+
+    def adjoint(
+        self, u: np.ndarray, factor: np.ndarray, q: float, w: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients of Re⟨w, u · factor⟩ with respect to u, and to the phase at each point."""
+        turned = w * factor.conj()
+        by_phase = (turned * u.conj()).imag
+        return turned + by_phase * self.steepness(u, q) * u, by_phase
 
     def _squared(self, u: np.ndarray) -> np.ndarray:
         squared = np.square(np.abs(u), dtype=float)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,39 @@ def linear(
 ) -> Part:
     """The part for a linear map without parameters."""
     return lambda x, _: Linearisation(apply(x), Derivative(apply, adjoint))
+
+
+def propagation(
+    value: np.ndarray,
+    trajectory: Any,
+    push: Callable[[Parameters], np.ndarray],
+    pull: Callable[[np.ndarray, Collection[str]], Parameters],
+    names: Collection[str],
+) -> Linearisation:
+    """The result of a propagator, whose one backward sweep gives the gradients of all it reads.
+
+    Args:
+        value: What it computed.
+        trajectory: What it passed through.
+        push: The tangent, for changes of the field and of the named parameters.
+        pull: The gradients for some weights: the field's, and at least those that it is asked for.
+        names: The parameters that it reads, besides the field.
+    """
+    latest: list[Any] = [None, {}]
+
+    def gradient(name: str, weights: np.ndarray) -> np.ndarray:
+        # `Evaluation` asks for the field's last, so a fit of the field alone pays for no others.
+        if latest[0] is not weights:
+            latest[:] = weights, pull(weights, () if name == "field" else names)
+        found = latest[1][name]
+        if name == "field":
+            latest[:] = None, {}
+        return found
+
+    def by(name: str) -> Derivative:
+        return Derivative(lambda change: push({name: change}), partial(gradient, name))
+
+    return Linearisation(value, by("field"), {name: by(name) for name in names}, trajectory)
 
 
 @dataclass(frozen=True, eq=False)

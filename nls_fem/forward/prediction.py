@@ -9,16 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import Observation, WallFlux
+from nls_fem.discrete.observation import Observation, WallFlux, observation
 from nls_fem.discrete.outcome import Comparison, Estimate
 from nls_fem.forward import detector
 from nls_fem.forward.model import detect
+from nls_fem.forward.pade import steps_for
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import Splitting
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, place_in_space
+from nls_fem.model.extensions import Extensions
 from nls_fem.model.variation import Variation
 
 PHASE_ERROR = 0.03  # radians, at the band's edge, where little of a field lies
@@ -34,9 +36,7 @@ class Predictor:
         self.discrete, self.duration, self.carrier = discrete, duration, (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
         variation = Variation(discrete.domain, discrete.equation, discrete.scales, duration)
-        self._steps = max(
-            1.5 * reach, (reach**5 / 720 / PHASE_ERROR) ** 0.25, 60, variation.steps()
-        )
+        self._steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60, variation.steps())
         self._steppers: dict[int, Splitting] = {}
 
     def __call__(
@@ -78,13 +78,17 @@ def as_measurements(comparison: Comparison) -> Measurements:
     )
 
 
-def predict_all(record: ScreenedData, estimate: Estimate) -> Measurements:
+def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions) -> Measurements:
     """What every sensor would read, also those that the fit left out. Collective."""
     data, discrete, fitted = record.data, estimate.discrete, estimate.fitted
     assert discrete is not None
     domain, x = estimate.domain, place_in_space(estimate.domain, data.points, data.name)
-    if data.quantity == "field":
-        observe: Observation = (values := PointValues(domain, discrete.space, x, OFF_WALL / 10))
+    observe: Observation
+    if extensions.sensor is not None:
+        observe = observation(discrete, data.points, data.quantity, data.name, extensions.sensor)
+        known = np.ones(len(x), bool)
+    elif data.quantity == "field":
+        observe = (values := PointValues(domain, discrete.space, x, OFF_WALL / 10))
         known = values.inside
     else:
         facets, local, distance = domain.wall.nearest(x)
@@ -98,5 +102,6 @@ def predict_all(record: ScreenedData, estimate: Estimate) -> Measurements:
     }
     parameters |= estimate.per_frame
     readings = detect(detector.chain(data.part, parameters, data.points), signal, parameters)
+    readings = detect(detector.curve(extensions.detector, 1 / record.factor), readings, {})
     every = replace(record, sensors=np.arange(len(x)), points=data.points)
     return as_measurements(Comparison(every, np.where(known, readings, np.nan), np.ones(len(x))))

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from nls_fem.discrete.observation import Observation
 from nls_fem.discrete.solving import Checkpoint, Snapshot
+from nls_fem.forward.pade import PadeStep
 from nls_fem.forward.schemes import Scheme
 
 BATCH = 48  # steps whose states are observed at once
@@ -34,7 +35,7 @@ def record(
     weights = (
         sparse.eye_array(steps + 1, format="csr")
         if times is None
-        else _interpolation(scheme, steps, times)
+        else interpolation(scheme, steps, times)
     )
     needed = np.bincount(weights.indices, minlength=steps + 1) > 0
     states, readings, batch, first = [], [], [], 0
@@ -60,7 +61,7 @@ def record(
         return states, weights[:, needed] @ np.concatenate(readings)
 
 
-def _interpolation(scheme: Scheme, steps: int, times: np.ndarray) -> sparse.csr_array:
+def interpolation(scheme: Scheme | PadeStep, steps: int, times: np.ndarray) -> sparse.csr_array:
     """Lagrange's weights (times × steps) for a signal that is smooth about the scheme's carrier."""
     place, others = times / scheme.step, ~np.eye(STENCIL, dtype=bool)
     first = np.clip(np.ceil(place).astype(int) - STENCIL // 2, 0, steps + 1 - STENCIL)

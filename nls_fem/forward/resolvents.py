@@ -1,4 +1,4 @@
-"""The solves of a time step: u ↦ (M + τ (K − carrier M))⁻¹ M u, for each of a few complex τ."""
+"""The solves of a time step: b ↦ (M + τ (K − carrier M))⁻¹ b, for each of a few complex τ."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from nls_fem.runtime.parallel import cached_communicator, together
 SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
 
 
-def _matrix(discrete: Discretisation, tau: complex, carrier: float) -> np.ndarray:
+def step_matrix(discrete: Discretisation, tau: complex, carrier: float) -> np.ndarray:
     """The step's matrix over i τ. Its real part is then definite, so it needs no pivoting."""
-    matrix = discrete.mass / tau + discrete.stiffness - carrier * discrete.mass
-    return discrete.pattern.principal(-1j * matrix, discrete.free)
+    mass, stiffness = discrete.mass, discrete.stiffness
+    return -1j * (mass / tau + stiffness - carrier * mass)
 
 
 class ByPetsc:
@@ -35,11 +35,12 @@ class ByPetsc:
     ) -> None:
         self.discrete, self._taus = discrete, taus
         self.unused: set[str] = set()
-        self._ksps = [self._solver(_matrix(discrete, tau, carrier), *petsc) for tau in taus]
+        self._ksps = [self._solver(step_matrix(discrete, tau, carrier), *petsc) for tau in taus]
         self._x, self._b = self._ksps[0].getOperators()[0].createVecs()
 
     def _solver(self, matrix: np.ndarray, prefix: str, options: Options) -> PETSc.KSP:
         discrete, own = self.discrete, {}
+        matrix = discrete.pattern.principal(matrix, discrete.free)
         # With real scalars, the conjugate of the product is a symmetric map of the real view.
         real = [[matrix.real, -matrix.imag], [-matrix.imag, -matrix.real]]
         ksp = PETSc.KSP().create(cached_communicator(discrete.comm))
@@ -58,37 +59,40 @@ class ByPetsc:
             mend(ksp.pc)
         return ksp
 
-    def __call__(self, u: np.ndarray) -> list[np.ndarray]:
-        discrete, solutions = self.discrete, []
-        weak = discrete.constrained(discrete.pattern.multiply(discrete.mass, u))
+    def __call__(self, load: np.ndarray) -> list[np.ndarray]:
+        """The solution for each τ. The load must vanish on the dofs that are not free."""
+        solutions = []
         for tau, ksp in zip(self._taus, self._ksps, strict=True):
-            right = weak / (1j * tau)
+            right = load / (1j * tau)
             self._b.array_w.view(complex)[:] = right if SCALAR.kind == "c" else right.conj()
             ksp.solve(self._b, self._x)
             if ksp.reason < 0:
                 raise FloatingPointError(
                     f"A time step's solve failed with KSP reason {ksp.reason}."
                 )
-            solutions.append(self._x.array_r.view(complex).copy())
+            solutions.append(self._x.array_r.view(complex).astype(load.dtype))
         return solutions
 
 
 class ByKernel:
-    """The same, side by side on a rank each, and only as exactly as a check needs. Collective."""
+    """The same, side by side on a rank each. If not `exact`, it may take single precision."""
 
-    def __init__(self, discrete: Discretisation, taus: Sequence[complex], carrier: float) -> None:
+    def __init__(
+        self, discrete: Discretisation, taus: Sequence[complex], carrier: float, exact: bool = False
+    ) -> None:
         self.discrete, groups = discrete, discrete.groups
+        self.unused: set[str] = set()
         self._shares = np.array_split(np.asarray(taus), min(len(taus), groups.count))
-        single = abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
+        single = not exact and abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
         self._dtype = np.dtype(np.complex64 if single else complex)
-        mass = discrete.pattern.restrict(discrete.mass, discrete.free, discrete.free)
-        self._mass = mass.astype("f4" if single else "f8")
         busy, precision = len(self._shares), Precision(self._dtype, self._dtype)
         factorise = groups.factoriser(busy)
-        matrices = [
-            [groups.collect(_matrix(discrete, tau, carrier), busy) for tau in share]
-            for share in self._shares
-        ]
+
+        def collected(tau: complex) -> np.ndarray:
+            matrix = discrete.pattern.principal(step_matrix(discrete, tau, carrier), discrete.free)
+            return groups.collect(matrix.astype(self._dtype), busy)
+
+        matrices = [[collected(tau) for tau in share] for share in self._shares]
         with together(discrete.comm):
             self._factors = (
                 [factorise([[matrix]], precision) for matrix in matrices[groups.index]]
@@ -96,15 +100,17 @@ class ByKernel:
                 else []
             )
 
-    def __call__(self, u: np.ndarray) -> list[np.ndarray]:
-        scale = self.discrete.peak(u) or 1.0  # single precision must not meet the field's units
-        weak = self.discrete.pattern.multiply(self._mass, (u / scale).astype(self._dtype))
-        parts = [np.repeat(weak[:, None], len(taus), axis=1) for taus in self._shares]
+    def __call__(self, load: np.ndarray) -> list[np.ndarray]:
+        """The solution for each τ. The load must vanish on the dofs that are not free."""
+        # Single precision must not meet the units of a field that comes in double precision.
+        scale = 1.0 if load.dtype == self._dtype else self.discrete.peak(load) or 1.0
+        column = (load if scale == 1 else load / scale).astype(self._dtype, copy=False)[:, None]
+        parts = [np.repeat(column, len(taus), axis=1) for taus in self._shares]
         self.discrete.groups.apply(parts, self._solve)
         return [
-            column * (scale / (1j * tau))
+            solution.astype(load.dtype, copy=False) * complex(scale / (1j * tau))
             for taus, part in zip(self._shares, parts, strict=True)
-            for tau, column in zip(taus, part.T, strict=True)
+            for tau, solution in zip(taus, part.T, strict=True)
         ]
 
     def _solve(self, block: np.ndarray) -> None:

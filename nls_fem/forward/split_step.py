@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,12 +19,11 @@ from scipy import sparse
 
 from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE
 from nls_fem.forward.medium import Medium
-from nls_fem.forward.model import Derivative, Linearisation, Parameters
+from nls_fem.forward.model import Linearisation, Parameters, propagation
 from nls_fem.linalg.dense import times_real
 from nls_fem.runtime.parallel import Comm, allreduce
 
 ANGLE = 0.05  # radians by which a step may turn a phase; at 0.1 a strong field's error doubles
-BEAT = 2.0  # radians by which the band's two ends may part in a step; 2π would alias
 MOST_STEPS = 5000
 
 
@@ -33,7 +32,7 @@ class Basis(Protocol):
 
     comm: Comm
     rates: np.ndarray  # each mode's: −i frequency − decay
-    band_limit: float  # the width of the band of frequencies
+    longest_step: float  # in which the beats between the modes do not alias
     medium: Medium | None  # None if the modes alone tell the motion
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
@@ -52,6 +51,7 @@ class Trajectory:
     """One run of a `SplitStep`."""
 
     q: float  # the factor on the equation's q
+    knots: np.ndarray
     envelopes: np.ndarray  # a at the knots: knots × modes
     fields: list[np.ndarray]  # at the points, before each kick
     factors: list[np.ndarray]  # by which each kick multiplies them
@@ -80,20 +80,13 @@ class SplitStep:
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
         path = self.run(c, float(parameters["q"].item()) if "q" in parameters else 1.0)
-        swept: dict[str, Any] = {}
-
-        def sweep(weights: np.ndarray, with_q: bool) -> tuple[np.ndarray, np.ndarray]:
-            """One backward sweep gives both gradients. That of q is asked for first."""
-            if with_q or swept.get("weights") is not weights:
-                swept.update(weights=weights, gradients=self._pull_back(path, weights, with_q))
-            return swept["gradients"]
-
-        by_field = Derivative(lambda dc: self._push(path, dc, 0.0), lambda w: sweep(w, False)[0])
-        by_q = Derivative(
-            lambda dq: self._push(path, np.zeros_like(c), float(dq.item())),
-            lambda weights: sweep(weights, True)[1],
+        return propagation(
+            self._at_times(path.envelopes),
+            path,
+            lambda changes: self._push(path, changes),
+            lambda weights, names: self._pull_back(path, weights, "q" in names),
+            ("q",),
         )
-        return Linearisation(self._at_times(path.envelopes), by_field, {"q": by_q}, path)
 
     def run(self, c: np.ndarray, q: float) -> Trajectory:
         basis, envelopes, fields, factors = self.basis, [c], [], []
@@ -101,40 +94,34 @@ class SplitStep:
             fields.append(u := basis.synthesise(envelopes[-1] * turn))
             factors.append(factor := kick.factor(u, q))
             envelopes.append(envelopes[-1] + basis.analyse(u * (factor - 1)) / turn)
-        return Trajectory(q, np.array(envelopes), fields, factors)
+        return Trajectory(q, self.knots, np.array(envelopes), fields, factors)
 
     def _at_times(self, envelopes: np.ndarray) -> np.ndarray:
         if len(envelopes) == 1:
             return envelopes * self.phases
         return times_real(self.hats, envelopes) * self.phases
 
-    def _push(self, path: Trajectory, dc: np.ndarray, dq: float) -> np.ndarray:
+    def _push(self, path: Trajectory, changes: Parameters) -> np.ndarray:
         """The tangent, for changes of the initial coefficients and of q."""
-        basis, changes = self.basis, [dc]
+        basis, moved = self.basis, [changes.get("field", 0 * path.envelopes[0])]
+        dq = float(changes["q"].item()) if "q" in changes else 0.0
         for n, (kick, turn) in enumerate(zip(self._kicks, self._turns, strict=True)):
-            u, factor, du = path.fields[n], path.factors[n], basis.synthesise(changes[-1] * turn)
-            angle = kick.steepness(u, path.q) * (u.conj() * du).real
-            if dq:
-                angle += dq * kick.angle(u)
-            kicked = du * (factor - 1) + 1j * angle * u * factor
-            changes.append(changes[-1] + basis.analyse(kicked) / turn)
-        return self._at_times(np.array(changes))
+            du = basis.synthesise(moved[-1] * turn)
+            kicked = kick.tangent(path.fields[n], path.factors[n], path.q, du, dq)
+            moved.append(moved[-1] + basis.analyse(kicked - du) / turn)
+        return self._at_times(np.array(moved))
 
-    def _pull_back(
-        self, path: Trajectory, weights: np.ndarray, with_q: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _pull_back(self, path: Trajectory, weights: np.ndarray, with_q: bool) -> Parameters:
         """The adjoint: the gradients with respect to the initial coefficients and to q."""
         basis, loads = self.basis, times_real(self.hats.T, weights * self.phases.conj())
         z, by_q = loads[-1], 0.0
         for n in reversed(range(len(self._kicks))):
             kick, u, turn = self._kicks[n], path.fields[n], self._turns[n].conj()
             w = basis.analyse_adjoint(z / turn)
-            turned = w * path.factors[n].conj()
-            by_angle = (turned * u.conj()).imag
-            by_q += float(by_angle @ kick.angle(u)) if with_q else 0.0
-            back = turned - w + by_angle * kick.steepness(u, path.q) * u
-            z = z + basis.synthesise_adjoint(back) * turn + loads[n]
-        return z, np.array(basis.comm.allreduce(by_q) if with_q else 0.0)
+            back, by_phase = kick.adjoint(u, path.factors[n], path.q, w)
+            by_q += float(by_phase @ kick.angle(u)) if with_q else 0.0
+            z = z + basis.synthesise_adjoint(back - w) * turn + loads[n]
+        return {"field": z, "q": np.array(basis.comm.allreduce(by_q) if with_q else 0.0)}
 
     def jacobians(
         self, path: Trajectory, values: np.ndarray, duals: np.ndarray
@@ -177,7 +164,7 @@ def split_step_for(
     if basis.medium is None or not end:
         propagator = SplitStep(basis, np.zeros(1), times)
         return propagator, propagator(parameters["field"], parameters)
-    least = max(basis.band_limit / BEAT, 8 / end, basis.medium.least_steps(end) / end / 2)
+    least = max(1 / basis.longest_step, 8 / end, basis.medium.least_steps(end) / end / 2)
     knots = np.linspace(0, end, min(math.ceil(least * end), MOST_STEPS) + 1)
     for _ in range(3):
         propagator = SplitStep(basis, knots, times)

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from nls_fem.forward.detector import smooth_shapes
 from nls_fem.forward.model import Parameters
+from nls_fem.instrument.record import ScreenedData
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,21 @@ def background(frames: int, shapes: int) -> Block:
 
 def drift(frames: int) -> Block:
     """A displacement of each frame."""
-    return Block("drift", np.zeros((frames, 2)))
+    return Block("drift", np.zeros((frames, 2)), damping=1.0)
+
+
+def of_record(modes: int, record: ScreenedData) -> dict[str, Block]:
+    """Everything that could be fitted to a record, the field first."""
+    (times, sensors), part = record.values.shape, record.data.part
+    blocks = [
+        field(modes),
+        q(),
+        exposure(times),
+        background(times, len(smooth_shapes(record.points[:1]))),
+        gains(sensors, part),
+        offsets(sensors, part),
+    ]
+    return {block.name: block for block in blocks}
 
 
 class Unknowns:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from nls_fem.errors import InputError
@@ -35,6 +36,7 @@ class Domain:
         self.comm: Comm = mesh.comm
         self.notes: tuple[str, ...] = ()
         self.warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
+        self._spaces: dict[int, fem.FunctionSpace] = {}
         self.wall = Wall(mesh)
         self.groups = {
             name: allgather(self.comm, np.isin(self.wall.own_facets, facets))
@@ -68,6 +70,22 @@ class Domain:
         simplex = self.mesh.basix_cell() in reference.SIMPLICES
         unit = REGULAR_SIMPLEX[self.dim] if simplex else 1.0
         return (self.volume / self.cells / unit) ** (1 / self.dim)
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        """The Lagrange space of a degree. Collective."""
+        if degree not in self._spaces:
+            self._spaces[degree] = fem.functionspace(self.mesh, ("Lagrange", degree))
+        return self._spaces[degree]
+
+    def adopt(self, space: fem.FunctionSpace) -> int:
+        """Let a user's space be the one of its degree, and return that degree."""
+        element = space.ufl_element()
+        if space.mesh is not self.mesh:
+            raise InputError("The space lives on another mesh than the domain.")
+        if element.family_name != "P" or element.discontinuous or element.reference_value_shape:
+            raise InputError("The space must be one of scalar, continuous Lagrange elements.")
+        self._spaces[element.degree] = space
+        return element.degree
 
     def cell_nodes(self) -> tuple[reference.Lagrange, np.ndarray]:
         """The geometry's element, and the nodes [cell, node, xyz] of this rank's own cells."""

@@ -58,6 +58,14 @@ class PointValues:
         """A block on the owned dofs at the points (columns × points), with 0 outside."""
         return allreduce(self.space.mesh.comm, self._matrix @ with_ghosts(self.space, block)).T
 
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        """The transposed map, from columns × points to a block on the owned dofs."""
+        index_map = self.space.dofmap.index_map
+        vector = la.vector(index_map, len(weights), dtype=complex)
+        vector.array[:] = (self._matrix.T @ weights.T).ravel()
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array.reshape(-1, len(weights))[: index_map.size_local]
+
 
 def transfer(
     domain: Domain, space: fem.FunctionSpace, block: np.ndarray, x: np.ndarray

@@ -14,6 +14,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from nls_fem.errors import InputError
@@ -26,7 +27,9 @@ from nls_fem.geometry.validity import require_flat, require_valid
 from nls_fem.runtime.parallel import Comm, allgather, on_root, together
 from nls_fem.settings.values import FlagOrNames, Positive, checked
 
-type GeometryLike = Geometry | Domain | dmesh.Mesh | str | os.PathLike[str] | Any
+type GeometryLike = (
+    Geometry | Domain | dmesh.Mesh | fem.FunctionSpace | str | os.PathLike[str] | Any
+)
 _NO_CORNERS = np.zeros((0, 3))
 
 
@@ -34,8 +37,8 @@ class Geometry:
     """A shape that can be meshed at any size, or a mesh that is used as it is. Collective.
 
     Args:
-        source: A script, CAD or mesh file, `gmsh.model` (read on rank 0), a `dolfinx.mesh.Mesh` or
-            a `Domain`. What becomes of a file or a model later on changes nothing.
+        source: A script, CAD or mesh file, `gmsh.model` (read on rank 0), a `dolfinx.mesh.Mesh`, a
+            Lagrange space or a `Domain`. A file or a model is copied as it is now.
         scale: Multiplies the coordinates of a file or a Gmsh model.
         comm: The ranks that share the mesh. A DOLFINx mesh brings its own.
         slits: The named groups inside the domain that are walls on both sides. True makes walls of
@@ -52,6 +55,10 @@ class Geometry:
     ) -> None:
         self.source, self.scale, self.comm = source, checked("scale", Positive, scale), comm
         self.slits = checked("slits", FlagOrNames | None, slits)
+        self.degree: int | None = None  # that of a user's own space
+        if isinstance(source, fem.FunctionSpace):
+            space, source = source, Domain(source.mesh)
+            self.degree = source.adopt(space)
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
         self._cells: Cells | None = None

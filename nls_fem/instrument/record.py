@@ -72,6 +72,12 @@ class ScreenedData:
             noise=self.noise[kept],
         )
 
+    def of_every_sensor(self, values: np.ndarray) -> np.ndarray:
+        """A value for each of the data's sensors, with NaN for those that it leaves out."""
+        every = np.full(len(self.data.points), np.nan, values.dtype)
+        every[self.sensors] = values
+        return every
+
     def without_suspects(self) -> ScreenedData:
         """The record of the sensors that may all count alike."""
         kept = ~np.isin(self.sensors, [suspect.sensor for suspect in self.suspects])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.scales import Scales
@@ -74,7 +74,7 @@ class View:
         for frame in self.values:
             frame = modulus(frame) if self.data.part == "intensity" else frame
             mean = np.nanmean(frame)
-            frame = np.where(np.isnan(frame), mean, frame) - mean * (self.light == "filling")
+            frame = _filled(frame) - mean * (self.light == "filling")
             power = np.bincount(rings, np.abs(fft.fft2(frame * taper)).ravel() ** 2) / counts
             floor = np.quantile(power[len(power) // 3 :], 0.4)
             # A ring's mean power scatters about the floor, less the more waves it holds.
@@ -98,6 +98,14 @@ class View:
         """That beyond which the sharpest frame has a relative size `lost`."""
         k, tails = self.spectra
         return float(k[np.clip(np.sum(tails.max(0) > lost**2), 2, len(k) - 1)])
+
+
+def _filled(frame: np.ndarray) -> np.ndarray:
+    """A frame whose gaps continue the pixels around them, and so add no detail of their own."""
+    if not (gaps := np.isnan(frame)).any():
+        return frame
+    nearest = frame[tuple(ndimage.distance_transform_edt(gaps, None, False, True))]
+    return np.where(gaps, ndimage.gaussian_filter(nearest, 1.5), frame)
 
 
 def modulus(intensity: np.ndarray) -> np.ndarray:

@@ -73,7 +73,9 @@ def _promising(search: Search, fit: Fit, failed: bool, hinted: bool) -> Iterator
     if not (names := [name for name in names if name not in base.unknown]):
         return
     unknown = (*base.unknown, *names)
-    readings = Readings(base.basis, base.propagator, base.sensors, base.record, unknown)
+    readings = Readings(
+        base.basis, base.propagator, base.sensors, base.record, unknown, base.own_detector
+    )
     run, scores = readings.model(fit.parameters, fit.evaluation.motion), {}
     places = readings.unknowns.places
     kinds = np.repeat(list(places), [place.stop - place.start for place in places.values()])

@@ -9,13 +9,14 @@ import numpy as np
 from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.model import Evaluation, Parameters
 from nls_fem.forward.split_step import split_step_for
+from nls_fem.instrument import noise
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, Misfit
-from nls_fem.likelihood import noise
 from nls_fem.likelihood.information import information
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.linalg.lbfgs import Descent, Point, minimise
+from nls_fem.model.extensions import Extensions
 from nls_fem.priors import spectral
 
 STEPS = 12  # of L-BFGS in a round
@@ -38,8 +39,10 @@ class Fitter:
         basis: Eigenbasis,
         sensors: np.ndarray,
         record: ScreenedData,
+        extensions: Extensions,
         watch: Callable[[Parameters, str], None],
     ) -> None:
+        self.extensions = extensions
         self.basis, self.sensors, self.record, self.watch = basis, sensors, record, watch
         self.gradients, self._work, self._patience = 0, 0.0, PATIENCE[1]
 
@@ -50,7 +53,9 @@ class Fitter:
         times = self.record.times[:samples]
         end = self.record.duration if samples is None else times[-1]
         propagator, motion = split_step_for(self.basis, times, end, parameters)
-        readings = Readings(self.basis, propagator, self.sensors, self.record, unknown)
+        readings = Readings(
+            self.basis, propagator, self.sensors, self.record, unknown, self.extensions.detector
+        )
         return readings, readings.model(parameters, motion)
 
     def fit(
@@ -74,7 +79,8 @@ class Fitter:
                 kept = information(readings, run, weights) / weights.mean()
             curvature = kept * weights.mean()
             damping = step_penalty(readings, run.parameters, curvature)
-            curvature, before = curvature + damping, run.parameters["field"]
+            confinement = self._confinement(readings, run)
+            curvature, before = curvature + damping + confinement, run.parameters["field"]
             if number:
                 of_field = _of_field(readings, curvature)
                 prior = spectral.updated(prior, self.basis.frequencies, of_field, before)
@@ -84,7 +90,13 @@ class Fitter:
             if last:
                 break
             descent = self._descend(
-                readings, run, weights, damping, precision, covariance, SETTLED * fitted + 0.1
+                readings,
+                run,
+                weights,
+                damping,
+                np.diag(precision) + confinement,
+                covariance,
+                SETTLED * fitted + 0.1,
             )
             run, slow = descent.point.state, slow + (not descent.converged)
             settled = number > 0 and descent.converged and descent.fall < 25 * SETTLED * fitted + 1
@@ -106,6 +118,15 @@ class Fitter:
     def exhausted(self) -> bool:
         """Whether so much has been spent that no further fit should be tried on the off chance."""
         return self._work > self._patience
+
+    def _confinement(self, readings: Readings, run: Evaluation) -> np.ndarray | float:
+        """The precision that a user's prior adds, for all the real unknowns."""
+        if self.extensions.prior is None:
+            return 0.0
+        of_field = spectral.confinement(
+            self.basis.discrete, self.basis.vectors, self.extensions.prior, run.parameters["field"]
+        )
+        return np.pad(np.kron(of_field, np.eye(2)), (0, readings.unknowns.size - 2 * len(of_field)))
 
     def _wants_exact(self, readings: Readings, number: int, slow: int, last: bool) -> bool:
         """Whether to pay for the exact Jacobian now: where the linear one is far from it."""
@@ -130,7 +151,7 @@ class Fitter:
 
         def point(x: np.ndarray, run: Evaluation) -> Point[Evaluation]:
             weighted = weights * (residual := readings.residual(run))
-            pull = precision * (offset + x)
+            pull = precision @ (offset + x)
             value = np.vdot(residual, weighted).real + pull @ (offset + x) + x @ damping @ x
             return Point(
                 float(value), lambda: readings.gradient(run, weighted) + pull + damping @ x, run
@@ -171,19 +192,19 @@ def _weigh(
     readings: Readings, run: Evaluation, fitted: float, first: bool
 ) -> tuple[np.ndarray, np.ndarray, Misfit]:
     """The noise's variances, the weights, and the test of fit under them."""
-    residual, present, part = readings.residual(run), readings.present, readings.part
-    variance = noise.variances(readings.record, residual, run.readings, present)
-    weights = noise.weights_of(variance, residual, present, part)
-    root = np.sqrt(weights / (1 + (part == "complex")))
-    signal = run.readings - run.parameters["offsets"] - residual
     propagator, basis = readings.propagator, readings.basis
     # A focusing field sinks below the potential, by up to twice the rate at which it turns.
     sunk = 2 * np.max(np.diff(run.motion.trajectory.global_phase) / propagator.steps, initial=0)
     band = basis.discrete.lowest - min(sunk, basis.band_limit / 2), basis.frequencies[-1]
-    test = FitTest(propagator.times, readings.record.points, part, band)
-    misfit = test(root * residual, np.where(present, root * signal, np.nan), fitted)
+    test = FitTest(propagator.times, readings.record.points, readings.part, band)
+    residual, offsets = readings.residual(run), run.parameters["offsets"]
+    found = noise.weigh(readings.record, residual, run.readings, test, fitted, offsets)
     # What lies in the band disturbs more than white noise. At first it is only the start's error.
-    return variance, weights / (1 if first else max(misfit.level, 1)), misfit
+    return (
+        found.variance,
+        found.weights / (1 if first else max(found.misfit.level, 1)),
+        found.misfit,
+    )
 
 
 def _of_field(readings: Readings, curvature: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def information(
     if not exact:
         turned = propagator.hats @ evaluation.motion.trajectory.global_phase
         phases = phases * np.exp(1j * turned)[:, None]
-    plain = readings.part == "complex" and not (readings.unknown or exact)
+    plain = readings.part == "complex" and not (readings.unknown or readings.own_detector or exact)
     if plain and readings.present.mean(0).min() > 0.8:
         sensors = evaluation.parameters["gains"][:, None] * readings.sensors
         hermitian = linear_information(sensors, phases, weights)

@@ -19,9 +19,9 @@ from nls_fem.instrument.selection import observed_facets
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.likelihood.explanations import Explanation
 from nls_fem.likelihood.posterior import Fit
-from nls_fem.likelihood.readings import MOST_CALIBRATED
 from nls_fem.likelihood.search import fails, off_sensors, suspect
 from nls_fem.linalg.dense import times_real
+from nls_fem.settings.thresholds import MOST_CALIBRATED
 
 GROSS = 40.0  # squared deviations from which an outlier is named
 UNSETTLED = 0.05  # a last round that changed the field by more has not converged
@@ -137,10 +137,7 @@ def _fitted(fit: Fit) -> dict[str, Any]:
     for name, block in list(fit.readings.unknowns.blocks.items())[1:]:
         report = block.report(fit.parameters[name], fit.deviations(name), record.factor)
         (per_sensor if block.per_sensor else found).update(report)
-    for name, values in per_sensor.items() if listed else ():
-        found[name] = np.full(len(record.data.points), np.nan, values.dtype)
-        found[name][record.sensors] = values
-    return found
+    return found | {name: record.of_every_sensor(v) for name, v in per_sensor.items() if listed}
 
 
 def _findings(fit: Fit) -> list[Finding]:

@@ -14,27 +14,12 @@ from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.model import Evaluation, Model, Parameters, linear
 from nls_fem.forward.split_step import SplitStep
 from nls_fem.instrument.record import ScreenedData
-
-MOST_CALIBRATED = 2500  # sensors; their unknowns' dense matrix then takes most of a gigabyte
-
-
-def blocks_for(record: ScreenedData, modes: int) -> dict[str, unknowns.Block]:
-    """Everything that could be fitted to a record, the field first."""
-    (times, sensors), part = record.values.shape, record.data.part
-    blocks = [
-        unknowns.field(modes),
-        unknowns.q(),
-        unknowns.exposure(times),
-        unknowns.background(times, len(detector.smooth_shapes(record.points[:1]))),
-        unknowns.gains(sensors, part),
-        unknowns.offsets(sensors, part),
-    ]
-    return {block.name: block for block in blocks}
+from nls_fem.model.extensions import Detector
 
 
 def neutral(record: ScreenedData, c: np.ndarray, **given: np.ndarray) -> Parameters:
     """The parameters for a field, with the stated equation and an ideal instrument."""
-    blocks = blocks_for(record, len(c))
+    blocks = unknowns.of_record(len(c), record)
     return {name: block.neutral for name, block in blocks.items()} | {"field": c} | given
 
 
@@ -51,19 +36,24 @@ class Readings:
         sensors: np.ndarray,
         record: ScreenedData,
         unknown: Collection[str],
+        own_detector: Detector | None = None,
     ) -> None:
+        self.own_detector = own_detector
         self.basis, self.propagator, self.sensors = basis, propagator, sensors
         self.record, self.unknown, self.part = record, unknown, record.data.part
         self.data = record.values[: len(propagator.times)]
         self.present = np.isfinite(self.data)
         self._filled = np.where(self.present, self.data, 0)
-        blocks = blocks_for(record, basis.size)
+        blocks = unknowns.of_record(basis.size, record)
         self.unknowns = unknowns.Unknowns([blocks[k] for k in blocks if k in ("field", *unknown)])
         self.field = self.unknowns.places["field"]
         self.model = Model(
             propagator,
             [linear(lambda c: c @ sensors.T, lambda weights: weights @ sensors)],
-            detector.chain(self.part, {"gains", "offsets", *unknown}, record.points),
+            [
+                *detector.chain(self.part, {"gains", "offsets", *unknown}, record.points),
+                *detector.curve(own_detector, 1 / record.factor),
+            ],
         )
 
     def residual(self, evaluation: Evaluation) -> np.ndarray:

@@ -24,11 +24,11 @@ from nls_fem.likelihood.explanations import Explanation, explain
 from nls_fem.likelihood.fit import Fitter
 from nls_fem.likelihood.outcome import diagnostics_of, estimate_of
 from nls_fem.likelihood.posterior import Fit
-from nls_fem.likelihood.readings import MOST_CALIBRATED, neutral
+from nls_fem.likelihood.readings import neutral
 from nls_fem.likelihood.search import Search, suspect
 from nls_fem.linalg.dense import times_real
 from nls_fem.settings.method import named
-from nls_fem.settings.thresholds import SECOND_STAGE_LOSS
+from nls_fem.settings.thresholds import MOST_CALIBRATED, SECOND_STAGE_LOSS
 from nls_fem.settings.values import Choice
 
 PLAUSIBLE = 0.04  # a misfit in the band that is too small for a false minimum's
@@ -118,7 +118,8 @@ class SecondStage:
             "degree": Choice(discrete.degree, "resolves the band with the fewest dofs"),
             "size": Choice(discrete.domain.cell_size, f"resolves the modes up to {top:.4g}"),
         }
-        return own if chosen.meshed_for else {}
+        cheapest = Choice("eigenmodes", "the cheapest for a narrow band")
+        return (own if chosen.meshed_for else {}) | {"propagator": cheapest}
 
     def _wider(self, narrower: Band, limit: float) -> Band:
         """A band with at least this limit, on the same mesh if that carries it."""
@@ -147,22 +148,27 @@ class SecondStage:
         self, shot: Shot, chosen: Band, start: Start, narrower: Fit | None, checkpoint: Checkpoint
     ) -> Found:
         task, basis, unknown = self.task, self._basis(chosen), shot.unknown
-        discrete, pixel = basis.discrete, band.PIXEL / chosen.limit**0.5
+        discrete, pixel = (
+            basis.discrete,
+            band.PIXEL / chosen.limit**0.5 * (task.extensions.sensor is None),
+        )
         record = usable(
             shot.record, discrete.domain, discrete.dirichlet, task.method.boundary, pixel
         )
         if {"gains", "offsets"} & set(unknown) and len(record.points) > MOST_CALIBRATED:
             raise InputError(
                 f"{named('unknown')} takes the gains and offsets of up to {MOST_CALIBRATED} "
-                f"sensors, not {len(record.points)}."
+                f"sensors in eigenmodes, not of {len(record.points)}."
             )
-        observe = observation(discrete, record.points, record.data.quantity, record.data.name)
+        observe = observation(
+            discrete, record.points, record.data.quantity, record.data.name, task.extensions.sensor
+        )
 
         def watch(parameters: Parameters, remark: str) -> None:
             task.progress("Refining", fitter.gradients, None, remark)
             checkpoint.offer(discrete, lambda: _snapshot(chosen, basis, parameters))
 
-        fitter = Fitter(basis, basis.read_by(observe), record, watch)
+        fitter = Fitter(basis, basis.read_by(observe), record, task.extensions, watch)
         search = Search(fitter, unknown)
         if narrower is not None:
             fit = search.widened(_carried(narrower, basis, record))

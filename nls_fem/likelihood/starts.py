@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
+from nls_fem.forward import unknowns
 from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.likelihood.information import linear_information
-from nls_fem.likelihood.readings import blocks_for
 from nls_fem.linalg.dense import times_real
 from nls_fem.priors import spectral
 
@@ -46,7 +46,7 @@ class LinearModel:
             offsets = np.quantile(values, 0.05, axis=0) if self.part == "intensity" else mean
             self.levels["offsets"], values = offsets, values - offsets
         if "background" in unknown and self.part == "intensity":
-            background = blocks_for(record, 0)["background"].neutral
+            background = unknowns.of_record(0, record)["background"].neutral
             background[:, 0] = np.nanquantile(record.values, 0.05, axis=1)
             self.levels["background"], values = background, values - background[:samples, :1]
         self.values = values * self.present

@@ -58,3 +58,17 @@ class GivenLaw:
     def slope(self, s: np.ndarray) -> np.ndarray:
         s, step = np.asarray(s, float), 1e-5
         return (self(s * (1 + step)) - self(s * (1 - step))) / (2 * step)
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A law for squared moduli that are given in some unit."""
+
+    law: Law
+    unit: float
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return self.law(self.unit * s)
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        return self.law.slope(self.unit * s)

@@ -5,9 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.model.extensions import Prior, variance_of
+from nls_fem.runtime.parallel import allreduce, together
+
 SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
 # Of the variance that the data alone leave a mode. Under it a prior could not grow again.
 FLOOR = 0.02
+LEAK = 0.003  # of the field's size: a band cannot keep it much smaller where it should vanish
 
 
 def smoother(frequencies: np.ndarray) -> np.ndarray:
@@ -31,14 +36,14 @@ def updated(
     c: np.ndarray,
     steps: int = 5,
 ) -> np.ndarray:
-    """MacKay's update of the diagnostics, about the most probable `c` under the present prior."""
+    """MacKay's update of the evidence, about the most probable `c` under the present prior."""
     smooth, x = smoother(frequencies), c.view(float)
-    diagnostics = information @ x + 2 * x / np.repeat(prior, 2)
+    evidence = information @ x + 2 * x / np.repeat(prior, 2)
     alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
     for _ in range(steps):
         covariance = inverse(information + np.diag(2 / np.repeat(prior, 2)))
         seen = np.maximum(1 - _paired(covariance.diagonal()) / prior, 1e-9)
-        prior = smooth @ _paired((covariance @ diagnostics) ** 2) / (smooth @ seen)
+        prior = smooth @ _paired((covariance @ evidence) ** 2) / (smooth @ seen)
         # Modes that no sensor sees are no weaker for that than those above them.
         above = np.maximum.accumulate(prior[::-1])[::-1]
         floor = np.minimum(
@@ -48,6 +53,22 @@ def updated(
             np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x + 1e-300
         )
     return prior
+
+
+def confinement(
+    discrete: Discretisation, modes: np.ndarray, prior: Prior, c: np.ndarray
+) -> np.ndarray:
+    """The precision of the coefficients under a prior on the field's size at each point.
+
+    A band of n modes has n independent values in the domain, and each gets the prior's variance.
+    Collective.
+    """
+    domain = discrete.domain
+    volume = domain.volume / domain.length**domain.dim
+    with together(discrete.comm):
+        variance = variance_of(prior, discrete.x) + LEAK**2 * np.vdot(c, c).real / volume
+    root = modes * np.sqrt(2 * len(c) / volume / variance)[:, None]
+    return allreduce(discrete.comm, root.T @ discrete.pattern.multiply(discrete.mass, root))
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

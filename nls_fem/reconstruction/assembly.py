@@ -12,6 +12,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.view import View
 from nls_fem.linalg.pattern import as_function
+from nls_fem.model.extensions import Extensions
 from nls_fem.reconstruction.result import Reconstruction, observations
 from nls_fem.settings.values import Choice
 
@@ -25,6 +26,7 @@ def assemble(
     seconds: dict[str, float],
     warnings: list[str],
     notes: list[str],
+    extensions: Extensions,
 ) -> Reconstruction:
     """Collective."""
     estimate, diagnostics, record = best.estimate, best.diagnostics, best.diagnostics.record
@@ -34,7 +36,7 @@ def assemble(
     predict = estimate.predict
     if predict is None and not _covers(predicted, record):
         assert isinstance(record, ScreenedData)
-        predict = partial(predict_all, record, estimate)
+        predict = partial(predict_all, record, estimate, extensions)
     return Reconstruction(
         initial=plain if improved.initial is None else improved.initial,
         plain=plain,

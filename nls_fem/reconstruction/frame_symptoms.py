@@ -94,12 +94,12 @@ def about_unchecked(frames: int, part: str) -> Iterator[str]:
         ).replace("1 frames of intensity are", "One frame of intensity is")
 
 
-def about_detail(outside: float, wavenumber: float) -> Iterator[str]:
+def about_detail(outside: float, wavenumber: float, limit: tuple[str, str]) -> Iterator[str]:
+    """`limit` names what ended the band, and how to widen it."""
     if outside > UNRESOLVED:
         yield (
-            f"About {outside:.0%} of the field lies beyond the wavenumber {wavenumber:.3g}, which "
-            "is all that the pixels or the memory allow. Magnify the image more, or "
-            "use a smaller part of it."
+            f"About {outside:.0%} of the field lies beyond the wavenumber {wavenumber:.3g}. The "
+            f"band ends there because of {limit[0]}. {limit[1]}"
         )
 
 

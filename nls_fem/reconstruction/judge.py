@@ -12,7 +12,7 @@ from nls_fem.reconstruction import frame_symptoms, symptoms
 from nls_fem.settings.method import SETTINGS, Method, named
 
 PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
-NOT_BY_TRANSFORMS = (
+NOT_IN_A_WIDE_BAND = (
     "cutoff",
     "carrier",
     "growth",
@@ -60,14 +60,16 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
     if isinstance(record, View):
         notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.equation.open)
-        notes += [
-            f"{named(name)} means nothing to a fit by transforms, and was ignored."
-            for name in NOT_BY_TRANSFORMS
-            if getattr(method, name) != SETTINGS[name].default
-        ]
         if record.data.sigma is not None:
             notes.append("sigma was ignored: the noise of frames is found from the frames.")
-    elif "drift" in shot.unknown:
+    if "wavenumber" in outcome.choices:
+        notes += [
+            f"{named(name)} means nothing to a fit in a wide band, and was ignored."
+            for name in NOT_IN_A_WIDE_BAND
+            if getattr(method, name) != SETTINGS[name].default
+            and (name != "boundary" or isinstance(record, View))
+        ]
+    if "drift" in shot.unknown and "drift" not in estimate.fitted:
         notes.append(
             "The frames' drift was not fitted, which is done only on a box or in open space."
         )

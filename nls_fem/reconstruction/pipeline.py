@@ -31,7 +31,8 @@ SOLVERS = {
     "carleman": "nls_fem.carleman.stage:CarlemanPicard",
     "pinn": "nls_fem.baselines.pinn:Pinn",
     "eigenmodes": "nls_fem.likelihood.stage:SecondStage",
-    "transforms": "nls_fem.wideband.stage:Wideband",
+    "frames": "nls_fem.wideband.frame_stage:FrameStage",
+    "record": "nls_fem.wideband.record_stage:RecordStage",
 }
 
 
@@ -44,6 +45,7 @@ class Stages:
     second: Callable[[], Solver]  # made when it is first needed
     why_alone: str  # the second stage runs without the first
     planned: dict[str, Choice]
+    as_frames: bool = False  # whether the second stage takes the data as frames
 
     @property
     def solver(self) -> Solver:
@@ -58,14 +60,12 @@ class Stages:
 def set_up(task: Task, data: Measurements) -> Stages:
     """Choose the stages for these data, and set up the one that runs first."""
     whole = Shot(task, data, task.method.final_time)
-    if cause := Situation(whole).why("by transforms"):
-        if lacking := Situation(whole).why("transforms unsupported"):
-            raise InputError(f"{data.name}: {cause} needs {lacking}.")
-        why_alone = _only_second(whole, cause)
-        solver = resolve_name(SOLVERS["transforms"])(task, whole)
-        final = Choice(whole.view.final_time, "the last frame's time")
-        return Stages(whole, None, lambda: solver, why_alone, {"final_time": final})
-    why_alone, planned = _why_unsupported(whole), {}
+    situation, planned = Situation(whole), {}
+    if situation.as_frames and (cause := _why_wide(situation)):
+        solver, choice = _wide_solver(situation, cause)
+        planned = {"final_time": Choice(whole.view.final_time, "the last frame's time")} | choice
+        return Stages(whole, None, lambda: solver, _only_second(whole, cause), planned, True)
+    why_alone = _why_unsupported(whole)
     if not why_alone:
         shot = _shortened(whole, enough_time(whole.spectrum, task.method))
         plan = FirstStagePlan(task, shot.spectrum)
@@ -76,8 +76,30 @@ def set_up(task: Task, data: Measurements) -> Stages:
             return Stages(shot, first, second, "", _final_time(shot, whole))
         planned = plan.choices | plan.weights(len(whole.record.points))
     shot = _shortened(whole, _affordable_time(whole))
-    alone = resolve_name(SOLVERS["eigenmodes"])(task, shot)
-    return Stages(shot, None, lambda: alone, why_alone, _final_time(shot, whole) | planned)
+    if cause := _why_wide(Situation(shot)):
+        alone, choice = _wide_solver(Situation(shot), cause)
+    else:
+        alone, choice = resolve_name(SOLVERS["eigenmodes"])(task, shot), {}
+    return Stages(shot, None, lambda: alone, why_alone, _final_time(shot, whole) | planned | choice)
+
+
+def _why_wide(situation: Situation) -> str:
+    """Why the second stage is to go without eigenmodes, if it is."""
+    return situation.why("eigenmodes unsupported") or situation.why("wide band")
+
+
+def _wide_solver(situation: Situation, cause: str) -> tuple[Solver, dict[str, Choice]]:
+    """The second stage without eigenmodes, and its propagator with the reason."""
+    lacking, data = situation.why("transforms unsupported"), situation.data
+    if lacking and not (
+        situation.equation.paraxial and situation.is_flat and not situation.equation.open
+    ):
+        raise InputError(f"{data.name}: {cause} needs {lacking}.")
+    choice = Choice("transforms", f"the cheapest for {cause}")
+    if lacking:
+        choice = Choice("steps", f"the cheapest for {cause}; transforms would need {lacking}")
+    kind = resolve_name(SOLVERS["frames" if situation.as_frames else "record"])
+    return kind(situation.shot.task, on_mesh=bool(lacking)), {"propagator": choice}
 
 
 def shot_of(stages: Stages, data: Measurements) -> Shot:
@@ -87,10 +109,10 @@ def shot_of(stages: Stages, data: Measurements) -> Shot:
         return first
     if (data.quantity, data.part) != (first.data.quantity, first.data.part):
         raise InputError(f"{data.name}: holds another quantity or part than the first shot.")
-    if "propagator" in stages.choices:  # nothing was set up for the first shot's times
+    if stages.as_frames:  # nothing was set up for the first shot's times
         shot = Shot(task, data, task.method.final_time)
-        if lacking := Situation(shot).why("transforms unsupported"):
-            raise InputError(f"{data.name}: this problem needs {lacking}, as its first shot has.")
+        if shot.frames is None:
+            raise InputError(f"{data.name}: must be frames on an even grid, as the first shot is.")
         return shot
     start = float(data.times[0]) if task.method.start_time is None else task.method.start_time
     if start != first.record.scales.start and task.equation.varies_in_time:
@@ -108,7 +130,8 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     later = checkpoint.beside("refinement")
     why_alone = stages.why_alone or ("" if shot is stages.shot else _why_unsupported(shot))
     if stages.first is None or why_alone:
-        return _noted(stages, stages.second().solve(shot, start, later), True, why_alone)
+        outcome = _widened(shot, stages.second().solve(shot, start, later), checkpoint)
+        return _noted(stages, outcome, True, why_alone)
 
     first = stages.first.solve(shot, start, checkpoint)
     coverage = getattr(stages.first, "sensors", None)
@@ -130,10 +153,22 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     return _noted(stages, replace(second, estimate=estimate, seconds=seconds), True, need)
 
 
+def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
+    """A fit without eigenmodes instead, if theirs has left detail and that does better."""
+    situation = Situation(shot, first=narrow)
+    if "wavenumber" in narrow.choices or not (cause := situation.why("eigenmodes too few")):
+        return narrow
+    solver, choice = _wide_solver(situation, cause)
+    wide = solver.solve(shot, narrow.estimate.as_start, checkpoint.beside("wide"))
+    better = wide.diagnostics.errors.total < 0.7 * narrow.diagnostics.errors.total
+    kept = replace(wide, choices=wide.choices | choice) if situation.agreed(better) else narrow
+    return replace(kept, seconds=narrow.seconds + wide.seconds)
+
+
 def planned_size(task: Task, data: Measurements) -> float:
     """About the size of the cells that a reconstruction would choose."""
     shot = Shot(task, data, task.method.final_time)
-    if Situation(shot).why("by transforms"):
+    if Situation(shot).as_frames and _why_wide(Situation(shot)):
         return math.inf
     if not Situation(shot).why("first stage unsupported"):
         return FirstStagePlan(task, shot.spectrum).size or 0.0
@@ -149,7 +184,9 @@ def _why_unsupported(shot: Shot) -> str:
     if shot.data.quantity == "flux" and not closed:
         field = advice.setting("Measurements", "data", "quantity", "field")
         raise InputError(f"No flux passes a Neumann wall. What can be read there is {field}.")
-    return _only_second(shot, Situation(shot).why("first stage unsupported"))
+    situation = Situation(shot)
+    found = situation.why("eigenmodes unsupported") or situation.why("first stage unsupported")
+    return _only_second(shot, found)
 
 
 def _only_second(shot: Shot, found: str) -> str:

@@ -29,22 +29,37 @@ _FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x
 # For each decision, the first row whose condition holds gives the reason. None holds: no.
 # fmt: off
 TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
-    "by transforms": [
+    "eigenmodes unsupported": [
         (lambda s: s.equation.open, "an open wall"),
         (lambda s: not s.equation.paraxial, "light that is not paraxial"),
-        (lambda s: s.shot.has_images and not s.why("transforms unsupported"), "a camera's images"),
-        (lambda s: s.fine_frames, "frames with fine detail"),
     ],
     "transforms unsupported": [
-        (lambda s: s.shot.frames is None, "frames on an even grid, in the plane of x and y"),
-        (lambda s: not (s.equation.open or s.shot.task.sides), "a box, or an open wall"),
+        (lambda s: not s.is_flat, "a domain that lies along its first coordinates"),
+        (lambda s: not (s.shot.task.in_open_space or s.shot.task.sides), "a box, or open space"),
         (lambda s: s.equation.lives_on_mesh, "coefficients that are numbers or functions"),
+    ],
+    "eigenmodes needed": [
+        (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
+        (lambda s: s.method.prior == "edges" and not s.shot.has_images, "the edge prior"),
+        (lambda s: s.method.cutoff is not None, "a given cutoff"),
+    ],
+    "wide band": [
+        (lambda s: s.why("eigenmodes needed"), ""),
+        (lambda s: s.shot.has_images and not s.why("transforms unsupported"), "a camera's images"),
+        (lambda s: s.many_calibrated, "the gains or offsets of thousands of sensors"),
+        (lambda s: s.as_frames and s.modes_shown > thresholds.FINE_FRAMES, "detailed frames"),
+        (lambda s: s.is_series and s.modes_shown > thresholds.FINE_SERIES, "a wide spectrum"),
+    ],
+    "eigenmodes too few": [
+        (lambda s: s.why("eigenmodes needed"), ""),
+        (lambda s: s.detail_left, "detail beyond the eigenmodes"),
     ],
     "first stage unsupported": [
         (lambda s: s.data.part == "intensity", "intensities"),
         (lambda s: s.data.part == "real", "real parts alone"),
         (lambda s: s.record.late, "a record that starts after start_time"),
         (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
+        (lambda s: s.shot.task.extensions, "a sensor, detector or prior of your own"),
         (lambda s: s.probes_off_wall, "probes of the field off a Neumann wall"),
     ],
     "second stage needed": [
@@ -80,12 +95,16 @@ class Situation:
 
     shot: Shot
     coverage: Coverage | None = None  # of the wall, if the first stage could take the data
-    first: Outcome | None = None  # the first stage's, once it has run
+    first: Outcome | None = None  # the earlier stage's, once it has run
 
     def why(self, decision: str) -> str:
         """The reason for a decision of the table, or nothing if it is not taken."""
-        reason = next((reason for holds, reason in TABLE[decision] if holds(self)), "")
+        reason = next((reason for holds, reason in TABLE[decision] if self.agreed(holds(self))), "")
         return reason.format(status=self.first and self.first.estimate.status)
+
+    def agreed(self, condition: object) -> bool:
+        """The first rank's verdict, since ranks may round differently."""
+        return self.shot.task.geometry.comm.bcast(bool(condition))
 
     @property
     def method(self) -> Method:
@@ -104,23 +123,55 @@ class Situation:
         return self.shot.task.equation
 
     @property
-    def fine_frames(self) -> bool:
-        """Whether a few frames on a box show more modes than eigenmodes serve well."""
-        if len(self.data.times) >= SERIES or self.why("transforms unsupported"):
-            return False
-        if (
-            self.method.refine is False
-            or self.first_asked_for
-            or {"gains", "offsets"} & set(self.shot.unknown)
-        ):
-            return False
-        wavenumber = self.shot.view.wavenumber(0.1)
-        modes = mode_count(self.shot.task.geometry.coarse, np.zeros(1), wavenumber**2)
-        return self.shot.task.geometry.coarse.comm.bcast(modes > thresholds.FINE_FRAMES)
+    def is_flat(self) -> bool:
+        """Whether the domain has as many coordinates as dimensions."""
+        return (
+            self.shot.task.geometry.coarse.dim == self.shot.task.geometry.coarse.mesh.geometry.dim
+        )
+
+    @property
+    def as_frames(self) -> bool:
+        """Whether the data are best taken as a camera's frames, which are binned and predicted."""
+        few = self.shot.has_images or len(self.data.times) < SERIES
+        plain = not (self.calibrated or self.shot.task.extensions.sensor)
+        return few and plain and self.shot.frames is not None
+
+    @property
+    def calibrated(self) -> bool:
+        return bool({"gains", "offsets"} & set(self.shot.unknown))
+
+    @property
+    def many_calibrated(self) -> bool:
+        return self.calibrated and len(self.data.points) > thresholds.MOST_CALIBRATED
+
+    @property
+    def modes_shown(self) -> float:
+        """How many modes the data's detail calls for."""
+        coarse, shot = self.shot.task.geometry.coarse, self.shot
+        if self.as_frames:
+            band_limit, quantiles = shot.view.wavenumber(0.1) ** 2, np.zeros(1)
+        else:
+            band_limit, quantiles = (
+                band.shown_limit(shot, thresholds.UNRESOLVED),
+                shot.potential_quantiles,
+            )
+        return coarse.comm.bcast(mode_count(coarse, quantiles, band_limit))
+
+    @property
+    def detail_left(self) -> bool:
+        """Whether a fit in eigenmodes is in doubt, and the data have detail beyond its band."""
+        assert self.first is not None
+        diagnostics, estimate = self.first.diagnostics, self.first.estimate
+        limit, unresolved = estimate.band[1] - self.shot.lowest, diagnostics.figures["unresolved"]
+        if self.as_frames:
+            left = self.shot.view.beyond(math.sqrt(limit)) > thresholds.UNRESOLVED
+            return left and (unresolved > thresholds.UNRESOLVED or not diagnostics.fits)
+        at_ceiling = limit > 0.95 * band.ceiling(self.shot.task, self.shot)
+        return at_ceiling and unresolved > thresholds.UNRESOLVED and self.method.size is None
 
     @property
     def is_series(self) -> bool:
-        return len(self.record.times) >= SERIES
+        return not self.as_frames and len(self.record.times) >= SERIES
 
     @property
     def probes_off_wall(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pkgutil import resolve_name
 from time import perf_counter
 
@@ -21,6 +22,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient, Sampler
 from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
 from nls_fem.reconstruction import pipeline
 from nls_fem.reconstruction.assembly import assemble
 from nls_fem.reconstruction.judge import judge
@@ -41,6 +43,9 @@ class InverseProblem:
         equation: The equation's coefficients.
         data: The measurements, the same on every rank. The settings are chosen for these.
         method: Settings that are not to be chosen.
+        sensor: An object that gives each sensor a footprint.
+        detector: An object that gives the detector's response curve.
+        prior: An object that tells where the initial field lies.
         petsc_options: For the KSP of the Picard steps.
         petsc_options_prefix: Its prefix in PETSc's options database.
         progress: Called with the task, the steps done, their total or None, and a remark.
@@ -54,6 +59,9 @@ class InverseProblem:
         data: Measurements,
         method: Method | None = None,
         *,
+        sensor: Sensor | None = None,
+        detector: Detector | None = None,
+        prior: Prior | None = None,
         petsc_options: Options = None,
         petsc_options_prefix: str = "nls_fem_",
         progress: Progress = silent,
@@ -72,8 +80,10 @@ class InverseProblem:
         progress("Meshing", 0, None, "")
         options = petsc_options_prefix, petsc_options
         shape = _camera_window(data) if geometry is None else as_geometry(geometry)
+        method = replace(self.method, degree=self.method.degree or shape.degree)
+        extensions = Extensions(sensor, detector, prior)
         self._task = Task(
-            shape, equation, self.method, progress, options, repeated, geometry is None
+            shape, equation, method, progress, options, repeated, geometry is None, extensions
         )
         self._stages = pipeline.set_up(self._task, data)
         self.domain = self._stages.solver.domain
@@ -81,7 +91,7 @@ class InverseProblem:
 
     def __repr__(self) -> str:
         discrete = getattr(self._stages.solver, "discrete", None)
-        size = "by transforms" if discrete is None else f"{discrete.dofs} dofs"
+        size = "a wide band" if discrete is None else f"{discrete.dofs} dofs"
         parts = self.domain, self.equation, self.data, self.method
         return "\n  ".join([f"InverseProblem: {size}", *map(repr, parts)])
 
@@ -123,10 +133,15 @@ class InverseProblem:
             seconds,
             [*self._warnings, *about_unused(unused), *warnings],
             notes,
+            self._task.extensions,
         )
 
     def _improve(self, best: Outcome) -> Improved:
-        if self.method.prior not in PRIORS or not best.diagnostics.comparison:
+        if (
+            self.method.prior not in PRIORS
+            or "wavenumber" in best.choices
+            or not best.diagnostics.comparison
+        ):
             return Improved()
         return resolve_name(PRIORS[self.method.prior])(
             best.estimate, best.diagnostics, self._task.progress
@@ -183,6 +198,9 @@ def reconstruct(
     data: Measurements,
     method: Method | None = None,
     *,
+    sensor: Sensor | None = None,
+    detector: Detector | None = None,
+    prior: Prior | None = None,
     petsc_options: Options = None,
     petsc_options_prefix: str = "nls_fem_",
     progress: Progress = silent,
@@ -193,6 +211,9 @@ def reconstruct(
         equation,
         data,
         method,
+        sensor=sensor,
+        detector=detector,
+        prior=prior,
         petsc_options=petsc_options,
         petsc_options_prefix=petsc_options_prefix,
         progress=progress,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,8 @@ from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from nls_fem.errors import InputError
 
 type Comm = MPI.Intracomm
 type Progress = Callable[[str, int, int | None, str], None]
@@ -128,3 +130,34 @@ def one_thread() -> Iterator[None]:
     """Keep BLAS to one thread. The ranks fill the cores, and the dense blocks are small."""
     with _thread_pools().limit(limits=1):
         yield
+
+
+class Crew:
+    """Lets rank 0 alone run an algorithm, while all ranks carry out the collective calls it makes.
+
+    Ranks that round differently then cannot take different turns.
+    """
+
+    def __init__(self, comm: Comm, service: object) -> None:
+        self.comm, self.service = comm, service
+
+    def lead[T](self, work: Callable[[], T]) -> T:
+        """Do `work` on rank 0, and give every rank the result. Collective."""
+
+        def led() -> T:
+            try:
+                return work()
+            finally:
+                unlimited(self.comm).bcast(None)
+
+        while self.comm.rank and (order := unlimited(self.comm).bcast(None)):
+            # These errors are collective, so rank 0 has them too, and passes them on.
+            with suppress(InputError, FloatingPointError):
+                getattr(self.service, order[0])(*order[1])
+        return from_root(self.comm, led)
+
+    def call(self, method: str, *arguments: object) -> Any:
+        """Run a method of the service on all ranks. For rank 0, within `lead`."""
+        if self.comm.size > 1:
+            unlimited(self.comm).bcast((method, arguments))
+        return getattr(self.service, method)(*arguments)

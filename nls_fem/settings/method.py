@@ -61,6 +61,7 @@ class Method:
     prior: Annotated[Literal["none", "edges"], WORD] = _in("method", "none", resumable=True)
     refine: Annotated[Literal["auto"] | bool, WORD] = _in("method", "auto", resumable=True)
     unknown: Annotated[tuple[Unknown, ...], LISTED] = _in("method", Unstated())
+    time_limit: Positive = _in("method", 600.0, resumable=True)
     checks: bool = _in("method", True, resumable=True)
     std: bool = _in("method", False, resumable=True)
     std_draws: Annotated[Count, Field(ge=2, le=10**4)] = _in("method", 16, resumable=True)

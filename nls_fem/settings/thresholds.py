@@ -23,7 +23,12 @@ LONGEST_PHASE = 3000.0  # radians of the data's top frequency, after which the s
 SIMULATION_LOSS = 0.002
 FIRST_STAGE_LOSS = 0.006  # about half of this shows in the error
 SECOND_STAGE_LOSS = 0.003
-MOST_EIGENMODES = 900  # a round of the second stage then takes about three seconds
+
+# Which propagator the second stage takes: the study `stepping`.
+
+MOST_EIGENMODES = 900  # a round then takes about three seconds, and wider bands go without them
+FINE_SERIES = 800  # modes in all but 2 % of a series, from which eigenmodes are not tried first
+MOST_CALIBRATED = 2500  # sensors; a dense matrix for their gains then takes most of a gigabyte
 
 # The test of fit, the expected error and the warnings: the study `trust`.
 
@@ -41,7 +46,7 @@ NOISY = 0.5  # the share of noise in the readings from which it is named as the 
 
 # A camera's frames: the study `camera`.
 
-FINE_FRAMES = 300  # modes in the frames' detail, from which transforms are cheaper than eigenmodes
+FINE_FRAMES = 300  # modes in the frames' detail, from which eigenmodes are not tried first
 WIDER_BAND_GAIN = 0.04  # by which a wider band must lower the error of the frame that is left out
 PREDICTION_TO_ERROR = 0.7  # the field's error over that frame's
 POOR_PREDICTION = 0.15  # that frame's error, from which a result from images is warned of

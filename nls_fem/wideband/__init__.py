@@ -1,1 +1,1 @@
-"""The second stage without dense matrices, for camera frames, open space and fine detail."""
+"""The second stage without dense matrices, for wide bands, by transforms or by steps on a mesh."""

@@ -1,19 +1,21 @@
-"""The box in whose modes a field is written, and the equation on it. Lengths are scaled."""
+"""The box in whose modes the initial field is written, and the equation on it.
+
+On a box, and in open space, those modes also carry the field through time. On any other domain they
+only describe the initial field, and a mesh carries it. Lengths are scaled.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from dolfinx import fem
 from scipy import fft
 
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Ends
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import FourierBasis
-from nls_fem.forward.split_step import BEAT, MOST_STEPS
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.scales import Scales
@@ -21,45 +23,42 @@ from nls_fem.instrument.view import View
 from nls_fem.model.coefficients import one_for_each
 from nls_fem.model.equation import COEFFICIENTS, Equation
 
-SHAPE = 96  # cells across the mask of a domain
-# In open space the box is periodic, and wider than the frames by these factors: for a beam that
-# they hold, for light that fills them, and for an absorbing layer around a domain.
-PADDING = {"beam": 1.2, "filling": 1.25, "layer": 2.0}
+MASK_CELLS = {1: 96, 2: 96, 3: 32}  # across the mask of a domain
+# A periodic box is wider than what it holds by these factors: a camera's beam, light that fills the
+# camera's frames, and a mesh, whose field needs room to join up with its periodic copy.
+PADDING = {"beam": 1.2, "filling": 1.25, "mesh": 1.15}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Box:
     """An interval and its end conditions for each axis."""
 
     equation: Equation
     scales: Scales
+    duration: float
+    lowest: float  # of the potential
     bounds: np.ndarray  # [low or high, axis]
     ends: tuple[Ends, ...]
-    interior: np.ndarray | None  # the bounds outside which a layer absorbs, if there is one
-    shape: np.ndarray | None  # the domain within those, as a mask on an even grid
-    is_domain: bool  # whether the domain is a box itself
-    movable: bool  # whether the equation is the same everywhere
+    window: np.ndarray  # the bounds within which the field is known
+    mask: np.ndarray | None = None  # the domain within those, on an even grid
+    absorbs: bool = False  # whether a layer outside the window takes the waves that leave
+    on_mesh: bool = False  # whether a mesh carries the field
+    is_domain: bool = False  # whether the domain is a box itself
+    movable: bool = False  # whether the equation is the same everywhere
 
-    def window(self, view: View) -> np.ndarray:
-        """The bounds within which the field is known."""
-        if self.interior is not None:
-            return self.interior
-        return view.bounds if self.equation.open else self.bounds
+    def inside(self, x: np.ndarray) -> np.ndarray:
+        """A mask of the points that lie in the domain."""
+        if self.mask is None:
+            return np.all((x >= self.window[0]) & (x <= self.window[1]), axis=1)
+        count = len(self.mask)
+        cells = np.floor((x - self.window[0]) / np.ptp(self.window, axis=0) * count).astype(int)
+        return np.pad(self.mask, 1)[tuple(np.clip(cells + 1, 0, count + 1).T)]
 
-    def support(self, x: np.ndarray) -> np.ndarray | None:
-        """A mask of the points at which the initial field may be nonzero; None for all."""
-        if self.interior is None or self.shape is None:
-            return None
-        cells = np.floor((x - self.interior[0]) / np.ptp(self.interior, axis=0) * SHAPE).astype(int)
-        return np.pad(self.shape, 1)[tuple(np.clip(cells + 1, 0, SHAPE + 1).T)]
-
-    def steps(self, wavenumber: float, duration: float) -> float:
-        """About how many time steps a weak field in that band takes."""
-        equation = self.equation
-        plain = not any(callable(getattr(equation, name)) for name in COEFFICIENTS)
-        if plain and not equation.q and self.interior is None:
-            return 0.0
-        return min(max(wavenumber**2 * duration / BEAT, 8), MOST_STEPS)
+    @property
+    def takes_steps(self) -> bool:
+        """Whether a field needs time steps, or else each mode just turns."""
+        varying = any(callable(getattr(self.equation, name)) for name in COEFFICIENTS)
+        return bool(self.on_mesh or self.absorbs or varying or self.equation.q)
 
     def axes(self, wavenumber: float) -> list[Axis]:
         return [
@@ -69,14 +68,16 @@ class Box:
 
     def basis(self, wavenumber: float, unit: float) -> FourierBasis:
         """The modes up to a wavenumber, for fields whose squared modulus is in this unit."""
-        medium = self.equation, self.scales, self._coefficient
-        return FourierBasis(self.axes(wavenumber), *medium, unit, self.interior)
+        box = replace(self, equation=Equation(q=0)) if self.on_mesh else self
+        medium = box.equation, self.scales, box._coefficient
+        layer = self.window if self.absorbs else None
+        return FourierBasis(self.axes(wavenumber), *medium, unit, layer)
 
     def _coefficient(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
         """Inside an absorbing layer, a coefficient keeps the value that it has at the wall."""
         values = getattr(self.equation, name)
         if callable(values):
-            x = x if self.interior is None else np.clip(x, *self.interior)
+            x = np.clip(x, *self.window) if self.absorbs else x
             points = np.pad(x.T * self.scales.length, ((0, 3 - x.shape[1]), (0, 0)))
             clock = [float(self.scales.clock(t))] * self.equation.moves(name)
             with np.errstate(all="ignore"):
@@ -87,34 +88,60 @@ class Box:
         return self.scales.time * values.real.astype(float)
 
 
-def box_for(task: Task, view: View) -> Box:
-    """The domain itself if it has walls, and else a periodic box about it. Collective.
-
-    The sides of that are whole numbers of pixels, with small factors, so that bins fit its grids.
-    """
-    coarse, equation = task.geometry.coarse, task.equation
-    domain = coarse.bounds[:, :2] / coarse.length
-    if not equation.open:
+def box_for(task: Task, scales: Scales, duration: float, on_mesh: bool) -> Box:
+    """The domain itself if it is a box with walls, and else a periodic box about it. Collective."""
+    coarse = task.geometry.coarse
+    window = coarse.bounds[:, : coarse.dim] / coarse.length
+    box = Box(
+        equation=task.equation,
+        scales=scales,
+        duration=duration,
+        lowest=task.potential(scales, duration)[0],
+        bounds=window,
+        ends=("periodic",) * coarse.dim,
+        window=window,
+        is_domain=task.sides is not None,
+    )
+    if on_mesh:
+        bounds = _widened(window, np.ptp(window, axis=0) * PADDING["mesh"])
+        return replace(box, bounds=bounds, mask=_mask(coarse), on_mesh=True)
+    if not task.in_open_space:
         assert task.sides is not None
-        return Box(equation, view.scales, domain, task.sides, None, None, True, False)
-    interior = None if task.in_camera_window else domain
-    inner = view.bounds if interior is None else interior
-    padding = PADDING["layer" if interior is not None else view.light or "filling"]
-    pixels = np.ptp(inner, axis=0) * padding / view.pitch
-    sides = np.array([12 * fft.next_fast_len(math.ceil(n / 12)) for n in pixels]) * view.pitch
-    bounds = inner.mean(0) + np.outer([-0.5, 0.5], sides)
-    shape = None if interior is None else _shape(coarse)
-    ends: tuple[Ends, ...] = ("periodic", "periodic")
-    return Box(
-        equation, view.scales, bounds, ends, interior, shape, task.sides is not None, task.movable
-    )
+        return replace(box, ends=task.sides)
+    # The layer reflects waves that are longer than it is wide. Those are too slow to come back.
+    margin = max(1.0, 1.5 * math.sqrt(2 * math.pi * duration))
+    bounds = _widened(window, np.ptp(window, axis=0) + 2 * margin)
+    return replace(box, bounds=bounds, mask=_mask(coarse), absorbs=True, movable=task.movable)
 
 
-def _shape(domain: Domain) -> np.ndarray:
-    """A mask of the cells of an even grid on the bounding box that lie in the domain."""
-    x, y = (
-        low + (np.arange(SHAPE) + 0.5) / SHAPE * (high - low) for low, high in domain.bounds.T[:2]
+def box_for_frames(task: Task, view: View, on_mesh: bool) -> Box:
+    """The same, but a periodic box's sides are whole numbers of pixels, with small factors.
+
+    Bins of pixels then fit its grids. Collective.
+    """
+    box = box_for(task, view.scales, view.duration, on_mesh)
+    if not box.absorbs:
+        return box
+    if task.in_camera_window:  # the light is taken to stay within the padding
+        sides = np.ptp(view.bounds, axis=0) * PADDING[view.light or "filling"]
+        bounds = _widened(view.bounds, sides)
+        box = replace(box, bounds=bounds, window=view.bounds, mask=None, absorbs=False)
+    pixels = np.ptp(box.bounds, axis=0) / view.pitch
+    sides = np.array([12 * fft.next_fast_len(math.ceil(n / 12 - 1e-9)) for n in pixels])
+    return replace(box, bounds=_widened(box.bounds, sides * view.pitch))
+
+
+def _widened(bounds: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    return bounds.mean(0) + np.outer([-0.5, 0.5], sides)
+
+
+def _mask(domain: Domain) -> np.ndarray:
+    """Which cells of an even grid on the bounding box lie in the domain."""
+    count = MASK_CELLS[domain.dim]
+    shares = (np.arange(count) + 0.5) / count
+    axes = [low + shares * (high - low) for low, high in domain.bounds.T[: domain.dim]]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, domain.dim)
+    values = PointValues(
+        domain, domain.space(1), np.pad(points, ((0, 0), (0, 3 - domain.dim))), 1 / count
     )
-    points = np.stack(np.meshgrid(x, y, [0], indexing="ij"), -1).reshape(-1, 3)
-    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    return PointValues(domain, space, points, 1 / SHAPE).inside.reshape(SHAPE, SHAPE)
+    return values.inside.reshape((count,) * domain.dim)

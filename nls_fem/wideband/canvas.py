@@ -8,9 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from nls_fem.discrete.resolution import RADIANS_PER_NODE, size_within
-from nls_fem.discrete.solving import Task
+from nls_fem.discrete.solving import Start, Task
+from nls_fem.discrete.waves import Interpolation
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.source import rectangle
+from nls_fem.wideband.box import Box
 
 MOST_DOFS = 1_000_000  # beyond it a picture shows no more, and `sample` sums the series anyway
 MOST_GMSH_DOFS = 150_000
@@ -26,7 +29,7 @@ def canvas(
     geometry, method, coarse = task.geometry, task.method, task.geometry.coarse
     degree = method.degree or 4
     size = min(degree * RADIANS_PER_NODE[degree] / wavenumber, np.ptp(window, axis=0).min() / 4)
-    if task.in_camera_window or (is_box and not geometry.is_mesh):
+    if task.in_camera_window or (is_box and coarse.dim == 2 and not geometry.is_mesh):
         bounds = coarse.bounds[:, :2]
         window = np.clip(window, *bounds)
         size = max(size, degree * math.sqrt(np.ptp(window, axis=0).prod() / MOST_DOFS))
@@ -38,7 +41,19 @@ def canvas(
         size = max(size, size_within(coarse, MOST_GMSH_DOFS, degree) * coarse.length)
         domain = geometry.resolving(method.size or size)
         size = domain.cell_size
-    return domain, fem.functionspace(domain.mesh, ("Lagrange", degree)), float(size)
+    return domain, domain.space(degree), float(size)
+
+
+def in_modes(task: Task, box: Box, wavenumber: float, start: Start) -> np.ndarray:
+    """The coefficients of a user's first guess in a box's modes up to a wavenumber. Collective."""
+    assert start is not None
+    length, axes = box.scales.length, box.axes(wavenumber)
+    domain, space, _ = canvas(task, False, box.window * length, wavenumber / length)
+    basis = box.basis(wavenumber, 1.0)
+    x = basis.points
+    at_grid = PointValues(domain, space, np.pad(x * length, ((0, 0), (0, 3 - len(axes)))))
+    values = at_grid(start(space, np.zeros(1)))[0]
+    return Interpolation(axes, x).adjoint(values / len(x)) * (basis.wavenumbers <= wavenumber)
 
 
 def _lines(bounds: np.ndarray, window: np.ndarray, size: float) -> np.ndarray:

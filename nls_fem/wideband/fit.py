@@ -11,8 +11,7 @@ from nls_fem.forward.model import Evaluation, Model, Parameters
 from nls_fem.forward.unknowns import Unknowns
 from nls_fem.instrument.residuals import Misfit
 from nls_fem.linalg.lbfgs import Point, minimise
-from nls_fem.wideband.level import Level
-from nls_fem.wideband.noise import Weighting, weighting_for
+from nls_fem.wideband.level import Level, Weighting
 from nls_fem.wideband.prior import Prior, prior_for, white
 
 MEMORY = 8  # pairs of L-BFGS
@@ -31,7 +30,7 @@ class Fit:
     run: Evaluation
     weighting: Weighting
     prior: Prior
-    information: float  # the data's precision of a typical coefficient's real part
+    information: np.ndarray | float  # the data's precision of each coefficient's real part
     converged: bool
     gradients: int
     change: float  # of the field, relative
@@ -66,13 +65,13 @@ def fit(
     Args:
         level: The data and the model.
         parameters: Where to start.
-        used: A mask of the frames to fit.
+        used: A mask of the times to fit.
         steps: The most steps to take.
         free: The blocks that may move; by default, all of the level's.
         adaptive: Whether the prior follows the field.
     """
     model, run = level.model(parameters, float(level.times[used].max()))
-    weighting = weighting_for(level, run.readings, used)
+    weighting = level.weighting(run.readings, used)
     unknowns = Unknowns(
         [b for k, b in level.blocks.items() if free is None or k in free], np.float32
     )
@@ -111,7 +110,7 @@ def fit(
     found = descent.point.state
     run, c = model(found.parameters, found.motion), found.parameters["field"]
     change = float(np.linalg.norm(c - parameters["field"]) / (np.linalg.norm(c) + 1e-30))
-    weighting = replace(weighting, misfit=weighting_for(level, run.readings, used).misfit)
+    weighting = replace(weighting, misfit=level.weighting(run.readings, used).misfit)
     return Fit(
         level,
         model,
@@ -131,13 +130,16 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.sum(a * b, dtype=float))
 
 
-def _information(level: Level, run: Evaluation, weights: np.ndarray, wanted: bool) -> float:
-    """The mean of the diagonal of Jᵀ W J, by one random probe that is shaped like the field."""
+def _information(
+    level: Level, run: Evaluation, weights: np.ndarray, wanted: bool
+) -> np.ndarray | float:
+    """The diagonal of Jᵀ W J. Its shape is the level's, and one random probe gives its size."""
     if not wanted:
         return 1.0
     probe = white(np.random.default_rng(0), level.in_band.shape) * level.in_band
     change = run.tangent({"field": probe})
-    return dot(change, weights * change) / dot(probe, probe) + 1e-30
+    size = dot(change, weights * change) / dot(probe, level.sensitivity * probe) + 1e-30
+    return size * level.sensitivity
 
 
 def _preconditioner(
@@ -146,23 +148,25 @@ def _preconditioner(
     run: Evaluation,
     weights: np.ndarray,
     prior: Prior,
-    information: float,
+    information: np.ndarray | float,
 ) -> Callable[[np.ndarray], np.ndarray]:
     """One over the Hessian's diagonal. It is zero for what must not move, and along each gauge."""
     inverse: Parameters = {"field": (1 + 1j) * level.in_band / (information + prior.in_modes)}
     for name, block in unknowns.blocks.items():
         if name == "field":
             continue
-        # A frame's unknowns act on that frame alone, so one tangent serves all frames.
+        # The unknowns of one frame, or of one sensor, act on it alone. One tangent serves them all.
         shape = block.neutral.shape
         diagonal = np.zeros(shape)
         for index in np.ndindex(shape[1:]):
             direction = np.zeros(shape)
             direction[(..., *index)] = 1
-            squares = np.sum(weights * np.abs(run.tangent({name: direction})) ** 2, axis=1)
-            diagonal[(..., *index)] = squares if shape else squares.sum()
-        inverse[name] = (diagonal > 0) / (diagonal + block.damping + 1e-30)
-    if "background" in inverse and level.view.light == "filling":
+            squares = weights * np.abs(run.tangent({name: direction})) ** 2
+            diagonal[(..., *index)] = squares.sum(
+                None if not shape else 0 if block.per_sensor else 1
+            )
+        inverse[name] = sum(block.units) * (diagonal > 0) / (diagonal + block.damping + 1e-30)
+    if "background" in inverse and level.fills_frames:
         inverse["background"][:, 0] = 0  # an even background would pass for a weaker contrast
     scale = unknowns.packed(inverse)
     gauges = [

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nls_fem.discrete.solving import Snapshot
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.frames import PER_FRAME
+from nls_fem.instrument.view import View
 from nls_fem.settings.thresholds import SECOND_STAGE_LOSS, WIDER_BAND_GAIN
 from nls_fem.wideband.fit import Fit, fit
+from nls_fem.wideband.frame_level import FrameLevel
+from nls_fem.wideband.frame_noise import variation
 from nls_fem.wideband.level import Level
-from nls_fem.wideband.noise import variation
 
 WIDER = 1.4  # each band's wavenumber over the last one's, which doubles the modes
 START_STEPS, STEPS, CAMERA_STEPS = 60, 120, 20  # of L-BFGS in one fit
@@ -41,41 +44,64 @@ class Ladder:
     best: Rung
     finished: bool
 
+    def pack(self) -> Snapshot:
+        """As a checkpoint keeps it."""
+        arrays = {"finished": np.array(self.finished)}
+        for name, rung in {"last": self.last, "best": self.best}.items():
+            figures = rung.wavenumber, rung.training, rung.prediction, rung.merit, rung.gradients
+            arrays[name] = np.array(figures)
+            arrays |= {f"{name}/{key}": value for key, value in rung.parameters.items()}
+        return np.zeros((0, 0)), arrays
 
-def training_frames(level: Level) -> np.ndarray:
+    @classmethod
+    def unpack(cls, arrays: dict[str, np.ndarray]) -> Ladder:
+        def rung(name: str) -> Rung:
+            prefix = f"{name}/"
+            parameters = {
+                k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)
+            }
+            wavenumber, training, prediction, merit, gradients = arrays[name].tolist()
+            return Rung(wavenumber, parameters, training, prediction, merit, int(gradients))
+
+        return cls(rung("last"), rung("best"), bool(arrays["finished"]))
+
+
+def training_frames(view: View) -> np.ndarray:
     """A mask of all frames but one, which lies between two others at a typical distance."""
-    used = np.ones(len(level.times), bool)
-    if len(used) >= (3 if level.part == "intensity" else 2):
-        spans = level.times[2:] - level.times[:-2]
+    used = np.ones(len(view.times), bool)
+    if len(used) >= (3 if view.data.part == "intensity" else 2):
+        spans = view.times[2:] - view.times[:-2]
         order = np.argsort(np.round(spans / spans.max(initial=1e-300), 6), kind="stable")
         used[1 + order[(len(order) - 1) // 2] if len(order) else 1] = False
     return used
 
 
-def from_start(level: Level, parameters: Parameters, used: np.ndarray) -> Rung:
+def from_start(level: FrameLevel, parameters: Parameters, used: np.ndarray) -> Rung:
     """A short fit from one start, by which the starts are compared."""
-    gradients, count = 0, FIRST_FRAMES if level.basis.medium else len(used)
+    gradients, count = 0, FIRST_FRAMES if level.box.takes_steps else len(used)
     while True:
         found = fit(level, parameters, used & (np.cumsum(used) <= count), START_STEPS)
         parameters, gradients = found.parameters, gradients + found.gradients
         if count >= used.sum():
-            error = errors(found)[1][used]
+            error = errors(level, found)[1][used]
             return Rung(
                 level.wavenumber, parameters, math.sqrt(np.mean(error**2)), 1.0, 1.0, gradients
             )
         count *= 2
 
 
-def first_rung(level: Level, start: Rung, used: np.ndarray) -> Ladder:
+def first_rung(level: FrameLevel, start: Rung, used: np.ndarray) -> Ladder:
     rung = _rung(level, start.parameters, used, start.gradients)
     return Ladder(rung, rung, _is_enough(level, rung))
 
 
-def climbed(ladder: Ladder, narrower: Level, level: Level, used: np.ndarray) -> Ladder:
+def climbed(ladder: Ladder, level: FrameLevel, used: np.ndarray) -> Ladder:
     """The ladder with one more rung, at a wider level."""
     last = ladder.last
-    parameters = level.carried(last.parameters, narrower)
-    training = math.sqrt(np.mean(errors(fit(level, parameters, used, 0, free=()))[1][used] ** 2))
+    parameters = level.carried(last.parameters, last.wavenumber)
+    training = math.sqrt(
+        np.mean(errors(level, fit(level, parameters, used, 0, free=()))[1][used] ** 2)
+    )
     before = _blended(training, predicted(level, parameters, used)[1])
     rung = _rung(level, parameters, used, last.gradients)
     rung = replace(rung, merit=last.merit * _blended(rung.training, rung.prediction) / before)
@@ -94,7 +120,9 @@ def settled(level: Level, parameters: Parameters, used: np.ndarray, adaptive: bo
     return rounds
 
 
-def predicted(level: Level, parameters: Parameters, used: np.ndarray) -> tuple[Parameters, float]:
+def predicted(
+    level: FrameLevel, parameters: Parameters, used: np.ndarray
+) -> tuple[Parameters, float]:
     """The error, beyond its noise, of the frame that is not used, and its camera's parameters.
 
     The frame's own background, exposure and drift are fitted, and the field is not. If every frame
@@ -102,12 +130,11 @@ def predicted(level: Level, parameters: Parameters, used: np.ndarray) -> tuple[P
     """
     left_out = ~used if not used.all() else used
     found = fit(level, parameters, left_out, CAMERA_STEPS, free=PER_FRAME)
-    return found.parameters, math.sqrt(np.mean(errors(found)[1][left_out] ** 2))
+    return found.parameters, math.sqrt(np.mean(errors(level, found)[1][left_out] ** 2))
 
 
-def errors(found: Fit) -> tuple[np.ndarray, np.ndarray]:
+def errors(level: FrameLevel, found: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's residual over its variation: the whole of it, and the part that is not noise."""
-    level = found.level
     residual = (found.run.readings - level.data) * level.present
     signal, whole = variation(level.data, level.present) + 1e-30, np.sum(np.abs(residual) ** 2, 1)
     # A misfit shows in neighbouring bins alike, unless it is as fine as they are. Then it shows by
@@ -117,9 +144,9 @@ def errors(found: Fit) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(whole / signal), np.sqrt(excess / signal)
 
 
-def _rung(level: Level, parameters: Parameters, used: np.ndarray, gradients: int) -> Rung:
+def _rung(level: FrameLevel, parameters: Parameters, used: np.ndarray, gradients: int) -> Rung:
     rounds = settled(level, parameters, used, adaptive=False)
-    training = math.sqrt(np.mean(errors(rounds[-1])[1][used] ** 2))
+    training = math.sqrt(np.mean(errors(level, rounds[-1])[1][used] ** 2))
     parameters, prediction = predicted(level, rounds[-1].parameters, used)
     gradients += sum(found.gradients for found in rounds)
     return Rung(level.wavenumber, parameters, training, prediction, 1.0, gradients)
@@ -130,7 +157,7 @@ def _blended(training: float, prediction: float) -> float:
     return math.sqrt(0.368 * training**2 + 0.632 * prediction**2) + 1e-4
 
 
-def _is_enough(level: Level, rung: Rung) -> bool:
+def _is_enough(level: FrameLevel, rung: Rung) -> bool:
     """Whether the prediction is right, or the fit is and the frames have no finer detail."""
     detail = level.view.beyond(level.wavenumber / WIDER)
     return max(rung.training, rung.prediction) < SECOND_STAGE_LOSS or (

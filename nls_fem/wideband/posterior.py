@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from nls_fem.forward.unknowns import Unknowns
-from nls_fem.instrument.frames import PER_FRAME
 from nls_fem.wideband.fit import Fit, dot
 from nls_fem.wideband.prior import white
 
@@ -16,11 +15,11 @@ GROWTH = 0.02  # of a solution's norm over five steps, under which it is taken t
 
 
 class Posterior:
-    """That of the field and the equation's unknowns, with each frame's own held at their fit."""
+    """That of the field and q, with the instrument's unknowns held at their fit."""
 
     def __init__(self, found: Fit) -> None:
         level, model, self._found = found.level, found.model, found
-        blocks = [block for name, block in level.blocks.items() if name not in PER_FRAME]
+        blocks = [block for name, block in level.blocks.items() if name in ("field", "q")]
         self.unknowns = Unknowns(blocks, np.float32)
         transformed = replace(model, detector=[*model.detector, found.weighting.transform])
         self._run = transformed(found.parameters, found.run.motion)

@@ -21,7 +21,8 @@ class Prior:
 
     basis: FourierBasis
     in_modes: np.ndarray
-    in_space: np.ndarray | None
+    in_space: np.ndarray | None = None
+    information: float = 1.0  # the data's precision of a typical mode, which bounds `in_space`
 
     def mult(self, c: np.ndarray) -> np.ndarray:
         """The precision times coefficients."""
@@ -47,7 +48,7 @@ def white(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 def prior_for(
     basis: FourierBasis,
     c: np.ndarray,
-    information: float,
+    information: np.ndarray | float,
     density: np.ndarray | None,
     adaptive: bool,
 ) -> Prior:
@@ -56,7 +57,7 @@ def prior_for(
     Args:
         basis: The modes.
         c: The present coefficients.
-        information: The data's precision of a typical coefficient's real part.
+        information: The data's precision of each coefficient's real part.
         density: The |u|² to expect at the grid's points, if anything is known of it. Intensities
             say little about a dark region, and a fit would fill it with a copy of their noise.
         adaptive: Whether each mode's variance follows the field. That is empirical Bayes, and suits
@@ -69,11 +70,12 @@ def prior_for(
         variance = power / 2 + np.sqrt(power**2 / 4 + 2 * power / information)
         variance = np.maximum(variance, FLOOR * 2 / information)
     if density is None:
-        return Prior(basis, (2 / variance).astype("f4"), None)
+        return Prior(basis, (2 / variance).astype("f4"))
     # A field that is spread over n modes has n independent values in the box.
     modes = WINGS * power.sum() ** 2 / np.sum(power**2)
-    in_space = 2 * modes / (density + 2 * modes / (STIFFEST * information))
-    return Prior(basis, (2 / variance).astype("f4"), in_space.astype("f4"))
+    typical = float(np.average(information + 0 * power, weights=power))
+    in_space = 2 * modes / (density + 2 * modes / (STIFFEST * typical))
+    return Prior(basis, (2 / variance).astype("f4"), in_space.astype("f4"), typical)
 
 
 def smoothed(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

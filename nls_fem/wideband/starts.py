@@ -10,7 +10,7 @@ from scipy import linalg, ndimage
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.beam import block_means
 from nls_fem.instrument.view import View
-from nls_fem.wideband.level import Level
+from nls_fem.wideband.frame_level import FrameLevel
 from nls_fem.wideband.prior import white
 
 CORE = 0.03  # of a frame's peak; what lies below it would spoil the moments
@@ -47,7 +47,9 @@ def divergence(parabola: np.ndarray | None) -> float:
     return 0.0 if parabola is None else math.sqrt(max(np.trace(parabola[2]), 0)) / 2
 
 
-def start(level: Level, parabola: np.ndarray | None, used: np.ndarray, number: int) -> Parameters:
+def start(
+    level: FrameLevel, parabola: np.ndarray | None, used: np.ndarray, number: int
+) -> Parameters:
     """One of many starts. Each takes another frame, and the later ones a rougher random phase."""
     frames, view = np.flatnonzero(used), level.view
     parameters = level.neutral(np.zeros(0))
@@ -56,7 +58,7 @@ def start(level: Level, parabola: np.ndarray | None, used: np.ndarray, number: i
         means = level.data.sum(1) / (level.present.sum(1) if view.light == "filling" else 1)
         exposures = np.log(np.maximum(means, 1e-3 * np.abs(means).max()))
         parameters["exposure"] = exposures = exposures - exposures.mean()
-    if level.basis.medium is not None:
+    if level.box.takes_steps:
         frames = frames[:1]  # only the linear equation is easily run backwards
     # The sharpest frame lies nearest to a focus, where the phase is simplest.
     sharpness = np.sum(level.data[frames].real ** 2, 1) / (
@@ -77,7 +79,7 @@ def start(level: Level, parabola: np.ndarray | None, used: np.ndarray, number: i
     return parameters | {"field": c.astype("c8")}
 
 
-def _analysed(level: Level, values: np.ndarray) -> np.ndarray:
+def _analysed(level: FrameLevel, values: np.ndarray) -> np.ndarray:
     """Light that fills the frames goes on beyond them, as a plane wave for a start."""
     mean = values.mean() * (level.view.light == "filling" and level.box.equation.open)
     c = level.analysed(values - mean)
@@ -86,7 +88,7 @@ def _analysed(level: Level, values: np.ndarray) -> np.ndarray:
 
 
 def _phase(
-    level: Level, modulus: np.ndarray, parabola: np.ndarray | None, t: float, number: int
+    level: FrameLevel, modulus: np.ndarray, parabola: np.ndarray | None, t: float, number: int
 ) -> np.ndarray:
     """The quadratic phase ½ xᵀ A x, with Σ′ = 2 (A Σ + Σ A), and a smooth random one."""
     weights = modulus**2 / (np.sum(modulus**2) + 1e-30)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from nls_fem.instrument.faults import median
 from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.residuals import FitTest, Misfit
 
 OWN_LEVEL = 100  # samples from which a sensor gets a level of its own
 FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean data
@@ -13,6 +16,32 @@ FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean da
 # samples there.
 OUTLYING = {"complex": 9.0, "real": 15.0, "intensity": 15.0}
 BINS = 8  # of the signal's size
+
+
+@dataclass(frozen=True, eq=False)
+class Weighed:
+    """What a residual says of the noise. The arrays are times × sensors."""
+
+    variance: np.ndarray
+    weights: np.ndarray  # one over the variance of a real number, or less for an outlier
+    misfit: Misfit  # the test of fit under those
+
+
+def weigh(
+    record: ScreenedData,
+    residual: np.ndarray,
+    predicted: np.ndarray,
+    test: FitTest,
+    fitted: float,
+    offsets: np.ndarray | float = 0.0,
+) -> Weighed:
+    """Weigh a record's first samples. `fitted` counts the fit's real degrees of freedom."""
+    present, part = np.isfinite(record.values[: len(residual)]), record.data.part
+    variance = variances(record, residual, predicted, present)
+    weights = weights_of(variance, residual, present, part)
+    root = np.sqrt(weights / (1 + (part == "complex")))
+    signal = np.where(present, root * (predicted - offsets - residual), np.nan)
+    return Weighed(variance, weights, test(root * residual, signal, fitted))
 
 
 def variances(

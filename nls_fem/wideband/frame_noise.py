@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nls_fem.forward import detector
 from nls_fem.forward.model import Part
-from nls_fem.instrument.residuals import Misfit, by_neighbours
-from nls_fem.wideband.level import Level
+from nls_fem.instrument.residuals import by_neighbours
+from nls_fem.wideband.level import Weighting
+
+if TYPE_CHECKING:
+    from nls_fem.wideband.frame_level import FrameLevel
 
 KNEES = 0.02, 30.0  # of a frame's peak: the range of the intensity at which the variance doubles
 FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean data
 
 
-@dataclass(frozen=True, eq=False)
-class Weighting:
-    """A loss Σ weights |transform(readings) − target|², and the test of fit under it."""
-
-    transform: Part
-    target: np.ndarray
-    weights: np.ndarray
-    misfit: Misfit
-
-
-def weighting_for(level: Level, readings: np.ndarray, used: np.ndarray) -> Weighting:
+def weighting_for(level: FrameLevel, readings: np.ndarray, used: np.ndarray) -> Weighting:
     """The weighting of a mask of the frames, whose model gives these readings now.
 
     A frame's variance is its own white noise, and a share of its signal that is the same for all
@@ -58,7 +51,7 @@ def variation(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     return np.sum(np.abs(values - mean[:, None].astype(values.dtype)) ** 2 * present, axis=1)
 
 
-def _knees(level: Level, readings: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _knees(level: FrameLevel, readings: np.ndarray, present: np.ndarray) -> np.ndarray:
     """For each frame, a / b in the line a + b · intensity that its squared residual follows."""
     peaks = np.maximum(level.data.max(1, keepdims=True), 1e-12)
     brightness, ratios = np.maximum(readings, 0) / peaks, []

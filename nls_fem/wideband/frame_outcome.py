@@ -8,12 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import interpolate
 
-from nls_fem.discrete.evolution import Waves
 from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Symptoms
 from nls_fem.discrete.solving import Shot
-from nls_fem.discrete.waves import squared_wavenumbers
 from nls_fem.forward import detector, unknowns
 from nls_fem.instrument import beam
 from nls_fem.instrument.frames import Frames
@@ -22,52 +19,38 @@ from nls_fem.instrument.view import View
 from nls_fem.settings.thresholds import DOUBTFUL, PREDICTION_TO_ERROR
 from nls_fem.settings.values import Choice
 from nls_fem.wideband.box import Box
-from nls_fem.wideband.canvas import canvas
+from nls_fem.wideband.cost import Ceiling
+from nls_fem.wideband.mesh import MeshService
+from nls_fem.wideband.solution import Solution, estimate_of
 from nls_fem.wideband.summary import Summary
 
 PICTURE = 160  # bins across the frames that the report shows, at most
 
 
-def outcome_of(shot: Shot, box: Box, found: Summary, seconds: float) -> Outcome:
-    view, length = shot.view, shot.view.scales.length
+def outcome_of(
+    shot: Shot, box: Box, summary: Summary, service: MeshService, top: Ceiling
+) -> Outcome:
+    view, length, found = shot.view, shot.view.scales.length, summary.solution
     # Where nothing but the frames places the field, it lies where the first of them shows it.
     shift = (
         found.parameters["drift"][0] if box.movable and "drift" in found.parameters else np.zeros(2)
     )
-    axes = [
-        replace(axis, low=(axis.low + float(by)) * length, length=axis.length * length)
-        for axis, by in zip(found.axes, shift, strict=True)
-    ]
-    window = box.window(view) * length
-    domain, space, size = canvas(shot.task, box.is_domain, window, found.shown_wavenumber / length)
-    waves = Waves(axes, found.rates, found.knots, found.envelopes, view.duration, window, space)
     drift = view.displacements + (found.parameters.get("drift", shift) - shift) * length
     corners = np.array([(x, y, 0) for x in view.bounds[:, 0] for y in view.bounds[:, 1]]) * length
-    estimate = Estimate(
-        domain=domain,
-        space=space,
-        evolution=waves,
-        discrete=None,
-        band=(0.0, float(box.equation.frequency(np.array(found.wavenumber), view.scales))),
-        sensors=corners,
-        observed=np.zeros(len(domain.wall.nodes), bool),
-        status="converged" if found.converged else "stalled",
-        relative_change=found.changes,
-        residual=found.misfits,
-        fitted={"modes": found.modes, "gradients": found.gradients} | _fitted(view, found, drift),
-        phase_known=view.data.part != "intensity",
-        predict=partial(_predicted_frames, view, waves, found, drift, box.equation.open),
+    own = {"sensors": corners, "phase_known": view.data.part != "intensity"}
+    estimate, std, choices = estimate_of(
+        shot.task, box, found, service, shift, fitted=_fitted(view, found, drift), **own
     )
-    how = "predicts best the frame that was left out" if found.left_out is not None else "fits best"
-    choices = {
-        "wavenumber": Choice(found.wavenumber / length, f"the band that {how}"),
-        "degree": Choice(space.element.basix_element.degree, "of the mesh that shows the field"),
-        "size": Choice(size, "of the mesh that shows the field"),
-    }
-    return Outcome(estimate, _diagnostics(shot, box, found, waves), choices, seconds)
+    predict = partial(_predicted_frames, view, estimate, summary, drift, box)
+    how = (
+        "predicts best the frame that was left out" if summary.left_out is not None else "fits best"
+    )
+    choices = {"wavenumber": Choice(found.wavenumber / length, f"the band that {how}")} | choices
+    diagnostics = replace(_diagnostics(shot, box, summary, top), std=std)
+    return Outcome(replace(estimate, predict=predict), diagnostics, choices, 0.0)
 
 
-def _fitted(view: View, found: Summary, drift: np.ndarray) -> dict[str, Any]:
+def _fitted(view: View, found: Solution, drift: np.ndarray) -> dict[str, Any]:
     parameters = found.parameters
     fitted: dict[str, Any] = {}
     if "q" in parameters:
@@ -79,9 +62,10 @@ def _fitted(view: View, found: Summary, drift: np.ndarray) -> dict[str, Any]:
     return fitted | ({"drift": drift} if "drift" in parameters else {})
 
 
-def _diagnostics(shot: Shot, box: Box, found: Summary, waves: Waves) -> Diagnostics:
-    view, misfit, images = shot.view, found.misfit, shot.view.data.are_images
-    unresolved = found.unresolved if found.limited else min(found.unresolved, found.training)
+def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnostics:
+    view, solution, images = shot.view, found.solution, shot.view.data.are_images
+    misfit, unresolved = solution.misfit, solution.unresolved
+    unresolved = unresolved if found.limited else min(unresolved, found.training)
     beyond_reach = unresolved * found.limited
     failed = misfit.exceeds(allowance(2, "field", truncated_in_time=False) + beyond_reach)
     total, excess = (math.sqrt(np.mean(e**2)) for e in (found.errors, found.excesses))
@@ -92,7 +76,8 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, waves: Waves) -> Diagnost
     if found.limited:
         symptoms["detail"] = {
             "outside": unresolved,
-            "wavenumber": found.wavenumber / view.scales.length,
+            "wavenumber": solution.wavenumber / view.scales.length,
+            "limit": (top.cause, top.cure),
         }
     if found.left_out is None:
         symptoms["unchecked"] = {"frames": len(view.times), "part": view.data.part}
@@ -102,21 +87,15 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, waves: Waves) -> Diagnost
         wrong = PREDICTION_TO_ERROR * max(found.prediction, excess) * (failed or images)
         symptoms["prediction"] = _about_prediction(shot, box, found, failed)
     if not failed:
-        symptoms["frames spread"] = {"error": found.spread, "images": images}
-    grid = [axis.grid(n) for axis, n in zip(waves.axes, found.variance.shape, strict=True)]
-    owned = waves.space.dofmap.index_map.size_local
-    x = waves.space.tabulate_dof_coordinates()[:owned, :2]
-    variance = interpolate.interpn(grid, found.variance, x, "nearest", False, None)
-    inside = np.all((x >= waves.window[0]) & (x <= waves.window[1]), axis=1)
+        symptoms["frames spread"] = {"error": solution.spread, "images": images}
     bins = [centres * view.scales.length for centres in found.centres]
     clock = view.data.times[view.samples]
     return Diagnostics(
-        errors=Errors(found.spread, beyond_reach if failed else unresolved, wrong),
+        errors=Errors(solution.spread, beyond_reach if failed else unresolved, wrong),
         figures=figures,
         symptoms=symptoms,
         record=view,
         curves=_pictures(found, bins, clock),
-        std=np.sqrt(variance) * inside if found.spread else None,
         misfit=misfit,
         fits=not failed,
         predicted=Frames(
@@ -130,9 +109,7 @@ def _about_prediction(shot: Shot, box: Box, found: Summary, failed: bool) -> dic
     view, equation = shot.view, box.equation
     assert found.left_out is not None
     labels = [view.data.labels[k] for k in view.samples]
-    energy = np.abs(found.envelopes[0].astype(complex)) ** 2
-    squares = squared_wavenumbers(found.axes).ravel()
-    typical = math.sqrt(energy @ squares / (energy.sum() + 1e-300)) / view.scales.length
+    typical = found.solution.typical_wavenumber / view.scales.length
     light = np.nansum(view.values.real, axis=(1, 2))
     return {
         "error": found.prediction,
@@ -164,23 +141,23 @@ def _pictures(found: Summary, bins: list[np.ndarray], clock: np.ndarray) -> dict
 
 
 def _predicted_frames(
-    view: View, waves: Waves, found: Summary, drift: np.ndarray, open_space: bool
+    view: View, estimate: Estimate, found: Summary, drift: np.ndarray, box: Box
 ) -> Frames:
     """What every pixel would read, with each frame's drift, exposure and background."""
-    data, parameters = view.data, found.parameters
+    data, parameters, window = view.data, found.solution.parameters, box.window * view.scales.length
     stack = np.full(data.stack.shape, np.nan, data.stack.dtype)
     x = np.stack(np.meshgrid(data.x, data.y, indexing="ij"), -1).reshape(-1, 2)
     bins = np.array([(c[0], c[-1]) for c in found.centres]).T * view.scales.length
     for k, (sample, t) in enumerate(zip(view.samples, view.times, strict=True)):
-        frame = detector.PARTS[data.part](waves.sample(x - drift[k], t), {}).value
+        frame = detector.PARTS[data.part](estimate.sample(x - drift[k], t), {}).value
         frame = frame * np.exp(parameters["exposure"][k] if "exposure" in parameters else 0)
         if "background" in parameters:
             within = np.clip(x - view.displacements[k], *bins)
             shapes = detector.smooth_shapes(np.vstack([bins, within]))[:, 2:]
             frame = frame + view.unit * parameters["background"][k] @ shapes
         if view.light != "beam":  # only a beam is known to be dark outside its window
-            seen = (x - drift[k] >= waves.window[0]) & (x - drift[k] <= waves.window[1])
-            frame = np.where(seen.all(1) | (not open_space), frame, np.nan)
+            seen = (x - drift[k] >= window[0]) & (x - drift[k] <= window[1])
+            frame = np.where(seen.all(1) | (not box.equation.open), frame, np.nan)
         stack[sample] = frame.reshape(stack.shape[1:]) + beam.background(
             view.backgrounds[k], stack.shape[1:]
         )

@@ -1,0 +1,142 @@
+"""The forward model on a user's own function space, with its derivatives."""
+
+from __future__ import annotations
+
+import math
+from warnings import warn
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.observation import observation
+from nls_fem.discrete.resolution import frequency_for
+from nls_fem.errors import InputError
+from nls_fem.experiment.planning import choose_steps, require_memory
+from nls_fem.forward import detector as detectors
+from nls_fem.forward.model import Evaluation, Model, linear
+from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.stepping import MeshPropagator
+from nls_fem.geometry.domain import Domain
+from nls_fem.instrument.measurements import numbers, scale_factor
+from nls_fem.instrument.sensors import as_points
+from nls_fem.linalg.pattern import as_function, owned
+from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.extensions import Detector, Extensions, Sensor
+from nls_fem.model.variation import Variation
+from nls_fem.runtime.parallel import one_thread
+from nls_fem.settings.values import Number, Part, Positive, Quantity, checked, require_type
+
+FEWEST_STEPS = 150
+LARGEST_TURN = 0.15  # radians of nonlinear phase in a step; the error is then about a per cent
+
+
+class ForwardModel:
+    """The map from an initial field to what sensors read of it. Every call is collective.
+
+    The time step follows the mesh and never the field, so the map is smooth. The coefficients are
+    read once, when the model is made.
+
+    Args:
+        space: A scalar Lagrange space.
+        equation: The equation's coefficients.
+        points: The sensors' positions, sensors × coordinates.
+        times: When they are read.
+        quantity: "flux" on the wall, or "field" anywhere.
+        part: "complex", "real" or "intensity".
+        start_time: The clock's reading at the initial field.
+        time_step: Shortened to divide the duration. By default it resolves what the mesh does.
+        domain: The space's mesh with names for its groups, if the equation uses any.
+        sensor: An object that gives each sensor a footprint.
+        detector: An object that gives the detector's response curve.
+    """
+
+    @one_thread()
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        equation: Equation,
+        points: ArrayLike,
+        times: ArrayLike,
+        *,
+        quantity: str = "flux",
+        part: str = "complex",
+        start_time: float = 0.0,
+        time_step: float | None = None,
+        domain: Domain | None = None,
+        sensor: Sensor | None = None,
+        detector: Detector | None = None,
+    ) -> None:
+        require_type("space", space, fem.FunctionSpace)
+        require_type("equation", equation, Equation)
+        quantity, part = checked("quantity", Quantity, quantity), checked("part", Part, part)
+        extensions, domain = Extensions(sensor, detector), domain or Domain(space.mesh)
+        degree = domain.adopt(space)
+        scales = scales_of(domain, equation, checked("start_time", Number, start_time))
+        scaled = scales.scaled(np.ravel(numbers("times", times, float)))
+        if not scaled.size or scaled.min() < 0 or scaled.max() == 0:
+            raise InputError(f"times must lie after start_time, {start_time:g}.")
+        duration = float(scaled.max())
+        require_memory(domain, space.dofmap.index_map.size_global, degree)
+
+        discrete = Discretisation(domain, equation, degree, scales.start, duration)
+        top = frequency_for(domain.cell_size / domain.length, duration, min(degree, 4))
+        variation = Variation(domain, equation, scales, duration)
+        step = checked("time_step", Positive | None, time_step)
+        steps = choose_steps(variation, top, 0.0, step, FEWEST_STEPS)[0]
+        observe = observation(discrete, as_points(points, domain), quantity, "points", sensor)
+        pade = PadeStep(discrete, duration / steps, discrete.lowest + top / 3, exact=True)
+        self.space, self._propagator = space, MeshPropagator(pade, observe, scaled, duration)
+
+        unscale = 1 / scale_factor(quantity, "complex", domain.length)
+        to_users_units = linear(lambda signal: unscale * signal, lambda w: unscale * w)
+        chain = [detectors.PARTS[part], *detectors.curve(extensions.detector, 1.0)]
+        self._model = Model(self._propagator, [to_users_units], chain)
+        self._last: Evaluation | None = None
+
+    @one_thread()
+    def __call__(self, u0: fem.Function) -> np.ndarray:
+        """The readings of an initial field: times × sensors, whole on every rank."""
+        return self._run(u0).readings.copy()
+
+    @one_thread()
+    def tangent(self, u0: fem.Function, du: fem.Function) -> np.ndarray:
+        """The derivative of the readings at `u0`, along `du`."""
+        return self._run(u0).tangent({"field": self._values("du", du)})
+
+    @one_thread()
+    def adjoint(self, u0: fem.Function, weights: ArrayLike) -> fem.Function:
+        """The function g with Re Σ conj(g) du = Re Σ conj(weights) tangent(u0, du), for every du.
+
+        The first sum is over the owned dofs of all ranks. With the residual as `weights`, g is the
+        gradient of half its sum of squares.
+        """
+        run, given = self._run(u0), numbers("weights", weights, complex)
+        if given.shape != run.readings.shape:
+            raise InputError(f"weights has the shape {given.shape}, not {run.readings.shape}.")
+        given = given if np.iscomplexobj(run.readings) else given.real
+        return as_function(self.space, run.adjoint(given)["field"], "gradient")
+
+    def _run(self, u0: fem.Function) -> Evaluation:
+        """The last run is kept, since derivatives are usually wanted where the value was."""
+        u, comm = self._values("u0", u0), self.space.mesh.comm
+        same = self._last is not None and np.array_equal(u, self._last.parameters["field"])
+        if all(comm.allgather(same)) and self._last is not None:
+            return self._last
+        self._last = None  # its states make room for the new ones
+        if (turn := self._propagator.largest_turn(u)) > LARGEST_TURN:
+            warn(
+                "This field is too strong for the time step. Give a time_step that is "
+                f"{math.ceil(turn / LARGEST_TURN)} times shorter.",
+                stacklevel=4,
+            )
+        self._last = self._model({"field": u})
+        return self._last
+
+    def _values(self, name: str, function: fem.Function) -> np.ndarray:
+        require_type(name, function, fem.Function)
+        space = function.function_space
+        if space.mesh is not self.space.mesh or space.ufl_element() != self.space.ufl_element():
+            raise InputError(f"{name} must be a Function of the model's space.")
+        return owned(function).astype(complex)

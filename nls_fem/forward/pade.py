@@ -1,0 +1,85 @@
+"""One step of the linear equation M u_t = −i K u on a mesh, by Padé's (2, 2) approximant.
+
+With x = −i step (M⁻¹ K − carrier), the step is exp(−i carrier step) D(−x) / D(x), where
+D(x) = 1 − x/2 + x²/12. It is unitary and of fourth order. In partial fractions it takes two solves
+that do not depend on each other.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+
+import numpy as np
+
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.forward.resolvents import ByKernel, ByPetsc
+from nls_fem.linalg.krylov import Options
+
+ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D
+# The weights of the two resolvents in D(−x) / D(x) − 1, and in 1 / D(x).
+IN_STEP = (2j * 3**0.5, -2j * 3**0.5)
+IN_INVERSE = (ROOTS[1] / (ROOTS[1] - ROOTS[0]), ROOTS[0] / (ROOTS[0] - ROOTS[1]))
+
+
+def steps_for(reach: float, phase_error: float) -> float:
+    """The steps in which a wave that gains `reach` radians on the carrier is off by so much."""
+    return math.pow(reach**5 / 720 / phase_error, 0.25)
+
+
+class PadeStep:
+    """Acts on vectors at the owned dofs, in their own precision. Every method is collective.
+
+    Args:
+        discrete: The matrices.
+        step: The scaled length of the step.
+        carrier: The frequency at which the step is exact.
+        petsc: A prefix and options, to solve with PETSc instead of the compiled kernel.
+        exact: Whether the kernel must work in double precision.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        step: float,
+        carrier: float,
+        petsc: tuple[str, Options] | None = None,
+        exact: bool = False,
+    ) -> None:
+        self.discrete, self.step, self.carrier = discrete, step, carrier
+        self._turn = cmath.exp(-1j * carrier * step)
+        problem = discrete, [1j * step / root for root in ROOTS], carrier
+        if petsc is None and not discrete.groups.mumps:
+            self.solve: ByKernel | ByPetsc = ByKernel(*problem, exact)
+        else:
+            self.solve = ByPetsc(*problem, *[petsc] if petsc else [])
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self._turn * (u + self._resolvents(IN_STEP, u))
+
+    def adjoint(self, w: np.ndarray) -> np.ndarray:
+        """The conjugate transpose of the step's matrix, times a vector."""
+        return (w + self._resolvents(IN_STEP, w.conj(), transposed=True).conj()) / self._turn
+
+    def filtered(self, u: np.ndarray, passes: int, adjoint: bool = False) -> np.ndarray:
+        """Remove what turns by more than about 2.5 radians a step, and would alias.
+
+        A component that turns by θ is multiplied by (1 − (1 − s)³)^passes, where
+        s = 1 / |D(iθ)|² = 1 / (1 + θ²/12 + θ⁴/144). With 12 passes, θ = 0.5 loses 1e-4 and θ = 3.5
+        keeps 0.01.
+        """
+        for _ in range(passes):
+            rest = u
+            for _ in range(3):
+                half = self._resolvents(IN_INVERSE, rest, adjoint)
+                rest = rest - self._resolvents(IN_INVERSE, half.conj(), adjoint).conj()
+            u = u - rest
+        return u
+
+    def _resolvents(
+        self, weights: tuple[complex, complex], u: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        """Σ weight (M + τ (K − carrier M))⁻¹ M u. Both matrices are symmetric."""
+        first, second = self.solve(u if transposed else self.discrete.weak(u))
+        combined = weights[0] * first + weights[1] * second
+        return self.discrete.weak(combined) if transposed else combined

@@ -1,0 +1,113 @@
+"""The level for sensors anywhere: on the wall or inside, at a few times or in a long series."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nls_fem.discrete.solving import Task
+from nls_fem.discrete.waves import Axis
+from nls_fem.forward import detector, unknowns
+from nls_fem.forward.model import linear
+from nls_fem.instrument import noise
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.residuals import FitTest
+from nls_fem.instrument.sensors import match_to_wall, place_in_space
+from nls_fem.model.extensions import Extensions, footprints
+from nls_fem.runtime.parallel import Crew, from_root
+from nls_fem.wideband.box import Box
+from nls_fem.wideband.level import Level, Weighting
+
+SLOWEST = 4.0  # a scaled wavenumber: no mode's flux is taken to be weaker than this one's
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Where a box's modes are read, in scaled coordinates."""
+
+    x: np.ndarray
+    normals: np.ndarray | None  # along which the flux is read, if it is the flux
+    weights: sparse.csr_array | None  # from those points to the sensors, if they have footprints
+
+    def matrix(self, axes: Sequence[Axis]) -> np.ndarray:
+        """What each sensor reads of each mode."""
+
+        def products(differentiated: int | None) -> np.ndarray:
+            table = np.ones((len(self.x), 1), "c8")
+            for k, (axis, x) in enumerate(zip(axes, self.x.T, strict=True)):
+                factor = (axis.slopes(x) if k == differentiated else axis.values(x)).astype("c8")
+                table = (table[:, :, None] * factor[:, None]).reshape(len(x), -1)
+            return table
+
+        if self.normals is None:
+            read = products(None)
+        else:
+            read = np.sum([self.normals[:, [k]] * products(k) for k in range(len(axes))], axis=0)
+        return (read if self.weights is None else self.weights @ read).astype("c8")
+
+
+def probes_of(task: Task, points: np.ndarray, quantity: str, name: str) -> Probes:
+    """Collective."""
+    coarse, sensor, weights = task.geometry.coarse, task.extensions.sensor, None
+    if sensor is not None:
+        points, weights = from_root(coarse.comm, lambda: footprints(sensor, points))
+    if quantity == "field":
+        return Probes(
+            place_in_space(coarse, points, name)[:, : coarse.dim] / coarse.length, None, weights
+        )
+    facets, local = match_to_wall(coarse, points, name)
+    x, normals = coarse.wall.at(facets, local)
+    return Probes(x[:, : coarse.dim] / coarse.length, normals, weights)
+
+
+class RecordLevel(Level):
+    """Every reading of a record, as it is."""
+
+    def __init__(
+        self,
+        box: Box,
+        record: ScreenedData,
+        probes: Probes,
+        wavenumber: float,
+        unknown: Collection[str],
+        crew: Crew,
+        extensions: Extensions,
+    ) -> None:
+        unit, part = float(np.sqrt(np.nanmean(np.abs(record.values) ** 2))), record.data.part
+        super().__init__(box, wavenumber, record.times, part, unit, crew, extensions.prior)
+        self.record, self.positions = record, record.points
+        self.present = np.isfinite(record.values)
+        self.data = np.nan_to_num(record.values / unit).astype("c8" if part == "complex" else "f4")
+        if record.data.quantity == "flux":
+            self.sensitivity = (self.basis.wavenumbers**2 + SLOWEST**2).astype("f4")
+        self.sensors = []
+        if not box.on_mesh:  # a mesh reads its sensors as it goes
+            matrix = probes.matrix(self.basis.axes)
+            conjugate = matrix.conj()
+            self.sensors = [linear(lambda c: c @ matrix.T, lambda w: w.astype("c8") @ conjugate)]
+        own = detector.curve(extensions.detector, unit / record.factor)
+        self.detector = [*detector.chain(part, unknown, record.points), *own]
+        possible = unknowns.of_record(len(self.in_band), record)
+        self.blocks = {k: block for k, block in possible.items() if k in ("field", *unknown)}
+        # A focusing field sinks a little below the potential.
+        self._band = box.lowest - 0.05 * wavenumber**2, box.lowest + wavenumber**2
+        self._tests: dict[int, FitTest] = {}
+
+    def weighting(self, readings: np.ndarray, used: np.ndarray) -> Weighting:
+        """`used` must be the record's beginning."""
+        count, unit = int(used.sum()), self.unit
+        if count not in self._tests:
+            self._tests[count] = FitTest(self.times[:count], self.positions, self.part, self._band)
+        present, predicted = (
+            self.present[:count],
+            unit * readings[:count].astype(self.record.values.dtype),
+        )
+        residual = (predicted - unit * self.data[:count]) * present
+        fitted = min(2 * self.modes, 0.5 * present.sum())
+        weighed = noise.weigh(self.record, residual, predicted, self._tests[count], fitted)
+        weights = np.zeros(self.data.shape, "f4")
+        weights[:count] = unit**2 * weighed.weights / max(weighed.misfit.level, 1)
+        return Weighting(detector.whole, self.data, weights, weighed.misfit)
