@@ -11,7 +11,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.model.coefficients import Coefficient
-from nls_fem.model.equation import Equation
+from nls_fem.model.physics import Physics
 from nls_fem.runtime.parallel import allgather
 
 
@@ -37,9 +37,9 @@ class Collocation:
     """The same batches on every rank. The constructor is collective."""
 
     def __init__(
-        self, domain: Domain, equation: Equation, record: ScreenedData, sensors: Coverage
+        self, domain: Domain, physics: Physics, record: ScreenedData, sensors: Coverage
     ) -> None:
-        self.equation, self.scales, self.record = equation, record.scales, record
+        self.physics, self.scales, self.record = physics, record.scales, record
         (element, nodes), wall, comm = domain.cell_nodes(), domain.wall, domain.comm
         cells = allgather(comm, nodes), allgather(comm, domain.cell_volumes())
         self._interior = Scatter(domain.mesh.basix_cell(), element, *cells)
@@ -59,12 +59,12 @@ class Collocation:
         x, on_wall = self._interior(random, sizes[0]), self._wall(random, sizes[1])
         t, wall_t = (random.random(size) * self.record.duration for size in sizes[:2])
         time, sensor = random.choice(self._present, sizes[2]).T
-        flux, equation = self._flux[time, sensor], self.equation
-        clock = [self.scales.clock(t)] * equation.moves("q")
+        flux, physics = self._flux[time, sensor], self.physics
+        clock = [self.scales.clock(t)] * physics.moves("q")
         return Batch(
             self.inputs(x, t),
-            self._scaled(equation.q, x, *clock),
-            self._scaled(equation.potential, x),
+            self._scaled(physics.q, x, *clock),
+            self._scaled(physics.potential, x),
             self.inputs(on_wall, wall_t),
             self.inputs(self._sensors[sensor], self.record.times[time]),
             np.pad(self._normals[sensor] @ self._axes, ((0, 0), (0, 1))).astype(np.float32),

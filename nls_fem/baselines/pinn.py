@@ -21,7 +21,7 @@ from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Sym
 from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
 from nls_fem.errors import InputError
 from nls_fem.instrument.sensors import Sensors
-from nls_fem.model.coefficients import is_function
+from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allreduce
 from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice
@@ -43,15 +43,13 @@ class Pinn:
     """
 
     def __init__(self, task: Task, plan: Layout) -> None:
-        equation = task.equation
+        physics = task.physics
         lacking = {
-            "nonlinearity": equation.nonlinearity is not None,
-            "loss": callable(equation.loss) or bool(equation.loss),
-            "neumann": bool(equation.neumann),
-            "a potential that depends on time": equation.moves("potential"),
-            "UFL coefficients": any(
-                callable(c) and not is_function(c) for c in (equation.q, equation.potential)
-            ),
+            "nonlinearity": physics.stated.nonlinearity is not None,
+            "loss": callable(physics.loss) or bool(physics.loss),
+            "neumann, or any wall but u = 0": not task.walls.where(Kind.DIRICHLET).all(),
+            "a potential that depends on time": physics.moves("potential"),
+            "UFL coefficients, materials or a dispersion that varies": physics.needs_mesh,
         }
         if refused := [name for name, used in lacking.items() if used]:
             raise InputError(f"{named('solver', 'pinn')} cannot take {' or '.join(refused)}.")
@@ -63,8 +61,8 @@ class Pinn:
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
         began = perf_counter()
         discrete, record, basis = self.discrete, shot.spectrum.record, self.basis
-        sensors = cover(Sensors, self.task, discrete.domain, discrete.trace, record)
-        points = Collocation(discrete.domain, self.task.equation, record, sensors)
+        sensors = cover(Sensors, self.task, discrete.domain, discrete.walls, discrete.trace, record)
+        points = Collocation(discrete.domain, self.task.physics, record, sensors)
         layers, history = self._train(points, checkpoint)
         changes, losses, flux_squares = history.T
         power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
@@ -114,7 +112,7 @@ class Pinn:
         history: list[list[float]] = []
 
         def loss(theta: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
-            parts = squares(unravel(theta), batch, discrete.equation.law)
+            parts = squares(unravel(theta), batch, discrete.physics.law)
             return parts @ factors, parts
 
         def snapshot() -> Snapshot:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from nls_fem.carleman.solver import Factored
 from nls_fem.discrete.coverage import close
-from nls_fem.discrete.observation import Observation, WallFlux
+from nls_fem.discrete.observation import Observation, WallFlux, flux_at
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.forward.prediction import Predictor
 from nls_fem.geometry.points import PointValues
+from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, Sensors
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.ldl import SINGLE
@@ -24,6 +27,16 @@ PROBE_FREQUENCY = 1.5
 PROBE_ENOUGH = 0.01  # an error that needs no further steps to be harmless
 # With a closely observed wall, a record this long in a potential this flat holds every wave.
 AMPLE_DURATION, AMPLE_DEPTH = 0.15, 20.0
+
+
+UNSEEN_OF_STAYING = 0.1  # the error for each share of the mass that stays; see the study `walls`
+
+
+def readings_of(record: ScreenedData) -> np.ndarray:
+    """Times × columns, as the functional's load takes them."""
+    if record.data.wall_values is None:
+        return record.values
+    return np.hstack([record.values, record.wall_values().values])
 
 
 class Experiments:
@@ -43,11 +56,15 @@ class Experiments:
         self._predictor, self._progress = predictor, progress
 
     def predict(
-        self, initial: np.ndarray, task: str = "Checking the fit", q_factor: float = 1.0
+        self,
+        initial: np.ndarray,
+        task: str = "Checking the fit",
+        q_factor: float = 1.0,
+        drive: Callable[[float], np.ndarray] | None = None,
     ) -> np.ndarray:
         """What the sensors would read of a field: times × sensors."""
         watch = partial(self._report, task)
-        return self._predictor(initial, self._observe, self.record.times, q_factor, watch)
+        return self._predictor(initial, self._observe, self.record.times, q_factor, watch, drive)
 
     @property
     def ample(self) -> bool:
@@ -57,6 +74,10 @@ class Experiments:
             and self.discrete.potential_quantiles[-1] < AMPLE_DEPTH
         )
         plain = self.record.data.quantity == "flux" and not self.discrete.lossy
+        plain &= (
+            self.discrete.physics.is_isotropic
+            and self.discrete.domain is self.discrete.users_domain
+        )
         return (
             lasting
             and plain
@@ -96,9 +117,22 @@ class Experiments:
                 break
         return error
 
+    def cauchy_error(self, u: np.ndarray) -> float:
+        """The relative error that the noise leaves, and what stays unseen in the domain.
+
+        A wave crosses this wall once. What has not left by the end was only seen from afar.
+        """
+        norm = self.discrete.norm
+        size, deviation = norm(self.basis.at(u, 0.0)), norm(self.deviation(u, 2))
+        staying = norm(self.basis.at(u, self.basis.duration)) / size
+        unseen = 1 - self.sensors.observed_fraction
+        return math.hypot(
+            deviation / size, UNSEEN_OF_STAYING * staying**2, math.sqrt(max(unseen, 0)) / 2
+        )
+
     def deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""
-        respond = self.solver.responses(u, self._load(self.record.values), 0.1)
+        respond = self.solver.responses(u, self._load(readings_of(self.record)), 0.1)
         squares = np.zeros(self.discrete.size)
         for draw in range(draws):
             self._report("Drawing noise", draw, draws)
@@ -115,12 +149,20 @@ class Experiments:
     def _noise(self, seed: int) -> np.ndarray:
         """The record's own noise with new phases, which keeps its size at each time and sensor."""
         samples = self.spectrum.noise_samples[:, self.sensors.used]
+        if self.record.data.wall_values is not None:
+            samples = np.hstack(
+                [samples, Spectrum(self.record.wall_values(), self.spectrum.lowest).noise_samples]
+            )
         quarter_turns = np.random.default_rng(seed).integers(4, size=samples.shape)
         noise = samples * np.array([1, 1j, -1, -1j])[quarter_turns]
-        return np.where(np.isnan(self.record.values), np.nan, noise)
+        return np.where(np.isnan(readings_of(self.record)), np.nan, noise)
 
     @cached_property
     def _observe(self) -> Observation:
+        if self.discrete.physics.cauchy:
+            return flux_at(
+                self.discrete, *self.discrete.users_domain.wall.nearest(self.sensors.x)[:2]
+            )
         if self.record.data.quantity == "flux":
             return WallFlux(self.discrete, self.sensors.facets, self.sensors.local, SINGLE)
         return PointValues(self.discrete.domain, self.discrete.space, self.sensors.x, OFF_WALL)

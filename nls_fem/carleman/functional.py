@@ -5,7 +5,8 @@
 C and the M⁻¹ within R are diagonal, so J couples neighbouring dofs only.
 U vanishes off the `free` dofs and ρ off the `tested` ones, so all blocks have the same rows. The
 loss is a part of Z, and the stirring a part of B. On a Neumann wall the flux is known to be zero.
-If the field's values F are read there, (U − F)ᴴ W (U − F) joins J, and ρ has no F.
+If the field's values G are read on the wall, (U − G)ᴴ W (U − G) joins J. With Cauchy data, which
+are F and G together, every dof is free.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.variation import SLOW_STEPS, Variation
+from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allreduce, together
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
@@ -36,7 +38,7 @@ class Operator:
     def __init__(self, functional: Functional, real: type[np.floating]) -> None:
         f, discrete = functional, functional.discrete
         self.dtype, self._multiply = np.result_type(real, np.complex64), discrete.pattern.multiply
-        self._epsilon, self.flat = real(f.epsilon), isinstance(discrete.equation.potential, Number)
+        self._epsilon, self.flat = real(f.epsilon), isinstance(discrete.physics.potential, Number)
         self._basis = replace(f.basis, carrier=f.basis.carrier - discrete.lowest * self.flat)
         self._loss = (1j * discrete.loss[:, None]).astype(self.dtype) if discrete.lossy else None
         weighted = discrete.stiffness - discrete.laplace
@@ -101,25 +103,38 @@ class Functional:
         self.discrete, self.basis, self.weight = discrete, basis, weight
         self.epsilon = epsilon * np.exp(-weight.floor)
         pattern, free = discrete.pattern, discrete.free
-        self.tested = ~discrete.trace.owned_on(discrete.dirichlet & ~observed)
+        self.tested = ~discrete.trace.owned_on(
+            discrete.walls.where(Kind.DIRICHLET, Kind.CAUCHY) & ~observed
+        )
         w = weight.expression(discrete)
-        gram = forms.residual_gram(*discrete.arguments, w, discrete.constant(weight.lam**3))
+        gram = forms.residual_gram(
+            *discrete.assemble.arguments(), w, discrete.assemble.constant(weight.lam**3)
+        )
         self.gram = np.sum([discrete.lumped(discrete.assemble(part)) for part in gram], axis=0)
-        self.weighted_mass = discrete.assemble(forms.mass(*discrete.arguments, w))
+        self.weighted_mass = discrete.assemble(forms.mass(*discrete.assemble.arguments(), w))
         self.volumes = discrete.lumped(discrete.mass)  # the M within R
         self.values: np.ndarray | None = None  # W
-        if quantity == "field":
+        self.reads_flux = quantity == "flux"
+        if quantity == "field" or discrete.physics.cauchy:
             # A wave's flux is its value times its wavenumber, so these then weigh alike.
             square = max(basis.band[1] - discrete.lowest, 40) / 4
             form = forms.wall_mass(
-                *discrete.arguments, w * discrete.constant(weight.lam**3 * square)
+                *discrete.assemble.arguments(),
+                w * discrete.assemble.constant(weight.lam**3 * square),
             )
             self.values = pattern.restrict(discrete.assemble(form, observed), free, free)
         self.exact = Operator(self, np.float64)
 
     def load(self, sensors: Sensors, readings: np.ndarray) -> np.ndarray:
-        """M_Γ F, or F itself if values are read, from coefficients (sensors × modes)."""
-        return sensors.load(readings) if self.values is None else sensors.at_dofs(readings)
+        """M_Γ F and then G, as far as each is read, from their coefficients.
+
+        `readings` has a row for each sensor's flux, and then one for each sensor's value.
+        """
+        count = len(sensors.facets)
+        flux = [sensors.load(readings[:count])] if self.reads_flux else []
+        return np.array(
+            flux + ([] if self.values is None else [sensors.at_dofs(readings[-count:])])
+        )
 
     def zeros(self) -> np.ndarray:
         return np.zeros((self.discrete.size, self.basis.size), complex)
@@ -128,13 +143,13 @@ class Functional:
         self, u: np.ndarray, load: np.ndarray, nonlinear: float
     ) -> tuple[np.ndarray, float]:
         """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
-        discrete, exact, by_flux = self.discrete, self.exact, self.values is None
+        discrete, exact = self.discrete, self.exact
         rate = exact.z(u)
         if nonlinear:
             sampling = self.sampling  # collective
             with together(discrete.comm):  # a user's law may fail on some ranks
                 rate += nonlinear * self.nonlinear_term(u, sampling)
-        y, bent = exact.push(u, rate, load.copy() if by_flux else None)
+        y, bent = exact.push(u, rate, load[0].copy() if self.reads_flux else None)
         # At the optimal σ = ΔU, Z U + σ − V U + B is y / w. Both norms are by the diagonal.
         defect = y * self._inverse_weight
         rate -= defect
@@ -145,12 +160,12 @@ class Functional:
             np.array([self.volumes @ _squares(defect), self.volumes @ _squares(rate)]),
         )
         residual = float(np.sqrt(sizes[0] / max(sizes[1], 1e-4)))
-        return exact.pull(u, y, bent, u if by_flux else u - load), residual
+        return exact.pull(u, y, bent, u if self.values is None else u - load[-1]), residual
 
     def nonlinear_term(self, u: np.ndarray, sampling: Sampling) -> np.ndarray:
         """The coefficients B of (q f(|u|²) − stirring) u at the dofs. The carrier cancels."""
         envelope, project, strength, stirring = sampling
-        law, out = self.discrete.equation.law, np.empty_like(u)
+        law, out = self.discrete.physics.law, np.empty_like(u)
         for start in range(0, len(u), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             # With time as the first axis, real matrices act on real and imaginary parts at once.
@@ -163,13 +178,13 @@ class Functional:
     @cached_property
     def sampling(self) -> Sampling:
         discrete, count = self.discrete, 2 * self.basis.size
-        if discrete.equation.varies_in_time:  # too few times would alias a q that varies quickly
+        if discrete.physics.varies_in_time:  # too few times would alias a q that varies quickly
             steps = Variation(
-                discrete.domain, discrete.equation, discrete.scales, self.basis.duration
+                discrete.domain, discrete.physics, discrete.scales, self.basis.duration
             ).steps()
             count += steps // 5 if steps > SLOW_STEPS else 0
         times, project = self.basis.rule(count)
-        moves = discrete.equation.moves
+        moves = discrete.physics.moves
         strength = np.array([discrete.strength(t) for t in times[: None if moves("q") else 1]])
         stirring = (
             np.array([discrete.potential_change(t) for t in times]) if moves("potential") else None

@@ -26,7 +26,7 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.model.equation import Equation
+from nls_fem.model.physics import Physics
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import from_root
 from nls_fem.settings.method import Method
@@ -63,12 +63,12 @@ class FirstStagePlan:
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
-        self.coverage = coverage = cover(Coverage, task, coarse, trace, self.record)
+        self.coverage = coverage = cover(Coverage, task, coarse, task.walls, trace, self.record)
         self.partial = coverage.observed_fraction < WHOLE_WALL
         self._budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = self._choose_band()
         time, size_reason = self.scales.time, "follows the potential and q, as far as is affordable"
-        self.layout = layout if method.size else self._following(layout, task.equation)
+        self.layout = layout if method.size else self._following(layout, task.physics)
         if self.layout is layout:
             size_reason = f"resolves frequencies up to {layout.top / time:.4g}"
         if layout.cutoff > 1000:
@@ -124,12 +124,12 @@ class FirstStagePlan:
             f"data reach {wanted / time:.4g}"
         )
 
-    def _following(self, layout: Layout, equation: Equation) -> Layout:
+    def _following(self, layout: Layout, physics: Physics) -> Layout:
         """The layout on a mesh that is fine enough for the coefficients too."""
         coarse = self.coarse
         if layout.size is None:
             return layout
-        variation = Variation(coarse, equation, self.scales, self.record.duration)
+        variation = Variation(coarse, physics, self.scales, self.record.duration)
         finest = size_within(coarse, 2 * QUICK / (layout.cutoff + 1), layout.degree)
         spacing = variation.spacing(layout.size / layout.degree, finest / layout.degree)
         size = rounded(layout.degree * spacing)
@@ -185,7 +185,7 @@ class FirstStagePlan:
         if (minutes := self._budget.seconds(layout) / 60) > 1.5:
             self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(
-            domain, self.task.equation, degree, self.scales.start, self.record.duration, groups
+            domain, self.task.physics, degree, self.scales.start, self.record.duration, groups
         )
 
     def weights(self, sensors: int) -> dict[str, Choice]:

@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from nls_fem.carleman.experiments import Experiments
+from nls_fem.carleman.experiments import Experiments, readings_of
 from nls_fem.carleman.functional import Functional
 from nls_fem.carleman.picard import Iterate
 from nls_fem.carleman.planning import FirstStagePlan
@@ -41,7 +41,9 @@ class CarlemanPicard:
 
     def _place(self, record: ScreenedData) -> Sensors:
         self._points = record.points
-        return cover(Sensors, self.task, self.discrete.domain, self.discrete.trace, record)
+        return cover(
+            Sensors, self.task, self.domain, self.discrete.walls, self.discrete.trace, record
+        )
 
     def _factor(self) -> None:
         domain, plan, sensors = self.discrete.domain, self.plan, self.sensors
@@ -70,7 +72,7 @@ class CarlemanPicard:
                 self._factor()
         sensors, method, saved = self.sensors, self.task.method, checkpoint.restore(discrete)
         state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
-        load = self.factored.load(sensors, record.times, record.of(sensors.used).values)
+        load = self.factored.load(sensors, record.times, readings_of(record.of(sensors.used)))
 
         def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
             return self.factored.functional.gradient(u, load, ramp)
@@ -104,14 +106,18 @@ class CarlemanPicard:
             return self.factored.functional.zeros()
         basis = self.plan.basis
         times, project = basis.rule(2 * basis.size)
-        envelope = start(self.discrete.space, times) * np.exp(1j * basis.carrier * times)
+        envelope = start(self.domain, self.discrete.space, times) * np.exp(
+            1j * basis.carrier * times
+        )
         return self.discrete.constrained(envelope @ project)
 
     def _examine(self, shot: Shot, estimate: Estimate) -> Diagnostics:
         """Run the experiments that the settings ask for."""
         method, sensors, spectrum = self.task.method, self.sensors, shot.spectrum
         trials = Experiments(self.factored, sensors, spectrum, self._predictor, self.task.progress)
-        record, band = trials.record, estimate.band
+        record, band, evolution = trials.record, estimate.band, estimate.evolution
+        cauchy = self.discrete.physics.cauchy
+        assert isinstance(evolution, Polynomials)
         lost, symptoms = _resolution(spectrum, estimate, sensors.spacing)
         figures = {
             "observed_share": sensors.observed_fraction,
@@ -121,7 +127,7 @@ class CarlemanPicard:
         band_noise = spectrum.noise * math.sqrt(band_share)
         misfit, comparison, failed, wrong = None, None, False, 0.0
         if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
-            predicted = trials.predict(estimate.initial)
+            predicted = trials.predict(estimate.initial, drive=evolution.at if cauchy else None)
             comparison = Comparison(record, predicted, np.ones(len(record.points)))
             smooth = regular(self.domain, record.points)
             kept = slice(None) if smooth.all() else smooth
@@ -135,7 +141,9 @@ class CarlemanPicard:
             if failed:
                 symptoms["misfit"] = {"misfit": misfit, "part": record.data.part}
         spread = trials.noise_error(band_noise)
-        if method.checks and not trials.ample:
+        if method.checks and cauchy:
+            spread = trials.cauchy_error(evolution.coefficients)
+        elif method.checks and not trials.ample:
             figures["probe_error"] = trials.probe_error()
             spread = max(spread, figures["probe_error"])
         symptoms["spread"] = {
@@ -149,8 +157,6 @@ class CarlemanPicard:
         if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
             symptoms, wrong = {"conjugate": {}}, 1.0
         unfinished = 0.0 if estimate.status == "converged" else [1.0, *estimate.relative_change][-1]
-        evolution = estimate.evolution
-        assert isinstance(evolution, Polynomials)
         left_out = (s for s in record.suspects if s.sensor not in spectrum.record.sensors)
         return Diagnostics(
             errors=Errors(spread, LOST_IN_ERROR * lost, wrong, unfinished),

@@ -60,6 +60,9 @@ class CarlemanWeight:
         mesh = discrete.domain.mesh
         x = ufl.as_vector([*ufl.SpatialCoordinate(mesh), 0, 0][:3])
         constants = (
-            discrete.constant(c) for c in (self.x0, self.domain.length, self.lam, self.beta)
+            discrete.assemble.constant(c)
+            for c in (self.x0, self.domain.length, self.lam, self.beta)
         )
-        return ufl.exp(forms.carleman_exponent(x, *constants) - discrete.constant(self.floor))
+        return ufl.exp(
+            forms.carleman_exponent(x, *constants) - discrete.assemble.constant(self.floor)
+        )

@@ -17,18 +17,21 @@ import numpy as np
 from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
+from nls_fem.geometry.recipe import companions
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements
+from nls_fem.io.checkpoint import OTHER_FILES
 from nls_fem.io.measurements import read_measurements
-from nls_fem.model.coefficients import Coefficient
-from nls_fem.model.equation import Equation
+from nls_fem.model import terms
+from nls_fem.model.equation import COEFFICIENTS, Equation
 from nls_fem.model.expressions import Expression
 from nls_fem.runtime.parallel import Comm, from_root, on_root, together
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.method import SETTINGS, Method
 
 _OF_IMAGES = ("pixel", "times", "centre", "flip", "dark", "flat", "mask")
+_AS_TEXT = ("q", "potential", "loss")  # in a checkpoint's digest, also where they are numbers
 _FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadata["resumable"]]
 
 
@@ -39,37 +42,39 @@ class Case:
         self.path, self.comm = path, comm
         with together(comm):
             self.settings = settings = read_settings(path, overrides)
-        table = settings.equation
         with self.blamed():
             self._check_data_keys()
-            linear = not table.q.variables and not _coefficient(table.q)
-            if (table.p is None) == (table.nonlinearity is None) and not (
-                linear and table.p is None
-            ):
-                fault = (
-                    "p is missing; or give nonlinearity"
-                    if table.p is None
-                    else "takes p or nonlinearity, not both"
-                )
-                raise InputError(f"[equation] {fault}.")
-            self.equation = Equation(
-                p=table.p or 3.0,
-                nonlinearity=table.nonlinearity,
-                loss=_coefficient(table.loss),
-                neumann=table.neumann,
-                q=_coefficient(table.q),
-                potential=_coefficient(table.potential),
-                dispersion=table.dispersion,
-                open=table.open,
-                wavelength=table.wavelength,
-                paraxial=table.paraxial,
-            )
+            with together(comm):
+                self.equation, self.truth = self._equation_and_truth()
             require_safe(settings.petsc)
-            self.truth = settings.initial.u0 if settings.initial else None
-            if self.truth is not None:
-                self.truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
             homes = {k: getattr(settings, s.metadata["table"]) for k, s in SETTINGS.items()}
             self.method = Method(**{name: getattr(home, name) for name, home in homes.items()})
+
+    def _equation_and_truth(self) -> tuple[Equation, Expression | None]:
+        table, initial = self.settings.equation, self.settings.initial
+        keys = {k: v for k, v in given(table, *SETTINGS).items() if v is not None}
+        if "p" in keys and "nonlinearity" in keys:
+            raise InputError("[equation] takes p or nonlinearity, not both.")
+        equation = Equation(**self._located(keys), parameters=self.settings.parameters)
+        if not ({"p", "nonlinearity"} & set(keys) or equation.term("q") == 0):
+            raise InputError("[equation] p is missing; or give nonlinearity.")
+        truth = initial and terms.parsed("[initial] u0", initial.u0, "xyz", equation.values)
+        if truth is not None:
+            truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
+        return equation, truth
+
+    def _located(self, stated: Any) -> Any:
+        """Some keys' values, with every file that they name found from the case's folder."""
+        if isinstance(stated, list):
+            return [self._located(entry) for entry in stated]
+        if not isinstance(stated, dict):
+            return stated
+        return {
+            key: self.file(value)
+            if key == "file" and isinstance(value, str)
+            else self._located(value)
+            for key, value in stated.items()
+        }
 
     def _check_data_keys(self) -> None:
         data, keys = self.settings.data, self.settings.data.model_fields_set
@@ -118,21 +123,17 @@ class Case:
     @property
     def warnings(self) -> list[str]:
         """About coordinates in the expressions that the domain does not vary."""
-        table, meshed = self.settings.equation, self.settings.mesh.file is not None
+        meshed = self.settings.mesh.file is not None
         axes = self.geometry.coarse.axes if meshed else (0, 1)
         corner = self.geometry.coarse.bounds[0] if meshed else np.zeros(3)
-        formulas = {
-            "q": table.q,
-            "potential": table.potential,
-            "loss": table.loss,
-            "u0": self.truth,
-        }
+        formulas = [(key, f) for key in COEFFICIENTS for f in self.equation.formulas(key)]
+        formulas += [("u0", self.truth)] if self.truth else []
         return [
             f"{key} uses {'xyz'[axis]}, which is {corner[axis]:g} all over this domain. "
             "A coordinate along which the wave travels is the time, t."
-            for key, formula in formulas.items()
+            for key, formula in formulas
             for axis in range(3)
-            if formula and "xyz"[axis] in formula.variables and axis not in axes
+            if "xyz"[axis] in formula.variables and axis not in axes
         ]
 
     def read(self, file: Path) -> Measurements:
@@ -196,19 +197,41 @@ class Case:
 
     def identity(self, *tables: str, data: Measurements | None = None) -> dict[str, str]:
         """Digests of what a checkpoint depends on: the geometry, some tables, and the data."""
-        file = self.settings.mesh.file
-        parts = {"the geometry": from_root(self.comm, self.file(file).read_bytes) if file else b""}
+        parts = {"the geometry": from_root(self.comm, self._geometry_bytes)}
         for name in ("mesh", "equation", *tables):
-            table = getattr(self.settings, name)
             # Defaults are left out, so that a key added by a later release changes nothing.
-            values = {
-                k: getattr(v, "text", v) for k, v in given(table, "file", *_FREE_ON_RESUME).items()
+            values = given(getattr(self.settings, name), "file", *_FREE_ON_RESUME)
+            values |= {
+                k: str(v) for k, v in values.items() if k in _AS_TEXT and isinstance(v, int | float)
             }
+            if isinstance(values.get("dispersion"), int):
+                values["dispersion"] = float(values["dispersion"])
             parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
+        if self.settings.parameters:
+            parts["[parameters]"] = json.dumps(self.settings.parameters, sort_keys=True).encode()
+        if others := from_root(self.comm, self._other_files_bytes):
+            parts[OTHER_FILES] = others
         digests = {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
         if data is not None:
             digests["the data"] = from_root(self.comm, lambda: _digest(data))
         return digests
+
+    def _geometry_bytes(self) -> bytes:
+        return self.file(file).read_bytes() if (file := self.settings.mesh.file) else b""
+
+    def _other_files_bytes(self) -> bytes:
+        """Digests of the files that the geometry includes, and of those of the coefficients."""
+        files = _files_in(self._located(given(self.settings.equation)))
+        if self.settings.mesh.file:
+            files += companions(self.file(self.settings.mesh.file))
+        return b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)
+
+
+def _files_in(stated: Any) -> list[Path]:
+    if isinstance(stated, dict | list):
+        parts = stated.values() if isinstance(stated, dict) else stated
+        return [file for part in parts for file in _files_in(part)]
+    return [stated] if isinstance(stated, Path) else []
 
 
 def _digest(data: Measurements) -> str:
@@ -216,7 +239,7 @@ def _digest(data: Measurements) -> str:
     if isinstance(data, Frames) and data.are_images:
         arrays = data.x, data.y, data.times, data.stack
     else:
-        arrays = data.points, data.times, data.flux, data.sigma  # type: ignore[assignment]
+        arrays = data.points, data.times, data.flux, data.sigma, data.wall_values  # type: ignore[assignment]
     for array in arrays:
         if array is not None:
             digest.update(np.ascontiguousarray(array))
@@ -226,11 +249,3 @@ def _digest(data: Measurements) -> str:
 def given(table: Table, *without: str) -> dict[str, Any]:
     """The keys of a table that the file sets."""
     return {key: getattr(table, key) for key in sorted(table.model_fields_set - set(without))}
-
-
-def _coefficient(expression: Expression) -> Coefficient:
-    if not expression.variables:
-        return expression(np.zeros((3, 1))).item()
-    if "t" in expression.variables:
-        return expression
-    return lambda x: expression(x)

@@ -13,7 +13,7 @@ from nls_fem.linalg.krylov import VIEWER
 
 _OF_SOLVERS = re.compile(r"[a-z0-9_]+")
 _UNSAFE_KEY = re.compile(
-    r"python|matlab|dll|file|dir|path|load|save|draw|socket|saws|debugger|viewer_|options_|_lg"
+    r"python|matlab|dll|file|dir|path|load|save|draw|socket|saws|debugger|viewer_|options_|_lg(?:_|$)"
 )
 _PLAIN_VALUE = re.compile(r"(?!python|matlab)[\w.+,-]*", re.IGNORECASE)
 

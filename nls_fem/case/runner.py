@@ -12,7 +12,6 @@ import numpy as np
 
 from nls_fem.case.case import Case
 from nls_fem.case.petsc import confined
-from nls_fem.discrete.solving import Task
 from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
@@ -50,7 +49,7 @@ class Runner:
         case, self._simulated = self.case, True
         fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
         simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
-        size = fixed or planned_size(Task(case.geometry, case.equation, case.method), data)
+        size = fixed or planned_size(case.geometry, case.equation, case.method, data)
         if simulation.choices["size"].value < 0.9 * size:
             return simulation, data
         if case.settings.simulate.size:

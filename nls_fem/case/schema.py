@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,18 +41,18 @@ from nls_fem.settings.values import (
 )
 
 
-def _formula(variables: str) -> Callable[[object], Expression]:
-    def parse(value: object) -> Expression:
-        if not isinstance(no_flag(value), str | int | float):
-            raise ValueError("must be a number, or an expression in quotes")
-        return Expression(str(value), variables)
+def _stated(value: object) -> object:
+    """A number or an expression, or lists or tables of those. `Equation` reads them."""
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            _stated(part)
+    elif not isinstance(no_flag(value), str | int | float):
+        raise ValueError("must be a number, or an expression in quotes")
+    return value
 
-    return parse
 
-
-type Steady = Annotated[Expression, BeforeValidator(_formula("xyz"))]
+type Stated = Annotated[Any, BeforeValidator(_stated)]
 type Files = Annotated[Names, Field(min_length=1)]
-type Timed = Annotated[Expression, BeforeValidator(_formula("xyzt"))]
 
 
 class Table(BaseModel):
@@ -77,17 +79,21 @@ TABLES = {
     "equation": _table(
         "equation",
         p=(Annotated[Number, Field(gt=1)] | None, None),
-        nonlinearity=(Annotated[Expression, BeforeValidator(_formula("s"))] | None, None),
-        q=(Timed, Expression("1")),
-        potential=(Timed, Expression("0")),
-        loss=(Steady, Expression("0")),
+        nonlinearity=(str | None, None),
+        q=(Stated, 1.0),
+        potential=(Stated, 0.0),
+        loss=(Stated, 0.0),
+        dispersion=(Stated, 1.0),
+        dispersion_correction=(str | None, None),
         neumann=(FlagOrNames, False),
-        dispersion=(Number, 1.0),
-        open=(bool, False),
+        open=(FlagOrNames, False),
+        periodic=(FlagOrNames, False),
+        robin=(Stated, None),
+        wall_values=(Stated, None),
         wavelength=(Positive | None, None),
         paraxial=(bool, True),
     ),
-    "initial": _table("initial", u0=(Steady, ...)),
+    "initial": _table("initial", u0=(Annotated[str, BeforeValidator(no_flag)], ...)),
     "simulate": _table(
         "simulate",
         scheme=(SchemeName, "splitting"),
@@ -127,6 +133,7 @@ Settings = _table(
     format_version=(int, 1),
     title=(str, ""),
     **{k: (table, _ABSENT[k] if k in _ABSENT else table()) for k, table in TABLES.items()},
+    parameters=(dict[str, Stated], {}),
     petsc=(dict[str, bool | int | float | str], {}),
 )
 
@@ -139,6 +146,7 @@ def read_settings(path: Path, overrides: Sequence[str] = ()) -> Any:
     """Validate a case file, with overrides such as `equation.q=2`; tell all its mistakes."""
     tables = overridden(read_toml(path), overrides)
     require_known(tables.get("format_version", 1), path)
+    _evaluate_numbers(tables)
     try:
         return Settings.model_validate(tables)
     except ValidationError as failure:
@@ -147,6 +155,32 @@ def read_settings(path: Path, overrides: Sequence[str] = ()) -> Any:
         raise InputError(
             "\n".join(f"{path}: {fault}" for fault in reversed(faults.values()))
         ) from None
+
+
+def _evaluate_numbers(tables: dict[str, Any]) -> None:
+    """Replace, in place, each expression without variables that stands where a number must."""
+    parameters: dict[str, float] = {}
+    given = tables.get("parameters")
+    for name, value in given.items() if isinstance(given, dict) else ():
+        parameters[name] = _number(value, parameters)
+    for name, table in TABLES.items():
+        if not isinstance(values := tables.get(name), dict):
+            continue
+        for key, field in table.model_fields.items():
+            key = field.alias or key
+            if key in values and re.search(
+                r"Number|Positive|NonNegative|Point", repr(field.annotation)
+            ):
+                values[key] = _number(values[key], parameters)
+
+
+def _number(value: Any, parameters: dict[str, float]) -> Any:
+    """The value of an expression. Whatever is none stays, and is refused with its key."""
+    if isinstance(value, list):
+        return [_number(item, parameters) for item in value]
+    with suppress(InputError, TypeError):
+        return Expression(value, "", parameters).of().item() if isinstance(value, str) else value
+    return value
 
 
 def _describe(error: Mapping[str, Any]) -> str:

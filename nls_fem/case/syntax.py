@@ -25,7 +25,7 @@ _MENDS = [
     (rf"(?i)(=[ \t]*(?:true|false)){_END}", lambda m: m[1].lower()),
 ]
 # In "data\flux.npz" TOML reads a form feed. No file name is meant to hold one.
-_WINDOWS_PATH = re.compile(r"(?im)^[ \t]*(?:file|sensors)[ \t]*=.*$")
+_WINDOWS_PATH = re.compile(r"(?im)\b(?:file|sensors|frames|dark|flat|mask)[ \t]*=.*$")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

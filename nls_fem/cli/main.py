@@ -15,7 +15,7 @@ from pathlib import Path
 
 from nls_fem.errors import InputError, Interrupted, ToolchainError
 from nls_fem.geometry import session
-from nls_fem.runtime import advice, toolchain
+from nls_fem.runtime import advice, stopping, toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
@@ -80,6 +80,7 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: list[str] | None = None) -> int:
     _tune_process()
+    stopping.watch(not toolchain.launch()[0], session.kill)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a locale may lack the formulas' letters
@@ -126,6 +127,8 @@ def _tune_process() -> None:
     """Settings for speed that a library must leave to its caller."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the ranks fill the cores
+    # PETSc would answer SIGTERM with the banner of a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     gc.set_threshold(50_000)  # by default, collections take a tenth of the imports' time
     atexit.register(gc.freeze)  # and the last one would visit all that they made
 

@@ -50,7 +50,13 @@ def mesh(arguments: Namespace) -> int:
         inside: f"{facts['volume']:.6g}",
         wall: f"{facts['boundary']:.6g}",
         "extent": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in facts["extent"]),
-        "groups": ", ".join(f"{k} ({v:.6g})" for k, v in facts["groups"].items()) or "none",
+        **{
+            key: ", ".join(f"{k} ({v:.6g})" for k, v in facts[key].items()) or "none"
+            for key in ("groups", "materials")
+        },
+        "periodic": f"{len(geometry.coarse.joins)} pairs of sides"
+        if geometry.coarse.joins
+        else "no",
     }
     lines = [f"{name:<12}{value}" for name, value in rows.items()] + facts["notes"]
     if geometry.comm.rank == 0:

@@ -90,10 +90,10 @@ def discretise(
             PATIENT_PRODUCT / 8 / (mode_count(coarse, potential_quantiles, band_limit) + 100),
             degree,
         )
-        variation = Variation(coarse, task.equation, scales, duration)
+        variation = Variation(coarse, task.physics, scales, duration)
         size = rounded(degree * variation.spacing(size / degree, finest / degree))
     domain = task.geometry.resolving(size and (task.method.size or size * coarse.length))
-    return Discretisation(domain, task.equation, degree, scales.start, duration)
+    return Discretisation(domain, task.physics, degree, scales.start, duration)
 
 
 def carries(discrete: Discretisation, band_limit: float, duration: float) -> bool:

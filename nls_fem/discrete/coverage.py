@@ -10,15 +10,15 @@ from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.model.equation import dirichlet_facets
+from nls_fem.model.walls import Walls
 from nls_fem.settings.thresholds import CLOSE, CLOSE_RADIANS
 
 
 def cover[Kind: Coverage](
-    kind: type[Kind], task: Task, domain: Domain, trace: Trace, record: ScreenedData
+    kind: type[Kind], task: Task, domain: Domain, walls: Walls, trace: Trace, record: ScreenedData
 ) -> Kind:
-    """A record's sensors on the part of a wall where their quantity is not known to be zero."""
-    readable = dirichlet_facets(domain, task.equation) == (record.data.quantity == "flux")
+    """A record's sensors on the part of a wall that has their quantity to read."""
+    readable = walls.shows(record.data.quantity)
     return kind(domain, trace, record.points, task.method.boundary, record.data.name, readable)
 
 

@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from numbers import Number
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from nls_fem.discrete import forms
+from nls_fem.discrete.matrices import Assembler, LinearEquation
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.extension import Extension
 from nls_fem.geometry.trace import Trace
 from nls_fem.linalg.groups import Inverse, SolverGroups
 from nls_fem.linalg.ldl import DOUBLE, Precision
-from nls_fem.linalg.pattern import Pattern, as_function
-from nls_fem.model.coefficients import Sampler
-from nls_fem.model.equation import (
-    COEFFICIENTS,
-    Equation,
-    dirichlet_facets,
-    scales_of,
-    steady_potential,
-)
-from nls_fem.runtime.cache import compiling
+from nls_fem.linalg.pattern import as_function
+from nls_fem.model.coefficients import sampler
+from nls_fem.model.equation import COEFFICIENTS
+from nls_fem.model.physics import Physics
+from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allreduce, largest, quantiles, together
 
 # The loss and the potential count for less in a step's length than the nonlinear term does. They
@@ -39,95 +35,92 @@ class Discretisation:
 
     The stiffness holds the potential's mean over the scaled `duration`, and `rate` the rest.
     `groups` asks for that many groups of ranks with MUMPS, instead of one kernel on each rank.
+
+    Attributes:
+        users_domain: The mesh that was given.
+        domain: The mesh that is computed on. It differs if a wall is periodic or open.
+        evolving: The matrices of a time step. They are complex if the wall absorbs.
     """
 
     def __init__(
         self,
         domain: Domain,
-        equation: Equation,
+        physics: Physics,
         degree: int,
         start: float = 0.0,
         duration: float = 1.0,
         groups: int | None = None,
     ) -> None:
-        self.domain, self.equation, self.degree, self.comm = domain, equation, degree, domain.comm
-        self.scales = scales_of(domain, equation, start)
+        self.users_domain, self.physics, self.degree = domain, physics, degree
+        self.scales, self.comm = physics.scales(domain, start), domain.comm
+        self.domain, self.walls = domain, walls = physics.walls(domain).extend(domain)
         self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
-        self.arguments = (
-            ufl.TrialFunction(space),
-            ufl.TestFunction(space),
-            self.constant(domain.length),
-        )
-        mass = self._compile(forms.mass(*self.arguments))
-        self.pattern = Pattern(mass)
-        self.size = self.pattern.size
+        self.assemble = Assembler(domain, space)
+        self.pattern, self.size = self.assemble.pattern, self.assemble.pattern.size
         self.groups = SolverGroups(self.pattern, groups)
-        self.mass = self.pattern.assemble(mass)
-        self.laplace = self.assemble(forms.stiffness(*self.arguments))
-        self.stiffness = self.laplace + self._potential_matrix(duration)
-        self.trace = Trace(domain, space)
-        self.dirichlet = dirichlet_facets(domain, equation)
-        self.free = ~self.trace.owned_on(self.dirichlet)
-        self._samplers = {
-            name: Sampler(name, getattr(equation, name), space, time=equation.time)
-            for name in COEFFICIENTS
-        }
+
+        linear = LinearEquation(self.assemble, physics, walls, self.scales, duration)
+        real, self.absorbs = linear.real(), linear.absorbs
+        self.mass, self.laplace, self.stiffness = real.mass, real.laplace, real.stiffness
+        self.evolving = linear.true() if linear.absorbs else real
+        self.potential = physics.steady_potential(domain, space, self.scales, duration)[: self.size]
+        self.lowest = -largest(self.comm, -self.potential)
+
+        tensors = linear.dispersion
+        self.trace = Trace(
+            domain, space, None if tensors is None else tensors[self.assemble.broken.dofmap.list]
+        )
+        self.free = ~self.trace.owned_on(walls.where(Kind.DIRICHLET))
+        self.physical = (
+            ~domain.in_layer(space) if isinstance(domain, Extension) else np.ones(self.size, bool)
+        )
+        self._samplers = {name: physics.sampler(name, domain, space) for name in COEFFICIENTS}
         self.loss = self._sample("loss", 0.0)
         self.lossy = largest(self.comm, np.abs(self.loss)) > 0
-        self._moves = {name: equation.moves(name) for name in COEFFICIENTS}
 
-    def constant(self, value: np.ndarray | float) -> fem.Constant:
-        return fem.Constant(self.domain.mesh, np.asarray(value, float))
+    def closed(self) -> Discretisation:
+        """The same, but with the values fixed where the wall's are measured."""
+        other, kinds = copy(self), self.walls.kinds
+        other.walls = replace(
+            self.walls, kinds=np.where(kinds == Kind.CAUCHY, Kind.DIRICHLET, kinds)
+        )
+        other.free = ~self.trace.owned_on(other.walls.where(Kind.DIRICHLET))
+        other.__dict__.pop("_free_mass", None)
+        return other
 
-    def assemble(self, form: ufl.Form, facets: np.ndarray | None = None) -> np.ndarray:
-        """A form's matrix. Its `ds` is over a mask of the wall's facets, or over all."""
-        return self.pattern.assemble(self._compile(form, facets))
-
-    def _compile(self, form: ufl.Form, mask: np.ndarray | None = None) -> fem.Form:
-        # One rule for all forms: the estimate for a weight or a curved cell is needlessly high.
-        rule = {"quadrature_degree": 2 * self.degree + 2}
-        facets = np.c_[self.domain.wall.own_cells, self.domain.wall.own_sides].astype(np.int32)
-        facets = facets if mask is None else facets[mask[self.domain.wall.own]]
-        wall = {"subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
-        integrals = [
-            integral.reconstruct(
-                metadata=rule, **{} if integral.integral_type() == "cell" else wall
-            )
-            for integral in form.integrals()
-        ]
-        with compiling() as options:
-            return fem.form(ufl.Form(integrals), dtype=np.float64, jit_options=options)
-
-    def _potential_matrix(self, duration: float) -> np.ndarray:
-        over = self.scales, duration
-        self.potential = steady_potential(self.equation, self.space, *over)[: self.size]
-        self.lowest = -largest(self.comm, -self.potential)
-        if isinstance(self.equation.potential, Number):
-            return self.lowest * self.mass
-        broken = fem.functionspace(self.domain.mesh, ("Discontinuous Lagrange", self.degree))
-        weight = fem.Function(broken, dtype=np.float64)
-        weight.x.array[:] = steady_potential(self.equation, broken, *over)
-        return self.assemble(forms.mass(*self.arguments, weight))
+    def field(self, name: str, given: object, t: float = 0.0) -> np.ndarray:
+        """A user's field at the owned dofs and a scaled time, with zeros in a layer."""
+        sample = sampler(name, given, self.domain, self.space, real=False)
+        return (
+            self.physics.oriented(sample(float(self.scales.clock(t))))[: self.size] * self.physical
+        )
 
     def strength(self, t: float) -> np.ndarray:
         """The scaled q at the dofs, at a scaled time."""
-        return self._sample("q", t) if self._moves["q"] else self._steady_strength
+        return self._sample("q", t) if self.physics.moves("q") else self._steady_strength
 
     def potential_change(self, t: float) -> np.ndarray | float:
         """What the potential has at a time beyond the mean that is in the stiffness."""
-        return self._sample("potential", t) - self.potential if self._moves["potential"] else 0.0
+        return (
+            self._sample("potential", t) - self.potential
+            if self.physics.moves("potential")
+            else 0.0
+        )
 
     @cached_property
     def _steady_strength(self) -> np.ndarray:
         return self._sample("q", 0.0)
 
     def _sample(self, name: str, t: float) -> np.ndarray:
-        return self.scales.time * self._samplers[name](float(self.scales.clock(t)))[: self.size]
+        values = self.scales.time * self._samplers[name](float(self.scales.clock(t)))[: self.size]
+        return values * self.physical if name == "q" else values  # a layer's |u| is not the wave's
 
     @cached_property
     def x(self) -> np.ndarray:
         """The dofs' coordinates [dof, xyz]."""
+        if isinstance(self.domain, Extension):
+            return self.domain.dof_coordinates(self.space)
         return self.space.tabulate_dof_coordinates()[: self.size]
 
     @cached_property
@@ -159,12 +152,16 @@ class Discretisation:
 
     def weak(self, u: np.ndarray) -> np.ndarray:
         """M u between the free dofs, in the precision of u."""
-        return self.pattern.multiply(self._free_mass[u.real.dtype.itemsize], u)
+        real, *imaginary = self._free_mass[u.real.dtype.itemsize]
+        product = self.pattern.multiply(real, u)
+        return self.pattern.multiply(imaginary[0], 1j * u, product) if imaginary else product
 
     @cached_property
-    def _free_mass(self) -> dict[int, np.ndarray]:
-        mass = self.pattern.restrict(self.mass, self.free, self.free)
-        return {8: mass, 4: mass.astype("f4")}
+    def _free_mass(self) -> dict[int, list[np.ndarray]]:
+        """By the bytes of a number: its real part, and its imaginary part if it has one."""
+        mass = self.pattern.restrict(self.evolving.mass, self.free, self.free)
+        parts = [mass.real, mass.imag] if np.iscomplexobj(mass) else [mass]
+        return {size: [part.astype(f"f{size}") for part in parts] for size in (4, 8)}
 
     def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""
@@ -172,13 +169,13 @@ class Discretisation:
 
     def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
         """How fast the nonlinear term and the potential's change turn each dof's phase."""
-        with together(self.comm) if callable(self.equation.nonlinearity) else nullcontext():
-            law = self.equation.law(u.real**2 + u.imag**2)
+        with together(self.comm) if callable(self.physics.stated.nonlinearity) else nullcontext():
+            law = self.physics.law(u.real**2 + u.imag**2)
         return q_factor * self.strength(t) * law - self.potential_change(t)
 
     def fastest_rate(self, u: np.ndarray, duration: float) -> float:
         """The largest `rate` or loss that matters to a field like this during a scaled duration."""
-        times = np.linspace(0, 1, 12) ** 1.3 * duration if self.equation.varies_in_time else [0.0]
+        times = np.linspace(0, 1, 12) ** 1.3 * duration if self.physics.varies_in_time else [0.0]
         # A logarithmic law is fastest where there is no field to turn.
         bright = np.abs(u) >= 0.01 * largest(self.comm, np.abs(u))
         rates = [(self.rate(u, t) + self.potential_change(t)) * bright for t in times]
@@ -194,5 +191,16 @@ class Discretisation:
     def norm(self, block: np.ndarray) -> float:
         return float(np.sqrt(max(self.pattern.energy(self.mass, block), 0)))
 
+    def mass_of(self, u: np.ndarray) -> float:
+        """∫ |u|² over the user's domain, in its units."""
+        # The cells of a layer are too thin to count, unless a form stretches them.
+        mass = self.assemble.plain_mass() if self.absorbs else self.mass
+        return self.pattern.energy(mass, u) * self.domain.length**self.domain.dim
+
     def function(self, values: np.ndarray, name: str = "u") -> fem.Function:
-        return as_function(self.space, values, name)
+        """A field at the owned dofs, on the user's mesh and in the user's convention."""
+        if isinstance(self.domain, Extension):
+            values = self.domain.restricted(self.space, values)
+        return as_function(
+            self.users_domain.space(self.degree), self.physics.oriented(values), name
+        )

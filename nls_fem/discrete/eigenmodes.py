@@ -22,6 +22,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.ldl import DOUBLE, Factoriser, factoriser
 from nls_fem.linalg.pattern import sparse_product
+from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allgather, allreduce, together, unlimited
 
 WINDOW = {1: 30, 2: 30, 3: 45}  # modes; fewer pay for more factors, more for longer Krylov bases
@@ -82,7 +83,10 @@ def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, i
     """Their ends, and about how many modes each holds, by Weyl's law with its term for the wall."""
     domain, ladder = discrete.domain, np.linspace(band_limit / 100, band_limit, 100)
     wall = (
-        domain.wall.measures @ np.where(discrete.dirichlet, -1, 1) / domain.volume * domain.length
+        domain.wall.measures
+        @ np.where(discrete.walls.where(Kind.DIRICHLET), -1, 1)
+        / domain.volume
+        * domain.length
     )
     correction = wall * {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}[domain.dim] / np.sqrt(ladder)
     counts = np.array([mode_count(domain, discrete.potential_quantiles, rung) for rung in ladder])
@@ -92,7 +96,11 @@ def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, i
     )
     windows = 2 * math.ceil(counts[-1] / WINDOW[domain.dim] / 2) or 1
     ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, ladder)
-    return np.r_[-1, ends, band_limit], math.ceil(counts[-1] / windows) + 3
+    # A negative α binds waves to the wall, at about −α² for each side that they cling to.
+    binding = min(discrete.walls.robin.real.min(initial=0), 0) * domain.length
+    return np.r_[-1 + 20 * binding - 10 * binding**2, ends, band_limit], math.ceil(
+        counts[-1] / windows
+    ) + 3
 
 
 def _scatter(x: np.ndarray, seed: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,11 @@ class Polynomials:
         """The values at the owned dofs."""
         return self.basis.at(self.coefficients, t)
 
+    def conjugated(self) -> Polynomials:
+        return Polynomials(
+            replace(self.basis, carrier=-self.basis.carrier), self.coefficients.conj()
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Waves:
@@ -48,6 +53,16 @@ class Waves:
     def at(self, t: float) -> np.ndarray:
         """The values at the owned dofs."""
         return self._values(self._at_dofs, t)
+
+    def conjugated(self) -> Waves:
+        """A plane wave's conjugate is the wave that goes the other way."""
+        numbers = np.arange(len(self.rates)).reshape([axis.modes for axis in self.axes])
+        order = np.flip(
+            numbers, tuple(k for k, a in enumerate(self.axes) if a.ends == "periodic")
+        ).ravel()
+        return replace(
+            self, rates=self.rates[order].conj(), envelopes=self.envelopes[:, order].conj()
+        )
 
     def sample(self, x: np.ndarray, t: float) -> np.ndarray:
         """The values at any points [n, xyz]."""

@@ -1,7 +1,8 @@
 """Every variational form of the package, in the notation of docs/method.md.
 
-All are real and symmetric, and none depends on the time mode. `u` and `v` are the trial and test
-functions of one Lagrange space, and `length` is the unit in which x is measured.
+All are symmetric, and real outside an absorbing layer. None depends on the time mode. `u` and `v`
+are the trial and test functions of one Lagrange space, and `length` is the unit in which x is
+measured.
 """
 
 from __future__ import annotations
@@ -21,9 +22,22 @@ def mass(u: Expr, v: Expr, length: Expr, weight: Expr | float = 1.0) -> ufl.Form
     return weight * inner(u, v) / length ** _dim(u) * dx
 
 
-def stiffness(u: Expr, v: Expr, length: Expr) -> ufl.Form:
+def stiffness(u: Expr, v: Expr, length: Expr, tensor: Expr | float = 1.0) -> ufl.Form:
     """K, without the potential. With M it makes the discrete H² norm R = M + K + K M⁻¹ K."""
-    return inner(grad(u), grad(v)) / length ** (_dim(u) - 2) * dx
+    return inner(tensor * grad(u), grad(v)) / length ** (_dim(u) - 2) * dx
+
+
+def stretched(displacement: Expr, tensor: Expr | float) -> tuple[Expr, Expr]:
+    """The weights of `mass` and `stiffness` in the coordinates x + displacement."""
+    jacobian = ufl.Identity(len(displacement)) + grad(displacement)
+    volume, inverse = ufl.det(jacobian), ufl.inv(jacobian)
+    return volume, volume * inverse * tensor * inverse.T
+
+
+def robin(u: Expr, v: Expr, length: Expr, tensor: Expr | float) -> ufl.Form:
+    """What the condition ∂u/∂ν + u = 0 adds to K."""
+    normal = ufl.FacetNormal(ufl.domain.extract_unique_domain(u))
+    return wall_mass(u, v, length, ufl.dot(normal, tensor * normal))
 
 
 def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) -> list[ufl.Form]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,6 +18,7 @@ from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.model.extensions import Sensor, footprints
+from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
 from nls_fem.runtime.parallel import allreduce, from_root
 
@@ -45,10 +47,24 @@ class Combined:
         return self.single.adjoint(weights @ self.weights)
 
 
-class WallFlux:
-    """Finds g in ⟨g, v⟩ = (∇u, ∇v) + (Δu, v), for the test functions v that live on the wall.
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    """Sensors of several kinds. Each part reads the columns with its numbers."""
 
-    The interior ones give Δu. This converges faster than the normal derivative of u does.
+    parts: Sequence[tuple[np.ndarray, Observation]]
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        order = np.argsort(np.concatenate([columns for columns, _ in self.parts]))
+        return np.hstack([observe(states) for _, observe in self.parts])[:, order]
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        return np.sum([observe.adjoint(weights[:, k]) for k, observe in self.parts], axis=0)
+
+
+class WallFlux:
+    """The flux g where u = 0, from ⟨νᵀAν g, v⟩ = (A∇u, ∇v) + (div A∇u, v) for v on the wall.
+
+    The other test functions give div A∇u. This converges faster than the normal derivative of u.
     """
 
     def __init__(
@@ -62,8 +78,8 @@ class WallFlux:
         self._solve_mass = discrete.inverse(discrete.mass, precision)
         nodes = np.arange(trace.size)
         merge = sparse.csr_array((np.ones(trace.size), (nodes, trace.dof)))
-        mass = trace.matrices(discrete.dirichlet)[0]
-        idle = merge.T @ trace.nodes_on(discrete.dirichlet) == 0  # on a Neumann wall
+        closed = discrete.walls.where(Kind.DIRICHLET)
+        mass, idle = trace.flux_mass(closed), merge.T @ trace.nodes_on(closed) == 0
         self._wall_mass = splu((merge.T @ mass @ merge + sparse.diags_array(1.0 * idle)).tocsc())
         self._sampling = trace.sampling(facets, local) @ merge
         self._gather = (merge.T @ trace.to_owned.T).astype(bool).astype(float)
@@ -108,25 +124,53 @@ def observation(
                 f"such as the one at {points[~values.inside][0].tolist()}. Check the units."
             )
         return values
-    facets, local = match_to_wall(domain, points, name)
-    if not discrete.dirichlet[facets].all():
+    users, walls = discrete.users_domain, discrete.physics.walls(discrete.users_domain)
+    facets, local = match_to_wall(users, points, name)
+    if (blind := ~walls.shows("flux")[facets]).any():
         field = advice.setting("Measurements", "data", "quantity", "field")
+        kind = Kind(walls.kinds[facets[blind][0]]).name.capitalize()
         raise InputError(
-            f"{name}: the sensor at {points[~discrete.dirichlet[facets]][0].tolist()} is on a "
-            f"Neumann wall, where the flux is zero. What can be read there is {field}."
+            f"{name}: the sensor at {points[blind][0].tolist()} is on a {kind} wall, which has no "
+            f"flux to read. What can be read there is {field}."
         )
-    return WallFlux(discrete, facets, local)
+    return flux_at(discrete, facets, local)
+
+
+def flux_at(discrete: Discretisation, facets: np.ndarray, local: np.ndarray) -> Observation:
+    """∂u/∂ν at reference points on facets of the user's wall, whatever their conditions."""
+    users, domain = discrete.users_domain, discrete.domain
+    x, normals = users.wall.at(facets, local)
+    zero = discrete.physics.walls(users).where(Kind.DIRICHLET)[facets]
+    zero &= discrete.physics.wall_values is None
+    parts: list[tuple[np.ndarray, Observation]] = []
+    if zero.any():
+        places = (
+            (facets[zero], local[zero]) if domain is users else domain.wall.nearest(x[zero])[:2]
+        )
+        parts.append((np.flatnonzero(zero), WallFlux(discrete, *places)))
+    if not zero.all():
+        slopes = PointValues(
+            domain, discrete.space, x[~zero], OFF_WALL, domain.length * normals[~zero]
+        )
+        parts.append((np.flatnonzero(~zero), slopes))
+    return parts[0][1] if len(parts) == 1 else Gathered(parts)
+
+
+def usual_quantity(discrete: Discretisation) -> str:
+    """What sensors read unless they are told: the flux if u is fixed anywhere on the wall."""
+    return "flux" if discrete.walls.has(Kind.DIRICHLET) else "field"
 
 
 def wall_points(
     discrete: Discretisation, quantity: str, allowed: np.ndarray | bool = True, fewest: int = 0
 ) -> np.ndarray:
-    """Gauss points, which avoid corners, wherever the wall has that quantity to read."""
-    wall, facets = discrete.domain.wall, (discrete.dirichlet == (quantity == "flux")) & allowed
+    """Gauss points, which avoid corners, wherever the user's wall has that quantity to read."""
+    users = discrete.users_domain
+    wall, facets = users.wall, discrete.physics.walls(users).shows(quantity) & allowed
     if not facets.any():
         raise InputError(
-            f"The {quantity} is zero on the whole wall. Give the sensors' positions, or another "
-            "quantity."
+            f"No part of the wall has a {quantity} to read. Give the sensors' positions, or "
+            "another quantity."
         )
     exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
     while (

@@ -58,7 +58,7 @@ class Estimate:
         at_points = PointValues(self.domain, self.space, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
         return at_points(self.evolution.at(t)[:, None])[0]
 
-    def as_start(self, space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
+    def as_start(self, domain: Domain, space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
         """This estimate as another solver's `Start`."""
         return fields_in(space, self.domain, self.space, self.evolution, times)
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Outcome
-from nls_fem.discrete.waves import Ends, sides_of
+from nls_fem.discrete.waves import Ends, is_box, sides_of
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry
@@ -23,8 +23,9 @@ from nls_fem.instrument.record import ScreenedData, screen
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.instrument.view import View, view_of
 from nls_fem.linalg.krylov import Options
-from nls_fem.model.equation import COEFFICIENTS, Equation, scales_of, steady_potential
 from nls_fem.model.extensions import Extensions
+from nls_fem.model.physics import Physics
+from nls_fem.model.walls import Kind, Walls
 from nls_fem.runtime.parallel import Progress, from_root, quantiles, silent
 from nls_fem.settings.method import Method, Unstated
 from nls_fem.settings.values import Choice
@@ -69,7 +70,7 @@ class Task:
     """All that stays the same from shot to shot."""
 
     geometry: Geometry
-    equation: Equation
+    physics: Physics
     method: Method
     progress: Progress = silent
     petsc: tuple[str, Options] = ("nls_fem_", None)  # a prefix, and the options under it
@@ -81,27 +82,35 @@ class Task:
     in_camera_window: bool = False  # whether the geometry is no more than the frames' extent
     extensions: Extensions = field(default_factory=Extensions)
 
+    @property
+    def walls(self) -> Walls:
+        """The conditions on the coarse mesh."""
+        return self.physics.walls(self.geometry.coarse)
+
+    @cached_property
+    def is_box(self) -> bool:
+        return is_box(self.geometry.coarse)
+
     @cached_property
     def sides(self) -> tuple[Ends, ...] | None:
-        """The conditions on the sides of a domain that is a box. None for any other."""
-        return sides_of(self.geometry.coarse, self.equation)
+        """The conditions on the sides of a box that has modes in closed form. Else None."""
+        return sides_of(self.geometry.coarse, self.walls)
 
     @property
     def in_open_space(self) -> bool:
         """Whether the whole wall is open."""
-        return self.equation.open is True
+        return bool(self.walls.where(Kind.OPEN).all())
 
     @property
     def movable(self) -> bool:
         """Whether the equation is the same everywhere, so that nothing places a field."""
-        varying = any(callable(getattr(self.equation, name)) for name in COEFFICIENTS)
-        return self.equation.open and not varying
+        return self.in_open_space and self.physics.is_uniform
 
     def potential(self, scales: Scales, duration: float) -> tuple[float, np.ndarray]:
         """Its least scaled value, and its quantiles above that. Collective."""
         coarse = self.geometry.coarse
         space = fem.functionspace(coarse.mesh, ("Lagrange", 2))
-        potential = steady_potential(self.equation, space, scales, duration)
+        potential = self.physics.steady_potential(coarse, space, scales, duration)
         levels = quantiles(coarse.comm, potential[: space.dofmap.index_map.size_local])
         return float(levels[0]), levels - levels[0]
 
@@ -116,7 +125,7 @@ class Shot:
 
     @cached_property
     def record(self) -> ScreenedData:
-        scales = scales_of(self.task.geometry.coarse, self.task.equation)
+        scales = self.task.physics.scales(self.task.geometry.coarse)
         return screen(self.data, scales, self.task.method.start_time, self.final_time)
 
     @cached_property
@@ -140,8 +149,8 @@ class Shot:
         """The frames, cropped and cleaned. One rank does it, since it takes decisions."""
         task, frames, coarse = self.task, self.frames, self.task.geometry.coarse
         assert frames is not None
-        bounds = None if task.in_camera_window and task.equation.open else coarse.bounds[:, :2]
-        scales, times = scales_of(coarse, task.equation), (task.method.start_time, self.final_time)
+        bounds = None if task.in_camera_window and task.in_open_space else coarse.bounds[:, :2]
+        scales, times = task.physics.scales(coarse), (task.method.start_time, self.final_time)
 
         def look() -> View:
             view = view_of(frames, scales, times, self.unknown, bounds, task.movable)
@@ -169,7 +178,7 @@ class Shot:
         return Spectrum(self.record.without_suspects(), self.lowest)
 
 
-type Start = Callable[[fem.FunctionSpace, np.ndarray], np.ndarray] | None
+type Start = Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray] | None
 """A first guess: in any space, its values (owned dofs × times) at some scaled times."""
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from nls_fem.geometry.domain import Domain
-from nls_fem.model.equation import Equation, dirichlet_facets
+from nls_fem.model.walls import Kind, Walls
 
 type Ends = Literal["periodic", "DD", "DN", "ND", "NN"]
 """The conditions at an axis's lower and upper end: D for Dirichlet's, and N for Neumann's."""
@@ -25,6 +25,15 @@ _WALLS = {
     "NN": (0.0, partial(fft.dct, type=2), partial(fft.idct, type=2)),
     "DN": (0.5, partial(fft.dst, type=4), partial(fft.idst, type=4)),
     "ND": (0.5, partial(fft.dct, type=4), partial(fft.idct, type=4)),
+}
+
+
+_ENDS: dict[tuple[Kind, ...], Ends] = {
+    (Kind.DIRICHLET, Kind.DIRICHLET): "DD",
+    (Kind.DIRICHLET, Kind.NEUMANN): "DN",
+    (Kind.NEUMANN, Kind.DIRICHLET): "ND",
+    (Kind.NEUMANN, Kind.NEUMANN): "NN",
+    (Kind.PERIODIC, Kind.PERIODIC): "periodic",
 }
 
 
@@ -162,20 +171,23 @@ class Interpolation:
         return [table[rows[chunk]] for table, rows in zip(self._tables, self._rows, strict=True)]
 
 
-def sides_of(domain: Domain, equation: Equation) -> tuple[Ends, ...] | None:
-    """The conditions on a box's sides. None for another shape, or for a side with a mixture."""
-    dim, wall = domain.dim, domain.wall
-    extent = np.ptp(domain.bounds, axis=0)[:dim]
-    sides = 2 * sum(np.prod(np.delete(extent, k)) for k in range(dim))
-    if not np.allclose([domain.volume, domain.boundary], [extent.prod(), sides], 1e-6, 0):
+def is_box(domain: Domain) -> bool:
+    """Whether a domain is its own bounding box."""
+    extent = np.ptp(domain.bounds, axis=0)[: domain.dim]
+    area = 2 * sum(np.prod(np.delete(extent, k)) for k in range(domain.dim))
+    return np.allclose([domain.volume, domain.boundary], [extent.prod(), area], 1e-6, 0)
+
+
+def sides_of(domain: Domain, walls: Walls) -> tuple[Ends, ...] | None:
+    """The conditions on a box's sides. None for another shape, or for walls without such modes."""
+    if not is_box(domain) or any(not np.allclose(join[:, :3], np.eye(3)) for join in walls.joins):
         return None
-    dirichlet, ends = dirichlet_facets(domain, equation), []
+    dim, wall, extent = domain.dim, domain.wall, np.ptp(domain.bounds, axis=0)
+    ends = []
     for k in range(dim):
-        letters = ""
-        for place in domain.bounds[:, k]:
-            side = dirichlet[np.abs(wall.centres[:, k] - place) < 1e-6 * extent[k]]
-            if side.any() != side.all():
-                return None
-            letters += "D" if side.all() else "N"
-        ends.append(letters)
-    return tuple(ends)  # type: ignore[arg-type]
+        sides = (
+            np.abs(wall.centres[:, k] - place) < 1e-6 * extent[k] for place in domain.bounds[:, k]
+        )
+        kinds = tuple(kind for side in sides for kind in np.unique(walls.kinds[side]))
+        ends.append(_ENDS.get(kinds))
+    return None if None in ends else tuple(ends)  # type: ignore[arg-type]

@@ -12,16 +12,18 @@ from scipy.spatial import KDTree
 
 from nls_fem.discrete import band
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import observation, wall_points
+from nls_fem.discrete.observation import observation, usual_quantity, wall_points
 from nls_fem.discrete.resolution import band_limit_for, rounded
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.geometry.scales import Scales
-from nls_fem.geometry.source import GeometryLike, as_geometry
+from nls_fem.geometry.source import GeometryLike
 from nls_fem.instrument.sensors import place_in_space
-from nls_fem.model.coefficients import Coefficient, Sampler
-from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.equation import Equation
+from nls_fem.model.physics import pose
+from nls_fem.model.walls import Kind
 from nls_fem.priors import spectral
 from nls_fem.runtime.parallel import Progress, allgather, one_thread, silent
 from nls_fem.settings import thresholds
@@ -34,7 +36,6 @@ from nls_fem.settings.values import (
     Positive,
     Quantity,
     checked,
-    require_type,
 )
 
 CANDIDATES = 160  # places tried for each sensor, and never fewer than four times the sensors
@@ -89,11 +90,17 @@ def design(
         start_time: The clock's reading at the initial field.
         progress: Called with the task, the steps done, their total and a remark.
     """
-    require_type("equation", equation, Equation)
     sensors, samples = checked("sensors", Count, sensors), checked("samples", Count, samples)
     noise, part = checked("noise", Positive, noise), checked("part", Part, part)
-    start_time, geometry = checked("start_time", Number, start_time), as_geometry(geometry)
-    scales = scales_of(geometry.coarse, equation, start_time)
+    start_time, (geometry, physics) = (
+        checked("start_time", Number, start_time),
+        pose(geometry, equation),
+    )
+    scales, walls = physics.scales(geometry.coarse, start_time), physics.walls(geometry.coarse)
+    if walls.has(Kind.OPEN) or walls.robin.imag.any():
+        raise InputError(
+            "design needs the domain's modes, which a wall that absorbs does not have."
+        )
     duration = (
         checked(
             "final_time - start_time",
@@ -103,11 +110,9 @@ def design(
         / scales.time
     )
     progress("Finding the modes", 0, None, "")
-    basis, energy, lost = _modes(Task(geometry, equation, Method()), scales, duration, initial)
+    basis, energy, lost = _modes(Task(geometry, physics, Method()), scales, duration, initial)
     discrete = basis.discrete
-    quantity = checked("quantity", Quantity | None, quantity) or (
-        "flux" if discrete.dirichlet.any() else "field"
-    )
+    quantity = checked("quantity", Quantity | None, quantity) or usual_quantity(discrete)
     points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
     rows = basis.read_by(observation(discrete, points, quantity, "The candidates")) * root
@@ -136,9 +141,7 @@ def _modes(
     )
     while True:
         discrete = band.discretise(task, scales, duration, potential_quantiles, band_limit)
-        u = discrete.constrained(
-            Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
-        )
+        u = discrete.constrained(discrete.field("u0", initial))
         if not discrete.norm(u):
             raise InputError("u0 is zero everywhere inside the domain.")
         basis = Eigenbasis(discrete, band_limit)
@@ -152,8 +155,8 @@ def _modes(
 def _candidates(
     discrete: Discretisation, quantity: str, boundary: Sequence[str] | None, sensors: int
 ) -> np.ndarray:
-    domain = discrete.domain
-    if quantity == "field" and discrete.dirichlet.all() and boundary is None:
+    domain = discrete.users_domain
+    if quantity == "field" and not discrete.walls.shows("field").any() and boundary is None:
         points = allgather(discrete.comm, discrete.x[discrete.free])
         points = points[np.argsort(points @ [1, math.pi, math.e**2]), : domain.mesh.geometry.dim]
     else:

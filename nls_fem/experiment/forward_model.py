@@ -16,16 +16,19 @@ from nls_fem.errors import InputError
 from nls_fem.experiment.planning import choose_steps, require_memory
 from nls_fem.forward import detector as detectors
 from nls_fem.forward.model import Evaluation, Model, linear
+from nls_fem.forward.model import Part as ModelPart
 from nls_fem.forward.pade import PadeStep
 from nls_fem.forward.stepping import MeshPropagator
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.extension import Extension
 from nls_fem.instrument.measurements import numbers, scale_factor
 from nls_fem.instrument.sensors import as_points
 from nls_fem.linalg.pattern import as_function, owned
-from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
+from nls_fem.model.physics import pose
 from nls_fem.model.variation import Variation
-from nls_fem.runtime.parallel import one_thread
+from nls_fem.runtime.parallel import allgather, allreduce, one_thread
 from nls_fem.settings.values import Number, Part, Positive, Quantity, checked, require_type
 
 FEWEST_STEPS = 150
@@ -69,20 +72,23 @@ class ForwardModel:
         detector: Detector | None = None,
     ) -> None:
         require_type("space", space, fem.FunctionSpace)
-        require_type("equation", equation, Equation)
         quantity, part = checked("quantity", Quantity, quantity), checked("part", Part, part)
         extensions, domain = Extensions(sensor, detector), domain or Domain(space.mesh)
-        degree = domain.adopt(space)
-        scales = scales_of(domain, equation, checked("start_time", Number, start_time))
+        degree, physics = domain.adopt(space), pose(domain, equation)[1]
+        if not physics.is_plain_laplacian or physics.wall_values is not None:
+            raise InputError(
+                "ForwardModel takes no wall_values, paraxial = false or dispersion_correction."
+            )
+        scales = physics.scales(domain, checked("start_time", Number, start_time))
         scaled = scales.scaled(np.ravel(numbers("times", times, float)))
         if not scaled.size or scaled.min() < 0 or scaled.max() == 0:
             raise InputError(f"times must lie after start_time, {start_time:g}.")
         duration = float(scaled.max())
         require_memory(domain, space.dofmap.index_map.size_global, degree)
 
-        discrete = Discretisation(domain, equation, degree, scales.start, duration)
+        discrete = Discretisation(domain, physics, degree, scales.start, duration)
         top = frequency_for(domain.cell_size / domain.length, duration, min(degree, 4))
-        variation = Variation(domain, equation, scales, duration)
+        variation = Variation(domain, physics, scales, duration)
         step = checked("time_step", Positive | None, time_step)
         steps = choose_steps(variation, top, 0.0, step, FEWEST_STEPS)[0]
         observe = observation(discrete, as_points(points, domain), quantity, "points", sensor)
@@ -90,9 +96,13 @@ class ForwardModel:
         self.space, self._propagator = space, MeshPropagator(pade, observe, scaled, duration)
 
         unscale = 1 / scale_factor(quantity, "complex", domain.length)
-        to_users_units = linear(lambda signal: unscale * signal, lambda w: unscale * w)
+
+        def outwards(values: np.ndarray) -> np.ndarray:
+            return unscale * physics.oriented(values)
+
         chain = [detectors.PARTS[part], *detectors.curve(extensions.detector, 1.0)]
-        self._model = Model(self._propagator, [to_users_units], chain)
+        self._inwards = _inwards(discrete, space)
+        self._model = Model(self._inwards, [self._propagator, linear(outwards, outwards)], chain)
         self._last: Evaluation | None = None
 
     @one_thread()
@@ -125,7 +135,7 @@ class ForwardModel:
         if all(comm.allgather(same)) and self._last is not None:
             return self._last
         self._last = None  # its states make room for the new ones
-        if (turn := self._propagator.largest_turn(u)) > LARGEST_TURN:
+        if (turn := self._propagator.largest_turn(self._inwards(u, {}).value)) > LARGEST_TURN:
             warn(
                 "This field is too strong for the time step. Give a time_step that is "
                 f"{math.ceil(turn / LARGEST_TURN)} times shorter.",
@@ -140,3 +150,20 @@ class ForwardModel:
         if space.mesh is not self.space.mesh or space.ufl_element() != self.space.ufl_element():
             raise InputError(f"{name} must be a Function of the model's space.")
         return owned(function).astype(complex)
+
+
+def _inwards(discrete: Discretisation, space: fem.FunctionSpace) -> ModelPart:
+    """From the user's dofs to those that are computed on. Of two joined dofs, one counts."""
+    domain, oriented, index_map = discrete.domain, discrete.physics.oriented, space.dofmap.index_map
+    if not isinstance(domain, Extension):
+        return linear(oriented, oriented)
+    copied = domain.parent_dofs(discrete.space, space)[: discrete.size]
+
+    def adjoint(weights: np.ndarray) -> np.ndarray:
+        whole = np.zeros(index_map.size_global, complex)
+        np.add.at(whole, copied, oriented(weights) * discrete.physical)
+        return allreduce(domain.comm, whole)[slice(*index_map.local_range)]
+
+    return linear(
+        lambda u: oriented(allgather(domain.comm, u)[copied]) * discrete.physical, adjoint
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
@@ -14,7 +14,12 @@ from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.linalg.ldl import factor_entries
-from nls_fem.model.coefficients import Coefficient, Sampler
+from nls_fem.model.coefficients import (
+    Coefficient,
+    is_function,
+    one_for_each,
+    time_argument,
+)
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import allreduce
@@ -25,6 +30,8 @@ PILOT_DOFS = {1: 400, 2: 5000, 3: 8000}
 MOST_DOFS = {1: 1000, 2: 14_000, 3: 30_000}  # unless the user asks for more
 SPREADING = 8.0  # times its rate, a weak nonlinearity raises the top frequency of a wave packet
 FEWEST_STEPS = 400
+GAUSSIAN_TAIL = 12.0  # times its mean frequency, above which a Gaussian has SIMULATION_LOSS
+DRIVE_SAMPLES = 2048
 FINER = 0.75  # than the mesh that a simulation must not share
 
 
@@ -42,11 +49,11 @@ def discretise(
     choices = {"degree": Choice(degree, reason), "size": Choice(size, GIVEN)}
 
     def on(domain: Domain) -> tuple[Discretisation, np.ndarray]:
-        discrete = Discretisation(domain, variation.equation, degree, start, duration)
-        u = discrete.constrained(
-            Sampler("u0", initial, discrete.space, real=False)()[: discrete.size]
-        )
-        if not discrete.norm(u):
+        discrete = Discretisation(domain, variation.physics, degree, start, duration)
+        u = discrete.field("u0", initial)
+        if variation.physics.wall_values is None and not discrete.norm(
+            u := discrete.constrained(u)
+        ):
             raise InputError("u0 is zero everywhere inside the domain.")
         return discrete, u
 
@@ -76,9 +83,10 @@ def pace(
             f"{(resolved + lowest) / discrete.scales.time:.3g}."
         )
     top = min(top, resolved)
-    steps, choice = choose_steps(
-        variation, top + abs(lowest), discrete.fastest_rate(u, duration), step
+    rate = discrete.fastest_rate(
+        np.maximum(np.abs(u), drive_spectrum(discrete, duration)[1]), duration
     )
+    steps, choice = choose_steps(variation, top + abs(lowest), rate, step)
     return steps, lowest + min(at_first, top) / 2, choice, warnings
 
 
@@ -87,10 +95,38 @@ def top_frequencies(
 ) -> tuple[float, float]:
     """What nearly all of a field lies below, from the potential's least value: at first, and ever.
 
-    Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure. The
-    nonlinear potential then spreads it: a front runs out with the wavenumber √(2 rate), which adds
-    to the field's own.
+    The nonlinear potential spreads the field: a front runs out with the wavenumber √(2 rate),
+    which adds to the field's own.
     """
+    if discrete.physics.wall_values is None:
+        linear, rate = _spectral_top(discrete, u), discrete.fastest_rate(u, duration)
+    else:  # the field is no sum of the closed wall's modes
+        driven, peak = drive_spectrum(discrete, duration)
+        mean = discrete.pattern.energy(discrete.laplace, u) / (discrete.norm(u) ** 2 or 1)
+        linear = max(driven - discrete.lowest, GAUSSIAN_TAIL * mean, 30)
+        rate = discrete.fastest_rate(np.maximum(np.abs(u), peak), duration)
+    front = (math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2
+    return linear + 2 * rate, min(front, linear + SPREADING * rate)
+
+
+def drive_spectrum(discrete: Discretisation, duration: float) -> tuple[float, float]:
+    """The top frequency and the peak of a driven wall's values, or zeros."""
+    drive, centres = discrete.physics.wall_values, discrete.users_domain.wall.centres
+    if drive is None or not is_function(drive):
+        return 0.0, abs(drive) if np.isscalar(drive) else 0.0  # type: ignore[arg-type]
+    x = centres[np.lexsort(centres.T)][:: len(centres) // 64 + 1].T
+    clock = discrete.scales.clock(np.linspace(0, duration, DRIVE_SAMPLES))
+    rows = (drive(x, t) if time_argument(drive) else drive(x) for t in clock)
+    values = np.nan_to_num([one_for_each("wall_values", row, x.shape[1]) for row in rows])
+    power = np.sum(np.abs(fft.fft(values.T * np.hanning(DRIVE_SAMPLES))) ** 2, axis=0)
+    frequencies = 2 * np.pi * np.abs(fft.fftfreq(DRIVE_SAMPLES, duration / DRIVE_SAMPLES))
+    order = np.argsort(-frequencies)
+    top = frequencies[order][np.argmax(np.cumsum(power[order]) >= SIMULATION_LOSS**2 * power.sum())]
+    return discrete.comm.bcast((rounded(top), float(np.abs(values).max())))
+
+
+def _spectral_top(discrete: Discretisation, u: np.ndarray) -> float:
+    """Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure."""
     shift, pattern = 300.0, discrete.pattern
     solve = discrete.inverse(discrete.stiffness + (shift - discrete.lowest) * discrete.mass)
     basis = [u[:, None] / discrete.norm(u)]
@@ -110,10 +146,7 @@ def top_frequencies(
         discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, np.hstack(images))
     )
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
-    linear = 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > SIMULATION_LOSS**2][0] - shift
-    rate = discrete.fastest_rate(u, duration)
-    front = (math.sqrt(max(linear, 0)) + math.sqrt(2 * rate)) ** 2
-    return linear + 2 * rate, min(front, linear + SPREADING * rate)
+    return 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > SIMULATION_LOSS**2][0] - shift
 
 
 def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:
@@ -136,7 +169,7 @@ def domain_at(geometry: Geometry, size: float, degree: int, fewest_parts: int = 
         return coarse
     if not geometry.is_mesh:
         require_memory(coarse, dofs_for(coarse, size / coarse.length, degree), degree)
-        return geometry.domain(size)
+        return geometry.resolving(size)
     parts = max(fewest_parts, geometry.parts(size))
     require_memory(coarse, dofs_for(coarse, None, degree * parts), degree)
     return geometry.resolving(coarse.cell_size / parts)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import numpy as np
@@ -10,23 +10,30 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import observation, wall_points
+from nls_fem.discrete.observation import (
+    Gathered,
+    observation,
+    usual_quantity,
+    wall_points,
+)
 from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
 from nls_fem.experiment import planning
 from nls_fem.forward.detector import PARTS, curve
 from nls_fem.forward.model import detect
 from nls_fem.forward.recording import record
-from nls_fem.forward.schemes import SCHEMES
+from nls_fem.forward.schemes import SCHEMES, DrivenSplitting, Scheme
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.source import GeometryLike, as_geometry
+from nls_fem.geometry.source import GeometryLike
 from nls_fem.instrument.measurements import Measurements, numbers, scale_factor
-from nls_fem.instrument.sensors import as_points
+from nls_fem.instrument.sensors import as_points, match_to_wall
 from nls_fem.linalg.krylov import Options, about_unused, release
-from nls_fem.model.coefficients import Coefficient
-from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.coefficients import Coefficient, sampler
+from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
+from nls_fem.model.physics import pose
 from nls_fem.model.variation import Variation
+from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import Progress, one_thread, silent
@@ -41,7 +48,6 @@ from nls_fem.settings.values import (
     Quantity,
     SchemeName,
     checked,
-    require_type,
 )
 
 
@@ -66,6 +72,9 @@ class Simulation:
     domain: Domain
     choices: dict[str, Choice]
     warnings: tuple[str, ...]
+    _conditions: np.ndarray = field(
+        default_factory=lambda: np.zeros(0, int)
+    )  # on the wall's facets
 
     def __repr__(self) -> str:
         dofs = self.fields[0].function_space.dofmap.index_map.size_global
@@ -112,7 +121,8 @@ def simulate(
         sensors: Their positions (sensors × coordinates); by default, a few on every facet of the
             wall. In two or three dimensions, a whole number asks for so many, well placed.
         times: When the sensors are read; by default, at every step.
-        quantity: "flux", or "field", which is the default if the whole wall is a Neumann wall.
+        quantity: "flux", or "field", which is the default if u is fixed nowhere on the wall. The
+            flux through a driven or an open wall comes with its `wall_values`.
         part: "complex", "real" or "intensity".
         frames: How many fields to keep, evenly spread in time.
         start_time: The clock's reading at the initial field.
@@ -123,20 +133,17 @@ def simulate(
         petsc_options_prefix: Their prefix in PETSc's options database.
         progress: Called with the task, the steps done, their total and a remark.
     """
-    require_type("equation", equation, Equation)
-    if equation.open or not equation.paraxial:
-        raise InputError("A simulation takes neither an open wall nor light that is not paraxial.")
     start_time = checked("start_time", Number, start_time)
     times, final_time = _schedule(times, start_time, final_time)
     size, degree = checked("size", Positive | None, size), checked("degree", Degree | None, degree)
     time_step = checked("time_step", Positive | None, time_step)
     frames, scheme = checked("frames", Count, frames), checked("scheme", SchemeName, scheme)
     quantity, part = checked("quantity", Quantity | None, quantity), checked("part", Part, part)
-    geometry, extensions = as_geometry(geometry), Extensions(sensor, detector)
-    degree = degree or geometry.degree
-    scales = scales_of(geometry.coarse, equation, start_time)
-    variation = Variation(geometry.coarse, equation, scales, float(scales.scaled(final_time)))
-
+    (geometry, physics), extensions = pose(geometry, equation), Extensions(sensor, detector)
+    if not physics.is_plain_laplacian:
+        raise InputError("A simulation takes neither paraxial = false nor a dispersion_correction.")
+    degree, scales = degree or geometry.degree, physics.scales(geometry.coarse, start_time)
+    variation = Variation(geometry.coarse, physics, scales, float(scales.scaled(final_time)))
     progress("Meshing", 0, None, "")
     discrete, u, choices = planning.discretise(
         geometry, variation, initial, size, degree, finer_than
@@ -144,7 +151,7 @@ def simulate(
     steps, carrier, choices["time_step"], warnings = planning.pace(
         discrete, u, variation, time_step
     )
-    quantity = quantity or ("flux" if discrete.dirichlet.any() else "field")
+    quantity = quantity or usual_quantity(discrete)
     if isinstance(sensors, Integral) and discrete.domain.dim > 1:
         from nls_fem.experiment.design import design  # this loads SLEPc
 
@@ -164,15 +171,24 @@ def simulate(
     _require_room(discrete, steps if times is None else min(steps, 8 * len(times)), len(points))
 
     step = variation.duration / steps
-    stepper = SCHEMES[scheme](discrete, step, carrier, (petsc_options_prefix, petsc_options))
+    stepper = _stepper(scheme, discrete, step, carrier, (petsc_options_prefix, petsc_options))
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
+    observe = observation(discrete, points, quantity, "The sensors", sensor)
+    if (
+        cauchy := (quantity, part) == ("flux", "complex")
+        and not extensions
+        and _has_values(discrete, points)
+    ):
+        columns, values = (
+            np.arange(len(points)),
+            observation(discrete, points, "field", "The sensors"),
+        )
+        observe = Gathered([(columns, observe), (columns + len(points), values)])
     states, signal = record(
-        *(
-            stepper,
-            observation(discrete, points, quantity, "The sensors", sensor),
-            stepper.prepare(u),
-            steps,
-        ),
+        stepper,
+        observe,
+        stepper.prepare(u),
+        steps,
         times=None if times is None else scales.scaled(times),
         kept=kept,
         checkpoint=_checkpoint,
@@ -180,7 +196,8 @@ def simulate(
     )
     if not np.isfinite(signal).all():
         raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
-    if (lost := discrete.norm(states[0] - u) / discrete.norm(u)) > (0.2 if warnings else 0.01):
+    lost = discrete.norm(discrete.constrained(states[0] - u)) / (discrete.norm(u) or 1)
+    if lost > (0.2 if warnings else 0.01):
         warnings.append(
             f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
             f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
@@ -188,18 +205,61 @@ def simulate(
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
     clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
-    values = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
-    values = detect(curve(extensions.detector, 1.0), values, {})
-    name, kind = "The simulated data", {"quantity": quantity, "part": part}
+    signal, on_wall = np.hsplit(physics.oriented(signal), [len(points)])
+    readings = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
+    measurements = Measurements(
+        points,
+        clock if times is None else times,
+        detect(curve(extensions.detector, 1.0), readings, {}),
+        "The simulated data",
+        quantity=quantity,
+        part=part,
+        wall_values=on_wall if cauchy else None,
+    )
     return Simulation(
-        Measurements(points, clock if times is None else times, values, name, **kind),
+        measurements,
         clock[kept],
         [discrete.function(state) for state in states],
-        np.array([discrete.norm(state) ** 2 for state in states]) * length**discrete.domain.dim,
-        discrete.domain,
+        np.array([discrete.mass_of(state) for state in states]),
+        discrete.users_domain,
         {"scheme": Choice(scheme, GIVEN)} | choices,
-        (*equation.warnings, *discrete.domain.warnings, *warnings),
+        (*physics.warnings(geometry.coarse), *warnings),
+        physics.walls(discrete.users_domain).kinds,
     )
+
+
+def _stepper(
+    scheme: str, discrete: Discretisation, step: float, carrier: float, petsc: tuple[str, Options]
+) -> Scheme:
+    physics = discrete.physics
+    if physics.wall_values is None:
+        return SCHEMES[scheme](discrete, step, carrier, petsc)
+    if scheme != "splitting" or not discrete.walls.has(Kind.DIRICHLET):
+        raise InputError(
+            'wall_values needs the scheme "splitting", and a wall without another condition.'
+        )
+    sample = sampler(
+        "wall_values",
+        physics.wall_values,
+        discrete.domain,
+        discrete.space,
+        False,
+        physics.stated.time,
+    )
+
+    def drive(t: float) -> np.ndarray:
+        return physics.oriented(sample(float(discrete.scales.clock(t))))[: discrete.size]
+
+    return DrivenSplitting(discrete, step, carrier, petsc, drive)
+
+
+def _has_values(discrete: Discretisation, points: np.ndarray) -> bool:
+    """Whether sensors of the flux are on a wall that leaves u neither zero nor tied to the flux."""
+    users = discrete.users_domain
+    opened = discrete.physics.walls(users).where(Kind.OPEN)
+    if opened.any() and opened[match_to_wall(users, points, "The sensors")[0]].any():
+        return True
+    return discrete.physics.wall_values is not None
 
 
 def _schedule(

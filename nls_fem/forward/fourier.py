@@ -13,8 +13,8 @@ from scipy import fft
 from nls_fem.discrete.waves import Axis, squared_wavenumbers
 from nls_fem.forward.medium import Medium, absorbing_loss
 from nls_fem.geometry.scales import Scales
-from nls_fem.model.equation import COEFFICIENTS, Equation
 from nls_fem.model.nonlinearity import Rescaled
+from nls_fem.model.physics import Physics
 
 OVERSAMPLING = 1.25  # points for each mode; the band's edge holds too little of a field to alias
 # Radians by which the band's two ends may part in a step. 2π would alias. An absorbing layer is no
@@ -30,9 +30,9 @@ class FourierBasis:
 
     Args:
         axes: The box and its modes.
-        equation: The equation. Its coefficients must be numbers or functions.
+        physics: The equation. Its coefficients must be numbers or functions.
         scales: The units of length and time.
-        coefficients: Its coefficients in those units.
+        coefficients: Its coefficients in those units, or None for an empty medium.
         unit: The |u|² that a squared modulus of 1 stands for here.
         interior: Bounds [low or high, axis] outside which a layer absorbs the waves, if any.
     """
@@ -40,9 +40,9 @@ class FourierBasis:
     def __init__(
         self,
         axes: Sequence[Axis],
-        equation: Equation,
+        physics: Physics,
         scales: Scales,
-        coefficients: Coefficients,
+        coefficients: Coefficients | None,
         unit: float = 1.0,
         interior: np.ndarray | None = None,
     ) -> None:
@@ -52,32 +52,36 @@ class FourierBasis:
         self._root = math.sqrt(math.prod(self.grid_shape))
         self.wavenumbers = np.sqrt(squared_wavenumbers(axes)).ravel()
         top = max(axis.wavenumbers[-1] for axis in axes)
-        self.band_limit = float(equation.frequency(np.array(top), scales))
+        self.band_limit = float(physics.frequency(np.array(top), scales))
         self.longest_step = WIDE_BEAT / self.band_limit / (1 if interior is None else 2)
-        self.rates = -1j * equation.frequency(self.wavenumbers, scales)
+        self.rates = -1j * physics.frequency(self.wavenumbers, scales)
         self.medium: Medium | None = None
-        uniform = not any(callable(getattr(equation, name)) for name in COEFFICIENTS)
+        if coefficients is None:
+            self.rates = self.rates.astype("c8")
+            return
+        self.rates = self.rates - 1j * physics.correction(self.wavenumbers, scales)
+        uniform = physics.is_uniform
         x = np.zeros((1, len(axes))) if uniform and interior is None else self.points
         potential, loss = (coefficients(name, x, 0.0) for name in ("potential", "loss"))
         self.rates = (self.rates - 1j * potential.min() - loss.min()).astype("c8")
-        if uniform and interior is None and not equation.q:
+        if uniform and interior is None and not physics.q:
             return
 
         def sampled(name: str, less: float = 0.0) -> Callable[[float], np.ndarray]:
             steady = coefficients(name, x, 0.0) - less
             return (
                 (lambda t: coefficients(name, x, t) - less)
-                if equation.moves(name)
+                if physics.moves(name)
                 else (lambda t: steady)
             )
 
         absorption = loss - loss.min() + (0 if interior is None else self._layer(interior))
         self.medium = Medium(
-            Rescaled(equation.law, unit),
+            Rescaled(physics.law, unit),
             sampled("q"),
-            sampled("potential", potential.min()) if callable(equation.potential) else None,
+            sampled("potential", potential.min()) if callable(physics.potential) else None,
             absorption if absorption.any() else None,
-            lambda end: 200 * equation.varies_in_time,
+            lambda end: 200 * physics.varies_in_time,
         )
 
     @property

@@ -43,17 +43,17 @@ def medium_of(
 
     `unit` is the |u|² that a squared modulus of 1 stands for. `even_loss` is taken off the loss.
     """
-    equation, absorption = discrete.equation, (discrete.loss - even_loss)[dofs]
+    physics, absorption = discrete.physics, (discrete.loss - even_loss)[dofs]
 
     def potential(t: float) -> np.ndarray:
         return np.asarray(discrete.potential_change(t))[dofs]
 
     return Medium(
-        equation.law if unit == 1 else Rescaled(equation.law, unit),
+        physics.law if unit == 1 else Rescaled(physics.law, unit),
         lambda t: discrete.strength(t)[dofs],
-        potential if equation.moves("potential") else None,
+        potential if physics.moves("potential") else None,
         absorption if largest(discrete.comm, np.abs(absorption)) > 0 else None,
-        lambda end: Variation(discrete.domain, equation, discrete.scales, end).steps(),
+        lambda end: Variation(discrete.domain, physics, discrete.scales, end).steps(),
     )
 
 

@@ -11,6 +11,7 @@ import cmath
 import math
 
 import numpy as np
+from scipy import special
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.forward.resolvents import ByKernel, ByPetsc
@@ -20,6 +21,9 @@ ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D
 # The weights of the two resolvents in D(−x) / D(x) − 1, and in 1 / D(x).
 IN_STEP = (2j * 3**0.5, -2j * 3**0.5)
 IN_INVERSE = (ROOTS[1] / (ROOTS[1] - ROOTS[0]), ROOTS[0] / (ROOTS[0] - ROOTS[1]))
+
+
+DRIVE_NODES = np.linspace(0, 1, 5)
 
 
 def steps_for(reach: float, phase_error: float) -> float:
@@ -56,6 +60,24 @@ class PadeStep:
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self._turn * (u + self._resolvents(IN_STEP, u))
+
+    def driven(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The step if the fixed dofs take `values` (dofs × nodes) at the shares DRIVE_NODES of it.
+
+        A resolvent of u is (1 − step ∂_t / root)⁻¹ u, so on the wall it is a series in the values'
+        derivatives. Using the values themselves there would lower the order of the step.
+        """
+        discrete, multiply = self.discrete, self.discrete.pattern.multiply
+        envelope = values * np.exp(1j * self.carrier * self.step * DRIVE_NODES)
+        taylor = envelope @ np.linalg.inv(np.vander(DRIVE_NODES, increasing=True)).T
+        orders = np.arange(len(DRIVE_NODES))[:, None]
+        on_wall = taylor @ (special.factorial(orders) / np.power(ROOTS, orders))
+        mass, stiffness = discrete.evolving.mass, discrete.evolving.stiffness
+        taus = 1j * self.step / np.array(ROOTS)
+        loads = multiply(mass, u[:, None] - on_wall * (1 - self.carrier * taus))
+        loads -= taus * multiply(stiffness, on_wall)
+        resolvents = np.transpose(self.solve(discrete.constrained(loads))) + on_wall
+        return self._turn * (u + resolvents @ IN_STEP)
 
     def adjoint(self, w: np.ndarray) -> np.ndarray:
         """The conjugate transpose of the step's matrix, times a vector."""

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import Observation, WallFlux, observation
+from nls_fem.discrete.observation import Observation, flux_at, observation
 from nls_fem.discrete.outcome import Comparison, Estimate
 from nls_fem.forward import detector
 from nls_fem.forward.model import detect
 from nls_fem.forward.pade import steps_for
 from nls_fem.forward.recording import record
-from nls_fem.forward.schemes import Splitting
+from nls_fem.forward.schemes import DrivenSplitting, Splitting
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
@@ -35,7 +35,7 @@ class Predictor:
     ) -> None:
         self.discrete, self.duration, self.carrier = discrete, duration, (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
-        variation = Variation(discrete.domain, discrete.equation, discrete.scales, duration)
+        variation = Variation(discrete.domain, discrete.physics, discrete.scales, duration)
         self._steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60, variation.steps())
         self._steppers: dict[int, Splitting] = {}
 
@@ -46,15 +46,22 @@ class Predictor:
         times: np.ndarray,
         q_factor: float = 1.0,
         watch: Callable[[int, int], None] = lambda done, total: None,
+        drive: Callable[[float], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """The complex signal, times × sensors."""
+        """The complex signal, times × sensors. `drive` gives a measured wall's values."""
         turning = max(abs(q_factor), 1) * self.discrete.fastest_rate(
             initial * bool(q_factor), self.duration
         )
         steps = math.ceil(np.clip(turning * self.duration / ANGLE, self._steps, 8 * self._steps))
-        if steps not in self._steppers:
-            step = self.duration / steps
-            self._steppers = {steps: Splitting(self.discrete, step, self.carrier, None)}
+        if drive is not None:
+            closed = self.discrete.closed()
+            self._steppers = {
+                steps: DrivenSplitting(closed, self.duration / steps, self.carrier, None, drive)
+            }
+        elif steps not in self._steppers:
+            self._steppers = {
+                steps: Splitting(self.discrete, self.duration / steps, self.carrier, None)
+            }
         stepper = self._steppers[steps]
         stepper.q_factor, start = q_factor, stepper.prepare(initial, passes=1)
         signal = record(
@@ -91,11 +98,15 @@ def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions
         observe = (values := PointValues(domain, discrete.space, x, OFF_WALL / 10))
         known = values.inside
     else:
-        facets, local, distance = domain.wall.nearest(x)
-        observe, known = WallFlux(discrete, facets, local), discrete.dirichlet[facets]
+        users = discrete.users_domain
+        facets, local, distance = users.wall.nearest(x)
+        observe = flux_at(discrete, facets, local)
+        known = discrete.physics.walls(users).shows("flux")[facets]
         known &= (distance <= OFF_WALL * domain.length) | np.isin(np.arange(len(x)), record.sensors)
     predictor = Predictor(discrete, estimate.band, record.duration)
-    signal = predictor(estimate.initial, observe, record.times, fitted.get("q_factor", 1.0))
+    drive = estimate.evolution.at if discrete.physics.cauchy else None
+    q_factor = fitted.get("q_factor", 1.0)
+    signal = predictor(estimate.initial, observe, record.times, q_factor, drive=drive)
     parameters = {
         "gains": np.nan_to_num(fitted.get("gains", 1.0), nan=1.0),
         "offsets": np.nan_to_num(fitted.get("offsets", 0.0)) * record.factor,

@@ -19,7 +19,7 @@ SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
 
 def step_matrix(discrete: Discretisation, tau: complex, carrier: float) -> np.ndarray:
     """The step's matrix over i τ. Its real part is then definite, so it needs no pivoting."""
-    mass, stiffness = discrete.mass, discrete.stiffness
+    mass, stiffness = discrete.evolving.mass, discrete.evolving.stiffness
     return -1j * (mass / tau + stiffness - carrier * mass)
 
 
@@ -60,10 +60,10 @@ class ByPetsc:
         return ksp
 
     def __call__(self, load: np.ndarray) -> list[np.ndarray]:
-        """The solution for each τ. The load must vanish on the dofs that are not free."""
+        """The solution for each τ, of one load or of a column each, which is zero on fixed dofs."""
         solutions = []
-        for tau, ksp in zip(self._taus, self._ksps, strict=True):
-            right = load / (1j * tau)
+        for k, (tau, ksp) in enumerate(zip(self._taus, self._ksps, strict=True)):
+            right = (load if load.ndim == 1 else load[:, k]) / (1j * tau)
             self._b.array_w.view(complex)[:] = right if SCALAR.kind == "c" else right.conj()
             ksp.solve(self._b, self._x)
             if ksp.reason < 0:
@@ -101,11 +101,12 @@ class ByKernel:
             )
 
     def __call__(self, load: np.ndarray) -> list[np.ndarray]:
-        """The solution for each τ. The load must vanish on the dofs that are not free."""
+        """The solution for each τ, of one load or of a column each, which is zero on fixed dofs."""
         # Single precision must not meet the units of a field that comes in double precision.
         scale = 1.0 if load.dtype == self._dtype else self.discrete.peak(load) or 1.0
-        column = (load if scale == 1 else load / scale).astype(self._dtype, copy=False)[:, None]
-        parts = [np.repeat(column, len(taus), axis=1) for taus in self._shares]
+        columns = np.empty((sum(map(len, self._shares)), len(load)), self._dtype)
+        columns[:] = load.T if scale == 1 else load.T / scale
+        parts = [part.T for part in np.array_split(columns, len(self._shares))]
         self.discrete.groups.apply(parts, self._solve)
         return [
             solution.astype(load.dtype, copy=False) * complex(scale / (1j * tau))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.pade import DRIVE_NODES, PadeStep
 from nls_fem.forward.resolvents import ByPetsc
 from nls_fem.linalg.krylov import Options
 
@@ -44,6 +46,39 @@ class Splitting:
         turned = u * np.exp(0.5j * self.step * discrete.rate(u, t, self.q_factor))
         after = self._conserving and discrete.norm(turned)
         return turned * (discrete.norm(u) / after) if after else turned
+
+
+class DrivenSplitting(Splitting):
+    """The same under a wall whose values are `drive` of the scaled time, at the owned dofs."""
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        step: float,
+        carrier: float,
+        petsc: tuple[str, Options] | None,
+        drive: Callable[[float], np.ndarray],
+    ) -> None:
+        super().__init__(discrete, step, carrier, petsc)
+        self._drive, self._conserving = drive, False
+
+    def prepare(self, u: np.ndarray, passes: int = 0) -> np.ndarray:
+        return np.where(self.discrete.free, u, self._drive(0.0))
+
+    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
+        discrete, middle = self.discrete, t + self.step / 2
+        values = np.transpose([self._drive(t + share * self.step) for share in DRIVE_NODES])
+        values *= ~discrete.free[:, None]
+        # The linear step must start from the kicked values, and end at those that the next kick
+        # mends.
+        rate = (
+            1j * discrete.rate(values[:, len(DRIVE_NODES) // 2], middle, self.q_factor)
+            - discrete.loss
+        )
+        kicked = values * np.exp(np.outer(rate, self.step * (0.5 - DRIVE_NODES)))
+        u = np.where(discrete.free, self._decay * self._kick(u, t), kicked[:, 0])
+        u = self._kick(self._decay * self._linear.driven(u, kicked), t + self.step)
+        return np.where(discrete.free, u, values[:, -1])
 
 
 class SemiImplicitEuler:

@@ -56,7 +56,7 @@ class MeshPropagator:
         self.count = max(math.ceil(end / linear.step - 1e-9), STENCIL - 1)
         self.weights = interpolation(linear, self.count, np.minimum(times, end)).tocsc()
         self._medium, self._room = medium_of(self.discrete, unit), room
-        self._steady = None if self.discrete.equation.varies_in_time else self._half_kick(0)
+        self._steady = None if self.discrete.physics.varies_in_time else self._half_kick(0)
 
     def __call__(self, u: np.ndarray, parameters: Parameters) -> Linearisation:
         q = float(parameters["q"].item()) if "q" in parameters else 1.0

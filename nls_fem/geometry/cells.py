@@ -26,6 +26,8 @@ class Cells:
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # masks [cell, facet of the cell]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
+    materials: dict[str, np.ndarray] = field(default_factory=dict)  # masks of the cells
+    joins: tuple[np.ndarray, ...] = ()  # between periodic sides, as `periodic.py` has them
 
     @property
     def dim(self) -> int:
@@ -54,7 +56,8 @@ class Cells:
         groups = {
             name: (mask @ inside.T).reshape(-1, len(facets)) for name, mask in self.groups.items()
         }
-        return replace(self, nodes=nodes, groups=groups)
+        materials = {name: np.repeat(mask, len(children)) for name, mask in self.materials.items()}
+        return replace(self, nodes=nodes, groups=groups, materials=materials)
 
     def joined(self) -> tuple[np.ndarray, np.ndarray]:
         """Distinct nodes [node, xyz], and each cell's indices into them."""

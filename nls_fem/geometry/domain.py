@@ -17,16 +17,20 @@ from nls_fem.geometry.wall import Wall
 from nls_fem.runtime.parallel import Comm, allgather, allreduce
 from nls_fem.settings.values import require_type
 
+type Tags = Mapping[str, np.ndarray] | dmesh.MeshTags | None
+
 
 class Domain:
-    """A DOLFINx mesh, with names for parts of its wall. Collective.
+    """A DOLFINx mesh, with names for parts of its wall and for its materials. Collective.
 
     Args:
         mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, straight or curved.
-        groups: For each name, this rank's facet indices, as from `MeshTags.find`.
+        groups: For each name, this rank's facet indices, as from `MeshTags.find`. Or the
+            `MeshTags` themselves, whose values then are the names.
+        materials: The same for cells.
     """
 
-    def __init__(self, mesh: dmesh.Mesh, groups: Mapping[str, np.ndarray] | None = None) -> None:
+    def __init__(self, mesh: dmesh.Mesh, groups: Tags = None, materials: Tags = None) -> None:
         require_type("mesh", mesh, dmesh.Mesh, "Geometry reads files and Gmsh models.")
         if mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh must have double-precision coordinates.")
@@ -40,14 +44,34 @@ class Domain:
         self.wall = Wall(mesh)
         self.groups = {
             name: allgather(self.comm, np.isin(self.wall.own_facets, facets))
-            for name, facets in (groups or {}).items()
+            for name, facets in self._named("groups", groups, self.dim - 1).items()
         }
-        self.cells = mesh.topology.index_map(self.dim).size_global
+        cells = mesh.topology.index_map(self.dim)
+        self.cells = cells.size_global
+        self.materials = {  # masks of this rank's own cells
+            name: np.isin(np.arange(cells.size_local), members)
+            for name, members in self._named("materials", materials, self.dim).items()
+        }
+        self.physical = np.ones(cells.size_local, bool)  # the cells outside any absorbing layer
+        self.joins: tuple[np.ndarray, ...] = ()  # those that the geometry declares
         self.order = mesh.ufl_domain().ufl_coordinate_element().degree
-        self.volume = float(allreduce(self.comm, self.cell_volumes().sum()))
+        volumes = self.cell_volumes()
+        self.volume = float(allreduce(self.comm, volumes.sum()))
         self.boundary = float(self.wall.measures.sum())
         points = self.wall.nodes.reshape(-1, 3)
-        self.bounds = np.array([points.min(0), points.max(0)])
+        self.bounds = np.array([points.min(0, initial=np.inf), points.max(0, initial=-np.inf)])
+        self._material_volumes = {
+            name: float(allreduce(self.comm, volumes @ mask))
+            for name, mask in self.materials.items()
+        }
+
+    def _named(self, key: str, tags: Tags, dim: int) -> Mapping[str, np.ndarray]:
+        if not isinstance(tags, dmesh.MeshTags):
+            return {str(name): members for name, members in (tags or {}).items()}
+        if tags.dim != dim:
+            raise InputError(f"{key} must tag entities of dimension {dim}, not {tags.dim}.")
+        values = np.unique(allgather(self.comm, np.unique(tags.values)))
+        return {str(value): tags.find(value) for value in values}
 
     def __repr__(self) -> str:
         extent = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in self.bounds.T[self.axes])
@@ -104,11 +128,7 @@ class Domain:
         if names is None:
             return np.ones(len(self.wall.nodes), bool)
         known = [name for name, mask in self.groups.items() if mask.any()]
-        for name in names:
-            if name not in known:
-                close = difflib.get_close_matches(name, known, 1)
-                hint = f"Did you mean {close[0]!r}?" if close else f"It has {known or 'none'}."
-                raise InputError(f"{key}: the wall has no group named {name!r}. {hint}")
+        names = [resolved(name, known, f"{key}: the wall has no group") for name in names]
         if not names:
             raise InputError("boundary: name at least one group, or leave the key out.")
         return np.any([self.groups[name] for name in names], axis=0)
@@ -125,8 +145,19 @@ class Domain:
             "boundary": self.boundary,
             "extent": self.bounds.T.tolist(),
             "groups": {name: measure for name, measure in measures.items() if measure},
+            "materials": self._material_volumes,
             "notes": [*self.notes, *self.warnings],
         }
+
+
+def resolved(name: str, known: Sequence[str], lacking: str) -> str:
+    """The known name that is meant, in whatever letter case, or an error that lists them all."""
+    alike = [other for other in known if other.lower() == name.lower()]
+    if name in known or len(alike) == 1:
+        return name if name in known else alike[0]
+    close = difflib.get_close_matches(name, known, 1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"{lacking} named {name!r}.{hint} It has {list(known) or 'none'}.")
 
 
 REGULAR_SIMPLEX = {1: 1.0, 2: 3**0.5 / 4, 3: 2**0.5 / 12}  # volumes at unit edge

@@ -12,6 +12,7 @@ from basix import CellType
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
+from nls_fem.geometry.joins import declared_in
 from nls_fem.geometry.staging import GUARD
 
 # Shapes are known by their dimension and their number of vertices.
@@ -58,7 +59,9 @@ def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None)
     if not np.isfinite(coordinates).all():
         raise InputError("some nodes' coordinates are not finite.")
     targets, nodes, vertices = reference.Lagrange(kind, order).points, [], []
+    grouped, inside = _materials(model, dim), list[np.ndarray]()
     for block in blocks:
+        memberships = _memberships(block, grouped)
         for members, children in [(slice(None), [whole])] if whole else _splits(block):
             source = coordinates[np.searchsorted(tags, block.tags[members])]
             for child in children:
@@ -67,11 +70,19 @@ def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None)
                 values = model.mesh.getBasisFunctions(block.code, points.ravel(), "Lagrange")[1]
                 nodes.append(np.reshape(values, (len(targets), -1)) @ source)
                 vertices.append(block.vertices[members][:, child])
+                inside.append(memberships[members])
 
     corners = np.concatenate(vertices)
     groups = _groups(model, dim - 1, corners[:, reference.facet_vertices(kind)])
     notes = (f"Mixed cells were split into {kind.name}s.",) if len(shapes) > 1 else ()
-    cells = Cells(kind, order, np.concatenate(nodes), groups, notes)
+    materials = {
+        name: mask
+        for name, mask in zip(grouped, np.concatenate(inside).T, strict=True)
+        if mask.any()
+    }
+    cells = Cells(
+        kind, order, np.concatenate(nodes), groups, notes, (), materials, declared_in(model)
+    )
     used, corners = np.unique(corners, return_inverse=True)
     places = label_coincident(coordinates[np.searchsorted(tags, used)], cells.tolerance)
     if places.max() + 1 < len(used):  # nodes at one place: a crack, or parts that are not joined
@@ -92,6 +103,32 @@ def _blocks(model: Any, entities: Sequence[tuple[int, int]]) -> list[_Block]:
         for code, tags in zip(codes, nodes, strict=True):
             by_type.setdefault(code, []).append(tags)
     return [_Block(model, code, np.concatenate(tags)) for code, tags in by_type.items()]
+
+
+def _physical_groups(model: Any, dim: int) -> Iterator[tuple[str, list[_Block]]]:
+    for _, tag in model.getPhysicalGroups(dim):
+        name = model.getPhysicalName(dim, tag).replace(GUARD, "") or str(abs(tag))
+        entities = [(dim, abs(entity)) for entity in model.getEntitiesForPhysicalGroup(dim, tag)]
+        yield name, _blocks(model, entities)
+
+
+def _materials(model: Any, dim: int) -> dict[str, list[_Block]]:
+    """The elements of each physical group of cells."""
+    materials: dict[str, list[_Block]] = {}
+    for name, blocks in _physical_groups(model, dim):
+        materials.setdefault(name, []).extend(blocks)
+    return materials
+
+
+def _memberships(block: _Block, materials: dict[str, list[_Block]]) -> np.ndarray:
+    """A mask [element, material]."""
+    count = len(block.vertices)
+    inside = np.zeros((count, len(materials)), bool)
+    for k, others in enumerate(materials.values()):
+        rows = [other.vertices for other in others if other.code == block.code]
+        labels = label_sets(np.concatenate([block.vertices, *rows]))
+        inside[:, k] = np.isin(labels[:count], labels[count:])
+    return inside
 
 
 def _splits(block: _Block) -> Iterator[tuple[np.ndarray | slice, list[list[int]]]]:
@@ -126,10 +163,8 @@ def _groups(model: Any, dim: int, facets: np.ndarray) -> dict[str, np.ndarray]:
     """Masks of the facets [cell, facet, vertex tag] that lie in each physical group."""
     size = facets.shape[-1]
     members: list[tuple[str, np.ndarray]] = []
-    for _, tag in model.getPhysicalGroups(dim):
-        name = model.getPhysicalName(dim, tag).replace(GUARD, "") or str(abs(tag))
-        entities = [(dim, abs(entity)) for entity in model.getEntitiesForPhysicalGroup(dim, tag)]
-        for block in _blocks(model, entities):
+    for name, blocks in _physical_groups(model, dim):
+        for block in blocks:
             # Any three corners of a quadrilateral may have become a triangle.
             for corners in itertools.combinations(range(block.shape[1]), size):
                 members.append((name, block.vertices[:, corners]))

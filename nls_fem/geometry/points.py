@@ -10,6 +10,7 @@ from scipy import sparse
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.wall import components
 from nls_fem.runtime.parallel import allgather, allreduce
 
 POINTS_AT_ONCE = 50_000
@@ -20,17 +21,23 @@ class PointValues:
     """Finds each point's cell, on whichever rank. Collective, with the same points on all.
 
     A point up to `slack` beyond the wall takes the value of the nearest cell's polynomial.
+    With a vector `along` for each point, it gives the derivatives along those instead.
     """
 
     def __init__(
-        self, domain: Domain, space: fem.FunctionSpace, x: np.ndarray, slack: float = ROUNDING
+        self,
+        domain: Domain,
+        space: fem.FunctionSpace,
+        x: np.ndarray,
+        slack: float = ROUNDING,
+        along: np.ndarray | None = None,
     ) -> None:
         self.space, comm, reach = space, domain.comm, slack * domain.length
         element, nodes = domain.cell_nodes()
         cell = np.zeros(len(x), int)
         local = np.zeros((len(x), domain.dim))
         distance = np.full(len(x), np.inf)
-        own = np.arange(len(nodes), dtype=np.int32)
+        own = np.flatnonzero(domain.physical).astype(np.int32)
         # A curved cell bulges out of its nodes' box.
         bulge = 0.1 * domain.cell_size * (domain.order > 1)
         tree = geometry.bb_tree(domain.mesh, domain.dim, padding=reach + bulge, entities=own)
@@ -49,7 +56,11 @@ class PointValues:
         comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
         self.inside = least <= reach
         mine, dofs = self.inside & (owner == comm.rank), space.dofmap.index_map
-        table = space.element.basix_element.tabulate(0, local[mine])[0, :, :, 0]
+        tables = space.element.basix_element.tabulate(int(along is not None), local[mine])[..., 0]
+        table = tables[0]
+        if along is not None:
+            tangents = element.tabulate(local[mine])[1].swapaxes(0, 1) @ nodes[cell[mine]]
+            table = np.einsum("pa,apn->pn", components(tangents, along[mine]), tables[1:])
         start = np.r_[0, np.cumsum(mine)] * table.shape[1]
         entries = table.ravel(), space.dofmap.list[cell[mine]].ravel(), start
         self._matrix = sparse.csr_array(entries, shape=(len(x), dofs.size_local + dofs.num_ghosts))

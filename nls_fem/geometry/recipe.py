@@ -14,7 +14,7 @@ import basix
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.geometry import foreign, snapshot
+from nls_fem.geometry import foreign, joins, snapshot
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells
 from nls_fem.geometry.session import GmshError, session
@@ -29,7 +29,17 @@ CORNER_REFINEMENT = 6  # at re-entrant corners, where the field goes like r^(2/3
 # The longest edges of cells that Gmsh makes freely, over the size that it is given.
 LONGEST_EDGE = {1: 1.05, 2: 1.45, 3: 2.2}
 SET_ASIDE = "Transfinite and Layers fix other sizes than are needed, and were set aside."
-PERIODIC = "Periodic is not imposed: the sides that it joins are walls like the rest."
+
+
+def companions(path: Path) -> list[Path]:
+    """The other files that a geometry file draws on."""
+    if path.suffix.lower() in foreign.SUFFIXES:
+        return foreign.companions(path)
+    if not path.suffix.lower().startswith(".geo"):
+        return []
+    with tempfile.TemporaryDirectory() as folder:
+        (stage := Stage(Path(folder))).add(path)
+    return sorted(set(stage.originals.values()) - {path})
 
 
 class Recipe:
@@ -59,22 +69,29 @@ class Recipe:
             )
         if suffix in foreign.SUFFIXES:
             with self._blamed():
-                self._mesh = foreign.read(self._path, self._stage.folder)
+                self._mesh = foreign.read(self._path)
         else:
             self._file = self._stage.add(self._path)
 
-    def cells(self, size: float | None, corners: np.ndarray) -> tuple[Cells, bool]:
-        """The cells, at a coarse size unless one is given, and whether they are a mesh already."""
+    def cells(
+        self, size: float | None, corners: np.ndarray, alike: Sequence[np.ndarray] = ()
+    ) -> tuple[Cells, bool]:
+        """The cells, at a coarse size unless one is given, and whether they are a mesh already.
+
+        They get finer towards the `corners`, and match across the joins `alike`.
+        """
         if self._mesh is not None:
             return self._mesh, True
-        cells, size = self._read(size, corners)
+        cells, size = self._read(size, corners, alike)
         if size is not None and self._stage.structured and not _follows(cells, size):
             with self._stage.unstructured():
-                cells = self._read(size, corners)[0]
+                cells = self._read(size, corners, alike)[0]
             cells = replace(cells, notes=(*cells.notes, SET_ASIDE))
         return cells, size is None
 
-    def _read(self, size: float | None, corners: np.ndarray) -> tuple[Cells, float | None]:
+    def _read(
+        self, size: float | None, corners: np.ndarray, alike: Sequence[np.ndarray]
+    ) -> tuple[Cells, float | None]:
         """The cells, and the size that Gmsh was given, unless they were there already."""
         with self._blamed(), session() as gmsh:
             gmsh.merge(str(self._file))
@@ -84,10 +101,13 @@ class Recipe:
             if suffix in CAD_SUFFIXES and len(model.getEntities(max(model.getDimension(), 1))) > 1:
                 model.occ.removeAllDuplicates()  # each part has its own faces
                 model.occ.synchronize()
+            if suffix in (".mesh", ".bdf", ".nas"):
+                _group_entities(model)
             notes, warnings = self._remarks(gmsh)
             if suffix in MESH_SUFFIXES or snapshot.has_cells(model):
                 cells, size = extract_cells(model), None
             else:
+                joins.impose(model, alike)
                 cells, size = self._generate(gmsh, size, corners)
         return replace(
             cells, notes=(*cells.notes, *notes), warnings=(*cells.warnings, *warnings)
@@ -107,8 +127,6 @@ class Recipe:
         notes, warnings = [], []
         if self._file.suffix in (".step", ".stp", ".iges", ".igs"):
             notes.append("Lengths are in millimetres, to which Gmsh converts STEP and IGES files.")
-        if snapshot.is_periodic(gmsh.model) or (self._snapshot and self._snapshot.periodic):
-            warnings.append(PERIODIC)
         factor = (
             self._snapshot.scaling
             if self._snapshot
@@ -141,6 +159,13 @@ class Recipe:
         _set_sizes(gmsh, size, corners)
         cells = _mesh(model, dim, sorted(named) if partial else None)
         return replace(cells, notes=(*cells.notes, *notes)), size
+
+
+def _group_entities(model: Any) -> None:
+    """Gmsh reads these formats' references and properties as entities, and makes no groups."""
+    for dim, tag in [] if model.getPhysicalGroups() else model.getEntities():
+        if tag > 0:
+            model.addPhysicalGroup(dim, [tag], tag)
 
 
 def _set_sizes(gmsh: Any, size: float, corners: np.ndarray) -> None:

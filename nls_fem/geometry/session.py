@@ -81,6 +81,13 @@ def _stop() -> None:
             os.killpg(process.pid, signal.SIGKILL)
 
 
+def kill() -> None:
+    """End the worker without waiting for it, as another thread may."""
+    if worker.cache_info().currsize:
+        with suppress(OSError):
+            os.killpg(worker().pid, signal.SIGKILL)
+
+
 def _exchange(request: bytes, last: bool = False) -> Any:
     process: Any = worker()
     with suppress(BrokenPipeError):  # its last words tell why

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from nls_fem.errors import InputError
+from nls_fem.geometry import joins
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells
 
@@ -24,7 +27,7 @@ class Snapshot:
     places: dict[Entity, np.ndarray]
     groups: list[tuple[int, str, list[Entity]]]  # dimension, name and members
     embedded: list[tuple[Entity, Entity]]  # what, and in what
-    periodic: bool
+    joins: tuple[np.ndarray, ...]
     scaling: float
 
     def restore(self, model: Any) -> None:
@@ -37,6 +40,8 @@ class Snapshot:
             if not others:
                 raise InputError("Gmsh cannot copy all of it. Mesh it before it is given.")
             tags[dim, tag] = min(others, key=others.__getitem__)
+        model.removePhysicalGroups()  # the script has them without their names
+        joins.impose(model, self.joins)
         for dim, name, members in self.groups:
             model.addPhysicalGroup(dim, [tags[member] for member in members], -1, name)
         for inner, outer in self.embedded:
@@ -55,20 +60,21 @@ def take(model: Any, folder: Path) -> tuple[Cells | None, Snapshot | None]:
     dim = model.getDimension()
     if any(model.getType(*entity).startswith("Discrete") for entity in model.getEntities()):
         return _meshed_now(model, dim), None
-    gmsh.write(str(folder / SCRIPT))
-    for path in folder.iterdir():  # names are written there without any escape
-        text = re.sub(r"(?m)^Physical .*$", "", path.read_text(encoding="utf-8", errors="replace"))
-        path.write_text(
-            re.sub(r"(?s)<groups .*</groups>", '<groups count="0"/>', text), encoding="utf-8"
-        )
     groups = [
         (
-            dim - 1,
+            group[0],
             model.getPhysicalName(*group) or str(group[1]),
-            [(dim - 1, abs(tag)) for tag in model.getEntitiesForPhysicalGroup(*group)],
+            [(group[0], abs(tag)) for tag in model.getEntitiesForPhysicalGroup(*group)],
         )
-        for group in model.getPhysicalGroups(dim - 1)
+        for group in model.getPhysicalGroups()
+        if group[0] >= dim - 1
     ]
+    with _nameless(model):
+        gmsh.write(str(folder / SCRIPT))
+    for path in folder.iterdir():
+        text = re.sub(r"(?m)^Physical .*$", "", path.read_text(encoding="utf-8", errors="replace"))
+        text = re.sub(r"(?s)<groups .*</groups>", '<groups count="0"/>', text)
+        path.write_text(text, encoding="utf-8")
     embedded = [
         (inner, outer)
         for outer in model.getEntities()
@@ -80,7 +86,11 @@ def take(model: Any, folder: Path) -> tuple[Cells | None, Snapshot | None]:
     }
     places = {key: place for key, place in _places(model).items() if key in wanted}
     return None, Snapshot(
-        places, groups, embedded, is_periodic(model), gmsh.option.getNumber("Mesh.ScalingFactor")
+        places,
+        groups,
+        embedded,
+        joins.declared_in(model),
+        gmsh.option.getNumber("Mesh.ScalingFactor"),
     )
 
 
@@ -92,10 +102,24 @@ def has_cells(model: Any) -> bool:
     return bool(len(model.mesh.getElementTypes(dim)))
 
 
-def is_periodic(model: Any) -> bool:
-    dim = model.getDimension() - 1
-    tags = [tag for _, tag in model.getEntities(dim)] if dim > 0 else []
-    return bool(tags) and list(model.mesh.getPeriodic(dim, tags)) != tags
+@contextmanager
+def _nameless(model: Any) -> Iterator[None]:
+    """Take a model's names away for a while. Gmsh writes them into scripts and XML unescaped."""
+    groups = {group: model.getPhysicalName(*group) for group in model.getPhysicalGroups()}
+    entities = {entity: model.getEntityName(*entity) for entity in model.getEntities()}
+    try:
+        for name in set(filter(None, groups.values())):
+            model.removePhysicalName(name)
+        for name in set(filter(None, entities.values())):
+            model.removeEntityName(name)
+        yield
+    finally:
+        for group, name in groups.items():
+            if name:
+                model.setPhysicalName(*group, name)
+        for entity, name in entities.items():
+            if name:
+                model.setEntityName(*entity, name)
 
 
 def _meshed_now(model: Any, dim: int) -> Cells:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +19,10 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from nls_fem.errors import InputError
-from nls_fem.geometry import reference
+from nls_fem.geometry import joins, reference
 from nls_fem.geometry.cells import CUT, Cells
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.periodic import is_fine_enough
 from nls_fem.geometry.recipe import Recipe
 from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
@@ -31,6 +33,7 @@ type GeometryLike = (
     Geometry | Domain | dmesh.Mesh | fem.FunctionSpace | str | os.PathLike[str] | Any
 )
 _NO_CORNERS = np.zeros((0, 3))
+MOST_REFINEMENTS = 6  # of a mesh that is too coarse for its period
 
 
 class Geometry:
@@ -62,6 +65,7 @@ class Geometry:
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
         self._cells: Cells | None = None
+        self._joins: tuple[np.ndarray, ...] = ()
         if self.can_refine:
             self._recipe = on_root(comm, lambda: Recipe(source, self.scale))
             self.coarse = self._generate(None, _NO_CORNERS)
@@ -84,6 +88,12 @@ class Geometry:
             f"Geometry of {'a mesh' if self.is_mesh else 'a shape, coarsely meshed'}. {self.coarse}"
         )
 
+    def _periodic(self, used: tuple[np.ndarray, ...]) -> Geometry:
+        """The same, but its meshes match across these joins, with enough cells in between."""
+        other = copy(self)
+        other._joins = used
+        return other
+
     def domain(self, size: float | None = None) -> Domain:
         """The domain, with cells of about this size unless the source is a mesh already."""
         size = checked("size", Positive | None, size)
@@ -98,6 +108,16 @@ class Geometry:
 
     def resolving(self, size: float | None) -> Domain:
         """Like `domain`, but a mesh from a file or from Gmsh is cut up, which keeps its shape."""
+        if not (self._joins and self.can_refine):
+            return self._resolving(size)
+        size = size or self.coarse.cell_size
+        for _ in range(MOST_REFINEMENTS):
+            if is_fine_enough(domain := self._resolving(size), self._joins):
+                break
+            size = min(size, domain.cell_size) / (2 if self.is_mesh else 1.4)
+        return domain
+
+    def _resolving(self, size: float | None) -> Domain:
         if not self.is_mesh or (parts := self.parts(size)) == 1:
             return self.domain(size)
         return self._distribute(self._cells and self._cells.refined(parts))
@@ -111,9 +131,15 @@ class Geometry:
 
     def _read(self, size: float | None, corners: np.ndarray) -> tuple[Cells, bool]:
         assert self._recipe is not None
-        cells, is_mesh = self._recipe.cells(size, corners)
+        alike = (
+            () if self._joins and self.coarse.joins else joins.scaled(self._joins, 1 / self.scale)
+        )
+        cells, is_mesh = self._recipe.cells(size, corners, alike)
+        cells = replace(
+            cells, nodes=cells.nodes * self.scale, joins=joins.scaled(cells.joins, self.scale)
+        )
         with self._named():
-            return opened(replace(cells, nodes=cells.nodes * self.scale), self.slits), is_mesh
+            return opened(cells, self.slits), is_mesh
 
     @contextmanager
     def _named(self) -> Iterator[None]:
@@ -141,12 +167,18 @@ class Geometry:
                     cells.order,
                     int(used[-1]) + 1,
                     groups,
-                    (cells.notes, cells.warnings),
+                    cells.materials,
+                    (cells.notes, cells.warnings, cells.joins),
                 )
-        kind, order, gdim, groups, notes = self.comm.bcast(head)
+        kind, order, gdim, groups, materials, remarks = self.comm.bcast(head)
         mesh = create_mesh(self.comm, basix.CellType[kind], order, x[:, :gdim], connectivity)
-        domain = Domain(mesh, {name: _local_facets(mesh, pairs) for name, pairs in groups.items()})
-        domain.notes, domain.warnings = notes
+        origin = np.asarray(mesh.topology.original_cell_index)
+        domain = Domain(
+            mesh,
+            {name: _local_facets(mesh, pairs) for name, pairs in groups.items()},
+            {name: np.flatnonzero(mask[origin]) for name, mask in materials.items()},
+        )
+        domain.notes, domain.warnings, domain.joins = remarks
         return domain
 
 

@@ -14,16 +14,25 @@ from nls_fem.runtime.parallel import allgather
 class Trace:
     """Functions on the wall that are continuous within each patch. The constructor is collective.
 
-    Lengths are in units of the domain's `length`.
+    Lengths are in units of the domain's `length`. `dispersion` is A [own cell, node, axis, axis],
+    unless it is the identity.
     """
 
-    def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
+    def __init__(
+        self, domain: Domain, space: fem.FunctionSpace, dispersion: np.ndarray | None = None
+    ) -> None:
         wall, parent = domain.wall, space.element.basix_element
         self.wall, self.length, self.degree = wall, domain.length, parent.degree
         self.element = reference.Lagrange(wall.kind, parent.degree, parent.lagrange_variant)
         placed = reference.on_facets(domain.mesh.basix_cell(), self.element.points)
         closure = reference.matching(placed, parent.points)[wall.own_sides]
         local = np.take_along_axis(space.dofmap.list[wall.own_cells], closure, 1)
+        self._normal_dispersion = np.ones((len(wall.nodes), closure.shape[1]))  # νᵀ A ν
+        if dispersion is not None:
+            tensors = allgather(domain.comm, dispersion[wall.own_cells[:, None], closure])
+            normals = np.stack([wall.at(wall.all, point)[1] for point in self.element.points], 1)
+            normals = normals[..., : tensors.shape[-1]]
+            self._normal_dispersion = np.einsum("fni,fnij,fnj->fn", normals, tensors, normals)
         index_map = space.dofmap.index_map
         dofs = allgather(domain.comm, index_map.local_to_global(local.ravel()).reshape(local.shape))
 
@@ -68,6 +77,14 @@ class Trace:
         products = np.einsum("api,bpj->pabij", slopes, slopes)
         stiffness = np.tensordot(np.linalg.inv(metric) * area[..., None, None], products, 3)
         return self.assemble(facets, mass), self.assemble(facets, stiffness)
+
+    def flux_mass(self, facets: np.ndarray) -> sparse.csr_array:
+        """The mass matrix under the weight νᵀ A ν, which takes ∂u/∂ν to the weak form's load."""
+        points, weights = reference.quadrature(self.wall.kind, 2 * self.degree + 2)
+        values = self.element.tabulate(points)[0]
+        area = np.sqrt(np.linalg.det(self.wall.metric(points)[facets] / self.length**2)) * weights
+        area *= self._normal_dispersion[facets] @ values.T
+        return self.assemble(facets, np.tensordot(area, np.einsum("pi,pj->pij", values, values), 1))
 
     def assemble(self, facets: np.ndarray, blocks: np.ndarray) -> sparse.csr_array:
         rows, columns = np.broadcast_arrays(self.nodes[facets, :, None], self.nodes[facets, None])

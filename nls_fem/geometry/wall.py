@@ -68,7 +68,7 @@ class Wall:
         """Positions and outward normals, at one reference point of each facet."""
         position, tangents = self._map(facets, points)
         normal = self.normals[facets]
-        normal = normal - np.einsum("fa,fax->fx", _components(tangents, normal), tangents)
+        normal = normal - np.einsum("fa,fax->fx", components(tangents, normal), tangents)
         return position, normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
     def _map(self, facets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +100,7 @@ class Wall:
     @cached_property
     def joints(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs of facets that meet, where they do, and the turn there, negative if re-entrant."""
-        if not self.dim:
+        if not (self.dim and len(self.nodes)):
             return np.zeros((0, 2), int), np.zeros((0, 3)), np.zeros(0)
         order = np.argsort(self.ridges.ravel(), kind="stable")
         first = np.flatnonzero(np.diff(self.ridges.ravel()[order]) == 0)
@@ -142,7 +142,7 @@ class Wall:
         local = np.tile(self.element.points.mean(0), (len(pairs), 1))
         for _ in range(6):
             position, tangents = self._map(facet, local)
-            local = np.clip(local + _components(tangents, points[point] - position), 0, 1)
+            local = np.clip(local + components(tangents, points[point] - position), 0, 1)
             if self.kind == basix.CellType.triangle:
                 local /= np.maximum(local.sum(1, keepdims=True), 1)
         distance = np.linalg.norm(points[point] - self._map(facet, local)[0], axis=1)
@@ -186,7 +186,7 @@ def _lone_facets(topology: dmesh.Topology, facets: np.ndarray) -> np.ndarray:
     return np.flatnonzero(counts.array[: index_map.size_local] == 1)
 
 
-def _components(tangents: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def components(tangents: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The coefficients of each vector's projection on its tangents."""
     gram = tangents @ tangents.swapaxes(1, 2)
     return np.linalg.solve(gram, tangents @ vectors[..., None])[..., 0]

@@ -26,7 +26,6 @@ class Frames(Measurements):
         x, y: The pixels' coordinates.
         stack: The readings, with NaN where there is none.
         labels: What messages call each frame.
-        remarks: What was done to them on reading, which is no cause for doubt.
         saturated: For a camera's own images, a mask of the pixels at the end of its range. Other
             frames have None.
     """
@@ -35,7 +34,6 @@ class Frames(Measurements):
     y: np.ndarray
     stack: np.ndarray
     labels: tuple[str, ...]
-    remarks: tuple[str, ...]
     saturated: np.ndarray | None
 
     def __init__(
@@ -151,8 +149,7 @@ def as_frames(data: Measurements) -> Frames | None:
 
     sigma = None if data.sigma is None else gridded(data.sigma)
     frames = Frames(x, y, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
-    frames.__dict__["notes"] = data.notes
-    return as_frames(frames)
+    return as_frames(frames._changed(notes=data.notes, remarks=data.remarks))
 
 
 def from_images(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,16 +32,19 @@ class Measurements:
         part: "complex", "real", or "intensity", which is the squared modulus.
         sigma: The noise's root mean square, if it is known: one number, one for each sensor, or
             one for each reading.
+        wall_values: u itself at the same sensors and times, beside a complex flux.
     """
 
     points: np.ndarray
     times: np.ndarray
     flux: np.ndarray
     name: str
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # on what may be wrong with them
     quantity: str
     part: str
     sigma: np.ndarray | None  # times × sensors, or one row for all times
+    wall_values: np.ndarray | None = None
+    remarks: tuple[str, ...] = ()  # on what was done to them, which is no cause for doubt
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class Measurements:
         quantity: str = "flux",
         part: str = "complex",
         sigma: ArrayLike | None = None,
+        wall_values: ArrayLike | None = None,
     ) -> None:
         try:
             if (flux is None) == (values is None):
@@ -67,6 +72,14 @@ class Measurements:
                 readings if part == "complex" else readings.real.copy(),
                 None if sigma is None else numbers("sigma", sigma, complex).real,
             )
+            if wall_values is not None:
+                if (quantity, part) != ("flux", "complex") or np.shape(
+                    wall_values
+                ) != readings.shape:
+                    raise InputError("`wall_values` must go with a complex flux of the same shape.")
+                fields["wall_values"] = Measurements(
+                    points, times, wall_values, "`wall_values`"
+                ).flux
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         self.__dict__.update(fields, name=name, quantity=quantity, part=part)
@@ -135,14 +148,39 @@ class Measurements:
         """The readings times 1 + level z, z uniform in the unit disc, or in (−1, 1) if real."""
         level = checked("noise", NonNegative, level)
         try:
-            area, turn = np.random.default_rng(seed).random((2, *self.flux.shape))
+            random = np.random.default_rng(seed)
         except (TypeError, ValueError):
             raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
-        z = np.sqrt(area) * np.exp(2j * np.pi * turn) if self.part == "complex" else 2 * turn - 1
-        noisy = self.flux * (1 + level * z)
+
+        def noisy(readings: np.ndarray) -> np.ndarray:
+            area, turn = random.random((2, *readings.shape))
+            z = (
+                np.sqrt(area) * np.exp(2j * np.pi * turn)
+                if self.part == "complex"
+                else 2 * turn - 1
+            )
+            return readings * (1 + level * z)
+
         return Measurements(
-            self.points, self.times, noisy, self.name, quantity=self.quantity, part=self.part
+            self.points,
+            self.times,
+            noisy(self.flux),
+            self.name,
+            quantity=self.quantity,
+            part=self.part,
+            wall_values=None if self.wall_values is None else noisy(self.wall_values),
         )
+
+    def _changed(self, **attributes: object) -> Measurements:
+        other = copy(self)
+        other.__dict__.update(attributes)
+        return other
+
+    def _conjugated(self) -> Measurements:
+        held = [
+            k for k in ("flux", "stack", "wall_values") if np.iscomplexobj(self.__dict__.get(k, 0))
+        ]
+        return self._changed(**{name: self.__dict__[name].conj() for name in held})
 
 
 def numbers(key: str, values: ArrayLike | None, dtype: type) -> np.ndarray:
@@ -202,13 +240,31 @@ def _tidy(
     flux[~present] = np.nan
     sigma = None if sigma is None else tidy_sigma(sigma, present)
 
+    if (even := _unrounded(times)) is not None:
+        times = even
+        notes.append(
+            "The times were rounded until they repeat, and were taken as evenly spaced. Save more "
+            "digits."
+        )
     if np.any(np.diff(times) <= 0):
         order = np.argsort(times)
         times, flux = times[order], flux[order]
         sigma = sigma if sigma is None or len(sigma) == 1 else sigma[order]
         if len(repeated := times[1:][np.diff(times) == 0]):
-            raise InputError(f"`times` must increase, but {repeated[0]:g} occurs twice.")
+            raise InputError(
+                f"`times` must increase, but {repeated[0]:g} occurs twice. Were they rounded to "
+                "too few digits?"
+            )
     return {"points": points, "times": times, "flux": flux, "sigma": sigma, "notes": tuple(notes)}
+
+
+def _unrounded(times: np.ndarray) -> np.ndarray | None:
+    """The evenly spaced times that round to these, if these repeat all along and there are such."""
+    steps, index = np.diff(times), np.arange(len(times))
+    if np.sum(steps == 0) < 4 or np.sum(steps > 0) < 4 or steps.min() < 0:
+        return None
+    even = times[0] + np.polyval(np.polyfit(index, times - times[0], 1), index)
+    return even if np.abs(even - times).max() < 0.6 * steps[steps > 0].min() else None
 
 
 def tidy_sigma(sigma: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -47,6 +47,15 @@ class ScreenedData:
         """The scaled readings over the user's."""
         return scale_factor(self.data.quantity, self.data.part, self.scales.length)
 
+    def wall_values(self) -> ScreenedData:
+        """The record of the values that the same sensors read, screened in the same way."""
+        data = self.data._changed(flux=self.data.wall_values, quantity="field", sigma=None)
+        values = data.flux[np.ix_(self.samples, self.sensors)]
+        values[faults.markers(values)] = np.nan
+        if len(values) >= faults.SERIES:
+            values[faults.spikes(values, faults.roughness(self.times, values))] = np.nan
+        return replace(self, data=data, values=values, sigma=None)
+
     @property
     def late(self) -> bool:
         """Whether the readings start well after the initial field."""
@@ -91,7 +100,7 @@ def screen(
     scales, final, notes = interval(data, scales, start, final)
     samples, series = samples_in(data, scales, final), data.quantity == "flux"
     clock, values, every = data.times[samples], data.flux[samples], np.arange(len(data.points))
-    findings, missing, remarks = [], np.isnan(values), list[str]()
+    findings, missing, remarks = [], np.isnan(values), list(data.remarks)
     noted = np.zeros(len(every), bool)  # the pixels that a remark accounts for
     if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
         stack, saturated, remarks = data.cleaned(samples)

@@ -23,21 +23,22 @@ PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the 
 def usable(
     record: ScreenedData,
     domain: Domain,
-    dirichlet: np.ndarray,
+    with_flux: np.ndarray,
     boundary: Sequence[str] | None,
     spacing: float,
 ) -> ScreenedData:
     """The sensors that are in the domain and on the named groups. Collective.
 
-    Pixels closer than the scaled `spacing` are averaged.
+    `with_flux` is a mask of the facets that have a flux. Pixels closer than the scaled `spacing`
+    are averaged.
     """
     name, found = record.data.name, []
     if record.data.quantity == "flux":
         facets = match_to_wall(domain, record.points, name)[0]
         kept = domain.facets_in(boundary)[facets] & regular(domain, record.points)
-        if dirichlet.any():
-            found = of_sensors("neumann", record.sensors[kept & ~dirichlet[facets]])
-            kept &= dirichlet[facets]
+        if with_flux.any():
+            found = of_sensors("neumann", record.sensors[kept & ~with_flux[facets]])
+            kept &= with_flux[facets]
     elif boundary is not None:
         facets, _, distance = domain.wall.nearest(place_in_space(domain, record.points, name))
         kept = domain.facets_in(boundary)[facets] | (distance > OFF_WALL * domain.length)
@@ -57,7 +58,9 @@ def usable(
     else:
         return record
     if not kept.any():
-        raise InputError(f"{name}: no sensor is on {list(boundary or []) or 'a Dirichlet wall'}.")
+        raise InputError(
+            f"{name}: no sensor is on {list(boundary or []) or 'a wall that has a flux'}."
+        )
     return replace(record.of(kept), findings=(*record.findings, *found))
 
 

@@ -137,6 +137,7 @@ class Sensors(Coverage):
         self.trace, wall = trace, domain.wall
         self.sampling = trace.sampling(self.facets, self.local)
         self.mass, stiffness = trace.matrices(self.observed)
+        self._flux_mass = trace.flux_mass(self.observed)
 
         node_gap = wall.diameters[self.facets] / trace.degree / domain.length
         gap = max(self.spacing, float(np.median(node_gap))) or 1.0
@@ -166,7 +167,7 @@ class Sensors(Coverage):
 
     def load(self, readings: np.ndarray) -> np.ndarray:
         """M_Γ F on this rank's rows, where F is the spread of the readings."""
-        return self.trace.to_owned @ (self.mass @ self.spread(readings))
+        return self.trace.to_owned @ (self._flux_mass @ self.spread(readings))
 
 
 def _at_singular_corners(wall: Wall, observed: np.ndarray, spacing: np.ndarray) -> np.ndarray:

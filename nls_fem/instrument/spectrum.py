@@ -34,7 +34,9 @@ class Spectrum:
         step = even[1] - even[0]
         self.even = bool(np.abs(times - even).max() < 1e-3 * step)
         # Samples tell apart only the frequencies near some centre, and none is below the potential.
-        self.centre = max(lowest, 0.0) * (record.data.part == "complex")
+        # A well that the samples resolve is left alone, since a field need not lie at its bottom.
+        well = -np.pi / step / 2 < lowest < 0
+        self.centre = lowest * (record.data.part == "complex" and not well)
         if self.centre:
             flux = flux * np.exp(1j * self.centre * times)[:, None]
         if not self.even or np.isnan(flux).any():
@@ -60,7 +62,7 @@ class Spectrum:
 
     def _coloured(self, floor: float) -> np.ndarray | float:
         """The noise's power, where it is above the white floor alike on both sides of zero."""
-        if self.record.data.part != "complex" or self.centre > self.nyquist / 10:
+        if self.record.data.part != "complex" or abs(self.centre) > self.nyquist / 10:
             return floor
         smooth = np.convolve(
             np.pad(self.power, SMOOTH, "edge"), np.ones(2 * SMOOTH + 1), "valid"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ import numpy as np
 
 from nls_fem.errors import InputError
 from nls_fem.io import containers
+from nls_fem.io.axes import in_order
+from nls_fem.io.names import SPELLINGS, with_parts
+from nls_fem.io.versions import require_known
 from nls_fem.runtime.memory import GIGABYTE
 
 CONTAINERS = {
@@ -20,7 +24,7 @@ CONTAINERS = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), containers.hdf5),
 }
 _READINGS = "(?:flux|values)"
-_REAL, _IMAGINARY = "(?:real|re|r)", "(?:imaginary|imag|im|i)"
+_REAL, _IMAGINARY = f"(?:{SPELLINGS['real']}|r)", f"(?:{SPELLINGS['imag']}|i)"
 
 
 def require_room(path: Path, size: float, room: float) -> None:
@@ -31,64 +35,150 @@ def require_room(path: Path, size: float, room: float) -> None:
         )
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever a library raises of it. Each has its own errors for damage."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: damaged, or not a {path.suffix} file of numbers ({error})."
+        ) from None
+
+
+def read_grid(path: Path, name: str, room: float) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
+    """The axes x, [y, [z]] of a file, one of its arrays with its axes in that order, and notes."""
+    with CONTAINERS[path.suffix.lower()](path) as entries:
+        shelf = _Shelf(path, entries, room)
+        values, labels = shelf.take(name, re.escape(name)), shelf.labels
+        axes = {k: np.ravel(a) for k in "xyz" if (a := shelf.take(k, SPELLINGS[k])) is not None}
+    if values is None or list(axes) != list("xyz")[: len(axes) or 1]:
+        raise InputError(
+            f"{path}: needs the arrays x, [y, [z,]] and {name}, and has {list(entries)[:12]}."
+        )
+    sizes = {k: len(axis) for k, axis in axes.items()}
+    return list(axes.values()), *in_order(path, np.squeeze(values), sizes, labels)
+
+
 def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str, Any]:
     """The arguments of `Measurements`, or with `x` and `y` instead of `points` for frames."""
     with CONTAINERS[path.suffix.lower()](path) as entries:
         shelf = _Shelf(path, entries, room)
-        found = {
-            "times": shelf.take("times", "(?:times?|t)", required=True),
-            "flux": shelf.readings(),
-        }
-        for key in ("points", "sigma", "format_version", "quantity", "part"):
-            if (values := shelf.take(key)) is not None:
-                found[key] = values
-        if "format_version" in found and "saturated" in entries:  # a camera's images
-            found["saturated"] = shelf.take("saturated")
-        axes = [] if "points" in found else [a for k in "xyz" if (a := shelf.take(k)) is not None]
-    for key in ("quantity", "part"):
-        if key in found:
-            found[key] = _word(found[key])
+        if ours := path.suffix.lower() == ".npz" and "format_version" in entries:
+            version = entries["format_version"].load()
+            if ours := version.dtype.kind in "iu":  # another program may have a version too
+                require_known(version.item(), path)
+        flux, labels, home = shelf.readings(), shelf.labels, shelf.taken
+        found = {"times": shelf.take("times", SPELLINGS["t"], required=True)}
+        found |= {k: a for k in ("points", "wall_values") if (a := shelf.take(k)) is not None}
+        for key in ("sigma", "quantity", "part", *["saturated"] * ours):
+            if (values := shelf.take_beside(home, key)) is not None:
+                found[key] = _word(values) if key in ("quantity", "part") else values
+        axes = (
+            []
+            if "points" in found
+            else [a for k in "xyz" if (a := shelf.take(k, SPELLINGS[k])) is not None]
+        )
     if sensors is not None:
         if "points" in found:
             raise InputError(f"{path}: has its own `points`, so it needs no file of sensors.")
         found["points"], axes = sensors, []
-    flux, sizes = found["flux"], [np.size(a) for a in (found["times"], *axes)]
-    if (
-        len(axes) == 2
-        and flux.shape[:3] == tuple(sizes)
-        and not (flux.ndim == 3 and sizes[1:] == [2, 2])
+
+    sizes = dict(zip("txyz", map(np.size, (found["times"], *axes)), strict=False))
+    of_points = len({np.size(axis) for axis in axes}) == 1 and _paired(flux, 2).ndim <= 2
+    if len(axes) == 2 and (
+        not of_points or (flux.shape == tuple(sizes.values()) and sizes["x"] > 2)
     ):
-        return found | {"flux": _paired(flux, 3), "x": axes[0], "y": axes[1]}
-    if axes and len(set(sizes[1:])) == 1 and _paired(flux, 2).ndim <= 2:
-        found["points"] = np.column_stack([np.ravel(a) for a in axes])
-    elif len(axes) == 2:
-        raise InputError(
-            f"{path}: the frames have the shape {flux.shape}, not times × x × y, {tuple(sizes)}."
-        )
-    if "points" not in found:
-        raise shelf.lacking("points")
-    return found | {"flux": _paired(flux, 2)}
+        flux = _paired(flux, 3)
+        if np.shape(found.get("sigma", 0)) == flux.shape:
+            found["sigma"] = in_order(path, found["sigma"], sizes, labels)[0]
+        flux, notes = in_order(path, flux, sizes, labels)
+        found |= {"x": axes[0], "y": axes[1], "remarks": notes * (not ours)}
+    else:
+        flux = _paired(flux, 2)
+        if of_points:
+            found["points"] = np.column_stack([np.ravel(axis) for axis in axes])
+        if "points" not in found:
+            raise shelf.lacking("points")
+        if flux.ndim == len(labels) == 2 and re.fullmatch(SPELLINGS["t"], labels[1].lower()):
+            flux = flux.T
+    found["remarks"] = [*found.get("remarks", []), *shelf.remarks]
+    return _as_far_as_written(path, found | {"flux": flux})
+
+
+def _as_far_as_written(path: Path, found: dict[str, Any]) -> dict[str, Any]:
+    """Without the room that a logger has left at the end, where its times are zero or missing."""
+    times, flux = np.ravel(found["times"]), found["flux"]
+    if times.dtype.kind not in "iuf" or flux.shape[:1] != times.shape:
+        return found
+    count = len(np.trim_zeros(np.nan_to_num(times), "b"))
+    if (
+        count == len(times)
+        or count < 2
+        or not np.all(np.diff(times[:count]) > 0)
+        or times[count - 1] < 0
+    ):
+        return found
+    cut = {
+        k: a[:count]
+        for k in ("flux", "sigma", "wall_values")
+        if np.shape(a := found.get(k, 0)) == flux.shape
+    }
+    note = f"{path.name}: its last {len(times) - count} rows have no time, and were left out."
+    return found | cut | {"times": times[:count], "remarks": [*found["remarks"], note]}
 
 
 class _Shelf:
     """A file's arrays, known by the ends of their paths in any letter case."""
 
     def __init__(self, path: Path, entries: dict[str, containers.Entry], room: float) -> None:
-        self.path, self.entries, self.room = path, entries, room
+        self.path, self.room, self.remarks, self.taken = path, room, list[str](), ""
+        lowered = [name.lower() for name in entries]
+        self.entries = {
+            name if new == old else new: entry
+            for (name, entry), old, new in zip(
+                entries.items(), lowered, with_parts(lowered), strict=True
+            )
+        }
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those of the axes of the array that was taken last."""
+        return self.entries[self.taken].labels if self.taken else ()
 
     def take(self, key: str, pattern: str = "", required: bool = False) -> Any:
         """The array of that name, or else the one that fits the pattern, or None."""
+        arrays = [name for name, entry in self.entries.items() if not entry.is_attribute]
         names = (
-            [name for name in self.entries if name == key]
-            or self._ending(key)
-            or self._ending(pattern)
+            [name for name in arrays if name == key]
+            or _ending(arrays, key)
+            or _ending(arrays, pattern)
         )
+        if not names and key in ("points", "times"):
+            names = _ending(self.entries, key)
+        if not names and required:
+            raise self.lacking(key)
+        return self._load(key, names)
+
+    def take_beside(self, readings: str, key: str) -> Any:
+        """What describes the readings: their attribute, or an array in their group or above it."""
+        names = _ending(self.entries, key)
+        homes = {name: name[: -len(key)] for name in names}
+        near = [name for name in names if f"{readings}/".startswith(homes[name])]
+        if far := [name for name in names if name not in near]:
+            self.remarks.append(
+                f"{self.path.name}: {far[0]} is not beside the readings, and was ignored."
+            )
+        return self._load(key, sorted(near, key=len)[-1:])
+
+    def _load(self, key: str, names: list[str]) -> Any:
         if len({self.entries[name].identity for name in names}) > 1:
             raise InputError(f"{self.path}: it is unclear which of {names} is `{key}`.")
         if not names:
-            if required:
-                raise self.lacking(key)
             return None
+        self.taken = names[0]
         require_room(self.path, 16 * self.entries[names[0]].size, self.room)
         return self.entries[names[0]].load()
 
@@ -98,8 +188,8 @@ class _Shelf:
         real, imaginary = (
             self.take(f"flux_{key}", f"{_READINGS}[_./ -]?{word}|{word}[_ -]?{_READINGS}|{alone}")
             for key, word, alone in [
-                ("real", _REAL, "real|re"),
-                ("imag", _IMAGINARY, "imaginary|imag|im"),
+                ("real", _REAL, SPELLINGS["real"]),
+                ("imag", _IMAGINARY, SPELLINGS["imag"]),
             ]
         )
         if whole is not None and (imaginary is None or np.iscomplexobj(whole)):
@@ -135,11 +225,12 @@ class _Shelf:
                 f"{self.path}: the readings' two parts must be real and of one shape, not "
                 f"{first.shape} and {second.shape}."
             )
-        return combine(first, second)
+        return combine(first.astype(float), second.astype(float))
 
-    def _ending(self, pattern: str) -> list[str]:
-        ending = re.compile(rf"(?:.*/)?(?:{pattern})", re.IGNORECASE)
-        return [name for name in self.entries if pattern and ending.fullmatch(name)]
+
+def _ending(names: Iterable[str], pattern: str) -> list[str]:
+    ending = re.compile(rf"(?:.*/)?(?:{pattern})", re.IGNORECASE)
+    return [name for name in names if pattern and ending.fullmatch(name)]
 
 
 def from_polar(path: Path, unit: str, amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:

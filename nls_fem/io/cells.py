@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable
+from datetime import date
+from decimal import Decimal
 
 import numpy as np
 
@@ -12,6 +14,43 @@ SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
 _MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _LAST_SIGN = re.compile(r"(.*[^ed+-])?((?:\+?-|\+|^)[^+-]*(?:[ed][+-]\d+)?)")
+
+
+_STAMP = re.compile(
+    r"(?:(?P<day>\d{4}[-/]\d\d[-/]\d\d)[ t_]+|[\d/.-]+ +)?(?P<hours>\d\d?):(?P<minutes>\d\d):"
+    r"(?P<seconds>\d\d(?:[.,]\d+)?) ?(?P<half>[ap]m)? ?"
+    r"(?:z|utc|(?P<zone>[-+]\d\d):?(?P<rest>\d\d))?"
+)
+_DAY = 86400
+
+
+class Clock:
+    """Reads a column of stamps, such as 10:11:12.5 or 2025-01-02T10:11:12.5Z, as seconds.
+
+    They count from the first. Only a date that starts with its year is read, since others are
+    ambiguous. Without one, a clock that falls back by most of a day has passed midnight.
+    """
+
+    def __init__(self) -> None:
+        self.first, self._origin, self._latest = "", Decimal(0), Decimal(0)
+
+    def read(self, cell: str) -> float | None:
+        if not (stamp := _STAMP.fullmatch(_normal(cell).strip('"'))):
+            return None
+        hours = int(stamp["hours"])
+        hours = hours % 12 + 12 * (stamp["half"] == "pm") if stamp["half"] else hours
+        minutes = 60 * hours + int(stamp["minutes"])
+        if stamp["zone"]:
+            minutes -= 60 * int(stamp["zone"]) + int(stamp["zone"][0] + stamp["rest"])
+        seconds = 60 * minutes + Decimal(stamp["seconds"].replace(",", "."))  # floats lose digits
+        if stamp["day"]:
+            seconds += _DAY * date.fromisoformat(stamp["day"].replace("/", "-")).toordinal()
+        elif self.first:
+            seconds += _DAY * round((self._latest - seconds) / _DAY)
+        if not self.first:
+            self.first, self._origin = cell.strip(), seconds
+        self._latest = seconds
+        return float(seconds - self._origin)
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,8 +19,10 @@ from nls_fem.discrete.solving import Checkpoint, Snapshot
 from nls_fem.errors import InputError, Interrupted
 from nls_fem.io import archive
 from nls_fem.io.folder import flush
+from nls_fem.runtime import stopping
 from nls_fem.runtime.parallel import Comm, from_root, on_root, together, unlimited
 
+OTHER_FILES = "a file that the case reads"  # a key of a checkpoint's identity
 COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
 
 
@@ -57,7 +60,9 @@ class CheckpointFile(Checkpoint):
     def _read_settings(self) -> dict[str, Any]:
         with archive.opened(self.path) as file:
             header = json.loads(file["header"].item())
-            differing = [k for k, v in self.identity.items() if header["identity"].get(k) != v]
+            # A checkpoint of an earlier release has no digest of the other files.
+            stored = {OTHER_FILES: self.identity.get(OTHER_FILES)} | header["identity"]
+            differing = [k for k, v in self.identity.items() if stored.get(k) != v]
         if differing:
             raise InputError(
                 f"{self.path}: this checkpoint is of a different case: {', '.join(differing)} "
@@ -93,7 +98,8 @@ class CheckpointFile(Checkpoint):
         due = needed or monotonic() - self._saved_at >= self.interval
         due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
         if due or stop:
-            self._save(discrete, *snapshot())
+            with stopping.deferred(math.inf):
+                self._save(discrete, *snapshot())
             self._saved_at = monotonic()
         if stop:
             raise Interrupted(f"Stopped on request. Pass --resume to go on from {self.path}.")
@@ -134,7 +140,8 @@ class CheckpointFile(Checkpoint):
     def guarding(self) -> Iterator[None]:
         before = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stop", True))
         try:
-            yield
+            with stopping.deferred():
+                yield
         finally:
             signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
         if self.comm.allreduce(self._stop):  # it came after the last offer

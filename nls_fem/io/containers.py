@@ -28,19 +28,27 @@ class Entry:
     size: int  # in numbers
     load: Callable[[], np.ndarray]
     identity: Hashable  # the same for two links to one array
+    labels: tuple[str, ...] = ()  # of its axes
+    is_attribute: bool = False
 
 
 @contextmanager
 def npz(path: Path) -> Iterator[dict[str, Entry]]:
     with zipfile.ZipFile(path) as archive:
         sizes = {
-            member.filename.removesuffix(".npy"): member.file_size for member in archive.infolist()
+            name.removesuffix(".npy"): _numbers_in(archive, name)
+            for name in archive.namelist()
+            if name.endswith(".npy")
         }
     with np.load(path, allow_pickle=False) as file:
-        yield {
-            name: Entry(sizes[name] // 16, partial(file.__getitem__, name), name)
-            for name in file.files
-        }
+        yield {name: Entry(n, partial(file.__getitem__, name), name) for name, n in sizes.items()}
+
+
+def _numbers_in(archive: zipfile.ZipFile, name: str) -> int:
+    with archive.open(name) as member:
+        first = np.lib.format.read_magic(member) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        return math.prod(read(member)[0])
 
 
 @contextmanager
@@ -49,13 +57,18 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
     import h5py
 
     def walk(group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Entry]]:
+        yield from _attributes(group, prefix)
         for name in group:
             item = group.get(name)  # None at the end of a broken link
             if isinstance(item, h5py.Dataset):
                 column_major = path.suffix.lower() == ".mat" or "MATLAB_class" in item.attrs
+                load, labels = partial(_dataset, item, column_major), _labels(item)
+                if item.attrs.get("MATLAB_class") == b"string":
+                    load = partial(_refuse_object, path, name)
+                yield from _attributes(item, f"{prefix}{name}/")
                 yield (
                     prefix + name,
-                    Entry(item.size or 0, partial(_dataset, item, column_major), item.id),
+                    Entry(item.size or 0, load, item.id, labels[:: -1 if column_major else 1]),
                 )
             elif (
                 isinstance(item, h5py.Group)
@@ -76,17 +89,62 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
         yield dict(walk(file, "", (file,)))
 
 
+def _attributes(item: Any, prefix: str) -> Iterator[tuple[str, Entry]]:
+    for name in item.attrs:
+        load = partial(lambda key: np.asarray(item.attrs[key]), name)
+        yield prefix + name, Entry(1, load, prefix + name, is_attribute=True)
+
+
+def _labels(dataset: Any) -> tuple[str, ...]:
+    """Each axis's label, or else the name of the dimension scale that is attached to it."""
+    return tuple(
+        axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
+        for axis in dataset.dims
+    )
+
+
+def _unwritten(dataset: Any) -> np.ndarray:
+    """A mask of the chunks that were never written. HDF5 reads them as its fill value."""
+    unwritten = np.ones(dataset.shape, bool)
+    for number in range(dataset.id.get_num_chunks()):
+        corner = dataset.id.get_chunk_info(number).chunk_offset
+        unwritten[tuple(slice(a, a + n) for a, n in zip(corner, dataset.chunks, strict=True))] = (
+            False
+        )
+    return unwritten
+
+
 def _dataset(dataset: Any, column_major: bool) -> np.ndarray:
     values = np.asarray(dataset[()])
     parts = {part[0].lower(): part for part in values.dtype.names or ()}
     if sorted(parts) == ["i", "r"]:
         values = values[parts["r"]] + 1j * values[parts["i"]]
+    if values.dtype.kind in "iufc":
+        gaps, attributes = values == dataset.attrs.get("_FillValue", np.nan), dataset.attrs
+        chunks = dataset.chunks and math.prod(
+            map(math.ceil, np.divide(dataset.shape, dataset.chunks))
+        )
+        if chunks and dataset.id.get_num_chunks() < chunks:
+            gaps |= _unwritten(dataset)
+        if {"scale_factor", "add_offset"} & set(attributes):  # netCDF's packing
+            values = values * attributes.get("scale_factor", 1.0) + attributes.get(
+                "add_offset", 0.0
+            )
+        values = np.where(gaps, np.nan, values) if gaps.any() else values
     return values.T if column_major else values
+
+
+def _refuse_object(path: Path, name: str) -> np.ndarray:
+    raise InputError(
+        f"{path}: `{name}` is a MATLAB object, such as a string in double quotes, which only "
+        "MATLAB "
+        "can read. Save text in single quotes, and numbers as a plain array."
+    )
 
 
 @contextmanager
 def matlab(path: Path) -> Iterator[dict[str, Entry]]:
-    """Structs are opened, however nested. Strings, dates and tables beside them are passed over."""
+    """Structs are opened, however nested. Objects, such as dates, are an error only if needed."""
     import h5py
     from scipy.io import loadmat, whosmat
 
@@ -107,6 +165,9 @@ def matlab(path: Path) -> Iterator[dict[str, Entry]]:
 
     entries = {}
     for variable in _variables(raw):
+        if isinstance(variable, str):
+            entries[variable] = Entry(1, partial(_refuse_object, path, variable), variable)
+            continue
         for name, shape, kind in whosmat(io.BytesIO(variable)):
             if kind == "struct":
                 entries |= dict(_fields(path, name, load(variable, name), 0))
@@ -115,8 +176,8 @@ def matlab(path: Path) -> Iterator[dict[str, Entry]]:
     yield entries
 
 
-def _variables(raw: bytes) -> Iterator[bytes]:
-    """Each variable as a file of its own, but for the opaque ones, at which SciPy gives up."""
+def _variables(raw: bytes) -> Iterator[bytes | str]:
+    """Each variable as a file of its own. Of an object, at which SciPy gives up, the name."""
     order = {b"IM": "<", b"MI": ">"}.get(raw[126:128])
     if order is None:  # format 4, which has nothing opaque
         yield raw
@@ -126,13 +187,19 @@ def _variables(raw: bytes) -> Iterator[bytes]:
         kind, size = struct.unpack_from(f"{order}II", raw, at)
         element, at = raw[at : at + 8 + size], at + 8 + size
         head = (
-            zlib.decompressobj().decompress(element[8:4096], 64)
+            zlib.decompressobj().decompress(element[8:4096], 128)
             if kind == _COMPRESSED
-            else element[:64]
+            else element[:128]
         )
         kind, *_, flags = struct.unpack_from(f"{order}5I", head)
         if kind == _MATRIX and flags & 0xFF != _OPAQUE:
             yield raw[:128] + element
+        elif kind == _MATRIX and len(head) >= 32:
+            tag, size = struct.unpack_from(f"{order}II", head, 24)
+            name = (
+                head[28 : 28 + (tag >> 16)] if tag >> 16 else head[32 : 32 + size]
+            )  # short or long
+            yield name.decode(errors="replace")
 
 
 def _fields(path: Path, prefix: str, value: Any, depth: int) -> Iterator[tuple[str, Entry]]:

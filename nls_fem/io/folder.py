@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import shutil
 import signal
@@ -15,7 +16,7 @@ from typing import Any
 
 from nls_fem.errors import InputError
 from nls_fem.io.versions import require_known
-from nls_fem.runtime import advice
+from nls_fem.runtime import advice, stopping
 from nls_fem.runtime.text import read_text
 
 RESULT_FILES = (
@@ -79,7 +80,7 @@ def commit(folder: Path) -> None:
     draft = folder / ".draft"
     with ThreadPoolExecutor(FLUSHES_AT_ONCE) as pool:
         list(pool.map(flush, filter(Path.is_file, draft.rglob("*"))))
-    with _uninterrupted():
+    with stopping.deferred(math.inf), _uninterrupted():
         draft.rename(folder / ".ready")
         recover(folder)
 

@@ -16,7 +16,7 @@ from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, numbers
 from nls_fem.io import arrays
 from nls_fem.io.table import read_positions, read_table
-from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION, require_known
+from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root, on_root
@@ -24,7 +24,7 @@ from nls_fem.runtime.text import require_file
 from nls_fem.settings.values import Part, Quantity, checked, require_type
 
 _COPIES = 6  # of the readings that a rank holds while it works on them
-TABLES = (".csv", ".tsv", ".txt", ".dat")
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".lvm")
 
 
 def read_measurements(
@@ -61,6 +61,7 @@ def write_measurements(
         raise InputError(f"{path}: measurements are written as .npz.")
     content = {} if isinstance(data, Frames) and data.are_images else arrays_of(data)
     version = FIRST_VERSION if len(content) == 3 else PARTS_VERSION
+    version = CAMERA_VERSION if "wall_values" in content else version
     if isinstance(data, Frames) and data.are_images:
         content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
         content, version = content | {"saturated": data.saturated}, CAMERA_VERSION
@@ -72,7 +73,7 @@ def arrays_of(data: Measurements) -> dict[str, Any]:
     content: dict[str, Any] = {"points": data.points, "times": data.times, "flux": data.flux}
     if (data.quantity, data.part) != ("flux", "complex"):
         content |= {"quantity": data.quantity, "part": data.part}
-    return content | ({} if data.sigma is None else {"sigma": data.sigma})
+    return content | {k: v for k in ("sigma", "wall_values") if (v := getattr(data, k)) is not None}
 
 
 def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measurements:
@@ -87,29 +88,21 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
         sensors, names, sigma = read_positions(Path(sensors))
     else:
         sensors, sigma = None if sensors is None else numbers("sensors", sensors, float), None
-    try:
+    with arrays.reading(path):
         if suffix in TABLES:
             arrays.require_room(path, path.stat().st_size / 2, room)
             found = read_table(path, sensors, names)
         else:
             found = arrays.read_arrays(path, room, sensors)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(
-            f"{path}: damaged, or not a {path.suffix} file of numbers ({error})."
-        ) from None
-    require_known(np.ravel(found.pop("format_version", 1)).tolist()[0], path)
     for key, given in kind.items():
         if given and found.setdefault(key, given) != given:
             setting = advice.setting("read_measurements", "data", key, given)
             raise InputError(f"{path}: its {key} is {found[key]!r}, against {setting}.")
     if sigma is not None:
         found.setdefault("sigma", sigma)
-    notes = found.pop("notes", [])
+    notes, remarks = found.pop("notes", []), found.pop("remarks", [])
     data = _frames(path, found) if "x" in found else Measurements(**found, name=str(path))
-    data.__dict__["notes"] = (*notes, *data.notes)
-    return data
+    return data._changed(notes=(*notes, *data.notes), remarks=(*remarks, *data.remarks))
 
 
 def _frames(path: Path, found: dict[str, Any]) -> Measurements:

@@ -19,6 +19,7 @@ from dolfinx import fem
 from nls_fem.discrete.accuracy import best_phase, relative_error
 from nls_fem.discrete.evolution import Waves
 from nls_fem.experiment.simulation import Simulation
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
@@ -94,8 +95,11 @@ def drafting(comm: Comm, path: Path) -> Iterator[Path]:
 class _Gatherer:
     """Brings a space's fields to rank 0, on equispaced nodes. Other ranks get empty arrays."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self.comm, self.nodes = space.mesh.comm, Equispaced(space)
+    def __init__(self, space: fem.FunctionSpace, domain: Domain) -> None:
+        self.comm, self.nodes, self._cell_data = space.mesh.comm, Equispaced(space), {}
+        if len(domain.materials) > 1 and space.mesh is domain.mesh:
+            numbers = np.argmax(list(domain.materials.values()), axis=0)
+            self._cell_data["material"] = self._gather(numbers)
         nodes = self.nodes
         points = self._gather(nodes.x[: nodes.size])
         cells = self._gather(nodes.numbered(nodes.cells))
@@ -119,7 +123,10 @@ class _Gatherer:
     def write(
         self, path: Path, values: np.ndarray, extra: Callable[[], dict[str, np.ndarray]] = dict
     ) -> None:
-        on_root(self.comm, lambda: write_vtu(path, self.grid, complex_parts(values) | extra()))
+        on_root(
+            self.comm,
+            lambda: write_vtu(path, self.grid, complex_parts(values) | extra(), self._cell_data),
+        )
 
     def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[np.ndarray]) -> None:
         """Each field is a vector on the owned dofs."""
@@ -147,7 +154,7 @@ def write_reconstruction(
             for k, u in fields.items()
         }
     turn = 1.0 if truth is None or result.phase_known else best_phase(result.initial, truth)
-    coarse = _Gatherer(result.plain.function_space)
+    coarse = _Gatherer(result.plain.function_space, result.domain)
 
     def keep(prefix: str, arrays: dict[str, Any]) -> None:
         on_root(comm, lambda: archive.append(store, {prefix + k: v for k, v in arrays.items()}))
@@ -171,7 +178,7 @@ def write_reconstruction(
         result.std,
     )
     if sharpened:
-        fine = _Gatherer(result.initial.function_space)
+        fine = _Gatherer(result.initial.function_space, result.domain)
         write_initial("initial.vtu", "sharp/", fine, result.initial, result._sharp_std)
     elif result.parameters.get("prior", "none") != "none":
         on_root(comm, lambda: shutil.copy(draft / "initial.vtu", draft / "initial-plain.vtu"))
@@ -203,12 +210,15 @@ def write_simulation(
     draft: Path, simulation: Simulation, data: Measurements, more: dict[str, Any]
 ) -> dict[str, Any]:
     """Write every file of a simulation with these readings, and return its summary."""
-    domain, gatherer = simulation.domain, _Gatherer(simulation.fields[0].function_space)
+    domain, gatherer = (
+        simulation.domain,
+        _Gatherer(simulation.fields[0].function_space, simulation.domain),
+    )
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
     gatherer.write_series(draft, simulation.times, map(owned, simulation.fields))
     sensors = place_in_space(domain, data.points, data.name)
-    seen = observations(domain, sensors, domain.facets_in(None))
+    seen = observations(domain, sensors, domain.facets_in(None), simulation._conditions)
     on_root(domain.comm, lambda: _write_observations(draft, seen))
     return write_summary(
         domain.comm, draft, describe_simulation(simulation) | {"converged": True} | more
@@ -229,6 +239,12 @@ def _write_observations(draft: Path, seen: dict[str, np.ndarray]) -> None:
     nodes, sensors = seen["facets"], seen["sensors"]
     cells = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
     facets = Grid(CellType[seen["kind"].item()], seen["order"].item(), nodes.reshape(-1, 3), cells)
-    write_vtu(draft / "wall.vtu", facets, {}, {"observed": seen["observed"].astype(np.uint8)})
+    arrays = {"observed": seen["observed"], "condition": seen.get("conditions")}
+    write_vtu(
+        draft / "wall.vtu",
+        facets,
+        {},
+        {k: a.astype("u1") for k, a in arrays.items() if a is not None},
+    )
     points = Grid(CellType.point, 1, sensors, np.arange(len(sensors))[:, None])
     write_vtu(draft / "sensors.vtu", points, {})

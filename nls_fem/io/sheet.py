@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import re
 import unicodedata
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 
 from nls_fem.errors import InputError
 from nls_fem.io import cells as cell_text
+from nls_fem.io import names
 from nls_fem.runtime.text import read_text
 
 _COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")
@@ -30,18 +32,28 @@ def label(cell: str) -> str:
 
 
 class Sheet:
-    """The first line whose labels satisfy `is_header`, and the rows under it."""
+    """A line whose labels satisfy `is_header`, and the rows under it.
+
+    An instrument's own header may have such a line too, so one with numbers under it comes first.
+    """
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool]) -> None:
         self.path, lines = path, read_text(path).split("\n")
+        self.remarks: list[str] = []
         self.tried = [
-            (number, separator, [label(cell) for cell in _split(line.lstrip("# "), separator)])
+            (
+                number,
+                separator,
+                names.with_parts(list(map(label, _split(line.lstrip("# "), separator)))),
+            )
             for number, line in enumerate(lines[:200])
             if re.search(r"[^\d\s.,;|+\-eEij()\"]", line)
             for separator in _SEPARATORS
         ]
+        headers = [tried for tried in self.tried if is_header(tried[2])]
+        above_numbers = (h for h in headers if _starts_with_numbers(lines[h[0] + 1 :], h[1]))
         self.line, self.separator, self.labels = next(
-            (t for t in self.tried if is_header(t[2])), (0, None, [])
+            above_numbers, headers[0] if headers else (0, None, [])
         )
         self._body = lines[self.line + 1 :]
 
@@ -82,11 +94,13 @@ class Sheet:
                 )
         except ValueError:
             return None
-        return rows[:, columns] if rows.shape[1] == len(self.labels) else None
+        width = len(self.labels) - (names.meaning(self.labels[-1]) == "remark")  # often left empty
+        return rows[:, columns] if rows.shape[1] in (width, len(self.labels)) else None
 
     def _read_untidy(self, exact: list[int], readings: list[int], worded: bool) -> np.ndarray:
         mark, values, reach = self._mark(exact + readings), [], max(exact + readings) + 1
         parse = cell_text.complex_number if worded else cell_text.real_number
+        clock = cell_text.Clock()
         for number, cells in self._rows(exact):
             if len(cells) < reach or "".join(cells[len(self.labels) :]).strip():
                 hint = " With decimal commas, separate the columns by semicolons."
@@ -94,7 +108,12 @@ class Sheet:
                     f"{self.path}, line {number}: {len(cells)} values under {len(self.labels)} "
                     "columns." + hint * (len(cells) > len(self.labels) and self.separator == ",")
                 )
-            row: list[complex | None] = [cell_text.real_number(cells[k], mark) for k in exact]
+            row: list[complex | None] = [
+                clock.read(cells[k])
+                if ":" in cells[k] and names.meaning(self.labels[k]) == "t"
+                else cell_text.real_number(cells[k], mark)
+                for k in exact
+            ]
             row += [parse(cells[k], mark) for k in readings]
             for place, (column, value) in enumerate(zip(exact + readings, row, strict=True)):
                 if value is None or (place < len(exact) and not np.isfinite(value)):
@@ -104,6 +123,10 @@ class Sheet:
                         f"decimal {'comma' if mark == ',' else 'point'}."
                     )
             values.append(row)
+        if clock.first:
+            self.remarks = [
+                f"{self.path.name}: times are in seconds from the first stamp, {clock.first}."
+            ]
         return np.array(values, complex if worded else float).reshape(-1, len(exact + readings))
 
     def _rows(self, exact: list[int]) -> Iterator[tuple[int, list[str]]]:
@@ -122,8 +145,21 @@ class Sheet:
 
     def _mark(self, columns: list[int]) -> str:
         return cell_text.decimal_mark(
-            cells[k] for _, cells in self._rows(columns) for k in columns if k < len(cells)
+            cells[k]
+            for _, cells in self._rows(columns)
+            for k in columns
+            if k < len(cells) and ":" not in cells[k]
         )
+
+
+def _starts_with_numbers(lines: list[str], separator: str | None) -> bool:
+    """Whether the first line or, after one of units, the second is mostly numbers."""
+    rows = (_split(line, separator) for line in lines if line.strip() and not _COMMENT.match(line))
+    for cells in itertools.islice(rows, 2):
+        filled = [cell for cell in cells if cell.strip()]
+        if 2 * sum(bool(re.match(r"[\s(\"]*[-+−]?[.,]?\d", cell)) for cell in filled) > len(filled):
+            return True
+    return False
 
 
 def _split(line: str, separator: str | None) -> list[str]:

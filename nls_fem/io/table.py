@@ -10,26 +10,12 @@ import numpy as np
 
 from nls_fem.errors import InputError
 from nls_fem.io.arrays import from_polar
+from nls_fem.io.names import meaning, sensor_and_part
 from nls_fem.io.sheet import Sheet
 from nls_fem.runtime import advice
 
-_SPELLINGS = {
-    "x": "x",
-    "y": "y",
-    "z": "z",
-    "t": "t|times?",
-    "real": "real|re",
-    "imag": "imaginary|imag|im",
-    "amplitude": "amplitude|amp|abs|magnitude|mag|modulus",
-    "phase": "(?:phase|angle|arg)(?:_deg|_rad)?",
-    "flux": "flux|values?|readings?|signal",
-    "intensity": "intensity",
-    "sigma": "sigma",
-    "name": "name|sensor|id|label|channel",
-}
 _PAIRS = (("real", "imag"), ("flux", "imag"), ("amplitude", "phase"))
 _LAYOUTS = (*_PAIRS, ("flux",), ("intensity",), ("real",))
-_PARTS = "|".join(_SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
 _SPARSEST = 20  # times × sensors over rows, beyond which the sensors evidently share no clock
 
 
@@ -37,9 +23,9 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
     """The arguments of `Measurements`. Given `points`, each sensor has its own column."""
     if points is not None:
         return _by_sensor(path, points, names)
-    sheet = Sheet(path, lambda labels: not _lacking([_meaning(label) for label in labels]))
+    sheet = Sheet(path, lambda labels: not _lacking([meaning(label) for label in labels]))
     if not sheet.labels:
-        tried = ([_meaning(label) for label in labels] for *_, labels in sheet.tried)
+        tried = ([meaning(label) for label in labels] for *_, labels in sheet.tried)
         best = max(tried, key=lambda meanings: sum(map(bool, meanings)), default=[])
         sensors = advice.setting("read_measurements", "data", "sensors")
         raise InputError(
@@ -55,12 +41,13 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
     values = _combined(path, labels, layout, rows[:, len(place) :].T)
     sigma = rows[:, -1].real if "sigma" in columns else None
     found = _pivot(path, rows[:, : len(place)].real, values, sigma)
+    found["remarks"] = sheet.remarks
     return found | {"part": "intensity"} if layout == ("intensity",) else found
 
 
 def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray | None]:
     """A table of sensors: their coordinates, and their names and sigma if it has such columns."""
-    sheet = Sheet(path, lambda labels: "x" in map(_meaning, labels))
+    sheet = Sheet(path, lambda labels: "x" in map(meaning, labels))
     if not sheet.labels:
         raise InputError(f"{path}: no header line names the columns x, [y, [z]].")
     columns = _columns(sheet)
@@ -68,12 +55,6 @@ def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray
     rows = sheet.numbers(axes, [columns["sigma"]] if "sigma" in columns else [])
     names = sheet.texts(axes, columns["name"]) if "name" in columns else None
     return rows[:, : len(axes)], names, rows[:, -1] if "sigma" in columns else None
-
-
-def _meaning(label: str) -> str | None:
-    bare = re.sub(r"_?\(.*\)", "", label)
-    bare = re.sub(rf"^(?:flux|values?)_(?=(?:{_PARTS})$)", "", bare)
-    return next((name for name, words in _SPELLINGS.items() if re.fullmatch(words, bare)), None)
 
 
 def _lacking(meanings: list[str | None]) -> list[str]:
@@ -87,9 +68,9 @@ def _lacking(meanings: list[str | None]) -> list[str]:
 
 
 def _columns(sheet: Sheet) -> dict[str, int]:
-    found = [_meaning(label) for label in sheet.labels]
+    found = [meaning(label) for label in sheet.labels]
     place = f"{sheet.path}, line {sheet.line + 1}"
-    idle = {"name"}
+    idle = {"name", "remark"}
     if {"real", "imag"} <= set(found):
         idle |= {"flux", "amplitude", "phase", "intensity"}
     if twice := [name for name in found if name and name not in idle and found.count(name) > 1]:
@@ -143,10 +124,10 @@ def _pivot(
 
 def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[str, Any]:
     """Columns are matched to the sensors by name if those have names, and else by order."""
-    sheet = Sheet(path, lambda labels: "t" in map(_meaning, labels) and len(labels) > 1)
+    sheet = Sheet(path, lambda labels: "t" in map(meaning, labels) and len(labels) > 1)
     if not sheet.labels:
         raise InputError(f"{path}: no header line names a column t, and one for each sensor.")
-    meanings = [_meaning(label) for label in sheet.labels]
+    meanings = [meaning(label) for label in sheet.labels]
     if "x" in meanings:
         raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
     time, (chosen, notes) = meanings.index("t"), _matched(path, _grouped(sheet), len(points), names)
@@ -165,7 +146,13 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
         _combined(path, [sheet.labels[g[part]] for part in layout], layout, parts[..., k])
         for k, g in enumerate(chosen)
     ]
-    return {"points": points, "times": rows[:, 0].real, "flux": np.transpose(flux), "notes": notes}
+    return {
+        "points": points,
+        "times": rows[:, 0].real,
+        "flux": np.transpose(flux),
+        "notes": notes,
+        "remarks": sheet.remarks,
+    }
 
 
 def _matched(
@@ -189,13 +176,9 @@ def _grouped(sheet: Sheet) -> dict[str, dict[str, int]]:
     """For each sensor's name, the column of each of its parts."""
     groups: dict[str, dict[str, int]] = {}
     for column, label in enumerate(sheet.labels):
-        if not label or _meaning(label) == "t":
+        if not label or meaning(label) in ("t", "remark"):
             continue
-        bare = re.sub(r"^(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
-        after = re.fullmatch(rf"(?P<name>.*?)(?:[_.]|(?<=\d))(?P<part>{_PARTS})", bare)
-        before = re.fullmatch(rf"(?P<part>{_PARTS})(?:[_.(]|(?=\d))(?P<name>.*?)\)?", bare)
-        split = after or before
-        name, part = (split["name"], _meaning(split["part"]) or "") if split else (label, "flux")
+        name, part = sensor_and_part(label)
         if part in groups.setdefault(name, {}):
             raise InputError(f"{sheet.path}, line {sheet.line + 1}: two columns are named {label}.")
         groups[name][part] = column

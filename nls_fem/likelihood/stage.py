@@ -152,9 +152,9 @@ class SecondStage:
             basis.discrete,
             band.PIXEL / chosen.limit**0.5 * (task.extensions.sensor is None),
         )
-        record = usable(
-            shot.record, discrete.domain, discrete.dirichlet, task.method.boundary, pixel
-        )
+        users = discrete.users_domain
+        with_flux = task.physics.walls(users).shows("flux")
+        record = usable(shot.record, users, with_flux, task.method.boundary, pixel)
         if {"gains", "offsets"} & set(unknown) and len(record.points) > MOST_CALIBRATED:
             raise InputError(
                 f"{named('unknown')} takes the gains and offsets of up to {MOST_CALIBRATED} "
@@ -181,7 +181,9 @@ class SecondStage:
             }
             fit = search.widened(parameters | kept)
         else:
-            near = start and basis.coefficients(start(discrete.space, np.zeros(1))[:, 0])
+            near = start and basis.coefficients(
+                start(discrete.domain, discrete.space, np.zeros(1))[:, 0]
+            )
             fit = search.first(near)
         return Found(chosen, search, fit, _unresolved(shot, fit))
 

@@ -11,6 +11,7 @@ from nls_fem.runtime.parallel import Comm
 
 # INFOG(1), from section 8 of MUMPS's guide.
 SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_SETTABLE = (4, 6, 7, 8, 10, 11, 12, 13, 14, 20, 22, 23, 24, 28, 29, 35, 36, 37, 38)  # ICNTL
 _SHORT_OF_MEMORY = (-5, -7, -13, -19)
 _CAUSES = {
     _SHORT_OF_MEMORY: "it could not get the memory it needs. Use more nodes, or a coarser mesh",
@@ -28,13 +29,16 @@ def mend(pc: PETSc.PC) -> None:
         factor, matrix = pc.getFactorMatrix(), pc.getOperators()[1]
         if (code := factor.getMumpsInfog(1)) not in SHORT_OF_WORKSPACE or not extra:
             break
-        threshold = factor.getMumpsCntl(1)
+        integers = {k: factor.getMumpsIcntl(k) for k in _SETTABLE}
+        reals = {k: factor.getMumpsCntl(k) for k in (1, 2, 3, 4, 5, 7)}
         pc.reset()  # PETSc never tries a failed factor again
         pc.setFailedReason(0)
         pc.setOperators(matrix)
         pc.setFactorSetUpSolverType()
-        pc.getFactorMatrix().setMumpsCntl(1, threshold)
-        pc.getFactorMatrix().setMumpsIcntl(14, extra)
+        for number, value in (integers | {14: max(extra, 2 * integers[14])}).items():
+            pc.getFactorMatrix().setMumpsIcntl(number, value)
+        for number, value in reals.items():
+            pc.getFactorMatrix().setMumpsCntl(number, value)
         pc.setUp()
     cause = next((words for codes, words in _CAUSES.items() if code in codes), "see its guide")
     raise (FloatingPointError if code in (-6, -10) else MemoryError)(

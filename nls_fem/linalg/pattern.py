@@ -43,10 +43,12 @@ class Pattern:
         self._shared = np.concatenate(asked) - columns.local_range[0]
 
     def assemble(self, form: fem.Form) -> np.ndarray:
-        self._assembled.data[:] = 0
-        fem.assemble_matrix(self._assembled, form)
-        self._assembled.scatter_reverse()
-        return self._assembled.data[: self.start[-1]].copy()
+        """A complex form must have a cell integral, which gives it the same pattern."""
+        matrix = self._assembled if form.dtype == np.float64 else fem.create_matrix(form)
+        matrix.data[:] = 0
+        fem.assemble_matrix(matrix, form)
+        matrix.scatter_reverse()
+        return matrix.data[: self.start[-1]].copy()
 
     def halo(self, block: np.ndarray) -> np.ndarray:
         """The other ranks' rows of a block that this rank's rows couple to."""
@@ -74,6 +76,9 @@ class Pattern:
         self, matrix: np.ndarray, block: np.ndarray, add_to: np.ndarray | None = None
     ) -> np.ndarray:
         """The product with a real or complex block, added to `add_to` in place if that is given."""
+        if np.iscomplexobj(matrix):
+            imaginary = self.multiply(matrix.imag.copy(), 1j * block, add_to)
+            return self.multiply(matrix.real.copy(), block, imaginary)
         block = np.ascontiguousarray(block)
         out = np.empty_like(block) if add_to is None else add_to
         if not native.available():

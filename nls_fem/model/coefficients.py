@@ -1,28 +1,100 @@
-"""Coefficients and fields as users give them: numbers, functions, UFL expressions or Functions."""
+"""Coefficients and fields as the solvers take them, and their values at a space's dofs."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from nls_fem.errors import InputError
+from nls_fem.geometry.domain import Domain, resolved
+from nls_fem.geometry.extension import Extension
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import together
+from nls_fem.runtime.parallel import allgather, together
 
 type Field = Callable[[np.ndarray], np.ndarray]
 type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr
 
 
+@dataclass(frozen=True, eq=False)
+class ByMaterial:
+    """A coefficient for each named group of cells."""
+
+    parts: Mapping[str, Any]
+
+
+def parts_of(coefficient: object) -> list[Any]:
+    return (
+        list(coefficient.parts.values()) if isinstance(coefficient, ByMaterial) else [coefficient]
+    )
+
+
+def varies(coefficient: object) -> bool:
+    return not isinstance(coefficient, Number)
+
+
+def sampler(
+    name: str,
+    coefficient: Any,
+    domain: Domain,
+    space: fem.FunctionSpace,
+    real: bool = True,
+    time: fem.Constant | None = None,
+) -> Callable[[float], np.ndarray]:
+    """What gives any coefficient at a time, at a space's dofs and their ghosts. Collective."""
+    if isinstance(coefficient, ByMaterial):
+        shares = _shares(name, list(coefficient.parts), domain, space)
+        parts = [
+            Sampler(name, part, space, real, time, share > 0)
+            if not isinstance(part, ufl.core.expr.Expr)
+            else sampler(name, part, domain, space, real, time)
+            for part, share in zip(coefficient.parts.values(), shares, strict=True)
+        ]
+        return lambda t: np.sum(shares * [part(t) for part in parts], axis=0)
+    if isinstance(domain, Extension) and isinstance(coefficient, ufl.core.expr.Expr):
+        parents = fem.functionspace(domain.parent.mesh, space.ufl_element())
+        on_parent, copied = (
+            Sampler(name, coefficient, parents, real, time),
+            domain.parent_dofs(space, parents),
+        )
+        owned = parents.dofmap.index_map.size_local
+        return lambda t: allgather(domain.comm, on_parent(t)[:owned])[copied]
+    return Sampler(name, coefficient, space, real, time)
+
+
+def _shares(name: str, given: list[str], domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
+    """Each material's share of the cells about each dof: materials × local dofs."""
+    known = list(domain.materials)
+    used = [resolved(key, known, f"{name}: the mesh has no group of cells") for key in given]
+    masks = np.array([domain.materials[key] for key in used])
+    claims = allgather(domain.comm, masks.sum(0))
+    if claims.max() > 1:
+        raise InputError(f"{name}: some cells lie in more than one of the groups {used}.")
+    if claims.min() < 1:
+        left = [key for key in known if key not in used]
+        raise InputError(
+            f"{name} has no value in {left or 'the cells that are in no group'}. The groups of "
+            f"cells are {known}."
+        )
+    vector = la.vector(space.dofmap.index_map, len(used), dtype=np.float64)
+    counts = vector.array.reshape(-1, len(used))
+    np.add.at(counts, space.dofmap.list[: masks.shape[1]], masks.T[:, None])
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return counts.T / counts.sum(1)
+
+
 class Sampler:
     """A coefficient at a space's dofs, ghosts included. Calls are collective.
 
-    `time` is the constant through which a UFL expression learns the time.
+    `time` is the constant through which a UFL expression learns the time. Outside the mask
+    `wanted`, the values are zero.
     """
 
     def __init__(
@@ -32,8 +104,10 @@ class Sampler:
         space: fem.FunctionSpace,
         real: bool = True,
         time: fem.Constant | None = None,
+        wanted: np.ndarray | None = None,
     ) -> None:
         require_coefficient(name, coefficient)
+        self._wanted = wanted
         self.name, self.coefficient, self.space, self.real = name, coefficient, space, real
         self._x, self._time = space.tabulate_dof_coordinates().T.copy(), time
         self._timed, self._expression = time_argument(coefficient) is not None, None
@@ -50,9 +124,12 @@ class Sampler:
     def __call__(self, t: float = 0.0) -> np.ndarray:
         with together(self.space.mesh.comm), np.errstate(all="ignore"):
             values = one_for_each(self.name, self._evaluate(t), self._x.shape[1])
+            if self._wanted is not None:
+                values = np.where(self._wanted, values, 0)
             if not np.isfinite(values).all():
                 place = self._x[:, ~np.isfinite(values)][:, 0].round(12).tolist()
-                raise InputError(f"{self.name} is not finite at {place}.")
+                cause = getattr(self.coefficient, "why_undefined", "")
+                raise InputError(f"{self.name} is not finite at {place}. {cause}".strip())
             if self.real and np.any(np.abs(values.imag) > 1e-12 * np.abs(values.real)):
                 raise InputError(f"{self.name} must be real.")
         return values.real.astype(float) if self.real else values.astype(complex)

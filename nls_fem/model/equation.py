@@ -1,12 +1,14 @@
-"""The nonlinear Schrödinger equation, and the units in which it is solved."""
+"""The nonlinear Schrödinger equation as a user states it, and as the solvers take it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated
+from numbers import Number as AnyNumber
+from typing import Annotated, Any
 from warnings import warn
 
 import numpy as np
@@ -15,109 +17,203 @@ import ufl
 from dolfinx import fem
 
 from nls_fem.errors import InputError
-from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.scales import Scales
-from nls_fem.model.coefficients import Coefficient, Sampler, require_coefficient, time_argument
-from nls_fem.model.expressions import Expression
+from nls_fem.model import terms
+from nls_fem.model.coefficients import Coefficient, parts_of, require_coefficient, time_argument
+from nls_fem.model.expressions import RESERVED, Expression
 from nls_fem.model.nonlinearity import GivenLaw, Law, PowerLaw
-from nls_fem.settings.values import Names, Number, Positive, checked, require_type
+from nls_fem.model.walls import Condition, Kind
+from nls_fem.settings.values import (
+    BUILT_IN_UNKNOWNS,
+    Names,
+    Number,
+    Positive,
+    checked,
+    require_type,
+)
 
 COEFFICIENTS = ("q", "potential", "loss")
+# The variables that an expression for each term may use.
+VARIABLES = {
+    **dict.fromkeys((*COEFFICIENTS, "wall_values"), "xyzt"),
+    "dispersion": "xyz",
+    "robin": "",
+    "nonlinearity": "s",
+    "dispersion_correction": "k",
+}
+
+type Stated = Coefficient | str | Mapping[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Equation:
-    """i u_t + dispersion Δu − potential u + i loss u + q f(|u|²) u = 0.
+    """i u_t + div(dispersion ∇u) − potential u + i loss u + q f(|u|²) u = 0.
+
+    A coefficient is a number, an expression such as "60 * x**2", a function of `x[3, n]`, a UFL
+    expression, a `dolfinx.fem.Function`, `{"file": ...}` for a grid of values, or a mapping that
+    gives each group of cells one of these. `q` and `potential` may also take `(x, t)`.
+
+    A wall condition takes the names of groups, or True for all that no other condition names.
+    On the rest of the wall u = 0.
 
     Attributes:
         p: Makes f(s) = s^((p − 1) / 2), so that the last term is q |u|^(p−1) u.
-        q: Real, like `potential` and `loss`. Each is a number, a function of `x[3, n]`, a UFL
-            expression or a `dolfinx.fem.Function`. `q` and `potential` may also take `(x, t)`.
+        q: The strength of the nonlinear term. It is real, like the other coefficients.
         potential: In units of frequency.
-        dispersion: Positive.
+        dispersion: A coefficient of either sign, a list of them for a diagonal, or a matrix.
         time: A constant in the UFL of `q` or `potential`, which the solvers set to the time.
         nonlinearity: f itself, instead of `p`: an expression in `s`, or a function of an array.
         loss: The amplitude's rate of decay.
-        neumann: True if no flux passes the wall, or the names of the groups where none does. On
-            the rest of the wall u = 0.
-        open: True if waves leave through the wall and do not come back.
+        neumann: Where no flux passes the wall.
+        open: Where waves leave through the wall and do not come back.
+        periodic: True for the pairs of sides that the geometry declares, or else for the opposite
+            sides of a box. Names pick groups, or the axes "x", "y" and "z".
+        robin: The α in ∂u/∂ν + α u = 0: one number, or one for each of some groups.
+        wall_values: A function of `(x, t)` that drives the wall, instead of u = 0.
         wavelength: That of light in the medium, instead of `dispersion`, which then is
             wavelength / 4π. The time is then the distance along the beam.
         paraxial: False for light at steep angles. A plane wave's frequency is then
             k₀ − √(k₀² − k²), with k₀ = 2π / wavelength.
+        dispersion_correction: An expression in `k` that is added to the frequency of a wave with
+            that wavenumber. A negative imaginary part damps the wave.
+        parameters: Names that the expressions may use, each with its value. A value may be a
+            `dolfinx.fem.Constant` that a UFL coefficient holds, so that it can be fitted.
     """
 
     p: float = 3.0
-    q: Coefficient = 1.0
-    potential: Coefficient = 0.0
-    dispersion: float = 1.0
+    q: Stated = 1.0
+    potential: Stated = 0.0
+    dispersion: Stated | Sequence[Any] = 1.0
     time: fem.Constant | None = None
     nonlinearity: str | Expression | Callable[[np.ndarray], np.ndarray] | None = None
-    loss: Coefficient = 0.0
+    loss: Stated = 0.0
     neumann: bool | Sequence[str] = False
-    open: bool = False
+    open: bool | Sequence[str] = False
+    periodic: bool | Sequence[str] = False
+    robin: complex | str | Mapping[str, complex | str] | None = None
+    wall_values: Coefficient | str | None = None
     wavelength: float | None = None
     paraxial: bool = True
+    dispersion_correction: str | None = None
+    parameters: Mapping[str, float | fem.Constant] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "p", checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
-        object.__setattr__(self, "dispersion", checked("dispersion", Number, self.dispersion))
-        if not isinstance(self.neumann, bool | np.bool_):
-            object.__setattr__(self, "neumann", tuple(checked("neumann", Names, self.neumann)))
-        self._check_optics()
-        if self.dispersion <= 0:
-            raise InputError(
-                f"dispersion must be positive, not {self.dispersion}. For a negative one, "
-                "conjugate the data and change the signs of dispersion, potential and q."
-            )
+        self._set(p=checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
+        self._set(parameters=_checked_parameters(self.parameters))
+        for name in ("neumann", "open", "periodic"):
+            given = getattr(self, name)
+            flag = isinstance(given, bool | np.bool_)
+            self._set(**{name: bool(given) if flag else tuple(checked(name, Names, given))})
+        for name in (*COEFFICIENTS, "dispersion"):
+            self._set(**{name: terms.with_grids(name, getattr(self, name))})
         if self.time is not None:
             require_type("time", self.time, fem.Constant)
+        self._check_dispersion()
         for name in COEFFICIENTS:
-            require_coefficient(name, getattr(self, name))
-        if self.moves("loss"):
-            raise InputError("The loss must not depend on time; q and the potential may.")
+            for part in parts_of(self.term(name)):
+                require_coefficient(name, part)
+        if self.wall_values is not None:
+            require_coefficient("wall_values", self.term("wall_values"))
+        for name in ("loss", "dispersion"):
+            if self.moves(name):
+                raise InputError(f"The {name} must not depend on time; q and the potential may.")
         if not isinstance(self.law, PowerLaw) and self.p != 3:
             raise InputError("Give p or nonlinearity, not both.")
+        rest = [c.key for c in self.conditions if not c.groups and c.kind != Kind.PERIODIC]
+        if len(rest) > 1:
+            raise InputError(
+                f"{rest[0]} and {rest[1]} both claim the whole wall. Name their groups."
+            )
         for warning in self.warnings:
             warn(warning, stacklevel=3)
 
-    def _check_optics(self) -> None:
-        for name, kind in {"open": bool, "paraxial": bool, "wavelength": Positive | None}.items():
-            object.__setattr__(self, name, checked(name, kind, getattr(self, name)))
+    def _set(self, **values: object) -> None:
+        self.__dict__.update(values)
+
+    def _check_dispersion(self) -> None:
+        self._set(paraxial=checked("paraxial", bool, self.paraxial))
+        self._set(wavelength=checked("wavelength", Positive | None, self.wavelength))
         if self.wavelength is not None:
             if self.dispersion not in (1.0, self.wavelength / (4 * math.pi)):
                 raise InputError("Give wavelength or dispersion, not both.")
-            object.__setattr__(self, "dispersion", self.wavelength / (4 * math.pi))
+            self._set(dispersion=self.wavelength / (4 * math.pi))
         elif not self.paraxial:
             raise InputError("Light that is not paraxial needs its wavelength.")
-        if self.open and self.neumann:
-            raise InputError("An open wall cannot be a Neumann wall too.")
+        dispersion = self.term("dispersion")
+        if isinstance(dispersion, AnyNumber | None) and not checked(
+            "dispersion", Number, dispersion
+        ):
+            raise InputError("dispersion must not be zero, or no wave would travel.")
+        if self.dispersion_correction is not None:
+            require_type("dispersion_correction", self.dispersion_correction, str)
+            self.formulas("dispersion_correction")
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
             shown = repr(value) if not callable(value) or isinstance(value, Expression) else ""
             return shown[:60] or getattr(value, "__name__", type(value).__name__)
 
-        names = ["p" if self.nonlinearity is None else "nonlinearity", *COEFFICIENTS]
-        parts = (f"{k}={brief(getattr(self, k))}" for k in (*names, "dispersion", "neumann"))
-        return f"Equation({', '.join(parts)})"
+        names = ["p" if self.nonlinearity is None else "nonlinearity", *COEFFICIENTS, "dispersion"]
+        names += [
+            k for k in ("neumann", "open", "periodic", "robin", "parameters") if getattr(self, k)
+        ]
+        return f"Equation({', '.join(f'{k}={brief(getattr(self, k))}' for k in names)})"
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters, as numbers."""
+        return {
+            name: float(np.real(value.value)) if isinstance(value, fem.Constant) else value
+            for name, value in self.parameters.items()
+        }
+
+    def with_values(self, values: Mapping[str, float]) -> Equation:
+        """The same equation with other values of some parameters. Constants are not set."""
+        other = copy(self)
+        other.__dict__.pop("law", None)
+        other._set(parameters=self.values | dict(values))
+        return other
+
+    def term(self, name: str) -> Any:
+        """A coefficient with its expressions parsed, as `terms.evaluated` gives it."""
+        return terms.evaluated(name, getattr(self, name), self.values, VARIABLES[name])
+
+    def formulas(self, name: str) -> list[Expression]:
+        """The expressions within a term."""
+        texts = terms.texts_in(getattr(self, name))
+        return [terms.parsed(name, text, VARIABLES[name], self.values) for text in texts]
 
     @cached_property
     def law(self) -> Law:
         """f, and its derivative."""
-        return PowerLaw(self.p) if self.nonlinearity is None else GivenLaw(self.nonlinearity)
+        if self.nonlinearity is None:
+            return PowerLaw(self.p)
+        return GivenLaw(next(iter(self.formulas("nonlinearity")), self.nonlinearity))
 
-    def cutoff(self, scales: Scales) -> float:
-        """The scaled wavenumber beyond which no wave travels."""
-        if self.paraxial or self.wavelength is None:
-            return math.inf
-        return 2 * math.pi * scales.length / self.wavelength
-
-    def frequency(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
-        """The dispersion relation of plane waves in the empty medium, in scaled variables."""
-        cutoff = self.cutoff(scales)
-        k = np.minimum(wavenumber, cutoff)
-        return 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those that are stated for the wall."""
+        named = {
+            kind: getattr(self, kind.name.lower())
+            for kind in (Kind.NEUMANN, Kind.OPEN, Kind.PERIODIC)
+        }
+        found = [Condition(kind, () if on is True else on) for kind, on in named.items() if on]
+        if self.robin is None:
+            return found
+        by_group = self.robin.items() if isinstance(self.robin, Mapping) else [(None, self.robin)]
+        for group, stated in by_group:
+            alpha = terms.evaluated("robin", stated, self.values, "")
+            if (
+                np.ndim(alpha)
+                or np.asarray(alpha).dtype.kind not in "iufc"
+                or not np.isfinite(alpha)
+            ):
+                raise InputError(
+                    f"robin must be a number, or a table of numbers by group, not {stated!r}."
+                )
+            found.append(
+                Condition(Kind.ROBIN, () if group is None else (str(group),), complex(alpha))
+            )
+        return found
 
     @property
     def warnings(self) -> list[str]:
@@ -132,16 +228,10 @@ class Equation:
 
     def moves(self, name: str) -> bool:
         """Whether a coefficient depends on time."""
-        coefficient = getattr(self, name)
-        if isinstance(coefficient, ufl.core.expr.Expr):
-            constants = ufl.algorithms.extract_type(coefficient, fem.Constant)
-            return any(constant is self.time for constant in constants)
-        return time_argument(coefficient) is not None
-
-    @property
-    def lives_on_mesh(self) -> bool:
-        """Whether any coefficient is a UFL expression or a Function."""
-        return any(isinstance(getattr(self, name), ufl.core.expr.Expr) for name in COEFFICIENTS)
+        return any(
+            self.time in constants_in(part) or time_argument(part)
+            for part in parts_of(self.term(name))
+        )
 
     @property
     def varies_in_time(self) -> bool:
@@ -149,22 +239,26 @@ class Equation:
         return self.moves("q") or self.moves("potential")
 
 
-def scales_of(domain: Domain, equation: Equation, start: float = 0.0) -> Scales:
-    return Scales(domain.length, domain.length**2 / equation.dispersion, start)
+def constants_in(coefficient: object) -> set[fem.Constant]:
+    if not isinstance(coefficient, ufl.core.expr.Expr):
+        return set()
+    return set(ufl.algorithms.extract_type(coefficient, fem.Constant))
 
 
-def dirichlet_facets(domain: Domain, equation: Equation) -> np.ndarray:
-    """The wall's condition: a mask of the facets where u = 0. Through the others no flux passes."""
-    if isinstance(equation.neumann, tuple) and equation.neumann:
-        return ~domain.facets_in(equation.neumann, "neumann")
-    return np.full(len(domain.wall.nodes), not equation.neumann)
-
-
-def steady_potential(
-    equation: Equation, space: fem.FunctionSpace, scales: Scales, duration: float
-) -> np.ndarray:
-    """The scaled potential at a space's dofs, averaged over a scaled duration. Collective."""
-    sample = Sampler("potential", equation.potential, space, time=equation.time)
-    # Multiples of the golden ratio fall evenly, and in step with no period.
-    times = np.arange(21 if equation.moves("potential") else 1) * 0.618034 % 1 * duration
-    return scales.time * np.mean([sample(t) for t in scales.clock(times)], axis=0)
+def _checked_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    require_type("parameters", given, Mapping)
+    parameters: dict[str, Any] = {}
+    for key, value in given.items():
+        name = str(key).lower()
+        if not (name.isidentifier() and name.isascii()) or name in (
+            *RESERVED,
+            *BUILT_IN_UNKNOWNS,
+            *parameters,
+        ):
+            raise InputError(f"parameters: {key!r} is taken, or is no plain name. Choose another.")
+        if isinstance(value, str):
+            value = terms.evaluated(name, value, Equation(parameters=parameters).values, "")
+        parameters[name] = (
+            value if isinstance(value, fem.Constant) else checked(name, Number, value)
+        )
+    return parameters

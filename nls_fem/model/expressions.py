@@ -6,7 +6,7 @@ import ast
 import difflib
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -67,12 +67,21 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 
 
-class Expression:
-    """A parsed formula. Comparisons give 0 or 1, and every number is floating-point."""
+RESERVED = {*"xyztskij", *_CONSTANTS, *_FUNCTIONS}  # names that no parameter may have
 
-    def __init__(self, text: str, variables: str = "xyzt") -> None:
-        self.text, self._allowed = text, variables
+
+class Expression:
+    """A parsed formula. Comparisons give 0 or 1, and every number is floating-point.
+
+    `variables` are single letters. `parameters` are further names, with their values.
+    """
+
+    def __init__(
+        self, text: str, variables: str = "xyzt", parameters: Mapping[str, float] | None = None
+    ) -> None:
+        self.text, self._allowed, self._parameters = text, variables, parameters or {}
         self.variables: set[str] = set()
+        self.parameters: set[str] = set()  # those that it uses
         if len(text) > LONGEST:
             raise InputError(f"the expression is too long: more than {LONGEST} characters")
         if not text.isupper() and (capital := re.search(r"\b[TE]\b", text)):
@@ -131,6 +140,9 @@ class Expression:
         match node:
             case ast.Constant(value=int() | float() | complex() as number):
                 return lambda: np.asarray(number * 1.0)[()], []
+            case ast.Name(id=name) if name in self._parameters:
+                self.parameters.add(name)
+                return lambda: np.float64(self._parameters[name]), []
             case ast.Name(id=name) if name in _CONSTANTS:
                 return lambda: np.float64(_CONSTANTS[name]), []
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
@@ -171,7 +183,7 @@ class Expression:
         hint = (
             f"did you mean {close[0]}(...)?"
             if close
-            else f"the variables are {', '.join(self._allowed)}"
+            else f"the variables are {', '.join([*self._allowed, *self._parameters]) or 'none'}"
         )
         return f"{name[:40]} is unknown here; {hint}"
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -37,10 +36,9 @@ class PowerLaw:
 class GivenLaw:
     """A user's f, as an expression in s or as a function of an array."""
 
-    def __init__(self, f: str | Expression | Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, f: Any) -> None:
         try:
-            formula = Expression(f, "s") if isinstance(f, str) else f
-            self._f = (lambda s: formula.of(s=s)) if isinstance(formula, Expression) else formula
+            self._f = (lambda s: f.of(s=s)) if isinstance(f, Expression) else f
             trial = self(np.array([0.0, 0.5]))
         except (TypeError, ValueError) as error:
             raise InputError(

@@ -10,7 +10,8 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.model.coefficients import is_function
-from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.model.equation import COEFFICIENTS
+from nls_fem.model.physics import Physics
 from nls_fem.runtime.parallel import allreduce, together
 
 POINTS = 4000  # at which a coefficient is looked at
@@ -27,8 +28,8 @@ class Variation:
     that spacing misses.
     """
 
-    def __init__(self, domain: Domain, equation: Equation, scales: Scales, duration: float) -> None:
-        self.domain, self.equation, self.scales, self.duration = domain, equation, scales, duration
+    def __init__(self, domain: Domain, physics: Physics, scales: Scales, duration: float) -> None:
+        self.domain, self.physics, self.scales, self.duration = domain, physics, scales, duration
         (element, nodes), kind = domain.cell_nodes(), domain.mesh.basix_cell()
         parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
         centres = reference.subdivision(kind, parts).mean(1)
@@ -43,7 +44,7 @@ class Variation:
 
     def steps(self) -> int:
         """The fewest time steps that follow q and the potential."""
-        moving = [k for k in ("q", "potential") if self.equation.moves(k) and self._known(k)]
+        moving = [k for k in ("q", "potential") if self.physics.moves(k) and self._known(k)]
         return max((self._steps(name) for name in moving), default=1)
 
     def _steps(self, name: str) -> int:
@@ -75,11 +76,11 @@ class Variation:
                 ]
             )
 
-        looks = {k: self._times[: 3 if self.equation.moves(k) else 1] for k in COEFFICIENTS}
+        looks = {k: self._times[: 3 if self.physics.moves(k) else 1] for k in COEFFICIENTS}
         return all(missed(k, t) <= self._limit(k, t) for k, t in looks.items() if self._known(k))
 
     def _known(self, name: str) -> bool:
-        return is_function(getattr(self.equation, name))
+        return is_function(getattr(self.physics, name))
 
     def _limit(self, name: str, times: np.ndarray) -> float:
         """The fourth difference that a coefficient may have."""
@@ -88,8 +89,8 @@ class Variation:
         return 16 * MISSED_SHARE * self._rms(lambda: [self._at(name, self._x, t) for t in times])
 
     def _at(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
-        clock = [float(self.scales.clock(t))] * self.equation.moves(name)
-        return np.broadcast_to(getattr(self.equation, name)(x, *clock), x.shape[1])
+        clock = [float(self.scales.clock(t))] * self.physics.moves(name)
+        return np.broadcast_to(getattr(self.physics, name)(x, *clock), x.shape[1])
 
     def _rms(self, evaluate: Callable[[], object]) -> float:
         """Points may fall outside the domain, where a coefficient need not be defined."""

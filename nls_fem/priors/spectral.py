@@ -73,7 +73,8 @@ def confinement(
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a positive-definite matrix, whose rounding errors may have made it slightly indefinite."""
-    for lift in (0, 1e-12, 1e-9, 1e-6, 1e-3):
+    # Not every LAPACK fails at a NaN.
+    for lift in (0, 1e-12, 1e-9, 1e-6, 1e-3) if np.isfinite(matrix).all() else ():
         root, failed = linalg.lapack.dpotrf(matrix + lift * np.diag(matrix.diagonal()), lower=True)
         if not failed:
             lower = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from nls_fem.discrete.outcome import Comparison, Improved, Outcome
+from nls_fem.discrete.evolution import Polynomials
+from nls_fem.discrete.outcome import Comparison, Estimate, Improved, Outcome
+from nls_fem.discrete.solving import Task
 from nls_fem.forward.prediction import as_measurements, predict_all
+from nls_fem.geometry.extension import Extension
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.view import View
 from nls_fem.linalg.pattern import as_function
-from nls_fem.model.extensions import Extensions
 from nls_fem.reconstruction.result import Reconstruction, observations
 from nls_fem.settings.values import Choice
 
@@ -26,18 +29,20 @@ def assemble(
     seconds: dict[str, float],
     warnings: list[str],
     notes: list[str],
-    extensions: Extensions,
+    task: Task,
 ) -> Reconstruction:
     """Collective."""
     estimate, diagnostics, record = best.estimate, best.diagnostics, best.diagnostics.record
     comparison, std = diagnostics.comparison, diagnostics.std
-    plain = as_function(estimate.space, estimate.initial, "initial")
     predicted = diagnostics.predicted if comparison is None else as_measurements(comparison)
     predict = estimate.predict
     if predict is None and not _covers(predicted, record):
         assert isinstance(record, ScreenedData)
-        predict = partial(predict_all, record, estimate, extensions)
-    return Reconstruction(
+        predict = partial(predict_all, record, estimate, task.extensions)
+    estimate, std = _on_users_mesh(estimate, std)
+    plain = as_function(estimate.space, estimate.initial, "initial")
+    kinds = task.physics.walls(estimate.domain).kinds
+    result = Reconstruction(
         initial=plain if improved.initial is None else improved.initial,
         plain=plain,
         domain=estimate.domain,
@@ -58,12 +63,52 @@ def assemble(
         notes=notes,
         phase_known=estimate.phase_known,
         _evolution=estimate.evolution,
-        _observations=observations(estimate.domain, estimate.sensors, estimate.observed),
+        _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
         _curves=diagnostics.curves
         | ({} if comparison is None else _curves(comparison, estimate.sensors)),
         _sharp_std=improved.std,
         _predicted=predicted,
         _predict=predict,
+    )
+    return _conjugated(result) if task.physics.mirrored else result
+
+
+def _on_users_mesh(
+    estimate: Estimate, std: np.ndarray | None
+) -> tuple[Estimate, np.ndarray | None]:
+    """Without the absorbing layer, and with the periodic sides apart again."""
+    domain, space, evolution = estimate.domain, estimate.space, estimate.evolution
+    if not isinstance(domain, Extension):
+        return estimate, std
+    assert isinstance(evolution, Polynomials)
+    restricted = replace(
+        estimate,
+        domain=domain.parent,
+        space=domain.parent.space(space.element.basix_element.degree),
+        evolution=replace(evolution, coefficients=domain.restricted(space, evolution.coefficients)),
+        observed=np.isin(domain.parent.wall.all, domain.parent_facets[estimate.observed]),
+    )
+    return restricted, None if std is None else domain.restricted(space, std)
+
+
+def _conjugated(result: Reconstruction) -> Reconstruction:
+    """The result for u, from that for conj(u), which a negative dispersion is solved for."""
+    for function in {result.initial, result.plain}:
+        np.conj(function.x.array, out=function.x.array)
+    fitted, curves = (
+        {k: np.conj(v) if np.iscomplexobj(v) else v for k, v in arrays.items()}
+        for arrays in (result.fitted, result._curves)
+    )
+    curves |= {k: -curves[k][::-1] for k in ("frequency", "band") if k in curves}
+    curves |= {k: curves[k][::-1] for k in ("power",) if k in curves}
+    predict, predicted = result._predict, result._predicted
+    return replace(
+        result,
+        fitted=fitted,
+        _curves=curves,
+        _evolution=result._evolution.conjugated(),
+        _predicted=predicted and predicted._conjugated(),
+        _predict=None if predict is None else lambda: predict()._conjugated(),
     )
 
 

@@ -46,20 +46,20 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     warnings = [
         *record.warnings,
         *(sentences(diagnostics.findings, record.data.points) if diagnostics.findings else ()),
-        *task.equation.warnings,
-        *estimate.domain.warnings,
+        *task.physics.warnings(task.geometry.coarse),
         *(about_field or symptoms.about_error(diagnostics.errors.total, shot.has_images)),
         *improved.warnings,
     ]
     notes = [
         *estimate.domain.notes,
+        *task.physics.notes,
         *record.notes,
         *diagnostics.notes,
         *[PHASE] * (not estimate.phase_known),
     ]
     notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
     if isinstance(record, View):
-        notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.equation.open)
+        notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.in_open_space)
         if record.data.sigma is not None:
             notes.append("sigma was ignored: the noise of frames is found from the frames.")
     if "wavenumber" in outcome.choices:

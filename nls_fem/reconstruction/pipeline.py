@@ -16,14 +16,17 @@ from nls_fem.discrete.outcome import Diagnostics, Outcome
 from nls_fem.discrete.resolution import size_for
 from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start, Task
 from nls_fem.errors import InputError
+from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.model.equation import dirichlet_facets
+from nls_fem.model.equation import Equation
+from nls_fem.model.physics import pose
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
+from nls_fem.reconstruction.posing import as_solved, wants_cauchy
 from nls_fem.runtime import advice
 from nls_fem.settings import thresholds
-from nls_fem.settings.method import named
+from nls_fem.settings.method import Method, named
 from nls_fem.settings.values import GIVEN, Choice
 
 # Loaded on use: JAX may be missing, and SLEPc takes a while.
@@ -91,9 +94,7 @@ def _why_wide(situation: Situation) -> str:
 def _wide_solver(situation: Situation, cause: str) -> tuple[Solver, dict[str, Choice]]:
     """The second stage without eigenmodes, and its propagator with the reason."""
     lacking, data = situation.why("transforms unsupported"), situation.data
-    if lacking and not (
-        situation.equation.paraxial and situation.is_flat and not situation.equation.open
-    ):
+    if lacking and not (situation.physics.is_plain_laplacian and situation.is_flat):
         raise InputError(f"{data.name}: {cause} needs {lacking}.")
     choice = Choice("transforms", f"the cheapest for {cause}")
     if lacking:
@@ -103,11 +104,9 @@ def _wide_solver(situation: Situation, cause: str) -> tuple[Solver, dict[str, Ch
 
 
 def shot_of(stages: Stages, data: Measurements) -> Shot:
-    """The first shot, or another one, cut to the same length."""
+    """Another shot, cut to the length of the first."""
     first, task = stages.shot, stages.shot.task
-    if data is first.data:
-        return first
-    if (data.quantity, data.part) != (first.data.quantity, first.data.part):
+    if len({(d.quantity, d.part, d.wall_values is None) for d in (data, first.data)}) > 1:
         raise InputError(f"{data.name}: holds another quantity or part than the first shot.")
     if stages.as_frames:  # nothing was set up for the first shot's times
         shot = Shot(task, data, task.method.final_time)
@@ -115,7 +114,7 @@ def shot_of(stages: Stages, data: Measurements) -> Shot:
             raise InputError(f"{data.name}: must be frames on an even grid, as the first shot is.")
         return shot
     start = float(data.times[0]) if task.method.start_time is None else task.method.start_time
-    if start != first.record.scales.start and task.equation.varies_in_time:
+    if start != first.record.scales.start and task.physics.varies_in_time:
         raise InputError(
             f"{data.name}: the equation depends on time, so all shots must start together."
         )
@@ -165,9 +164,12 @@ def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
     return replace(kept, seconds=narrow.seconds + wide.seconds)
 
 
-def planned_size(task: Task, data: Measurements) -> float:
+def planned_size(
+    geometry: Geometry, equation: Equation, method: Method, data: Measurements
+) -> float:
     """About the size of the cells that a reconstruction would choose."""
-    shot = Shot(task, data, task.method.final_time)
+    task = Task(*pose(geometry, equation, wants_cauchy(equation, data)), method)
+    shot = Shot(task, as_solved(data, task), task.method.final_time)
     if Situation(shot).as_frames and _why_wide(Situation(shot)):
         return math.inf
     if not Situation(shot).why("first stage unsupported"):
@@ -180,10 +182,12 @@ def planned_size(task: Task, data: Measurements) -> float:
 
 def _why_unsupported(shot: Shot) -> str:
     """What keeps the first stage from a shot. That is an error if the second is ruled out."""
-    closed = dirichlet_facets(shot.task.geometry.coarse, shot.task.equation).any()
-    if shot.data.quantity == "flux" and not closed:
+    if shot.data.quantity == "flux" and not shot.task.walls.shows("flux").any():
         field = advice.setting("Measurements", "data", "quantity", "field")
-        raise InputError(f"No flux passes a Neumann wall. What can be read there is {field}.")
+        raise InputError(
+            "A Neumann wall or a periodic one has no flux to read. What can be read there is "
+            f"{field}."
+        )
     situation = Situation(shot)
     found = situation.why("eigenmodes unsupported") or situation.why("first stage unsupported")
     return _only_second(shot, found)
@@ -191,6 +195,12 @@ def _why_unsupported(shot: Shot) -> str:
 
 def _only_second(shot: Shot, found: str) -> str:
     method = shot.task.method
+    if shot.task.physics.cauchy and (lacking := found or "unknowns" * bool(method.unknown)):
+        raise InputError(
+            f"{shot.data.name}: only the second stage can take {lacking}, and only the first can "
+            "take wall_values. For a wave in open space, leave the values out and make the wall "
+            "open."
+        )
     if found and (method.refine is False or method.solver != "carleman"):
         ruling = (
             named("refine", False) if method.refine is False else named("solver", method.solver)
@@ -206,7 +216,7 @@ def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
     assert situation.coverage is not None
     need, observed = situation.why("second stage needed"), situation.coverage.used.any()
     useful = situation.first_asked_for or (situation.first_gives_a_start and not shortened)
-    if not need or (observed and useful):
+    if not need or (observed and useful) or situation.physics.cauchy:
         return ""
     why_skipped, hopeless = situation.why("second stage skipped"), situation.sparse or not observed
     return need if not why_skipped or (hopeless and why_skipped != GIVEN) else ""

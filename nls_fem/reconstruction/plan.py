@@ -18,7 +18,8 @@ from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, Coverage, place_in_space
-from nls_fem.model.equation import Equation, dirichlet_facets
+from nls_fem.model.physics import Physics
+from nls_fem.model.walls import Kind, Walls
 from nls_fem.reconstruction import symptoms
 from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
@@ -30,13 +31,15 @@ _FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x
 # fmt: off
 TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
     "eigenmodes unsupported": [
-        (lambda s: s.equation.open, "an open wall"),
-        (lambda s: not s.equation.paraxial, "light that is not paraxial"),
+        (lambda s: s.walls.has(Kind.OPEN), "an open wall"),
+        (lambda s: s.walls.robin.imag.any(), "a complex Robin coefficient"),
+        (lambda s: not s.physics.stated.paraxial, "light that is not paraxial"),
     ],
     "transforms unsupported": [
         (lambda s: not s.is_flat, "a domain that lies along its first coordinates"),
-        (lambda s: not (s.shot.task.in_open_space or s.shot.task.sides), "a box, or open space"),
-        (lambda s: s.equation.lives_on_mesh, "coefficients that are numbers or functions"),
+        (lambda s: not (s.shot.task.in_open_space or s.shot.task.sides),
+            "a plain box, or open space"),
+        (lambda s: s.physics.needs_mesh, "coefficients that are numbers or functions"),
     ],
     "eigenmodes needed": [
         (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
@@ -60,7 +63,12 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.record.late, "a record that starts after start_time"),
         (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
         (lambda s: s.shot.task.extensions, "a sensor, detector or prior of your own"),
-        (lambda s: s.probes_off_wall, "probes of the field off a Neumann wall"),
+        (lambda s: not s.physics.is_plain_laplacian, "a corrected dispersion"),
+        (lambda s: s.walls.robin.real.min() < 0, "a negative Robin coefficient"),
+        (lambda s: s.data.quantity == "field" and s.reads_off(Kind.NEUMANN, Kind.ROBIN),
+            "probes of the field off a Neumann or Robin wall"),
+        (lambda s: s.data.quantity == "flux" and s.walls.has(Kind.ROBIN)
+            and s.reads_off(Kind.DIRICHLET, Kind.CAUCHY, Kind.NEUMANN), "the flux through a Robin wall"),
     ],
     "second stage needed": [
         (lambda s: s.method.refine is True, GIVEN),
@@ -75,6 +83,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.checked and s.rough, "the first stage leaves an error that it can lower"),
     ],
     "second stage skipped": [
+        (lambda s: s.physics.cauchy, "only the first stage takes the wall's values"),
         (lambda s: s.method.solver != "carleman" or s.method.refine is False, GIVEN),
         (lambda s: s.method.refine is True or s.method.unknown, ""),  # never, if it is asked for
         (lambda s: s.ends_as_set, "the Picard iteration is to end as it was set to"),
@@ -119,8 +128,8 @@ class Situation:
         return self.shot.record
 
     @property
-    def equation(self) -> Equation:
-        return self.shot.task.equation
+    def physics(self) -> Physics:
+        return self.shot.task.physics
 
     @property
     def is_flat(self) -> bool:
@@ -174,15 +183,17 @@ class Situation:
         return not self.as_frames and len(self.record.times) >= SERIES
 
     @property
-    def probes_off_wall(self) -> bool:
-        """Whether the field is read anywhere but on a Neumann wall."""
-        if self.data.quantity != "field":
-            return False
-        coarse, equation = self.shot.task.geometry.coarse, self.shot.task.equation
-        x = place_in_space(coarse, self.record.points, self.data.name)
-        facets, _, distance = coarse.wall.nearest(x)
-        far = distance > 2 * OFF_WALL * coarse.length
-        return bool(np.any(far | dirichlet_facets(coarse, equation)[facets]))
+    def walls(self) -> Walls:
+        return self.shot.task.walls
+
+    def reads_off(self, *kinds: Kind) -> bool:
+        """Whether any sensor is on another kind of wall, or reads the field away from the wall."""
+        coarse = self.shot.task.geometry.coarse
+        facets, _, distance = coarse.wall.nearest(
+            place_in_space(coarse, self.record.points, self.data.name)
+        )
+        inside = (distance > 2 * OFF_WALL * coarse.length) & (self.data.quantity == "field")
+        return bool(np.any(inside | ~self.walls.where(*kinds)[facets]))
 
     @property
     def sparse(self) -> bool:

@@ -7,25 +7,28 @@ from dataclasses import replace
 from pkgutil import resolve_name
 from time import perf_counter
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem
 
-from nls_fem.discrete.outcome import Improved, Outcome, fields_in
-from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
-from nls_fem.errors import InputError
+from nls_fem.discrete.outcome import Improved, Outcome
+from nls_fem.discrete.solving import Checkpoint, Task
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry, rectangle
-from nls_fem.instrument.frames import as_frames
+from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.linalg.krylov import Options, about_unused, release
-from nls_fem.model.coefficients import Coefficient, Sampler
-from nls_fem.model.equation import Equation, scales_of
+from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
+from nls_fem.model.physics import pose
 from nls_fem.reconstruction import pipeline
 from nls_fem.reconstruction.assembly import assemble
 from nls_fem.reconstruction.judge import judge
+from nls_fem.reconstruction.posing import (
+    as_solved,
+    as_start,
+    camera_window,
+    named_unknowns,
+    wants_cauchy,
+)
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Progress, one_thread, silent
 from nls_fem.settings.method import Method, stated
@@ -76,18 +79,38 @@ class InverseProblem:
         require_type("data", data, Measurements, "read_measurements reads them from a file.")
         require_type("method", self.method, Method, "Make one with Method(**settings).")
         require_type("petsc_options", petsc_options or {}, Mapping)
-        repeated = {name: choice.value for name, choice in self._repeated.items()}
         progress("Meshing", 0, None, "")
-        options = petsc_options_prefix, petsc_options
-        shape = _camera_window(data) if geometry is None else as_geometry(geometry)
-        method = replace(self.method, degree=self.method.degree or shape.degree)
-        extensions = Extensions(sensor, detector, prior)
-        self._task = Task(
-            shape, equation, method, progress, options, repeated, geometry is None, extensions
+        self._shape = camera_window(data) if geometry is None else as_geometry(geometry)
+        self._in_camera_window, self._extensions = (
+            geometry is None,
+            Extensions(sensor, detector, prior),
         )
-        self._stages = pipeline.set_up(self._task, data)
-        self.domain = self._stages.solver.domain
+        self._progress, self._petsc = progress, (petsc_options_prefix, petsc_options)
+        self._set_up()
         self._setup_seconds = perf_counter() - began
+
+    def _set_up(self) -> None:
+        equation, method = named_unknowns(self.equation, self.method)
+        shape, physics = pose(self._shape, equation, wants_cauchy(equation, self.data))
+        self._task = Task(
+            shape,
+            physics,
+            replace(method, degree=method.degree or shape.degree),
+            self._progress,
+            self._petsc,
+            {name: choice.value for name, choice in self._repeated.items()},
+            self._in_camera_window,
+            self._extensions,
+        )
+        self._state = physics.state()
+        self._stages = pipeline.set_up(self._task, as_solved(self.data, self._task))
+        domain = self._stages.solver.domain
+        self.domain: Domain = getattr(domain, "parent", domain)
+
+    def _is_stale(self) -> bool:
+        """Whether a Constant or a Function of the equation has changed since the set-up."""
+        same = all(map(np.array_equal, self._state, self._task.physics.state()))
+        return not all(self.domain.comm.allgather(same))
 
     def __repr__(self) -> str:
         discrete = getattr(self._stages.solver, "discrete", None)
@@ -110,15 +133,22 @@ class InverseProblem:
     ) -> Reconstruction:
         """Reconstruct from the constructor's data, or from others with the same factors and modes.
 
+        Those are made anew if a Constant or a Function of the equation has changed.
+
         Args:
             data: Another shot, at least as long as the first.
             start: Where the iteration starts: an earlier result, or a field, which may be a
                 function of `(x, t)`. None is needed.
         """
-        data, began, stages = self.data if data is None else data, perf_counter(), self._stages
-        require_type("data", data, Measurements, "read_measurements reads them from a file.")
-        shot = pipeline.shot_of(stages, data)
-        best = pipeline.run(stages, shot, _as_start(start, shot), _checkpoint or Checkpoint())
+        began = perf_counter()
+        if data is not None:
+            require_type("data", data, Measurements, "read_measurements reads them from a file.")
+        if self._is_stale():
+            self._set_up()
+        stages, shot = self._stages, self._stages.shot
+        if data is not None and data is not self.data:
+            shot = pipeline.shot_of(stages, as_solved(data, self._task))
+        best = pipeline.run(stages, shot, as_start(start, shot), _checkpoint or Checkpoint())
         improved = self._improve(best)
         warnings, notes = judge(shot, best, improved)
         unused = getattr(stages.first, "unused", self._task.petsc[1] or ())
@@ -133,7 +163,7 @@ class InverseProblem:
             seconds,
             [*self._warnings, *about_unused(unused), *warnings],
             notes,
-            self._task.extensions,
+            self._task,
         )
 
     def _improve(self, best: Outcome) -> Improved:
@@ -148,48 +178,22 @@ class InverseProblem:
         )
 
     def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
-        given = {k: c for k, c in stated(self.method).items() if k != "refine" or k not in chosen}
+        given = {
+            k: c
+            for k, c in stated(replace(self._task.method, degree=self.method.degree)).items()
+            if k != "refine" or k not in chosen
+        }
         # The second stage may have gone on to a finer mesh than the one that is repeated.
         again = {
             k: c for k, c in self._repeated.items() if k in chosen and chosen[k].value == c.value
         }
         choices = chosen | given | again
         if self._task.geometry.is_mesh and not self._task.in_camera_window:
-            cut = ", cut up to resolve the band" * (domain is not self._task.geometry.coarse)
+            cut = ", cut up to resolve the band" * (
+                domain.cells != self._task.geometry.coarse.cells
+            )
             choices["size"] = Choice(domain.cell_size, f"the given mesh's{cut}")
         return choices
-
-
-def _camera_window(data: Measurements) -> Geometry:
-    """The rectangle that the frames' pixels cover."""
-    if (frames := as_frames(data)) is None:
-        raise InputError(f"{data.name}: only a camera's frames can do without a geometry.")
-    halves = [np.ptp(x) / (len(x) - 1) / 2 for x in (frames.x, frames.y)]
-    lines = (
-        np.linspace(x.min() - h, x.max() + h, 9)
-        for x, h in zip((frames.x, frames.y), halves, strict=True)
-    )
-    return Geometry(rectangle(MPI.COMM_WORLD, *lines))
-
-
-def _as_start(start: Reconstruction | Coefficient | None, shot: Shot) -> Start:
-    def values(space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
-        if isinstance(start, Reconstruction):
-            own = start.plain.function_space
-            return fields_in(space, start.domain, own, start._evolution, times)
-        sample, owned = (
-            Sampler("start", start, space, real=False),
-            space.dofmap.index_map.size_local,
-        )
-        start_time = shot.task.method.start_time
-        scales = scales_of(
-            shot.task.geometry.coarse,
-            shot.task.equation,
-            shot.data.times[0] if start_time is None else start_time,
-        )
-        return np.transpose([sample(t)[:owned] for t in scales.clock(times)])
-
-    return None if start is None else values
 
 
 def reconstruct(

@@ -135,8 +135,13 @@ class Reconstruction:
 
 
 def observations(
-    domain: Domain, sensors: np.ndarray, observed: np.ndarray
+    domain: Domain, sensors: np.ndarray, observed: np.ndarray, conditions: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The sensors and the wall's facets with a mask of those observed, to be shown and stored."""
     shape = {"kind": np.array(domain.wall.kind.name), "order": np.array(domain.order)}
-    return shape | {"facets": domain.wall.nodes, "observed": observed, "sensors": sensors}
+    return shape | {
+        "facets": domain.wall.nodes,
+        "observed": observed,
+        "conditions": conditions,
+        "sensors": sensors,
+    }

@@ -16,6 +16,8 @@ def setting(owner: str, table: str, name: str, value: object = None, key: str = 
     """`Owner(name=value)` for a Python caller, and `[table] name = value` for a case file."""
     if value is None:
         return either(f"{owner}({name}=...)", f"[{table}] {key or name}")
-    typed = json.dumps(value)
+    typed = json.dumps(value, ensure_ascii=False).replace(
+        "\x7f", "\\u007f"
+    )  # TOML has no surrogates
     python = repr(value) if isinstance(value, bool) else typed
     return either(f"{owner}({name}={python})", f"[{table}] {key or name} = {typed}")

@@ -42,6 +42,9 @@ def _portable(error: Exception | None) -> Exception | None:
     """Libraries' own exceptions need not survive pickling."""
     if error is None or type(error).__module__.split(".")[0] in ("builtins", "nls_fem"):
         return error
+    for kind in (MemoryError, FloatingPointError, OSError):
+        if isinstance(error, kind):
+            return kind(str(error))
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
@@ -85,6 +88,15 @@ def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
     """Do `work` on rank 0, and give every rank the result."""
     result: Any = on_root(comm, work)
     return result if comm.size == 1 else unlimited(comm).bcast(result)
+
+
+def agreed[T](comm: Comm, value: T) -> T:
+    """The first rank's value, where all have computed it.
+
+    Processors of different kinds round differently. So whatever decides which collective call comes
+    next, or is fed back into an iteration, must come from one rank or from a reduction.
+    """
+    return value if comm.size == 1 else unlimited(comm).bcast(value)
 
 
 def allreduce(comm: Comm, local: np.ndarray) -> np.ndarray:

@@ -83,8 +83,9 @@ class Method:
 
     def __post_init__(self) -> None:
         for name, kind in KINDS.items():
-            if not isinstance(value := getattr(self, name), Unstated):
-                object.__setattr__(self, name, checked(name, kind, value))
+            value = getattr(self, name)
+            tidy = _unknowns(value) if name == "unknown" else checked(name, kind, value)
+            object.__setattr__(self, name, tidy)
         if self.unknown and (self.refine is False or self.solver == "pinn"):
             raise InputError(
                 f"{named('unknown')} needs the second stage, which {named('refine', False)} and "
@@ -94,6 +95,17 @@ class Method:
     def __repr__(self) -> str:
         given = {k: v for k, s in SETTINGS.items() if (v := getattr(self, k)) != s.default}
         return f"Method({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+
+
+def _unknowns(given: Any) -> tuple[Any, ...]:
+    """Names, and any of DOLFINx's Constants as they are."""
+    if isinstance(given, Unstated):
+        return given
+    if hasattr(given, "ufl_shape"):
+        return (given,)
+    if isinstance(given, list | tuple) and any(hasattr(item, "ufl_shape") for item in given):
+        return tuple(unknown for item in given for unknown in _unknowns(item))
+    return checked("unknown", KINDS["unknown"], given)
 
 
 KINDS = get_type_hints(Method, include_extras=True)

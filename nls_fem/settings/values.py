@@ -43,7 +43,11 @@ type FlagOrNames = Annotated[StrictBool | Names, Field(union_mode="left_to_right
 type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
-type Unknown = Annotated[Literal["q", "gains", "offsets", "background", "exposure", "drift"], WORD]
+type Unknown = Annotated[str, WORD]  # one of these, or the name of a parameter
+BUILT_IN_UNKNOWNS = (
+    "q", "dispersion", "potential", "gains", "offsets", "background", "exposure", "drift",
+)  # fmt: skip
+
 _adapter = cache(TypeAdapter)
 
 

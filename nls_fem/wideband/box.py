@@ -21,7 +21,7 @@ from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.view import View
 from nls_fem.model.coefficients import one_for_each
-from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.model.physics import Physics
 
 MASK_CELLS = {1: 96, 2: 96, 3: 32}  # across the mask of a domain
 # A periodic box is wider than what it holds by these factors: a camera's beam, light that fills the
@@ -33,7 +33,7 @@ PADDING = {"beam": 1.2, "filling": 1.25, "mesh": 1.15}
 class Box:
     """An interval and its end conditions for each axis."""
 
-    equation: Equation
+    physics: Physics
     scales: Scales
     duration: float
     lowest: float  # of the potential
@@ -43,6 +43,7 @@ class Box:
     mask: np.ndarray | None = None  # the domain within those, on an even grid
     absorbs: bool = False  # whether a layer outside the window takes the waves that leave
     on_mesh: bool = False  # whether a mesh carries the field
+    is_open: bool = False  # whether it stands for open space
     is_domain: bool = False  # whether the domain is a box itself
     movable: bool = False  # whether the equation is the same everywhere
 
@@ -57,8 +58,7 @@ class Box:
     @property
     def takes_steps(self) -> bool:
         """Whether a field needs time steps, or else each mode just turns."""
-        varying = any(callable(getattr(self.equation, name)) for name in COEFFICIENTS)
-        return bool(self.on_mesh or self.absorbs or varying or self.equation.q)
+        return bool(self.on_mesh or self.absorbs or not self.physics.is_uniform or self.physics.q)
 
     def axes(self, wavenumber: float) -> list[Axis]:
         return [
@@ -68,23 +68,27 @@ class Box:
 
     def basis(self, wavenumber: float, unit: float) -> FourierBasis:
         """The modes up to a wavenumber, for fields whose squared modulus is in this unit."""
-        box = replace(self, equation=Equation(q=0)) if self.on_mesh else self
-        medium = box.equation, self.scales, box._coefficient
+        coefficients = None if self.on_mesh else self._coefficient
         layer = self.window if self.absorbs else None
-        return FourierBasis(self.axes(wavenumber), *medium, unit, layer)
+        return FourierBasis(
+            self.axes(wavenumber), self.physics, self.scales, coefficients, unit, layer
+        )
 
     def _coefficient(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
         """Inside an absorbing layer, a coefficient keeps the value that it has at the wall."""
-        values = getattr(self.equation, name)
+        values = getattr(self.physics, name)
         if callable(values):
             x = np.clip(x, *self.window) if self.absorbs else x
             points = np.pad(x.T * self.scales.length, ((0, 3 - x.shape[1]), (0, 0)))
-            clock = [float(self.scales.clock(t))] * self.equation.moves(name)
+            clock = [float(self.scales.clock(t))] * self.physics.moves(name)
             with np.errstate(all="ignore"):
                 values = values(points, *clock)
         values = one_for_each(name, values, len(x))
+        values = (
+            np.where(np.isfinite(values) | self.inside(x), values, 0) if self.absorbs else values
+        )
         if not np.isfinite(values).all() or np.any(values.imag):
-            raise InputError(f"{name} must be real and finite all over the domain's bounding box.")
+            raise InputError(f"{name} must be real and finite all over the domain.")
         return self.scales.time * values.real.astype(float)
 
 
@@ -93,14 +97,15 @@ def box_for(task: Task, scales: Scales, duration: float, on_mesh: bool) -> Box:
     coarse = task.geometry.coarse
     window = coarse.bounds[:, : coarse.dim] / coarse.length
     box = Box(
-        equation=task.equation,
+        physics=task.physics,
         scales=scales,
         duration=duration,
         lowest=task.potential(scales, duration)[0],
         bounds=window,
         ends=("periodic",) * coarse.dim,
         window=window,
-        is_domain=task.sides is not None,
+        is_domain=task.is_box,
+        is_open=task.in_open_space,
     )
     if on_mesh:
         bounds = _widened(window, np.ptp(window, axis=0) * PADDING["mesh"])

@@ -29,7 +29,9 @@ def canvas(
     geometry, method, coarse = task.geometry, task.method, task.geometry.coarse
     degree = method.degree or 4
     size = min(degree * RADIANS_PER_NODE[degree] / wavenumber, np.ptp(window, axis=0).min() / 4)
-    if task.in_camera_window or (is_box and coarse.dim == 2 and not geometry.is_mesh):
+    if task.in_camera_window or (
+        is_box and coarse.dim == 2 and not (geometry.is_mesh or coarse.groups)
+    ):
         bounds = coarse.bounds[:, :2]
         window = np.clip(window, *bounds)
         size = max(size, degree * math.sqrt(np.ptp(window, axis=0).prod() / MOST_DOFS))
@@ -52,7 +54,7 @@ def in_modes(task: Task, box: Box, wavenumber: float, start: Start) -> np.ndarra
     basis = box.basis(wavenumber, 1.0)
     x = basis.points
     at_grid = PointValues(domain, space, np.pad(x * length, ((0, 0), (0, 3 - len(axes)))))
-    values = at_grid(start(space, np.zeros(1)))[0]
+    values = at_grid(start(domain, space, np.zeros(1)))[0]
     return Interpolation(axes, x).adjoint(values / len(x)) * (basis.wavenumbers <= wavenumber)
 
 

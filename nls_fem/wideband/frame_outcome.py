@@ -106,7 +106,7 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnost
 
 def _about_prediction(shot: Shot, box: Box, found: Summary, failed: bool) -> dict[str, Any]:
     """The error in the frame that was left out, and the figures that hint at its cause."""
-    view, equation = shot.view, box.equation
+    view, equation = shot.view, box.physics.stated
     assert found.left_out is not None
     labels = [view.data.labels[k] for k in view.samples]
     typical = found.solution.typical_wavenumber / view.scales.length
@@ -157,7 +157,7 @@ def _predicted_frames(
             frame = frame + view.unit * parameters["background"][k] @ shapes
         if view.light != "beam":  # only a beam is known to be dark outside its window
             seen = (x - drift[k] >= window[0]) & (x - drift[k] <= window[1])
-            frame = np.where(seen.all(1) | (not box.equation.open), frame, np.nan)
+            frame = np.where(seen.all(1) | (not box.is_open), frame, np.nan)
         stack[sample] = frame.reshape(stack.shape[1:]) + beam.background(
             view.backgrounds[k], stack.shape[1:]
         )

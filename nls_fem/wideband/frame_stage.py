@@ -132,7 +132,7 @@ def _wavenumbers(
     nyquist, divergence = math.pi / view.pitch.min(), starts.divergence(parabola)
     # A diverging beam's phase may turn faster than the pixels could show, though not by much.
     finest = max(nyquist, min(3 * divergence, 2 * nyquist))
-    finest = min(finest, cost.box.equation.cutoff(view.scales))
+    finest = min(finest, cost.box.physics.cutoff(view.scales))
     fewest = min(6 * math.pi / np.ptp(view.bounds, axis=0).min(), finest)
     top = cost.ceiling(finest, fewest, room, view.data.name)
     if not top.cause:

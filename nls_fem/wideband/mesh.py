@@ -144,11 +144,11 @@ class MeshService:
         self._observe = observation(
             discrete, reading.points, self._quantity, self._name, task.extensions.sensor
         )
-        self._own = discrete.free
+        self._own = discrete.free & discrete.physical
         self._series = Interpolation(
             reading.axes, discrete.x[self._own, : discrete.domain.dim] / scales.length
         )
-        self._least_steps = Variation(discrete.domain, task.equation, scales, self.duration).steps()
+        self._least_steps = Variation(discrete.domain, task.physics, scales, self.duration).steps()
 
     def _at_dofs(self, reading: Reading, c: np.ndarray) -> np.ndarray:
         self._prepare(reading)

@@ -19,7 +19,6 @@ from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import allowance
 from nls_fem.instrument.selection import observed_facets, usable
 from nls_fem.instrument.sensors import place_in_space
-from nls_fem.model.equation import dirichlet_facets
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Crew, from_root
 from nls_fem.settings.thresholds import SECOND_STAGE_LOSS
@@ -64,8 +63,7 @@ class RecordStage:
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
         began, task, coarse = perf_counter(), self.task, self.domain
-        closed = dirichlet_facets(coarse, task.equation)
-        record = usable(shot.record, coarse, closed, task.method.boundary, 0.0)
+        record = usable(shot.record, coarse, task.walls.shows("flux"), task.method.boundary, 0.0)
         data, duration = record.data, record.duration
         box = box_for(task, record.scales, duration, self.on_mesh)
         probes = probes_of(task, record.points, data.quantity, data.name)

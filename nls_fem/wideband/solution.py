@@ -134,7 +134,7 @@ def estimate_of(
     ]
     window, top = (
         box.window * length,
-        box.equation.frequency(np.array(found.wavenumber), box.scales),
+        box.physics.frequency(np.array(found.wavenumber), box.scales),
     )
     evolution: Evolution
     if isinstance(motion := found.motion, Run):

@@ -81,7 +81,7 @@ def start(
 
 def _analysed(level: FrameLevel, values: np.ndarray) -> np.ndarray:
     """Light that fills the frames goes on beyond them, as a plane wave for a start."""
-    mean = values.mean() * (level.view.light == "filling" and level.box.equation.open)
+    mean = values.mean() * (level.view.light == "filling" and level.box.is_open)
     c = level.analysed(values - mean)
     c[level.basis.wavenumbers.argmin()] += mean
     return c

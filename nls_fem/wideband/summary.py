@@ -38,7 +38,7 @@ def summarise(
     rounds = ladder.settled(level, _untilted(level, best.parameters), every, adaptive=False)
     rounds += ladder.settled(level, rounds[-1].parameters, every, adaptive=True)
     errors, excesses = ladder.errors(level, rounds[-1])
-    cutoff = level.box.equation.cutoff(level.view.scales)
+    cutoff = level.box.physics.cutoff(level.view.scales)
     return Summary(
         solution=solution_of(rounds, steps.last.gradients, method),
         limited=not steps.finished and steps.last.wavenumber == best.wavenumber < cutoff,
@@ -56,7 +56,7 @@ def summarise(
 
 def _untilted(level: FrameLevel, parameters: Parameters) -> Parameters:
     """The same frames from a field of mean wavenumber zero, if the drifts can make up for it."""
-    if not (level.box.movable and level.box.equation.paraxial and "drift" in parameters):
+    if not (level.box.movable and level.box.physics.stated.paraxial and "drift" in parameters):
         return parameters
     basis, c = level.basis, parameters["field"]
     if level.part != "intensity" or level.view.light != "beam":

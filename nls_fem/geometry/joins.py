@@ -1,0 +1,74 @@
+"""The maps between a geometry's periodic sides, from Gmsh and to it.
+
+A join is the matrix [R | t] of the rigid motion x ↦ R x + t, which takes one side to the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+
+def moved(join: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The images of points [..., xyz]."""
+    return x @ join[:, :3].T + join[:, 3]
+
+
+def scaled(joins: Sequence[np.ndarray], factor: float) -> tuple[np.ndarray, ...]:
+    """The same joins for a geometry that is so many times as large."""
+    return tuple(join * [1, 1, 1, factor] for join in joins)
+
+
+def translation(shift: np.ndarray) -> np.ndarray:
+    return np.c_[np.eye(3), shift]
+
+
+def declared_in(model: Any) -> tuple[np.ndarray, ...]:
+    """The distinct joins that a Gmsh model declares."""
+    dim, joins = model.getDimension(), list[np.ndarray]()
+    tags = [tag for _, tag in model.getEntities(dim - 1)] if dim > 1 else []
+    for tag, master in zip(tags, model.mesh.getPeriodic(dim - 1, tags), strict=True):
+        if master == tag:
+            continue
+        _, images, originals, affine = model.mesh.getPeriodicNodes(dim - 1, tag)
+        if len(affine):
+            join = np.reshape(affine, (4, 4))[:3]
+        elif len(images) >= dim:  # old files list the nodes alone
+            x, y = (np.array([model.mesh.getNode(n)[0] for n in ns]) for ns in (originals, images))
+            join = _fitted(x, y, dim)
+        else:
+            continue
+        if not any(np.allclose(join, other, 1e-7, 1e-9 * np.abs(join).max()) for other in joins):
+            joins.append(join)
+    return tuple(joins)
+
+
+def impose(model: Any, joins: Sequence[np.ndarray]) -> None:
+    """Have Gmsh mesh alike the sides that these joins take to one another."""
+    dim = model.getDimension() - 1
+    tags = [tag for _, tag in model.getEntities(dim)] if dim > 0 and joins else []
+    corners = [_corners(model, dim, tag) for tag in tags]
+    for join in joins if tags else ():
+        tolerance = 1e-6 * np.ptp(np.concatenate(corners), axis=0).max()
+        for tag, x in zip(tags, corners, strict=True):
+            for other, y in zip(tags, corners, strict=True):
+                gaps = np.linalg.norm(moved(join, x)[:, None] - y, axis=2)
+                if other != tag and len(x) == len(y) > 0 and gaps.min(1).max() < tolerance:
+                    affine = [*join.ravel().tolist(), 0, 0, 0, 1]
+                    model.mesh.setPeriodic(dim, [other], [tag], affine)
+
+
+def _corners(model: Any, dim: int, tag: int) -> np.ndarray:
+    points = model.getBoundary([(dim, tag)], False, False, True)
+    return np.reshape([model.getValue(0, point, []) for _, point in points], (-1, 3))
+
+
+def _fitted(x: np.ndarray, y: np.ndarray, dim: int) -> np.ndarray:
+    """The rigid motion that takes the points x to the points y, by Kabsch's method."""
+    left, _, right = linalg.svd((y - y.mean(0))[:, :dim].T @ (x - x.mean(0))[:, :dim])
+    left[:, -1] *= np.sign(linalg.det(left @ right))
+    rotation = linalg.block_diag(left @ right, np.eye(3 - dim))
+    return np.c_[rotation, y.mean(0) - rotation @ x.mean(0)]

@@ -1,0 +1,92 @@
+"""The cells of an absorbing layer on the open facets of a wall.
+
+The layer continues the equation to the complex points x + exp(iθ) d n, where d is the depth and n
+a direction that leaves the wall. This is exterior complex scaling: an outgoing wave decays there,
+and none is reflected but by the mesh. The cells themselves are very thin, and the forms stretch
+them. So a coefficient keeps, all through the layer, the value that it has at the wall.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from basix import CellType
+
+from nls_fem.geometry import reference
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.wall import CORNER, Wall
+
+# In cell sizes. The first sheet takes the mesh's shortest waves, and each further one takes waves
+# that are four times as long. The study `walls` measures what they reflect.
+DEPTHS = (0.0, 0.7, 3.5, 17.5)
+STRETCH = 1e5  # the layer's depth over that of its cells
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Arrays with a row for each cell. Nodes are equispaced, in Basix's order."""
+
+    facet: np.ndarray  # of the wall, on which the cell stands
+    corner: np.ndarray  # for each vertex, the corner of that facet under it
+    level: np.ndarray  # for each vertex, its place in DEPTHS
+    feet: np.ndarray  # for each node, the point of the wall under it
+    offsets: np.ndarray  # for each node, d n
+
+
+def layer_on(domain: Domain, opened: np.ndarray, classes: np.ndarray) -> Layer:
+    """The layer on a mask of facets. `classes` numbers the vertices as neighbours must agree on."""
+    wall, kind = domain.wall, domain.mesh.basix_cell()
+    element, flat = reference.Lagrange(kind, domain.order), reference.Lagrange(wall.kind, 1)
+    shape = reference.Lagrange(kind, 1).tabulate(element.points)[0]
+    directions, rows = _directions(wall, opened), []
+    for facet in np.flatnonzero(opened):
+        cuts = _cuts(kind, np.argsort(classes[wall.vertices[facet]]))
+        for sheet, (corner, top) in itertools.product(range(len(DEPTHS) - 1), cuts):
+            along, depth = shape @ flat.points[corner], shape @ np.take(DEPTHS, sheet + top)
+            feet = wall.element.tabulate(along)[0] @ wall.nodes[facet]
+            leaving = flat.tabulate(along)[0] @ directions[facet]
+            rows.append(
+                (facet, corner, sheet + top, feet, domain.cell_size * depth[:, None] * leaving)
+            )
+    return Layer(*map(np.array, zip(*rows, strict=True)))
+
+
+def _cuts(kind: CellType, rising: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The cells of a prism on a facet: each vertex's corner of the facet, and 1 if it is on top.
+
+    Simplices follow the order of the corners, so that neighbours cut a shared face alike.
+    """
+    count = len(rising)
+    if kind not in reference.SIMPLICES:
+        return [(np.tile(np.arange(count), 2), np.repeat([0, 1], count))]
+    return [
+        (np.r_[rising[: k + 1], rising[k:]], np.repeat([0, 1], [k + 1, count - k]))
+        for k in range(count)
+    ]
+
+
+def _directions(wall: Wall, opened: np.ndarray) -> np.ndarray:
+    """The direction n at the corners of the open facets: [facet, corner, xyz].
+
+    It is the mitre of the open facets that meet there, and runs along a closed wall that meets
+    them at a corner. Neighbours across a hollow do not count, or their layers would cross.
+    """
+    corners = reference.vertices(wall.kind)
+    normals = np.stack([wall.at(wall.all, point)[1] for point in corners], axis=1)
+    directions = wall.normals[:, None] + 0 * normals
+    for vertex in np.unique(wall.vertices[opened]):
+        facets, places = np.nonzero(wall.vertices == vertex)
+        meeting, centres = normals[facets, places], wall.centres[facets]
+        for k in np.flatnonzero(opened[facets]):
+            bend = np.sum(
+                (wall.normals[facets] - wall.normals[facets[k]]) * (centres - centres[k]), 1
+            )
+            convex = bend >= -1e-9 * wall.diameters[facets[k]]
+            counted = convex & (opened[facets] | (meeting @ meeting[k] < np.cos(CORNER)))
+            if convex[opened[facets]].all() or counted.sum() > 1:
+                wanted = 1.0 * opened[facets[counted]]
+                mitre = np.linalg.lstsq(meeting[counted], wanted, rcond=np.tan(CORNER / 4))[0]
+                directions[facets[k], places[k]] = mitre
+    return directions

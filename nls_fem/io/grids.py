@@ -1,0 +1,163 @@
+"""A coefficient from values in a file: on a grid, in an image, or on a VTK mesh."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import interpolate, spatial
+
+from nls_fem.errors import InputError
+from nls_fem.io import arrays, images
+from nls_fem.runtime.text import require_file
+from nls_fem.settings.values import Number, Positive, checked
+
+VTK_SUFFIXES = (".vtk", ".vtu", ".vti", ".vtr", ".vts", ".vtp")
+SLACK = (
+    2e-3  # of its extent, by which a file may fall short of the wall, as two meshes of a curve do
+)
+ROOM = 4e9  # bytes that such a file may hold
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A function of x[3, n] that is NaN where its file has no values."""
+
+    path: Path
+    values_at: Callable[[np.ndarray], np.ndarray]
+    extent: str
+    notes: list[str]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.values_at(x)
+
+    def __repr__(self) -> str:
+        return repr({"file": self.path.name})
+
+    @property
+    def why_undefined(self) -> str:
+        return f"{self.path} must cover the domain, but has values only in {self.extent}."
+
+
+def read_grid(
+    key: str,
+    /,
+    file: str | os.PathLike[str],
+    name: str | None = None,
+    pixel: float | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    **others: Any,
+) -> Tabulated:
+    """The function scale · values + offset. Every rank reads the file.
+
+    Args:
+        key: The coefficient that it is for.
+        file: An .npz, .h5 or .mat file with x, [y, [z,]] and values; an image; or a VTK file.
+        name: The array to take, if it is not called `values`, and not the only one.
+        pixel: For an image, the distance between pixels. Its middle is the origin.
+        scale: Multiplies the values.
+        offset: Is added to them.
+    """
+    path = checked("file", Path, file)
+    scale, offset = checked("scale", Number, scale), checked("offset", Number, offset)
+    if others:
+        raise InputError(
+            f"{key}: a file goes with name, pixel, scale and offset, not with {[*others]}."
+        )
+    require_file(path)
+    is_image = path.suffix.lower() not in (*VTK_SUFFIXES, *arrays.CONTAINERS)
+    if is_image != (pixel is not None):
+        raise InputError(f"{key}: an image needs its `pixel`, and no other file takes one.")
+    with arrays.reading(path):
+        if path.suffix.lower() in VTK_SUFFIXES:
+            (values_at, bounds), notes = _from_vtk(path, name), list[str]()
+        else:
+            axes, values, notes = (
+                _from_image(path, pixel)
+                if is_image
+                else arrays.read_grid(path, name or "values", ROOM)
+            )
+            values_at, bounds = (
+                _interpolant(path, axes, values),
+                np.array([(a.min(), a.max()) for a in axes]),
+            )
+    extent = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in bounds)
+    return Tabulated(path, lambda x: scale * values_at(x) + offset, extent, notes)
+
+
+def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
+    """The edge's pixels count out to their outer sides."""
+    (frames, remarks), pixel = images.read_file(path, ROOM), checked("pixel", Positive, pixel)
+    if len(frames) > 1:
+        raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")
+    axes = [np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in frames[0].T.shape]
+    return (
+        [pixel * axis for axis in axes],
+        np.pad(frames[0].T, 1, "edge"),
+        [f"{path.name} {r}" for r in remarks],
+    )
+
+
+def _interpolant(
+    path: Path, axes: list[np.ndarray], values: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A cubic spline. It is linear instead if the grid is short or has gaps, or its values jump."""
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{path}: a coefficient must be real numbers, not {values.dtype}.")
+    orders = [np.argsort(axis) for axis in axes]
+    axes, values = (
+        [a[k].astype(float) for a, k in zip(axes, orders, strict=True)],
+        values[np.ix_(*orders)].astype(float),
+    )
+    if any(len(axis) < 2 or not np.all(np.diff(axis) > 0) for axis in axes):
+        raise InputError(f"{path}: each axis needs two coordinates or more, and none twice.")
+    steepest = max(np.abs(np.diff(values, axis=k)).max() for k in range(values.ndim))
+    smooth = min(values.shape) > 3 and steepest < np.ptp(values) / 2  # a gap makes this false
+    knots, degree = list[np.ndarray](), 3 if smooth else 1
+    for k, axis in enumerate(axes):
+        spline = interpolate.make_interp_spline(axis, values, degree, axis=k, check_finite=False)
+        knots, values = [*knots, spline.t], np.moveaxis(spline.c, 0, k)
+    whole = interpolate.NdBSpline(tuple(knots), values, degree)
+    low, high = np.array([(axis[0], axis[-1]) for axis in axes]).T
+
+    def values_at(x: np.ndarray) -> np.ndarray:
+        points = x[: len(axes)].T
+        within = np.clip(points, low, high)
+        return np.where(
+            np.all(np.abs(points - within) <= SLACK * (high - low), axis=1), whole(within), np.nan
+        )
+
+    return values_at
+
+
+def _from_vtk(
+    path: Path, name: str | None
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    import pyvista
+
+    mesh = pyvista.read(path)
+    known = [key for key in mesh.array_names if np.ndim(mesh[key]) == 1]
+    name = name or ("values" if len(known) != 1 else known[0])
+    if name not in known:
+        raise InputError(f"{path}: has no scalar array {name!r}. Give `name`, one of {known}.")
+    centres = np.asarray(mesh.cell_centers().points)
+    tree = spatial.KDTree(centres)
+
+    def sampled(points: np.ndarray) -> np.ndarray:
+        found = pyvista.PolyData(np.ascontiguousarray(points)).sample(mesh)
+        return np.where(found["vtkValidPointMask"], found[name], np.nan)
+
+    def values_at(x: np.ndarray) -> np.ndarray:
+        values = sampled(x.T) if x.size else np.zeros(0)
+        if (missed := np.isnan(values)).any():  # such points are moved a little, towards a cell
+            distance, nearest = tree.query(x.T[missed])
+            share = np.minimum(SLACK * mesh.length / np.maximum(distance, 1e-300), 1)[:, None]
+            values[missed] = sampled((1 - share) * x.T[missed] + share * centres[nearest])
+        return values
+
+    return values_at, np.reshape(mesh.bounds, (3, 2))

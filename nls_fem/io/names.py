@@ -1,0 +1,52 @@
+"""What people and programs call the columns of a table, and the arrays of a file."""
+
+from __future__ import annotations
+
+import re
+
+_LENGTH, _TIME = r"(?:_(?:[kcmunμ]?m|px))?", r"(?:_(?:[munpfμ]?s|sec|seconds))?"
+SPELLINGS = {
+    **{axis: axis + _LENGTH for axis in "xyz"},
+    "t": f"(?:t|times?|time_?stamps?|date_?time|elapsed(?:_time)?|seconds?|x_value){_TIME}",
+    "real": "real|re",
+    "imag": "imaginary|imag|im",
+    "amplitude": "amplitude|amp|abs|magnitude|mag|modulus",
+    "phase": "(?:phase|angle|arg)(?:_deg|_rad)?",
+    "flux": "flux|values?|readings?|signal",
+    "intensity": "intensity",
+    "sigma": "sigma",
+    "name": "name|sensor|id|label|channel",
+    "remark": "comments?|notes?|date",
+}
+PARTS = "|".join(SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
+_QUADRATURE = re.compile(r"(?<![a-z])q(?![a-z])")
+
+
+def meaning(label: str) -> str | None:
+    """The key of `SPELLINGS` that a label in small letters stands for, if any."""
+    bare = re.sub(r"_?\(.*\)", "", label)
+    bare = re.sub(rf"^(?:flux|values?)_(?=(?:{PARTS})$)", "", bare)
+    return next((name for name, words in SPELLINGS.items() if re.fullmatch(words, bare)), None)
+
+
+def with_parts(labels: list[str]) -> list[str]:
+    """The labels, with each pair of I and Q renamed as a real and an imaginary part."""
+    renamed: dict[str, str] = {}
+    for label in labels:
+        for found in _QUADRATURE.finditer(label):
+            before, after = label[: found.start()], label[found.end() :]
+            if f"{before}i{after}" in labels:
+                renamed |= {
+                    f"{before}i{after}": f"{before}real{after}",
+                    label: f"{before}imag{after}",
+                }
+    return [renamed.get(label, label) for label in labels]
+
+
+def sensor_and_part(label: str) -> tuple[str, str]:
+    """The sensor that a column belongs to, and what it holds: as in ch1_re, im3 or probe_a."""
+    bare = re.sub(r"^(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
+    after = re.fullmatch(rf"(?P<name>.*?)(?:[_.]|(?<=\d))(?P<part>{PARTS})", bare)
+    before = re.fullmatch(rf"(?P<part>{PARTS})(?:[_.(]|(?=\d))(?P<name>.*?)\)?", bare)
+    split = after or before
+    return (split["name"], meaning(split["part"]) or "") if split else (label, "flux")

@@ -1,0 +1,206 @@
+"""The equation on one geometry, in the form that every solver takes: with a positive dispersion."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from numbers import Number
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.scales import Scales
+from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
+from nls_fem.model import dispersion, terms
+from nls_fem.model.coefficients import ByMaterial, parts_of, sampler, varies
+from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.model.walls import Kind, Walls, bind
+from nls_fem.runtime import advice
+from nls_fem.settings.values import require_type
+
+NOT_JOINED = (
+    "The geometry's Periodic is not imposed: the sides that it joins are walls like the rest. "
+    "To join them, set {}."
+)
+
+
+class Physics:
+    """An equation whose expressions are parsed, and whose unit of time is fixed. Collective.
+
+    If the stated dispersion is negative, this is the equation of conj(u), whose dispersion, q and
+    potential have the other sign. It is then `mirrored`, and fields and readings are conjugated
+    on their way in and out.
+
+    Attributes:
+        stated: The user's equation.
+        dispersion: The modulus of A's least eigenvalue.
+        is_isotropic: Whether A is one number.
+        cauchy: Whether the wall's values are measured, so that nothing is imposed on them.
+    """
+
+    def __init__(self, stated: Equation, domain: Domain, cauchy: bool = False) -> None:
+        given = stated.term("dispersion")
+        self.is_isotropic, self.cauchy = isinstance(given, Number), cauchy
+        self._least = float(given) if self.is_isotropic else dispersion.least(given, domain)
+        self.dispersion, self.mirrored = abs(self._least), self._least < 0
+        self._walls: WeakKeyDictionary[Domain, Walls] = WeakKeyDictionary()
+        self._moving = {name for name in COEFFICIENTS if stated.moves(name)}
+        self._take(stated)
+
+    def _take(self, stated: Equation) -> None:
+        sign = operator.neg if self.mirrored else None
+
+        def term(name: str, change: Callable[[Any], Any] | None = None) -> Any:
+            value = stated.term(name)
+            return value if change is None or value is None else terms.mapped(value, change)
+
+        self.stated, self.law = stated, stated.law
+        self.q, self.potential, self.loss = term("q", sign), term("potential", sign), term("loss")
+        self.wall_values = term("wall_values")
+        self._correction = next(iter(stated.formulas("dispersion_correction")), None)
+
+    @contextmanager
+    def with_values(self, values: Mapping[str, float]) -> Iterator[Physics]:
+        """The same physics with other values of some parameters, in the same unit of time."""
+        given, other = self.stated.parameters, copy(self)
+        constants = {k: c for k in values if isinstance(c := given[k], fem.Constant)}
+        before = {name: constant.value.copy() for name, constant in constants.items()}
+        other._take(self.stated.with_values(values))
+        try:
+            for name, constant in constants.items():
+                constant.value = values[name]
+            yield other
+        finally:
+            for name, constant in constants.items():
+                constant.value = before[name]
+
+    def scales(self, domain: Domain, start: float = 0.0) -> Scales:
+        return Scales(domain.length, domain.length**2 / self.dispersion, start)
+
+    def walls(self, domain: Domain) -> Walls:
+        """The condition on each facet of a user's domain."""
+        if domain not in self._walls:
+            walls = bind(self.stated.conditions, domain)
+            walls = replace(walls, robin=walls.robin.conj()) if self.mirrored else walls
+            self._walls[domain] = walls.measured() if self.cauchy else walls
+        return self._walls[domain]
+
+    def oriented(self, values: Any) -> Any:
+        """A field's values or readings, from the user's convention to the solvers', or back."""
+        return np.conj(values) if self.mirrored else values
+
+    def moves(self, name: str) -> bool:
+        """Whether a coefficient depends on time."""
+        return name in self._moving
+
+    @property
+    def varies_in_time(self) -> bool:
+        return bool(self._moving)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the equation is the same at all places and times."""
+        return self.is_isotropic and not any(varies(getattr(self, k)) for k in COEFFICIENTS)
+
+    @property
+    def needs_mesh(self) -> bool:
+        """Whether any coefficient is known only on a mesh, or the dispersion is not one number."""
+        kinds = (ufl.core.expr.Expr, ByMaterial)
+        return not self.is_isotropic or any(
+            isinstance(getattr(self, k), kinds) for k in COEFFICIENTS
+        )
+
+    @property
+    def is_plain_laplacian(self) -> bool:
+        """Whether a wave's frequency is its eigenvalue, as time steps on a mesh need it."""
+        return self.stated.paraxial and self._correction is None
+
+    def sampler(
+        self, name: str, domain: Domain, space: fem.FunctionSpace
+    ) -> Callable[[float], np.ndarray]:
+        """What gives a coefficient at a time, at a space's dofs and their ghosts."""
+        return sampler(name, getattr(self, name), domain, space, time=self.stated.time)
+
+    def relative_dispersion(self, domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
+        """A over its least eigenvalue, at a space's dofs and their ghosts."""
+        return dispersion.matrices(self.stated.term("dispersion"), domain, space) / self._least
+
+    def steady_potential(
+        self, domain: Domain, space: fem.FunctionSpace, scales: Scales, duration: float
+    ) -> np.ndarray:
+        """The scaled potential at a space's dofs, averaged over a scaled duration."""
+        sample = self.sampler("potential", domain, space)
+        # Multiples of the golden ratio fall evenly, and in step with no period.
+        times = np.arange(21 if self.moves("potential") else 1) * 0.618034 % 1 * duration
+        return scales.time * np.mean([sample(t) for t in scales.clock(times)], axis=0)
+
+    def cutoff(self, scales: Scales) -> float:
+        """The scaled wavenumber beyond which no wave travels."""
+        if self.stated.paraxial or self.stated.wavelength is None:
+            return math.inf
+        return 2 * math.pi * scales.length / self.stated.wavelength
+
+    def frequency(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
+        """That of plane waves in the empty medium, without the correction, in scaled variables."""
+        cutoff = self.cutoff(scales)
+        k = np.minimum(wavenumber, cutoff)
+        return 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
+
+    def correction(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
+        """The complex frequency that `dispersion_correction` adds, in scaled variables."""
+        if self._correction is None:
+            return np.zeros(np.shape(wavenumber))
+        added = scales.time * self._correction.of(k=wavenumber / scales.length) + 0 * wavenumber
+        return -np.conj(added) if self.mirrored else added
+
+    def state(self) -> list[np.ndarray]:
+        """Copies of the values of the Constants and Functions that the equation holds."""
+        held = [self.stated.parameters[name] for name in sorted(self.stated.parameters)]
+        for name in (*COEFFICIENTS, "dispersion"):
+            for part in parts_of(self.stated.term(name)):
+                if isinstance(part, ufl.core.expr.Expr):
+                    found = ufl.algorithms.extract_type(part, (fem.Constant, fem.Function))
+                    held += sorted(found, key=id)
+        arrays = (
+            h.x.array if isinstance(h, fem.Function) else getattr(h, "value", h)
+            for h in held
+            if h is not self.stated.time
+        )
+        return [np.array(array) for array in arrays]
+
+    @property
+    def notes(self) -> list[str]:
+        """Those on the files that coefficients come from."""
+        parts = (
+            part for k in (*COEFFICIENTS, "dispersion") for part in parts_of(self.stated.term(k))
+        )
+        return [note for part in parts for note in getattr(part, "notes", ())]
+
+    def warnings(self, domain: Domain) -> list[str]:
+        """About the equation and the geometry together."""
+        unjoined = domain.joins and not self.walls(domain).has(Kind.PERIODIC)
+        setting = advice.setting("Equation", "equation", "periodic", True)
+        return [
+            *self.stated.warnings,
+            *domain.warnings,
+            *[NOT_JOINED.format(setting)] * bool(unjoined),
+        ]
+
+
+def pose(
+    source: GeometryLike, equation: Equation, cauchy: bool = False
+) -> tuple[Geometry, Physics]:
+    """A user's geometry and equation, checked against each other and ready to solve. Collective."""
+    require_type("equation", equation, Equation)
+    geometry = as_geometry(source)
+    physics = Physics(equation, geometry.coarse, cauchy)
+    joins = physics.walls(geometry.coarse).joins
+    return geometry._periodic(joins) if joins else geometry, physics
