@@ -139,7 +139,7 @@ class CarlemanPicard:
             figures |= {"noise": spectrum.noise} | misfit.figures()
             wrong = misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed
             if failed:
-                symptoms["misfit"] = {"misfit": misfit, "part": record.data.part}
+                symptoms["misfit"] = {"part": record.data.part}
         spread = trials.noise_error(band_noise)
         if method.checks and cauchy:
             spread = trials.cauchy_error(evolution.coefficients)

@@ -98,8 +98,10 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             f"A frame that was left out is predicted to {trust['prediction_error']:.1%}, beyond "
             "its noise."
         )
-    if "q_factor" in fitted:
-        yield f"Fitted factor on q: {fitted['q_factor']:.4f} ± {fitted['q_factor_std']:.2g}"
+    for name, value in fitted.items():
+        if isinstance(value, float) and f"{name}_std" in fitted:
+            label = "factor on q" if name == "q_factor" else name
+            yield f"Fitted {label}: {value:.6g} ± {fitted[f'{name}_std']:.2g}"
     for name in ("gains", "offsets"):
         if f"{name}_std" in fitted:
             sizes, spread = np.abs(fitted[name]), np.nanmedian(fitted[f"{name}_std"])

@@ -16,10 +16,12 @@ from nls_fem.discrete.resolution import (
     size_within,
 )
 from nls_fem.discrete.solving import Shot, Task
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.faults import SERIES
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import memory_per_rank
+from nls_fem.runtime.parallel import agreed
 from nls_fem.settings import thresholds
 
 MARGIN = 1.15  # the mesh is made for the band limit over this, where little of the field lies
@@ -76,13 +78,21 @@ def ceiling(task: Task, shot: Shot) -> float:
 
     while band_limit > 10 and entries(band_limit) > room:
         band_limit *= 0.95
-    return rounded(band_limit)
+    return agreed(coarse.comm, rounded(band_limit))
 
 
 def discretise(
     task: Task, scales: Scales, duration: float, potential_quantiles: np.ndarray, band_limit: float
 ) -> Discretisation:
-    """A mesh for a band. Collective."""
+    """The equation on a mesh for a band. Collective."""
+    domain, degree = meshed(task, scales, duration, potential_quantiles, band_limit)
+    return Discretisation(domain, task.physics, degree, scales.start, duration)
+
+
+def meshed(
+    task: Task, scales: Scales, duration: float, potential_quantiles: np.ndarray, band_limit: float
+) -> tuple[Domain, int]:
+    """That mesh, and the degree of its elements. Collective."""
     coarse, (size, degree) = task.geometry.coarse, mesh(task, band_limit, duration)
     if size is not None and task.method.size is None:
         finest = size_within(
@@ -92,14 +102,14 @@ def discretise(
         )
         variation = Variation(coarse, task.physics, scales, duration)
         size = rounded(degree * variation.spacing(size / degree, finest / degree))
-    domain = task.geometry.resolving(size and (task.method.size or size * coarse.length))
-    return Discretisation(domain, task.physics, degree, scales.start, duration)
+    size = agreed(coarse.comm, size and (task.method.size or size * coarse.length))
+    return task.geometry.resolving(size), degree
 
 
-def carries(discrete: Discretisation, band_limit: float, duration: float) -> bool:
+def carries(domain: Domain, degree: int, band_limit: float, duration: float) -> bool:
     """Whether a mesh that was made for another band will do."""
-    size = discrete.domain.cell_size / discrete.domain.length
-    return frequency_for(size, duration, discrete.degree) >= band_limit / MARGIN**2
+    carried = frequency_for(domain.cell_size / domain.length, duration, degree)
+    return carried >= band_limit / MARGIN**2
 
 
 def tail(frequencies: np.ndarray, energy: np.ndarray, band_limit: float) -> float:

@@ -76,7 +76,7 @@ class Discretisation:
             ~domain.in_layer(space) if isinstance(domain, Extension) else np.ones(self.size, bool)
         )
         self._samplers = {name: physics.sampler(name, domain, space) for name in COEFFICIENTS}
-        self.loss = self._sample("loss", 0.0)
+        self.loss = self.coefficient("loss", 0.0)
         self.lossy = largest(self.comm, np.abs(self.loss)) > 0
 
     def closed(self) -> Discretisation:
@@ -98,21 +98,22 @@ class Discretisation:
 
     def strength(self, t: float) -> np.ndarray:
         """The scaled q at the dofs, at a scaled time."""
-        return self._sample("q", t) if self.physics.moves("q") else self._steady_strength
+        return self.coefficient("q", t) if self.physics.moves("q") else self._steady_strength
 
     def potential_change(self, t: float) -> np.ndarray | float:
         """What the potential has at a time beyond the mean that is in the stiffness."""
         return (
-            self._sample("potential", t) - self.potential
+            self.coefficient("potential", t) - self.potential
             if self.physics.moves("potential")
             else 0.0
         )
 
     @cached_property
     def _steady_strength(self) -> np.ndarray:
-        return self._sample("q", 0.0)
+        return self.coefficient("q", 0.0)
 
-    def _sample(self, name: str, t: float) -> np.ndarray:
+    def coefficient(self, name: str, t: float) -> np.ndarray:
+        """The scaled q, potential or loss at the owned dofs, at a scaled time."""
         values = self.scales.time * self._samplers[name](float(self.scales.clock(t)))[: self.size]
         return values * self.physical if name == "q" else values  # a layer's |u| is not the wave's
 

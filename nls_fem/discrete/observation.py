@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import BESIDE_SLIT, OFF_WALL, match_to_wall, place_in_space
 from nls_fem.linalg.ldl import DOUBLE, Precision
@@ -117,13 +119,7 @@ def observation(
         places, weights = from_root(domain.comm, lambda: footprints(sensor, points))
         return Combined(observation(discrete, places, quantity, f"{name} (footprints)"), weights)
     if quantity == "field":
-        values = PointValues(domain, discrete.space, place_in_space(domain, points, name), OFF_WALL)
-        if not values.inside.all():
-            raise InputError(
-                f"{name}: {np.sum(~values.inside)} of {len(points)} probes lie outside the domain, "
-                f"such as the one at {points[~values.inside][0].tolist()}. Check the units."
-            )
-        return values
+        return require_inside(domain, discrete.space, points, name)
     users, walls = discrete.users_domain, discrete.physics.walls(discrete.users_domain)
     facets, local = match_to_wall(users, points, name)
     if (blind := ~walls.shows("flux")[facets]).any():
@@ -134,6 +130,19 @@ def observation(
             f"flux to read. What can be read there is {field}."
         )
     return flux_at(discrete, facets, local)
+
+
+def require_inside(
+    domain: Domain, space: fem.FunctionSpace, points: np.ndarray, name: str
+) -> PointValues:
+    """What probes at these points read, or an error if any is outside the domain."""
+    values = PointValues(domain, space, place_in_space(domain, points, name), OFF_WALL)
+    if not values.inside.all():
+        raise InputError(
+            f"{name}: {np.sum(~values.inside)} of {len(points)} probes lie outside the domain, "
+            f"such as the one at {points[~values.inside][0].tolist()}. Check the units."
+        )
+    return values
 
 
 def flux_at(discrete: Discretisation, facets: np.ndarray, local: np.ndarray) -> Observation:

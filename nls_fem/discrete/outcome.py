@@ -20,11 +20,24 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import Misfit
 from nls_fem.instrument.view import View
+from nls_fem.model.potential import FittedPotential
 from nls_fem.settings.thresholds import NUMERICAL_ERROR
 from nls_fem.settings.values import Choice
 
 type Symptoms = dict[str, dict[str, Any]]
 """By kind, the figures that may call for a warning. `reconstruction/symptoms.py` words them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """What the data alone say of the initial field's coefficients in a band: a Gaussian."""
+
+    modes: np.ndarray  # owned dofs × modes
+    frequencies: np.ndarray  # above the potential's least value
+    mean: np.ndarray
+    covariance: np.ndarray  # of the real and imaginary parts, which alternate
+    decay: np.ndarray
+    excess: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +59,8 @@ class Estimate:
     phase_known: bool = True
     per_frame: dict[str, np.ndarray] = field(default_factory=dict)  # the detector's parameters
     predict: Callable[[], Measurements] | None = None  # all readings, if not by the elements
+    potential: FittedPotential | None = None  # what a fit adds to the stated one
+    likelihood: Likelihood | None = None  # for a prior to work under
 
     @property
     def initial(self) -> np.ndarray:

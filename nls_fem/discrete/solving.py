@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -28,7 +28,7 @@ from nls_fem.model.physics import Physics
 from nls_fem.model.walls import Kind, Walls
 from nls_fem.runtime.parallel import Progress, from_root, quantiles, silent
 from nls_fem.settings.method import Method, Unstated
-from nls_fem.settings.values import Choice
+from nls_fem.settings.values import OF_INSTRUMENT, Choice
 
 type Snapshot = tuple[np.ndarray, dict[str, np.ndarray]]
 """A block with a row for each owned dof, and arrays that are the same on every rank."""
@@ -51,13 +51,13 @@ class Checkpoint:
 
     def offer(
         self,
-        discrete: Discretisation | None,
+        discrete: Discretisation | Callable[[], Discretisation] | None,
         snapshot: Callable[[], Snapshot],
         needed: bool = False,
     ) -> None:
         """A chance to save the state, which must be taken if it is `needed`.
 
-        Without `discrete`, only the snapshot's arrays are saved.
+        `discrete` is the snapshot's mesh, or makes it. Without one, only the arrays are saved.
         """
 
     def guarding(self) -> AbstractContextManager[None]:
@@ -86,6 +86,11 @@ class Task:
     def walls(self) -> Walls:
         """The conditions on the coarse mesh."""
         return self.physics.walls(self.geometry.coarse)
+
+    @property
+    def unknown_terms(self) -> list[str]:
+        """The unknowns of the equation, but for a factor on q, which every propagator takes."""
+        return [name for name in self.method.unknown if name not in ("q", *OF_INSTRUMENT)]
 
     @cached_property
     def is_box(self) -> bool:
@@ -125,8 +130,12 @@ class Shot:
 
     @cached_property
     def record(self) -> ScreenedData:
-        scales = self.task.physics.scales(self.task.geometry.coarse)
-        return screen(self.data, scales, self.task.method.start_time, self.final_time)
+        """The screened data. One rank screens them, since that takes decisions."""
+        coarse, start = self.task.geometry.coarse, self.task.method.start_time
+        scales = self.task.physics.scales(coarse)
+        return from_root(
+            coarse.comm, lambda: screen(self.data, scales, start, self.final_time), [self.data]
+        )
 
     @cached_property
     def frames(self) -> Frames | None:
@@ -152,11 +161,11 @@ class Shot:
         bounds = None if task.in_camera_window and task.in_open_space else coarse.bounds[:, :2]
         scales, times = task.physics.scales(coarse), (task.method.start_time, self.final_time)
 
-        def look() -> View:
-            view = view_of(frames, scales, times, self.unknown, bounds, task.movable)
-            return replace(view, data=None)  # type: ignore[arg-type]  # every rank has those
-
-        return replace(from_root(coarse.comm, look), data=frames)
+        return from_root(
+            coarse.comm,
+            lambda: view_of(frames, scales, times, self.unknown, bounds, task.movable),
+            [frames],
+        )
 
     @cached_property
     def _potential(self) -> tuple[float, np.ndarray]:
@@ -175,7 +184,8 @@ class Shot:
     @cached_property
     def spectrum(self) -> Spectrum:
         """That of the sensors which are not suspect."""
-        return Spectrum(self.record.without_suspects(), self.lowest)
+        record, lowest = self.record.without_suspects(), self.lowest
+        return from_root(self.task.geometry.comm, lambda: Spectrum(record, lowest), [record])
 
 
 type Start = Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray] | None

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from nls_fem.discrete import band
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import observation, usual_quantity, wall_points
+from nls_fem.discrete.observation import usual_quantity, wall_points
 from nls_fem.discrete.resolution import band_limit_for, rounded
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
-from nls_fem.forward.eigenbasis import Eigenbasis
+from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import GeometryLike
 from nls_fem.instrument.sensors import place_in_space
@@ -25,7 +25,15 @@ from nls_fem.model.equation import Equation
 from nls_fem.model.physics import pose
 from nls_fem.model.walls import Kind
 from nls_fem.priors import spectral
-from nls_fem.runtime.parallel import Progress, allgather, one_thread, silent
+from nls_fem.runtime.parallel import (
+    Progress,
+    agreed,
+    allgather,
+    from_root,
+    largest,
+    one_thread,
+    silent,
+)
 from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import (
@@ -111,19 +119,22 @@ def design(
     )
     progress("Finding the modes", 0, None, "")
     basis, energy, lost = _modes(Task(geometry, physics, Method()), scales, duration, initial)
-    discrete = basis.discrete
+    discrete, size = basis.discrete, len(basis.frequencies)
     quantity = checked("quantity", Quantity | None, quantity) or usual_quantity(discrete)
     points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
-    rows = basis.read_by(observation(discrete, points, quantity, "The candidates")) * root
+    rows = basis.read_at(points, quantity, "The candidates") * root
 
-    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), basis.rates))
-    variance = noise**2 * np.mean(rows**2) * basis.size * np.mean(np.abs(phases) ** 2)
+    rates = -1j * basis.frequencies + largest(discrete.comm, -discrete.loss)
+    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), rates))
+    variance = noise**2 * np.mean(rows**2) * size * np.mean(np.abs(phases) ** 2)
     squares, signals = linalg.eigh(
         phases.conj().T @ phases * samples / len(phases) / variance / (1 + (part != "complex"))
     )
     in_time = (signals * np.sqrt(np.maximum(squares, 0)))[:, squares > 1e-8 * squares[-1]]
-    chosen, trace = _choose(rows, in_time, root**2, sensors, progress)
+    chosen, trace = from_root(
+        discrete.comm, lambda: _choose(rows, in_time, root**2, sensors, progress)
+    )
     return Design(
         points[sorted(chosen)],
         math.hypot(math.sqrt(trace / np.sum(root**2)), lost, thresholds.NUMERICAL_ERROR),
@@ -132,7 +143,7 @@ def design(
 
 def _modes(
     task: Task, scales: Scales, duration: float, initial: Coefficient
-) -> tuple[Eigenbasis, np.ndarray, float]:
+) -> tuple[Modes, np.ndarray, float]:
     """Modes that hold a field, its energy in each, and its share beyond them."""
     coarse, potential_quantiles = task.geometry.coarse, task.potential(scales, duration)[1]
     band_limit, most = (
@@ -144,10 +155,10 @@ def _modes(
         u = discrete.constrained(discrete.field("u0", initial))
         if not discrete.norm(u):
             raise InputError("u0 is zero everywhere inside the domain.")
-        basis = Eigenbasis(discrete, band_limit)
-        energy = np.abs(basis.coefficients(u)) ** 2
+        basis = modes_for(task, scales, duration, band_limit, lambda own=discrete: own)  # type: ignore[misc]
+        energy = np.abs(basis.coefficients_of(u)) ** 2
         lost = math.sqrt(max(1 - energy.sum() / discrete.norm(u) ** 2, 0))
-        if lost < 1.5 * thresholds.SECOND_STAGE_LOSS or band_limit >= most:
+        if agreed(coarse.comm, lost < 1.5 * thresholds.SECOND_STAGE_LOSS or band_limit >= most):
             return basis, energy, lost
         band_limit = min(rounded(band.WIDER[coarse.dim] * band_limit), most)
 

@@ -1,57 +1,88 @@
-"""A mesh's eigenmodes as the basis of a split step. Best for a narrow band and a long record."""
+"""Eigenmodes as the basis of a split step. Best for a narrow band and a long record."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass, field, replace
 
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.eigenmodes import eigenmodes
-from nls_fem.discrete.observation import Observation
-from nls_fem.forward.medium import Medium, medium_of
-from nls_fem.linalg.dense import Compact, times_real
-from nls_fem.runtime.parallel import allreduce, largest
+import numpy as np
+from scipy import linalg
+
+from nls_fem.forward.medium import Medium
+from nls_fem.forward.model import Parameters
+from nls_fem.forward.terms import Terms
+from nls_fem.linalg.dense import Compact
 
 BEAT = 2.0  # radians by which the band's two ends may part in a step; 2π would alias
+NEGLIGIBLE = 0.02  # radians over the record, for which an uneven potential is not worth new modes
 
 
+@dataclass(eq=False)
 class Eigenbasis:
-    """The modes up to `band_limit` above the potential's least value. Collective.
+    """Real modes at some points, on one rank.
 
-    Its points are the free dofs. The modes hold the mean potential and the least loss.
+    Attributes:
+        terms: The equation in these modes.
+        values: The modes at the points: points × modes. A low precision is enough, since a step
+            only projects a small change.
+        duals: The same times the mass matrix, whose transpose projects onto the modes.
+        centre: The values of the unknown terms at which `rates` and `medium` are taken.
+        rotation: The modes in those of the stated equation, if they are others.
     """
 
-    def __init__(self, discrete: Discretisation, band_limit: float) -> None:
-        modes, free = eigenmodes(discrete, band_limit), discrete.free
-        self.discrete, self.band_limit, self.comm = discrete, band_limit, discrete.comm
-        self.frequencies, self.vectors, self.size = modes.values, modes.vectors, len(modes.values)
-        self.longest_step = BEAT / band_limit
-        # A low precision is enough, since a step only projects a small change.
-        self.values = Compact(modes.vectors[free])
-        self.duals = Compact(discrete.pattern.multiply(discrete.mass, modes.vectors)[free])
-        decay = -largest(self.comm, -discrete.loss)
-        self.rates = -1j * modes.values - decay
-        medium = medium_of(discrete, dofs=free, even_loss=decay)
-        self.tells_weak_motion = medium.potential is None and medium.absorption is None
+    terms: Terms
+    values: Compact
+    duals: Compact
+    centre: Parameters = field(default_factory=dict)
+    rotation: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.lowest, self.band_limit = self.terms.coefficients.lowest, self.terms.band_limit
+        self.frequencies = self.lowest + self.terms.frequencies
+        self.size, self.longest_step = len(self.frequencies), BEAT / self.band_limit
+        self.rates, medium = self.terms.motion(self.centre)
         self.medium: Medium | None = medium
+        stirred = self.terms.coefficients.physics.moves("potential")
+        self.tells_weak_motion = not stirred and medium.absorption is None
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
         return self.values.expand(c)
 
     def analyse(self, u: np.ndarray) -> np.ndarray:
-        return allreduce(self.comm, self.duals.contract(u))
+        return self.duals.contract(u)
 
     def synthesise_adjoint(self, u: np.ndarray) -> np.ndarray:
-        return allreduce(self.comm, self.values.contract(u))
+        return self.values.contract(u)
 
     def analyse_adjoint(self, c: np.ndarray) -> np.ndarray:
         return self.duals.expand(c)
 
-    def read_by(self, observe: Observation) -> np.ndarray:
-        """What the sensors read of each mode: the real matrix G, sensors × modes."""
-        pairs = np.pad(self.vectors, ((0, 0), (0, self.size % 2))).view(complex)  # two in a column
-        return np.ascontiguousarray(observe(pairs).T).view(float)[:, : self.size].copy()
+    def as_stated(self, rows: np.ndarray) -> np.ndarray:
+        """Coefficients, with a row for each mode, in the modes of the stated equation."""
+        return rows if self.rotation is None else self.rotation @ rows
 
-    def coefficients(self, u: np.ndarray) -> np.ndarray:
-        """Those of a field at the owned dofs, in full precision."""
-        weighted = self.discrete.pattern.multiply(self.discrete.mass, u)
-        return allreduce(self.comm, times_real(self.vectors.T, weighted))
+    def from_stated(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `as_stated`."""
+        return rows if self.rotation is None else self.rotation.T @ rows
+
+    def centred(self, parameters: Parameters) -> Eigenbasis:
+        """The eigenmodes of the equation with these terms, within the span of the present ones.
+
+        Their linear motion is exact again, which allows long steps and a cheap Jacobian.
+        """
+        terms, centre = self.terms, self.terms.among(parameters)
+        ratio, departure = terms.departure(parameters)
+        if np.ptp(departure) * terms.coefficients.duration < NEGLIGIBLE:
+            return replace(self, centre=centre)
+
+        values, duals = self.values.full(), self.duals.full()
+        coupling = (duals.T * departure.astype("f4")) @ values
+        hamiltonian = np.diag(ratio * terms.frequencies) + (coupling + coupling.T) / 2
+        frequencies, turn = linalg.eigh(hamiltonian, driver="evd")
+        terms = replace(
+            terms,
+            frequencies=frequencies,
+            factor=ratio * terms.factor,
+            potential=departure + ratio * terms.potential,
+        )
+        values, duals = (matrix @ turn.astype("f4") for matrix in (values, duals))
+        return Eigenbasis(terms, Compact(values), Compact(duals), centre, self.as_stated(turn))

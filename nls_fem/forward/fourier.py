@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import fft
 
 from nls_fem.discrete.waves import Axis, squared_wavenumbers
 from nls_fem.forward.medium import Medium, absorbing_loss
+from nls_fem.forward.terms import Terms
 from nls_fem.geometry.scales import Scales
 from nls_fem.model.nonlinearity import Rescaled
 from nls_fem.model.physics import Physics
@@ -46,7 +45,8 @@ class FourierBasis:
         unit: float = 1.0,
         interior: np.ndarray | None = None,
     ) -> None:
-        self.axes, self.comm = tuple(axes), MPI.COMM_SELF
+        self.axes = tuple(axes)
+        self.terms: Terms | None = None
         self.shape = tuple(axis.modes for axis in axes)
         self.grid_shape = tuple(fft.next_fast_len(math.ceil(OVERSAMPLING * n)) for n in self.shape)
         self._root = math.sqrt(math.prod(self.grid_shape))

@@ -10,7 +10,6 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.model.nonlinearity import Law, Rescaled
 from nls_fem.model.variation import Variation
-from nls_fem.runtime.parallel import largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +32,19 @@ class Medium:
         return Kick(self.law, step * self.strength(t), turn, decay)
 
 
-def medium_of(
-    discrete: Discretisation,
-    unit: float = 1.0,
-    dofs: np.ndarray | slice = slice(None),
-    even_loss: float = 0.0,
-) -> Medium:
-    """What a mesh's matrices leave out, at some of the owned dofs. Collective.
+def medium_of(discrete: Discretisation, unit: float = 1.0) -> Medium:
+    """What a mesh's matrices leave out, at the owned dofs. Collective.
 
-    `unit` is the |u|² that a squared modulus of 1 stands for. `even_loss` is taken off the loss.
+    `unit` is the |u|² that a squared modulus of 1 stands for.
     """
-    physics, absorption = discrete.physics, (discrete.loss - even_loss)[dofs]
-
-    def potential(t: float) -> np.ndarray:
-        return np.asarray(discrete.potential_change(t))[dofs]
-
+    physics = discrete.physics
     return Medium(
         physics.law if unit == 1 else Rescaled(physics.law, unit),
-        lambda t: discrete.strength(t)[dofs],
-        potential if physics.moves("potential") else None,
-        absorption if largest(discrete.comm, np.abs(absorption)) > 0 else None,
+        discrete.strength,
+        (lambda t: np.asarray(discrete.potential_change(t)))
+        if physics.moves("potential")
+        else None,
+        discrete.loss if discrete.lossy else None,
         lambda end: Variation(discrete.domain, physics, discrete.scales, end).steps(),
     )
 
@@ -72,6 +64,11 @@ class Kick:
     def angle(self, u: np.ndarray) -> np.ndarray:
         """The nonlinear phase for q = 1."""
         return self.strength * self.law(self._squared(u))
+
+    def exponent(self, u: np.ndarray, q: float) -> np.ndarray:
+        """The logarithm of `factor`, in double precision."""
+        angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
+        return 1j * angle + (0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300)))
 
     def factor(self, u: np.ndarray, q: float) -> np.ndarray:
         """What the step multiplies u by, in the precision of u."""
@@ -99,10 +96,10 @@ class Kick:
     def adjoint(
         self, u: np.ndarray, factor: np.ndarray, q: float, w: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients of Re⟨w, u · factor⟩ with respect to u, and to the phase at each point."""
+        """The gradients of Re⟨w, u · factor⟩ by u, and by the factor's logarithm at each point."""
         turned = w * factor.conj()
-        by_phase = (turned * u.conj()).imag
-        return turned + by_phase * self.steepness(u, q) * u, by_phase
+        by_exponent = turned * u.conj()
+        return turned + by_exponent.imag * self.steepness(u, q) * u, by_exponent
 
     def _squared(self, u: np.ndarray) -> np.ndarray:
         squared = np.square(np.abs(u), dtype=float)

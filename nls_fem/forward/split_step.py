@@ -9,8 +9,9 @@ change back. Between the steps' ends, called knots, a is interpolated linearly.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -18,22 +19,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE
-from nls_fem.forward.medium import Medium
+from nls_fem.forward.medium import Kick, Medium
 from nls_fem.forward.model import Linearisation, Parameters, propagation
+from nls_fem.forward.terms import Slope, Terms
 from nls_fem.linalg.dense import times_real
-from nls_fem.runtime.parallel import Comm, allreduce
 
 ANGLE = 0.05  # radians by which a step may turn a phase; at 0.1 a strong field's error doubles
 MOST_STEPS = 5000
+DEAD = 3.0  # e-foldings after which a damped mode no longer limits the step
 
 
 class Basis(Protocol):
-    """Orthonormal modes, and the points at which the medium acts. The ranks share the points."""
+    """Orthonormal modes, and the points at which the medium acts, on one rank."""
 
-    comm: Comm
     rates: np.ndarray  # each mode's: −i frequency − decay
     longest_step: float  # in which the beats between the modes do not alias
     medium: Medium | None  # None if the modes alone tell the motion
+
+    @property
+    def terms(self) -> Terms | None:
+        """The rates and the medium for other values of the equation's terms, if it has them."""
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
         """The values at the points, for coefficients."""
@@ -50,134 +55,232 @@ class Basis(Protocol):
 class Trajectory:
     """One run of a `SplitStep`."""
 
+    propagator: SplitStep  # with this run's values of the unknown terms
     q: float  # the factor on the equation's q
-    knots: np.ndarray
     envelopes: np.ndarray  # a at the knots: knots × modes
-    fields: list[np.ndarray]  # at the points, before each kick
-    factors: list[np.ndarray]  # by which each kick multiplies them
+    fields: Sequence[np.ndarray] | np.ndarray  # at the points, before each kick
+    factors: Sequence[np.ndarray] | np.ndarray  # by which each kick multiplies them
 
     @property
+    def knots(self) -> np.ndarray:
+        return self.propagator.knots
+
+    @cached_property
+    def amplitudes(self) -> np.ndarray:
+        """The envelopes with what they lose against the slowest decay: knots × modes."""
+        decay = self.propagator.rates.real
+        return self.envelopes * np.exp(np.outer(self.knots, decay - decay.max()))
+
+    @cached_property
     def global_phase(self) -> np.ndarray:
         """The phase that the field as a whole has gained at each knot."""
-        overlaps = np.sum(self.envelopes[1:] * self.envelopes[:-1].conj(), axis=1)
+        overlaps = np.sum(self.amplitudes[1:] * self.amplitudes[:-1].conj(), axis=1)
         return np.r_[0, np.angle(overlaps).cumsum()]
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """The radians by which each step turns the field, weighted by its modulus over its peak."""
+        angles = np.zeros(len(self.fields))
+        for n, (kick, u) in enumerate(zip(self.propagator.kicks, self.fields, strict=True)):
+            angle, modulus = np.abs(self.q * kick.angle(u)), np.abs(u)
+            if kick.decay is not None or kick.turn is not None:
+                angle = angle + LINEAR_ALLOWANCE * np.abs(kick.exponent(u, 0.0))
+            angles[n] = np.max(angle * modulus) / max(modulus.max(), 1e-30)
+        return np.nan_to_num(angles)
+
+    def too_coarse(self, slack: float = 1.6) -> bool:
+        """Whether it calls for shorter steps, and could get them."""
+        return self.turns.max(initial=0) > slack * ANGLE and len(self.turns) < MOST_STEPS
 
 
 class SplitStep:
     """The propagator from initial coefficients to those at some times: times × modes.
 
-    It reads the parameter "q", a factor on the equation's q. Every method is collective.
+    It reads the parameter "q", a factor on the equation's q, and any of the basis's terms. It is
+    set up for the terms in `parameters`, and sets up a copy of itself for other values.
     """
 
-    def __init__(self, basis: Basis, knots: np.ndarray, times: np.ndarray) -> None:
+    def __init__(
+        self, basis: Basis, knots: np.ndarray, times: np.ndarray, parameters: Parameters
+    ) -> None:
         self.basis, self.knots, self.times, self.steps = basis, knots, times, np.diff(knots)
-        middles, dtype = knots[:-1] + self.steps / 2, basis.rates.dtype
-        self._turns = np.exp(np.outer(middles, basis.rates)).astype(dtype)
-        self.phases = np.exp(np.outer(times, basis.rates)).astype(dtype)
+        self.middles = knots[:-1] + self.steps / 2
+        self.terms = basis.terms.among(parameters) if basis.terms else {}
+        self.rates, medium = _motion(basis, parameters)
+        self.turns = exponentials(self.middles, self.rates)
+        self.phases = exponentials(times, self.rates)
         self.hats = hats(knots, times).astype(self.phases.real.dtype)
-        medium = basis.medium
-        self._kicks = [] if medium is None else list(map(medium.kick, middles, self.steps))
+        self.kicks = [] if medium is None or len(knots) == 1 else self._kicks_of(medium)
+        self._slopes: dict[str, tuple[Slope, list[list[Kick]]]] = {}
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
+        terms = self.basis.terms.among(parameters) if self.basis.terms else {}
+        if terms.keys() != self.terms.keys() or any(
+            np.any(value != self.terms[name]) for name, value in terms.items()
+        ):
+            return SplitStep(self.basis, self.knots, self.times, parameters)(c, parameters)
         path = self.run(c, float(parameters["q"].item()) if "q" in parameters else 1.0)
+        at_times = self._at_times(path.envelopes)
         return propagation(
-            self._at_times(path.envelopes),
+            at_times,
             path,
-            lambda changes: self._push(path, changes),
-            lambda weights, names: self._pull_back(path, weights, "q" in names),
-            ("q",),
+            lambda changes: self._push(path, at_times, changes),
+            lambda weights, names: self._pull_back(path, at_times, weights, names),
+            ("q", *terms),
         )
 
     def run(self, c: np.ndarray, q: float) -> Trajectory:
         basis, envelopes, fields, factors = self.basis, [c], [], []
-        for kick, turn in zip(self._kicks, self._turns, strict=True):
+        for kick, turn in zip(self.kicks, self.turns, strict=True):
             fields.append(u := basis.synthesise(envelopes[-1] * turn))
             factors.append(factor := kick.factor(u, q))
             envelopes.append(envelopes[-1] + basis.analyse(u * (factor - 1)) / turn)
-        return Trajectory(q, self.knots, np.array(envelopes), fields, factors)
+        return Trajectory(self, q, np.array(envelopes), fields, factors)
 
     def _at_times(self, envelopes: np.ndarray) -> np.ndarray:
         if len(envelopes) == 1:
             return envelopes * self.phases
-        return times_real(self.hats, envelopes) * self.phases
+        at_times = times_real(self.hats, envelopes)
+        at_times *= self.phases
+        return at_times
 
-    def _push(self, path: Trajectory, changes: Parameters) -> np.ndarray:
-        """The tangent, for changes of the initial coefficients and of q."""
+    def _push(self, path: Trajectory, at_times: np.ndarray, changes: Parameters) -> np.ndarray:
+        """The tangent, for changes of the initial coefficients, of q and of the terms."""
         basis, moved = self.basis, [changes.get("field", 0 * path.envelopes[0])]
-        dq = float(changes["q"].item()) if "q" in changes else 0.0
-        for n, (kick, turn) in enumerate(zip(self._kicks, self._turns, strict=True)):
-            du = basis.synthesise(moved[-1] * turn)
-            kicked = kick.tangent(path.fields[n], path.factors[n], path.q, du, dq)
-            moved.append(moved[-1] + basis.analyse(kicked - du) / turn)
-        return self._at_times(np.array(moved))
+        numbers = [name for name in changes if name not in ("field", "potential")]
+        by_rates = sum(changes[k] * self._slope(k)[0].rates for k in numbers if k != "q")
+        potential = self._shapes @ changes["potential"] if "potential" in changes else 0.0
 
-    def _pull_back(self, path: Trajectory, weights: np.ndarray, with_q: bool) -> Parameters:
-        """The adjoint: the gradients with respect to the initial coefficients and to q."""
+        for n, (kick, turn) in enumerate(zip(self.kicks, self.turns, strict=True)):
+            u, factor, (before, after) = path.fields[n], path.factors[n], path.envelopes[n : n + 2]
+            lead = by_rates * self.middles[n]  # the relative change of `turn`
+            du = basis.synthesise((moved[-1] + lead * before) * turn)
+            kicked = kick.tangent(u, factor, path.q, du)
+            if numbers or "potential" in changes:
+                exponent = sum(changes[k] * self._exponent_slope(path, n, k) for k in numbers)
+                kicked += (exponent - 1j * self.steps[n] * potential) * u * factor
+            moved.append(moved[-1] + basis.analyse(kicked - du) / turn - lead * (after - before))
+
+        change = self._at_times(np.array(moved))
+        return change + np.outer(self.times, by_rates) * at_times if np.ndim(by_rates) else change
+
+    def _pull_back(
+        self, path: Trajectory, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
+    ) -> Parameters:
+        """The adjoint: the gradients by the initial coefficients and by the named parameters."""
         basis, loads = self.basis, times_real(self.hats.T, weights * self.phases.conj())
-        z, by_q = loads[-1], 0.0
-        for n in reversed(range(len(self._kicks))):
-            kick, u, turn = self._kicks[n], path.fields[n], self._turns[n].conj()
+        numbers = [name for name in names if name != "potential"]
+        gradient = {name: np.zeros(()) for name in numbers}
+        with_rates = any(name != "q" for name in numbers)
+        by_rates = self.times @ (weights * at_times.conj()) if with_rates else None
+        z, by_potential = loads[-1], np.zeros(())
+
+        for n in reversed(range(len(self.kicks))):
+            u, factor, turn = path.fields[n], path.factors[n], self.turns[n].conj()
             w = basis.analyse_adjoint(z / turn)
-            back, by_phase = kick.adjoint(u, path.factors[n], path.q, w)
-            by_q += float(by_phase @ kick.angle(u)) if with_q else 0.0
-            z = z + basis.synthesise_adjoint(back - w) * turn + loads[n]
-        return {"field": z, "q": np.array(basis.comm.allreduce(by_q) if with_q else 0.0)}
+            back, by_exponent = self.kicks[n].adjoint(u, factor, path.q, w)
+            gained = basis.synthesise_adjoint(back - w) * turn
+            for name in numbers:
+                if np.ndim(slope := self._exponent_slope(path, n, name)):
+                    gradient[name] += np.vdot(by_exponent, slope).real
+            if by_rates is not None:
+                before, after = path.envelopes[n : n + 2].conj()
+                by_rates += self.middles[n] * (gained * before - z * (after - before))
+            if "potential" in names:
+                by_potential = by_potential - self.steps[n] * by_exponent.imag
+            z = z + gained + loads[n]
 
-    def jacobians(
-        self, path: Trajectory, values: np.ndarray, duals: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        """At each knot, the derivative of a by the real and imaginary parts of c(0).
+        for name in numbers:
+            if name != "q" and by_rates is not None:
+                gradient[name] += np.vdot(by_rates, self._slope(name)[0].rates).real
+        if "potential" in names:
+            gradient["potential"] = by_potential @ self._shapes
+        return gradient | {"field": z}
 
-        This is the tangent for all directions at once, for a basis of dense matrices: `values`
-        synthesises, and the transpose of `duals` analyses.
-        """
-        yield (change := np.kron(np.eye(values.shape[1]), [1, 1j]))
-        for n, turn in enumerate(self._turns[..., None]):
-            steepness = self._kicks[n].steepness(path.fields[n], path.q)[:, None]
-            u, factor = path.fields[n][:, None], path.factors[n][:, None]
-            moved = times_real(values, (turn * change).astype("c8"))
-            angle = u.real * moved.real + u.imag * moved.imag
-            moved *= factor - 1
-            moved += 1j * u * factor * steepness * angle
-            yield (change := change + allreduce(self.basis.comm, times_real(duals.T, moved)) / turn)
+    def _kicks_of(self, medium: Medium) -> list[Kick]:
+        return list(map(medium.kick, self.middles, self.steps))
 
-    def turns(self, path: Trajectory) -> np.ndarray:
-        """The radians by which each step turns the field, weighted by its modulus over its peak."""
-        angles = np.zeros(len(self.steps))
-        for n, (kick, u) in enumerate(zip(self._kicks, path.fields, strict=True)):
-            decay = 0 if kick.decay is None else np.log(np.maximum(kick.decay, 1e-300))
-            linear = LINEAR_ALLOWANCE * np.hypot(decay, 0 if kick.turn is None else kick.turn)
-            angles[n] = np.max((np.abs(path.q * kick.angle(u)) + linear) * np.abs(u), initial=0)
-        peaks = np.array([np.abs(u).max(initial=1e-30) for u in path.fields])
-        angles, peaks = np.max(self.basis.comm.allgather((angles, peaks)), axis=0)
-        return np.nan_to_num(angles / peaks)
+    @property
+    def _shapes(self) -> np.ndarray:
+        assert self.basis.terms is not None
+        return self.basis.terms.coefficients.shapes
 
-    def too_coarse(self, path: Trajectory, slack: float = 1.6) -> bool:
-        """Whether a trajectory calls for shorter steps, and could get them."""
-        return self.turns(path).max(initial=0) > slack * ANGLE and len(self.steps) < MOST_STEPS
+    def _slope(self, name: str) -> tuple[Slope, list[list[Kick]]]:
+        """A term's slope, with the kicks of its two media."""
+        if name not in self._slopes:
+            assert self.basis.terms is not None
+            slope = self.basis.terms.slope(self.terms, name)
+            self._slopes[name] = slope, [self._kicks_of(medium) for medium in slope.media or ()]
+        return self._slopes[name]
+
+    def _exponent_slope(self, path: Trajectory, n: int, name: str) -> np.ndarray | float:
+        """The derivative of the logarithm of a kick's factor by one number."""
+        if name == "q":
+            return 1j * self.kicks[n].angle(path.fields[n])
+        slope, kicks = self._slope(name)
+        if not kicks:
+            return 0.0
+        above, below = (side[n].exponent(path.fields[n], path.q) for side in kicks)
+        return (above - below) / (2 * slope.step)
 
 
 def split_step_for(
     basis: Basis, times: np.ndarray, end: float, parameters: Parameters
 ) -> tuple[SplitStep, Linearisation]:
-    """A propagator up to `end` whose steps suit this field, and its run. Collective."""
-    if basis.medium is None or not end:
-        propagator = SplitStep(basis, np.zeros(1), times)
+    """A propagator up to `end` whose steps suit this field, and its run."""
+    rates, medium = _motion(basis, parameters)
+    if medium is None or not end:
+        propagator = SplitStep(basis, np.zeros(1), times, parameters)
         return propagator, propagator(parameters["field"], parameters)
-    least = max(1 / basis.longest_step, 8 / end, basis.medium.least_steps(end) / end / 2)
-    knots = np.linspace(0, end, min(math.ceil(least * end), MOST_STEPS) + 1)
+
+    def least(t: np.ndarray) -> np.ndarray:
+        """The fewest steps in a unit of time."""
+        return np.maximum(_living_share(rates, t) / basis.longest_step, floor)
+
+    floor = max(8, medium.least_steps(end) / 2) / end
+    knots = np.linspace(0, end, 65)
+    wanted = least(knots[:-1])
     for _ in range(3):
-        propagator = SplitStep(basis, knots, times)
-        motion = propagator(parameters["field"], parameters)
-        if not propagator.too_coarse(motion.trajectory, 1.25):
-            break
-        # Steps that change slowly keep the splitting's errors cancelling.
-        wanted = propagator.turns(motion.trajectory) / ANGLE / propagator.steps
-        wanted = sliding_window_view(np.pad(wanted, 3, "edge"), 7).max(1)
-        counted = np.r_[0, np.cumsum(np.maximum(wanted, least) * propagator.steps)]
+        counted = np.r_[0, np.cumsum(wanted * np.diff(knots))]
         steps = min(math.ceil(counted[-1]), MOST_STEPS)
         knots = np.interp(np.linspace(0, counted[-1], steps + 1), counted, knots)
+        propagator = SplitStep(basis, knots, times, parameters)
+        motion = propagator(parameters["field"], parameters)
+        if not motion.trajectory.too_coarse(1.25):
+            break
+        # Steps that change slowly keep the splitting's errors cancelling.
+        wanted = motion.trajectory.turns / ANGLE / propagator.steps
+        wanted = sliding_window_view(np.pad(wanted, 3, "edge"), 7).max(1)
+        wanted = np.maximum(wanted, least(knots[:-1]))
     return propagator, motion
+
+
+def _motion(basis: Basis, parameters: Parameters) -> tuple[np.ndarray, Medium | None]:
+    if basis.terms and basis.terms.among(parameters):
+        return basis.terms.motion(parameters)
+    return basis.rates, basis.medium
+
+
+def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """At each time, the share of the band's width in which the modes have not died away."""
+    decay, frequencies = rates.real.max() - rates.real, -rates.imag + rates.imag.max()
+    if decay.max() * times[-1] < DEAD:
+        return np.ones(len(times))
+    return np.array([frequencies[decay * t < DEAD].max() for t in times]) / frequencies.max()
+
+
+def exponentials(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """exp(rates t), as times × modes, in the precision of the rates."""
+    count, step = len(times), np.ptp(times) / max(len(times) - 1, 1) if len(times) else 0
+    if count < 64 or np.abs(np.diff(times) - step).max() > 1e-12 * times[-1]:
+        return np.exp(np.outer(times, rates)).astype(rates.dtype)
+    # On even times, the products of two short tables are ten times quicker.
+    side = math.isqrt(count) + 1
+    coarse, fine = (
+        np.exp(np.outer(t, rates)).astype(rates.dtype)
+        for t in (times[::side], step * np.arange(side))
+    )
+    return (coarse[:, None] * fine).reshape(-1, len(rates))[:count]
 
 
 def hats(knots: np.ndarray, times: np.ndarray) -> sparse.csr_array:

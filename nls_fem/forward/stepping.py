@@ -139,8 +139,8 @@ class MeshPropagator:
             z, first = self._kick(n).adjoint(u, before, path.q, self.linear.adjoint(z))
             z += next(loads)
             if with_q:
-                by_q += float(first @ self._kick(n).angle(u))
-                by_q += float(second @ self._kick(n + 1).angle(moved))
+                by_q += float(first.imag @ self._kick(n).angle(u))
+                by_q += float(second.imag @ self._kick(n + 1).angle(moved))
         by_field = self.linear.filtered(z, FILTER_PASSES, adjoint=True)
         return {"field": by_field, "q": np.array(self.discrete.comm.allreduce(by_q))}
 

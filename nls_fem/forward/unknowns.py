@@ -28,6 +28,8 @@ class Block:
         label: Its name in a result's `fitted`, if that is another.
         additive: Whether it is in the units of the readings.
         logarithmic: Whether it is the logarithm of what a result reports.
+        scale: A change that would be large, or 0 if none is known.
+        unit: What a value of 1 is in the case's units.
     """
 
     name: str
@@ -39,6 +41,8 @@ class Block:
     label: str = ""
     additive: bool = False
     logarithmic: bool = False
+    scale: float = 0.0
+    unit: float = 1.0
 
     def report(self, value: np.ndarray, deviation: np.ndarray, factor: float) -> dict[str, Any]:
         """Its entries in `fitted`. `factor` is the model's readings over the user's."""
@@ -50,6 +54,7 @@ class Block:
         if self.name == "background":  # its mean, which is the first shape's coefficient
             value, deviation = value[:, 0], deviation[:, 0]
         if self.neutral.shape == ():
+            value, deviation = value * self.unit, deviation * abs(self.unit)
             return {label: float(value), f"{label}_std": float(deviation)}
         return {label: value, f"{label}_std": deviation}
 
@@ -66,7 +71,7 @@ def field(modes: int) -> Block:
 
 def q() -> Block:
     """A factor on the equation's q."""
-    return Block("q", np.ones(()), damping=0.1, label="q_factor")
+    return Block("q", np.ones(()), damping=0.1, label="q_factor", scale=10.0)
 
 
 def gains(sensors: int, part: str) -> Block:

@@ -91,7 +91,7 @@ class CheckpointFile(Checkpoint):
 
     def offer(
         self,
-        discrete: Discretisation | None,
+        discrete: Discretisation | Callable[[], Discretisation] | None,
         snapshot: Callable[[], Snapshot],
         needed: bool = False,
     ) -> None:
@@ -99,7 +99,7 @@ class CheckpointFile(Checkpoint):
         due, stop = np.any(self.comm.allgather((due, self._stop)), axis=0)
         if due or stop:
             with stopping.deferred(math.inf):
-                self._save(discrete, *snapshot())
+                self._save(discrete() if callable(discrete) else discrete, *snapshot())
             self._saved_at = monotonic()
         if stop:
             raise Interrupted(f"Stopped on request. Pass --resume to go on from {self.path}.")

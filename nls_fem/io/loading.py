@@ -22,6 +22,7 @@ from nls_fem.io import archive
 from nls_fem.io.folder import read_summary
 from nls_fem.io.summary import attributes
 from nls_fem.io.waves import waves_of
+from nls_fem.model.potential import FittedPotential
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, from_root, together
 from nls_fem.settings.values import checked
@@ -37,7 +38,7 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         stored, sharp, curves = (
             archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves")
         )
-        seen = archive.section(file, "observations/")
+        seen, potential = (archive.section(file, f"{k}/") for k in ("observations", "potential"))
         predicted: dict[str, Any] = {
             k: v.item() if v.dtype.kind == "U" else v
             for k, v in archive.section(file, "predicted/").items()
@@ -58,6 +59,7 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         _evolution=evolution,
         _curves=curves,
         _observations=seen,
+        _potential=FittedPotential(**potential) if potential else None,
         _sharp_std=sharp_std,
     )
 

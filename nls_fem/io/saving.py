@@ -6,7 +6,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 from pathlib import Path
 from time import perf_counter
 from typing import Annotated, Any
@@ -164,9 +164,12 @@ def write_reconstruction(
     ) -> None:
         values = gatherer.values(u)
         spread = {} if std is None else {"std": np.abs(gatherer.values(std))}
-        gatherer.write(
-            draft / name, values, lambda: spread | _against(truth, turn, gatherer.grid, values)
-        )
+
+        def extra() -> dict[str, np.ndarray]:
+            potential = result._potential.at(gatherer.grid.points) if result._potential else {}
+            return spread | potential | _against(truth, turn, gatherer.grid, values)
+
+        gatherer.write(draft / name, values, extra)
         keep(prefix, gatherer.stored | {"values": values} | spread)
 
     on_root(comm, lambda: archive.create(store, version_of(result)))
@@ -183,6 +186,8 @@ def write_reconstruction(
     elif result.parameters.get("prior", "none") != "none":
         on_root(comm, lambda: shutil.copy(draft / "initial.vtu", draft / "initial-plain.vtu"))
     keep("curves/", result._curves)
+    if result._potential is not None:
+        keep("potential/", asdict(result._potential))
     evolution = result._evolution
     if isinstance(evolution, Waves):
         keep("waves/", arrays_of_waves(evolution))

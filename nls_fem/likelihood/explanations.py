@@ -1,14 +1,15 @@
-"""Cheap explanations of a residual: would another unknown account for it?"""
+"""Explanations of a residual: would one more unknown account for it?"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nls_fem.instrument.faults import SERIES
-from nls_fem.likelihood.fit import prior_precision, step_penalty
+from nls_fem.likelihood.fit import Effort, prior_precision, step_penalty, with_prior
+from nls_fem.likelihood.identification import identify
 from nls_fem.likelihood.information import information
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
@@ -18,92 +19,152 @@ from nls_fem.settings.thresholds import ALLOWANCE
 
 TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
 HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
-MENDED = 6.0  # times by which an explanation must lower an excess that it does not remove
-WILD = 0.3  # an excess misfit from which gains are sought afresh, not near 1
+WORTH_TRYING = 0.3  # the share of a small excess misfit that a Newton step must promise to remove
+WILD = 0.3  # an excess misfit of which a Newton step tells nothing
+HOPELESS = 0.06  # an excess misfit on a part of the record that the rest will not mend
 HARMLESS = 0.01  # a change of the field that is not worth a second fit
 MOST_SENSORS = 600  # whose gains or offsets are tried
+MOST_MODES = 450  # in which the equation's terms are tried, which then takes some seconds
+TERMS = ("dispersion", "loss", "potential")  # in the order of their cost
 
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    unknown: str
-    fit: Fit  # with that unknown fitted too
-    change: float  # of the field, relative
+    """The outcome of a search for the cause of a misfit."""
+
+    tried: tuple[str, ...] = ()  # the unknowns that were considered
+    unknown: str = ""  # the one that mends the fit, if any does
+    fit: Fit | None = None  # with that unknown fitted too
+    change: float = 0.0  # of the field, relative
 
 
-def explain(search: Search, fit: Fit, unresolved: float) -> Explanation | None:
-    """The unknown that mends a fit best, if any does. Collective.
+def explain(search: Search, fit: Fit, unresolved: float) -> Explanation:
+    """The first unknown that brings the misfit down to the noise, if any does.
 
     One unknown has few degrees of freedom, so this notices what the test of fit cannot.
     """
-    failed, found = fails(fit, unresolved), None
-    allowance = ALLOWANCE[fit.readings.basis.discrete.domain.dim] + unresolved
+    failed = fails(fit, unresolved)
+    allowance = ALLOWANCE[fit.readings.basis.terms.coefficients.dim] + unresolved
     hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
-    for name in _promising(search, fit, failed, hinted):
-        unknown = (*search.unknown, name)
-        wider = Search(search.fitter, unknown)
-        wild = name == "gains" and fit.readings.part != "intensity" and fit.misfit.excess > WILD
-        afresh = wild or name == "background"  # a false start has taken it for light
-        other = wider.optimise(wider.starts()[0] if afresh else fit.parameters, rounds=6)
-        change = distance(other.field, fit.field)
-        if fit.phase_known and other.phase_known:
-            change = float(np.linalg.norm(other.field - fit.field) / np.linalg.norm(other.field))
-        mended = not fails(other, unresolved) or other.misfit.excess < fit.misfit.excess / MENDED
-        # A wrong fit can pass for one with strongly coloured noise, but it leaves as much.
-        mended &= other.squares < fit.squares and (
-            not failed or other.misfit.band_total < 0.9 * fit.misfit.band_total
-        )
-        mended &= other.misfit.colour is None or other.misfit.band_total < 0.15
-        if mended and (failed or change > max(HARMLESS, fit.spread)):
-            found = Explanation(name, other, change)
-        if found or search.fitter.exhausted:
-            break
-    return found
+    if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
+        return Explanation(unknown="conjugate", change=1.0)
+    considered = _candidates(fit, failed, hinted)
+    for name in _promising(fit, considered, failed):
+        if (other := _with_unknown(search, fit, name)) is None:
+            continue
+        change = _change(fit, other)
+        if _mends(other, fit, failed, unresolved) and (
+            failed or change > max(HARMLESS, fit.spread)
+        ):
+            return Explanation(considered, name, other, change)
+    return Explanation(considered)
 
 
-def _promising(search: Search, fit: Fit, failed: bool, hinted: bool) -> Iterator[str]:
-    """The score test: the unknowns for which a Newton step promises more than chance."""
+def _fits_conjugated(search: Search, unresolved: float) -> bool:
+    """Whether a few frames fit with their conjugates. A series shows that by its spectrum."""
+    if len(search.record.times) >= SERIES:
+        return False
+    record = replace(search.record, values=search.record.values.conj())
+    other = Search(replace(search.fitter, record=record, effort=Effort()), search.unknown)
+    return not fails(other.optimise(other.starts()[0], rounds=4), unresolved)
+
+
+def _candidates(fit: Fit, failed: bool, hinted: bool) -> tuple[str, ...]:
     base = fit.readings
+    series, names = len(base.data) >= SERIES, ["q"]
     # In a strong field the linear Jacobian would promise falls that a sound fit does not have.
-    sound = failed or hinted or fit.nonlinear_phase < GENTLE or fit.misfit.colour is not None
-    series = len(base.data) >= SERIES
-    names = ["q", *["gains", "offsets"] * (sound and series and len(base.sensors) <= MOST_SENSORS)]
+    doubted = failed or hinted or fit.misfit.colour is not None
+    if (doubted or fit.nonlinear_phase < GENTLE) and series and len(base.sensors) <= MOST_SENSORS:
+        names += ["gains", "offsets"]
     if failed and not series and base.part == "intensity":
         names += ["background", "exposure"]
-    if not (names := [name for name in names if name not in base.unknown]):
-        return
+    if (failed or hinted) and base.basis.size <= MOST_MODES:
+        names += TERMS
+    return tuple(name for name in names if name not in base.unknown)
+
+
+def _with_unknown(search: Search, fit: Fit, name: str) -> Fit | None:
+    """The fit with one more unknown, or None if that was given up."""
+    wider = Search(replace(search.fitter, effort=Effort()), (*search.unknown, name))
+    if name in TERMS:
+        found = identify(wider, HOPELESS)
+        return found and found[1]
+    wild = name == "gains" and fit.readings.part != "intensity" and fit.misfit.excess > WILD
+    afresh = wild or name == "background"  # a false start has taken that for light
+    return wider.optimise(wider.starts()[0] if afresh else fit.parameters, rounds=6)
+
+
+def _mends(other: Fit, fit: Fit, failed: bool, unresolved: float) -> bool:
+    """Whether the other fit leaves only noise, and less than the first."""
+    # A wrong fit can pass for one with strongly coloured noise, but it leaves as much.
+    lower = not failed or other.misfit.band_total < 0.9 * fit.misfit.band_total
+    quiet = other.misfit.colour is None or other.misfit.band_total < 0.15
+    return not fails(other, unresolved) and other.squares < fit.squares and lower and quiet
+
+
+def _change(fit: Fit, other: Fit) -> float:
+    before, after = fit.stated_field, other.stated_field
+    if fit.phase_known and other.phase_known:
+        return float(np.linalg.norm(after - before) / np.linalg.norm(after))
+    return distance(after, before)
+
+
+def _promising(fit: Fit, names: Collection[str], failed: bool) -> list[str]:
+    """The unknowns that are worth a fit, the likeliest first.
+
+    This is the score test: a Newton step must promise a fall of the loss that chance cannot give.
+    A potential has no cheap score, and comes last.
+    """
+    scored = [name for name in names if name != "potential"]
+    if not scored:
+        return list(names)
+    falls, counts, changes = _newton_steps(fit, scored, failed)
+
+    # The weights hold the mean of a coloured noise, but the signal may lie where it is loudest.
+    levels = np.ones(1) if fit.misfit.colour is None else fit.misfit.colour[1]
+    falls /= np.quantile(levels, 0.9) / levels.mean()
+    telling = falls > counts + TELLING * np.sqrt(2 * counts) + 15
+    if not failed:
+        telling &= changes > HARMLESS / 2
+    elif fit.misfit.excess < WILD:
+        loss = np.sum(fit.weights * np.abs(fit.residual) ** 2)
+        telling &= falls > WORTH_TRYING * loss * (fit.misfit.excess / fit.misfit.total) ** 2
+    else:
+        telling |= np.isin(scored, TERMS)
+    order = np.argsort(-falls / counts)
+    return [scored[k] for k in order if telling[k]] + ["potential"] * ("potential" in names)
+
+
+def _newton_steps(fit: Fit, names: list[str], failed: bool) -> tuple[np.ndarray, ...]:
+    """For each further unknown: the promised fall of the loss, its size, and the field's change."""
+    base, blocks = fit.readings, fit.readings.basis.terms.blocks
     unknown = (*base.unknown, *names)
     readings = Readings(
         base.basis, base.propagator, base.sensors, base.record, unknown, base.own_detector
     )
-    run, scores = readings.model(fit.parameters, fit.evaluation.motion), {}
+    terms = {name: blocks[name].neutral for name in names if name in blocks}
+    run = readings.model(fit.parameters | terms, None if terms else fit.evaluation.motion)
     places = readings.unknowns.places
     kinds = np.repeat(list(places), [place.stop - place.start for place in places.values()])
-    precision = prior_precision(readings, fit.prior)
+    precision = prior_precision(readings, fit.prior, run.parameters)
+
     # A sensor that is already known to be at fault would account for any score.
     weights = fit.weights * (~off_sensors(fit) | failed) * (fit.gains != 0)
     curvature = information(readings, run, weights)
-    curvature += step_penalty(readings, fit.parameters, curvature) + np.diag(precision)
+    curvature += step_penalty(readings, run.parameters, curvature) + np.diag(precision)
     gradient = readings.gradient(run, weights * fit.residual)
-    gradient += precision * readings.unknowns.packed({"field": fit.field})
+    gradient += precision * readings.unknowns.packed(with_prior(run.parameters))
 
-    def newton(*unknown: str) -> tuple[float, np.ndarray]:
-        kept = np.isin(kinds, ["field", *base.unknown, *unknown])
-        step = spectral.inverse(curvature[np.ix_(kept, kept)]) @ gradient[kept]
-        return step @ gradient[kept], step[readings.field]
-
-    left, unfinished = newton()
-    # The weights hold the mean of a coloured noise, but the signal may lie where it is loudest.
-    peak = (
-        1.0
-        if fit.misfit.colour is None
-        else np.quantile(fit.misfit.colour[1], 0.9) / fit.misfit.colour[1].mean()
-    )
+    # Each step is that of the present unknowns, corrected through a Schur complement.
+    old = np.isin(kinds, ["field", *base.unknown])
+    covariance = spectral.inverse(curvature[np.ix_(old, old)])
+    rows = []
     for name in names:
-        (fall, step), count = newton(name), np.sum(kinds == name)
-        change = np.linalg.norm(step - unfinished) / np.linalg.norm(fit.field)
-        if (fall - left) / peak > count + TELLING * np.sqrt(2 * count) + 15 and (
-            failed or change > HARMLESS / 2
-        ):
-            scores[name] = (fall - left) / count
-    yield from sorted(scores, key=lambda name: (name != "q", -scores[name]))  # q is the cheapest
+        new = kinds == name
+        following = covariance @ curvature[np.ix_(old, new)]
+        schur = curvature[np.ix_(new, new)] - curvature[np.ix_(new, old)] @ following
+        score = gradient[new] - following.T @ gradient[old]
+        step = np.linalg.solve(schur, score)
+        change = np.linalg.norm((following @ step)[readings.field]) / np.linalg.norm(fit.field)
+        rows.append((step @ score, new.sum(), change))
+    return tuple(np.transpose(rows))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,9 +18,10 @@ from nls_fem.likelihood.information import information
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.linalg.lbfgs import Descent, Point, minimise
-from nls_fem.model.extensions import Extensions
-from nls_fem.priors import spectral
+from nls_fem.model.extensions import Extensions, variance_of
+from nls_fem.priors import smooth_potential, spectral
 
+POTENTIAL_PRIOR = "potential_prior"  # the key under which parameters keep those variances
 STEPS = 12  # of L-BFGS in a round
 # The fit has settled when a step would move it by less than this share of the posterior's
 # variance; for a whole round, ten times that.
@@ -31,20 +34,50 @@ STEP_WORK = 200_000  # what a step costs whatever its size
 EXACT_WORK = 6e11  # floating-point operations that an exact Jacobian may take: a few seconds
 
 
-class Fitter:
-    """Fits one record in one band. `watch` sees each round's result. Every method is collective."""
+@dataclass(eq=False)
+class Effort:
+    """What the fits of one record in one band have cost so far."""
 
-    def __init__(
-        self,
-        basis: Eigenbasis,
-        sensors: np.ndarray,
-        record: ScreenedData,
-        extensions: Extensions,
-        watch: Callable[[Parameters, str], None],
-    ) -> None:
-        self.extensions = extensions
-        self.basis, self.sensors, self.record, self.watch = basis, sensors, record, watch
-        self.gradients, self._work, self._patience = 0, 0.0, PATIENCE[1]
+    gradients: int = 0
+    work: float = 0.0
+    patience: float = PATIENCE[1]
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether so much has been spent that no further fit should be tried on the off chance."""
+        return self.work > self.patience
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits one record in one basis.
+
+    Attributes:
+        basis: The modes.
+        stated_sensors: What each sensor reads of each mode of the stated equation.
+        record: The data.
+        extensions: The user's own detector and prior.
+        watch: Is shown each round's basis, its parameters and a remark.
+        effort: Counts the work. Fitters in other bases of the same band share it.
+    """
+
+    basis: Eigenbasis
+    stated_sensors: np.ndarray
+    record: ScreenedData
+    extensions: Extensions
+    watch: Callable[[Eigenbasis, Parameters, str], None]
+    effort: Effort = field(default_factory=Effort)
+
+    @cached_property
+    def sensors(self) -> np.ndarray:
+        """What each sensor reads of each of the basis's modes."""
+        return np.ascontiguousarray(self.basis.from_stated(self.stated_sensors.T).T)
+
+    def centred(self, parameters: Parameters) -> tuple[Fitter, Parameters]:
+        """The fitter in the modes of the equation with these terms, and the parameters in those."""
+        basis = self.basis.centred(parameters)
+        c = basis.from_stated(self.basis.as_stated(parameters["field"]))
+        return replace(self, basis=basis), parameters | {"field": c}
 
     def model(
         self, parameters: Parameters, unknown: Collection[str], samples: int | None = None
@@ -68,11 +101,13 @@ class Fitter:
     ) -> Fit:
         """The most probable parameters near these. `prior` holds each mode's first variance."""
         readings, run = self.model(parameters, unknown, samples)
+        effort, covariance = self.effort, np.zeros(0)
         changes: list[float] = []
         misfits, fitted, settled, slow, exact = [], 0.0, False, 0, False
         for number in range(rounds + 1):
             variance, weights, misfit = _weigh(readings, run, fitted, first=not number)
-            last = settled or number == rounds or (number > 3 and self._work > 3 * self._patience)
+            spent = number > 3 and effort.work > 3 * effort.patience
+            last = settled or number == rounds or spent
             if self._wants_exact(readings, number, slow, last):
                 kept, exact = information(readings, run, weights, exact=True) / weights.mean(), True
             elif not number or (not exact and (changes[-1] > STALE or number == 1)):
@@ -82,9 +117,13 @@ class Fitter:
             confinement = self._confinement(readings, run)
             curvature, before = curvature + damping + confinement, run.parameters["field"]
             if number:
-                of_field = _of_field(readings, curvature)
+                others = prior_precision(readings, np.inf * prior, run.parameters)
+                of_field = _of_field(readings, curvature + np.diag(others))
                 prior = spectral.updated(prior, self.basis.frequencies, of_field, before)
-            precision = prior_precision(readings, prior)
+            if "potential" in unknown and (number == 0 or samples is None):
+                smoothness = self._potential_prior(readings, run, covariance)
+                run = replace(run, parameters=run.parameters | {POTENTIAL_PRIOR: smoothness})
+            precision = prior_precision(readings, prior, run.parameters)
             covariance = spectral.inverse(curvature + np.diag(precision))
             fitted = len(precision) - float(covariance.diagonal() @ precision)
             if last:
@@ -100,38 +139,51 @@ class Fitter:
             )
             run, slow = descent.point.state, slow + (not descent.converged)
             settled = number > 0 and descent.converged and descent.fall < 25 * SETTLED * fitted + 1
-            field = run.parameters["field"]
-            changes.append(float(np.linalg.norm(field - before) / (np.linalg.norm(field) + 1e-300)))
+            c = run.parameters["field"]
+            changes.append(float(np.linalg.norm(c - before) / (np.linalg.norm(c) + 1e-300)))
             misfits.append(misfit.total)
             parameters = _gauged(readings, run.parameters)
-            self.watch(parameters, f"change {changes[-1]:.1e}, {self.gradients} gradients")
-            if changes[-1] and readings.propagator.too_coarse(run.motion.trajectory):
+            remark = f"change {changes[-1]:.1e}, {effort.gradients} gradients"
+            self.watch(self.basis, parameters, remark)
+            if changes[-1] and run.motion.trajectory.too_coarse():
                 (readings, run), settled = self.model(parameters, unknown, samples), False
             elif parameters is not run.parameters:
                 run = readings.model(parameters)
-        self._patience = min(self._patience, max(8 * self._work, PATIENCE[0]))
+        if samples is None:
+            effort.patience = min(effort.patience, max(8 * effort.work, PATIENCE[0]))
         return Fit(
             readings, run, prior, covariance, variance, weights, misfit, changes, misfits, settled
         )
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether so much has been spent that no further fit should be tried on the off chance."""
-        return self._work > self._patience
+    def _potential_prior(
+        self, readings: Readings, run: Evaluation, covariance: np.ndarray
+    ) -> np.ndarray:
+        """The variances of an unknown potential's coefficients, from the last round's posterior."""
+        given, place = self.basis.terms.coefficients, readings.unknowns.places["potential"]
+        variances = run.parameters.get(POTENTIAL_PRIOR)
+        if variances is None:
+            return smooth_potential.wide(given.bounds, given.duration)
+        if not covariance.size:
+            return variances
+        fitted = run.parameters["potential"], covariance[place, place]
+        return smooth_potential.updated(given.bounds, given.duration, variances, *fitted)
 
     def _confinement(self, readings: Readings, run: Evaluation) -> np.ndarray | float:
         """The precision that a user's prior adds, for all the real unknowns."""
         if self.extensions.prior is None:
             return 0.0
         of_field = spectral.confinement(
-            self.basis.discrete, self.basis.vectors, self.extensions.prior, run.parameters["field"]
+            self.basis.values.full(),
+            self.basis.duals.full(),
+            variance_of(self.extensions.prior, self.basis.terms.coefficients.x),
+            run.parameters["field"],
         )
         return np.pad(np.kron(of_field, np.eye(2)), (0, readings.unknowns.size - 2 * len(of_field)))
 
     def _wants_exact(self, readings: Readings, number: int, slow: int, last: bool) -> bool:
         """Whether to pay for the exact Jacobian now: where the linear one is far from it."""
         basis = self.basis
-        work = 16.0 * len(readings.propagator.steps) * basis.discrete.dofs * basis.size**2
+        work = 16.0 * len(readings.propagator.steps) * basis.values.size * basis.size
         if not basis.tells_weak_motion:
             return work < 10 * EXACT_WORK and (number == 0 or (slow > 0 and number in (2, 5)))
         return work < EXACT_WORK and slow == number == 5 and not last
@@ -147,7 +199,7 @@ class Fitter:
         enough: float,
     ) -> Descent[Evaluation]:
         """L-BFGS on twice the negative log-posterior, from the posterior's covariance."""
-        offset = readings.unknowns.packed({"field": origin.parameters["field"]})
+        offset = readings.unknowns.packed(with_prior(origin.parameters))
 
         def point(x: np.ndarray, run: Evaluation) -> Point[Evaluation]:
             weighted = weights * (residual := readings.residual(run))
@@ -164,15 +216,21 @@ class Fitter:
             STEPS,
             lambda _, promise: promise < enough,
         )
-        step_work = self.basis.discrete.dofs * self.basis.size + STEP_WORK
-        self._work += descent.evaluations * len(readings.propagator.steps) * step_work
-        self.gradients += descent.gradients
+        step_work = self.basis.values.size + STEP_WORK
+        self.effort.work += descent.evaluations * len(readings.propagator.steps) * step_work
+        self.effort.gradients += descent.gradients
         return descent
 
 
-def prior_precision(readings: Readings, prior: np.ndarray) -> np.ndarray:
-    """One over the prior variance of each real unknown. Only the field has a prior."""
-    return readings.unknowns.packed({"field": (2 + 2j) / prior})
+def with_prior(parameters: Parameters) -> Parameters:
+    """The blocks that have a prior, which is centred on zero."""
+    return {name: parameters[name] for name in ("field", "potential") if name in parameters}
+
+
+def prior_precision(readings: Readings, prior: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """One over the prior variance of each real unknown, or 0 if it has no prior."""
+    of_potential = 1 / parameters.get(POTENTIAL_PRIOR, np.ones(()))
+    return readings.unknowns.packed({"field": 2 / prior * (1 + 1j), "potential": of_potential})
 
 
 def step_penalty(readings: Readings, parameters: Parameters, curvature: np.ndarray) -> np.ndarray:
@@ -195,7 +253,9 @@ def _weigh(
     propagator, basis = readings.propagator, readings.basis
     # A focusing field sinks below the potential, by up to twice the rate at which it turns.
     sunk = 2 * np.max(np.diff(run.motion.trajectory.global_phase) / propagator.steps, initial=0)
-    band = basis.discrete.lowest - min(sunk, basis.band_limit / 2), basis.frequencies[-1]
+    frequencies = -run.motion.trajectory.propagator.rates.imag
+    low = min(basis.lowest, frequencies.min()) - min(sunk, basis.band_limit / 2)
+    band = low, max(frequencies.max(), basis.frequencies[-1])
     test = FitTest(propagator.times, readings.record.points, readings.part, band)
     residual, offsets = readings.residual(run), run.parameters["offsets"]
     found = noise.weigh(readings.record, residual, run.readings, test, fitted, offsets)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from nls_fem.forward.model import Evaluation
+from nls_fem.likelihood import jacobians
 from nls_fem.likelihood.readings import Readings
+from nls_fem.linalg.dense import times_real
+from nls_fem.settings.values import OF_INSTRUMENT
 
 ROWS_PER_UNKNOWN = 12  # of the Jacobian, sampled for its Gram matrix
 ENTRIES_AT_ONCE = 500_000
@@ -17,16 +21,35 @@ def information(
     readings: Readings, evaluation: Evaluation, weights: np.ndarray, exact: bool = False
 ) -> np.ndarray:
     """Unless it is `exact`, changes of the field are taken to move as in the linear equation."""
-    propagator, phases = readings.propagator, readings.propagator.phases
-    if not exact:
-        turned = propagator.hats @ evaluation.motion.trajectory.global_phase
-        phases = phases * np.exp(1j * turned)[:, None]
-    plain = readings.part == "complex" and not (readings.unknown or readings.own_detector or exact)
-    if plain and readings.present.mean(0).min() > 0.8:
-        sensors = evaluation.parameters["gains"][:, None] * readings.sensors
-        hermitian = linear_information(sensors, phases, weights)
-        return np.kron(hermitian.real, np.eye(2)) + np.kron(hermitian.imag, [[0, -1], [1, 0]])
-    return _sampled(readings, evaluation, weights, phases, exact)
+    blocks = readings.unknowns.blocks
+    of_instrument = blocks.keys() & set(OF_INSTRUMENT) or readings.own_detector
+    if readings.part != "complex" or of_instrument or exact or readings.present.mean(0).min() < 0.8:
+        return _sampled(readings, evaluation, weights, exact)
+    return _separable(readings, evaluation, weights)
+
+
+def _separable(readings: Readings, evaluation: Evaluation, weights: np.ndarray) -> np.ndarray:
+    """For complex readings, with the weights taken for a sensor's factor times a time's."""
+    stride = _stride(readings, 0) if "potential" in readings.unknowns else 1
+    times = np.arange(stride // 2, len(weights), stride)
+    gains, phases = evaluation.parameters["gains"], _phases(evaluation)[times]
+    sensors = readings.sensors if np.all(gains == 1) else gains[:, None] * readings.sensors
+    weights = stride * weights[times]
+    hermitian = linear_information(sensors, phases, weights)
+    field = np.kron(hermitian.real, np.eye(2)) + np.kron(hermitian.imag, [[0, -1], [1, 0]])
+
+    columns = [column[times] for column in _columns(readings, evaluation)[0]]
+    if "potential" in readings.unknowns:
+        scattered = np.array(list(_by_potential(readings, evaluation, times))) * gains[:, None]
+        columns[:0] = scattered.transpose(2, 0, 1)
+    if not columns:
+        return field
+    separable = np.outer(weights.mean(1) / weights.mean(), weights.mean(0))
+    cross = np.array(
+        [np.sum(((separable * c) @ sensors.conj()) * phases.conj(), axis=0) for c in columns]
+    ).view(float)
+    rows = (np.sqrt(separable) * np.array(columns)).reshape(len(columns), -1).view(float)
+    return np.block([[field, cross.T], [cross, rows @ rows.T]])
 
 
 def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -36,14 +59,13 @@ def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndar
 
 
 def _sampled(
-    readings: Readings, evaluation: Evaluation, weights: np.ndarray, phases: np.ndarray, exact: bool
+    readings: Readings, evaluation: Evaluation, weights: np.ndarray, exact: bool
 ) -> np.ndarray:
     """The Gram matrix of the Jacobian's rows, at so many times as follow the band."""
     shared, own, places = _columns(readings, evaluation)
-    (count, sensors), head = readings.data.shape, readings.field.stop + len(shared)
-    periods = readings.basis.band_limit * np.ptp(readings.propagator.times) / np.pi
-    stride = max(int(count / max(ROWS_PER_UNKNOWN * head / sensors, 1.5 * periods, 48)), 1)
-    stride = 1 if {"exposure", "background"} & set(readings.unknown) else stride
+    count, sensors = readings.data.shape
+    head = readings.unknowns.size - places.size  # the unknowns that all sensors share
+    stride = _stride(readings, ROWS_PER_UNKNOWN * head)
     every = np.arange(stride // 2, count, stride)
     batches = np.array_split(
         every, min(len(every) * sensors * head // ENTRIES_AT_ONCE + 1, len(every))
@@ -54,16 +76,20 @@ def _sampled(
 
     gram, cross = np.zeros((head, head)), np.zeros((sensors, len(own), head))
     corner = np.zeros((sensors, len(own), len(own)))
-    changes = _signal_changes(readings, evaluation, phases, batches, exact)
-    for times, moved in zip(batches, changes, strict=True):
+    by_field = _by_field(readings, evaluation, every, exact)
+    by_potential = _by_potential(readings, evaluation, every)
+    for times in batches:
+        moved = np.array(list(itertools.islice(by_field, len(times))))
+        scattered = np.zeros((len(times), sensors, 0))
+        if "potential" in readings.unknowns:
+            scattered = np.array(list(itertools.islice(by_potential, len(times))))
         root = np.sqrt(stride * weights[times])
         for unit, slope in zip(units, slopes, strict=True):
-            rows = moved * (root * slope[times].conj())[..., None]
-            rows = rows.real if exact else rows.conj().view(float)
+            factor = (root * slope[times].conj())[..., None]
+            rows = (moved * factor).real if exact else (moved * factor).conj().view(float)
             others = [(root * column[times] / unit).real for column in (*shared, *own)]
-            rows = np.concatenate(
-                [rows, *(row[..., None] for row in others[: len(shared)])], axis=2
-            )
+            of_shared = (row[..., None] for row in others[: len(shared)])
+            rows = np.concatenate([rows, (scattered * factor).real, *of_shared], axis=2)
             gram += (flat := rows.reshape(-1, head)).T @ flat
             if own:
                 columns = np.transpose(others[len(shared) :], (2, 0, 1))  # sensor, kind, time
@@ -88,6 +114,8 @@ def _columns(
     shared, own, places = [], [], []
     for name, block in list(readings.unknowns.blocks.items())[1:]:
         shape, place = block.neutral.shape, readings.unknowns.places[name]
+        if name == "potential":  # its columns are found together
+            continue
         if block.per_sensor:
             own += [evaluation.tangent({name: np.full(shape, unit)}) for unit in block.units]
             places += list(np.arange(place.start, place.stop).reshape(-1, len(block.units)).T)
@@ -97,28 +125,47 @@ def _columns(
     return shared, own, np.array(places, int).reshape(-1, len(readings.sensors)).T
 
 
-def _signal_changes(
-    readings: Readings,
-    evaluation: Evaluation,
-    phases: np.ndarray,
-    batches: list[np.ndarray],
-    exact: bool,
+def _stride(readings: Readings, rows: int) -> int:
+    """The step between the times that are sampled: enough to follow the band, and for some rows."""
+    if {"exposure", "background"} & set(readings.unknown):
+        return 1
+    count, sensors = readings.data.shape
+    half_periods = readings.basis.band_limit * np.ptp(readings.times) / np.pi
+    return max(int(count / max(rows / sensors, 1.5 * half_periods, 48)), 1)
+
+
+def _phases(evaluation: Evaluation) -> np.ndarray:
+    """The modes' linear motion, with the phase that the whole field gains: times × modes."""
+    path = evaluation.motion.trajectory
+    turned = path.propagator.hats @ path.global_phase
+    return path.propagator.phases * np.exp(1j * turned)[:, None]
+
+
+def _by_field(
+    readings: Readings, evaluation: Evaluation, times: np.ndarray, exact: bool
 ) -> Iterator[np.ndarray]:
-    """For each batch of times, the signals' derivative by the field: times × sensors × columns.
+    """At each of some samples, the signal's derivative by the field: sensors × columns.
 
     It has a column for each real unknown if it is exact, and else one for each complex one.
     """
-    propagator, sensors, basis = readings.propagator, readings.sensors, readings.basis
-    if not exact:
-        yield from (sensors * phases[times, None] for times in batches)
-        return
     path = evaluation.motion.trajectory
-    jacobians = propagator.jacobians(path, basis.values.full(), basis.duals.full())
-    jacobian, knot = np.zeros(0), -1
-    for times in batches:
-        moved = np.empty((len(times), len(sensors), readings.field.stop), complex)
-        for row, time in enumerate(times):
-            while knot < np.abs(propagator.knots - propagator.times[time]).argmin():
-                jacobian, knot = next(jacobians), knot + 1
-            moved[row] = (sensors * phases[time]) @ jacobian
-        yield moved
+    if not exact:
+        return (readings.sensors * row for row in _phases(evaluation)[times])
+    matrices = jacobians.by_field(readings.basis, path)
+    return _read(readings, matrices, path.propagator.phases, times)
+
+
+def _by_potential(
+    readings: Readings, evaluation: Evaluation, times: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The same for the coefficients of an unknown potential."""
+    matrices = jacobians.by_potential(readings.basis, evaluation.motion.trajectory)
+    yield from _read(readings, matrices, _phases(evaluation), times)
+
+
+def _read(
+    readings: Readings, matrices: Iterator[np.ndarray], phases: np.ndarray, times: np.ndarray
+) -> Iterator[np.ndarray]:
+    nearest = jacobians.at_times(matrices, readings.propagator.knots, readings.times[times])
+    for row, matrix in zip(phases[times], nearest, strict=True):
+        yield times_real(readings.sensors, row[:, None] * matrix)

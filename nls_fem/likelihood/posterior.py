@@ -11,6 +11,12 @@ from nls_fem.forward.model import Evaluation, Parameters
 from nls_fem.forward.split_step import Trajectory
 from nls_fem.instrument.residuals import Misfit
 from nls_fem.likelihood.readings import Readings
+from nls_fem.settings.thresholds import NUMERICAL_ERROR
+from nls_fem.settings.values import OF_INSTRUMENT
+
+ALIGNED = (
+    0.15  # the share of the discretisation's error that looks like a change of any one unknown
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,11 @@ class Fit:
     def predicted(self) -> np.ndarray:
         return self.evaluation.readings
 
+    @property
+    def stated_field(self) -> np.ndarray:
+        """The same in the modes of the stated equation, in which fits can be compared."""
+        return self.readings.basis.as_stated(self.field)
+
     @cached_property
     def residual(self) -> np.ndarray:
         return self.readings.residual(self.evaluation)
@@ -56,7 +67,15 @@ class Fit:
     def deviations(self, name: str) -> np.ndarray:
         """The standard deviation of each of an unknown block's entries."""
         variances = self.readings.unknowns.unpacked(self.covariance.diagonal().copy())[name]
-        return np.sqrt(variances.real + variances.imag)
+        return np.sqrt(variances.real + variances.imag) * (
+            1 if name in OF_INSTRUMENT else self.inflation
+        )
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor on a deviation for the discretisation's error, which does not average out."""
+        signal = np.sum(self.weights * np.abs(self.predicted) ** 2)
+        return float(np.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * signal))
 
     @property
     def phase_known(self) -> bool:
@@ -94,7 +113,7 @@ class Fit:
     @cached_property
     def nonlinear_phase(self) -> float:
         """The radians by which the medium turns the field's peak."""
-        return float(self.readings.propagator.turns(self.trajectory).sum())
+        return float(self.trajectory.turns.sum())
 
     @property
     def squares(self) -> float:

@@ -6,6 +6,7 @@ The loss is ½ Σ w |reading − data|², so a weight w is one over the variance
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.model import Evaluation, Model, Parameters, linear
 from nls_fem.forward.split_step import SplitStep
 from nls_fem.instrument.record import ScreenedData
+from nls_fem.linalg.dense import real_columns
 from nls_fem.model.extensions import Detector
 
 
@@ -24,7 +26,7 @@ def neutral(record: ScreenedData, c: np.ndarray, **given: np.ndarray) -> Paramet
 
 
 class Readings:
-    """The model of a record's samples at a propagator's times. Every method is collective.
+    """The model of a record's samples at a propagator's times.
 
     `sensors` is the matrix G of what each sensor reads of each mode.
     """
@@ -41,15 +43,17 @@ class Readings:
         self.own_detector = own_detector
         self.basis, self.propagator, self.sensors = basis, propagator, sensors
         self.record, self.unknown, self.part = record, unknown, record.data.part
-        self.data = record.values[: len(propagator.times)]
+        self.times, self.data = propagator.times, record.values[: len(propagator.times)]
         self.present = np.isfinite(self.data)
         self._filled = np.where(self.present, self.data, 0)
-        blocks = unknowns.of_record(basis.size, record)
+        # The field comes first, and the sensors' own unknowns last.
+        blocks = {"field": unknowns.field(basis.size)} | basis.terms.blocks
+        blocks |= unknowns.of_record(basis.size, record)
         self.unknowns = unknowns.Unknowns([blocks[k] for k in blocks if k in ("field", *unknown)])
         self.field = self.unknowns.places["field"]
         self.model = Model(
             propagator,
-            [linear(lambda c: c @ sensors.T, lambda weights: weights @ sensors)],
+            [linear(partial(real_columns, sensors), partial(real_columns, sensors.T))],
             [
                 *detector.chain(self.part, {"gains", "offsets", *unknown}, record.points),
                 *detector.curve(own_detector, 1 / record.factor),

@@ -25,7 +25,7 @@ DIFFERENT = 0.1  # the distance at which two fields are two answers
 
 def fails(fit: Fit, unresolved: float = 0.0) -> bool:
     """Whether the residual is more than noise, the discretisation and the band's edge leave."""
-    dim, quantity = fit.readings.basis.discrete.domain.dim, fit.readings.record.data.quantity
+    dim, quantity = fit.readings.basis.terms.coefficients.dim, fit.readings.record.data.quantity
     allowed = allowance(dim, quantity, truncated_in_time=False) + unresolved
     return fit.misfit.exceeds(allowed) or off_sensors(fit).mean() > MOST_OFF
 
@@ -37,7 +37,7 @@ def suspect(fit: Fit, unresolved: float) -> bool:
 
 
 class Search:
-    """Every method is collective."""
+    """Fits of one record with the named blocks unknown."""
 
     def __init__(self, fitter: Fitter, unknown: Collection[str]) -> None:
         self.fitter, self.unknown, self.record = fitter, unknown, fitter.record
@@ -68,14 +68,14 @@ class Search:
         return [self._parameters(c, gains, linear) for c in distinct]
 
     def _parameters(self, c: np.ndarray, gains: np.ndarray, linear: LinearModel) -> Parameters:
-        return neutral(self.record, c, gains=gains, **linear.levels)
+        return neutral(self.record, c, gains=gains, **linear.levels) | self.fitter.basis.centre
 
     def first(self, c: np.ndarray | None) -> Fit:
         """The fit from a field that is known to be near, or else from the linear equation's."""
         if c is None or "gains" in self.unknown:
             start, *self._alternatives = self.starts()
         else:
-            start = neutral(self.record, c, **self.linear().levels)
+            start = neutral(self.record, c, **self.linear().levels) | self.fitter.basis.centre
         return self.optimise(start)
 
     def widened(self, start: Parameters) -> Fit:
@@ -83,18 +83,11 @@ class Search:
         self._alternatives = self.starts() if self.record.data.part == "intensity" else []
         return self.optimise(start)
 
-    def optimise(
-        self,
-        start: Parameters,
-        unknown: Collection[str] | None = None,
-        samples: int | None = None,
-        rounds: int = 10,
-    ) -> Fit:
+    def optimise(self, start: Parameters, samples: int | None = None, rounds: int = 10) -> Fit:
+        """The fit of the first so many samples, from a start."""
         prior = spectral.smoother(self.fitter.basis.frequencies) @ np.abs(start["field"]) ** 2
         prior = prior + 0.02 * self.linear(samples).prior
-        return self.fitter.fit(
-            start, self.unknown if unknown is None else unknown, prior, samples, rounds
-        )
+        return self.fitter.fit(start, self.unknown, prior, samples, rounds)
 
     def with_signs(self, fit: Fit, unresolved: float) -> Fit:
         """This fit, or a better one in which some sensors have the gain −1, or 0."""
@@ -123,7 +116,9 @@ class Search:
         """This fit, or a better one from other starts if it fails."""
         others = self._others(fit)
         while (
-            suspect(fit, unresolved) and not self.fitter.exhausted and (other := next(others, None))
+            suspect(fit, unresolved)
+            and not self.fitter.effort.exhausted
+            and (other := next(others, None))
         ):
             self._tried += [fit, other]
             fit = _better(fit, other, 1.0 if other.settled and not fit.settled else 0.95)

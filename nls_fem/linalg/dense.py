@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,15 @@ def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(product).view(np.result_type(product, 1j)).reshape(-1, *z.shape[1:])
 
 
+def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """rows @ matrix.T for a real matrix and complex rows, in half the work of a complex product."""
+    if len(matrix) < 16:  # then splitting the parts would cost more than it saves
+        return rows @ matrix.T
+    product = np.empty((len(rows), len(matrix)), np.result_type(matrix, rows, 1j))
+    product.real, product.imag = np.array([rows.real, rows.imag]) @ matrix.T
+    return product
+
+
 class Compact:
     """A real matrix in 16-bit integers, with a scale for each row: good to 2e-5 of a row's peak.
 
@@ -27,7 +37,28 @@ class Compact:
         scales = np.abs(matrix).max(1, initial=1e-30) / 32767
         self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
         self._scales = scales.astype("f4")
-        self._kernel = native.available() and native.kernels("dense")
+
+    @classmethod
+    def stacked(cls, parts: list[Compact]) -> Compact:
+        """The matrix with the rows of some others."""
+        whole = copy(parts[0])
+        whole._entries = np.concatenate([part._entries for part in parts])
+        whole._scales = np.concatenate([part._scales for part in parts])
+        return whole
+
+    def times(self, factor: float) -> Compact:
+        """A multiple of this matrix, which shares its entries."""
+        other = copy(self)
+        other._scales = self._scales * np.float32(factor)
+        return other
+
+    @property
+    def size(self) -> int:
+        return self._entries.size
+
+    @property
+    def _kernel(self) -> native.Library | None:
+        return native.kernels("dense") if native.available() else None
 
     def expand(self, c: np.ndarray) -> np.ndarray:
         """matrix @ c, in single precision."""

@@ -157,6 +157,13 @@ def one_for_each(name: str, values: object, points: int) -> np.ndarray:
     return np.broadcast_to(array, points)
 
 
+def real_and_finite(name: str, values: np.ndarray) -> np.ndarray:
+    """A coefficient's values as floats, or an error if they cannot be."""
+    if not np.isfinite(values).all() or np.any(values.imag):
+        raise InputError(f"{name} must be real and finite all over the domain.")
+    return values.real.astype(float)
+
+
 def require_coefficient(name: str, coefficient: object) -> None:
     if not (callable(coefficient) or isinstance(coefficient, Number)):
         raise InputError(

@@ -32,6 +32,7 @@ from nls_fem.settings.values import (
 )
 
 COEFFICIENTS = ("q", "potential", "loss")
+IN_FITTED = ("modes", "gradients", "noise")  # keys of a result's `fitted`, as parameters are
 # The variables that an expression for each term may use.
 VARIABLES = {
     **dict.fromkeys((*COEFFICIENTS, "wall_values"), "xyzt"),
@@ -182,6 +183,18 @@ class Equation:
         texts = terms.texts_in(getattr(self, name))
         return [terms.parsed(name, text, VARIABLES[name], self.values) for text in texts]
 
+    def terms_with(self, parameter: str) -> list[str]:
+        """The names of the terms that depend on a parameter."""
+
+        def depends(name: str) -> bool:
+            if any(parameter in formula.parameters for formula in self.formulas(name)):
+                return True
+            value = self.parameters[parameter]
+            held = (constants_in(part) for part in parts_of(self.term(name)))
+            return isinstance(value, fem.Constant) and any(value in found for found in held)
+
+        return [name for name in VARIABLES if depends(name)]
+
     @cached_property
     def law(self) -> Law:
         """f, and its derivative."""
@@ -253,6 +266,7 @@ def _checked_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
         if not (name.isidentifier() and name.isascii()) or name in (
             *RESERVED,
             *BUILT_IN_UNKNOWNS,
+            *IN_FITTED,
             *parameters,
         ):
             raise InputError(f"parameters: {key!r} is taken, or is no plain name. Choose another.")

@@ -20,7 +20,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
 from nls_fem.model import dispersion, terms
-from nls_fem.model.coefficients import ByMaterial, parts_of, sampler, varies
+from nls_fem.model.coefficients import ByMaterial, one_for_each, parts_of, sampler, varies
 from nls_fem.model.equation import COEFFICIENTS, Equation
 from nls_fem.model.walls import Kind, Walls, bind
 from nls_fem.runtime import advice
@@ -138,9 +138,28 @@ class Physics:
     ) -> np.ndarray:
         """The scaled potential at a space's dofs, averaged over a scaled duration."""
         sample = self.sampler("potential", domain, space)
+        clock = scales.clock(self.averaging_times(duration))
+        return scales.time * np.mean([sample(t) for t in clock], axis=0)
+
+    def averaging_times(self, duration: float) -> np.ndarray:
+        """The times over which the potential is averaged."""
         # Multiples of the golden ratio fall evenly, and in step with no period.
-        times = np.arange(21 if self.moves("potential") else 1) * 0.618034 % 1 * duration
-        return scales.time * np.mean([sample(t) for t in scales.clock(times)], axis=0)
+        return np.arange(21 if self.moves("potential") else 1) * 0.618034 % 1 * duration
+
+    def at(self, name: str, x: np.ndarray, t: float, scales: Scales) -> np.ndarray:
+        """A coefficient that is a number or a function, at points [n, axis]. All is scaled."""
+        values = getattr(self, name)
+        if callable(values):
+            points = np.pad(x.T * scales.length, ((0, 3 - x.shape[1]), (0, 0)))
+            clock = [float(scales.clock(t))] * self.moves(name)
+            with np.errstate(all="ignore"):
+                values = values(points, *clock)
+        return scales.time * one_for_each(name, values, len(x))
+
+    @property
+    def dispersion_factor(self) -> float:
+        """The dispersion over that which set the unit of time. Only `with_values` changes it."""
+        return float(self.stated.term("dispersion")) / self._least if self.is_isotropic else 1.0
 
     def cutoff(self, scales: Scales) -> float:
         """The scaled wavenumber beyond which no wave travels."""

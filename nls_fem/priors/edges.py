@@ -9,6 +9,8 @@ variation is least: a constant one, a tilted one, or the field's own if that is 
 """
 
 from __future__ import annotations
+from nls_fem.priors import spectral
+from nls_fem.discrete.outcome import Likelihood
 
 import math
 
@@ -42,10 +44,8 @@ MOST_POINTS = 150_000
 class Band:
     """Coefficients of lattice fields in the eigenfunctions, and fields from coefficients."""
 
-    def __init__(self, lattice: Lattice, band_limit: float) -> None:
+    def __init__(self, lattice: Lattice, block: np.ndarray) -> None:
         self.lattice, self.comm = lattice, lattice.discrete.comm
-        modes = eigenmodes(lattice.discrete, band_limit)
-        self.values, block = modes.values - lattice.discrete.lowest, modes.vectors
         self._modes = Compact(block)
         # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
         sampled = lattice.sample(self._modes.full())
@@ -68,7 +68,9 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
     )
     assert discrete is not None
     band_limit = max(min(estimate.mesh_top, estimate.band[1]) - discrete.lowest, 10)
-    lattice, values = sharpen(discrete, estimate.initial, band_limit, noise, progress)
+    lattice, values = sharpen(
+        discrete, estimate.initial, band_limit, noise, progress, estimate.likelihood
+    )
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
     if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
@@ -90,7 +92,7 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
 
 
 def sharpen(
-    discrete: Discretisation, plain: np.ndarray, band_limit: float, noise: float, progress: Progress
+    discrete: Discretisation, plain: np.ndarray, band_limit: float, noise: float, progress: Progress, likelihood: Likelihood | None = None
 ) -> tuple[Lattice, np.ndarray]:
     """The sharpened field on its lattice. Collective.
 
@@ -109,10 +111,14 @@ def sharpen(
     )
     progress("Finding the band", 0, None, "")
     lattice = Lattice(discrete, int(np.clip(math.ceil(parts), discrete.degree, 10)))
-    band = Band(lattice, band_limit)
+    if likelihood is None:
+        modes = eigenmodes(discrete, band_limit)
+        frequencies, band = modes.values - discrete.lowest, Band(lattice, modes.vectors)
+    else:
+        frequencies, band = likelihood.frequencies, Band(lattice, likelihood.modes)
     scale = largest(discrete.comm, np.abs(plain)) or 1.0
     start = lattice.sample(_columns(plain / scale)).astype(float)
-    if not len(band.values):
+    if not len(frequencies):
         return lattice, scale * _complex(start)
     phase = _frame(lattice, _complex(start)).astype("c8")
     u = _columns(_complex(start) / phase).astype("f4")
@@ -121,16 +127,20 @@ def sharpen(
         return band.analyse(_columns(_complex(field) * phase))
 
     target = analyse(u)
-    alpha = max(SLACK, noise) / math.sqrt(band_limit) * (1 + (band.values / band_limit / 0.8) ** 8)
+    alpha = max(SLACK, noise) / math.sqrt(band_limit) * (1 + (frequencies / band_limit / 0.8) ** 8)
     tau = STEP / math.sqrt(band_limit)
-    gain = tau * np.linalg.inv(np.diag(alpha) + tau * band.gram)
+    slack = np.kron(np.diag(alpha) + tau * band.gram, np.eye(2))
+    if likelihood is not None:
+        target = _columns(likelihood.mean / scale)
+        slack += EXPERIMENT(likelihood, scale, lattice, u, alpha)
+    gain = (tau * spectral.inverse(slack)).astype("f4")
     sigma = np.repeat(1 / (tau * lattice.steepness), 2).reshape(-1, 2).astype("f4")
     dual = np.zeros((dim, len(sigma), 2), "f4")
     for n in range(STEPS):
         progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
         moved -= _columns(
-            _complex(band.synthesise(gain @ (analyse(moved) - target))) * phase.conj()
+            _complex(band.synthesise((gain @ (analyse(moved) - target).ravel().astype("f4")).reshape(-1, 2))) * phase.conj()
         )
         turned = dual + sigma * lattice.gradient(2 * moved - u)
         turned /= np.maximum(np.sqrt((turned**2).sum(0)), 1)
@@ -176,3 +186,7 @@ def _columns(values: np.ndarray) -> np.ndarray:
 
 def _complex(columns: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(columns).view(np.result_type(columns, 1j))[..., 0]
+
+
+def EXPERIMENT(likelihood, scale, lattice, u, alpha):
+    return 150 * likelihood.covariance / scale**2

@@ -5,10 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.model.extensions import Prior, variance_of
-from nls_fem.runtime.parallel import allreduce, together
-
 SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
 # Of the variance that the data alone leave a mode. Under it a prior could not grow again.
 FLOOR = 0.02
@@ -56,19 +52,23 @@ def updated(
 
 
 def confinement(
-    discrete: Discretisation, modes: np.ndarray, prior: Prior, c: np.ndarray
+    values: np.ndarray, duals: np.ndarray, variance: np.ndarray, c: np.ndarray
 ) -> np.ndarray:
     """The precision of the coefficients under a prior on the field's size at each point.
 
     A band of n modes has n independent values in the domain, and each gets the prior's variance.
-    Collective.
+
+    Args:
+        values: The modes at some points.
+        duals: The same times the mass matrix.
+        variance: The |u|² to expect at the points.
+        c: The present coefficients.
     """
-    domain = discrete.domain
-    volume = domain.volume / domain.length**domain.dim
-    with together(discrete.comm):
-        variance = variance_of(prior, discrete.x) + LEAK**2 * np.vdot(c, c).real / volume
-    root = modes * np.sqrt(2 * len(c) / volume / variance)[:, None]
-    return allreduce(discrete.comm, root.T @ discrete.pattern.multiply(discrete.mass, root))
+    weights = np.einsum("nk,nk->n", values, duals) / (np.einsum("nk,nk->n", values, values) + 1e-30)
+    weights = np.maximum(weights, 0).astype(float)  # those of a quadrature
+    volume = weights.sum()
+    variance = variance + LEAK**2 * np.vdot(c, c).real / volume
+    return (values.T * (2 * len(c) / volume * weights / variance)) @ values
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -66,6 +66,7 @@ def assemble(
         _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
         _curves=diagnostics.curves
         | ({} if comparison is None else _curves(comparison, estimate.sensors)),
+        _potential=estimate.potential,
         _sharp_std=improved.std,
         _predicted=predicted,
         _predict=predict,

@@ -27,12 +27,13 @@ NOT_IN_A_WIDE_BAND = (
 
 def complaints(diagnostics: Diagnostics) -> list[str]:
     """The warnings that a solver's symptoms call for."""
-    return [
-        sentence
-        for kind, word in symptoms.WORDING.items()
-        if kind in diagnostics.symptoms
-        for sentence in word(**diagnostics.symptoms[kind])
-    ]
+    found: list[str] = []
+    for kind, word in symptoms.WORDING.items():
+        if kind in diagnostics.symptoms:
+            # A misfit is told in the result's own figures, whichever stage noticed it.
+            figures = {"figures": diagnostics.figures} if kind == "misfit" else {}
+            found += word(**diagnostics.symptoms[kind], **figures)
+    return found
 
 
 def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], list[str]]:

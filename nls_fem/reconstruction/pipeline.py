@@ -94,6 +94,11 @@ def _why_wide(situation: Situation) -> str:
 def _wide_solver(situation: Situation, cause: str) -> tuple[Solver, dict[str, Choice]]:
     """The second stage without eigenmodes, and its propagator with the reason."""
     lacking, data = situation.why("transforms unsupported"), situation.data
+    if terms := situation.shot.task.unknown_terms:
+        raise InputError(
+            f"{named('unknown')} has {terms[0]}, which is fitted in the domain's eigenmodes. "
+            f"There are none for {cause}."
+        )
     if lacking and not (situation.physics.is_plain_laplacian and situation.is_flat):
         raise InputError(f"{data.name}: {cause} needs {lacking}.")
     choice = Choice("transforms", f"the cheapest for {cause}")

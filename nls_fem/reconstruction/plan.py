@@ -45,6 +45,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
         (lambda s: s.method.prior == "edges" and not s.shot.has_images, "the edge prior"),
         (lambda s: s.method.cutoff is not None, "a given cutoff"),
+        (lambda s: s.shot.task.unknown_terms, "unknown terms of the equation"),
     ],
     "wide band": [
         (lambda s: s.why("eigenmodes needed"), ""),
@@ -63,12 +64,14 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.record.late, "a record that starts after start_time"),
         (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
         (lambda s: s.shot.task.extensions, "a sensor, detector or prior of your own"),
+        (lambda s: s.shot.task.unknown_terms, "unknown terms of the equation"),
         (lambda s: not s.physics.is_plain_laplacian, "a corrected dispersion"),
         (lambda s: s.walls.robin.real.min() < 0, "a negative Robin coefficient"),
         (lambda s: s.data.quantity == "field" and s.reads_off(Kind.NEUMANN, Kind.ROBIN),
             "probes of the field off a Neumann or Robin wall"),
         (lambda s: s.data.quantity == "flux" and s.walls.has(Kind.ROBIN)
-            and s.reads_off(Kind.DIRICHLET, Kind.CAUCHY, Kind.NEUMANN), "the flux through a Robin wall"),
+            and s.reads_off(Kind.DIRICHLET, Kind.CAUCHY, Kind.NEUMANN),
+            "the flux through a Robin wall"),
     ],
     "second stage needed": [
         (lambda s: s.method.refine is True, GIVEN),

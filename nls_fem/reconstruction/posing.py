@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Number
 
 from mpi4py import MPI
 
@@ -53,9 +54,26 @@ def named_unknowns(equation: Equation, method: Method) -> tuple[Equation, Method
         given = (name for name, value in parameters.items() if value is unknown)
         names.append(next(given, f"constant_{len(parameters) - len(equation.parameters)}"))
         parameters[names[-1]] = unknown
-    if tuple(names) == method.unknown:
-        return equation, method
-    return replace(equation, parameters=parameters), replace(method, unknown=tuple(names))
+    if tuple(names) != method.unknown:
+        equation = replace(equation, parameters=parameters)
+        method = replace(method, unknown=tuple(names))
+    for name in parameters.keys() & names:
+        _require_fittable(equation, name)
+    return equation, method
+
+
+def _require_fittable(equation: Equation, parameter: str) -> None:
+    """A fit keeps the modes of the stated wall and dispersion, up to a factor on the latter."""
+    terms, subject = equation.terms_with(parameter), f"{named('unknown')} has {parameter}"
+    if not terms:
+        raise InputError(f"{subject}, which the equation does not use.")
+    if fixed := {"robin", "wall_values"}.intersection(terms):
+        raise InputError(f"{subject}, which is in {fixed.pop()}. The wall cannot be fitted.")
+    if "dispersion" in terms and not isinstance(equation.term("dispersion"), Number):
+        raise InputError(
+            f"{subject}, which is in a dispersion that is not one number. Only a factor on all of "
+            f"it can be fitted, with {named('unknown', ['dispersion'])}."
+        )
 
 
 def wants_cauchy(equation: Equation, data: Measurements) -> bool:

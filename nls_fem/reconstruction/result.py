@@ -19,6 +19,7 @@ from nls_fem.geometry.points import ROUNDING, PointValues
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import as_points, place_in_space
 from nls_fem.linalg.pattern import as_function, owned
+from nls_fem.model.potential import FittedPotential
 from nls_fem.settings.values import Choice, Number, checked
 
 
@@ -68,6 +69,7 @@ class Reconstruction:
     _evolution: Evolution
     _observations: dict[str, np.ndarray] = attribute(default_factory=dict)
     _curves: dict[str, np.ndarray] = attribute(default_factory=dict)  # for the report
+    _potential: FittedPotential | None = None
     _sharp_std: fem.Function | None = None  # `std` on the mesh of `initial`
     _predicted: Measurements | None = None  # as far as the checks have found them
     _predict: Callable[[], Measurements] | None = None  # all, by a forward run
@@ -89,6 +91,23 @@ class Reconstruction:
     def parameters(self) -> dict[str, Any]:
         """The settings as they were used."""
         return {name: choice.value for name, choice in self.choices.items()}
+
+    @property
+    def potential(self) -> fem.Function | None:
+        """What the fit adds to the stated potential, if that was unknown. Collective."""
+        return self._of_potential("potential")
+
+    @property
+    def potential_std(self) -> fem.Function | None:
+        """Its standard deviation. Collective."""
+        return self._of_potential("potential_std")
+
+    def _of_potential(self, name: str) -> fem.Function | None:
+        if self._potential is None:
+            return None
+        space = self.plain.function_space
+        x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+        return as_function(space, self._potential.at(x)[name], name)
 
     def field(self, t: float) -> fem.Function:
         """The field, without any prior, at a time on the data's clock. Collective."""

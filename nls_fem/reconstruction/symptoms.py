@@ -6,10 +6,10 @@ Each function takes the figures that a solver reports under its kind, and yields
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 import numpy as np
 
-from nls_fem.instrument.residuals import Misfit
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.reconstruction import frame_symptoms
 from nls_fem.runtime import advice
@@ -27,7 +27,14 @@ from nls_fem.settings.thresholds import (
 POOR_TRAINING = 0.1  # of the flux, beyond the noise
 
 
-def about_conjugate() -> Iterator[str]:
+def about_conjugate(tested: bool = False) -> Iterator[str]:
+    """`tested` tells whether the conjugated data were fitted, and fit."""
+    if tested:
+        yield (
+            "The model does not fit the data, but it fits their conjugates. They are in the "
+            "convention exp(+iμt), against the model's exp(−iμt): negate their imaginary parts."
+        )
+        return
     yield (
         "The data oscillate as exp(+iμt), against the model's exp(−iμt). They seem to be in the "
         "conjugate convention: negate their imaginary parts. Samples too far apart in time, or a "
@@ -104,31 +111,60 @@ def about_sampling(spectrum: Spectrum, band_top: float, spacing: float) -> Itera
         yield "The sensors are too far apart to follow the data's waves along the wall."
 
 
-def about_misfit(misfit: Misfit, part: str) -> Iterator[str]:
-    coloured = ", or noise that is strongest at low frequencies" * (part != "complex")
+def about_misfit(
+    figures: dict[str, float], part: str, tried: Collection[str] = ()
+) -> Iterator[str]:
+    """`figures` are the result's `trust`. `tried` are the unknowns that did not mend the fit."""
+    if {"dispersion", "potential"} <= set(tried):
+        cause = (
+            "No other q, dispersion, loss or smooth potential mends that. Check the wall condition "
+            "first, and then the geometry, the sensors' positions and the units."
+        )
+    else:
+        cause = (
+            "Check the nonlinearity, the potential, the dispersion, the loss, the wall condition, "
+            "the geometry, the sensors' positions and the units. Too coarse a mesh also does this."
+        )
+    coloured = " It may also be noise that is strongest at low frequencies." * (part != "complex")
     yield (
-        f"The model does not fit the data: the recovered field's readings are off by "
-        f"{misfit.band_total:.1%} in the resolved band, where noise explains "
-        f"{misfit.band_noise:.1%}. Check the nonlinearity, the potential, the dispersion, the "
-        "loss, the geometry, the sensors' positions and the units. Too coarse a mesh also does "
-        f"this{coloured}."
+        "The model does not fit the data: the recovered field misses them by "
+        f"{figures['misfit']:.1%}, where the noise is about {figures['noise']:.1%}. "
+        f"{cause}{coloured}"
     )
 
 
 def about_explanation(
-    name: str, unknown: Collection[str], q_factor: float, change: float
+    name: str,
+    unknown: Collection[str],
+    fitted: dict[str, Any],
+    change: float,
 ) -> Iterator[str]:
+    """`fitted` holds the values with which the unknown `name` mends the fit."""
     cause = {
-        "q": f"q × {q_factor:.2f} would fit",
-        "gains": "a gain for each sensor would fit",
-        "offsets": "an offset for each sensor would fit",
-        "background": "a background or dark level for each frame would fit",
-        "exposure": "an exposure for each frame would fit",
-    }[name]
+        "q": "q × {q_factor:.2f}",
+        "dispersion": "the dispersion × {dispersion_factor:.3f}",
+        "loss": "an added loss of {added_loss:.3g}",
+        "potential": "a smooth added potential",
+        "gains": "a gain for each sensor",
+        "offsets": "an offset for each sensor",
+        "background": "a background or dark level for each frame",
+        "exposure": "an exposure for each frame",
+    }[name].format_map(fitted)
     yield (
-        f"The model does not fit the data: {cause}, and would change the field by {change:.0%}. "
-        f"Correct it, or add {named('unknown', [*unknown, name])}."
+        f"The model does not fit the data: {cause} would fit, and would change the field by "
+        f"{change:.0%}. Correct it, or add {named('unknown', [*unknown, name])}."
     )
+
+
+def about_undetermined(combinations: list[list[str]]) -> Iterator[str]:
+    for names in combinations:
+        if len(names) == 1:
+            yield f"The data cannot determine {names[0]}. State its value, or observe for longer."
+        else:
+            yield (
+                f"The data cannot tell {' and '.join(names)} apart: they determine only a "
+                "combination of them. State one of them."
+            )
 
 
 def about_units(spectrum: Spectrum) -> Iterator[str]:
@@ -181,15 +217,16 @@ def about_error(error: float, images: bool) -> Iterator[str]:
 WORDING: dict[str, Callable[..., Iterator[str]]] = {
     "training": about_training,
     "conjugate": about_conjugate,
+    "explained": about_explanation,
     "band": about_band,
     "mesh": about_mesh,
     "sampling": about_sampling,
-    "detail": frame_symptoms.about_detail,
     "unchecked": frame_symptoms.about_unchecked,
     "prediction": frame_symptoms.about_prediction,
+    "detail": frame_symptoms.about_detail,
     "frames spread": frame_symptoms.about_spread,
-    "explained": about_explanation,
     "misfit": about_misfit,
+    "undetermined": about_undetermined,
     "ambiguity": about_ambiguity,
     "spread": about_spread,
     "gap": about_gap,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import io
+import pickle
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -13,7 +15,7 @@ from mpi4py.util import pkl5
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from nls_fem.errors import InputError
+from nls_fem.errors import InputError, Interrupted
 
 type Comm = MPI.Intracomm
 type Progress = Callable[[str, int, int | None, str], None]
@@ -84,10 +86,23 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
     return result
 
 
-def from_root[T](comm: Comm, work: Callable[[], T]) -> T:
-    """Do `work` on rank 0, and give every rank the result."""
+def from_root[T](comm: Comm, work: Callable[[], T], shared: Sequence[object] = ()) -> T:
+    """Do `work` on rank 0, and give every rank the result.
+
+    `shared` are objects that every rank has. Where the result holds them, each rank gets its own.
+    """
     result: Any = on_root(comm, work)
-    return result if comm.size == 1 else unlimited(comm).bcast(result)
+    if comm.size == 1:
+        return result
+    message = io.BytesIO()
+    pickler = pickle.Pickler(message, pickle.HIGHEST_PROTOCOL)
+    numbers = {id(item): number for number, item in enumerate(shared)}
+    if shared:
+        pickler.persistent_id = lambda item: numbers.get(id(item))  # type: ignore[method-assign]
+    pickler.dump(result)
+    unpickler = pickle.Unpickler(io.BytesIO(unlimited(comm).bcast(message.getvalue())))
+    unpickler.persistent_load = shared.__getitem__  # type: ignore[method-assign]
+    return unpickler.load() if comm.rank else result
 
 
 def agreed[T](comm: Comm, value: T) -> T:
@@ -153,8 +168,8 @@ class Crew:
     def __init__(self, comm: Comm, service: object) -> None:
         self.comm, self.service = comm, service
 
-    def lead[T](self, work: Callable[[], T]) -> T:
-        """Do `work` on rank 0, and give every rank the result. Collective."""
+    def lead[T](self, work: Callable[[], T], shared: Sequence[object] = ()) -> T:
+        """Do `work` on rank 0, and give every rank the result, as `from_root` does. Collective."""
 
         def led() -> T:
             try:
@@ -164,9 +179,9 @@ class Crew:
 
         while self.comm.rank and (order := unlimited(self.comm).bcast(None)):
             # These errors are collective, so rank 0 has them too, and passes them on.
-            with suppress(InputError, FloatingPointError):
+            with suppress(InputError, Interrupted, FloatingPointError, OSError):
                 getattr(self.service, order[0])(*order[1])
-        return from_root(self.comm, led)
+        return from_root(self.comm, led, shared)
 
     def call(self, method: str, *arguments: object) -> Any:
         """Run a method of the service on all ranks. For rank 0, within `lead`."""

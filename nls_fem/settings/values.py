@@ -44,10 +44,8 @@ type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
 type Unknown = Annotated[str, WORD]  # one of these, or the name of a parameter
-BUILT_IN_UNKNOWNS = (
-    "q", "dispersion", "potential", "gains", "offsets", "background", "exposure", "drift",
-)  # fmt: skip
-
+OF_INSTRUMENT = ("gains", "offsets", "background", "exposure", "drift")
+BUILT_IN_UNKNOWNS = ("q", "dispersion", "potential", "loss", *OF_INSTRUMENT)
 _adapter = cache(TypeAdapter)
 
 

@@ -14,13 +14,12 @@ from scipy import fft
 
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Ends
-from nls_fem.errors import InputError
 from nls_fem.forward.fourier import FourierBasis
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.view import View
-from nls_fem.model.coefficients import one_for_each
+from nls_fem.model.coefficients import real_and_finite
 from nls_fem.model.physics import Physics
 
 MASK_CELLS = {1: 96, 2: 96, 3: 32}  # across the mask of a domain
@@ -76,20 +75,12 @@ class Box:
 
     def _coefficient(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
         """Inside an absorbing layer, a coefficient keeps the value that it has at the wall."""
-        values = getattr(self.physics, name)
-        if callable(values):
-            x = np.clip(x, *self.window) if self.absorbs else x
-            points = np.pad(x.T * self.scales.length, ((0, 3 - x.shape[1]), (0, 0)))
-            clock = [float(self.scales.clock(t))] * self.physics.moves(name)
-            with np.errstate(all="ignore"):
-                values = values(points, *clock)
-        values = one_for_each(name, values, len(x))
-        values = (
-            np.where(np.isfinite(values) | self.inside(x), values, 0) if self.absorbs else values
+        values = self.physics.at(
+            name, np.clip(x, *self.window) if self.absorbs else x, t, self.scales
         )
-        if not np.isfinite(values).all() or np.any(values.imag):
-            raise InputError(f"{name} must be real and finite all over the domain.")
-        return self.scales.time * values.real.astype(float)
+        if self.absorbs:
+            values = np.where(np.isfinite(values) | self.inside(x), values, 0)
+        return real_and_finite(name, values)
 
 
 def box_for(task: Task, scales: Scales, duration: float, on_mesh: bool) -> Box:

@@ -2,65 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
 
 import numpy as np
-from scipy import sparse
 
-from nls_fem.discrete.solving import Task
-from nls_fem.discrete.waves import Axis
+from nls_fem.discrete.probes import Probes
 from nls_fem.forward import detector, unknowns
 from nls_fem.forward.model import linear
 from nls_fem.instrument import noise
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest
-from nls_fem.instrument.sensors import match_to_wall, place_in_space
-from nls_fem.model.extensions import Extensions, footprints
-from nls_fem.runtime.parallel import Crew, from_root
+from nls_fem.model.extensions import Extensions
+from nls_fem.runtime.parallel import Crew
 from nls_fem.wideband.box import Box
 from nls_fem.wideband.level import Level, Weighting
 
 SLOWEST = 4.0  # a scaled wavenumber: no mode's flux is taken to be weaker than this one's
-
-
-@dataclass(frozen=True, eq=False)
-class Probes:
-    """Where a box's modes are read, in scaled coordinates."""
-
-    x: np.ndarray
-    normals: np.ndarray | None  # along which the flux is read, if it is the flux
-    weights: sparse.csr_array | None  # from those points to the sensors, if they have footprints
-
-    def matrix(self, axes: Sequence[Axis]) -> np.ndarray:
-        """What each sensor reads of each mode."""
-
-        def products(differentiated: int | None) -> np.ndarray:
-            table = np.ones((len(self.x), 1), "c8")
-            for k, (axis, x) in enumerate(zip(axes, self.x.T, strict=True)):
-                factor = (axis.slopes(x) if k == differentiated else axis.values(x)).astype("c8")
-                table = (table[:, :, None] * factor[:, None]).reshape(len(x), -1)
-            return table
-
-        if self.normals is None:
-            read = products(None)
-        else:
-            read = np.sum([self.normals[:, [k]] * products(k) for k in range(len(axes))], axis=0)
-        return (read if self.weights is None else self.weights @ read).astype("c8")
-
-
-def probes_of(task: Task, points: np.ndarray, quantity: str, name: str) -> Probes:
-    """Collective."""
-    coarse, sensor, weights = task.geometry.coarse, task.extensions.sensor, None
-    if sensor is not None:
-        points, weights = from_root(coarse.comm, lambda: footprints(sensor, points))
-    if quantity == "field":
-        return Probes(
-            place_in_space(coarse, points, name)[:, : coarse.dim] / coarse.length, None, weights
-        )
-    facets, local = match_to_wall(coarse, points, name)
-    x, normals = coarse.wall.at(facets, local)
-    return Probes(x[:, : coarse.dim] / coarse.length, normals, weights)
 
 
 class RecordLevel(Level):

@@ -11,6 +11,7 @@ import numpy as np
 
 from nls_fem.discrete import band
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Outcome, Symptoms
+from nls_fem.discrete.probes import probes_of
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.prediction import as_measurements
@@ -32,7 +33,7 @@ from nls_fem.wideband.ladder import Ladder, Rung
 from nls_fem.wideband.level import Level
 from nls_fem.wideband.mesh import MeshService
 from nls_fem.wideband.prior import white
-from nls_fem.wideband.record_level import RecordLevel, probes_of
+from nls_fem.wideband.record_level import RecordLevel
 from nls_fem.wideband.solution import Solution, estimate_of, solution_of, unresolved_in
 
 WIDER = {1: 1.5, 2: 1.25, 3: 1.15}  # of the wavenumber; each makes about half as many modes again
@@ -232,7 +233,7 @@ def _diagnostics(
     if series and shot.spectrum.conjugate and failed:
         symptoms = {"conjugate": {}}
     elif failed and not stopped:
-        symptoms["misfit"] = {"misfit": misfit, "part": record.data.part}
+        symptoms["misfit"] = {"part": record.data.part}
     symptoms["spread"] = {
         "error": found.spread / math.sqrt(max(misfit.level, 1) if failed else 1),
         "noise": noise,

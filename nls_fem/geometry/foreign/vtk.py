@@ -84,9 +84,8 @@ def _piece(path: Path) -> Listing:
     tagged: dict[str, list[tuple[Block, np.ndarray]]] = {name: [] for name in tags}
     for kind, count in np.unique(np.c_[kinds, counts], axis=0).tolist():
         members = np.flatnonzero(own & (kinds == kind) & (counts == count)).astype(int)
-        listing.blocks.append(
-            (_SHAPES[kind], nodes[offsets[members, None] + _REORDERED.get(kind, np.arange(count))])
-        )
+        places = offsets[members, None] + _REORDERED.get(kind, np.arange(count))
+        listing.blocks.append((_SHAPES[kind], nodes[places.astype(int)]))
         for name, values in tags.items():
             tagged[name].append((listing.blocks[-1], values[members]))
     listing.name_tags(tagged)

@@ -1,0 +1,216 @@
+"""A domain's eigenmodes in a band, on all ranks: from its mesh, or in closed form on a box."""
+
+from __future__ import annotations
+from typing import Any
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from nls_fem.discrete.box_modes import BoxModes, box_modes
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.eigenmodes import eigenmodes
+from nls_fem.discrete.observation import observation, require_inside
+from nls_fem.discrete.probes import probes_of
+from nls_fem.discrete.solving import Task
+from nls_fem.forward.eigenbasis import Eigenbasis
+from nls_fem.forward.terms import Coefficients, Terms, Values
+from nls_fem.geometry.points import transfer
+from nls_fem.geometry.scales import Scales
+from nls_fem.linalg.dense import Compact, times_real
+from nls_fem.model.coefficients import real_and_finite
+from nls_fem.model.variation import Variation
+from nls_fem.runtime.parallel import allgather, allreduce, from_root, together, unlimited
+
+CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record
+
+type Call = Callable[..., Any]
+"""Runs a method of the modes on all ranks, given its name and arguments, and returns its result."""
+
+
+class Modes(ABC):
+    """Real, orthonormal modes. Every method and property is collective, and so is making one.
+
+    Attributes:
+        frequencies: The eigenvalues, scaled and rising.
+        lowest: The potential's least value.
+        x: The points [n, xyz] at which a fit applies the medium.
+    """
+
+    frequencies: np.ndarray
+    lowest: float
+    x: np.ndarray
+
+    def __init__(
+        self,
+        task: Task,
+        scales: Scales,
+        duration: float,
+        band_limit: float,
+        mesh: Callable[[], Discretisation],
+    ) -> None:
+        self.task, self.scales, self.duration, self.band_limit = task, scales, duration, band_limit
+        self._mesh, self.comm = mesh, task.geometry.comm
+
+    @cached_property
+    def discrete(self) -> Discretisation:
+        """The mesh on which fields are given and returned."""
+        return self._mesh()
+
+    @property
+    @abstractmethod
+    def vectors(self) -> np.ndarray:
+        """The modes at the owned dofs: dofs × modes."""
+
+    @abstractmethod
+    def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
+        """What sensors read of each mode: the real matrix G, sensors × modes."""
+
+    @abstractmethod
+    def at_points(self) -> tuple[Compact, Compact] | None:
+        """The `values` and `duals` of an `Eigenbasis` on rank 0, and None on the others."""
+
+    @abstractmethod
+    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
+        """The scaled q, potential or loss at the points."""
+
+    def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
+        """The coefficients of the field that has the coefficients c in other modes."""
+        u, before, after = times_real(old.vectors, c), old.discrete, self.discrete
+        if before is not after:
+            u = transfer(before.domain, before.space, u[:, None], after.x)[:, 0]
+        return self.coefficients_of(after.constrained(u))
+
+    def coefficients_of(self, u: np.ndarray) -> np.ndarray:
+        """Those of a field at the owned dofs."""
+        weighted = self.discrete.pattern.multiply(self.discrete.mass, u)
+        return allreduce(self.comm, times_real(self.vectors.T, weighted))
+
+    def least_steps(self, end: float) -> int:
+        """The time steps that follow the coefficients up to a scaled time."""
+        return Variation(self.task.geometry.coarse, self.task.physics, self.scales, end).steps()
+
+    def basis(self, matrices: tuple[Compact, Compact], call: Call) -> Eigenbasis:
+        """The basis for a fit on rank 0, from `at_points`. This method is for that rank alone."""
+        moving = self.task.physics.varies_in_time
+        given = Coefficients(
+            self.task.physics,
+            self.scales,
+            self.duration,
+            self.lowest,
+            self.x,
+            self.task.geometry.coarse.bounds,
+            lru_cache(CACHED_SAMPLES if moving else 32)(partial(call, "coefficient")),
+            lru_cache(partial(call, "least_steps")) if moving else lambda _: 1,
+        )
+        frequencies, potential = self.frequencies - self.lowest, given.steady_potential(())
+        return Eigenbasis(Terms(given, self.band_limit, frequencies, 1.0, potential), *matrices)
+
+
+class MeshModes(Modes):
+    """The modes of the finite elements. The medium acts at the free dofs."""
+
+    def find(self) -> MeshModes:
+        discrete = self.discrete
+        self._modes = eigenmodes(discrete, self.band_limit)
+        self.frequencies, self.lowest = self._modes.values, discrete.lowest
+        self.x = allgather(self.comm, discrete.x[discrete.free])
+        return self
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self._modes.vectors
+
+    def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
+        observe = observation(self.discrete, points, quantity, name, self.task.extensions.sensor)
+        size = len(self.frequencies)
+        pairs = np.pad(self.vectors, ((0, 0), (0, size % 2))).view(complex)  # two in a column
+        return np.ascontiguousarray(observe(pairs).T).view(float)[:, :size].copy()
+
+    def at_points(self) -> tuple[Compact, Compact] | None:
+        discrete = self.discrete
+        duals = discrete.pattern.multiply(discrete.mass, self.vectors)
+        mine = [Compact(matrix[discrete.free]) for matrix in (self.vectors, duals)]
+        parts = unlimited(self.comm).gather(mine) if self.comm.size > 1 else [mine]
+        if parts is None:
+            return None
+        return Compact.stacked([p[0] for p in parts]), Compact.stacked([p[1] for p in parts])
+
+    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
+        discrete = self.discrete
+        if not values:
+            return allgather(self.comm, discrete.coefficient(name, t)[discrete.free])
+        with self.task.physics.with_values(dict(values)) as physics:
+            sample = physics.sampler(name, discrete.domain, discrete.space)
+            own = self.scales.time * sample(float(self.scales.clock(t)))[: discrete.size]
+        return allgather(self.comm, own[discrete.free])
+
+
+class ClosedFormModes(Modes):
+    """The modes of a box. The medium acts on an even grid, and the mesh only shows the result."""
+
+    box: BoxModes
+
+    def find(self) -> ClosedFormModes | None:
+        """These modes, or None if the problem has none in closed form."""
+        task, coarse = self.task, self.task.geometry.coarse
+        flat = coarse.dim == coarse.mesh.geometry.dim
+        if not flat or task.sides is None or "periodic" in task.sides or task.physics.needs_mesh:
+            return None
+        sides, bounds = task.sides, coarse.bounds[:, : coarse.dim] / coarse.length
+        self.lowest = task.potential(self.scales, self.duration)[0]
+
+        def potential(x: np.ndarray) -> np.ndarray:
+            times = task.physics.averaging_times(self.duration)
+            values = np.mean([task.physics.at("potential", x, t, self.scales) for t in times], 0)
+            return real_and_finite("potential", values)
+
+        box = from_root(
+            self.comm, lambda: box_modes(bounds, sides, potential, self.lowest, self.band_limit)
+        )
+        if box is None:
+            return None
+        self.box, self.frequencies = box, box.frequencies
+        self.x = np.pad(box.grid * coarse.length, ((0, 0), (0, 3 - coarse.dim)))
+        return self
+
+    @cached_property
+    def vectors(self) -> np.ndarray:
+        return self.discrete.constrained(self.box.at(self.discrete.x / self.scales.length))
+
+    def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
+        probes, coarse = probes_of(self.task, points, quantity, name), self.task.geometry.coarse
+        if quantity == "field":
+            require_inside(coarse, coarse.space(1), probes.x * coarse.length, name)
+        return self.box.read_by(probes)
+
+    def at_points(self) -> tuple[Compact, Compact] | None:
+        if self.comm.rank:
+            return None
+        values = Compact(self.box.at(self.box.grid))
+        return values, values.times(self.box.volume / len(self.x))
+
+    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
+        with together(self.comm), self.task.physics.with_values(dict(values)) as physics:
+            return real_and_finite(name, physics.at(name, self.box.grid, t, self.scales))
+
+    def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
+        if not isinstance(old, ClosedFormModes):
+            return super().carried(c, old)
+        grid = self.box.grid
+        u = times_real(old.box.at(grid), c)
+        return times_real(self.box.at(grid).T, u) * self.box.volume / len(grid)
+
+
+def modes_for(
+    task: Task,
+    scales: Scales,
+    duration: float,
+    band_limit: float,
+    mesh: Callable[[], Discretisation],
+) -> Modes:
+    """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
+    problem = task, scales, duration, band_limit, mesh
+    return ClosedFormModes(*problem).find() or MeshModes(*problem).find()
