@@ -6,7 +6,7 @@ RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
 SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_eigenmodes.py \
 	tests/test_forward.py tests/test_docs.py::test_the_python_samples
 LIBRARY_TESTS := tests/test_layouts.py tests/test_gmsh_state.py tests/test_formats.py \
-	tests/test_notebook.py tests/test_docs.py::test_the_tutorial
+	tests/test_geometry.py tests/test_notebook.py tests/test_docs.py::test_the_tutorial
 
 .PHONY: setup demo test test-real test-lowest lint docs bench studies
 
@@ -15,7 +15,7 @@ setup: .venv/.installed
 $(UV):
 	scripts/system-packages.sh
 	python3 -m venv .tools
-	.tools/bin/pip install --quiet uv
+	.tools/bin/pip install --quiet uv==0.13.15
 
 .venv/.installed: pyproject.toml uv.lock | $(UV)
 	scripts/system-packages.sh

@@ -9,10 +9,13 @@ dependencies:
   - slepc4py
   - c-compiler
   - python-gmsh>=4.13
+  - astropy-base>=6.1
   - h5py>=3.11
+  - imagecodecs>=2024.9.22
   - matplotlib-base>=3.8.4
   - meshio>=5.3.5
-  - numpy>=2
+  - numpy>=2.1
+  - pillow>=10.4
   - psutil>=5.9
   - pydantic>=2.10
   - pymetis>=2025.2
@@ -20,4 +23,5 @@ dependencies:
   - rich>=13
   - scipy>=1.15
   - threadpoolctl>=3.5
+  - tifffile>=2024.8.30
   - pip

@@ -7,6 +7,8 @@ ARG OFFICIAL=dolfinx/dolfinx:v0.11.0
 FROM ${OFFICIAL} AS official
 COPY pyproject.toml README.md LICENSE /tmp/source/
 COPY nls_fem /tmp/source/nls_fem
+COPY demos /tmp/source/demos
+COPY meshes /tmp/source/meshes
 RUN pip install --no-cache-dir /tmp/source && rm -rf /tmp/source
 COPY meshes /opt/nls-fem/share/meshes
 COPY demos /opt/nls-fem/share/demos
@@ -22,10 +24,12 @@ RUN /tmp/system-packages.sh && rm -rf /var/lib/apt/lists/* /tmp/*
 
 COPY pyproject.toml uv.lock README.md LICENSE /tmp/source/
 COPY nls_fem /tmp/source/nls_fem
+COPY demos /tmp/source/demos
+COPY meshes /tmp/source/meshes
 ARG EXTRAS=solver
 RUN cd /tmp/source \
     && python3 -m venv /opt/nls-fem && python3 -m venv /tmp/tools \
-    && /tmp/tools/bin/pip install --no-cache-dir uv \
+    && /tmp/tools/bin/pip install --no-cache-dir uv==0.13.15 \
     && /tmp/tools/bin/uv export --quiet --no-cache --frozen --no-default-groups --no-emit-project \
         $(echo ",$EXTRAS" | sed 's/,/ --extra /g') -o locked.txt \
     && /opt/nls-fem/bin/pip install --no-cache-dir --no-deps -r locked.txt \

@@ -10,6 +10,7 @@ import numpy as np
 
 from nls_fem.carleman.solver import Factored
 from nls_fem.discrete.coverage import close
+from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import Observation, WallFlux, flux_at
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.forward.prediction import Predictor
@@ -24,7 +25,6 @@ PROBE_WAVES = 60
 # Of the data's typical frequency. The probe's error then follows the true one from 0.003 to 0.2;
 # a slower probe misses the waves that circle past an observed hole.
 PROBE_FREQUENCY = 1.5
-PROBE_ENOUGH = 0.01  # an error that needs no further steps to be harmless
 # With a closely observed wall, a record this long in a potential this flat holds every wave.
 AMPLE_DURATION, AMPLE_DEPTH = 0.15, 20.0
 
@@ -103,17 +103,18 @@ class Experiments:
             np.sqrt(mean * np.sum(modes / np.maximum(frequencies[1:], 3)) / freedoms)
         )
 
-    def probe_error(self) -> float:
+    def probe_error(self, enough: float) -> float:
         """The relative error with which these sensors recover a known field that fills the domain.
 
-        It is smooth and random, obeys the linear equation, and gets the data's noise.
+        It is smooth and random, obeys the linear equation, and gets the data's noise. The solver
+        stops once the error is under `enough`.
         """
         probe, measured, norm = self._probe(), self.record.values, self.discrete.norm
         signal = self.predict(probe, "Probing what the sensors can see", q_factor=0.0)
         gain = np.sqrt(np.nanmean(np.abs(measured) ** 2) / np.mean(np.abs(signal) ** 2))
         for u in self.solver.linear_iterates(self._load(gain * signal + self._noise(0))):
             error = norm(self.basis.at(u, 0.0) / gain - probe) / norm(probe)
-            if error < PROBE_ENOUGH:
+            if error < enough:
                 break
         return error
 
@@ -129,6 +130,12 @@ class Experiments:
         return math.hypot(
             deviation / size, UNSEEN_OF_STAYING * staying**2, math.sqrt(max(unseen, 0)) / 2
         )
+
+    def echo(self, evolution: Polynomials) -> float:
+        """The initial field's norm over the root mean square of the norm during the record."""
+        times = np.linspace(0, evolution.duration, 30)
+        norms = np.array([self.discrete.norm(evolution.at(t)) for t in times])
+        return float(norms[0] / np.sqrt(np.mean(norms**2) + 1e-300))
 
     def deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""

@@ -28,9 +28,9 @@ from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.model.physics import Physics
 from nls_fem.model.variation import Variation
-from nls_fem.runtime.parallel import from_root
+from nls_fem.runtime.parallel import agreed, from_root
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import FIRST_STAGE_LOSS, WHOLE_WALL
+from nls_fem.settings.thresholds import BAND_SHARE, FIRST_STAGE_LOSS, WHOLE_WALL
 from nls_fem.settings.values import Choice
 
 QUICK = 6e5  # dofs × modes that take seconds
@@ -65,8 +65,8 @@ class FirstStagePlan:
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
         self.coverage = coverage = cover(Coverage, task, coarse, task.walls, trace, self.record)
         self.partial = coverage.observed_fraction < WHOLE_WALL
-        self._budget = Budget(coarse, method, self.record.duration, self.lowest)
-        layout, band_reason = self._choose_band()
+        self.budget = Budget(coarse, method, self.record.duration, self.lowest)
+        layout, band_reason = agreed(coarse.comm, self._choose_band())
         time, size_reason = self.scales.time, "follows the potential and q, as far as is affordable"
         self.layout = layout if method.size else self._following(layout, task.physics)
         if self.layout is layout:
@@ -76,7 +76,7 @@ class FirstStagePlan:
                 "The data's frequencies lie too far from the carrier or from the potential's least "
                 "value for 1000 time modes. Check both, or take an earlier final_time."
             )
-        self._budget.require(layout := self.layout)
+        self.budget.require(layout := self.layout)
 
         growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
         if abs(growth) * self.record.duration > 100:
@@ -96,18 +96,17 @@ class FirstStagePlan:
     def _choose_band(self) -> tuple[Layout, str]:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
-        reach = max(
-            spectrum.top(FIRST_STAGE_LOSS) - self.lowest, self.lowest - spectrum.bottom(0.5)
-        )
+        lost = self.method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
+        reach = max(spectrum.top(lost) - self.lowest, self.lowest - spectrum.bottom(0.5))
         reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
         frequencies = reach * 0.95 ** np.arange(200)
         layouts = [self._layout(wanted)]
         hopeless = 2 * math.sqrt(reach) * self.record.duration < SHORTEST_WAY
         efforts = (QUICK / 20,) * 2 if hopeless else (QUICK, PATIENT)
-        if not self._budget.fits(layouts[0]) or layouts[0].work > efforts[0]:
+        if not self.budget.fits(layouts[0]) or layouts[0].work > efforts[0]:
             layouts += [self._layout(self.lowest + h) for h in frequencies[frequencies >= 10][1:]]
-        fitting = [x for x in layouts if self._budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
+        fitting = [x for x in layouts if self.budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
         least = min(x.work for x in fitting)
         quick, patient = (
             next(x for x in fitting if x.work <= max(work, 3 * least))
@@ -115,7 +114,7 @@ class FirstStagePlan:
             else fitting[0]
             for work in efforts
         )
-        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), FIRST_STAGE_LOSS)
+        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), lost)
         layout = patient if worth else quick
         if layout is layouts[0]:
             return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
@@ -132,9 +131,9 @@ class FirstStagePlan:
         variation = Variation(coarse, physics, self.scales, self.record.duration)
         finest = size_within(coarse, 2 * QUICK / (layout.cutoff + 1), layout.degree)
         spacing = variation.spacing(layout.size / layout.degree, finest / layout.degree)
-        size = rounded(layout.degree * spacing)
+        size = agreed(coarse.comm, rounded(layout.degree * spacing))
         finer = replace(layout, size=size, dofs=dofs_for(coarse, size, layout.degree))
-        return finer if finer.work > layout.work and self._budget.fits(finer) else layout
+        return finer if finer.work > layout.work and self.budget.fits(finer) else layout
 
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
@@ -180,9 +179,9 @@ class FirstStagePlan:
                 domain.comm, lambda: frequency_slices(self.basis, self.lowest, widening)
             )
 
-        groups, widening = self._budget.arrange(layout, lambda widening: len(slices(widening)))
+        groups, widening = self.budget.arrange(layout, lambda widening: len(slices(widening)))
         self.slices = slices(widening)
-        if (minutes := self._budget.seconds(layout) / 60) > 1.5:
+        if (minutes := self.budget.seconds(layout) / 60) > 1.5:
             self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(
             domain, self.task.physics, degree, self.scales.start, self.record.duration, groups

@@ -22,10 +22,12 @@ from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, allowance
 from nls_fem.instrument.sensors import Sensors, place_in_space, regular
 from nls_fem.instrument.spectrum import Spectrum
-from nls_fem.settings.thresholds import MESH_REACH, WHOLE_WALL
+from nls_fem.settings.method import Method
+from nls_fem.settings.thresholds import ITERATION_SHARE, MESH_REACH, WHOLE_WALL
 
 LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
 EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
+PROBE_ENOUGH = 0.01  # an error of the probe that needs no further steps to be harmless
 FAR_OFF = 0.3  # a misfit that rules out a soliton as the cause of frequencies below the potential
 
 
@@ -82,10 +84,11 @@ class CarlemanPicard:
             self.task.progress("Picard iteration", len(state.residual), None, remark)
             checkpoint.offer(discrete, state.pack)
 
+        tolerance = method.tolerance
+        if tolerance == Method.tolerance:
+            tolerance = method._allowing(tolerance, ITERATION_SHARE)
         with checkpoint.guarding():
-            self.factored.picard.run(
-                gradient, state, method.tolerance, method.max_iterations, report
-            )
+            self.factored.picard.run(gradient, state, tolerance, method.max_iterations, report)
         checkpoint.offer(discrete, state.pack, needed=state.status == "unfinished")
         return Estimate(
             domain=discrete.domain,
@@ -125,6 +128,7 @@ class CarlemanPicard:
         }
         band_share = min((band[1] - shot.lowest) / spectrum.nyquist / 2, 1)
         band_noise = spectrum.noise * math.sqrt(band_share)
+        unseen = trials.cauchy_error(evolution.coefficients) if cauchy and method.checks else 0.0
         misfit, comparison, failed, wrong = None, None, False, 0.0
         if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
             predicted = trials.predict(estimate.initial, drive=evolution.at if cauchy else None)
@@ -135,16 +139,19 @@ class CarlemanPicard:
             test = FitTest(record.times, record.points[kept], "complex", (low, max(band[1], low)))
             misfit = test((predicted - record.values)[:, kept], record.values[:, kept])
             allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
-            band_noise, failed = misfit.band_noise, misfit.exceeds(allowed + lost)
+            # The run's wall is closed, so an error stays in it while the wave itself leaves.
+            echo = trials.echo(evolution) if cauchy else 1.0
+            band_noise = misfit.band_noise
+            failed = misfit.exceeds(echo * (allowed + lost + unseen))
             figures |= {"noise": spectrum.noise} | misfit.figures()
-            wrong = misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed
+            wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
             if failed:
                 symptoms["misfit"] = {"part": record.data.part}
         spread = trials.noise_error(band_noise)
         if method.checks and cauchy:
-            spread = trials.cauchy_error(evolution.coefficients)
+            spread = unseen
         elif method.checks and not trials.ample:
-            figures["probe_error"] = trials.probe_error()
+            figures["probe_error"] = trials.probe_error(method._allowing(PROBE_ENOUGH, 0.5))
             spread = max(spread, figures["probe_error"])
         symptoms["spread"] = {
             "error": spread,

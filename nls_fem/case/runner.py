@@ -16,14 +16,16 @@ from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
-from nls_fem.reconstruction.pipeline import planned_size
+from nls_fem.reconstruction.posing import task_for
 from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.reconstruction.routing import planned_size
 from nls_fem.runtime.parallel import Progress, from_root
 from nls_fem.settings.values import Choice
 
 if TYPE_CHECKING:
     from nls_fem.experiment.design import Design
+    from nls_fem.reconstruction.forecast import Forecast
 
 # A resumed run repeats these choices, which on other ranks or with other memory could differ.
 _PINNED = ("size", "degree", "cutoff", "carrier", "final_time")
@@ -49,7 +51,7 @@ class Runner:
         case, self._simulated = self.case, True
         fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
         simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
-        size = fixed or planned_size(case.geometry, case.equation, case.method, data)
+        size = fixed or planned_size(*task_for(case.geometry, case.equation, case.method, data))
         if simulation.choices["size"].value < 0.9 * size:
             return simulation, data
         if case.settings.simulate.size:
@@ -114,6 +116,13 @@ class Runner:
             **given,
         )
 
+    def forecast(self, data: Measurements) -> list[Forecast]:
+        """What each stage of a reconstruction from these data would take."""
+        from nls_fem.reconstruction.forecast import forecast  # this loads every solver
+
+        geometry = self.case.geometry if self.case.settings.mesh.file else None
+        return forecast(*task_for(geometry, self.case.equation, self.case.method, data))
+
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
         case, checkpoint = self.case, self._inverse_checkpoint(data, folder)
@@ -151,6 +160,8 @@ class Runner:
         later = from_root(self.case.comm, lambda: any(path.parent.glob(f"{path.stem}-*.npz")))
         if checkpoint.resumed or (self.resume and later):
             self.progress("Resuming from a checkpoint", 0, None, "")
+        if checkpoint.by_gmsh_alone and self.case.settings.mesh.file:
+            self.case.geometry._most_cells = math.inf
         self._checkpoints.append(checkpoint)
         return checkpoint
 

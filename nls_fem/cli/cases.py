@@ -15,13 +15,14 @@ import numpy as np
 
 from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
-from nls_fem.cli.console import Console, outcome_of
+from nls_fem.cli.console import Console, forecast_of, outcome_of
 from nls_fem.io import folder as folders
 from nls_fem.io import saving
 from nls_fem.io.folder import read_summary
 from nls_fem.io.measurements import write_measurements
 from nls_fem.io.summary import describe_simulation
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import from_root, on_root
 
 NOT_CONVERGED = 3
@@ -95,6 +96,12 @@ def simulate(arguments: Namespace) -> int:
 def reconstruct(arguments: Namespace) -> int:
     with _job(arguments) as job:
         shots, status = _shots(arguments.data or job.case.data_files(), job.folder), 0
+        if arguments.dry_run:
+            stages = job.runner.forecast(job.case.read(next(iter(shots.values()))))
+            job.console.say(
+                "\n".join(forecast_of(stages, job.comm.size, memory_per_rank(job.comm)))
+            )
+            return 0
         skipping = arguments.resume and len(shots) > 1 and not arguments.overwrite
         done = from_root(job.comm, lambda: list(filter(_has_converged, shots)) if skipping else [])
         for folder, file in shots.items():

@@ -5,11 +5,14 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nls_fem.settings.values import DEFAULT, GIVEN, Choice
+
+if TYPE_CHECKING:
+    from nls_fem.reconstruction.forecast import Forecast
 
 LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no terminal
 
@@ -111,6 +114,25 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
     if "error" in summary:
         phase = "" if summary["phase_known"] else ", up to the phase"
         yield f"Relative L² error against u0{phase}: {summary['error']:.4f}"
+
+
+def forecast_of(stages: Iterable[Forecast], ranks: int, room: float) -> Iterator[str]:
+    """The lines of a dry run. `room` is the bytes that each rank has."""
+    yield f"Forecast for {ranks} rank{'s' * (ranks > 1)} with {room / 1e9:.3g} GB each"
+    for stage in stages:
+        seconds = max(stage.seconds, 1)
+        time = f"{seconds:.2g} s" if seconds < 99 else f"{seconds / 60:.0f} min"
+        rows = {
+            "dofs": f"about {stage.dofs:.0f}"
+            if stage.dofs
+            else "none; a mesh only shows the result",
+            "modes": f"{stage.modes:.0f}",
+            "memory": f"{stage.bytes_per_rank / 1e9:.2g} GB on each rank",
+            "time": f"roughly {time}",
+            "useful ranks": f"up to {stage.useful_ranks}",
+        }
+        yield f"Stage: {stage.stage} ({stage.when})"
+        yield from (f"  {name:<15}{value}" for name, value in rows.items())
 
 
 def _brief(value: object) -> str:

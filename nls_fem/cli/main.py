@@ -59,6 +59,8 @@ def parser() -> argparse.ArgumentParser:
         if name == "reconstruct":
             does = "measurements instead of [data] file; several share one set-up"
             sub.add_argument("--data", type=Path, nargs="+", metavar="FILE", help=does)
+            does = "tell the stages, dofs, memory, time and useful ranks, and stop"
+            sub.add_argument("--dry-run", action="store_true", help=does)
     sub = case_command("design", "where to put sensors, and the error to expect")
     sub.add_argument("--sensors", type=int, required=True, metavar="N", help="how many")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file of positions")
@@ -74,7 +76,13 @@ def parser() -> argparse.ArgumentParser:
     sub = command("mesh", "what a geometry file holds", "FILE", "tools")
     sub.add_argument("--json", action="store_true", help="print JSON")
     sub.add_argument("--slits", nargs="*", metavar="GROUP", help="as [mesh] slits; alone, true")
-    command("init", "a commented, runnable case.toml with its geometry", "FOLDER", "tools")
+    does = "a commented, runnable case.toml with its geometry; or a demo with its own"
+    sub = commands.add_parser("init", help=does, description=does, allow_abbrev=False)
+    sub.add_argument(
+        "path", type=Path, nargs="?", metavar="FOLDER", help="by default, the demo's name"
+    )
+    sub.add_argument("--demo", metavar="NAME", help="such as hole; an unknown name lists them all")
+    sub.set_defaults(module="starting")
     return top
 
 

@@ -1,15 +1,9 @@
-"""The commands that take no case file: export, plot, mesh and init."""
+"""The commands that take no case file: export, plot and mesh."""
 
 from __future__ import annotations
 
 import json
-import os
-import shlex
 from argparse import Namespace
-from pathlib import Path
-
-from nls_fem.errors import InputError
-from nls_fem.runtime.toolchain import launch
 
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
 
@@ -61,22 +55,4 @@ def mesh(arguments: Namespace) -> int:
     lines = [f"{name:<12}{value}" for name, value in rows.items()] + facts["notes"]
     if geometry.comm.rank == 0:
         print(json.dumps(facts, indent=2) if arguments.json else "\n".join(lines))
-    return 0
-
-
-def init(arguments: Namespace) -> int:
-    folder: Path = arguments.path
-    if launch()[0]:
-        return 0  # under mpiexec, the first rank does it
-    sources = [Path(__file__).with_name("template") / name for name in ("case.toml", "domain.geo")]
-    for source in sources:
-        if os.path.lexists(folder / source.name):
-            raise InputError(f"{folder / source.name}: exists already. Choose another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for source in sources:
-            (folder / source.name).write_bytes(source.read_bytes())
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write here: {error.strerror}.") from None
-    print(f"Wrote case.toml and domain.geo. Next: nls-fem run {shlex.quote(f'{folder}/case.toml')}")
     return 0

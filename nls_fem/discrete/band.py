@@ -38,9 +38,14 @@ def first_band_limit(task: Task, shot: Shot) -> float:
     coarse, record = task.geometry.coarse, shot.record
     if len(record.times) < SERIES:
         return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
-    top = shown_limit(shot, thresholds.SECOND_STAGE_LOSS)
+    top = shown_limit(shot, tolerated_loss(task))
     fewest = band_limit_for(coarse, shot.potential_quantiles, FEWEST_MODES[coarse.dim])
     return rounded(max(MARGIN * top + shot.spectrum.resolution, fewest))
+
+
+def tolerated_loss(task: Task) -> float:
+    """The share of the field that the second stage may leave beyond its band."""
+    return task.method._allowing(thresholds.SECOND_STAGE_LOSS, thresholds.BAND_SHARE)
 
 
 def shown_limit(shot: Shot, lost: float) -> float:

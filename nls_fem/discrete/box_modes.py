@@ -16,6 +16,7 @@ from scipy import linalg
 
 from nls_fem.discrete.probes import Probes
 from nls_fem.discrete.waves import Axis, Ends, squared_wavenumbers
+from nls_fem.linalg.dense import Compact, Kronecker
 
 # Grid points for each product along an axis. With 3/2, a cubic term aliases only where two of its
 # three waves are near the band's edge.
@@ -38,11 +39,23 @@ class BoxModes:
     def volume(self) -> float:
         return math.prod(axis.length for axis in self.axes)
 
+    @property
+    def lattice(self) -> np.ndarray | None:
+        """Each mode's Σ kᵢ⁴ − k⁴. None if the modes are not plain products of two axes or three."""
+        if self.combination is not None or len(self.axes) == 1:
+            return None
+        numbers = np.unravel_index(self.products, [axis.modes for axis in self.axes])
+        squares = np.array([a.wavenumbers[n] ** 2 for a, n in zip(self.axes, numbers, strict=True)])
+        return np.sum(squares**2, axis=0) - squares.sum(0) ** 2
+
     @cached_property
     def grid(self) -> np.ndarray:
         """Points [n, axis] on which the modes are orthogonal under equal weights."""
-        lines = (axis.grid(math.ceil(OVERSAMPLING * axis.modes)) for axis in self.axes)
-        return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(self.axes))
+        return np.stack(np.meshgrid(*self._lines, indexing="ij"), -1).reshape(-1, len(self.axes))
+
+    @property
+    def _lines(self) -> list[np.ndarray]:
+        return [axis.grid(math.ceil(OVERSAMPLING * axis.modes)) for axis in self.axes]
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The modes' values at some points: points × modes."""
@@ -51,6 +64,15 @@ class BoxModes:
         for axis, coordinates, number in zip(self.axes, x.T, numbers, strict=False):
             values *= axis.values(coordinates).take(number, axis=1)
         return self._combined(values)
+
+    def on_grid(self) -> Compact | Kronecker:
+        """The modes at the points of `grid`."""
+        if self.combination is not None:
+            return Compact.of(self.at(self.grid))
+        tables = [
+            a.values(x) / math.sqrt(a.length) for a, x in zip(self.axes, self._lines, strict=True)
+        ]
+        return Kronecker(tables, self.products)
 
     def read_by(self, probes: Probes) -> np.ndarray:
         """What each sensor reads of each mode."""

@@ -36,8 +36,6 @@ class Likelihood:
     frequencies: np.ndarray  # above the potential's least value
     mean: np.ndarray
     covariance: np.ndarray  # of the real and imaginary parts, which alternate
-    decay: np.ndarray
-    excess: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

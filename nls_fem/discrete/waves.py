@@ -115,12 +115,18 @@ def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
 
 
 def embedded(c: np.ndarray, old: Sequence[Axis], new: Sequence[Axis]) -> np.ndarray:
-    """Coefficients in more modes on the same intervals."""
-    widths = []
-    for before, after in zip(old, new, strict=True):
-        more = after.modes - before.modes
-        widths.append((more // 2, more // 2) if after.ends == "periodic" else (0, more))
-    return np.pad(c.reshape([axis.modes for axis in old]), widths).ravel()
+    """Coefficients in more modes, or fewer, on the same intervals."""
+    shared = [min(before.modes, after.modes) for before, after in zip(old, new, strict=True)]
+
+    def places(axes: Sequence[Axis]) -> tuple[slice, ...]:
+        firsts = [
+            (a.modes - n) // 2 * (a.ends == "periodic") for a, n in zip(axes, shared, strict=True)
+        ]
+        return tuple(slice(first, first + n) for first, n in zip(firsts, shared, strict=True))
+
+    moved = np.zeros([axis.modes for axis in new], c.dtype)
+    moved[places(new)] = c.reshape([axis.modes for axis in old])[places(old)]
+    return moved.ravel()
 
 
 class Interpolation:

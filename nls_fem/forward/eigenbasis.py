@@ -10,7 +10,7 @@ from scipy import linalg
 from nls_fem.forward.medium import Medium
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import Terms
-from nls_fem.linalg.dense import Compact
+from nls_fem.linalg.dense import Compact, Matrix
 
 BEAT = 2.0  # radians by which the band's two ends may part in a step; 2π would alias
 NEGLIGIBLE = 0.02  # radians over the record, for which an uneven potential is not worth new modes
@@ -30,8 +30,8 @@ class Eigenbasis:
     """
 
     terms: Terms
-    values: Compact
-    duals: Compact
+    values: Matrix
+    duals: Matrix
     centre: Parameters = field(default_factory=dict)
     rotation: np.ndarray | None = None
 
@@ -43,6 +43,10 @@ class Eigenbasis:
         self.medium: Medium | None = medium
         stirred = self.terms.coefficients.physics.moves("potential")
         self.tells_weak_motion = not stirred and medium.absorption is None
+
+    @property
+    def matrices(self) -> tuple[Matrix, Matrix]:
+        return self.values, self.duals
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
         return self.values.expand(c)
@@ -83,6 +87,9 @@ class Eigenbasis:
             frequencies=frequencies,
             factor=ratio * terms.factor,
             potential=departure + ratio * terms.potential,
+            lattice=None if terms.lattice is None else terms.lattice @ turn**2,
         )
         values, duals = (matrix @ turn.astype("f4") for matrix in (values, duals))
-        return Eigenbasis(terms, Compact(values), Compact(duals), centre, self.as_stated(turn))
+        return Eigenbasis(
+            terms, Compact.of(values), Compact.of(duals), centre, self.as_stated(turn)
+        )

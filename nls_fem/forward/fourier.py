@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -12,9 +13,11 @@ from nls_fem.discrete.waves import Axis, squared_wavenumbers
 from nls_fem.forward.medium import Medium, absorbing_loss
 from nls_fem.forward.terms import Terms
 from nls_fem.geometry.scales import Scales
+from nls_fem.linalg.dense import Kronecker
 from nls_fem.model.nonlinearity import Rescaled
 from nls_fem.model.physics import Physics
 
+FEW_MODES = 160  # along an axis, up to which a matrix beats a sine transform
 OVERSAMPLING = 1.25  # points for each mode; the band's edge holds too little of a field to alias
 # Radians by which the band's two ends may part in a step. 2π would alias. An absorbing layer is no
 # weak term, and gets steps that are half as long.
@@ -82,6 +85,7 @@ class FourierBasis:
             sampled("potential", potential.min()) if callable(physics.potential) else None,
             absorption if absorption.any() else None,
             lambda end: 200 * physics.varies_in_time,
+            steady=not physics.varies_in_time,
         )
 
     @property
@@ -89,6 +93,15 @@ class FourierBasis:
         """Where the medium acts: points × coordinates."""
         grids = (axis.grid(n) for axis, n in zip(self.axes, self.grid_shape, strict=True))
         return np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, len(self.axes))
+
+    @cached_property
+    def matrices(self) -> tuple[Kronecker, Kronecker] | None:
+        """Between walls the modes are real, and a few of them are summed faster by matrices."""
+        if max(self.shape) > FEW_MODES or any(axis.ends == "periodic" for axis in self.axes):
+            return None
+        tables = [a.values(a.grid(n)) for a, n in zip(self.axes, self.grid_shape, strict=True)]
+        values = Kronecker(tables, np.arange(math.prod(self.shape)))
+        return values, values.times(self._root**-2)
 
     def _layer(self, interior: np.ndarray) -> np.ndarray:
         """The loss in the margins of the periodic box."""

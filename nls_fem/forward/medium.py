@@ -24,6 +24,14 @@ class Medium:
     potential: Callable[[float], np.ndarray] | None  # None if the linear step has all of it
     absorption: np.ndarray | None
     least_steps: Callable[[float], float]  # that follow the coefficients through a duration
+    steady: bool  # whether the coefficients are the same at all times
+
+    def kicks(self, times: np.ndarray, steps: np.ndarray) -> Kick:
+        """The kicks of many steps as one, whose arrays have a row for each step."""
+        lengths, times = steps[:, None], times[:1] if self.steady else times
+        turn = self.potential and lengths * np.array([self.potential(t) for t in times])
+        decay = None if self.absorption is None else np.exp(-lengths * self.absorption)
+        return Kick(self.law, lengths * np.array([self.strength(t) for t in times]), turn, decay)
 
     def kick(self, t: float, step: float) -> Kick:
         """The exact flow over a step, with the coefficients frozen at the time t."""
@@ -46,6 +54,7 @@ def medium_of(discrete: Discretisation, unit: float = 1.0) -> Medium:
         else None,
         discrete.loss if discrete.lossy else None,
         lambda end: Variation(discrete.domain, physics, discrete.scales, end).steps(),
+        steady=not physics.varies_in_time,
     )
 
 
@@ -61,9 +70,20 @@ class Kick:
     turn: np.ndarray | None
     decay: np.ndarray | None
 
+    def __getitem__(self, rows: int | slice) -> Kick:
+        """Some of the steps of a kick that has a row for each."""
+        turn, decay = (None if a is None else a[rows] for a in (self.turn, self.decay))
+        return Kick(self.law, self.strength[rows], turn, decay)
+
     def angle(self, u: np.ndarray) -> np.ndarray:
         """The nonlinear phase for q = 1."""
         return self.strength * self.law(self._squared(u))
+
+    @property
+    def linear_change(self) -> np.ndarray:
+        """The modulus of what the potential and the loss add to the factor's logarithm."""
+        fall = 0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300))
+        return np.sqrt(fall**2 + (0 if self.turn is None else self.turn) ** 2)
 
     def exponent(self, u: np.ndarray, q: float) -> np.ndarray:
         """The logarithm of `factor`, in double precision."""
@@ -73,7 +93,7 @@ class Kick:
     def factor(self, u: np.ndarray, q: float) -> np.ndarray:
         """What the step multiplies u by, in the precision of u."""
         angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
-        factor, angle = np.empty(len(u), u.dtype), angle.astype(u.real.dtype)
+        factor, angle = np.empty_like(u), angle.astype(u.real.dtype)
         factor.real, factor.imag = np.cos(angle), np.sin(angle)
         if self.decay is not None:
             factor *= self.decay

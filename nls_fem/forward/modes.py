@@ -1,11 +1,11 @@
 """A domain's eigenmodes in a band, on all ranks: from its mesh, or in closed form on a box."""
 
 from __future__ import annotations
-from typing import Any
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.terms import Coefficients, Terms, Values
 from nls_fem.geometry.points import transfer
 from nls_fem.geometry.scales import Scales
-from nls_fem.linalg.dense import Compact, times_real
+from nls_fem.linalg.dense import Compact, Matrix, times_real
 from nls_fem.model.coefficients import real_and_finite
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import allgather, allreduce, from_root, together, unlimited
@@ -37,11 +37,13 @@ class Modes(ABC):
         frequencies: The eigenvalues, scaled and rising.
         lowest: The potential's least value.
         x: The points [n, xyz] at which a fit applies the medium.
+        lattice: Each mode's Σ kᵢ⁴ − k⁴, if it has a wavenumber along each axis.
     """
 
     frequencies: np.ndarray
     lowest: float
     x: np.ndarray
+    lattice: np.ndarray | None = None
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class Modes(ABC):
         """What sensors read of each mode: the real matrix G, sensors × modes."""
 
     @abstractmethod
-    def at_points(self) -> tuple[Compact, Compact] | None:
+    def at_points(self) -> tuple[Matrix, Matrix] | None:
         """The `values` and `duals` of an `Eigenbasis` on rank 0, and None on the others."""
 
     @abstractmethod
@@ -92,7 +94,7 @@ class Modes(ABC):
         """The time steps that follow the coefficients up to a scaled time."""
         return Variation(self.task.geometry.coarse, self.task.physics, self.scales, end).steps()
 
-    def basis(self, matrices: tuple[Compact, Compact], call: Call) -> Eigenbasis:
+    def basis(self, matrices: tuple[Matrix, Matrix], call: Call) -> Eigenbasis:
         """The basis for a fit on rank 0, from `at_points`. This method is for that rank alone."""
         moving = self.task.physics.varies_in_time
         given = Coefficients(
@@ -106,7 +108,8 @@ class Modes(ABC):
             lru_cache(partial(call, "least_steps")) if moving else lambda _: 1,
         )
         frequencies, potential = self.frequencies - self.lowest, given.steady_potential(())
-        return Eigenbasis(Terms(given, self.band_limit, frequencies, 1.0, potential), *matrices)
+        terms = Terms(given, self.band_limit, frequencies, 1.0, potential, self.lattice)
+        return Eigenbasis(terms, *matrices)
 
 
 class MeshModes(Modes):
@@ -129,10 +132,10 @@ class MeshModes(Modes):
         pairs = np.pad(self.vectors, ((0, 0), (0, size % 2))).view(complex)  # two in a column
         return np.ascontiguousarray(observe(pairs).T).view(float)[:, :size].copy()
 
-    def at_points(self) -> tuple[Compact, Compact] | None:
+    def at_points(self) -> tuple[Matrix, Matrix] | None:
         discrete = self.discrete
         duals = discrete.pattern.multiply(discrete.mass, self.vectors)
-        mine = [Compact(matrix[discrete.free]) for matrix in (self.vectors, duals)]
+        mine = [Compact.of(matrix[discrete.free]) for matrix in (self.vectors, duals)]
         parts = unlimited(self.comm).gather(mine) if self.comm.size > 1 else [mine]
         if parts is None:
             return None
@@ -172,7 +175,7 @@ class ClosedFormModes(Modes):
         )
         if box is None:
             return None
-        self.box, self.frequencies = box, box.frequencies
+        self.box, self.frequencies, self.lattice = box, box.frequencies, box.lattice
         self.x = np.pad(box.grid * coarse.length, ((0, 0), (0, 3 - coarse.dim)))
         return self
 
@@ -186,10 +189,10 @@ class ClosedFormModes(Modes):
             require_inside(coarse, coarse.space(1), probes.x * coarse.length, name)
         return self.box.read_by(probes)
 
-    def at_points(self) -> tuple[Compact, Compact] | None:
+    def at_points(self) -> tuple[Matrix, Matrix] | None:
         if self.comm.rank:
             return None
-        values = Compact(self.box.at(self.box.grid))
+        values = self.box.on_grid()
         return values, values.times(self.box.volume / len(self.x))
 
     def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:

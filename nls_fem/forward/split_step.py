@@ -8,8 +8,9 @@ change back. Between the steps' ends, called knots, a is interpolated linearly.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -21,6 +22,7 @@ from scipy import sparse
 from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE
 from nls_fem.forward.medium import Kick, Medium
 from nls_fem.forward.model import Linearisation, Parameters, propagation
+from nls_fem.forward.sweeps import Sweep, Transforms
 from nls_fem.forward.terms import Slope, Terms
 from nls_fem.linalg.dense import times_real
 
@@ -29,7 +31,7 @@ MOST_STEPS = 5000
 DEAD = 3.0  # e-foldings after which a damped mode no longer limits the step
 
 
-class Basis(Protocol):
+class Basis(Transforms, Protocol):
     """Orthonormal modes, and the points at which the medium acts, on one rank."""
 
     rates: np.ndarray  # each mode's: −i frequency − decay
@@ -40,16 +42,6 @@ class Basis(Protocol):
     def terms(self) -> Terms | None:
         """The rates and the medium for other values of the equation's terms, if it has them."""
 
-    def synthesise(self, c: np.ndarray) -> np.ndarray:
-        """The values at the points, for coefficients."""
-
-    def analyse(self, u: np.ndarray) -> np.ndarray:
-        """The coefficients of the projection of values at the points."""
-
-    def synthesise_adjoint(self, u: np.ndarray) -> np.ndarray: ...
-
-    def analyse_adjoint(self, c: np.ndarray) -> np.ndarray: ...
-
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -57,9 +49,12 @@ class Trajectory:
 
     propagator: SplitStep  # with this run's values of the unknown terms
     q: float  # the factor on the equation's q
-    envelopes: np.ndarray  # a at the knots: knots × modes
-    fields: Sequence[np.ndarray] | np.ndarray  # at the points, before each kick
-    factors: Sequence[np.ndarray] | np.ndarray  # by which each kick multiplies them
+    sweep: Sweep
+
+    @property
+    def envelopes(self) -> np.ndarray:
+        """a at the knots: knots × modes."""
+        return self.sweep.envelopes
 
     @property
     def knots(self) -> np.ndarray:
@@ -80,12 +75,13 @@ class Trajectory:
     @cached_property
     def turns(self) -> np.ndarray:
         """The radians by which each step turns the field, weighted by its modulus over its peak."""
-        angles = np.zeros(len(self.fields))
-        for n, (kick, u) in enumerate(zip(self.propagator.kicks, self.fields, strict=True)):
+        angles, kicks = np.zeros(len(self.sweep.fields)), self.propagator.kicks
+        for rows in self.sweep.stretches if kicks else ():
+            u, kick = self.sweep.fields[rows], kicks[rows]  # type: ignore[index]
             angle, modulus = np.abs(self.q * kick.angle(u)), np.abs(u)
             if kick.decay is not None or kick.turn is not None:
-                angle = angle + LINEAR_ALLOWANCE * np.abs(kick.exponent(u, 0.0))
-            angles[n] = np.max(angle * modulus) / max(modulus.max(), 1e-30)
+                angle = angle + LINEAR_ALLOWANCE * kick.linear_change
+            angles[rows] = np.max(angle * modulus, axis=1) / np.maximum(modulus.max(1), 1e-30)
         return np.nan_to_num(angles)
 
     def too_coarse(self, slack: float = 1.6) -> bool:
@@ -110,8 +106,8 @@ class SplitStep:
         self.turns = exponentials(self.middles, self.rates)
         self.phases = exponentials(times, self.rates)
         self.hats = hats(knots, times).astype(self.phases.real.dtype)
-        self.kicks = [] if medium is None or len(knots) == 1 else self._kicks_of(medium)
-        self._slopes: dict[str, tuple[Slope, list[list[Kick]]]] = {}
+        self.kicks = medium.kicks(self.middles, self.steps) if medium and len(knots) > 1 else None
+        self._slopes: dict[str, tuple[Slope, list[Kick]]] = {}
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
         terms = self.basis.terms.among(parameters) if self.basis.terms else {}
@@ -130,14 +126,10 @@ class SplitStep:
         )
 
     def run(self, c: np.ndarray, q: float) -> Trajectory:
-        basis, envelopes, fields, factors = self.basis, [c], [], []
-        for kick, turn in zip(self.kicks, self.turns, strict=True):
-            fields.append(u := basis.synthesise(envelopes[-1] * turn))
-            factors.append(factor := kick.factor(u, q))
-            envelopes.append(envelopes[-1] + basis.analyse(u * (factor - 1)) / turn)
-        return Trajectory(self, q, np.array(envelopes), fields, factors)
+        return Trajectory(self, q, Sweep.run(self.basis, self.turns, self.kicks, c, q))
 
     def _at_times(self, envelopes: np.ndarray) -> np.ndarray:
+        envelopes = envelopes.astype(self.phases.dtype, copy=False)
         if len(envelopes) == 1:
             return envelopes * self.phases
         at_times = times_real(self.hats, envelopes)
@@ -146,81 +138,80 @@ class SplitStep:
 
     def _push(self, path: Trajectory, at_times: np.ndarray, changes: Parameters) -> np.ndarray:
         """The tangent, for changes of the initial coefficients, of q and of the terms."""
-        basis, moved = self.basis, [changes.get("field", 0 * path.envelopes[0])]
-        numbers = [name for name in changes if name not in ("field", "potential")]
-        by_rates = sum(changes[k] * self._slope(k)[0].rates for k in numbers if k != "q")
-        potential = self._shapes @ changes["potential"] if "potential" in changes else 0.0
-
-        for n, (kick, turn) in enumerate(zip(self.kicks, self.turns, strict=True)):
-            u, factor, (before, after) = path.fields[n], path.factors[n], path.envelopes[n : n + 2]
-            lead = by_rates * self.middles[n]  # the relative change of `turn`
-            du = basis.synthesise((moved[-1] + lead * before) * turn)
-            kicked = kick.tangent(u, factor, path.q, du)
-            if numbers or "potential" in changes:
-                exponent = sum(changes[k] * self._exponent_slope(path, n, k) for k in numbers)
-                kicked += (exponent - 1j * self.steps[n] * potential) * u * factor
-            moved.append(moved[-1] + basis.analyse(kicked - du) / turn - lead * (after - before))
-
-        change = self._at_times(np.array(moved))
-        return change + np.outer(self.times, by_rates) * at_times if np.ndim(by_rates) else change
+        sweep, numbers = path.sweep, [k for k in changes if k not in ("field", "potential")]
+        loads, exponents = np.zeros_like(sweep.envelopes), None
+        loads[0] = changes.get("field", 0)
+        if in_medium := [name for name in changes if self._acts_in_medium(name)]:
+            exponents = np.zeros_like(sweep.fields)
+            for rows, name in itertools.product(sweep.stretches, in_medium):
+                if name == "potential":
+                    exponents[rows].imag -= np.outer(self.steps[rows], self._shapes @ changes[name])
+                else:
+                    exponents[rows] += changes[name] * self._exponent_slope(path, rows, name)
+        rates = [changes[name] * self._slope(name)[0].rates for name in numbers if name != "q"]
+        if not rates:
+            return self._at_times(sweep.tangent(loads, exponents))
+        # A change of the rates changes each step's E by the share `leads`.
+        leads = np.outer(np.r_[self.middles, 0], sum(rates))
+        loads += np.diff(leads, axis=0, prepend=0) * sweep.envelopes
+        moved = sweep.tangent(loads, exponents) - leads * sweep.envelopes
+        return self._at_times(moved) + np.outer(self.times, sum(rates)) * at_times
 
     def _pull_back(
         self, path: Trajectory, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
     ) -> Parameters:
         """The adjoint: the gradients by the initial coefficients and by the named parameters."""
-        basis, loads = self.basis, times_real(self.hats.T, weights * self.phases.conj())
-        numbers = [name for name in names if name != "potential"]
-        gradient = {name: np.zeros(()) for name in numbers}
-        with_rates = any(name != "q" for name in numbers)
-        by_rates = self.times @ (weights * at_times.conj()) if with_rates else None
-        z, by_potential = loads[-1], np.zeros(())
-
-        for n in reversed(range(len(self.kicks))):
-            u, factor, turn = path.fields[n], path.factors[n], self.turns[n].conj()
-            w = basis.analyse_adjoint(z / turn)
-            back, by_exponent = self.kicks[n].adjoint(u, factor, path.q, w)
-            gained = basis.synthesise_adjoint(back - w) * turn
-            for name in numbers:
-                if np.ndim(slope := self._exponent_slope(path, n, name)):
-                    gradient[name] += np.vdot(by_exponent, slope).real
-            if by_rates is not None:
-                before, after = path.envelopes[n : n + 2].conj()
-                by_rates += self.middles[n] * (gained * before - z * (after - before))
-            if "potential" in names:
-                by_potential = by_potential - self.steps[n] * by_exponent.imag
-            z = z + gained + loads[n]
-
-        for name in numbers:
-            if name != "q" and by_rates is not None:
+        sweep, loads = path.sweep, times_real(self.hats.T, weights * self.phases.conj())
+        in_medium = [name for name in names if self._acts_in_medium(name)]
+        exponents = np.empty_like(sweep.fields) if in_medium else None
+        z = sweep.adjoint(loads, exponents)
+        gradient = {name: np.zeros(()) for name in names}
+        for name in in_medium:
+            assert exponents is not None
+            if name == "potential":
+                gradient[name] = -(self.steps @ exponents.imag) @ self._shapes
+                continue
+            for rows in sweep.stretches:
+                gradient[name] += np.vdot(
+                    exponents[rows], self._exponent_slope(path, rows, name)
+                ).real
+        if in_rates := [name for name in names if name not in ("q", "potential")]:
+            leads = np.r_[self.middles, 0][:, None]
+            by_leads = np.diff(leads, axis=0, prepend=0) * z - leads * loads
+            by_rates = self.times @ (weights * at_times.conj())
+            by_rates += np.sum(by_leads * sweep.envelopes.conj(), axis=0)
+            for name in in_rates:
                 gradient[name] += np.vdot(by_rates, self._slope(name)[0].rates).real
-        if "potential" in names:
-            gradient["potential"] = by_potential @ self._shapes
-        return gradient | {"field": z}
+        return gradient | {"field": z[0].astype(self.phases.dtype)}
 
-    def _kicks_of(self, medium: Medium) -> list[Kick]:
-        return list(map(medium.kick, self.middles, self.steps))
+    def _acts_in_medium(self, name: str) -> bool:
+        """Whether a parameter changes the kicks."""
+        return name in ("q", "potential") or (name != "field" and bool(self._slope(name)[1]))
 
     @property
     def _shapes(self) -> np.ndarray:
         assert self.basis.terms is not None
         return self.basis.terms.coefficients.shapes
 
-    def _slope(self, name: str) -> tuple[Slope, list[list[Kick]]]:
+    def _slope(self, name: str) -> tuple[Slope, list[Kick]]:
         """A term's slope, with the kicks of its two media."""
         if name not in self._slopes:
             assert self.basis.terms is not None
             slope = self.basis.terms.slope(self.terms, name)
-            self._slopes[name] = slope, [self._kicks_of(medium) for medium in slope.media or ()]
+            self._slopes[name] = (
+                slope,
+                [m.kicks(self.middles, self.steps) for m in slope.media or ()],
+            )
         return self._slopes[name]
 
-    def _exponent_slope(self, path: Trajectory, n: int, name: str) -> np.ndarray | float:
-        """The derivative of the logarithm of a kick's factor by one number."""
+    def _exponent_slope(self, path: Trajectory, rows: slice, name: str) -> np.ndarray:
+        """The derivative of the logarithm of some kicks' factors by one number."""
+        assert self.kicks is not None
+        u = path.sweep.fields[rows]
         if name == "q":
-            return 1j * self.kicks[n].angle(path.fields[n])
+            return 1j * self.kicks[rows].angle(u)
         slope, kicks = self._slope(name)
-        if not kicks:
-            return 0.0
-        above, below = (side[n].exponent(path.fields[n], path.q) for side in kicks)
+        above, below = (side[rows].exponent(u, path.q) for side in kicks)
         return (above - below) / (2 * slope.step)
 
 

@@ -41,6 +41,7 @@ class MeshPropagator:
 
     It reads the parameter "q", a factor on the equation's q. Times are scaled, and the signal at
     those after `end` is not valid. `unit` is the |u|² that a squared modulus of 1 stands for.
+    `room` is the bytes for its states, and `passes` those of the filter over the initial field.
     """
 
     def __init__(
@@ -51,11 +52,13 @@ class MeshPropagator:
         end: float,
         unit: float = 1.0,
         room: float = KEPT_BYTES,
+        passes: int = FILTER_PASSES,
     ) -> None:
         self.linear, self.observe, self.discrete = linear, observe, linear.discrete
         self.count = max(math.ceil(end / linear.step - 1e-9), STENCIL - 1)
         self.weights = interpolation(linear, self.count, np.minimum(times, end)).tocsc()
         self._medium, self._room = medium_of(self.discrete, unit), room
+        self._passes = passes
         self._steady = None if self.discrete.physics.varies_in_time else self._half_kick(0)
 
     def __call__(self, u: np.ndarray, parameters: Parameters) -> Linearisation:
@@ -82,7 +85,7 @@ class MeshPropagator:
 
     def initial(self, u: np.ndarray) -> np.ndarray:
         """The field that is propagated: within the wall's condition, and resolved by the step."""
-        return self.linear.filtered(self.discrete.constrained(u), FILTER_PASSES)
+        return self.linear.filtered(self.discrete.constrained(u), self._passes)
 
     def states(self, u: np.ndarray, q: float) -> Iterator[np.ndarray]:
         """The field at every step."""
@@ -105,8 +108,9 @@ class MeshPropagator:
         return self._steady or self._half_kick(n)
 
     def _steps(self, u: np.ndarray, numbers: range, q: float) -> Iterator[Step]:
+        after, keeps_modulus = None, self._medium.absorption is None
         for n in numbers:
-            before = self._kick(n).factor(u, q)
+            before = after if after is not None and keeps_modulus else self._kick(n).factor(u, q)
             moved = self.linear(u * before)
             after = self._kick(n + 1).factor(moved, q)
             yield u, before, moved, after
@@ -141,7 +145,7 @@ class MeshPropagator:
             if with_q:
                 by_q += float(first.imag @ self._kick(n).angle(u))
                 by_q += float(second.imag @ self._kick(n + 1).angle(moved))
-        by_field = self.linear.filtered(z, FILTER_PASSES, adjoint=True)
+        by_field = self.linear.filtered(z, self._passes, adjoint=True)
         return {"field": by_field, "q": np.array(self.discrete.comm.allreduce(by_q))}
 
     def _batches(self) -> list[np.ndarray]:

@@ -25,8 +25,11 @@ from nls_fem.model.physics import Physics
 
 NAMED = "parameter/"  # starts the name of a block that is one of the user's parameters
 # What each term adds to a frequency is its value, times this factor, times k to twice this power.
+# A lattice, such as a crystal's, has Σ kᵢ⁴ in the place of k⁴, along the axes of a box.
+LATTICE = "dispersion_lattice"
 HIGHER_ORDERS = {
     "dispersion_k4": (1.0, 2),
+    LATTICE: (1.0, 2),
     "dispersion_k6": (1.0, 3),
     "damping_k2": (-1j, 1),
     "damping_k4": (-1j, 2),
@@ -107,6 +110,21 @@ class Terms:
     frequencies: np.ndarray  # the eigenvalues of H₀
     factor: float  # a₀, over the stated dispersion
     potential: np.ndarray  # V₀ at the points
+    lattice: np.ndarray | None = (
+        None  # each mode's Σ kᵢ⁴ − k⁴, if it has wavenumbers along the axes
+    )
+
+    @property
+    def kinetic(self) -> np.ndarray:
+        """Each mode's k²."""
+        return np.maximum(self.frequencies / self.factor, 0)
+
+    @cached_property
+    def higher_orders(self) -> dict[str, np.ndarray]:
+        """What a value of 1 of each term adds to the modes' frequencies."""
+        added = {name: kind * self.kinetic**n for name, (kind, n) in HIGHER_ORDERS.items()}
+        del added[LATTICE]
+        return added if self.lattice is None else added | {LATTICE: self.lattice}
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
@@ -130,7 +148,7 @@ class Terms:
         """Those of all blocks, also the instrument's, for the unknowns that a user names."""
         parameters = self.coefficients.physics.stated.parameters
         names = [NAMED + name if name in parameters else name for name in unknown]
-        return names + list(HIGHER_ORDERS) * ("dispersion" in unknown)
+        return names + list(self.higher_orders) * ("dispersion" in unknown)
 
     def among(self, parameters: Parameters) -> Parameters:
         """Those of some parameters that are terms of the equation."""
@@ -155,11 +173,10 @@ class Terms:
         # A fitted potential stays whole in the medium, whose derivative the propagator knows.
         even = 0.0 if "potential" in parameters else departure.mean()
 
-        kinetic = np.maximum(self.frequencies / self.factor, 0)
         with given.physics.with_values(dict(values)) as physics:
-            law, added = physics.law, physics.correction(np.sqrt(kinetic), given.scales)
-        for name, (kind, power) in HIGHER_ORDERS.items():
-            added = added + kind * parameters.get(name, 0) * kinetic**power
+            law, added = physics.law, physics.correction(np.sqrt(self.kinetic), given.scales)
+        for name, shape in self.higher_orders.items():
+            added = added + parameters.get(name, 0) * shape
         frequencies = given.lowest + ratio * self.frequencies + even + added.real
         most = STRONGEST_DECAY / given.duration
         rates = -1j * frequencies - np.clip(even_loss - added.imag, -most, most)
@@ -177,6 +194,7 @@ class Terms:
             potential_at if uneven else None,
             loss - even_loss if np.ptp(loss) else None,
             given.least_steps,
+            steady=not physics.varies_in_time,
         )
 
     def slope(self, parameters: Parameters, name: str) -> Slope:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from scipy import sparse
 
 from nls_fem.geometry.points import with_ghosts
-from nls_fem.geometry.source import create_mesh
 from nls_fem.runtime.parallel import Comm
 
 _VARIANT = basix.LagrangeVariant.equispaced
@@ -24,7 +25,7 @@ class Equispaced:
         self.degree = degree or max(
             element.degree, mesh.ufl_domain().ufl_coordinate_element().degree
         )
-        space = fem.functionspace(
+        self.space = space = fem.functionspace(
             mesh, basix.ufl.element("P", self.kind, self.degree, lagrange_variant=_VARIANT)
         )
         self.index_map, self.reference = space.dofmap.index_map, space.element.basix_element.points
@@ -49,6 +50,17 @@ class Equispaced:
     def values(self, block: np.ndarray) -> np.ndarray:
         """A block on the source's owned dofs, at this rank's nodes."""
         return self.sampling @ with_ghosts(self.source, block)
+
+
+def create_mesh(
+    comm: Comm, kind: basix.CellType, order: int, x: np.ndarray, connectivity: np.ndarray | None
+) -> dmesh.Mesh:
+    """A mesh from each rank's share of the nodes and of the cells, which may be none."""
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("P", kind, order, lagrange_variant=variant, shape=(x.shape[1],))
+    if connectivity is None:
+        connectivity = np.zeros((0, element.basix_element.dim), np.int64)
+    return dmesh.create_mesh(comm, connectivity, ufl.Mesh(element), np.ascontiguousarray(x))
 
 
 def nodal_space(

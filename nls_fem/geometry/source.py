@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,6 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
@@ -22,8 +22,10 @@ from nls_fem.errors import InputError
 from nls_fem.geometry import joins, reference
 from nls_fem.geometry.cells import CUT, Cells
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.equispaced import create_mesh
 from nls_fem.geometry.periodic import is_fine_enough
 from nls_fem.geometry.recipe import Recipe
+from nls_fem.geometry.refinement import refined
 from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
 from nls_fem.runtime.parallel import Comm, allgather, on_root, together
@@ -33,6 +35,7 @@ type GeometryLike = (
     Geometry | Domain | dmesh.Mesh | fem.FunctionSpace | str | os.PathLike[str] | Any
 )
 _NO_CORNERS = np.zeros((0, 3))
+MOST_CELLS = 20_000  # that Gmsh makes on one rank; a finer mesh is refined from it on all
 MOST_REFINEMENTS = 6  # of a mesh that is too coarse for its period
 
 
@@ -65,6 +68,7 @@ class Geometry:
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
         self._cells: Cells | None = None
+        self._most_cells: float = MOST_CELLS
         self._joins: tuple[np.ndarray, ...] = ()
         if self.can_refine:
             self._recipe = on_root(comm, lambda: Recipe(source, self.scale))
@@ -100,7 +104,11 @@ class Geometry:
         if size is None or self.is_mesh:
             return self.coarse
         corners = self.coarse.wall.reentrant_corners if self.coarse.dim == 2 else _NO_CORNERS
-        return self._generate(size / self.scale, corners / self.scale)
+        cells = self.coarse.cells * (self.coarse.cell_size / size) ** self.coarse.dim
+        parts = math.ceil((cells / self._most_cells) ** (1 / self.coarse.dim))
+        if parts <= 1:
+            return self._generate(size / self.scale, corners / self.scale)
+        return refined(self._generate(parts * size / self.scale, corners / self.scale), parts)
 
     def parts(self, size: float | None) -> int:
         """Into how many a given mesh's edges are cut to come near a size."""
@@ -193,17 +201,6 @@ def rectangle(comm: Comm, x: np.ndarray, y: np.ndarray) -> Domain:
     for k, lines in enumerate((x, y)):
         grid.geometry.x[:, k] = lines[np.rint(grid.geometry.x[:, k]).astype(int)]
     return Domain(grid)
-
-
-def create_mesh(
-    comm: Comm, kind: basix.CellType, order: int, x: np.ndarray, connectivity: np.ndarray | None
-) -> dmesh.Mesh:
-    """A mesh from each rank's share of the nodes and of the cells, which may be none."""
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("P", kind, order, lagrange_variant=variant, shape=(x.shape[1],))
-    if connectivity is None:
-        connectivity = np.zeros((0, element.basix_element.dim), np.int64)
-    return dmesh.create_mesh(comm, connectivity, ufl.Mesh(element), np.ascontiguousarray(x))
 
 
 def _local_facets(mesh: dmesh.Mesh, pairs: np.ndarray) -> np.ndarray:

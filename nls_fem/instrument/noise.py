@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from nls_fem.instrument.faults import median
+from nls_fem.instrument.faults import SERIES, median
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, Misfit
 
@@ -42,6 +43,19 @@ def weigh(
     root = np.sqrt(weights / (1 + (part == "complex")))
     signal = np.where(present, root * (predicted - offsets - residual), np.nan)
     return Weighed(variance, weights, test(root * residual, signal, fitted))
+
+
+def coherent_profile(residual: np.ndarray) -> np.ndarray:
+    """When a residual is smooth in time, as a misfit is and noise is not. The mean is 1.
+
+    Under a strong damping, the waves beyond the band fill the record's beginning alone. A fit that
+    weighed it like the rest would bend the dispersion relation to reach them.
+    """
+    products = np.mean(residual[1:] * residual[:-1].conj(), axis=1)
+    if len(products) < SERIES:
+        return np.ones(len(residual))
+    profile = np.abs(ndimage.gaussian_filter1d(products, SERIES / 4)) + 1e-300
+    return np.r_[profile[0], profile] / profile.mean()
 
 
 def variances(

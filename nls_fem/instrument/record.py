@@ -129,7 +129,11 @@ def screen(
     gaps = _gaps(times, values, float(scales.scaled(final)))
     suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
     if dropped := missing[:, live & ~noted].sum():
-        notes.append(f"{dropped} missing samples were skipped.")
+        notes.append(
+            f"{dropped} missing samples were skipped."
+            if dropped > 1
+            else "A missing sample was skipped."
+        )
 
     factor, sigma = scale_factor(data.quantity, data.part, scales.length), data.sigma
     if sigma is not None:

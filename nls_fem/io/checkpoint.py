@@ -38,8 +38,10 @@ class CheckpointFile(Checkpoint):
         self.comm, self.path, self.identity, self.interval = comm, path, identity, interval
         self.settings: dict[str, Any] = {}  # those that were chosen, for a resumed run to repeat
         self.resumed = resume and from_root(comm, path.exists)
+        self.by_gmsh_alone = False  # whether its mesh is, as before format version 3
         if self.resumed:
-            self.settings = from_root(comm, self._read_settings)
+            header = from_root(comm, self._read_header)
+            self.settings, self.by_gmsh_alone = header["settings"], header.get("gmsh_alone", True)
         self._saved_at, self._stop, self._resume = monotonic(), False, resume
         self._later: list[CheckpointFile] = []
 
@@ -57,7 +59,7 @@ class CheckpointFile(Checkpoint):
             arrays = archive.section(file, "arrays/")
         return arrays
 
-    def _read_settings(self) -> dict[str, Any]:
+    def _read_header(self) -> dict[str, Any]:
         with archive.opened(self.path) as file:
             header = json.loads(file["header"].item())
             # A checkpoint of an earlier release has no digest of the other files.
@@ -68,7 +70,7 @@ class CheckpointFile(Checkpoint):
                 f"{self.path}: this checkpoint is of a different case: {', '.join(differing)} "
                 "changed. Run without --resume to start afresh."
             )
-        return header["settings"]
+        return header
 
     def restore(self, discrete: Discretisation) -> Snapshot | None:
         if not self.resumed:
@@ -108,7 +110,9 @@ class CheckpointFile(Checkpoint):
         self, discrete: Discretisation | None, block: np.ndarray, arrays: dict[str, np.ndarray]
     ) -> None:
         draft = self.path.with_name(f".{self.path.name}")
-        header = json.dumps({"identity": self.identity, "settings": self.settings})
+        header = json.dumps(
+            {"identity": self.identity, "settings": self.settings, "gmsh_alone": self.by_gmsh_alone}
+        )
 
         def begin() -> None:
             draft.parent.mkdir(parents=True, exist_ok=True)

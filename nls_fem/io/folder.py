@@ -91,7 +91,7 @@ def recover(folder: Path) -> None:
     if ready.is_dir():
         for name in RESULT_FILES:
             if name == "field":  # a user's own files in a folder of that name stay
-                for frame in (folder / name).glob("frame-*.vtu"):
+                for frame in (folder / name).glob("frame-*.*vtu"):
                     frame.unlink()
             else:
                 (folder / name).unlink(missing_ok=True)

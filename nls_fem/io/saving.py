@@ -21,10 +21,12 @@ from nls_fem.discrete.evolution import Waves
 from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
+from nls_fem.geometry.points import with_ghosts
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.io import archive, folder
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
+from nls_fem.io.folder import flush
 from nls_fem.io.measurements import arrays_of, write_measurements
 from nls_fem.io.summary import (
     describe_reconstruction,
@@ -32,15 +34,16 @@ from nls_fem.io.summary import (
     version_of,
     write_summary,
 )
-from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_vtu
+from nls_fem.io.vtk import Grid, complex_parts, write_pvd, write_pvtu, write_vtu
 from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
-from nls_fem.runtime.parallel import Comm, on_root, unlimited
+from nls_fem.runtime.parallel import Comm, on_root, together, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
+IN_PIECES = 20_000  # nodes from which every rank writes its own piece of each frame
 SERIES_VALUES = 600_000  # dofs × frames that a series of waves gets, unless the user asks for more
 
 
@@ -96,11 +99,12 @@ class _Gatherer:
     """Brings a space's fields to rank 0, on equispaced nodes. Other ranks get empty arrays."""
 
     def __init__(self, space: fem.FunctionSpace, domain: Domain) -> None:
-        self.comm, self.nodes, self._cell_data = space.mesh.comm, Equispaced(space), {}
+        self.comm, self.nodes, self._own_cell_data = space.mesh.comm, Equispaced(space), {}
         if len(domain.materials) > 1 and space.mesh is domain.mesh:
-            numbers = np.argmax(list(domain.materials.values()), axis=0)
-            self._cell_data["material"] = self._gather(numbers)
+            self._own_cell_data["material"] = np.argmax(list(domain.materials.values()), axis=0)
+        self._cell_data = {name: self._gather(a) for name, a in self._own_cell_data.items()}
         nodes = self.nodes
+        self._own_grid = Grid(nodes.kind, nodes.degree, nodes.x, nodes.cells)
         points = self._gather(nodes.x[: nodes.size])
         cells = self._gather(nodes.numbered(nodes.cells))
         self.grid = Grid(nodes.kind, nodes.degree, points, cells)
@@ -130,11 +134,26 @@ class _Gatherer:
 
     def write_series(self, draft: Path, times: np.ndarray, fields: Iterable[np.ndarray]) -> None:
         """Each field is a vector on the owned dofs."""
-        names = [f"field/frame-{k:04}.vtu" for k in range(len(times))]
+        in_pieces = self.comm.size > 1 and self.nodes.index_map.size_global > IN_PIECES
+        names = [f"field/frame-{k:04}.{'p' * in_pieces}vtu" for k in range(len(times))]
         on_root(self.comm, (draft / "field").mkdir)
         for name, field in zip(names, fields, strict=True):
-            self.write(draft / name, self.block(field[:, None])[:, 0])
+            if in_pieces:
+                self._write_pieces(draft / name, field)
+            else:
+                self.write(draft / name, self.block(field[:, None])[:, 0])
         on_root(self.comm, lambda: write_pvd(draft / "field.pvd", times.tolist(), names))
+
+    def _write_pieces(self, path: Path, field: np.ndarray) -> None:
+        """Each rank writes its own cells, and the first also the file that lists them all."""
+        nodes, rank = self.nodes, self.comm.rank
+        arrays = complex_parts(with_ghosts(nodes.space, nodes.values(field[:, None]))[:, 0])
+        pieces = [f"{path.stem}-{k}.vtu" for k in range(self.comm.size)]
+        with together(self.comm):
+            write_vtu(path.with_name(pieces[rank]), self._own_grid, arrays, self._own_cell_data)
+            flush(path.with_name(pieces[rank]))
+            if rank == 0:
+                write_pvtu(path, pieces, arrays, self._own_cell_data)
 
 
 def write_reconstruction(

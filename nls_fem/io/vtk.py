@@ -1,4 +1,4 @@
-"""VTK's XML formats, written on one rank with Lagrange cells, so that curved cells stay curved."""
+"""VTK's XML formats, with Lagrange cells, so that curved cells stay curved."""
 
 from __future__ import annotations
 
@@ -70,6 +70,28 @@ def write_vtu(
                 shown = "abs" if "abs" in arrays else next(iter(arrays))
                 file.writelines(_section(tag, arrays, f' Scalars="{escape(shown)}"'))
         file.write(b"</Piece></UnstructuredGrid></VTKFile>\n")
+
+
+def write_pvtu(
+    path: Path,
+    pieces: Sequence[str],
+    point_data: Mapping[str, np.ndarray],
+    cell_data: Mapping[str, np.ndarray],
+) -> None:
+    """The file that joins some .vtu files, which all have arrays like these."""
+    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="1.0")
+    grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    for tag, arrays in {"PPointData": point_data, "PCellData": cell_data}.items():
+        section = ElementTree.SubElement(grid, tag, {"Scalars": "abs"} if "abs" in arrays else {})
+        for name, values in arrays.items():
+            ElementTree.SubElement(
+                section, "PDataArray", Name=name, type=_TYPES[values.dtype.kind][0]
+            )
+    points = ElementTree.SubElement(grid, "PPoints")
+    ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+    for piece in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=piece)
+    ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
 
 
 def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,7 +31,7 @@ STALE = 0.02  # a change of the field after which the Jacobian is formed anew
 # Work is steps × dofs × modes, about a billion a second. Further tries get eight times the first
 # fit's, within these bounds.
 PATIENCE = 3e9, 4e10
-STEP_WORK = 200_000  # what a step costs whatever its size
+STEP_WORK = 100_000  # what a step costs whatever its size
 EXACT_WORK = 6e11  # floating-point operations that an exact Jacobian may take: a few seconds
 
 
@@ -119,7 +120,9 @@ class Fitter:
             if number:
                 others = prior_precision(readings, np.inf * prior, run.parameters)
                 of_field = _of_field(readings, curvature + np.diag(others))
-                prior = spectral.updated(prior, self.basis.frequencies, of_field, before)
+                # Later rounds only have to follow a field that hardly changes.
+                steps = 5 if number == 1 else 2
+                prior = spectral.updated(prior, self.basis.frequencies, of_field, before, steps)
             if "potential" in unknown and (number == 0 or samples is None):
                 smoothness = self._potential_prior(readings, run, covariance)
                 run = replace(run, parameters=run.parameters | {POTENTIAL_PRIOR: smoothness})
@@ -183,7 +186,7 @@ class Fitter:
     def _wants_exact(self, readings: Readings, number: int, slow: int, last: bool) -> bool:
         """Whether to pay for the exact Jacobian now: where the linear one is far from it."""
         basis = self.basis
-        work = 16.0 * len(readings.propagator.steps) * basis.values.size * basis.size
+        work = 16.0 * len(readings.propagator.steps) * math.prod(basis.values.shape) * basis.size
         if not basis.tells_weak_motion:
             return work < 10 * EXACT_WORK and (number == 0 or (slow > 0 and number in (2, 5)))
         return work < EXACT_WORK and slow == number == 5 and not last
@@ -216,7 +219,7 @@ class Fitter:
             STEPS,
             lambda _, promise: promise < enough,
         )
-        step_work = self.basis.values.size + STEP_WORK
+        step_work = self.basis.values.work + STEP_WORK
         self.effort.work += descent.evaluations * len(readings.propagator.steps) * step_work
         self.effort.gradients += descent.gradients
         return descent
@@ -259,12 +262,13 @@ def _weigh(
     test = FitTest(propagator.times, readings.record.points, readings.part, band)
     residual, offsets = readings.residual(run), run.parameters["offsets"]
     found = noise.weigh(readings.record, residual, run.readings, test, fitted, offsets)
-    # What lies in the band disturbs more than white noise. At first it is only the start's error.
-    return (
-        found.variance,
-        found.weights / (1 if first else max(found.misfit.level, 1)),
-        found.misfit,
-    )
+    # What lies in the band disturbs more than white noise does.
+    level: np.ndarray | float = max(found.misfit.level, 1)
+    if basis.terms.among(run.parameters):
+        level = 1 + (level - 1) * noise.coherent_profile(np.sqrt(found.weights) * residual)[:, None]
+    elif first:  # it is then only the start's error
+        level = 1.0
+    return found.variance, found.weights / level, found.misfit
 
 
 def _of_field(readings: Readings, curvature: np.ndarray) -> np.ndarray:

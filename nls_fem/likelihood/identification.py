@@ -56,11 +56,11 @@ def pruned(search: Search, fit: Fit) -> tuple[Search, Fit]:
     dropped = []
 
     def support(name: str) -> float:
-        (kind, power), value = HIGHER_ORDERS[name], mean[left[name]]
-        if kind != 1 and value < 0:  # a damping cannot amplify
+        shape, value = basis.terms.higher_orders[name], mean[left[name]]
+        if np.iscomplexobj(shape) and value < 0:  # a damping cannot amplify
             return value / np.sqrt(covariance[left[name], left[name]])
         energy = np.abs(fit.trajectory.amplitudes) ** 2
-        phases = np.outer(fit.trajectory.knots, value * basis.terms.frequencies**power)
+        phases = np.outer(fit.trajectory.knots, value * np.abs(shape))
         effect = np.sqrt(np.sum(energy * phases**2) / energy.sum())
         deviations = abs(value) / np.sqrt(covariance[left[name], left[name]])
         return float(min(deviations / SUPPORTED, effect / NOTICEABLE))

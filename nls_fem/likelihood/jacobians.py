@@ -13,11 +13,12 @@ from nls_fem.linalg.dense import times_real
 
 def by_field(basis: Eigenbasis, path: Trajectory) -> Iterator[np.ndarray]:
     """At each knot, the envelope's exact derivative by the real and imaginary parts of c(0)."""
-    values, duals, propagator = basis.values.full(), basis.duals.full(), path.propagator
+    values, duals, sweep = basis.values.full(), basis.duals.full(), path.sweep
     yield (change := np.kron(np.eye(basis.size), [1, 1j]))
-    for n, turn in enumerate(propagator.turns[..., None]):
-        steepness = propagator.kicks[n].steepness(path.fields[n], path.q)[:, None]
-        u, factor = path.fields[n][:, None], path.factors[n][:, None]
+    for n, turn in enumerate(sweep.turns[..., None]):
+        u, factor, steepness = (
+            a[n][:, None] for a in (sweep.fields, sweep.factors, sweep.steepness)
+        )
         moved = times_real(values, (turn * change).astype("c8"))
         angle = u.real * moved.real + u.imag * moved.imag
         moved *= factor - 1
@@ -35,7 +36,7 @@ def by_potential(basis: Eigenbasis, path: Trajectory) -> Iterator[np.ndarray]:
     shapes = basis.terms.coefficients.shapes.astype("f4")
     yield (change := np.zeros((basis.size, shapes.shape[1]), complex))
     for n, turn in enumerate(propagator.turns[..., None]):
-        scattered = times_real(duals.T, path.fields[n][:, None] * shapes)
+        scattered = times_real(duals.T, path.sweep.fields[n][:, None] * shapes)
         factor = -1j * propagator.steps[n] * np.exp(-1j * path.global_phase[n])
         yield (change := change + factor * scattered / turn)
 

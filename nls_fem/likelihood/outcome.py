@@ -30,7 +30,7 @@ from nls_fem.likelihood.search import fails, off_sensors, suspect
 from nls_fem.linalg.dense import times_real
 from nls_fem.model.potential import FittedPotential
 from nls_fem.priors import spectral
-from nls_fem.settings.thresholds import MOST_CALIBRATED
+from nls_fem.settings.thresholds import MOST_CALIBRATED, UNRESOLVED
 
 WIDER_PRIOR = 10.0  # times the largest variance of the fit's prior
 GROSS = 40.0  # squared deviations from which an outlier is named
@@ -182,13 +182,14 @@ def _diagnostics(
             "quantity": record.data.quantity,
         }
 
+    blameless = failed or bool(explanation.unknown) or unresolved > 2 * UNRESOLVED
     beats = (0, basis.band_limit) if readings.part == "intensity" else (low, high)
     return {
         "errors": errors,
         "figures": figures,
         "symptoms": symptoms,
         "curves": shot.spectrum.curves(beats) if series else {},
-        "findings": [*record.findings, *_findings(fit, failed or bool(explanation.unknown))],
+        "findings": [*record.findings, *_findings(fit, blameless)],
         "misfit": misfit,
         "fits": not failed,
     }
@@ -218,15 +219,7 @@ def _likelihood(fit: Fit) -> Likelihood:
     if basis.rotation is not None:
         turn = np.kron(basis.rotation, np.eye(2))
         covariance = turn @ covariance @ turn.T
-    decay = -fit.trajectory.propagator.rates.real
-    return Likelihood(
-        np.zeros(0),
-        np.sort(basis.terms.frequencies) / basis.terms.factor,
-        basis.as_stated(mean),
-        covariance,
-        decay - decay.min(),
-        fit.misfit.excess,
-    )
+    return Likelihood(np.zeros(0), np.sort(basis.terms.kinetic), basis.as_stated(mean), covariance)
 
 
 def _potential(fit: Fit) -> FittedPotential | None:
@@ -259,15 +252,15 @@ def _fitted(fit: Fit, potential: FittedPotential | None) -> dict[str, Any]:
     return found | {name: record.of_every_sensor(v) for name, v in per_sensor.items() if listed}
 
 
-def _findings(fit: Fit, wrong: bool) -> list[Finding]:
-    """What the fit shows of sensors and samples. A `wrong` model is no fault of theirs."""
+def _findings(fit: Fit, blameless: bool) -> list[Finding]:
+    """What the fit shows of sensors and samples. They are `blameless` for a wrong model or band."""
     readings, record, size = fit.readings, fit.readings.record, np.abs(fit.residual)
     off, dead = off_sensors(fit), fit.gains == 0
     reverse = (fit.gains.real < 0) & ("gains" not in readings.unknown)
     gross = (size**2 > GROSS * fit.variance) & ~off
     gross &= size**2 > 0.05**2 * np.nanmean(np.abs(readings.data) ** 2)
     gross &= len(record.times) >= SERIES or size > 0.5 * np.abs(fit.predicted)
-    if wrong:
+    if blameless:
         off, gross = np.zeros_like(off), np.zeros_like(gross)
     return [
         *(s for s in record.suspects if s.kind == "loud" and s.sensor in record.sensors),

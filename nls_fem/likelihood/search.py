@@ -44,6 +44,11 @@ class Search:
         self._alternatives: list[Parameters] = []  # other starts of phase retrieval
         self._tried: list[Fit] = []
 
+    @property
+    def fits_terms(self) -> bool:
+        """Whether any term of the linear equation is unknown."""
+        return any(name in self.fitter.basis.terms.blocks for name in self.unknown)
+
     def linear(self, samples: int | None = None) -> LinearModel:
         return LinearModel(
             self.fitter.basis, self.fitter.sensors, self.record, samples, self.unknown
@@ -57,6 +62,8 @@ class Search:
         gains = np.ones(len(linear.sensors), complex) * (1 if signs is None else signs)
         if linear.part != "intensity":
             gains = linear.gains() if "gains" in self.unknown else gains
+            if self.fits_terms and np.all(gains == 1):
+                linear.temper()
             return [self._parameters(linear.field(gains), gains, linear)]
         found = linear.retrieve(range(batch * STARTS, (batch + 1) * STARTS))
         distinct: list[np.ndarray] = []

@@ -17,7 +17,7 @@ from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.selection import usable
-from nls_fem.linalg.dense import Compact, times_real
+from nls_fem.linalg.dense import Matrix, times_real
 from nls_fem.runtime.parallel import agreed
 from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import MOST_CALIBRATED
@@ -89,7 +89,7 @@ class Service:
         """The result of a method of a band's modes."""
         return getattr(self.meshes.modes(chosen), method)(*arguments)
 
-    def prepare(self, chosen: Band) -> tuple[tuple[Compact, Compact] | None, np.ndarray]:
+    def prepare(self, chosen: Band) -> tuple[tuple[Matrix, Matrix] | None, np.ndarray]:
         """A band's modes at their points, and what the sensors of its record read of them."""
         task, modes = self.task, self.meshes.modes(chosen)
         users = self.meshes.mesh(chosen.meshed_for)[0]

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 
+import numpy as np
+
 from nls_fem.discrete import band
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Outcome
@@ -28,9 +30,10 @@ from nls_fem.likelihood.readings import neutral
 from nls_fem.likelihood.search import Search, suspect
 from nls_fem.likelihood.service import Band, Meshes, Service
 from nls_fem.runtime.parallel import Crew, agreed
-from nls_fem.settings.thresholds import SECOND_STAGE_LOSS
 from nls_fem.settings.values import Choice
 
+LEAST_WIDENING = 1.05  # the factor on the band limit that is worth another fit
+FADING = 2.0  # e-foldings that a damped wave may lose on its way from the middle to the wall
 PLAUSIBLE = 0.04  # a misfit in the band that is too small for a false minimum's
 
 
@@ -101,6 +104,8 @@ class Leader:
         """The final band and the answer in it. `started` tells whether there is a first guess."""
         found = self._widened(self._first(first))
         found = self._with(found, found.search.with_signs(found.fit, found.unresolved))
+        search, fit = identification.pruned(found.search, found.fit)
+        found = replace(found, search=search, fit=fit)
 
         # After the first stage, which has no false minima, a wrong q or gain is far likelier.
         fit = found.fit
@@ -113,7 +118,7 @@ class Leader:
             if best is not fit or not early:
                 explanation = self._explain(found)
 
-        search, fit = identification.pruned(found.search, found.fit)
+        search, fit = found.search, found.fit
         ambiguity = search.ambiguity(fit) if self.task.method.checks else 0.0
         gradients = search.fitter.effort.gradients
         return found.band, answer_of(self.shot, fit, gradients, explanation, ambiguity)
@@ -152,15 +157,17 @@ class Leader:
     def _widened(self, found: Found) -> Found:
         """Widen the band for as long as what lies beyond it adds to the error."""
         factor = band.WIDER[self.task.geometry.coarse.dim]
-        while found.unresolved > max(SECOND_STAGE_LOSS, 0.4 * found.fit.spread):
-            if found.band.limit >= self.ceiling:
+        while found.unresolved > max(band.tolerated_loss(self.task), 0.4 * found.fit.spread):
+            limit = min(rounded(factor * found.band.limit), self.ceiling, _visible_limit(found))
+            if limit < LEAST_WIDENING * found.band.limit:
                 break
-            before, limit = found, min(rounded(factor * found.band.limit), self.ceiling)
+            before = found
             wider = self.crew.call("wider", found.band, limit)
             search = self._search(wider)
             c = self.crew.call("carried", found.fit.stated_field, found.band, wider)
             found = self._continued(wider, search, found.fit.parameters | {"field": c})
-            if found.unresolved > 0.8 * before.unresolved:
+            misfits = (np.sqrt(one.fit.squares) for one in (found, before))
+            if found.unresolved > 0.8 * before.unresolved and np.divide(*misfits) > 0.95:
                 break  # what fills the band's top is a misfit, not the field
         return found
 
@@ -170,9 +177,19 @@ class Leader:
         for name, value in earlier.items():
             if name in parameters and value.size == parameters[name].size:
                 parameters[name] = value.reshape(parameters[name].shape)
-            elif name in (*search.fitter.basis.terms.blocks, POTENTIAL_PRIOR):
+            elif name in (*search.unknown, POTENTIAL_PRIOR):
                 parameters[name] = value
         unknown = [k for k in search.unknown if k in parameters or k not in HIGHER_ORDERS]
         search, parameters = identification.centred(Search(search.fitter, unknown), parameters)
         fit = search.widened(parameters)
         return Found(chosen, search, fit, unresolved_in(self.shot, fit))
+
+
+def _visible_limit(found: Found) -> float:
+    """The band limit above which a fitted damping hides the waves from the wall.
+
+    A wave's speed is 2 k, and the damping is taken to grow like k⁴.
+    """
+    decay, limit = -found.fit.trajectory.propagator.rates.real, found.band.limit
+    fading = np.ptp(decay) / (2 * limit**0.5) + 1e-30
+    return rounded(limit * (FADING / fading) ** (2 / 3))

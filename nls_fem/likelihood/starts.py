@@ -10,10 +10,11 @@ from scipy import linalg
 
 from nls_fem.forward import unknowns
 from nls_fem.forward.eigenbasis import Eigenbasis
+from nls_fem.forward.split_step import exponentials
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.likelihood.information import linear_information
-from nls_fem.linalg.dense import times_real
+from nls_fem.linalg.dense import real_columns, times_real
 from nls_fem.priors import spectral
 
 NONLINEAR_SHARE = 0.1  # of the readings: what the linear equation is taken to miss
@@ -34,7 +35,8 @@ class LinearModel:
         unknown: Collection[str],
     ) -> None:
         self.sensors, self.part, self.frequencies = sensors, record.data.part, basis.frequencies
-        self.phases = np.exp(np.outer(record.times[:samples], basis.rates))
+        self.times = record.times[:samples]
+        self.phases = exponentials(self.times, basis.rates)
         values = record.values[:samples]
         self.present = np.isfinite(values)
         values = np.where(self.present, values, 0)
@@ -71,6 +73,25 @@ class LinearModel:
         """Sensors that read noise alone. The fit admits them again if that is all they should."""
         power = np.mean(np.abs(self.values) ** 2, axis=0)
         return (power < 1.5 * noise**2) & (np.median(power) > 10 * noise**2)
+
+    def temper(self) -> None:
+        """Lower the weights to suit a model that may be far off.
+
+        What it misses lies in the band, so it does not average out over samples as noise does.
+        """
+        beats = np.ptp(self.frequencies) * np.ptp(self.times) / (2 * np.pi) + 1
+        patterns = np.linalg.matrix_rank(self.sensors, 0.01 * np.abs(self.sensors).max())
+        repeats, noise_only = max(self.present.sum() / (beats * patterns), 1), self.weights
+        for _ in range(2):
+            predicted = real_columns(
+                self.sensors, self.phases * self.field(np.ones(len(noise_only)))
+            )
+            residual = (
+                (predicted.real if self.part == "real" else predicted) - self.values
+            ) * self.present
+            excess = max(np.mean(np.abs(residual) ** 2 * noise_only) - 1, 0)
+            self.weights = noise_only / (1 + repeats * excess)
+            del self._loads, self._solve
 
     def field(self, gains: np.ndarray) -> np.ndarray:
         """The most probable coefficients, from complex readings or real parts."""

@@ -1,8 +1,12 @@
-"""Real dense matrices times complex vectors, in one pass over the matrix."""
+"""Real matrices of modes at points, times complex vectors."""
 
 from __future__ import annotations
 
-from copy import copy
+import ctypes
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,57 +30,127 @@ def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return product
 
 
-class Compact:
-    """A real matrix in 16-bit integers, with a scale for each row: good to 2e-5 of a row's peak.
+class _Layout(ctypes.Structure):
+    """The type `Matrix` of dense.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("points", "modes", "axes")),
+        *((name, ctypes.c_void_p) for name in ("entries", "scales", "sizes", "columns", "tables")),
+        ("work", ctypes.c_void_p),
+        ("room", ctypes.c_int),
+        ("gemm", ctypes.c_void_p),
+    )
+
+
+class Matrix(ABC):
+    """A real matrix of points × modes, whose products with complex vectors are in single precision.
+
+    Attributes:
+        shape: Its rows and columns.
+        work: About the multiplications that one product takes.
+    """
+
+    shape: tuple[int, int]
+    work: int
+
+    @abstractmethod
+    def full(self) -> np.ndarray:
+        """The matrix as an array."""
+
+    @abstractmethod
+    def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
+        """The arrays of its type in dense.c, its number of axes, and the work space it needs."""
+
+    @cached_property
+    def _compiled(self) -> tuple[_Layout, dict[str, np.ndarray]]:
+        arrays, axes, room = self._layout()
+        arrays["work"] = np.empty(2 * room, "f4")
+        pointers = {name: array.ctypes.data for name, array in arrays.items()}
+        gemm = native.dense_routines(np.dtype("f4"))[0]
+        return _Layout(*self.shape, axes, room=room, gemm=gemm, **pointers), arrays
+
+    @property
+    def pointer(self) -> Any:
+        """What the kernels take for this matrix."""
+        return ctypes.byref(self._compiled[0])
+
+    def expand(self, c: np.ndarray) -> np.ndarray:
+        """matrix @ c."""
+        return self._product("expand", c, self.shape[0])
+
+    def contract(self, u: np.ndarray) -> np.ndarray:
+        """matrix.T @ u."""
+        return self._product("contract", u, self.shape[1])
+
+    def _product(self, name: str, vector: np.ndarray, size: int) -> np.ndarray:
+        vector, out = np.ascontiguousarray(vector, "c8"), np.empty(size, "c8")
+        if not native.available():
+            return times_real(self._kept if name == "expand" else self._kept.T, vector)
+        native.call(native.kernels("dense"), name, self.pointer, vector, out)
+        return out
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        return self.full()
+
+
+class Compact(Matrix):
+    """A dense one in 16-bit integers, with a scale for each row: good to 2e-5 of a row's peak.
 
     Its products with one vector wait for memory, so this makes them twice as fast as in single
     precision. The BLAS is several times slower still at two columns.
     """
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def __init__(self, entries: np.ndarray, scales: np.ndarray) -> None:
+        self._entries, self._scales = entries, scales.astype("f4")
+        self.shape, self.work = entries.shape, entries.size
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> Compact:
         scales = np.abs(matrix).max(1, initial=1e-30) / 32767
-        self._entries = np.rint(matrix / scales[:, None]).astype("i2", order="C")
-        self._scales = scales.astype("f4")
+        return cls(np.rint(matrix / scales[:, None]).astype("i2", order="C"), scales)
 
     @classmethod
     def stacked(cls, parts: list[Compact]) -> Compact:
         """The matrix with the rows of some others."""
-        whole = copy(parts[0])
-        whole._entries = np.concatenate([part._entries for part in parts])
-        whole._scales = np.concatenate([part._scales for part in parts])
-        return whole
+        entries = np.concatenate([part._entries for part in parts])
+        return cls(entries, np.concatenate([part._scales for part in parts]))
 
     def times(self, factor: float) -> Compact:
         """A multiple of this matrix, which shares its entries."""
-        other = copy(self)
-        other._scales = self._scales * np.float32(factor)
-        return other
-
-    @property
-    def size(self) -> int:
-        return self._entries.size
-
-    @property
-    def _kernel(self) -> native.Library | None:
-        return native.kernels("dense") if native.available() else None
-
-    def expand(self, c: np.ndarray) -> np.ndarray:
-        """matrix @ c, in single precision."""
-        if not self._kernel:
-            return times_real(self._entries, c.astype("c8")) * self._scales
-        out, parts = np.empty(len(self._entries), "c8"), np.array([c.real, c.imag], "f4")
-        native.call(self._kernel, "expand", *self._entries.shape, self._entries, parts, out)
-        return out * self._scales
-
-    def contract(self, u: np.ndarray) -> np.ndarray:
-        """matrix.T @ u, in single precision."""
-        if not self._kernel:
-            return times_real(self._entries.T, u * self._scales)
-        out = np.zeros((2, self._entries.shape[1]), "f4")
-        native.call(
-            self._kernel, "contract", *self._entries.shape, self._entries, u * self._scales, out
-        )
-        return out[0] + 1j * out[1]
+        return Compact(self._entries, self._scales * factor)
 
     def full(self) -> np.ndarray:
         return self._entries * self._scales[:, None]
+
+    def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
+        return {"entries": self._entries, "scales": self._scales}, 0, self.shape[1]
+
+
+class Kronecker(Matrix):
+    """Some columns of the Kronecker product of one table, points × modes, for each axis."""
+
+    def __init__(self, tables: Sequence[np.ndarray], columns: np.ndarray) -> None:
+        self._tables, self._columns = [table.astype("f4") for table in tables], columns
+        self.shape = math.prod(map(len, tables)), len(columns)
+        self.work = self.shape[0] * sum(table.shape[1] for table in tables)
+
+    def times(self, factor: float) -> Kronecker:
+        """A multiple of this matrix."""
+        return Kronecker([factor * self._tables[0], *self._tables[1:]], self._columns)
+
+    def full(self) -> np.ndarray:
+        numbers = np.unravel_index(self._columns, [table.shape[1] for table in self._tables])
+        matrix = np.ones((1, self.shape[1]), "f4")
+        for table, number in zip(self._tables, numbers, strict=True):
+            matrix = (matrix[:, None] * table[:, number]).reshape(-1, self.shape[1])
+        return matrix
+
+    def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
+        tables = self._tables
+        arrays = {
+            "sizes": np.array([table.shape[k] for k in (1, 0) for table in tables], "i4"),
+            "columns": self._columns.astype("i4"),
+            "tables": np.concatenate([t.ravel(order) for order in ("F", "C") for t in tables]),
+        }
+        return arrays, len(tables), 2 * math.prod(max(table.shape) for table in tables)

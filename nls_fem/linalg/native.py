@@ -91,7 +91,15 @@ def _compiler() -> list[str]:
 @cache
 def _load(source: Path, real: str, stored: str) -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-    flags = ["-O3", *tuning, "-ffp-contract=fast", "-fopenmp-simd", "-shared", "-fPIC"]
+    flags = [
+        "-O3",
+        *tuning,
+        "-ffp-contract=fast",
+        "-fopenmp-simd",
+        "-fno-math-errno",
+        "-shared",
+        "-fPIC",
+    ]
     flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
     code = source.read_bytes() + source.with_name("vectors.h").read_bytes()
     key = hashlib.sha256(code + repr((flags, _processor())).encode()).hexdigest()

@@ -70,3 +70,9 @@ class Rescaled:
 
     def slope(self, s: np.ndarray) -> np.ndarray:
         return self.law.slope(self.unit * s)
+
+
+def as_power(law: Law) -> tuple[float, float] | None:
+    """The a and n for which f(s) = a sⁿ, if the law is of that kind."""
+    unit, law = (law.unit, law.law) if isinstance(law, Rescaled) else (1.0, law)
+    return (law(unit), (law.p - 1) / 2) if isinstance(law, PowerLaw) else None

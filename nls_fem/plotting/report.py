@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyvista
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nls_fem.io import archive
 from nls_fem.plotting.frames import frames_report
 from nls_fem.plotting.page import CURVES, page
-from nls_fem.plotting.sections import brightest, read_grid, section
+from nls_fem.plotting.sections import Section, brightest, read_grid, section
+from nls_fem.plotting.setting import Setting
 
 
 def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
@@ -27,10 +29,14 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     if "frames_measured" in curves:
         return frames_report(title, cut, curves, summary)
     beside = cut.aspect if cut.aspect >= CURVES else CURVES
-    figure, axes = page(
-        title, [cut.aspect, beside, *[cut.aspect] * known, CURVES], summary["warnings"]
-    )
-
+    setting, hidden = Setting.read(folder, summary), "potential" in cut.arrays
+    rows = [cut.aspect, beside, *[cut.aspect] * (known + hidden + bool(setting)), CURVES]
+    figure, axes = page(title, rows, summary["warnings"])
+    if hidden:
+        cut.draw(axes[2 + known, 0], "potential", "Fitted potential, beyond the stated one")
+        cut.draw(axes[2 + known, 1], "potential_std", "Its standard deviation")
+        axes[2 + known, 2].set_axis_off()
+    _draw_setting(setting, axes[-2], cut)
     cut.draw(axes[0, 0], "abs", "Modulus")
     cut.draw(axes[0, 1], "phase", "Phase, where the field is not weak")
     if "std" in cut.arrays:
@@ -59,9 +65,12 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
 
 def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     grid = read_grid(folder / "initial.vtu")
-    last = read_grid(folder / f"field/frame-{len(summary['times']) - 1:04}.vtu")
+    last = read_grid(folder / pyvista.PVDReader(folder / "field.pvd").datasets[-1].path)
     cut, end = section(grid), section(last, brightest(grid))
-    figure, axes = page("Simulation", [cut.aspect, CURVES], summary["warnings"])
+    setting = Setting.read(folder, summary)
+    rows = [cut.aspect, CURVES, *[cut.aspect] * bool(setting)]
+    figure, axes = page("Simulation", rows, summary["warnings"])
+    _draw_setting(setting, axes[-1], cut)
     cut.draw(axes[0, 0], "abs", "Initial modulus")
     cut.draw(axes[0, 1], "phase", "Initial phase")
     end.draw(axes[0, 2], "abs", "Final modulus")
@@ -93,6 +102,13 @@ def slices(folder: Path) -> Figure:
         cut.draw(row[1], "imag", "Imaginary part", (-top, top))
         cut.draw(row[2], "abs", "Modulus", (0, top))
     return figure
+
+
+def _draw_setting(setting: Setting | None, row: np.ndarray, cut: Section) -> None:
+    if setting is not None:
+        setting.draw(row[0], row[1], cut)
+        for axes in row[1:]:
+            axes.set_axis_off()
 
 
 def _history(axes: Axes, summary: dict[str, Any]) -> None:

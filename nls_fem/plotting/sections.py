@@ -100,7 +100,7 @@ class Section:
             return -np.pi, np.pi
         sizes = np.abs([self[name] for name in names])
         top = float(sizes.max(where=np.isfinite(sizes), initial=0)) or 1.0
-        return (0.0 if names[0] in ("abs", "error", "std") else -top), top
+        return (0.0 if names[0] in ("abs", "error", "std", "potential_std") else -top), top
 
 
 def brightest(grid: pyvista.UnstructuredGrid) -> np.ndarray:
@@ -146,7 +146,8 @@ def section(
     pixels = pyvista.ImageData(dimensions=(*counts, 1), spacing=(*pitch, 1), origin=(*pitch / 2, 0))
     image = pixels.sample(surface)
     inside = np.asarray(image["vtkValidPointMask"], bool)
-    arrays = {k: np.where(inside, image[k], np.nan).reshape(counts[::-1]) for k in grid.point_data}
+    names = *grid.point_data, *grid.cell_data
+    arrays = {k: np.where(inside, image[k], np.nan).reshape(counts[::-1]) for k in names}
     return Section(corners, arrays, labels, place)
 
 
@@ -160,6 +161,8 @@ def _line(grid: pyvista.UnstructuredGrid) -> Section:
         return np.pad(values[cells], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
     arrays = {name: broken(np.asarray(grid[name])) for name in grid.point_data}
+    for name, values in grid.cell_data.items():
+        arrays[name] = np.repeat(values, cells.shape[1] + 1)
     return Section(broken(x[:, 0]), arrays, labels)
 
 

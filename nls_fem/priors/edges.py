@@ -2,15 +2,17 @@
 
 The data fix the field's eigen-coefficients c inside the band. On a finer lattice, this minimises
 
-    TV(Re u) + TV(Im u) + ‖Φᵀ u − c‖² / (2 α)
+    TV(Re u) + TV(Im u) + ½ (Φᵀ u − c)ᵀ (α + λ Σ)⁻¹ (Φᵀ u − c)
 
 by the primal-dual method of Chambolle and Pock. The parts are taken in the phase in which the
 variation is least: a constant one, a tilted one, or the field's own if that is far from both.
+
+The diagonal α allows for the error of the model, and grows towards the band's edge. After the
+second
+stage, Σ is the covariance that the data leave, so the variation also decides what they do not.
 """
 
 from __future__ import annotations
-from nls_fem.priors import spectral
-from nls_fem.discrete.outcome import Likelihood
 
 import math
 
@@ -22,9 +24,11 @@ from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.outcome import Diagnostics, Estimate, Improved
 from nls_fem.discrete.resolution import band_limit_for
 from nls_fem.linalg.dense import Compact
+from nls_fem.priors import spectral
 from nls_fem.priors.lattice import Lattice
-from nls_fem.runtime.parallel import Progress, allreduce, largest
+from nls_fem.runtime.parallel import Progress, agreed, allreduce, largest
 from nls_fem.settings.method import named
+from nls_fem.settings.thresholds import MISFIT_TO_ERROR
 
 TRUSTED = 0.9  # of the band limit; the time basis blurs the coefficients next to its edge
 RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
@@ -42,35 +46,33 @@ MOST_POINTS = 150_000
 
 
 class Band:
-    """Coefficients of lattice fields in the eigenfunctions, and fields from coefficients."""
+    """Between fields on the lattice, which lack the factor `phase`, and their eigen-coefficients.
 
-    def __init__(self, lattice: Lattice, block: np.ndarray) -> None:
-        self.lattice, self.comm = lattice, lattice.discrete.comm
-        self._modes = Compact(block)
+    The coefficients' real and imaginary parts alternate.
+    """
+
+    def __init__(self, lattice: Lattice, block: np.ndarray, phase: np.ndarray) -> None:
+        self.lattice, self.comm, self.phase = lattice, lattice.discrete.comm, phase
+        self._modes = Compact.of(block)
         # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
         sampled = lattice.sample(self._modes.full())
         self.gram = allreduce(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
 
     def analyse(self, field: np.ndarray) -> np.ndarray:
-        integrals = _complex(self.lattice.sample_adjoint(field))
-        return allreduce(self.comm, _columns(self._modes.contract(integrals)))
+        integrals = self.lattice.sample_adjoint(_columns(_complex(field) * self.phase))
+        return allreduce(self.comm, self._modes.contract(_complex(integrals)).view("f4"))
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.lattice.sample(_columns(self._modes.expand(_complex(coefficients))))
+        field = self.lattice.sample(_columns(self._modes.expand(coefficients.view("c8"))))
+        return _columns(_complex(field) * self.phase.conj())
 
 
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
     """The sharpened field, unless it adds more than the plain one leaves unexplained."""
-    discrete, figures, noise = (
-        estimate.discrete,
-        diagnostics.figures,
-        diagnostics.figures["band_noise"],
-    )
-    assert discrete is not None
-    band_limit = max(min(estimate.mesh_top, estimate.band[1]) - discrete.lowest, 10)
-    lattice, values = sharpen(
-        discrete, estimate.initial, band_limit, noise, progress, estimate.likelihood
-    )
+    figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
+    # The second stage's excess misfit is in the band, so it tells how wrong the coefficients are.
+    wrong = MISFIT_TO_ERROR * figures["excess_misfit"] if estimate.likelihood else 0.0
+    lattice, values = sharpen(estimate, max(SLACK, noise, wrong), progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
     if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
@@ -91,63 +93,70 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
     )
 
 
-def sharpen(
-    discrete: Discretisation, plain: np.ndarray, band_limit: float, noise: float, progress: Progress, likelihood: Likelihood | None = None
-) -> tuple[Lattice, np.ndarray]:
-    """The sharpened field on its lattice. Collective.
-
-    `band_limit` is the top of the resolved band above the potential, and `noise` the relative error
-    that noise leaves in it.
-    """
-    dim, size = discrete.domain.dim, discrete.domain.cell_size / discrete.domain.length
-    band_limit *= TRUSTED
-    band_limit = min(
-        band_limit,
-        band_limit_for(discrete.domain, discrete.potential_quantiles, MOST_EIGENFUNCTIONS),
-    )
-    parts = min(
-        size * math.sqrt(band_limit) / RADIANS_PER_POINT,
-        discrete.degree * (MOST_POINTS / discrete.dofs) ** (1 / dim),
-    )
+def sharpen(estimate: Estimate, error: float, progress: Progress) -> tuple[Lattice, np.ndarray]:
+    """The sharpened field on its lattice. `error` is the relative one within the band. Collective."""
+    discrete, likelihood = estimate.discrete, estimate.likelihood
+    assert discrete is not None
     progress("Finding the band", 0, None, "")
-    lattice = Lattice(discrete, int(np.clip(math.ceil(parts), discrete.degree, 10)))
     if likelihood is None:
+        band_limit = _trusted_limit(estimate, discrete)
         modes = eigenmodes(discrete, band_limit)
-        frequencies, band = modes.values - discrete.lowest, Band(lattice, modes.vectors)
+        frequencies, vectors = modes.values - discrete.lowest, modes.vectors
     else:
-        frequencies, band = likelihood.frequencies, Band(lattice, likelihood.modes)
-    scale = largest(discrete.comm, np.abs(plain)) or 1.0
-    start = lattice.sample(_columns(plain / scale)).astype(float)
+        frequencies, vectors = likelihood.frequencies, likelihood.modes
+        band_limit = float(frequencies[-1])
+    lattice = _lattice_for(discrete, band_limit)
+    scale = largest(discrete.comm, np.abs(estimate.initial)) or 1.0
+    start = _complex(lattice.sample(_columns(estimate.initial / scale)).astype(float))
     if not len(frequencies):
-        return lattice, scale * _complex(start)
-    phase = _frame(lattice, _complex(start)).astype("c8")
-    u = _columns(_complex(start) / phase).astype("f4")
+        return lattice, scale * start
 
-    def analyse(field: np.ndarray) -> np.ndarray:
-        return band.analyse(_columns(_complex(field) * phase))
-
-    target = analyse(u)
-    alpha = max(SLACK, noise) / math.sqrt(band_limit) * (1 + (frequencies / band_limit / 0.8) ** 8)
-    tau = STEP / math.sqrt(band_limit)
-    slack = np.kron(np.diag(alpha) + tau * band.gram, np.eye(2))
+    band = Band(lattice, vectors, _frame(lattice, start).astype("c8"))
+    u = _columns(start / band.phase).astype("f4")
+    alpha = error / math.sqrt(band_limit) * (1 + (frequencies / band_limit / 0.8) ** 8)
+    slack, target = np.diag(np.repeat(alpha, 2)), band.analyse(u)
     if likelihood is not None:
-        target = _columns(likelihood.mean / scale)
-        slack += EXPERIMENT(likelihood, scale, lattice, u, alpha)
-    gain = (tau * spectral.inverse(slack)).astype("f4")
+        # Under the prior exp(−λ TV), n numbers have a variation of n / λ.
+        strength = len(slack) / max(lattice.variation(u), 1e-12)
+        slack += strength * likelihood.covariance / scale**2
+        target = (likelihood.mean / scale).view(float)
+    u = _minimise(band, u, target, slack, STEP / math.sqrt(band_limit), progress)
+    return lattice, _complex(u).astype(complex) * (band.phase * scale)
+
+
+def _trusted_limit(estimate: Estimate, discrete: Discretisation) -> float:
+    """The top of the band that the first stage has resolved, above the potential."""
+    resolved = max(min(estimate.mesh_top, estimate.band[1]) - discrete.lowest, 10)
+    most = band_limit_for(discrete.domain, discrete.potential_quantiles, MOST_EIGENFUNCTIONS)
+    return agreed(discrete.comm, min(TRUSTED * resolved, most))
+
+
+def _lattice_for(discrete: Discretisation, band_limit: float) -> Lattice:
+    domain, degree = discrete.domain, discrete.degree
+    wanted = domain.cell_size / domain.length * math.sqrt(band_limit) / RADIANS_PER_POINT
+    most = degree * (MOST_POINTS / discrete.dofs) ** (1 / domain.dim)
+    parts = int(np.clip(math.ceil(min(wanted, most)), degree, 10))
+    return Lattice(discrete, agreed(discrete.comm, parts))
+
+
+def _minimise(
+    band: Band, u: np.ndarray, target: np.ndarray, slack: np.ndarray, tau: float, progress: Progress
+) -> np.ndarray:
+    """The primal-dual steps from u. `slack` is α + λ Σ, and tau the primal step."""
+    lattice = band.lattice
+    gain = (tau * spectral.inverse(slack + tau * np.kron(band.gram, np.eye(2)))).astype("f4")
     sigma = np.repeat(1 / (tau * lattice.steepness), 2).reshape(-1, 2).astype("f4")
-    dual = np.zeros((dim, len(sigma), 2), "f4")
+    dual = np.zeros((lattice.discrete.domain.dim, len(sigma), 2), "f4")
     for n in range(STEPS):
         progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
-        moved -= _columns(
-            _complex(band.synthesise((gain @ (analyse(moved) - target).ravel().astype("f4")).reshape(-1, 2))) * phase.conj()
-        )
+        moved -= band.synthesise(gain @ (band.analyse(moved) - target).astype("f4"))
         turned = dual + sigma * lattice.gradient(2 * moved - u)
         turned /= np.maximum(np.sqrt((turned**2).sum(0)), 1)
         dual += RELAXATION * (turned - dual)
         u += RELAXATION * (moved - u)
     progress("Sharpening edges", STEPS, STEPS, "")
-    return lattice, _complex(moved).astype(complex) * (phase * scale)
+    return moved
 
 
 def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
@@ -186,7 +195,3 @@ def _columns(values: np.ndarray) -> np.ndarray:
 
 def _complex(columns: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(columns).view(np.result_type(columns, 1j))[..., 0]
-
-
-def EXPERIMENT(likelihood, scale, lattice, u, alpha):
-    return 150 * likelihood.covariance / scale**2

@@ -65,6 +65,11 @@ class Lattice:
         self._buffer.scatter_forward()
         return sparse_product(self._gradient, self._all).reshape(self.discrete.domain.dim, -1, 2)
 
+    def variation(self, values: np.ndarray) -> float:
+        """The total variation of the first column, plus that of the second."""
+        slopes = np.linalg.norm(self.gradient(values), axis=0)
+        return float(allreduce(self.discrete.comm, self.weights @ slopes.sum(1)))
+
     def gradient_adjoint(self, vectors: np.ndarray) -> np.ndarray:
         self._all[:] = sparse_product(self._divergence, vectors.reshape(-1, 2))
         self._buffer.scatter_reverse(la.InsertMode.add)

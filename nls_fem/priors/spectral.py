@@ -30,16 +30,17 @@ def updated(
     frequencies: np.ndarray,
     information: np.ndarray,
     c: np.ndarray,
-    steps: int = 5,
+    steps: int,
 ) -> np.ndarray:
     """MacKay's update of the evidence, about the most probable `c` under the present prior."""
     smooth, x = smoother(frequencies), c.view(float)
     evidence = information @ x + 2 * x / np.repeat(prior, 2)
     alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
     for _ in range(steps):
-        covariance = inverse(information + np.diag(2 / np.repeat(prior, 2)))
-        seen = np.maximum(1 - _paired(covariance.diagonal()) / prior, 1e-9)
-        prior = smooth @ _paired((covariance @ evidence) ** 2) / (smooth @ seen)
+        root = linalg.lapack.dtrtri(_cholesky(information, 2 / np.repeat(prior, 2)), 1, 0, 1)[0]
+        variances, mean = np.einsum("ij,ij->j", root, root), (root @ evidence) @ root
+        seen = np.maximum(1 - _paired(variances) / prior, 1e-9)
+        prior = smooth @ _paired(mean**2) / (smooth @ seen)
         # Modes that no sensor sees are no weaker for that than those above them.
         above = np.maximum.accumulate(prior[::-1])[::-1]
         floor = np.minimum(
@@ -72,13 +73,21 @@ def confinement(
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a positive-definite matrix, whose rounding errors may have made it slightly indefinite."""
-    # Not every LAPACK fails at a NaN.
-    for lift in (0, 1e-12, 1e-9, 1e-6, 1e-3) if np.isfinite(matrix).all() else ():
-        root, failed = linalg.lapack.dpotrf(matrix + lift * np.diag(matrix.diagonal()), lower=True)
-        if not failed:
-            lower = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-            return lower + np.tril(lower, -1).T
+    """That of a positive-definite matrix."""
+    lower = linalg.lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0]
+    whole = lower + lower.T
+    whole[np.diag_indices_from(whole)] /= 2
+    return whole
+
+
+def _cholesky(matrix: np.ndarray, diagonal: np.ndarray | float = 0.0) -> np.ndarray:
+    """The lower factor of a matrix plus a diagonal, which rounding may have made indefinite."""
+    for lift in (0, 1e-12, 1e-9, 1e-6, 1e-3):
+        lifted = np.array(matrix.T, order="F")
+        lifted[np.diag_indices_from(lifted)] = (matrix.diagonal() + diagonal) * (1 + lift)
+        root, failed = linalg.lapack.dpotrf(lifted, lower=True, overwrite_a=True)
+        if not failed and np.isfinite(root.diagonal()).all():  # not every LAPACK fails at a NaN
+            return root
     raise FloatingPointError("The fit's curvature is not finite. Check q, the units and the data.")
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from nls_fem.discrete.outcome import Diagnostics, Improved, Outcome
 from nls_fem.discrete.solving import Shot
 from nls_fem.instrument.faults import SERIES
@@ -10,8 +12,11 @@ from nls_fem.instrument.view import View
 from nls_fem.linalg import native
 from nls_fem.reconstruction import frame_symptoms, symptoms
 from nls_fem.settings.method import SETTINGS, Method, named
+from nls_fem.settings.thresholds import ABOUT
 
 PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
+# The symptoms that a user who asks for a rough answer has accepted.
+OF_ROUGHNESS = ("band", "mesh", "detail", "spread", "frames spread")
 NOT_IN_A_WIDE_BAND = (
     "cutoff",
     "carrier",
@@ -25,11 +30,11 @@ NOT_IN_A_WIDE_BAND = (
 )
 
 
-def complaints(diagnostics: Diagnostics) -> list[str]:
-    """The warnings that a solver's symptoms call for."""
+def complaints(diagnostics: Diagnostics, accepted: Collection[str] = ()) -> list[str]:
+    """The warnings that a solver's symptoms call for, but for the kinds that are accepted."""
     found: list[str] = []
     for kind, word in symptoms.WORDING.items():
-        if kind in diagnostics.symptoms:
+        if kind in diagnostics.symptoms and kind not in accepted:
             # A misfit is told in the result's own figures, whichever stage noticed it.
             figures = {"figures": diagnostics.figures} if kind == "misfit" else {}
             found += word(**diagnostics.symptoms[kind], **figures)
@@ -39,16 +44,20 @@ def complaints(diagnostics: Diagnostics) -> list[str]:
 def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], list[str]]:
     """The warnings, and the notes that are no cause for doubt. Collective."""
     task, estimate, diagnostics = shot.task, outcome.estimate, outcome.diagnostics
-    record, method, about_field = diagnostics.record, task.method, complaints(diagnostics)
+    record, method = diagnostics.record, task.method
+    as_asked = diagnostics.errors.total <= method._allowing(0, ABOUT)
+    about_field = complaints(diagnostics, OF_ROUGHNESS * as_asked)
     if method.solver == "carleman":
         about_field[:0] = symptoms.about_iteration(estimate.status, len(estimate.residual))
     if about_field and len(record.times) >= SERIES and estimate.discrete is not None:
         about_field += symptoms.about_units(shot.spectrum)
+    if not (about_field or as_asked):
+        about_field += symptoms.about_error(diagnostics.errors.total, shot.has_images)
     warnings = [
         *record.warnings,
         *(sentences(diagnostics.findings, record.data.points) if diagnostics.findings else ()),
         *task.physics.warnings(task.geometry.coarse),
-        *(about_field or symptoms.about_error(diagnostics.errors.total, shot.has_images)),
+        *about_field,
         *improved.warnings,
     ]
     notes = [
@@ -92,6 +101,7 @@ def _ignored(name: str, method: Method) -> bool:
     table = SETTINGS[name].metadata["table"]
     if method.solver == "pinn":
         return table == "carleman" or name in (
+            "accuracy",
             "epsilon",
             "prior",
             "std",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -10,24 +9,16 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from nls_fem.carleman.planning import FirstStagePlan, enough_time
-from nls_fem.discrete import band
+from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Diagnostics, Outcome
-from nls_fem.discrete.resolution import size_for
 from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start, Task
 from nls_fem.errors import InputError
-from nls_fem.geometry.source import Geometry
-from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.model.equation import Equation
-from nls_fem.model.physics import pose
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
-from nls_fem.reconstruction.posing import as_solved, wants_cauchy
-from nls_fem.runtime import advice
+from nls_fem.reconstruction.routing import Route, route_for, why_unsupported, wide_route
 from nls_fem.settings import thresholds
-from nls_fem.settings.method import Method, named
-from nls_fem.settings.values import GIVEN, Choice
+from nls_fem.settings.values import Choice
 
 # Loaded on use: JAX may be missing, and SLEPc takes a while.
 SOLVERS = {
@@ -43,12 +34,13 @@ SOLVERS = {
 class Stages:
     """The solvers of one problem, set up for its first shot."""
 
-    shot: Shot
+    route: Route
     first: Solver | None
     second: Callable[[], Solver]  # made when it is first needed
-    why_alone: str  # the second stage runs without the first
-    planned: dict[str, Choice]
-    as_frames: bool = False  # whether the second stage takes the data as frames
+
+    @property
+    def shot(self) -> Shot:
+        return self.route.shot
 
     @property
     def solver(self) -> Solver:
@@ -57,55 +49,24 @@ class Stages:
 
     @property
     def choices(self) -> dict[str, Choice]:
-        return self.planned | self.solver.choices
+        return self.route.choices | self.solver.choices
 
 
 def set_up(task: Task, data: Measurements) -> Stages:
     """Choose the stages for these data, and set up the one that runs first."""
-    whole = Shot(task, data, task.method.final_time)
-    situation, planned = Situation(whole), {}
-    if situation.as_frames and (cause := _why_wide(situation)):
-        solver, choice = _wide_solver(situation, cause)
-        planned = {"final_time": Choice(whole.view.final_time, "the last frame's time")} | choice
-        return Stages(whole, None, lambda: solver, _only_second(whole, cause), planned, True)
-    why_alone = _why_unsupported(whole)
-    if not why_alone:
-        shot = _shortened(whole, enough_time(whole.spectrum, task.method))
-        plan = FirstStagePlan(task, shot.spectrum)
-        why_alone = _why_first_is_skipped(Situation(shot, plan.coverage), shot is not whole)
-        if not why_alone:
-            first = resolve_name(SOLVERS[task.method.solver])(task, plan)
-            second = cache(lambda: resolve_name(SOLVERS["eigenmodes"])(task, shot, first.discrete))
-            return Stages(shot, first, second, "", _final_time(shot, whole))
-        planned = plan.choices | plan.weights(len(whole.record.points))
-    shot = _shortened(whole, _affordable_time(whole))
-    if cause := _why_wide(Situation(shot)):
-        alone, choice = _wide_solver(Situation(shot), cause)
-    else:
-        alone, choice = resolve_name(SOLVERS["eigenmodes"])(task, shot), {}
-    return Stages(shot, None, lambda: alone, why_alone, _final_time(shot, whole) | planned | choice)
+    route = route_for(task, data)
+    if route.first is None:
+        alone = _second_stage(route)
+        return Stages(route, None, lambda: alone)
+    first = resolve_name(SOLVERS[task.method.solver])(task, route.first)
+    return Stages(route, first, cache(lambda: _second_stage(route, first.discrete)))
 
 
-def _why_wide(situation: Situation) -> str:
-    """Why the second stage is to go without eigenmodes, if it is."""
-    return situation.why("eigenmodes unsupported") or situation.why("wide band")
-
-
-def _wide_solver(situation: Situation, cause: str) -> tuple[Solver, dict[str, Choice]]:
-    """The second stage without eigenmodes, and its propagator with the reason."""
-    lacking, data = situation.why("transforms unsupported"), situation.data
-    if terms := situation.shot.task.unknown_terms:
-        raise InputError(
-            f"{named('unknown')} has {terms[0]}, which is fitted in the domain's eigenmodes. "
-            f"There are none for {cause}."
-        )
-    if lacking and not (situation.physics.is_plain_laplacian and situation.is_flat):
-        raise InputError(f"{data.name}: {cause} needs {lacking}.")
-    choice = Choice("transforms", f"the cheapest for {cause}")
-    if lacking:
-        choice = Choice("steps", f"the cheapest for {cause}; transforms would need {lacking}")
-    kind = resolve_name(SOLVERS["frames" if situation.as_frames else "record"])
-    return kind(situation.shot.task, on_mesh=bool(lacking)), {"propagator": choice}
+def _second_stage(route: Route, inherited: Discretisation | None = None) -> Solver:
+    kind, task = resolve_name(SOLVERS[route.second]), route.shot.task
+    if route.second == "eigenmodes":
+        return kind(task, route.shot, inherited)
+    return kind(task, route.on_mesh)
 
 
 def shot_of(stages: Stages, data: Measurements) -> Shot:
@@ -113,7 +74,7 @@ def shot_of(stages: Stages, data: Measurements) -> Shot:
     first, task = stages.shot, stages.shot.task
     if len({(d.quantity, d.part, d.wall_values is None) for d in (data, first.data)}) > 1:
         raise InputError(f"{data.name}: holds another quantity or part than the first shot.")
-    if stages.as_frames:  # nothing was set up for the first shot's times
+    if stages.route.second == "frames":  # nothing was set up for the first shot's times
         shot = Shot(task, data, task.method.final_time)
         if shot.frames is None:
             raise InputError(f"{data.name}: must be frames on an even grid, as the first shot is.")
@@ -132,7 +93,7 @@ def shot_of(stages: Stages, data: Measurements) -> Shot:
 def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
     """The first stage's answer, or the second's where that helps."""
     later = checkpoint.beside("refinement")
-    why_alone = stages.why_alone or ("" if shot is stages.shot else _why_unsupported(shot))
+    why_alone = stages.route.why_alone or ("" if shot is stages.shot else why_unsupported(shot))
     if stages.first is None or why_alone:
         outcome = _widened(shot, stages.second().solve(shot, start, later), checkpoint)
         return _noted(stages, outcome, True, why_alone)
@@ -162,90 +123,13 @@ def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
     situation = Situation(shot, first=narrow)
     if "wavenumber" in narrow.choices or not (cause := situation.why("eigenmodes too few")):
         return narrow
-    solver, choice = _wide_solver(situation, cause)
-    wide = solver.solve(shot, narrow.estimate.as_start, checkpoint.beside("wide"))
+    route = wide_route(situation, cause, "", {})
+    wide = _second_stage(route).solve(shot, narrow.estimate.as_start, checkpoint.beside("wide"))
     better = wide.diagnostics.errors.total < 0.7 * narrow.diagnostics.errors.total
-    kept = replace(wide, choices=wide.choices | choice) if situation.agreed(better) else narrow
-    return replace(kept, seconds=narrow.seconds + wide.seconds)
-
-
-def planned_size(
-    geometry: Geometry, equation: Equation, method: Method, data: Measurements
-) -> float:
-    """About the size of the cells that a reconstruction would choose."""
-    task = Task(*pose(geometry, equation, wants_cauchy(equation, data)), method)
-    shot = Shot(task, as_solved(data, task), task.method.final_time)
-    if Situation(shot).as_frames and _why_wide(Situation(shot)):
-        return math.inf
-    if not Situation(shot).why("first stage unsupported"):
-        return FirstStagePlan(task, shot.spectrum).size or 0.0
-    limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot)) / band.MARGIN
-    return (
-        size_for(limit, shot.record.duration, task.method.degree or 4) * shot.record.scales.length
+    kept = (
+        replace(wide, choices=wide.choices | route.choices) if situation.agreed(better) else narrow
     )
-
-
-def _why_unsupported(shot: Shot) -> str:
-    """What keeps the first stage from a shot. That is an error if the second is ruled out."""
-    if shot.data.quantity == "flux" and not shot.task.walls.shows("flux").any():
-        field = advice.setting("Measurements", "data", "quantity", "field")
-        raise InputError(
-            "A Neumann wall or a periodic one has no flux to read. What can be read there is "
-            f"{field}."
-        )
-    situation = Situation(shot)
-    found = situation.why("eigenmodes unsupported") or situation.why("first stage unsupported")
-    return _only_second(shot, found)
-
-
-def _only_second(shot: Shot, found: str) -> str:
-    method = shot.task.method
-    if shot.task.physics.cauchy and (lacking := found or "unknowns" * bool(method.unknown)):
-        raise InputError(
-            f"{shot.data.name}: only the second stage can take {lacking}, and only the first can "
-            "take wall_values. For a wave in open space, leave the values out and make the wall "
-            "open."
-        )
-    if found and (method.refine is False or method.solver != "carleman"):
-        ruling = (
-            named("refine", False) if method.refine is False else named("solver", method.solver)
-        )
-        raise InputError(
-            f"{shot.data.name}: only the second stage can take {found}, and {ruling} leaves it out."
-        )
-    return found and f"only the second stage can take {found}"
-
-
-def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
-    """The need for the second stage, if that will run and the first would give it no start."""
-    assert situation.coverage is not None
-    need, observed = situation.why("second stage needed"), situation.coverage.used.any()
-    useful = situation.first_asked_for or (situation.first_gives_a_start and not shortened)
-    if not need or (observed and useful) or situation.physics.cauchy:
-        return ""
-    why_skipped, hopeless = situation.why("second stage skipped"), situation.sparse or not observed
-    return need if not why_skipped or (hopeless and why_skipped != GIVEN) else ""
-
-
-def _shortened(shot: Shot, final: float | None) -> Shot:
-    return shot if final is None else replace(shot, final_time=final)
-
-
-def _final_time(shot: Shot, whole: Shot) -> dict[str, Choice]:
-    short = "later data would add more cost than information"
-    reason = "the last sample's time" if shot is whole else short
-    return {"final_time": Choice(shot.record.final_time, reason)}
-
-
-def _affordable_time(shot: Shot) -> float | None:
-    """An earlier final time for the second stage alone, if its steps would be too many."""
-    record = shot.record
-    if shot.task.method.final_time is not None or len(record.times) < SERIES:
-        return None
-    top = shot.spectrum.top(0.01) - shot.lowest * (record.data.part != "intensity")
-    enough = record.times[0] + max(thresholds.LONGEST_PHASE / max(top, 100), 1.0)
-    ample = np.sum(record.times < enough) >= 10 * SERIES
-    return float(record.scales.clock(enough)) if ample and record.duration > 1.2 * enough else None
+    return replace(kept, seconds=narrow.seconds + wide.seconds)
 
 
 def _noted(stages: Stages, outcome: Outcome, refined: bool, reason: str) -> Outcome:

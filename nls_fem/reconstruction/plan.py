@@ -89,6 +89,8 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.physics.cauchy, "only the first stage takes the wall's values"),
         (lambda s: s.method.solver != "carleman" or s.method.refine is False, GIVEN),
         (lambda s: s.method.refine is True or s.method.unknown, ""),  # never, if it is asked for
+        (lambda s: s.fits and s.first_error <= s.method._allowing(0, thresholds.ABOUT),
+            "the first stage has reached the accuracy that was asked for"),
         (lambda s: s.ends_as_set, "the Picard iteration is to end as it was set to"),
         (lambda s: s.conjugate, "the data seem to be in the conjugate convention"),
         (lambda s: s.odd_units, "the data's frequencies are far from those of this domain's modes"),

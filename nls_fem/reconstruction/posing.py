@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Number
+from typing import Any
 
 from mpi4py import MPI
 
@@ -26,6 +27,7 @@ from nls_fem.model.coefficients import (
     time_argument,
 )
 from nls_fem.model.equation import Equation
+from nls_fem.model.physics import pose
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.settings.method import Method, named
 from nls_fem.settings.values import BUILT_IN_UNKNOWNS
@@ -41,6 +43,20 @@ def camera_window(data: Measurements) -> Geometry:
         for x, h in zip((frames.x, frames.y), halves, strict=True)
     )
     return Geometry(rectangle(MPI.COMM_WORLD, *lines))
+
+
+def task_for(
+    geometry: Geometry | None, equation: Equation, method: Method, data: Measurements, **more: Any
+) -> tuple[Task, Measurements]:
+    """The task, and the data as its solvers take them. `more` are further attributes of the task.
+
+    Without a geometry, the domain is the camera's window.
+    """
+    equation, method = named_unknowns(equation, method)
+    shape, physics = pose(geometry or camera_window(data), equation, wants_cauchy(equation, data))
+    method = replace(method, degree=method.degree or shape.degree)
+    task = Task(shape, physics, method, in_camera_window=geometry is None, **more)
+    return task, as_solved(data, task)
 
 
 def named_unknowns(equation: Equation, method: Method) -> tuple[Equation, Method]:

@@ -10,7 +10,7 @@ from time import perf_counter
 import numpy as np
 
 from nls_fem.discrete.outcome import Improved, Outcome
-from nls_fem.discrete.solving import Checkpoint, Task
+from nls_fem.discrete.solving import Checkpoint
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry
 from nls_fem.instrument.measurements import Measurements
@@ -18,16 +18,13 @@ from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
-from nls_fem.model.physics import pose
 from nls_fem.reconstruction import pipeline
 from nls_fem.reconstruction.assembly import assemble
 from nls_fem.reconstruction.judge import judge
 from nls_fem.reconstruction.posing import (
     as_solved,
     as_start,
-    camera_window,
-    named_unknowns,
-    wants_cauchy,
+    task_for,
 )
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Progress, one_thread, silent
@@ -80,30 +77,25 @@ class InverseProblem:
         require_type("method", self.method, Method, "Make one with Method(**settings).")
         require_type("petsc_options", petsc_options or {}, Mapping)
         progress("Meshing", 0, None, "")
-        self._shape = camera_window(data) if geometry is None else as_geometry(geometry)
-        self._in_camera_window, self._extensions = (
-            geometry is None,
-            Extensions(sensor, detector, prior),
-        )
+        self._shape = None if geometry is None else as_geometry(geometry)
+        self._extensions = Extensions(sensor, detector, prior)
         self._progress, self._petsc = progress, (petsc_options_prefix, petsc_options)
         self._set_up()
         self._setup_seconds = perf_counter() - began
 
     def _set_up(self) -> None:
-        equation, method = named_unknowns(self.equation, self.method)
-        shape, physics = pose(self._shape, equation, wants_cauchy(equation, self.data))
-        self._task = Task(
-            shape,
-            physics,
-            replace(method, degree=method.degree or shape.degree),
-            self._progress,
-            self._petsc,
-            {name: choice.value for name, choice in self._repeated.items()},
-            self._in_camera_window,
-            self._extensions,
+        self._task, data = task_for(
+            self._shape,
+            self.equation,
+            self.method,
+            self.data,
+            progress=self._progress,
+            petsc=self._petsc,
+            repeated={name: choice.value for name, choice in self._repeated.items()},
+            extensions=self._extensions,
         )
-        self._state = physics.state()
-        self._stages = pipeline.set_up(self._task, as_solved(self.data, self._task))
+        self._state = self._task.physics.state()
+        self._stages = pipeline.set_up(self._task, data)
         domain = self._stages.solver.domain
         self.domain: Domain = getattr(domain, "parent", domain)
 

@@ -51,6 +51,7 @@ class Method:
     boundary: Names | None = _in("data")
 
     solver: Annotated[Literal["carleman", "pinn"], WORD] = _in("method", "carleman")
+    accuracy: Annotated[Positive, Field(lt=1)] | None = _in("method")
     cutoff: Annotated[Count, Field(le=1000)] | None = _in("method")
     carrier: Number | None = _in("method")
     growth: Number | None = _in("method")
@@ -91,6 +92,10 @@ class Method:
                 f"{named('unknown')} needs the second stage, which {named('refine', False)} and "
                 f"{named('solver', 'pinn')} leave out."
             )
+
+    def _allowing(self, usual: float, share: float = 1.0) -> float:
+        """The limit on one part of the error: the usual one, or its share of a rougher accuracy."""
+        return max(usual, share * (self.accuracy or 0.0))
 
     def __repr__(self) -> str:
         given = {k: v for k, s in SETTINGS.items() if (v := getattr(self, k)) != s.default}

@@ -55,23 +55,23 @@ class Cost:
         return steps * self.box.takes_steps
 
     def bytes_per_rank(self, wavenumber: float) -> float:
-        modes, steps = self._modes(wavenumber), self.steps(wavenumber)
+        modes, steps = self.modes(wavenumber), self.steps(wavenumber)
         readings = 200 * self.times * self._sensors(wavenumber) + 8 * self.times * self.sensors
         common = LIBRARIES + readings + 500 * modes
         if not self.box.on_mesh:
             sensing = 150 * self.times if self.binned else 50 * self.times + 24 * self.sensors
             return common + modes * (sensing + 400 * steps)
-        dofs, ranks = self._dofs(wavenumber), self.task.geometry.comm.size
+        dofs, ranks = self.dofs(wavenumber), self.task.geometry.comm.size
         entries = factor_entries(len(self.box.ends), dofs)
         factors = entries * (24 + 16 * math.ceil(2 / ranks))
         result = 16 * dofs * (wavenumber**2 * self.box.duration / 2 + 30)
         return common + factors + KEPT_BYTES + (8000 * dofs + 2 * result) / ranks
 
     def seconds(self, wavenumber: float) -> float:
-        modes, steps = self._modes(wavenumber), self.steps(wavenumber)
+        modes, steps = self.modes(wavenumber), self.steps(wavenumber)
         gradient = 1e-7 * self.times * (modes + self._sensors(wavenumber))
         if self.box.on_mesh:
-            dofs = self._dofs(wavenumber)
+            dofs = self.dofs(wavenumber)
             entries = factor_entries(len(self.box.ends), dofs)
             gradient += (steps + 12) * (5e-9 * entries + 1e-7 * dofs)
         else:
@@ -107,13 +107,13 @@ class Cost:
             found = Ceiling(max(k / NARROWER, least), cause, cure)
         return found
 
-    def _modes(self, wavenumber: float) -> float:
+    def modes(self, wavenumber: float) -> float:
         return math.prod(axis.modes for axis in self.box.axes(wavenumber))
 
     def _sensors(self, wavenumber: float) -> float:
-        return min(self.sensors, 9 * self._modes(wavenumber)) if self.binned else self.sensors
+        return min(self.sensors, 9 * self.modes(wavenumber)) if self.binned else self.sensors
 
-    def _dofs(self, wavenumber: float) -> float:
+    def dofs(self, wavenumber: float) -> float:
         return dofs_for(
             self.task.geometry.coarse, *band.mesh(self.task, wavenumber**2, self.box.duration)
         )

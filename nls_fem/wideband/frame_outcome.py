@@ -67,7 +67,8 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnost
     misfit, unresolved = solution.misfit, solution.unresolved
     unresolved = unresolved if found.limited else min(unresolved, found.training)
     beyond_reach = unresolved * found.limited
-    failed = misfit.exceeds(allowance(2, "field", truncated_in_time=False) + beyond_reach)
+    shrunk = solution.spread / 2  # the smooth residual that the prior itself leaves
+    failed = misfit.exceeds(allowance(2, "field", truncated_in_time=False) + beyond_reach + shrunk)
     total, excess = (math.sqrt(np.mean(e**2)) for e in (found.errors, found.excesses))
     failed |= excess > DOUBTFUL + beyond_reach
     noise = math.sqrt(max(total**2 - excess**2, 0))

@@ -47,14 +47,20 @@ class FrameStage:
         self.task, self.on_mesh, self.domain = task, on_mesh, task.geometry.coarse
         self.choices: dict[str, Choice] = {}
 
+    def survey(self, shot: Shot) -> tuple[Cost, float, Ceiling]:
+        """What bands cost, the first one's wavenumber, and the highest that is allowed."""
+        view, comm = shot.view, self.domain.comm
+        box, room = box_for_frames(self.task, view, self.on_mesh), memory_per_rank(comm)
+        cost = Cost(self.task, box, len(view.times), view.values[0].size, view.data.part, True)
+        return cost, *from_root(comm, lambda: _wavenumbers(cost, view, room))
+
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
         began, task, comm, view = perf_counter(), self.task, self.domain.comm, shot.view
-        box, seen = box_for_frames(task, view, self.on_mesh), self._within_domain(view)
+        cost, first, top = self.survey(shot)
+        box, seen = cost.box, self._within_domain(view)
         service = MeshService(task, view.scales, view.duration, "field", view.data.name)
-        crew, parabola, room = Crew(comm, service), starts.widths(view), memory_per_rank(comm)
+        crew, parabola = Crew(comm, service), starts.widths(view)
         unknown = [name for name in shot.unknown if name != "drift" or not self.on_mesh]
-        cost = Cost(task, box, len(view.times), view.values[0].size, view.data.part, binned=True)
-        first, top = from_root(comm, lambda: _wavenumbers(cost, view, parabola, room))
         used = from_root(comm, lambda: ladder.training_frames(view))
 
         @lru_cache(2)
@@ -66,7 +72,7 @@ class FrameStage:
             parameters = starts.start(level, parabola, used, number)
             if given is not None:
                 parameters["field"] = given / np.float32(level.amplitude)
-            return ladder.from_start(level, parameters, used)
+            return ladder.from_start(level_at, first, parameters, used)
 
         def climbed(steps: Ladder) -> Ladder:
             wider = min(ladder.WIDER * steps.last.wavenumber, top.wavenumber)
@@ -83,8 +89,8 @@ class FrameStage:
                     else from_root(comm, lambda: _starts_affordable(level_at(first), cost))
                 )
                 best = self._best_start(crew, try_start, count)
-                steps = crew.lead(lambda: ladder.first_rung(level_at(first), best, used))
-            while not self._is_done(steps, top.wavenumber, checkpoint):
+                steps = crew.lead(lambda: ladder.first_rung(level_at(best.wavenumber), best, used))
+            while not self._is_done(steps := steps.within(task), top.wavenumber, checkpoint):
                 steps = crew.lead(partial(climbed, steps))
         task.progress("Fitting all frames", 0, None, "")
         wavenumber = steps.best.wavenumber
@@ -125,11 +131,9 @@ class FrameStage:
         return replace(best, gradients=sum(rung.gradients for rung in rungs))
 
 
-def _wavenumbers(
-    cost: Cost, view: View, parabola: np.ndarray | None, room: float
-) -> tuple[float, Ceiling]:
+def _wavenumbers(cost: Cost, view: View, room: float) -> tuple[float, Ceiling]:
     """The first band's wavenumber, and the highest that the pixels, memory and time allow."""
-    nyquist, divergence = math.pi / view.pitch.min(), starts.divergence(parabola)
+    nyquist, divergence = math.pi / view.pitch.min(), starts.divergence(starts.widths(view))
     # A diverging beam's phase may turn faster than the pixels could show, though not by much.
     finest = max(nyquist, min(3 * divergence, 2 * nyquist))
     finest = min(finest, cost.box.physics.cutoff(view.scales))

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nls_fem.discrete.solving import Snapshot
+from nls_fem.discrete.solving import Snapshot, Task
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.frames import PER_FRAME
 from nls_fem.instrument.view import View
-from nls_fem.settings.thresholds import SECOND_STAGE_LOSS, WIDER_BAND_GAIN
+from nls_fem.settings.thresholds import BAND_SHARE, SECOND_STAGE_LOSS, WIDER_BAND_GAIN
 from nls_fem.wideband.fit import Fit, fit
 from nls_fem.wideband.frame_level import FrameLevel
 from nls_fem.wideband.frame_noise import variation
@@ -21,6 +22,7 @@ WIDER = 1.4  # each band's wavenumber over the last one's, which doubles the mod
 START_STEPS, STEPS, CAMERA_STEPS = 60, 120, 20  # of L-BFGS in one fit
 MOST_ROUNDS = 4  # of those, with the noise and the prior found anew in between
 NOISE_MARGIN = 1.5  # for the scatter of a variance that a few bright pixels decide
+RINGS, ABOVE_FLOOR = 24, 5.0  # of a spectrum, and the power over its floor that counts as signal
 FIRST_FRAMES = 3  # from which a nonlinear fit grows, since later ones have false minima
 
 
@@ -43,6 +45,11 @@ class Ladder:
     last: Rung
     best: Rung
     finished: bool
+
+    def within(self, task: Task) -> Ladder:
+        """The same, but finished if its last rung has the accuracy that the user asked for."""
+        good = max(self.last.training, self.last.prediction) < task.method._allowing(0, BAND_SHARE)
+        return replace(self, finished=self.finished or good)
 
     def pack(self) -> Snapshot:
         """As a checkpoint keeps it."""
@@ -76,40 +83,57 @@ def training_frames(view: View) -> np.ndarray:
     return used
 
 
-def from_start(level: FrameLevel, parameters: Parameters, used: np.ndarray) -> Rung:
-    """A short fit from one start, by which the starts are compared."""
-    gradients, count = 0, FIRST_FRAMES if level.box.takes_steps else len(used)
+def from_start(
+    level_at: Callable[[float], FrameLevel], first: float, parameters: Parameters, used: np.ndarray
+) -> Rung:
+    """A short fit from one start in the band `first`, by which the starts are compared."""
+    level, gradients = level_at(first), 0
+    count = FIRST_FRAMES if level.box.takes_steps else len(used)
     while True:
         found = fit(level, parameters, used & (np.cumsum(used) <= count), START_STEPS)
         parameters, gradients = found.parameters, gradients + found.gradients
         if count >= used.sum():
-            error = errors(level, found)[1][used]
-            return Rung(
-                level.wavenumber, parameters, math.sqrt(np.mean(error**2)), 1.0, 1.0, gradients
-            )
+            error = _rms(errors(level, found)[1][used])
+            return Rung(level.wavenumber, parameters, error, 1.0, 1.0, gradients)
+        if (
+            count == FIRST_FRAMES
+            and (edge := _edge(level, parameters["field"])) < first / WIDER**0.3
+        ):
+            level = level_at(edge)
+            parameters = level.carried(parameters, first)
         count *= 2
 
 
+def _edge(level: Level, c: np.ndarray) -> float:
+    """The wavenumber beyond which a fitted field's spectrum is only the floor that noise leaves.
+
+    The frames' own detail overstates the band, and the cost of time steps grows like its fourth
+    power.
+    """
+    rings = (RINGS * level.basis.wavenumbers[level.in_band] / level.wavenumber).astype(int)
+    power = np.bincount(rings, np.abs(c[level.in_band]) ** 2) / np.maximum(np.bincount(rings), 1)
+    above = np.flatnonzero(power > ABOVE_FLOOR * power[-RINGS // 8 :].mean())
+    return level.wavenumber * (above[-1] + 2) / RINGS if len(above) else level.wavenumber
+
+
 def first_rung(level: FrameLevel, start: Rung, used: np.ndarray) -> Ladder:
-    rung = _rung(level, start.parameters, used, start.gradients)
-    return Ladder(rung, rung, _is_enough(level, rung))
+    rung, enough = _rung(level, start.parameters, used, start.gradients)
+    return Ladder(rung, rung, enough)
 
 
 def climbed(ladder: Ladder, level: FrameLevel, used: np.ndarray) -> Ladder:
     """The ladder with one more rung, at a wider level."""
     last = ladder.last
     parameters = level.carried(last.parameters, last.wavenumber)
-    training = math.sqrt(
-        np.mean(errors(level, fit(level, parameters, used, 0, free=()))[1][used] ** 2)
-    )
+    training = _rms(errors(level, fit(level, parameters, used, 0, free=()))[1][used])
     before = _blended(training, predicted(level, parameters, used)[1])
-    rung = _rung(level, parameters, used, last.gradients)
+    rung, enough = _rung(level, parameters, used, last.gradients)
     rung = replace(rung, merit=last.merit * _blended(rung.training, rung.prediction) / before)
     better = rung.merit < (1 - WIDER_BAND_GAIN) * ladder.best.merit
     # Detail may lie beyond an empty stretch of wavenumbers, as a fringe does.
     detail_left = level.view.beyond(level.wavenumber) > 0.7 * rung.prediction
     best = rung if rung.merit < ladder.best.merit else ladder.best
-    return Ladder(rung, best, not (better or detail_left) or _is_enough(level, rung))
+    return Ladder(rung, best, not (better or detail_left) or enough)
 
 
 def settled(level: Level, parameters: Parameters, used: np.ndarray, adaptive: bool) -> list[Fit]:
@@ -130,7 +154,7 @@ def predicted(
     """
     left_out = ~used if not used.all() else used
     found = fit(level, parameters, left_out, CAMERA_STEPS, free=PER_FRAME)
-    return found.parameters, math.sqrt(np.mean(errors(level, found)[1][left_out] ** 2))
+    return found.parameters, _rms(errors(level, found)[1][left_out])
 
 
 def errors(level: FrameLevel, found: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -144,22 +168,27 @@ def errors(level: FrameLevel, found: Fit) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(whole / signal), np.sqrt(excess / signal)
 
 
-def _rung(level: FrameLevel, parameters: Parameters, used: np.ndarray, gradients: int) -> Rung:
+def _rung(
+    level: FrameLevel, parameters: Parameters, used: np.ndarray, gradients: int
+) -> tuple[Rung, bool]:
+    """The rung, and whether a wider band has nothing to gain."""
     rounds = settled(level, parameters, used, adaptive=False)
-    training = math.sqrt(np.mean(errors(level, rounds[-1])[1][used] ** 2))
+    whole, training = (_rms(error[used]) for error in errors(level, rounds[-1]))
     parameters, prediction = predicted(level, rounds[-1].parameters, used)
     gradients += sum(found.gradients for found in rounds)
-    return Rung(level.wavenumber, parameters, training, prediction, 1.0, gradients)
+    # Mallows's criterion: twice the modes must remove more misfit than they would fit of the noise.
+    reals = level.present[used].sum() * (1 + (level.part == "complex"))
+    only_noise = training**2 < (whole**2 - training**2) * 4 * level.modes / reals
+    plain = level.view.beyond(level.wavenumber / WIDER) < SECOND_STAGE_LOSS
+    right = training < SECOND_STAGE_LOSS and (plain or prediction < SECOND_STAGE_LOSS)
+    rung = Rung(level.wavenumber, parameters, training, prediction, 1.0, gradients)
+    return rung, right or only_noise
+
+
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(values**2))
 
 
 def _blended(training: float, prediction: float) -> float:
     """Efron's 0.632 estimate of the error of a fit to all frames. One frame alone is erratic."""
     return math.sqrt(0.368 * training**2 + 0.632 * prediction**2) + 1e-4
-
-
-def _is_enough(level: FrameLevel, rung: Rung) -> bool:
-    """Whether the prediction is right, or the fit is and the frames have no finer detail."""
-    detail = level.view.beyond(level.wavenumber / WIDER)
-    return max(rung.training, rung.prediction) < SECOND_STAGE_LOSS or (
-        detail < SECOND_STAGE_LOSS and rung.training < SECOND_STAGE_LOSS
-    )

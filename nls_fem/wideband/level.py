@@ -94,10 +94,10 @@ class Level(ABC):
         fitted = np.abs(self.basis.synthesise(parameters["field"])) ** 2
         return smoothed(fitted, self.basis.grid_shape)
 
-    def carried(self, parameters: Parameters, narrower: float) -> Parameters:
-        """The parameters of the level with a narrower band limit, in this one."""
-        c = embedded(parameters["field"], self.box.axes(narrower), self.basis.axes)
-        return parameters | {"field": c}
+    def carried(self, parameters: Parameters, wavenumber: float) -> Parameters:
+        """The parameters of the level with another band limit, in this one."""
+        c = embedded(parameters["field"], self.box.axes(wavenumber), self.basis.axes)
+        return parameters | {"field": c * self.in_band}
 
     def model(self, parameters: Parameters, end: float) -> tuple[Model, Evaluation]:
         """The model with steps that suit a field, and its run. Times after `end` are not valid."""

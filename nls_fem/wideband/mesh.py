@@ -163,9 +163,9 @@ class MeshService:
             self._pade = None  # the old factors make room for the new
             carrier = self.discrete.lowest + CARRIER * reading.wavenumber**2
             self._pade = PadeStep(self.discrete, step, carrier)
-        return MeshPropagator(
-            self._pade, self._observe, reading.times, run.end, reading.amplitude**2
-        )
+        # A series of long waves holds little that is spurious, so one pass of the filter will do.
+        record = self._observe, reading.times, run.end
+        return MeshPropagator(self._pade, *record, reading.amplitude**2, passes=1)
 
     def _evaluated(self, run: Run) -> Evaluation:
         if self._latest is None or self._latest[0] != run.number:

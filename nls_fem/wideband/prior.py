@@ -10,7 +10,7 @@ from scipy import ndimage
 from nls_fem.forward.fourier import FourierBasis
 
 SMOOTHING = 2.0  # in modes, or in grid points: the width over which squared moduli are averaged
-STIFFEST = 2.0  # the prior's precision in space, over the data's; more would slow the solver
+STIFFEST = 0.5  # the prior's precision in space, over the data's; more would darken dim parts
 WINGS = 5.0  # the modes that a field reaches, over the few that hold most of its power
 FLOOR = 0.02  # of the variance that the data alone leave a mode; under it, it could not grow again
 
@@ -22,7 +22,6 @@ class Prior:
     basis: FourierBasis
     in_modes: np.ndarray
     in_space: np.ndarray | None = None
-    information: float = 1.0  # the data's precision of a typical mode, which bounds `in_space`
 
     def mult(self, c: np.ndarray) -> np.ndarray:
         """The precision times coefficients."""
@@ -71,11 +70,13 @@ def prior_for(
         variance = np.maximum(variance, FLOOR * 2 / information)
     if density is None:
         return Prior(basis, (2 / variance).astype("f4"))
-    # A field that is spread over n modes has n independent values in the box.
-    modes = WINGS * power.sum() ** 2 / np.sum(power**2)
+    # A field that is spread over n modes has n independent values in the box. The prior on the
+    # modes
+    # counts them too, so this one takes no more than half of the band.
+    modes = min(WINGS * power.sum() ** 2 / np.sum(power**2), np.count_nonzero(c) / 2)
     typical = float(np.average(information + 0 * power, weights=power))
     in_space = 2 * modes / (density + 2 * modes / (STIFFEST * typical))
-    return Prior(basis, (2 / variance).astype("f4"), in_space.astype("f4"), typical)
+    return Prior(basis, (2 / variance).astype("f4"), in_space.astype("f4"))
 
 
 def smoothed(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nls_fem.discrete.probes import Probes
 from nls_fem.forward import detector, unknowns
-from nls_fem.forward.model import linear
+from nls_fem.forward.model import Part, linear
 from nls_fem.instrument import noise
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest
@@ -43,8 +43,7 @@ class RecordLevel(Level):
         self.sensors = []
         if not box.on_mesh:  # a mesh reads its sensors as it goes
             matrix = probes.matrix(self.basis.axes)
-            conjugate = matrix.conj()
-            self.sensors = [linear(lambda c: c @ matrix.T, lambda w: w.astype("c8") @ conjugate)]
+            self.sensors = [_through(matrix)]
         own = detector.curve(extensions.detector, unit / record.factor)
         self.detector = [*detector.chain(part, unknown, record.points), *own]
         possible = unknowns.of_record(len(self.in_band), record)
@@ -68,3 +67,9 @@ class RecordLevel(Level):
         weights = np.zeros(self.data.shape, "f4")
         weights[:count] = unit**2 * weighed.weights / max(weighed.misfit.level, 1)
         return Weighting(detector.whole, self.data, weights, weighed.misfit)
+
+
+def _through(matrix: np.ndarray) -> Part:
+    """The part that applies a matrix of sensors × modes at each time."""
+    conjugate = matrix.conj()
+    return linear(lambda c: c @ matrix.T, lambda weights: weights.astype("c8") @ conjugate)

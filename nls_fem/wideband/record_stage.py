@@ -62,20 +62,26 @@ class RecordStage:
         self.task, self.on_mesh, self.domain = task, on_mesh, task.geometry.coarse
         self.choices: dict[str, Choice] = {}
 
+    def survey(self, shot: Shot) -> tuple[Cost, float, Ceiling]:
+        """What bands cost, the first one's wavenumber, and the highest that is allowed."""
+        task, record, comm = self.task, shot.record, self.domain.comm
+        box, room = (
+            box_for(task, record.scales, record.duration, self.on_mesh),
+            memory_per_rank(comm),
+        )
+        cost = Cost(task, box, len(record.times), len(record.points), record.data.part, False)
+        first = comm.bcast(math.sqrt(band.first_band_limit(task, shot)))
+        top = from_root(comm, lambda: cost.ceiling(WIDEST * first, first / 4, room, shot.data.name))
+        return cost, min(first, top.wavenumber), top
+
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
         began, task, coarse = perf_counter(), self.task, self.domain
         record = usable(shot.record, coarse, task.walls.shows("flux"), task.method.boundary, 0.0)
-        data, duration = record.data, record.duration
-        box = box_for(task, record.scales, duration, self.on_mesh)
+        cost, first, top = self.survey(shot)
+        box, data = cost.box, record.data
         probes = probes_of(task, record.points, data.quantity, data.name)
-        service = MeshService(task, record.scales, duration, data.quantity, data.name)
-        crew, room = Crew(coarse.comm, service), memory_per_rank(coarse.comm)
-        cost = Cost(task, box, len(record.times), len(record.points), data.part, binned=False)
-        first = coarse.comm.bcast(math.sqrt(band.first_band_limit(task, shot)))
-        top = from_root(
-            coarse.comm, lambda: cost.ceiling(WIDEST * first, first / 4, room, data.name)
-        )
-        first = min(first, top.wavenumber)
+        service = MeshService(task, record.scales, record.duration, data.quantity, data.name)
+        crew = Crew(coarse.comm, service)
 
         def level_at(wavenumber: float) -> Level:
             return RecordLevel(box, record, probes, wavenumber, shot.unknown, crew, task.extensions)
@@ -88,6 +94,7 @@ class RecordStage:
                 Ladder.unpack(saved) if saved else crew.lead(lambda: _first(level_at(first), given))
             )
             while True:
+                steps = steps.within(task)
                 remark = f"{steps.last.prediction:.2g} of the field is beyond the band"
                 task.progress("Widening the band", steps.last.gradients, None, remark)
                 checkpoint.offer(None, steps.pack)

@@ -23,7 +23,6 @@ from nls_fem.wideband.canvas import canvas
 from nls_fem.wideband.fit import Fit
 from nls_fem.wideband.mesh import MeshService, Run
 from nls_fem.wideband.posterior import Posterior
-from nls_fem.wideband.prior import STIFFEST
 
 DRAWN_MODES = 1000  # independent deviations that the posterior's draws should hold together
 MOST_DRAWS = 8
@@ -80,7 +79,9 @@ def solution_of(rounds: list[Fit], earlier_gradients: int, method: Method) -> So
     outer = np.searchsorted(np.cumsum(energy[order]), SHOWN**2 * energy.sum())
     motion = found.run.motion.trajectory
     if not level.box.on_mesh:
-        motion = Series(basis.rates, motion.knots, motion.envelopes * level.amplitude)
+        motion = Series(
+            basis.rates, motion.knots, (motion.envelopes * level.amplitude).astype("c8")
+        )
     return Solution(
         wavenumber=level.wavenumber,
         typical_wavenumber=math.sqrt(energy @ basis.wavenumbers**2 / (energy.sum() + 1e-300)),
@@ -107,9 +108,6 @@ def _variance(found: Fit, posterior: Posterior, draws: int) -> tuple[np.ndarray,
     squares = np.zeros(len(inside))
     for seed in range(draws):
         squares += np.abs(basis.synthesise(posterior.sample(seed))) ** 2 / draws
-    if found.prior.in_space is not None:
-        # Where the prior is at its stiffest, it stands for a variance of zero.
-        squares *= 1 - 0.9 * found.prior.in_space / (STIFFEST * found.prior.information)
     power = np.sum(np.abs(basis.synthesise(found.parameters["field"])[inside]) ** 2)
     spread = math.sqrt(squares[inside].sum() / (squares[inside].sum() + power + 1e-300))
     # A draw's square is erratic, so it is averaged over its neighbours within the domain.
