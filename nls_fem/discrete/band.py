@@ -117,11 +117,19 @@ def carries(domain: Domain, degree: int, band_limit: float, duration: float) -> 
     return carried >= band_limit / MARGIN**2
 
 
-def tail(frequencies: np.ndarray, energy: np.ndarray, band_limit: float) -> float:
-    """The share of a field beyond the band, extrapolated from how its modes' energy falls."""
+def tail(
+    frequencies: np.ndarray,
+    energy: np.ndarray,
+    band_limit: float,
+    starts: tuple[float, float] = (0.6, 0.8),
+) -> float:
+    """The share of a field beyond the band, from how its energy falls over the last two stretches.
+
+    `starts` are where those begin, as shares of the band limit.
+    """
     lower, upper = (
-        energy[(frequencies > a * band_limit) & (frequencies <= (a + 0.2) * band_limit)].sum()
-        for a in (0.6, 0.8)
+        energy[(frequencies > low * band_limit) & (frequencies <= high * band_limit)].sum()
+        for low, high in (starts, (starts[1], 1))
     )
     ratio = min(upper / (lower + 1e-300), 0.75)
     return float(np.sqrt(upper * ratio / (1 - ratio) / (energy.sum() + 1e-300)))

@@ -16,7 +16,7 @@ from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Estimate, 
 from nls_fem.discrete.solving import Shot
 from nls_fem.forward.modes import Modes
 from nls_fem.forward.prediction import as_measurements
-from nls_fem.forward.split_step import hats
+from nls_fem.forward.split_step import DEAD, hats
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.findings import Finding, of_samples, of_sensors
 from nls_fem.instrument.frames import PER_FRAME
@@ -122,6 +122,9 @@ def unresolved_in(shot: Shot, fit: Fit) -> float:
         band.tail(frequencies, energy, basis.band_limit)
         for energy in (energies[0], energies.mean(0))
     )
+    if np.ptp(fit.trajectory.propagator.rates.real) * fit.readings.record.duration > DEAD:
+        # A damping hides the band's top, so the tail is told from its last two octaves instead.
+        at_first = max(at_first, band.tail(frequencies, energies[0], basis.band_limit, (0.25, 0.5)))
     # What the nonlinearity sends beyond the band later on does less harm than what starts there.
     return max(at_first, later / 2, band.beyond(shot, basis.band_limit))
 

@@ -28,13 +28,15 @@ from nls_fem.priors import spectral
 from nls_fem.priors.lattice import Lattice
 from nls_fem.runtime.parallel import Progress, agreed, allreduce, largest
 from nls_fem.settings.method import named
-from nls_fem.settings.thresholds import MISFIT_TO_ERROR
 
 TRUSTED = 0.9  # of the band limit; the time basis blurs the coefficients next to its edge
 RADIANS_PER_POINT = 0.45  # of the band's shortest wave on the lattice; 0.6 leaves edges wider
 # α, in units of the field's peak times the shortest wave's 1 / k. A third of it lowers the error a
 # little but lets ripples through; three times as much lowers the peaks.
 SLACK = 0.01
+# By how much a model's error grows from the band's bottom to its top. At this value the peaks of
+# drawn shapes are unbiased under the paper's scheme; the study `beams` tries other shapes.
+MODEL_GROWTH = 10.0
 STEP = 0.05  # the primal one, in the same units
 STEPS = 350
 RELAXATION = 1.6  # of each step; with 1.9 the peaks still swing at the end
@@ -70,9 +72,9 @@ class Band:
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
     """The sharpened field, unless it adds more than the plain one leaves unexplained."""
     figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
-    # The second stage's excess misfit is in the band, so it tells how wrong the coefficients are.
-    wrong = MISFIT_TO_ERROR * figures["excess_misfit"] if estimate.likelihood else 0.0
-    lattice, values = sharpen(estimate, max(SLACK, noise, wrong), progress)
+    # The second stage's excess misfit lies in the band, so it tells how wrong the coefficients are.
+    excess = figures["excess_misfit"] if estimate.likelihood else 0.0
+    lattice, values = sharpen(estimate, noise, excess, progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
     if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
@@ -93,8 +95,13 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
     )
 
 
-def sharpen(estimate: Estimate, error: float, progress: Progress) -> tuple[Lattice, np.ndarray]:
-    """The sharpened field on its lattice. `error` is the relative one within the band. Collective."""
+def sharpen(
+    estimate: Estimate, noise: float, excess: float, progress: Progress
+) -> tuple[Lattice, np.ndarray]:
+    """The sharpened field on its lattice. Collective.
+
+    `noise` and `excess` are the relative misfits in the band, from noise and from the model.
+    """
     discrete, likelihood = estimate.discrete, estimate.likelihood
     assert discrete is not None
     progress("Finding the band", 0, None, "")
@@ -113,7 +120,9 @@ def sharpen(estimate: Estimate, error: float, progress: Progress) -> tuple[Latti
 
     band = Band(lattice, vectors, _frame(lattice, start).astype("c8"))
     u = _columns(start / band.phase).astype("f4")
-    alpha = error / math.sqrt(band_limit) * (1 + (frequencies / band_limit / 0.8) ** 8)
+    heights = frequencies / band_limit
+    at_edge = max(SLACK, noise) * (1 + (heights / 0.8) ** 8)
+    alpha = np.maximum(at_edge, excess * (1 + MODEL_GROWTH * heights)) / math.sqrt(band_limit)
     slack, target = np.diag(np.repeat(alpha, 2)), band.analyse(u)
     if likelihood is not None:
         # Under the prior exp(−λ TV), n numbers have a variation of n / λ.

@@ -11,7 +11,7 @@ from nls_fem.wideband.fit import Fit, dot
 from nls_fem.wideband.prior import white
 
 MOST_STEPS = 80  # of conjugate gradients
-GROWTH = 0.02  # of a solution's norm over five steps, under which it is taken to have converged
+GROWTH = 0.05  # of a solution's norm over five steps, under which it is taken to have converged
 
 
 class Posterior:
