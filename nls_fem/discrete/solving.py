@@ -102,6 +102,15 @@ class Task:
         return sides_of(self.geometry.coarse, self.walls)
 
     @property
+    def has_closed_modes(self) -> bool:
+        """Whether the domain's eigenmodes are sums of sines and cosines on a box with walls."""
+        coarse, sides = self.geometry.coarse, self.sides
+        walled = (
+            coarse.dim == coarse.mesh.geometry.dim and sides is not None and "periodic" not in sides
+        )
+        return walled and not self.physics.needs_mesh
+
+    @property
     def in_open_space(self) -> bool:
         """Whether the whole wall is open."""
         return bool(self.walls.where(Kind.OPEN).all())

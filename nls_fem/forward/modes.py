@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from nls_fem.discrete.box_modes import BoxModes, box_modes
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
-from nls_fem.discrete.observation import observation, require_inside
+from nls_fem.discrete.observation import Observation, observation, require_inside
 from nls_fem.discrete.probes import probes_of
 from nls_fem.discrete.solving import Task
 from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.terms import Coefficients, Terms, Values
-from nls_fem.geometry.points import transfer
+from nls_fem.geometry.points import PointValues, transfer
 from nls_fem.geometry.scales import Scales
 from nls_fem.linalg.dense import Compact, Matrix, times_real
-from nls_fem.model.coefficients import real_and_finite
+from nls_fem.model.coefficients import real_and_finite, varies
 from nls_fem.model.variation import Variation
+from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allgather, allreduce, from_root, together, unlimited
 
+RADIANS_PER_POINT = 1.9  # of the band's shortest wave, on a grid within a curved wall
 CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record
 
 type Call = Callable[..., Any]
@@ -78,6 +82,13 @@ class Modes(ABC):
     def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
         """The scaled q, potential or loss at the points."""
 
+    def _on_grid(self, name: str, t: float, values: Values) -> np.ndarray:
+        """`coefficient`, if that is a number or a function, at points that are not the dofs."""
+        with together(self.comm), self.task.physics.with_values(dict(values)) as physics:
+            return real_and_finite(
+                name, physics.at(name, self.x / self.scales.length, t, self.scales)
+            )
+
     def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
         """The coefficients of the field that has the coefficients c in other modes."""
         u, before, after = times_real(old.vectors, c), old.discrete, self.discrete
@@ -128,6 +139,9 @@ class MeshModes(Modes):
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
         observe = observation(self.discrete, points, quantity, name, self.task.extensions.sensor)
+        return self._read(observe)
+
+    def _read(self, observe: Observation) -> np.ndarray:
         size = len(self.frequencies)
         pairs = np.pad(self.vectors, ((0, 0), (0, size % 2))).view(complex)  # two in a column
         return np.ascontiguousarray(observe(pairs).T).view(float)[:, :size].copy()
@@ -151,6 +165,38 @@ class MeshModes(Modes):
         return allgather(self.comm, own[discrete.free])
 
 
+class GriddedModes(MeshModes):
+    """The modes of the finite elements within a Dirichlet wall. The medium acts on an even grid.
+
+    A product of four modes vanishes at such a wall to fourth order, so equal weights integrate it
+    well. The grid has a third as many points as a flat mesh has dofs, and a fifth of a solid's.
+    """
+
+    def find(self) -> GriddedModes:
+        super().find()
+        domain, spacing = self.discrete.domain, RADIANS_PER_POINT / math.sqrt(self.band_limit)
+        lines = [
+            np.arange(low + 0.5 * spacing, high, spacing)
+            for low, high in domain.bounds.T[: domain.dim] / domain.length
+        ]
+        grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
+        x = np.pad(grid * domain.length, ((0, 0), (0, 3 - domain.dim)))
+        at_points = PointValues(domain, self.discrete.space, x)
+        self.x, self._values = x[at_points.inside], self._read(at_points)[at_points.inside]
+        return self
+
+    def at_points(self) -> tuple[Matrix, Matrix] | None:
+        if self.comm.rank:
+            return None
+        # With the inverse Gram matrix, a projection gives every sum of these modes back exactly.
+        values = self._values
+        duals = linalg.solve(values.T @ values, values.T, assume_a="pos").T
+        return Compact.of(values), Compact.of(duals)
+
+    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
+        return self._on_grid(name, t, values)
+
+
 class ClosedFormModes(Modes):
     """The modes of a box. The medium acts on an even grid, and the mesh only shows the result."""
 
@@ -159,8 +205,7 @@ class ClosedFormModes(Modes):
     def find(self) -> ClosedFormModes | None:
         """These modes, or None if the problem has none in closed form."""
         task, coarse = self.task, self.task.geometry.coarse
-        flat = coarse.dim == coarse.mesh.geometry.dim
-        if not flat or task.sides is None or "periodic" in task.sides or task.physics.needs_mesh:
+        if not task.has_closed_modes or task.sides is None:
             return None
         sides, bounds = task.sides, coarse.bounds[:, : coarse.dim] / coarse.length
         self.lowest = task.potential(self.scales, self.duration)[0]
@@ -196,8 +241,7 @@ class ClosedFormModes(Modes):
         return values, values.times(self.box.volume / len(self.x))
 
     def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        with together(self.comm), self.task.physics.with_values(dict(values)) as physics:
-            return real_and_finite(name, physics.at(name, self.box.grid, t, self.scales))
+        return self._on_grid(name, t, values)
 
     def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
         if not isinstance(old, ClosedFormModes):
@@ -216,4 +260,10 @@ def modes_for(
 ) -> Modes:
     """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
     problem = task, scales, duration, band_limit, mesh
-    return ClosedFormModes(*problem).find() or MeshModes(*problem).find()
+    coarse, walled = task.geometry.coarse, task.walls.where(Kind.DIRICHLET).all()
+    flat = 1 < coarse.dim == coarse.mesh.geometry.dim
+    plain = task.physics.is_isotropic and not (varies(task.physics.q) or varies(task.physics.loss))
+    on_mesh = (
+        GriddedModes if flat and walled and plain and not task.physics.needs_mesh else MeshModes
+    )
+    return ClosedFormModes(*problem).find() or on_mesh(*problem).find()

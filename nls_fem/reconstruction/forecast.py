@@ -14,7 +14,7 @@ from nls_fem.carleman.planning import FirstStagePlan
 from nls_fem.discrete import band
 from nls_fem.discrete.eigenmodes import WINDOW
 from nls_fem.discrete.resolution import dofs_for, mode_count
-from nls_fem.discrete.solving import Shot, Task
+from nls_fem.discrete.solving import Task
 from nls_fem.forward.eigenbasis import BEAT
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.reconstruction.plan import Situation
@@ -75,8 +75,8 @@ def _in_eigenmodes(route: Route, when: str) -> Forecast:
     limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot))
     dofs = dofs_for(coarse, *band.mesh(task, limit, record.duration))
     modes, ranks = mode_count(coarse, shot.potential_quantiles, limit), coarse.comm.size
-    useful = 1 if _has_closed_form(shot) else math.ceil(modes / WINDOW[coarse.dim])
-    entries = dofs * modes / (10 if _has_closed_form(shot) else 1)
+    useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW[coarse.dim])
+    entries = dofs * modes / (10 if task.has_closed_modes else 1)
     gradient = PER_STEP_AND_ENTRY * entries * limit * record.duration / BEAT
     gradient += PER_READING_AND_MODE * modes * len(record.times) * min(len(record.points), 1000)
     seconds = PER_DOF_AND_MODE[coarse.dim] * entries / min(ranks, useful)
@@ -84,11 +84,6 @@ def _in_eigenmodes(route: Route, when: str) -> Forecast:
     memory = LIBRARIES + band.BYTES_PER_ENTRY * dofs * modes / ranks + 200 * modes**2
     memory += 200 * len(record.times) * (modes + len(record.points))
     return Forecast("a fit in eigenmodes", when, dofs, modes, memory, seconds, useful)
-
-
-def _has_closed_form(shot: Shot) -> bool:
-    sides = shot.task.sides
-    return sides is not None and "periodic" not in sides and not shot.task.physics.needs_mesh
 
 
 def _in_a_wide_band(route: Route, when: str) -> Forecast:
