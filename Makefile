@@ -8,7 +8,7 @@ SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_eigenm
 LIBRARY_TESTS := tests/test_layouts.py tests/test_gmsh_state.py tests/test_formats.py \
 	tests/test_geometry.py tests/test_notebook.py tests/test_docs.py::test_the_tutorial
 
-.PHONY: setup demo test test-real test-lowest lint docs bench studies
+.PHONY: setup demo paper test test-all test-real test-lowest lint docs bench studies
 
 setup: .venv/.installed
 
@@ -27,7 +27,11 @@ demo: setup
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/nls-fem run demos/hole.toml --overwrite
 
 test: setup
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n $(RANKS) --dist loadgroup -m "not slow and not mpi"
+	$(BIN)/python -m pytest -q -m "mpi and not slow"
+
+test-all: test
+	$(BIN)/python -m pytest -q -m slow
 
 test-real: | $(UV)
 	UV_PROJECT_ENVIRONMENT=.tools/real $(UV) sync --frozen --extra solver-real --native-tls
@@ -47,9 +51,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+paper: setup
+	$(BIN)/python -m benchmarks paper
+
 bench: setup
-	$(BIN)/python -m benchmarks rivals kernel startup scaling ranks refinement stacks
+	$(BIN)/python -m benchmarks rivals direct kernel startup scaling ranks refinement stepping forecast
 
 studies: setup
-	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude
-	$(BIN)/python -m benchmarks trust coverage intensities design beams camera
+	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude walls
+	$(BIN)/python -m benchmarks trust causes wideband coverage intensities design beams camera

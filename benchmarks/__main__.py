@@ -5,9 +5,10 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    "rivals", "kernel", "startup", "scaling", "ranks", "refinement", "tuning",
-    "paper", "pinn", "shapes", "contraction", "stability", "ingredients",
-    "amplitude", "trust", "coverage", "intensities", "design", "beams", "camera", "stacks",
+    "rivals", "tuning", "direct", "kernel", "startup", "scaling", "ranks", "refinement", "stepping",
+    "solid", "stacks", "forecast",
+    "paper", "pinn", "shapes", "contraction", "stability", "ingredients", "amplitude", "walls",
+    "trust", "causes", "wideband", "coverage", "intensities", "design", "beams", "camera",
 )  # fmt: skip
 
 if __name__ == "__main__":

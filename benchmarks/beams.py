@@ -1,21 +1,48 @@
-"""The edge prior on top-hat beams whose phase is not constant."""
-
-from __future__ import annotations
+"""The edge prior on fields that jump: the paper's, top hats with a phase, and drawn shapes."""
 
 from dataclasses import replace
 
+import numpy as np
+
 import nls_fem
-from benchmarks import output
-from benchmarks.problems import SMOOTH
+from benchmarks import draws, output
+from benchmarks.paper import BEST
+from benchmarks.problems import PROBLEMS, SMOOTH
+from benchmarks.reference import spectral
 
-BEAMS = ("top_hat", "tilted_top_hat", "vortex_top_hat")
+BEAMS = {
+    **{f"Test {number}": (PROBLEMS[f"Test {number}"], {}) for number in (1, 2, 3)},
+    **{
+        field: (replace(SMOOTH, field=field, samples=801), {"cutoff": 50})
+        for field in ("top_hat", "tilted_top_hat", "vortex_top_hat")
+    },
+}
+SEEDS = range(100, 104)  # the prior's constants were set on seeds under 100
 
 
-def _row(field: str) -> list[object]:
-    problem = replace(SMOOTH, field=field, samples=801)
-    result = problem.solve(prior="edges", cutoff=50)
-    return [field, nls_fem.relative_error(result.plain, problem.truth), problem.error(result)]
+def _conservative(name: str) -> list[object]:
+    problem, settings = BEAMS[name]
+    result = problem.solve(prior="edges", **settings)
+    return [name, nls_fem.relative_error(result.plain, problem.truth), problem.error(result)]
+
+
+def _damped(seed: int) -> list[object]:
+    """Drawn shapes, through the paper's own scheme."""
+    truth, times = draws.shapes(np.random.default_rng(seed)), np.linspace(0, 0.2, 1601)
+    points, flux = spectral.simulate_as_published(truth, times, 3)
+    data = nls_fem.Measurements(points, times, spectral.add_noise(flux, 0.1, seed))
+    result = nls_fem.reconstruct(SMOOTH.geometry, SMOOTH.equation, data, nls_fem.Method(**BEST))
+    found, true = result.initial.x.array, truth(result.initial.function_space.mesh.geometry.x.T)
+    peaks = max(abs(part(found).max() / part(true).max() - 1) for part in (np.real, np.imag))
+    return [
+        seed,
+        *(nls_fem.relative_error(u, truth) for u in (result.plain, result.initial)),
+        peaks,
+    ]
 
 
 def main() -> None:
-    output.table("beams", ["Beam", "Plain error", "With the prior"], map(_row, BEAMS))
+    errors = ["Plain error", "With the prior"]
+    output.table("beams", ["Field", *errors], output.in_parallel(_conservative, BEAMS))
+    header = ["Seed", *errors, "Worse peak error"]
+    output.table("beams-damped", header, output.in_parallel(_damped, SEEDS))

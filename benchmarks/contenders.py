@@ -18,7 +18,6 @@ from scipy import sparse
 
 import nls_fem
 from benchmarks.problems import Problem, seen
-from benchmarks.reference.adjoint import Adjoint
 from benchmarks.reference.pade import PadeAdjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
 from nls_fem.carleman.preconditioner import frequency_slices
@@ -68,28 +67,19 @@ def _at_wall_dofs(
     return data.times, nodal[np.unique(trace.dof, return_index=True)[1]].T.copy()
 
 
-def adjoint(
-    problem: Problem,
-    domain: nls_fem.Domain,
-    degree: int,
-    steps: int,
-    band: float,
-    carrier: float | None = None,
+def pade(
+    problem: Problem, domain: nls_fem.Domain, degree: int, steps: int, band: float, carrier: float
 ) -> Contender:
-    """By Crank–Nicolson, or with a carrier by our own Padé step."""
+    """The adjoint fit, through our own Padé step."""
     times, flux = _at_wall_dofs(problem, domain, degree)
 
     def run() -> Iterator[tuple[fem.Function, int]]:
-        setting = domain.mesh, degree, problem.p, problem.final_time, steps
-        rival = Adjoint(*setting) if carrier is None else PadeAdjoint(*setting, carrier)
+        rival = PadeAdjoint(domain.mesh, degree, problem.p, problem.final_time, steps, carrier)
         rival.set_data(times, flux[:, np.argsort(np.argsort(rival.wall))], band)
         for number, u in zip(range(1, 41), rival.fit(), strict=False):
             yield rival.initial_field(u), number
 
     return run
-
-
-pade = adjoint
 
 
 def sketch(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
@@ -138,7 +128,7 @@ def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
         )
         load, u = stage.factored.load(stage.sensors, record.times, record.values), f.zeros()
         for number in range(1, method.max_iterations + 1):
-            right = -load - pattern.multiply(mass, f.nonlinear_term(u, f.sampling))
+            right = -load[0] - pattern.multiply(mass, f.nonlinear_term(u, f.sampling))
             before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
             if (
                 discrete.norm(u - before) < method.tolerance * discrete.norm(u)

@@ -20,7 +20,7 @@ SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False, "refine": False}
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
     """The root of ∫ w |U|² + 2 ∫_Γ w |∂_ν U|² + (2 ε / λ³) ‖U‖²_H², on one rank."""
     f = problem._stages.solver.factored.functional
-    discrete, (u, v, length) = f.discrete, f.discrete.arguments
+    discrete, (u, v, length) = f.discrete, f.discrete.assemble.arguments()
     normal = ufl.FacetNormal(discrete.domain.mesh)
     slopes = ufl.inner(ufl.dot(ufl.grad(u), normal), ufl.dot(ufl.grad(v), normal))
     wall = discrete.assemble(

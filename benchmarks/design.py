@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-
 import numpy as np
 
 import nls_fem
@@ -48,5 +45,4 @@ def _row(shape: str) -> list[object]:
 
 def main() -> None:
     header = ["Shape", "Expected", "Designed", "Random: median", "Best", "Worst"]
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        output.table("design", header, pool.map(_row, ["disc", "stadium"]))
+    output.table("design", header, output.in_parallel(_row, ["disc", "stadium"]))

@@ -101,6 +101,48 @@ def smooth_field(shape: str, random: Generator, peak: float) -> Callable[[np.nda
     return truth
 
 
+def shapes(random: Generator) -> Callable[[np.ndarray], np.ndarray]:
+    """Two discs, bars or rings of one height in the real part, and two in the imaginary part."""
+    heights = random.uniform(1, 2, 2)
+    pieces = [
+        (
+            random.uniform(-0.4, 0.4, 2),
+            random.uniform(0.15, 0.32),
+            random.integers(3),
+            random.uniform(0, 3),
+        )
+        for _ in range(4)
+    ]
+
+    def inside(
+        x: np.ndarray, centre: np.ndarray, size: float, kind: int, turn: float
+    ) -> np.ndarray:
+        z = (x[0] - centre[0] + 1j * (x[1] - centre[1])) * np.exp(1j * turn) / size
+        bar = (abs(z.real) < 1.3) & (abs(z.imag) < 0.45)
+        return [abs(z) < 1, bar, (abs(z) > 0.8) & (abs(z) < 1.5)][kind]
+
+    def truth(x: np.ndarray) -> np.ndarray:
+        masks = [inside(x, *piece) for piece in pieces]
+        return heights[0] * (masks[0] | masks[2]) + 1j * heights[1] * (masks[1] | masks[3])
+
+    return truth
+
+
+def speckle(random: Generator, top: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Random waves with wavenumbers up to `top`, under an envelope that vanishes at the wall."""
+    waves = top * np.sqrt(random.random(50)) * np.exp(2j * np.pi * random.random(50))
+    phases, radius = 2 * np.pi * random.random(50), random.uniform(0.45, 0.62)
+
+    def truth(x: np.ndarray) -> np.ndarray:
+        u = sum(
+            np.exp(1j * (k.real * x[0] + k.imag * x[1] + phase))
+            for k, phase in zip(waves, phases, strict=True)
+        )
+        return 0.25 * u * np.exp(-((np.hypot(x[0], x[1]) / radius) ** 4))
+
+    return truth
+
+
 def white(like: np.ndarray, random: Generator) -> np.ndarray:
     """Gaussian noise of the shape, the type and the mean square of `like`."""
     parts = random.normal(size=(2, *like.shape))

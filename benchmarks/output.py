@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +33,12 @@ def table(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) ->
             line(row)
             kept.append(row)
     return kept
+
+
+def in_parallel[T, R](work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """The results in their order, from two processes if there are two cores."""
+    with ProcessPoolExecutor(min(len(os.sched_getaffinity(0)), 2), get_context("spawn")) as pool:
+        yield from pool.map(work, items)
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:

@@ -1,20 +1,18 @@
 """Can the expected error and the warnings be believed? Problems are drawn at random.
 
-The thresholds were set on seeds under 4000. Whoever changes one moves on to fresh seeds here.
+The thresholds were set on seeds under 5000. Whoever changes one moves on to fresh seeds here.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 
 from benchmarks import draws, output
 
-SEEDS = range(4000, 4120)
+SEEDS = range(5000, 5120)
 BAD = 0.05
 HEADER = ["Seed", "Problem", "Error", "Expected", "Seconds", "Doubts"]
 # Warnings that cast doubt on the field. The others only name bad samples or sensors.
@@ -22,13 +20,15 @@ DOUBTS = {
     "cannot determine": "undetermined",
     "do not determine the field:": "ambiguous",
     "would fit": "explained",
-    "readings are off by": "misfit",
+    "field misses them by": "misfit",
     "cutoff cannot": "band",
     "mesh cannot": "mesh",
     "conjugate": "conjugate",
     "iteration": "iteration",
     "too far apart": "sampling",
     "Expect an error": "error",
+    "was left out, ": "prediction",
+    "lies beyond the wavenumber": "detail",
 }
 
 
@@ -47,12 +47,10 @@ def row(draw: Callable[[int], draws.Draw], seed: int) -> list[object]:
 
 
 def rows(draw: Callable[[int], draws.Draw], seeds: range) -> Iterator[list[object]]:
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        yield from pool.map(partial(row, draw), seeds)
+    return output.in_parallel(partial(row, draw), seeds)
 
 
-def main(seeds: range = SEEDS) -> None:
-    found = output.table("trust-draws", HEADER, rows(draws.instrument, seeds))
+def count(name: str, found: list) -> None:
     error, expected = np.array([line[2:4] for line in found]).T
     warned = np.array([bool(line[-1]) for line in found])
     ratio = (error / expected)[~warned]
@@ -69,4 +67,8 @@ def main(seeds: range = SEEDS) -> None:
         f"error above {BAD}, without a warning": int(np.sum((error > BAD) & ~warned)),
         "error under 0.01, with a warning": int(np.sum((error < 0.01) & warned)),
     }
-    output.table("trust", ["Count", "Value"], counts.items())
+    output.table(name, ["Count", "Value"], counts.items())
+
+
+def main(seeds: range = SEEDS) -> None:
+    count("trust", output.table("trust-draws", HEADER, rows(draws.instrument, seeds)))

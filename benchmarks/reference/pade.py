@@ -13,11 +13,11 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 
 from benchmarks.reference.adjoint import Adjoint
-from nls_fem.forward.schemes import PADE_ROOTS
+from nls_fem.forward.pade import ROOTS
 from nls_fem.linalg.ldl import Precision, factoriser
 
 JUMPS = 2j * 3**0.5 * np.array([1, -1])  # the two resolvents' weights in a step's change
-MEANS = np.array([PADE_ROOTS[1], -PADE_ROOTS[0]]) / (PADE_ROOTS[1] - PADE_ROOTS[0])  # in its mean
+MEANS = np.array([ROOTS[1], -ROOTS[0]]) / (ROOTS[1] - ROOTS[0])  # in its mean
 
 
 class PadeAdjoint(Adjoint):
@@ -32,7 +32,7 @@ class PadeAdjoint(Adjoint):
         shifted.data -= self.carrier * m.data
         self.mass, inside = m[inner][:, inner], shifted[inner][:, inner]
         factorise = factoriser(self.mass.indptr, self.mass.indices)
-        matrices = [self.mass.data + 1j * self.dt / z * inside.data for z in PADE_ROOTS]
+        matrices = [self.mass.data + 1j * self.dt / z * inside.data for z in ROOTS]
         self.factors = [factorise([[a]], Precision("c16", "c16")) for a in matrices]
         self.fluxes = [
             (mean * shifted - 1j * jump / self.dt * m)[wall][:, inner]

@@ -29,6 +29,7 @@ PROBE_FREQUENCY = 1.5
 AMPLE_DURATION, AMPLE_DEPTH = 0.15, 20.0
 
 
+SHORTER = 2.0  # the wavenumber of an error over that of the field, which is what a flux weighs
 UNSEEN_OF_STAYING = 0.1  # the error for each share of the mass that stays; see the study `walls`
 
 
@@ -132,10 +133,13 @@ class Experiments:
         )
 
     def echo(self, evolution: Polynomials) -> float:
-        """The initial field's norm over the root mean square of the norm during the record."""
+        """The relative misfit of a run within a closed wall, over the relative error of its start.
+
+        The error stays in the domain while the wave leaves, and its waves are the shorter ones.
+        """
         times = np.linspace(0, evolution.duration, 30)
         norms = np.array([self.discrete.norm(evolution.at(t)) for t in times])
-        return float(norms[0] / np.sqrt(np.mean(norms**2) + 1e-300))
+        return SHORTER * float(norms[0] / np.sqrt(np.mean(norms**2) + 1e-300))
 
     def deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""

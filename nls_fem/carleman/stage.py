@@ -139,7 +139,6 @@ class CarlemanPicard:
             test = FitTest(record.times, record.points[kept], "complex", (low, max(band[1], low)))
             misfit = test((predicted - record.values)[:, kept], record.values[:, kept])
             allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
-            # The run's wall is closed, so an error stays in it while the wave itself leaves.
             echo = trials.echo(evolution) if cauchy else 1.0
             band_noise = misfit.band_noise
             failed = misfit.exceeds(echo * (allowed + lost + unseen))

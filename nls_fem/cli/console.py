@@ -111,6 +111,9 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             moduli = f"{np.nanmin(sizes):.3g} to {np.nanmax(sizes):.3g}"
             yield f"Fitted {name}: moduli {moduli}, each ± {spread:.2g}"
     yield f"Expected error of the {which} field: {trust['expected_error']:.2g}"
+    if "peaks" in summary:
+        found, true = (", ".join(f"{p:.4g}" for p in peaks) for peaks in summary["peaks"].values())
+        yield f"Largest real and imaginary parts: {found}; those of u0: {true}"
     if "error" in summary:
         phase = "" if summary["phase_known"] else ", up to the phase"
         yield f"Relative L² error against u0{phase}: {summary['error']:.4f}"

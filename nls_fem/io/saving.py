@@ -39,7 +39,7 @@ from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
-from nls_fem.runtime.parallel import Comm, on_root, together, unlimited
+from nls_fem.runtime.parallel import Comm, from_root, on_root, together, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
@@ -165,7 +165,8 @@ def write_reconstruction(
 ) -> dict[str, Any]:
     """Write every file of a reconstruction, and return its summary."""
     began, comm, store = perf_counter(), result.domain.comm, draft / "result.npz"
-    errors, sharpened = {}, result.initial is not result.plain
+    errors: dict[str, Any] = {}
+    sharpened = result.initial is not result.plain
     if truth is not None:
         fields = {"error": result.initial} | ({"plain_error": result.plain} if sharpened else {})
         errors = {
@@ -189,6 +190,8 @@ def write_reconstruction(
             return spread | potential | _against(truth, turn, gatherer.grid, values)
 
         gatherer.write(draft / name, values, extra)
+        if truth is not None and result.phase_known and name == "initial.vtu":
+            errors["peaks"] = from_root(comm, lambda: _peaks(truth, gatherer.grid, values))
         keep(prefix, gatherer.stored | {"values": values} | spread)
 
     on_root(comm, lambda: archive.create(store, version_of(result)))
@@ -257,6 +260,12 @@ def _against(
         return {}
     exact = turn * np.broadcast_to(truth(grid.points.T), values.shape).astype(complex)
     return {"true_real": exact.real, "true_imag": exact.imag, "error": np.abs(values - exact)}
+
+
+def _peaks(truth: Field, grid: Grid, values: np.ndarray) -> dict[str, list[float]]:
+    """The largest real and imaginary parts, which are what the paper reports."""
+    fields = {"found": values, "true": np.asarray(truth(grid.points.T), complex)}
+    return {name: [float(u.real.max()), float(u.imag.max())] for name, u in fields.items()}
 
 
 def _write_observations(draft: Path, seen: dict[str, np.ndarray]) -> None:

@@ -15,7 +15,7 @@ from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
 from nls_fem.priors import spectral
-from nls_fem.settings.thresholds import ALLOWANCE
+from nls_fem.settings.thresholds import ALLOWANCE, UNRESOLVED
 
 TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
 HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
@@ -38,24 +38,24 @@ class Explanation:
     change: float = 0.0  # of the field, relative
 
 
-def explain(search: Search, fit: Fit, unresolved: float) -> Explanation:
+def explain(search: Search, fit: Fit, unresolved: float, beyond: float) -> Explanation:
     """The first unknown that brings the misfit down to the noise, if any does.
 
     One unknown has few degrees of freedom, so this notices what the test of fit cannot.
+    `unresolved` is the share of the field beyond the band, and `beyond` the same by the data's
+    spectrum alone. A misfit fills the band's top, so only the second can excuse a new fit.
     """
     failed = fails(fit, unresolved)
     allowance = ALLOWANCE[fit.readings.basis.terms.coefficients.dim] + unresolved
     hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
     if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
         return Explanation(unknown="conjugate", change=1.0)
-    considered = _candidates(fit, failed, hinted)
+    considered, excused = _candidates(fit, failed, hinted), min(unresolved, beyond + UNRESOLVED)
     for name in _promising(fit, considered, failed):
         if (other := _with_unknown(search, fit, name)) is None:
             continue
         change = _change(fit, other)
-        if _mends(other, fit, failed, unresolved) and (
-            failed or change > max(HARMLESS, fit.spread)
-        ):
+        if _mends(other, fit, failed, excused) and (failed or change > max(HARMLESS, fit.spread)):
             return Explanation(considered, name, other, change)
     return Explanation(considered)
 
@@ -98,7 +98,7 @@ def _mends(other: Fit, fit: Fit, failed: bool, unresolved: float) -> bool:
     """Whether the other fit leaves only noise, and less than the first."""
     # A wrong fit can pass for one with strongly coloured noise, but it leaves as much.
     lower = not failed or other.misfit.band_total < 0.9 * fit.misfit.band_total
-    quiet = other.misfit.colour is None or other.misfit.band_total < 0.15
+    quiet = other.misfit.colour is None or (other.settled and other.misfit.band_total < 0.15)
     return not fails(other, unresolved) and other.squares < fit.squares and lower and quiet
 
 
@@ -124,14 +124,16 @@ def _promising(fit: Fit, names: Collection[str], failed: bool) -> list[str]:
     levels = np.ones(1) if fit.misfit.colour is None else fit.misfit.colour[1]
     falls /= np.quantile(levels, 0.9) / levels.mean()
     telling = falls > counts + TELLING * np.sqrt(2 * counts) + 15
+    gentle = fit.nonlinear_phase < GENTLE
     if not failed:
         telling &= changes > HARMLESS / 2
-    elif fit.misfit.excess < WILD:
+    elif fit.misfit.excess > WILD:
+        telling |= np.isin(scored, TERMS)
+    elif gentle:
         loss = np.sum(fit.weights * np.abs(fit.residual) ** 2)
         telling &= falls > WORTH_TRYING * loss * (fit.misfit.excess / fit.misfit.total) ** 2
-    else:
-        telling |= np.isin(scored, TERMS)
-    order = np.argsort(-falls / counts)
+    # In a strong field the promises are too rough to compare, so the simplest cause comes first.
+    order = np.lexsort((-falls / counts, counts * (not gentle)))
     return [scored[k] for k in order if telling[k]] + ["potential"] * ("potential" in names)
 
 

@@ -129,7 +129,8 @@ class Leader:
     def _explain(self, found: Found) -> Explanation:
         if not self.task.method.checks:
             return Explanation()
-        return explain(found.search, found.fit, found.unresolved)
+        beyond = band.beyond(self.shot, found.band.limit)
+        return explain(found.search, found.fit, found.unresolved, beyond)
 
     def _search(self, chosen: Band) -> Search:
         matrices, sensors = self.crew.call("prepare", chosen)

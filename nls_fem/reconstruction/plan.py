@@ -80,7 +80,6 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.partial, "a part of the wall is unobserved"),
         (lambda s: s.record.suspects, "some sensors deserve less weight than others"),
         (lambda s: s.record.gap, "the record has long gaps"),
-        (lambda s: s.in_solid_box, "a solid box's modes cost less than the first stage's factors"),
         (lambda s: s.unconverged, "the Picard iteration did not converge ({status})"),
         (lambda s: s.checked and not s.fits, "the first stage's field does not fit the data"),
         (lambda s: s.checked and s.coloured, "the noise is not white"),
@@ -217,16 +216,8 @@ class Situation:
         return (
             self.coverage.observed_fraction >= thresholds.USEFUL_SHARE
             and self.coverage.spacing * wavenumber <= thresholds.USEFUL_RADIANS
-            and not (self.record.gap or self.in_solid_box)
+            and not self.record.gap
         )
-
-    @property
-    def in_solid_box(self) -> bool:
-        """Whether all is left to us on a box in 3D, whose few modes are known in closed form."""
-        task = self.shot.task
-        ours = self.first is None and not self.first_asked_for and self.method.size is None
-        solid = task.geometry.coarse.dim == 3 and task.has_closed_modes and task.physics.is_uniform
-        return ours and solid and self.beyond_modes < thresholds.FIRST_STAGE_LOSS
 
     @property
     def first_asked_for(self) -> bool:
