@@ -1,6 +1,7 @@
 BIN := .venv/bin
 UV := .tools/bin/uv
 RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
+PYTEST = $(BIN)/python -m pytest -q -n $(RANKS) --dist loadfile
 
 # What touches PETSc's scalars, and what leans most on the other libraries.
 SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_eigenmodes.py \
@@ -27,11 +28,10 @@ demo: setup
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/nls-fem run demos/hole.toml --overwrite
 
 test: setup
-	$(BIN)/python -m pytest -q -n $(RANKS) --dist loadgroup -m "not slow and not mpi"
-	$(BIN)/python -m pytest -q -m "mpi and not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -q -m slow
+	$(PYTEST) -m slow
 
 test-real: | $(UV)
 	UV_PROJECT_ENVIRONMENT=.tools/real $(UV) sync --frozen --extra solver-real --native-tls

@@ -121,12 +121,13 @@ def main(seeds: range = SEEDS) -> None:
     ]
     rows = output.table("causes-draws", header, output.in_parallel(_row, seeds))
     before, after, deviations = np.array([row[4:7] for row in rows]).T
+    named, worse = sum(row[2] == row[3] for row in rows), np.sum(after > SAME * before)
     counts = {
-        "the first warning names the cause": f"{sum(row[2] == row[3] for row in rows)} of {len(rows)}",
+        "the first warning names the cause": f"{named} of {len(rows)}",
         "no warning, and an error above 0.025": sum(
             r[3] == "nothing" and r[4] > 0.025 for r in rows
         ),
-        "advice that makes the error worse": f"{np.sum(after > SAME * before)} of {np.sum(after > 0)}",
+        "advice that makes the error worse": f"{worse} of {np.sum(after > 0)}",
         "fitted within two deviations": f"{np.sum(deviations <= 2)} of {np.sum(deviations >= 0)}",
     }
     output.table("causes", ["Count", "Value"], counts.items())

@@ -7,12 +7,17 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI
+
 import gmsh
 import numpy as np
+from dolfinx import mesh
 
 import nls_fem
 from benchmarks import draws
 from benchmarks.reference import spectral
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.model.physics import Physics
 
 ROOT = Path(__file__).resolve().parents[1]
 MESHES = ROOT / "meshes"
@@ -70,6 +75,15 @@ def square_data(final_time=0.25):
     box, times = spectral.Box((2.0, 2.0), 32, 24), np.linspace(0, final_time, 301)
     flux = spectral.simulate(box, blob, times, 3, lambda x, t: 1.0)
     return nls_fem.Measurements(box.sensors, times, flux)
+
+
+def discretised(domain, degree=4, duration=1.0, **equation):
+    physics = Physics(nls_fem.Equation(**equation), domain)
+    return Discretisation(domain, physics, degree, 0.0, duration)
+
+
+def interval(cells, end=1.0):
+    return mesh.create_interval(MPI.COMM_WORLD, cells, [-end, end])
 
 
 def white(like, level, seed=0):

@@ -10,6 +10,7 @@ import numpy as np
 import nls_fem
 from helpers import MESHES, blob, line_data, square_data
 from helpers import few as few_of
+from nls_fem.io import saving
 from nls_fem.linalg.pattern import owned
 
 comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -79,6 +80,12 @@ try:
     nls_fem.reconstruct(MESHES / "interval.geo", failing, line_data())
 except ZeroDivisionError:
     found["failed_together"] = comm.allreduce(1)
+
+saving.IN_PIECES, square._most_cells = 0, 30
+ring = nls_fem.Equation(periodic=["x"], robin={"top": 2 - 1j}, open=["bottom"])
+walled = nls_fem.simulate(square, ring, blob, 0.02, size=0.35, degree=2, time_step=1e-3, frames=2)
+keep("walls", walled.fields[-1])
+nls_fem.save_result(walled, folder / "pieces")
 
 if comm.rank == 0:
     np.savez(folder / "found.npz", **found)

@@ -162,7 +162,7 @@ def test_images_of_a_trapped_beam_between_walls(shape):
     data = nls_fem.Measurements.from_images(images, x[1] - x[0], times)
     result = nls_fem.reconstruct(MESHES / f"{shape}.geo", equation, data)
     assert error_of(result, lambda x: 2000**0.5 * beam(x)) < 0.04
-    assert ("propagator" in result.choices) == (shape == "square")
+    assert result.parameters["propagator"] == {"square": "transforms", "disc": "eigenmodes"}[shape]
     assert result.fitted["exposure"] == pytest.approx(exposures, rel=0.02)
     assert result.fitted["background"] == pytest.approx(np.full(6, 100), abs=5)
 

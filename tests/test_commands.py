@@ -1,11 +1,15 @@
 """Overrides, export and design, from the command line."""
 
+import re
+from argparse import Namespace
+
 import h5py
 import numpy as np
 import pytest
 from scipy import io
 
-from helpers import MESHES, PACKET, cli, packet, summary_of, write_case
+from helpers import MESHES, PACKET, ROOT, cli, packet, square_data, summary_of, write_case
+from nls_fem.cli.starting import init
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +54,25 @@ def test_designed_sensors_give_the_error_that_is_promised(tmp_path):
     assert np.allclose(np.hypot(*points.T), 1, atol=1e-3) and len(points) == 8
     cli("run", case, "--no-plots", "--set", "simulate.sensors=case-sensors.csv")
     assert 1 / 3 < summary_of(tmp_path / "case-results")["error"] / promised < 3
+
+
+def test_a_dry_run_foresees_the_run_and_writes_nothing(tmp_path):
+    case = write_case(tmp_path, shape="square", data=square_data())
+    told = cli("reconstruct", case, "--dry-run").stdout
+    assert not (tmp_path / "case-results").exists()
+    assert all(
+        word in told for word in ("Carleman–Picard", "GB on each rank", "roughly", "useful ranks")
+    )
+    cli("reconstruct", case, "--no-plots")
+    dofs = summary_of(tmp_path / "case-results")["mesh"]["dofs"]
+    assert float(re.search(r"about (\d+)", told)[1]) == pytest.approx(dofs, rel=0.35)
+
+
+def test_every_demo_can_be_written_out_with_its_geometry(tmp_path):
+    for demo in (ROOT / "demos").glob("*.*"):
+        folder = tmp_path / demo.stem
+        init(Namespace(demo=demo.stem, path=folder))
+        text = (folder / demo.name).read_text()
+        assert "meshes/" not in text and "parents[1]" not in text
+        assert all((folder / mesh).exists() for mesh in re.findall(r'"([\w-]+\.geo)', text))
+    assert "hole, " in cli("init", "--demo", "whole", status=2).stderr

@@ -11,6 +11,7 @@ import nls_fem
 from benchmarks.problems import PROBLEMS
 from helpers import ROOT, cli, python, summary_of
 from nls_fem.case.schema import read_settings
+from nls_fem.model.expressions import Expression
 
 DEMOS = ROOT / "demos"
 
@@ -81,7 +82,7 @@ def test_the_papers_cases_hold_its_fields(number):
         PROBLEMS[f"Test {number}"],
     )
     x = np.random.default_rng(0).uniform(-1, 1, (3, 20_000))
-    assert np.array_equal(settings.initial.u0(x), problem.truth(x))
+    assert np.array_equal(Expression(settings.initial.u0)(x), problem.truth(x))
     assert settings.equation.p == problem.p
 
 

@@ -8,13 +8,9 @@ from dolfinx import mesh
 from scipy import special
 
 import nls_fem
-from helpers import MESHES, blob, distance, line_data, packet, square_data
+from helpers import MESHES, blob, distance, interval, line_data, packet, square_data
 
 LINEAR = nls_fem.Equation(q=0)
-
-
-def interval(cells):
-    return mesh.create_interval(MPI.COMM_WORLD, cells, [-1, 1])
 
 
 def standing_wave(m=0.6):

@@ -157,7 +157,8 @@ def test_a_script_writes_nothing_and_its_options_file_is_not_run(tmp_path):
         ("shell.geo", OCC + "Sphere(1) = {0, 0, 0, 1}; Delete {Volume{1};}", "flat"),
         ("twins.geo", OCC + "Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {1,0,0,1,1};", "Coherence"),
         ("cut.msh", "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 9", "cut.msh"),
-        ("mesh.xdmf", "<Xdmf/>", "damaged"),
+        ("mesh.xdmf", "<Xdmf/>", "no grid"),
+        ("mesh.xdmf", "<Xdmf><Dom", "damaged"),
         ("mesh.obj", "v 0 0 0", "one of the kinds .geo"),
     ],
 )
@@ -166,3 +167,14 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, name, text, cause):
     with pytest.raises(nls_fem.InputError, match=cause) as refusal:
         measures(tmp_path / name)
     assert name in str(refusal.value)
+
+
+@pytest.mark.parametrize(("shape", "size"), [("annulus", 0.12), ("square", 0.15), ("ball", 0.3)])
+def test_a_large_mesh_is_refined_from_a_coarse_one_with_its_curved_wall(shape, size):
+    geometry = nls_fem.Geometry(MESHES / f"{shape}.geo")
+    whole = geometry.domain(size)
+    geometry._most_cells = whole.cells / 3
+    refined = geometry.domain(size)
+    assert refined.cells % 2**whole.dim == 0 and 0.7 < refined.cell_size / whole.cell_size < 1.2
+    for key in ("volume", "boundary", "groups"):
+        assert refined.describe()[key] == pytest.approx(whole.describe()[key], rel=1e-3)

@@ -1,5 +1,7 @@
 """The compiled kernels against SciPy and against PETSc's own factors."""
 
+from functools import reduce
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,15 +9,16 @@ import pytest
 from scipy import sparse
 
 import nls_fem
-from helpers import MESHES, distance, line_data, solve, square_data
+from helpers import MESHES, discretised, distance, line_data, solve, square_data
 from nls_fem.carleman.budget import Budget, Layout, precision_for
 from nls_fem.carleman.functional import Functional
 from nls_fem.carleman.preconditioner import SlicedPreconditioner, frequency_slices, share_out
 from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.linalg.dense import Compact, Kronecker
 from nls_fem.linalg.krylov import BlockSolver
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision, SuperLU
+from nls_fem.priors.spectral import inverse
 
 
 def symmetric_blocks(n, seed):
@@ -145,11 +148,11 @@ def test_a_quick_solve_spares_the_last_preconditioning_unless_it_has_options(opt
 @pytest.mark.parametrize(("shape", "size", "spread"), [("cube", 0.6, 4.9e3), ("disc", 0.1, 4.9e4)])
 def test_each_precision_holds_to_the_end_of_its_range(shape, size, spread):
     domain = nls_fem.Geometry(MESHES / f"{shape}.geo").domain(size)
-    discrete = Discretisation(domain, nls_fem.Equation(), 4)
+    discrete = discretised(domain)
     duration = spread * np.pi / discrete.highest
     basis = TimeBasis(12, duration, 10 / duration, min(1, 1 / duration))
     weight = CarlemanWeight(domain, 4, 5, np.array([9.0, 0, 0]))
-    f = Functional(discrete, basis, weight, 1e-7, discrete.dirichlet)
+    f = Functional(discrete, basis, weight, 1e-7, domain.facets_in(None))
     right, steps = f.exact(np.random.default_rng(0).normal(size=f.zeros().shape)), []
     for precision in (precision_for(domain.dim, spread), DOUBLE):
         sliced = SlicedPreconditioner(f, frequency_slices(basis), precision)
@@ -157,3 +160,26 @@ def test_each_precision_holds_to_the_end_of_its_range(shape, size, spread):
         solver = BlockSolver(domain.comm, right.shape, f.exact, sliced, **settings)
         steps.append(solver.solve(right).steps)
     assert steps[0] <= 1.25 * steps[1] < 90
+
+
+@pytest.mark.parametrize("shapes", [[(9, 5)], [(7, 4), (11, 6)], [(5, 3), (4, 4), (6, 2)]])
+def test_a_matrix_of_modes_multiplies_like_its_array(shapes):
+    random = np.random.default_rng(0)
+    tables = [random.normal(size=shape) for shape in shapes]
+    whole = reduce(np.kron, tables)
+    columns = random.permutation(whole.shape[1])[:-1]
+    whole = whole[:, columns]
+    u, c = (random.normal(size=2 * n).view(complex) for n in whole.shape)
+    for matrix in (Kronecker(tables, columns), Compact.of(whole)):
+        assert distance(matrix.full(), whole) < 1e-4
+        assert distance(matrix.expand(c), whole @ c) < 1e-4
+        assert distance(matrix.times(3.0).contract(u), 3 * whole.T @ u) < 1e-4
+
+
+@pytest.mark.parametrize("place", [(0, 0), (2, 1), (3, 3)])
+def test_a_nan_in_a_curvature_is_an_error(place):
+    matrix = 5 * np.eye(4) + 1
+    assert np.allclose(inverse(matrix) @ matrix, np.eye(4))
+    matrix[place] = matrix[place[::-1]] = np.nan
+    with pytest.raises(FloatingPointError):
+        inverse(matrix)

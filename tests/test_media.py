@@ -1,18 +1,11 @@
 """Other nonlinearities, loss, moving potentials and Neumann walls, in every solver."""
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
-from dolfinx import mesh
 
 import nls_fem
 from benchmarks.reference import spectral
-from helpers import MESHES, blob, distance, error_of, line_data, packet, solve, white
-
-
-def interval(cells, end=1.0):
-    return mesh.create_interval(MPI.COMM_WORLD, cells, [-end, end])
+from helpers import MESHES, blob, distance, error_of, interval, line_data, packet, solve, white
 
 
 def gausson(x, t):

@@ -6,20 +6,25 @@ import numpy as np
 import pytest
 
 import nls_fem
-from helpers import MESHES, altered, distance, line_data, packet
+from helpers import MESHES, altered, discretised, distance, interval, line_data, packet
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation
+from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Interpolation
 from nls_fem.forward import detector
-from nls_fem.forward.eigenbasis import Eigenbasis
 from nls_fem.forward.fourier import FourierBasis
 from nls_fem.forward.model import Model
+from nls_fem.forward.modes import ClosedFormModes, MeshModes
+from nls_fem.forward.pade import PadeStep
 from nls_fem.forward.pixels import pixels
 from nls_fem.forward.split_step import split_step_for
+from nls_fem.forward.stepping import MeshPropagator
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.record import screen
 from nls_fem.likelihood.information import information
 from nls_fem.likelihood.readings import Readings, neutral
+from nls_fem.linalg import native
+from nls_fem.model.physics import Physics, pose
 
 MEDIA = {
     "cubic": {},
@@ -28,6 +33,13 @@ MEDIA = {
         "q": lambda x, t: 4 + x[0] * np.cos(9 * t),
         "potential": lambda x, t: 30 * x[0] * np.sin(20 * t),
         "loss": lambda x: 1 + 8 * x[0] ** 2,
+    },
+    "named": {
+        "p": 2,
+        "q": "a * (2 + x)",
+        "potential": "w * x**2",
+        "loss": "g",
+        "parameters": {"a": 1.5, "w": 20.0, "g": 1.0},
     },
 }
 EVERY_UNKNOWN = ("q", "gains", "offsets", "exposure", "background")
@@ -56,25 +68,27 @@ def check_derivatives(model, parameters, lengths):
         assert distance((ahead - behind) / 2, tangent) < 0.01, name
 
 
-def by_eigenmodes(medium, part="complex", unknown=(), samples=1201):
-    domain, data = nls_fem.Geometry(MESHES / "interval.geo").domain(0.1), line_data()
-    discrete = Discretisation(domain, nls_fem.Equation(**MEDIA[medium]), 4, 0.0, 0.3)
-    data = altered(data, detector.PARTS[part](data.flux, {}).value, part=part)
-    record = screen(data, discrete.scales, None, data.times[samples - 1])
-    basis = Eigenbasis(discrete, 900.0)
-    parameters = neutral(record, basis.coefficients(packet(discrete.x.T)))
-    sensors = basis.read_by(observation(discrete, data.points, "flux", ""))
+def by_eigenmodes(medium, part="complex", unknown=(), samples=1201, kind=MeshModes):
+    data = altered(line_data(), detector.PARTS[part](line_data().flux, {}).value, part=part)
+    task = Task(*pose(MESHES / "interval.geo", nls_fem.Equation(**MEDIA[medium])), nls_fem.Method())
+    domain = task.geometry.domain(0.1)
+    record = screen(data, task.physics.scales(domain), None, data.times[samples - 1])
+    mesh = partial(Discretisation, domain, task.physics, 4, 0.0, 0.3)
+    modes = kind(task, record.scales, 0.3, 900.0, mesh).find()
+    basis = modes.basis(
+        modes.at_points(), lambda name, *arguments: getattr(modes, name)(*arguments)
+    )
+    parameters = neutral(record, modes.coefficients_of(packet(modes.discrete.x.T)))
+    parameters |= {k: block.neutral for k, block in basis.terms.blocks.items() if k in unknown}
     propagator = split_step_for(basis, record.times, record.duration, parameters)[0]
+    sensors = modes.read_at(data.points, "flux", "")
     return Readings(basis, propagator, sensors, record, unknown), parameters
 
 
 def by_transforms(equation, axes, interior=None):
-    def coefficient(name, x, t):
-        value = getattr(equation, name)
-        value = value(x.T, *[t] * equation.moves(name)) if callable(value) else value
-        return np.broadcast_to(value, len(x)).astype(float)
-
-    return FourierBasis(axes, equation, Scales(1.0, 1.0), coefficient, interior=interior)
+    physics, scales = Physics(equation, None), Scales(1.0, 1.0)
+    coefficient = partial(physics.at, scales=scales)
+    return FourierBasis(axes, physics, scales, coefficient, interior=interior)
 
 
 def projected(axes, field):
@@ -91,8 +105,9 @@ def gaussian(x, t=0.0):
     return 0.2**2 / width * np.exp(-moved / width + 6j * x[0] - 36j * t)
 
 
-def test_eigenmodes_move_as_a_spectral_solver_does():
-    readings, parameters = by_eigenmodes("cubic")
+@pytest.mark.parametrize("kind", [MeshModes, ClosedFormModes])
+def test_eigenmodes_move_as_a_spectral_solver_does(kind):
+    readings, parameters = by_eigenmodes("cubic", kind=kind)
     assert distance(readings.model(parameters).readings, line_data().flux) < 0.004
 
 
@@ -107,8 +122,44 @@ def test_the_derivatives_by_eigenmodes(medium, part):
     )
 
 
+@pytest.mark.parametrize("kind", [MeshModes, ClosedFormModes])
+def test_the_derivatives_by_the_equations_terms(kind):
+    lengths = {"dispersion": 1e-3, "loss": 0.05, "potential": 0.1, "dispersion_k4": 1e-6}
+    lengths |= {"damping_k2": 1e-4, "parameter/a": 0.05, "parameter/w": 0.5, "parameter/g": 0.05}
+    readings, parameters = by_eigenmodes("named", "complex", lengths, 300, kind)
+    parameters |= {k: parameters[k] + 3 * length for k, length in lengths.items()}
+    check_derivatives(readings.model, parameters, lengths | {"field": 1e-3})
+
+
+@pytest.mark.parametrize("medium", ["cubic", "named", "rich"])
+def test_the_compiled_sweeps_are_those_in_numpy(medium, monkeypatch):
+    readings, parameters = by_eigenmodes(medium, samples=300)
+    change = {"field": draw(parameters["field"], np.random.default_rng(0)), "q": np.array(0.3)}
+
+    def results():
+        run = readings.model(parameters)
+        gradient = run.adjoint(run.readings, change)
+        return run.readings, run.tangent(change), gradient["field"], gradient["q"]
+
+    compiled = results()
+    monkeypatch.setattr(native, "available", lambda: False)
+    assert max(map(distance, compiled, results())) < 1e-4
+
+
+@pytest.mark.parametrize("room", [1e9, 0], ids=["kept", "recomputed"])
+@pytest.mark.parametrize("medium", ["cubic", "rich"])
+def test_the_derivatives_by_steps_on_a_mesh(medium, room):
+    discrete = discretised(nls_fem.Domain(interval(24)), 4, 0.05, **MEDIA[medium])
+    observe = observation(discrete, np.array([[-1.0], [1.0]]), "flux", "")
+    linear, times = PadeStep(discrete, 1e-3, 150.0, exact=True), np.linspace(0.003, 0.05, 30)
+    model = Model(MeshPropagator(linear, observe, times, 0.05, room=room), [], [detector.intensity])
+    parameters = {"field": packet(discrete.x.T), "q": np.array(1.3)}
+    assert bool(model(parameters).motion.trajectory.checkpoints) == (not room)
+    check_derivatives(model, parameters, {"field": 1e-4, "q": 0.01})
+
+
 @pytest.mark.parametrize("part", detector.PARTS)
-@pytest.mark.parametrize("medium", MEDIA)
+@pytest.mark.parametrize("medium", ["cubic", "rich"])
 def test_the_dense_information_is_the_tangents_gram_matrix(medium, part):
     readings, parameters = by_eigenmodes(medium, part, ("q", "gains", "offsets"))
     random, unknowns = np.random.default_rng(0), readings.unknowns

@@ -99,9 +99,9 @@ def test_results_and_simulations_are_plotted_and_saved(result, shot, tmp_path):
     ("mistake", "cause"),
     [
         (lambda _: nls_fem.Equation(p=[3]), "p must be a valid number"),
-        (lambda _: nls_fem.Equation(q="x"), "q must be a number, a function"),
+        (lambda _: nls_fem.Equation(q=None), "q must be a number, a function"),
         (lambda _: nls_fem.Method(size="fine"), "size must be"),
-        (lambda _: nls_fem.Method(unknown=["p"]), "'q', 'gains', 'offsets'"),
+        (lambda _: solve("interval", line_data(), unknown=["p"]), "'q', .*'gains', 'offsets'"),
         (lambda _: nls_fem.Geometry(LINE, scale=None), "scale must be"),
         (lambda _: nls_fem.Domain(LINE), "mesh must be Mesh"),
         (lambda _: nls_fem.reconstruct(LINE, CUBIC, line_data(), {"cutoff": 9}), "must be Method"),

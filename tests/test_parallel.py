@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import pyvista
 
 import nls_fem
 from helpers import ROOT, blob, distance, python
@@ -25,7 +26,7 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize(
     "name",
-    ["kernel", "later", "partial", "teams", "few", "line", "flux", "alone", "neumann"],
+    ["kernel", "later", "partial", "teams", "few", "line", "flux", "alone", "neumann", "walls"],
 )
 def test_ranks_agree(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-6
@@ -60,3 +61,10 @@ def test_a_result_of_three_ranks_loads_on_one(runs):
     one, three = (nls_fem.load_result(runs[n]["folder"] / "result") for n in (1, 3))
     errors = [nls_fem.relative_error(result.field(0.1), blob) for result in (one, three)]
     assert errors[1] == pytest.approx(errors[0], rel=1e-6)
+
+
+def test_a_large_series_is_written_in_pieces_that_make_the_whole(runs):
+    frames = [pyvista.get_reader(runs[n]["folder"] / "pieces/field.pvd") for n in (1, 3)]
+    assert frames[1].datasets[-1].path.endswith(".pvtu")
+    one, three = (reader.read()[0].integrate_data() for reader in frames)
+    assert three["abs"] == pytest.approx(one["abs"], rel=1e-6) and three["Area"] == pytest.approx(4)

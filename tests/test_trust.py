@@ -5,7 +5,19 @@ import pytest
 
 import nls_fem
 from benchmarks import draws
-from helpers import MESHES, line_data, solve, square_data
+from benchmarks.reference import spectral
+from helpers import (
+    MESHES,
+    altered,
+    blob,
+    error_of,
+    few,
+    line_data,
+    packet,
+    solve,
+    square_data,
+    white,
+)
 
 
 def warnings(*arguments, **settings):
@@ -84,3 +96,27 @@ def test_offsets_are_noticed_under_much_noise_in_a_strong_field():
     result, error = draws.instrument(3061).solve()
     assert "an offset for each sensor would fit" in " ".join(result.warnings)
     assert 0.5 < error / result.trust["expected_error"] < 2
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_rougher_accuracy_takes_less_and_is_met_without_a_warning(refine):
+    data = few(square_data(), 24) if refine else square_data().with_noise(0.05)
+    fine, rough = (solve("square", data, checks=True, accuracy=k) for k in (None, 0.06))
+    assert error_of(fine, blob) < error_of(rough, blob) * 1.1 < 0.066 and not rough.warnings
+    assert len(rough.initial.x.array) <= len(fine.initial.x.array)
+    assert refine or rough.krylov_iterations < fine.krylov_iterations
+
+
+def test_a_few_conjugated_frames_are_named():
+    box, times = spectral.Box((2.0,), 64, 1), np.linspace(0, 0.05, 51)
+    points = np.linspace(-0.95, 0.95, 40)[:, None]
+    u = spectral.simulate(box, packet, times, 3, lambda *_: 1, read=box.probe(points))[::10]
+    data = nls_fem.Measurements(points, times[::10], u.conj() + white(u, 0.01), quantity="field")
+    assert "fits their conjugates" in solve("interval", data, checks=True).warnings[0]
+
+
+def test_a_fast_carrier_that_is_known_costs_nothing():
+    data = line_data()
+    turned = altered(data, data.flux * np.exp(1e6j * data.times)[:, None])
+    result = solve("interval", turned, nls_fem.Equation(potential=-1e6), checks=True)
+    assert error_of(result, packet) < 0.01 and not result.warnings

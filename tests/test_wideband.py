@@ -1,0 +1,80 @@
+"""Fields with more detail than eigenmodes hold, and what time and memory do to the band."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+
+import nls_fem
+from benchmarks import draws
+from benchmarks.reference import spectral
+from helpers import MESHES, error_of, solve, white
+from nls_fem.settings import thresholds
+
+TRUTH = draws.speckle(np.random.default_rng(0), 42.0)
+
+
+@cache
+def holograms():
+    box, times = spectral.Box((2.0, 2.0), 56, 1), np.linspace(0, 0.03, 61)
+    x = (np.arange(64) + 0.5) / 32 - 1
+    sines = np.sin(np.outer(x + 1, box.k[0]))
+    u = spectral.simulate(box, TRUTH, times, 3, lambda *_: 1, read=lambda c: sines @ c @ sines.T)[
+        10::15
+    ]
+    return nls_fem.Measurements.from_frames(x, x, times[10::15], u + white(u, 0.03), part="complex")
+
+
+def test_detailed_frames_go_by_transforms():
+    result = solve("square", holograms(), start_time=0, checks=True)
+    error = error_of(result, TRUTH)
+    assert result.parameters["propagator"] == "transforms" and result.fitted["modes"] > 560
+    assert (
+        error < 0.015 and 0.5 < result.trust["expected_error"] / error < 2 and not result.warnings
+    )
+    assert np.median(result.std.x.array) == pytest.approx(error * 0.6, rel=0.8)
+
+
+def test_the_time_limit_is_named_and_its_advice_works():
+    short = solve("square", holograms(), start_time=0, checks=True, time_limit=0.02)
+    (warning,) = (text for text in short.warnings if "because of the time limit" in text)
+    longer = float(re.search(r"time_limit=([\d.e-]+)", warning)[1])
+    again = solve("square", holograms(), start_time=0, checks=True, time_limit=longer)
+    assert error_of(again, TRUTH) < 0.2 * error_of(short, TRUTH)
+    assert short.trust["expected_error"] > error_of(short, TRUTH) / 3
+
+
+def test_too_little_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setenv("NLS_FEM_MEMORY_GB", "0.3")
+    with pytest.raises(nls_fem.InputError, match=r"would need 0.3\d* GB .* Use fewer"):
+        solve("square", holograms(), start_time=0)
+
+
+@pytest.mark.parametrize(("shape", "propagator"), [("square", "transforms"), ("disc", "steps")])
+def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
+    monkeypatch.setattr(thresholds, "FINE_SERIES", 10)
+    truth, domain = draws.smooth_field(shape, np.random.default_rng(3), 2.0), draws.solver(shape)
+    times, kept = np.linspace(0, 0.2, 301), np.random.default_rng(0).permutation(128)[:20]
+    flux = spectral.simulate(domain, truth, times, 3, lambda *_: 1.3)[:, kept]
+    data = nls_fem.Measurements(domain.sensors[kept], times, flux + white(flux, 0.03))
+    result = solve(shape, data, unknown=["q"], checks=True)
+    error = error_of(result, truth)
+    assert result.parameters["propagator"] == propagator and not result.warnings
+    assert error < 0.015 and 1 / 3 < result.trust["expected_error"] / error < 3
+    assert result.fitted["q_factor"] == pytest.approx(1.3, abs=0.06)
+
+
+def test_design_places_sensors_for_a_wide_band():
+    arguments = (
+        MESHES / "square.geo",
+        nls_fem.Equation(),
+        draws.speckle(np.random.default_rng(0), 60.0),
+        0.3,
+    )
+    few, many = (nls_fem.design(*arguments, count, samples=2000) for count in (8, 48))
+    assert (
+        many.expected_error < 0.03
+        and few.expected_error > 0.3
+        and len(np.unique(many.points, axis=0)) == 48
+    )
