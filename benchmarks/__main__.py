@@ -6,7 +6,7 @@ from importlib import import_module
 
 STUDIES = (
     "rivals", "tuning", "direct", "kernel", "startup", "scaling", "ranks", "refinement", "stepping",
-    "solid", "stacks", "forecast",
+    "solid", "fichera", "stacks", "forecast",
     "paper", "pinn", "shapes", "contraction", "stability", "ingredients", "amplitude", "walls",
     "trust", "causes", "wideband", "coverage", "intensities", "design", "beams", "camera",
 )  # fmt: skip

@@ -9,7 +9,7 @@ import pytest
 from scipy import io
 
 from helpers import MESHES, PACKET, ROOT, cli, packet, square_data, summary_of, write_case
-from nls_fem.cli.starting import init
+from nls_fem.cli.starting import RUNNERS, init
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_a_dry_run_foresees_the_run_and_writes_nothing(tmp_path):
 
 
 def test_every_demo_can_be_written_out_with_its_geometry(tmp_path):
-    for demo in (ROOT / "demos").glob("*.*"):
+    for demo in (path for path in (ROOT / "demos").iterdir() if path.suffix in RUNNERS):
         folder = tmp_path / demo.stem
         init(Namespace(demo=demo.stem, path=folder))
         text = (folder / demo.name).read_text()

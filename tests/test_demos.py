@@ -23,13 +23,18 @@ def errors(output):
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
-        ("gmsh_geometry", 0.008),
-        ("condensate", 0.008),
-        ("solid", 0.01),
-        ("inside_dolfinx", 0.008),
-        ("dozen_sensors", 0.008),
-        ("stirred_condensate", 0.02),
         ("camera", 0.04),
+        ("dozen_sensors", 0.008),
+        *(
+            pytest.param(name, limit, marks=pytest.mark.slow)
+            for name, limit in {
+                "gmsh_geometry": 0.008,
+                "condensate": 0.008,
+                "solid": 0.01,
+                "inside_dolfinx": 0.008,
+                "stirred_condensate": 0.02,
+            }.items()
+        ),
     ],
 )
 def test_round_trips(tmp_path, name, limit):
@@ -96,3 +101,22 @@ def test_the_papers_first_case_on_coarse_meshes(tmp_path):
     cli("run", tmp_path / "case.toml", "--no-plots")
     summary = summary_of(tmp_path / "case-results")
     assert summary["error"] < 0.4 and summary["krylov_iterations"] <= 60
+    assert summary["peaks"]["true"] == [1, 1.5] and 1 < summary["peaks"]["found"][0] < 1.4
+
+
+@pytest.mark.parametrize("name", ["step_index", "ring_current"])
+def test_materials_and_a_ring(tmp_path, name):
+    cli("init", tmp_path, "--demo", name)
+    cli("run", tmp_path / f"{name}.toml")
+    summary = summary_of(tmp_path / f"{name}-results")
+    assert summary["error"] < 0.015 and not summary["warnings"]
+    assert (tmp_path / f"{name}-results/report.png").exists()
+
+
+def test_a_fit_of_ones_own(tmp_path):
+    assert errors(python(DEMOS / "scipy_fit.py", cwd=tmp_path).stdout)[0] < 0.02
+
+
+def test_parts_of_ones_own(tmp_path):
+    without, with_prior = errors(python(DEMOS / "own_parts.py", cwd=tmp_path).stdout)
+    assert with_prior < min(0.7 * without, 0.03)

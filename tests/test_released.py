@@ -1,4 +1,4 @@
-"""Programs written against releases 9825177 and a9bcf5d keep working. Their pages are as they were."""
+"""Programs written against releases 9825177 and a9bcf5d keep working."""
 
 import inspect
 import re

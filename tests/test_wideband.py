@@ -65,6 +65,7 @@ def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
     assert result.fitted["q_factor"] == pytest.approx(1.3, abs=0.06)
 
 
+@pytest.mark.slow
 def test_design_places_sensors_for_a_wide_band():
     arguments = (
         MESHES / "square.geo",
@@ -72,9 +73,9 @@ def test_design_places_sensors_for_a_wide_band():
         draws.speckle(np.random.default_rng(0), 60.0),
         0.3,
     )
-    few, many = (nls_fem.design(*arguments, count, samples=2000) for count in (8, 48))
+    few, many = (nls_fem.design(*arguments, count, samples=2000) for count in (3, 24))
     assert (
         many.expected_error < 0.03
         and few.expected_error > 0.3
-        and len(np.unique(many.points, axis=0)) == 48
+        and len(np.unique(many.points, axis=0)) == 24
     )

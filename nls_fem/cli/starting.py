@@ -44,7 +44,7 @@ def init(arguments: Namespace) -> int:
 
 
 def _demo(name: str) -> dict[str, str]:
-    """The texts of a demo and of its geometries, by their names. It finds those beside itself."""
+    """The texts of a demo and of the files that it reads, which it then finds beside itself."""
     demos = {file.stem: file for file in (EXAMPLES / "demos").glob("*") if file.suffix in RUNNERS}
     if (file := demos.get(Path(name).stem)) is None:
         raise InputError(f"There is no demo {name!r}. There are: {', '.join(sorted(demos))}.")
@@ -56,4 +56,6 @@ def _demo(name: str) -> dict[str, str]:
         "demos/": "",
     }.items():
         text = text.replace(in_clone, beside)
-    return {file.name: text} | {k: (EXAMPLES / "meshes" / k).read_text("utf-8") for k in meshes}
+    others = [EXAMPLES / "meshes" / mesh for mesh in meshes]
+    others += [table for table in file.parent.glob("*.csv") if table.name in text]
+    return {file.name: text} | {other.name: other.read_text("utf-8") for other in others}

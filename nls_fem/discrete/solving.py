@@ -105,9 +105,7 @@ class Task:
     def has_closed_modes(self) -> bool:
         """Whether the domain's eigenmodes are sums of sines and cosines on a box with walls."""
         coarse, sides = self.geometry.coarse, self.sides
-        walled = (
-            coarse.dim == coarse.mesh.geometry.dim and sides is not None and "periodic" not in sides
-        )
+        walled = coarse.is_flat and sides is not None and "periodic" not in sides
         return walled and not self.physics.needs_mesh
 
     @property
@@ -150,7 +148,7 @@ class Shot:
     def frames(self) -> Frames | None:
         """The data on their grid, if they have one that lies in the plane of the domain."""
         coarse = self.task.geometry.coarse
-        return as_frames(self.data) if coarse.dim == coarse.mesh.geometry.dim == 2 else None
+        return as_frames(self.data) if coarse.is_flat and coarse.dim == 2 else None
 
     @property
     def has_images(self) -> bool:

@@ -16,11 +16,12 @@ from nls_fem.discrete.observation import usual_quantity, wall_points
 from nls_fem.discrete.resolution import band_limit_for, rounded
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
+from nls_fem.experiment.random_waves import Bins
 from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import GeometryLike
 from nls_fem.instrument.sensors import place_in_space
-from nls_fem.model.coefficients import Coefficient
+from nls_fem.model.coefficients import Coefficient, is_function
 from nls_fem.model.equation import Equation
 from nls_fem.model.physics import pose
 from nls_fem.model.walls import Kind
@@ -122,12 +123,23 @@ def design(
     discrete, size = basis.discrete, len(basis.frequencies)
     quantity = checked("quantity", Quantity | None, quantity) or usual_quantity(discrete)
     points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
+    held, heard = 1.0, 1.0  # the modes' shares of the field's energy and of the readings' power
+    if (
+        agreed(discrete.comm, lost > thresholds.UNRESOLVED)
+        and is_function(initial)
+        and discrete.domain.is_flat
+    ):
+        bins = Bins.of(initial, geometry.coarse, duration)
+        beyond = bins.frequencies > basis.band_limit
+        held, heard = bins.energy[~beyond].sum(), bins.signal(quantity)[~beyond].sum() + 1e-12
+        unknown = bins.unknown(sensors / (1 + (part != "complex")), quantity, noise, samples)
+        lost = math.sqrt(unknown[beyond].sum())
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
     rows = basis.read_at(points, quantity, "The candidates") * root
 
     rates = -1j * basis.frequencies + largest(discrete.comm, -discrete.loss)
     phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), rates))
-    variance = noise**2 * np.mean(rows**2) * size * np.mean(np.abs(phases) ** 2)
+    variance = noise**2 * np.mean(rows**2) * size * np.mean(np.abs(phases) ** 2) / heard
     squares, signals = linalg.eigh(
         phases.conj().T @ phases * samples / len(phases) / variance / (1 + (part != "complex"))
     )
@@ -137,7 +149,7 @@ def design(
     )
     return Design(
         points[sorted(chosen)],
-        math.hypot(math.sqrt(trace / np.sum(root**2)), lost, thresholds.NUMERICAL_ERROR),
+        math.hypot(math.sqrt(held * trace / np.sum(root**2)), lost, thresholds.NUMERICAL_ERROR),
     )
 
 

@@ -261,7 +261,7 @@ def modes_for(
     """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
     problem = task, scales, duration, band_limit, mesh
     coarse, walled = task.geometry.coarse, task.walls.where(Kind.DIRICHLET).all()
-    flat = 1 < coarse.dim == coarse.mesh.geometry.dim
+    flat = coarse.is_flat and coarse.dim > 1
     plain = task.physics.is_isotropic and not (varies(task.physics.q) or varies(task.physics.loss))
     on_mesh = (
         GriddedModes if flat and walled and plain and not task.physics.needs_mesh else MeshModes

@@ -84,6 +84,11 @@ class Domain:
         return np.flatnonzero(np.ptp(self.bounds, axis=0) > 1e-6 * self.length)
 
     @property
+    def is_flat(self) -> bool:
+        """Whether it has as many coordinates as dimensions, unlike a plane that is tilted in space."""
+        return self.dim == self.mesh.geometry.dim
+
+    @property
     def length(self) -> float:
         """The unit of length in the scaled problem: half the longest side of the bounding box."""
         return float(np.ptp(self.bounds, axis=0).max() / 2)

@@ -15,7 +15,7 @@ from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
 from nls_fem.priors import spectral
-from nls_fem.settings.thresholds import ALLOWANCE, UNRESOLVED
+from nls_fem.settings.thresholds import ALLOWANCE
 
 TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
 HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
@@ -38,19 +38,18 @@ class Explanation:
     change: float = 0.0  # of the field, relative
 
 
-def explain(search: Search, fit: Fit, unresolved: float, beyond: float) -> Explanation:
+def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Explanation:
     """The first unknown that brings the misfit down to the noise, if any does.
 
     One unknown has few degrees of freedom, so this notices what the test of fit cannot.
-    `unresolved` is the share of the field beyond the band, and `beyond` the same by the data's
-    spectrum alone. A misfit fills the band's top, so only the second can excuse a new fit.
+    `unresolved` and `excused` are the misfits that the band's edge allows this fit and a new one.
     """
     failed = fails(fit, unresolved)
     allowance = ALLOWANCE[fit.readings.basis.terms.coefficients.dim] + unresolved
     hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
     if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
         return Explanation(unknown="conjugate", change=1.0)
-    considered, excused = _candidates(fit, failed, hinted), min(unresolved, beyond + UNRESOLVED)
+    considered = _candidates(fit, failed, hinted)
     for name in _promising(fit, considered, failed):
         if (other := _with_unknown(search, fit, name)) is None:
             continue

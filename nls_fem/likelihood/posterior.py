@@ -14,9 +14,9 @@ from nls_fem.likelihood.readings import Readings
 from nls_fem.settings.thresholds import NUMERICAL_ERROR
 from nls_fem.settings.values import OF_INSTRUMENT
 
-ALIGNED = (
-    0.15  # the share of the discretisation's error that looks like a change of any one unknown
-)
+# The share of the discretisation's error that looks like a change of any one unknown: the study
+# `causes`.
+ALIGNED = 0.3
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ from nls_fem.likelihood.readings import neutral
 from nls_fem.likelihood.search import Search, suspect
 from nls_fem.likelihood.service import Band, Meshes, Service
 from nls_fem.runtime.parallel import Crew, agreed
+from nls_fem.settings.thresholds import UNRESOLVED
 from nls_fem.settings.values import Choice
 
 LEAST_WIDENING = 1.05  # the factor on the band limit that is worth another fit
@@ -103,7 +104,7 @@ class Leader:
     def solve(self, first: Band, started: bool) -> tuple[Band, Answer]:
         """The final band and the answer in it. `started` tells whether there is a first guess."""
         found = self._widened(self._first(first))
-        found = self._with(found, found.search.with_signs(found.fit, found.unresolved))
+        found = self._with(found, found.search.with_signs(found.fit, self._excused(found)))
         search, fit = identification.pruned(found.search, found.fit)
         found = replace(found, search=search, fit=fit)
 
@@ -129,8 +130,14 @@ class Leader:
     def _explain(self, found: Found) -> Explanation:
         if not self.task.method.checks:
             return Explanation()
-        beyond = band.beyond(self.shot, found.band.limit)
-        return explain(found.search, found.fit, found.unresolved, beyond)
+        return explain(found.search, found.fit, found.unresolved, self._excused(found))
+
+    def _excused(self, found: Found) -> float:
+        """The misfit that the band's edge excuses in a fit which is to mend this one.
+
+        A misfit fills the band's top too, so the data's own spectrum must show the detail.
+        """
+        return min(found.unresolved, band.beyond(self.shot, found.band.limit) + UNRESOLVED)
 
     def _search(self, chosen: Band) -> Search:
         matrices, sensors = self.crew.call("prepare", chosen)

@@ -53,11 +53,15 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
         about_field += symptoms.about_units(shot.spectrum)
     if not (about_field or as_asked):
         about_field += symptoms.about_error(diagnostics.errors.total, shot.has_images)
+    about_sensors = (
+        [*sentences(diagnostics.findings, record.data.points)] if diagnostics.findings else []
+    )
+    # Under a wrong model sensors seem to be at fault that are not, so the model comes first.
+    wrong_model = {"explained", "misfit"} & set(diagnostics.symptoms)
     warnings = [
         *record.warnings,
-        *(sentences(diagnostics.findings, record.data.points) if diagnostics.findings else ()),
         *task.physics.warnings(task.geometry.coarse),
-        *about_field,
+        *(about_field + about_sensors if wrong_model else about_sensors + about_field),
         *improved.warnings,
     ]
     notes = [

@@ -138,10 +138,7 @@ class Situation:
 
     @property
     def is_flat(self) -> bool:
-        """Whether the domain has as many coordinates as dimensions."""
-        return (
-            self.shot.task.geometry.coarse.dim == self.shot.task.geometry.coarse.mesh.geometry.dim
-        )
+        return self.shot.task.geometry.coarse.is_flat
 
     @property
     def as_frames(self) -> bool:
