@@ -21,6 +21,8 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - Home: index.md
-  - Using it: [tutorial.md, install.md, laboratory.md, gallery.md, troubleshooting.md]
-  - Reference: [reference.md, api.md, docstrings.md]
+  - Using it:
+      [tutorial.md, install.md, laboratory.md, images.md, walls.md, unknowns.md, extending.md, gallery.md,
+       troubleshooting.md, limits.md, glossary.md]
+  - Reference: [commands.md, reference.md, geometry.md, data.md, results.md, api.md, docstrings.md]
   - Background: [method.md, accuracy.md, experiments.md, performance.md, architecture.md]

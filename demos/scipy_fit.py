@@ -1,4 +1,4 @@
-"""Your own fit: SciPy's optimiser, through ForwardModel's gradient. Run: python demos/scipy_fit.py"""
+"""A fit of your own, by SciPy and ForwardModel's gradient. Run: python demos/scipy_fit.py"""
 
 from mpi4py import MPI
 

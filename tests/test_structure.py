@@ -7,8 +7,10 @@ import pytest
 
 from helpers import ROOT
 
-ROWS = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-ORDER = re.findall(r"`(\w+)/?`", " ".join(ROWS))
+ROWS = re.findall(
+    r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text().split("##")[0], re.M
+)
+FLOORS = {part: k for k, row in enumerate(ROWS) for part in re.findall(r"`(\w+)/?`", row)}
 SOURCES = sorted((ROOT / "nls_fem").rglob("[a-z]*.py"))
 
 
@@ -32,4 +34,4 @@ def test_each_part_imports_only_from_those_above_it():
     for path in SOURCES:
         part = path.relative_to(ROOT / "nls_fem").parts[0].removesuffix(".py")
         for imported in imported_parts(path.read_text()):
-            assert imported in ORDER[: ORDER.index(part) + 1], f"{path} imports {imported}"
+            assert imported == part or FLOORS[imported] < FLOORS[part], f"{path} imports {imported}"

@@ -16,7 +16,7 @@ from scipy import fft
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
-from nls_fem.model.coefficients import Field, one_for_each
+from nls_fem.model.coefficients import Coefficient, one_for_each
 
 GRID = {1: 4096, 2: 256, 3: 48}  # points along an axis, on which the field's spectrum is found
 
@@ -30,14 +30,15 @@ class Bins:
     modes: np.ndarray
 
     @classmethod
-    def of(cls, initial: Field, domain: Domain, duration: float) -> Bins:
+    def of(cls, initial: Coefficient, domain: Domain, duration: float) -> Bins:
         """The spectrum of a function on a domain that lies along its first axes. Collective."""
+        assert callable(initial)
         count, bounds = GRID[domain.dim], domain.bounds.T[: domain.dim]
         lines = [np.linspace(low, high, count, endpoint=False) for low, high in bounds]
         x = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
         x = np.pad(x, ((0, 0), (0, 3 - domain.dim)))
         inside, values = PointValues(domain, domain.space(1), x).inside, np.zeros(len(x), complex)
-        values[inside] = one_for_each("u0", initial(x[inside].T), inside.sum())
+        values[inside] = one_for_each("u0", initial(x[inside].T), int(inside.sum()))
         power = np.abs(fft.fftn(values.reshape((count,) * domain.dim))) ** 2
         waves = (
             2 * np.pi * fft.fftfreq(count, (line[1] - line[0]) / domain.length) for line in lines
@@ -49,7 +50,7 @@ class Bins:
         return cls(width * (numbers + 0.5), energy, np.diff(ends)[:, 0])
 
     def signal(self, quantity: str) -> np.ndarray:
-        """Each bin's share of the readings' power. A mode's squared flux goes like its frequency."""
+        """Each bin's share of the readings' power. A squared flux goes like the frequency."""
         power = self.energy * (self.frequencies if quantity == "flux" else 1)
         return power / power.sum()
 

@@ -85,7 +85,7 @@ class Domain:
 
     @property
     def is_flat(self) -> bool:
-        """Whether it has as many coordinates as dimensions, unlike a plane that is tilted in space."""
+        """Whether it has as many coordinates as dimensions, unlike a tilted plane."""
         return self.dim == self.mesh.geometry.dim
 
     @property
