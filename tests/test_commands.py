@@ -1,6 +1,8 @@
 """Overrides, export and design, from the command line."""
 
 import re
+import subprocess
+import sys
 from argparse import Namespace
 
 import h5py
@@ -76,3 +78,13 @@ def test_every_demo_can_be_written_out_with_its_geometry(tmp_path):
         assert "meshes/" not in text and "parents[1]" not in text
         assert all((folder / mesh).exists() for mesh in re.findall(r'"([\w-]+\.geo)', text))
     assert "hole, " in cli("init", "--demo", "whole", status=2).stderr
+
+
+def test_a_mesh_that_an_exception_frees_leaves_no_lock_behind():
+    script = (
+        "import helpers, nls_fem\n"
+        "line = lambda: nls_fem.Domain(helpers.interval(4)).mesh._cpp_object\n"
+        "try: line(), 1 / 0\n"
+        "except ZeroDivisionError: line()\n"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests", check=True, timeout=60)

@@ -58,7 +58,7 @@ def final_error(domain, exact, equation, final=0.05, **settings):
 @pytest.mark.parametrize("wall", WALLS)
 def test_order_in_space(wall, degree):
     coarse, fine = (
-        final_error(interval(cells), *WALLS[wall], 0.01, degree=degree, time_step=2e-5)
+        final_error(interval(cells), *WALLS[wall], 0.005, degree=degree, time_step=1e-5)
         for cells in (16, 32)
     )
     assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.4)
@@ -137,6 +137,12 @@ def test_sides_that_a_rotation_joins(tmp_path):
         tmp_path / "sector.geo", nls_fem.Equation(), lambda x: exact(x, 0), 1e-3, size=0.3
     )
     assert "Periodic is not imposed" in run.warnings[0]
+
+
+def test_a_tight_arc_of_gmshs_own_kernel_is_meshed(tmp_path):
+    (tmp_path / "sector.geo").write_text(SECTOR)
+    domain = nls_fem.Geometry(tmp_path / "sector.geo").domain(0.3)
+    assert domain.describe()["volume"] == pytest.approx(3 * np.pi / 16, rel=1e-3)
 
 
 def two_waves(x, t):

@@ -161,7 +161,7 @@ class Runner:
         if checkpoint.resumed or (self.resume and later):
             self.progress("Resuming from a checkpoint", 0, None, "")
         if checkpoint.by_gmsh_alone and self.case.settings.mesh.file:
-            self.case.geometry._most_cells = math.inf
+            self.case.geometry._mesh_as_in_format_2()
         self._checkpoints.append(checkpoint)
         return checkpoint
 

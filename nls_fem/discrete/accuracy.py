@@ -8,7 +8,7 @@ from dolfinx import fem
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.model.coefficients import Field, is_function, one_for_each, require_coefficient
-from nls_fem.runtime.parallel import allreduce, together
+from nls_fem.runtime.parallel import allreduce, ranks_of, together
 from nls_fem.settings.values import require_type
 
 
@@ -47,7 +47,7 @@ def _integrals(found: fem.Function, truth: Field) -> np.ndarray:
     )
     table, values = shape.tabulate(1, points)[..., 0], element.tabulate(0, points)[0, ..., 0]
     count, squares = mesh.topology.index_map(mesh.topology.dim).size_local, np.zeros(3, complex)
-    with together(mesh.comm):
+    with together(ranks_of(mesh)):
         for cells in np.array_split(np.arange(count), count // 2000 + 1):
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
             volumes = (reference.stretch(reference.jacobians(table[1:], nodes)) * weights).ravel()

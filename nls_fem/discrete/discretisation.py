@@ -53,7 +53,7 @@ class Discretisation:
     ) -> None:
         self.users_domain, self.physics, self.degree = domain, physics, degree
         self.scales, self.comm = physics.scales(domain, start), domain.comm
-        self.domain, self.walls = domain, walls = physics.walls(domain).extend(domain)
+        self.domain, self.walls = domain, walls = physics.walls(domain).extend(domain, degree)
         self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
         self.assemble = Assembler(domain, space)

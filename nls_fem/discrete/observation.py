@@ -175,7 +175,9 @@ def wall_points(
 ) -> np.ndarray:
     """Gauss points, which avoid corners, wherever the user's wall has that quantity to read."""
     users = discrete.users_domain
-    wall, facets = users.wall, discrete.physics.walls(users).shows(quantity) & allowed
+    wall, walls = users.wall, discrete.physics.walls(users)
+    only_seams = quantity == "field" and walls.where(Kind.PERIODIC).all()
+    facets = (walls.shows(quantity) | only_seams) & allowed
     if not facets.any():
         raise InputError(
             f"No part of the wall has a {quantity} to read. Give the sensors' positions, or "

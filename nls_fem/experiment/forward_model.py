@@ -28,7 +28,7 @@ from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
 from nls_fem.model.physics import pose
 from nls_fem.model.variation import Variation
-from nls_fem.runtime.parallel import allgather, allreduce, one_thread
+from nls_fem.runtime.parallel import allgather, allreduce, one_thread, ranks_of
 from nls_fem.settings.values import Number, Part, Positive, Quantity, checked, require_type
 
 FEWEST_STEPS = 150
@@ -130,7 +130,7 @@ class ForwardModel:
 
     def _run(self, u0: fem.Function) -> Evaluation:
         """The last run is kept, since derivatives are usually wanted where the value was."""
-        u, comm = self._values("u0", u0), self.space.mesh.comm
+        u, comm = self._values("u0", u0), ranks_of(self.space.mesh)
         same = self._last is not None and np.array_equal(u, self._last.parameters["field"])
         if all(comm.allgather(same)) and self._last is not None:
             return self._last

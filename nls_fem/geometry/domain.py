@@ -14,7 +14,7 @@ from dolfinx import mesh as dmesh
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
-from nls_fem.runtime.parallel import Comm, allgather, allreduce
+from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of
 from nls_fem.settings.values import require_type
 
 type Tags = Mapping[str, np.ndarray] | dmesh.MeshTags | None
@@ -37,7 +37,7 @@ class Domain:
         if mesh.basix_cell().name in ("prism", "pyramid"):
             raise InputError("Give prisms and pyramids as a Gmsh file or model, to be converted.")
         self.mesh, self.dim = mesh, mesh.topology.dim
-        self.comm: Comm = mesh.comm
+        self.comm: Comm = ranks_of(mesh)
         self.notes: tuple[str, ...] = ()
         self.warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
         self._spaces: dict[int, fem.FunctionSpace] = {}

@@ -18,9 +18,9 @@ from dolfinx import mesh as dmesh
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.layer import DEPTHS, STRETCH, Layer, layer_on
+from nls_fem.geometry.layer import STRETCH, Layer, layer_on
 from nls_fem.geometry.periodic import cell_vertices, is_fine_enough, vertex_classes
-from nls_fem.runtime.parallel import Comm, allgather, allreduce
+from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of
 
 
 class Extension(Domain):
@@ -33,7 +33,12 @@ class Extension(Domain):
     """
 
     def __init__(
-        self, parent: Domain, joins: Sequence[np.ndarray], periodic: np.ndarray, opened: np.ndarray
+        self,
+        parent: Domain,
+        joins: Sequence[np.ndarray],
+        periodic: np.ndarray,
+        opened: np.ndarray,
+        degree: int,
     ) -> None:
         if periodic.any() and not is_fine_enough(parent, joins, periodic):
             raise InputError("periodic: the mesh needs three cells or more across each period.")
@@ -48,7 +53,7 @@ class Extension(Domain):
         facets[wall_cells, allgather(comm, wall.own_sides)] = wall.all
         origins, offsets = np.arange(len(nodes)), np.zeros_like(nodes)
         if opened.any():
-            layer = layer_on(parent, opened, classes)
+            layer = layer_on(parent, opened, classes, degree)
             feet = np.take_along_axis(wall.vertices[layer.facet], layer.corner, 1)
             numbers = np.r_[vertices, classes[feet] + layer.level * len(classes)]
             vertices = np.unique(numbers, return_inverse=True)[1]
@@ -124,7 +129,7 @@ def _global_dofs(space: fem.FunctionSpace) -> np.ndarray:
 
 def _assigned(space: fem.FunctionSpace, values: np.ndarray, preferred: np.ndarray) -> np.ndarray:
     """Values [own cell, node], at the local dofs. Where cells differ, a `preferred` one decides."""
-    comm, index_map = space.mesh.comm, space.dofmap.index_map
+    comm, index_map = ranks_of(space.mesh), space.dofmap.index_map
     dofs, values, preferred = (allgather(comm, a) for a in (_global_dofs(space), values, preferred))
     whole = np.empty(index_map.size_global, values.dtype)
     whole[dofs] = values
@@ -143,7 +148,7 @@ def _continued(parent: Domain, layer: Layer, feet: np.ndarray, closed: np.ndarra
     continued = np.array(
         [[by_rim.get(frozenset(s), -1) for s in c] for c in feet[:, sides].tolist()]
     )
-    return np.where(np.all(layer.level[:, sides] == len(DEPTHS) - 1, axis=2), -1, continued)
+    return np.where(np.all(layer.level[:, sides] == layer.level.max(), axis=2), -1, continued)
 
 
 def _mesh(

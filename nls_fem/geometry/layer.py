@@ -18,9 +18,12 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.wall import CORNER, Wall
 
-# In cell sizes. The first sheet takes the mesh's shortest waves, and each further one takes waves
-# that are four times as long. The study `walls` measures what they reflect.
-DEPTHS = (0.0, 0.7, 3.5, 17.5)
+# The first sheet of cells takes the mesh's shortest waves, and each further one takes longer waves.
+# The study `walls` measures what they reflect.
+FIRST_DEPTH = 0.7  # in cell sizes
+# From one sheet's far side to the next one's, by the elements' degree: lower ones take fewer waves.
+DEEPENING = {1: 1.25, 2: 2.2, 3: 5.0, 4: 5.0}
+LEAST_DEPTH = 17  # of the whole layer, in cell sizes
 STRETCH = 1e5  # the layer's depth over that of its cells
 
 
@@ -30,27 +33,33 @@ class Layer:
 
     facet: np.ndarray  # of the wall, on which the cell stands
     corner: np.ndarray  # for each vertex, the corner of that facet under it
-    level: np.ndarray  # for each vertex, its place in DEPTHS
+    level: np.ndarray  # for each vertex, the number of sheets between it and the wall
     feet: np.ndarray  # for each node, the point of the wall under it
     offsets: np.ndarray  # for each node, d n
 
 
-def layer_on(domain: Domain, opened: np.ndarray, classes: np.ndarray) -> Layer:
+def layer_on(domain: Domain, opened: np.ndarray, classes: np.ndarray, degree: int) -> Layer:
     """The layer on a mask of facets. `classes` numbers the vertices as neighbours must agree on."""
     wall, kind = domain.wall, domain.mesh.basix_cell()
     element, flat = reference.Lagrange(kind, domain.order), reference.Lagrange(wall.kind, 1)
     shape = reference.Lagrange(kind, 1).tabulate(element.points)[0]
-    directions, rows = _directions(wall, opened), []
+    directions, depths, rows = _directions(wall, opened), _depths(domain, degree), []
     for facet in np.flatnonzero(opened):
         cuts = _cuts(kind, np.argsort(classes[wall.vertices[facet]]))
-        for sheet, (corner, top) in itertools.product(range(len(DEPTHS) - 1), cuts):
-            along, depth = shape @ flat.points[corner], shape @ np.take(DEPTHS, sheet + top)
+        for sheet, (corner, top) in itertools.product(range(len(depths) - 1), cuts):
+            along, depth = shape @ flat.points[corner], shape @ depths[sheet + top]
             feet = wall.element.tabulate(along)[0] @ wall.nodes[facet]
             leaving = flat.tabulate(along)[0] @ directions[facet]
-            rows.append(
-                (facet, corner, sheet + top, feet, domain.cell_size * depth[:, None] * leaving)
-            )
+            rows.append((facet, corner, sheet + top, feet, depth[:, None] * leaving))
     return Layer(*map(np.array, zip(*rows, strict=True)))
+
+
+def _depths(domain: Domain, degree: int) -> np.ndarray:
+    """Where the sheets end. The last must take waves as long as the domain, on any mesh."""
+    depths = [0.0, FIRST_DEPTH * domain.cell_size]
+    while depths[-1] < max(LEAST_DEPTH * domain.cell_size, domain.length):
+        depths.append(DEEPENING[degree] * depths[-1])
+    return np.array(depths)
 
 
 def _cuts(kind: CellType, rising: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -24,6 +24,9 @@ from nls_fem.runtime.text import require_file
 
 SUFFIXES = (".geo", ".geo_unrolled", *MESH_SUFFIXES, *CAD_SUFFIXES, *foreign.SUFFIXES)
 CELLS_PER_CIRCLE = 14  # quadratic arcs then miss the radius by about 1e-4
+# Gmsh places nodes on a curve by integrating 1 / size. Its own kernel finds curvature by
+# differences, whose rounding errors keep that integral from ever reaching the default precision.
+NODE_PRECISION = 1e-5
 COARSE_CELLS_ACROSS = {1: 16, 2: 12, 3: 6}
 CORNER_REFINEMENT = 6  # at re-entrant corners, where the field goes like r^(2/3)
 # The longest edges of cells that Gmsh makes freely, over the size that it is given.
@@ -49,6 +52,7 @@ class Recipe:
         self._folder, self._scale = tempfile.TemporaryDirectory(prefix="nls-fem-"), scale
         self._stage, self._snapshot = Stage(Path(self._folder.name)), None
         self._mesh: Cells | None = None
+        self.node_precision = NODE_PRECISION
         self._path = Path(source) if isinstance(source, str | os.PathLike) else None
         self.name = str(self._path or "The Gmsh model")
         if self._path is None:
@@ -157,6 +161,7 @@ class Recipe:
         if partial:
             notes.append("Parts that are in no physical group were left out of the domain.")
         _set_sizes(gmsh, size, corners)
+        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", self.node_precision)
         cells = _mesh(model, dim, sorted(named) if partial else None)
         return replace(cells, notes=(*cells.notes, *notes)), size
 

@@ -110,6 +110,12 @@ class Geometry:
             return self._generate(size / self.scale, corners / self.scale)
         return refined(self._generate(parts * size / self.scale, corners / self.scale), parts)
 
+    def _mesh_as_in_format_2(self) -> None:
+        """Make the meshes that old checkpoints belong to: by Gmsh alone, with its own precision."""
+        self._most_cells = math.inf
+        if self._recipe is not None:
+            self._recipe.node_precision = 1e-9
+
     def parts(self, size: float | None) -> int:
         """Into how many a given mesh's edges are cut to come near a size."""
         return max(round(self.coarse.cell_size / size + 0.2), 1) if size and self.can_refine else 1

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_coincident, label_linked, label_sets
 from nls_fem.geometry.reference import Lagrange
-from nls_fem.runtime.parallel import allgather
+from nls_fem.runtime.parallel import allgather, ranks_of
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
 TIP = np.radians(179)  # a turn at which the wall runs back along itself, as round a slit
@@ -23,7 +23,7 @@ class Wall:
     """The exterior facets, found from the topology. Only the constructor is collective."""
 
     def __init__(self, mesh: dmesh.Mesh) -> None:
-        topology, comm, dim = mesh.topology, mesh.comm, mesh.topology.dim
+        topology, comm, dim = mesh.topology, ranks_of(mesh), mesh.topology.dim
         cell_kind = mesh.basix_cell()
         self.kind, self.dim = reference.facet_kind(cell_kind), dim - 1
         topology.create_connectivity(dim - 1, dim)

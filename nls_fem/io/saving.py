@@ -39,7 +39,7 @@ from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
-from nls_fem.runtime.parallel import Comm, from_root, on_root, together, unlimited
+from nls_fem.runtime.parallel import Comm, from_root, on_root, ranks_of, together, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
@@ -99,7 +99,7 @@ class _Gatherer:
     """Brings a space's fields to rank 0, on equispaced nodes. Other ranks get empty arrays."""
 
     def __init__(self, space: fem.FunctionSpace, domain: Domain) -> None:
-        self.comm, self.nodes, self._own_cell_data = space.mesh.comm, Equispaced(space), {}
+        self.comm, self.nodes, self._own_cell_data = ranks_of(space.mesh), Equispaced(space), {}
         if len(domain.materials) > 1 and space.mesh is domain.mesh:
             self._own_cell_data["material"] = np.argmax(list(domain.materials.values()), axis=0)
         self._cell_data = {name: self._gather(a) for name, a in self._own_cell_data.items()}

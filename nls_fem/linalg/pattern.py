@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from nls_fem.linalg import native
-from nls_fem.runtime.parallel import Comm, cached_communicator
+from nls_fem.runtime.parallel import Comm, cached_communicator, ranks_of
 
 # On a PETSc with real scalars, a complex array goes in as its real view.
 SCALAR = np.dtype(PETSc.ScalarType)
@@ -24,7 +24,7 @@ class Pattern:
     """The pattern of a form's cell integrals. Every method is collective."""
 
     def __init__(self, form: fem.Form) -> None:
-        self.comm: Comm = form.mesh.comm
+        self.comm: Comm = ranks_of(form.mesh)
         self._assembled = fem.create_matrix(form)
         columns = self._assembled.index_map(1)
         n = self.size = columns.size_local

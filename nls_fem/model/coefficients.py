@@ -16,7 +16,7 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.extension import Extension
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import allgather, together
+from nls_fem.runtime.parallel import allgather, ranks_of, together
 
 type Field = Callable[[np.ndarray], np.ndarray]
 type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr
@@ -118,11 +118,11 @@ class Sampler:
             points = space.element.interpolation_points
             with compiling() as options:
                 self._expression = fem.Expression(
-                    coefficient, points, space.mesh.comm, jit_options=options, dtype=dtype
+                    coefficient, points, ranks_of(space.mesh), jit_options=options, dtype=dtype
                 )
 
     def __call__(self, t: float = 0.0) -> np.ndarray:
-        with together(self.space.mesh.comm), np.errstate(all="ignore"):
+        with together(ranks_of(self.space.mesh)), np.errstate(all="ignore"):
             values = one_for_each(self.name, self._evaluate(t), self._x.shape[1])
             if self._wanted is not None:
                 values = np.where(self._wanted, values, 0)

@@ -13,7 +13,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry import reference
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
 from nls_fem.linalg.pattern import sparse_product
-from nls_fem.runtime.parallel import allgather, allreduce
+from nls_fem.runtime.parallel import allgather, allreduce, ranks_of
 
 
 class Lattice:
@@ -117,7 +117,9 @@ class Lattice:
     def _own_space(self) -> fem.FunctionSpace:
         mesh = self.discrete.domain.mesh
         x = self.x[: self.size, : mesh.geometry.dim]
-        return nodal_space(mesh.comm, mesh.basix_cell(), 1, x, self.points.numbered(self.cells))
+        return nodal_space(
+            ranks_of(mesh), mesh.basix_cell(), 1, x, self.points.numbered(self.cells)
+        )
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """A vector of values as a function on a mesh of the lattice's own cells."""

@@ -70,6 +70,15 @@ def cached_communicator(comm: Comm, groups: int = 1) -> Comm:
     return made[groups]
 
 
+def ranks_of(mesh: Any) -> Comm:
+    """The communicator on which to talk about a mesh. Collective.
+
+    A mesh's own must not carry Python objects. If it has, and an exception then frees the mesh,
+    mpi4py 4.1 keeps a lock, and the next such message on any communicator waits for ever.
+    """
+    return cached_communicator(mesh.comm)
+
+
 def cached_communicators(comm: Comm) -> dict[int, Comm]:
     """Those made so far for the ranks of a communicator. Not collective."""
     own, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
