@@ -17,7 +17,7 @@ from nls_fem.case.petsc import require_safe
 from nls_fem.io import folder as folders
 from nls_fem.linalg.mumps import mend
 from nls_fem.runtime import toolchain
-from nls_fem.runtime.cache import cache_folder
+from nls_fem.runtime.cache import _folder_of_forms, cache_folder
 
 KNOWN = f'[initial]\nu0 = "{PACKET}"\n'
 
@@ -66,6 +66,16 @@ def test_an_ascii_locale_and_a_cache_that_cannot_be_written(tmp_path):
     }
     cli("reconstruct", write_case(tmp_path, KNOWN), "--no-plots", env=os.environ | bare)
     assert summary_of(tmp_path / "case-results")["error"] < 0.01
+
+
+def test_what_a_killed_job_left_half_compiled_is_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr("nls_fem.runtime.cache.cache_folder", lambda name: tmp_path)
+    for name in ("left.c", "done.c", "done.c.cached"):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    (tmp_path / "running.c").touch()
+    kept = {path.name for path in _folder_of_forms.__wrapped__().iterdir()}
+    assert kept == {"done.c", "done.c.cached", "running.c"}
 
 
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):

@@ -10,12 +10,15 @@ import shlex
 import shutil
 import stat
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 from nls_fem.errors import ToolchainError
+
+LONGEST_COMPILATION = 120  # seconds, of one form
 
 
 @cache
@@ -58,11 +61,28 @@ def _is_own_group(group: int) -> bool:
         return False
 
 
+@cache
+def _folder_of_forms() -> Path:
+    """FFCx's cache, without what killed jobs left half compiled: it would wait for that in vain."""
+    folder = cache_folder("fenics")
+    names = set(os.listdir(folder))
+    for source in (folder / n for n in names if n.endswith(".c") and f"{n}.cached" not in names):
+        with suppress(OSError):  # another process may be tidying too
+            if time.time() - source.stat().st_mtime > LONGEST_COMPILATION:
+                source.unlink()
+    return folder
+
+
 @contextmanager
 def compiling() -> Iterator[dict[str, Path]]:
     """DOLFINx's options for compiling forms, and words for its failure to."""
     try:
-        yield {"cache_dir": cache_folder("fenics")}
+        yield {"cache_dir": _folder_of_forms()}
+    except TimeoutError:
+        raise ToolchainError(
+            "Another job is compiling the same form, or was stopped while it did. Run again in "
+            "two minutes."
+        ) from None
     except Exception as error:
         if shutil.which(shlex.split(os.environ.get("CC") or "cc")[0]):
             raise
