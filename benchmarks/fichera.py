@@ -5,21 +5,24 @@ The flux is infinite along those edges. Two grids are combined by Richardson's r
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 from scipy import sparse, special
 
 import nls_fem
 from benchmarks import output
 
-GRIDS, FINAL_TIME, SAMPLES, NOISE = (48, 96), 0.3, 301, 0.05
-ORDER = 2.0  # of the differences for the waves that the field is made of
+GRIDS, FINAL_TIME, SAMPLES, NOISE = (48, 72), 0.3, 301, 0.05
+ORDER = 4 / 3  # the differences are of the fourth order, but these edges allow no more
 
 
 def truth(x: np.ndarray) -> np.ndarray:
-    return (
-        np.exp(-((x[0] + 0.3) ** 2 + (x[1] + 0.33) ** 2 + (x[2] + 0.27) ** 2) / 0.1 + 1j * x[0])
-        * np.prod(1 - x[:3] ** 8, axis=0) ** 2
-    )
+    """A packet beside the corner, which vanishes smoothly on the whole wall."""
+    packet = np.exp(-((x[0] + 0.3) ** 2 + (x[1] + 0.33) ** 2 + (x[2] + 0.27) ** 2) / 0.15)
+    from_notch = np.sum(np.minimum(x[:3], 0) ** 2, axis=0)
+    walls = np.prod(1 - x[:3] ** 4, axis=0) * (1 - np.exp(-from_notch / 0.15))
+    return packet * np.exp(1j * x[0]) * walls**2
 
 
 def sensors() -> tuple[np.ndarray, np.ndarray]:
@@ -35,16 +38,23 @@ def sensors() -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_differences(cells: int, times: np.ndarray) -> np.ndarray:
-    """The flux of the linear equation, from Chebyshev's series for the seven-point Laplacian."""
+    """The flux of the linear equation, from Chebyshev's series for a Laplacian of the fourth order."""
     h, (points, normals) = 2 / cells, sensors()
     x = np.array(np.meshgrid(*[np.arange(1, cells) * h - 1] * 3, indexing="ij")).reshape(3, -1)
     free = ~np.all(x > -h / 2, axis=0)
-    line = sparse.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(cells - 1,) * 2)
-    # The Laplacian is 6 (1 + scaled) / h², where the spectrum of `scaled` lies within ±1.
-    scaled = (sparse.kronsum(sparse.kronsum(line, line), line) / 6).tocsr()[free][:, free]
+    line, eye = (
+        sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2),
+        sparse.eye_array(cells - 1),
+    )
+    # The Laplacian is 8 (1 + scaled) / h², where the spectrum of `scaled` lies within ±1.
+    scaled = -sparse.eye_array(free.sum())
+    for factors in [(line, eye, eye), (eye, line, eye), (eye, eye, line)]:
+        second = reduce(sparse.kron, factors).tocsr()[free][:, free]
+        scaled = scaled + (second + second @ second / 12) / 8
+    scaled = scaled.tocsr()
     places = [np.rint((points - k * h * normals + 1) / h).astype(int) - 1 for k in (1, 2, 3)]
     rows = [(np.cumsum(free) - 1)[np.ravel_multi_index(p.T, (cells - 1,) * 3)] for p in places]
-    reach = 6 * times / h**2
+    reach = 8 * times / h**2
     before = truth(x)[free].view(float).reshape(-1, 2)
     now, moments = scaled @ before, []
     for _ in range(int(reach[-1] + 12 * reach[-1] ** (1 / 3))):
@@ -61,7 +71,9 @@ def measurements() -> nls_fem.Measurements:
     times = np.linspace(0, FINAL_TIME, SAMPLES)
     coarse, fine = (by_differences(cells, times) for cells in GRIDS)
     print(f"The two grids differ by {np.linalg.norm(fine - coarse) / np.linalg.norm(fine):.3f}.")
-    return nls_fem.Measurements(sensors()[0], times, fine + (fine - coarse) / (2**ORDER - 1))
+    return nls_fem.Measurements(
+        sensors()[0], times, fine + (fine - coarse) / ((GRIDS[1] / GRIDS[0]) ** ORDER - 1)
+    )
 
 
 def main() -> None:

@@ -130,6 +130,19 @@ class Wall:
         _, place, turn = self.joints
         return place[turn < -CORNER]
 
+    @property
+    def reentrant_points(self) -> np.ndarray:
+        """The re-entrant corners of a flat domain, or close points along a solid's such edges."""
+        if self.dim < 2:
+            return self.reentrant_corners
+        facets, _, turn = self.joints
+        one, other = facets[turn < -CORNER].T
+        shared = np.any(self.vertices[one][:, :, None] == self.vertices[other][:, None], axis=2)
+        corners = self.positions(reference.vertices(self.kind))[one]
+        first = corners[np.arange(len(one)), shared.argmax(1)]
+        last = corners[np.arange(len(one)), -1 - shared[:, ::-1].argmax(1)]
+        return np.linspace(first, last, 9).reshape(-1, 3)
+
     def candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Facets near each point, their nearest reference points, and the distances to those."""
         samples = self.positions(reference.quadrature(self.kind, 5)[0])

@@ -183,8 +183,11 @@ def _at_singular_corners(wall: Wall, observed: np.ndarray, spacing: np.ndarray) 
 
 
 def regular(domain: Domain, points: np.ndarray) -> np.ndarray:
-    """A mask without a dense set's sensors at re-entrant corners, whose flux no mesh follows."""
-    corners = domain.wall.reentrant_corners if domain.dim == 2 else np.zeros((0, 3))
+    """A mask without a dense set's sensors at re-entrant corners or edges.
+
+    No mesh follows their flux.
+    """
+    corners = domain.wall.reentrant_points
     if not len(corners) or len(points) < 4 * FEW_AT_CORNERS:
         return np.ones(len(points), bool)
     far = KDTree(corners).query(place_in_space(domain, points, ""))[0] > SINGULAR * domain.length
