@@ -38,14 +38,12 @@ def sensors() -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_differences(cells: int, times: np.ndarray) -> np.ndarray:
-    """The flux of the linear equation, from Chebyshev's series for a Laplacian of the fourth order."""
+    """The flux of the linear equation, by Chebyshev's series for a fourth-order Laplacian."""
     h, (points, normals) = 2 / cells, sensors()
     x = np.array(np.meshgrid(*[np.arange(1, cells) * h - 1] * 3, indexing="ij")).reshape(3, -1)
     free = ~np.all(x > -h / 2, axis=0)
-    line, eye = (
-        sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2),
-        sparse.eye_array(cells - 1),
-    )
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2)
+    eye = sparse.eye_array(cells - 1)
     # The Laplacian is 8 (1 + scaled) / h², where the spectrum of `scaled` lies within ±1.
     scaled = -sparse.eye_array(free.sum())
     for factors in [(line, eye, eye), (eye, line, eye), (eye, eye, line)]:
