@@ -56,3 +56,30 @@ def test_a_case_goes_on_from_its_measurements_and_checkpoint(sample):
     summary = summary_of(sample / "saved")
     assert "Resuming" in done.stderr
     assert summary["residual"][:2] == before and summary["error"] < 0.02
+
+
+def test_version_3_keeps_wall_values_and_saturated_pixels():
+    data = nls_fem.read_measurements(ROOT / "tests/formats/v3/cauchy.npz")
+    assert np.allclose(data.wall_values[0], truth(data.points.T), atol=1e-3)
+    assert np.abs(data.wall_values).max() > 0.5
+    images = nls_fem.read_measurements(ROOT / "tests/formats/v3/images.npz")
+    assert images.stack.shape == (4, 40, 40)
+    assert images.saturated.any() and np.array_equal(images.saturated, images.stack == 4095)
+
+
+def test_a_result_that_is_a_series_of_waves_loads(tmp_path):
+    sample = shutil.copytree(ROOT / "tests/formats/v3", tmp_path / "sample")
+    result = nls_fem.load_result(sample / "light")
+    points = np.c_[np.linspace(-40, 40, 9), np.zeros(9)]
+    expected = 90 * np.exp(-np.sum(points**2, axis=1) / 20**2)
+    assert np.abs(result.sample(points)) == pytest.approx(expected, abs=5)
+    assert nls_fem.plot(sample / "light")[0].exists()
+
+
+def test_the_fit_to_images_goes_on_from_its_checkpoint(tmp_path):
+    sample = shutil.copytree(ROOT / "tests/formats/v3", tmp_path / "sample")
+    done = cli(
+        "reconstruct", sample / "light.toml", "-o", sample / "stopped", "--resume", "--no-plots"
+    )
+    assert "Resuming" in done.stderr
+    assert summary_of(sample / "stopped")["trust"]["prediction_error"] < 0.1
