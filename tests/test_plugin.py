@@ -101,7 +101,7 @@ def test_a_detector_with_a_curve():
 
 
 def test_a_prior_on_the_support_helps_where_the_data_are_short():
-    data = line_data(final_time=0.12).with_noise(0.2)
+    data = line_data(final_time=0.08).with_noise(0.2)
     plain, informed = (
         nls_fem.reconstruct(
             MESHES / "interval.geo", CUBIC, data, nls_fem.Method(refine=True), prior=prior

@@ -74,9 +74,9 @@ def test_a_driven_wall_keeps_the_second_order_in_time():
 def test_an_open_wall_converges_until_its_layer_limits_it():
     errors = [
         final_error(interval(cells), leaving, {"q": 0, "open": True}, 0.08, degree=2)
-        for cells in (30, 60)
+        for cells in (8, 16, 120)
     ]
-    assert np.log2(errors[0] / errors[1]) > 2.5
+    assert np.log2(errors[0] / errors[1]) > 2.5 and errors[2] < 0.001
     assert final_error(interval(30), leaving, {"q": 0, "open": True}, 0.08) < 0.003
 
 

@@ -37,12 +37,16 @@ def test_detailed_frames_go_by_transforms():
 
 
 def test_the_time_limit_is_named_and_its_advice_works():
-    short = solve("square", holograms(), start_time=0, checks=True, time_limit=0.02)
-    (warning,) = (text for text in short.warnings if "because of the time limit" in text)
-    longer = float(re.search(r"time_limit=([\d.e-]+)", warning)[1])
-    again = solve("square", holograms(), start_time=0, checks=True, time_limit=longer)
-    assert error_of(again, TRUTH) < 0.2 * error_of(short, TRUTH)
-    assert short.trust["expected_error"] > error_of(short, TRUTH) / 3
+    limit, errors = 0.02, []
+    for _ in range(5):
+        result = solve("square", holograms(), start_time=0, checks=True, time_limit=limit)
+        errors.append(error_of(result, TRUTH))
+        assert result.trust["expected_error"] > errors[-1] / 3
+        if not result.warnings:
+            break
+        (warning,) = (text for text in result.warnings if "because of the time limit" in text)
+        limit = float(re.search(r"time_limit=([\d.e-]+\d)", warning)[1])
+    assert np.all(np.diff(errors) < 0) and errors[0] > 0.5 and errors[-1] < 0.015
 
 
 def test_too_little_memory_is_refused_at_once(monkeypatch):
@@ -65,6 +69,7 @@ def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
     assert result.fitted["q_factor"] == pytest.approx(1.3, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_design_places_sensors_for_a_wide_band():
     arguments = (

@@ -33,13 +33,17 @@ BYTES_PER_ENTRY = 56  # of those, while the modes are found and shared out
 PIXEL = 0.6  # radians of the band's shortest wave across a bin of pixels
 
 
-def first_band_limit(task: Task, shot: Shot) -> float:
-    """How far above the potential the band should reach, as far as the readings show it."""
+def first_band_limit(task: Task, shot: Shot, stepped: bool = False) -> float:
+    """How far above the potential the band should reach, as far as the readings show it.
+
+    Spare modes cost little, unless they are `stepped` through time on a mesh.
+    """
     coarse, record = task.geometry.coarse, shot.record
     if len(record.times) < SERIES:
         return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
     top = shown_limit(shot, tolerated_loss(task))
-    fewest = band_limit_for(coarse, shot.potential_quantiles, FEWEST_MODES[coarse.dim])
+    modes = FEWEST_MODES[coarse.dim] // (3 if stepped else 1)
+    fewest = band_limit_for(coarse, shot.potential_quantiles, modes)
     return rounded(max(MARGIN * top + shot.spectrum.resolution, fewest))
 
 

@@ -36,6 +36,7 @@ HIGHER_ORDERS = {
 }
 PLAUSIBLE = 0.2  # the share of the band's top frequency by which a term might change it
 STRONGEST_DECAY = 300.0  # e-foldings over the record; more would overflow the interaction picture
+STRONGEST_GAIN = 1.0  # e-foldings by which a trial damping of the wrong sign may amplify a mode
 DIFFERENCE = 1e-4  # of a term's scale: the step of the central differences
 
 type Values = tuple[tuple[str, float], ...]
@@ -175,8 +176,9 @@ class Terms:
 
         with given.physics.with_values(dict(values)) as physics:
             law, added = physics.law, physics.correction(np.sqrt(self.kinetic), given.scales)
-        for name, shape in self.higher_orders.items():
-            added = added + parameters.get(name, 0) * shape
+        fitted = sum(parameters.get(name, 0) * shape for name, shape in self.higher_orders.items())
+        gain = np.minimum(np.imag(fitted), STRONGEST_GAIN / given.duration)
+        added = added + np.real(fitted) + 1j * gain
         frequencies = given.lowest + ratio * self.frequencies + even + added.real
         most = STRONGEST_DECAY / given.duration
         rates = -1j * frequencies - np.clip(even_loss - added.imag, -most, most)

@@ -30,6 +30,12 @@ def sides(domain: Domain, join: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _lands(domain, join), _lands(domain, inverse)
 
 
+def is_flat(domain: Domain, join: np.ndarray, side: np.ndarray) -> bool:
+    """Whether a mask of facets lies in one plane across a translation."""
+    along = join[:, 3] / np.linalg.norm(join[:, 3])
+    return bool(np.ptp(domain.wall.nodes[side] @ along) < 1e-6 * domain.length)
+
+
 def _lands(domain: Domain, join: np.ndarray) -> np.ndarray:
     wall = domain.wall
     facets, local, distance = wall.nearest(moved(join, wall.centres))

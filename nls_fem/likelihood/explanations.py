@@ -54,7 +54,10 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
         if (other := _with_unknown(search, fit, name)) is None:
             continue
         change = _change(fit, other)
-        if _mends(other, fit, failed, excused) and (failed or change > max(HARMLESS, fit.spread)):
+        # More unknowns let the noise move the field more, which is no sign of a fault.
+        by_chance = np.sqrt(max(other.spread**2 - fit.spread**2, 0))
+        matters = failed or change > max(HARMLESS, fit.spread, 2 * by_chance)
+        if matters and _mends(other, fit, failed, excused):
             return Explanation(considered, name, other, change)
     return Explanation(considered)
 

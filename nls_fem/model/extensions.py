@@ -71,7 +71,9 @@ def footprints(sensor: Sensor, points: np.ndarray) -> tuple[np.ndarray, sparse.c
             )
         places.append(where.reshape(len(share), -1))
         weights.append(share[None].astype(float))
-    return np.concatenate(places).astype(float), sparse.csr_array(sparse.block_diag(weights))
+    return np.concatenate(places).astype(float), sparse.block_diag(
+        list(map(sparse.coo_array, weights)), "csr"
+    )
 
 
 def variance_of(prior: Prior, x: np.ndarray) -> np.ndarray:

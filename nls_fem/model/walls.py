@@ -105,7 +105,8 @@ def _periodic(
     facets, joins = np.zeros_like(free), list[np.ndarray]()
     for join in candidates:
         one, other = (side & allowed for side in periodic.sides(domain, join))
-        if one.any() and other.any():
+        # The ends of a round wall's diameter face each other too, but at single points.
+        if one.any() and other.any() and (domain.joins or periodic.is_flat(domain, join, one)):
             facets, joins = facets | one | other, [*joins, join]
     if not joins or np.any(named & ~facets):
         raise InputError(

@@ -100,7 +100,7 @@ class Cost:
                 longer = float(f"{1.1 * self.seconds(min(2 * k, wanted)):.2g}")
                 cause, cure = (
                     "the time limit",
-                    f"Allow more time, with {named('time_limit', longer)}.",
+                    f"With {named('time_limit', longer)} it could be up to twice as wide.",
                 )
             else:
                 break

@@ -70,7 +70,7 @@ class RecordStage:
             memory_per_rank(comm),
         )
         cost = Cost(task, box, len(record.times), len(record.points), record.data.part, False)
-        first = comm.bcast(math.sqrt(band.first_band_limit(task, shot)))
+        first = comm.bcast(math.sqrt(band.first_band_limit(task, shot, self.on_mesh)))
         top = from_root(comm, lambda: cost.ceiling(WIDEST * first, first / 4, room, shot.data.name))
         return cost, min(first, top.wavenumber), top
 

@@ -63,11 +63,8 @@ def _piece(path: Path) -> Listing:
     if not path.is_file():
         raise InputError(f"its piece {path.name} is not beside it.")
     grid: Any = pyvista.read(path).cast_to_unstructured_grid()
-    kinds, offsets, nodes = (
-        grid.celltypes,
-        np.asarray(grid.offset),
-        np.asarray(grid.cell_connectivity),
-    )
+    kinds, nodes = grid.celltypes, np.asarray(grid.cell_connectivity)
+    offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()))
     if unknown := set(kinds.tolist()) - set(_SHAPES):
         name = pyvista.CellType(unknown.pop()).name.lower()
         raise InputError(
