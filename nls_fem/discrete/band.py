@@ -42,7 +42,7 @@ def first_band_limit(task: Task, shot: Shot, stepped: bool = False) -> float:
     if len(record.times) < SERIES:
         return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
     top = shown_limit(shot, tolerated_loss(task))
-    modes = FEWEST_MODES[coarse.dim] // (3 if stepped else 1)
+    modes = FEWEST_MODES[coarse.dim] // (2 if stepped else 1)
     fewest = band_limit_for(coarse, shot.potential_quantiles, modes)
     return rounded(max(MARGIN * top + shot.spectrum.resolution, fewest))
 
