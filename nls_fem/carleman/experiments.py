@@ -96,7 +96,7 @@ class Experiments:
         frequencies = np.linspace(0, max(self.basis.band[1] - lowest, 10), 40)
         quantiles = self.discrete.potential_quantiles
         modes = np.diff([mode_count(domain, quantiles, limit) for limit in frequencies])
-        mean = spectrum.energy @ np.maximum(
+        mean = spectrum.mass_shares @ np.maximum(
             np.abs(spectrum.frequency - lowest), spectrum.resolution
         )
         freedoms = (frequencies[-1] / spectrum.resolution + 1) * len(self.record.points)

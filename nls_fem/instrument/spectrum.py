@@ -1,7 +1,8 @@
 """The frequencies that a record occupies, and its noise, from the record alone.
 
 A Dirichlet eigenfunction with eigenvalue μ oscillates as exp(−iμt), and frequencies here are that
-μ. The signal lies on one side of the spectrum only, so the other side shows the noise.
+μ. Complex readings have their signal above the potential's least value, so the other side of the
+spectrum shows the noise. Real readings have it on both sides, and show the noise further out.
 """
 
 from __future__ import annotations
@@ -15,83 +16,95 @@ from scipy import fft
 from nls_fem.instrument.record import ScreenedData
 
 MOST_SENSORS = 128  # enough to average a spectrum over
-TAPS = 12
+TAPS = 12  # the length of the filter that rejects the signal
+SIGNAL_BINS = 96  # of frequency, in which that filter sees the signal
 SMOOTH = 8  # points on each side, over which the noise's colour is averaged
-COLOURED = 1.5  # times the white floor
+COLOURED = 1.5  # times the white floor, above which noise counts as coloured
+FLOOR_BAND = (0.1, 0.6)  # of Nyquist's frequency: clear of slow drifts, and of a digitiser's filter
+MARGIN, SIGNIFICANT = 1.2, 5  # signal exceeds the noise by this factor, and so many deviations
+DEVIATION_PER_MEDIAN = 1.5  # of a Gaussian: its standard deviation over its median absolute one
 
 
 class Spectrum:
-    """The flux's power against frequency. `lowest` is the least value of the potential."""
+    """The readings' power against frequency. `lowest` is the least value of the potential.
+
+    Attributes:
+        frequency: Rising and scaled, within Nyquist's frequency of `centre`.
+        power: Hann's periodogram, averaged over the sensors.
+        floor: The power of the white noise.
+        signal: The power less the noise's, or 0 where the difference may be chance.
+        resolution: The least difference of frequencies that the record tells apart.
+    """
 
     def __init__(self, record: ScreenedData, lowest: float = 0.0) -> None:
         self.record, self.lowest = record, lowest
         # Sensors are picked by position, so that their order in the file does not matter.
         self._some = np.lexsort(record.points.T)[:: (len(record.points) - 1) // MOST_SENSORS + 1]
-        times, flux = record.times, record.values[:, self._some] + 0j
-        if record.data.part == "intensity":  # its mean would drown the beats between the modes
-            flux -= np.nanmean(flux, axis=0)
-        even = np.linspace(times[0], times[-1], len(times))
-        step = even[1] - even[0]
+        times = record.times
+        even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
         self.even = bool(np.abs(times - even).max() < 1e-3 * step)
-        # Samples tell apart only the frequencies near some centre, and none is below the potential.
-        # A well that the samples resolve is left alone, since a field need not lie at its bottom.
-        well = -np.pi / step / 2 < lowest < 0
-        self.centre = lowest * (record.data.part == "complex" and not well)
-        if self.centre:
-            flux = flux * np.exp(1j * self.centre * times)[:, None]
-        if not self.even or np.isnan(flux).any():
-            flux = np.transpose([np.interp(even, times[f == f], f[f == f]) for f in flux.T])
-        window = np.hanning(len(times) + 2)[1:-1]
-        # Padding puts two points into each resolved interval of frequency.
-        transform = fft.fft(flux.T * window, fft.next_fast_len(2 * len(times)))
-        frequency = -2 * np.pi * fft.fftfreq(transform.shape[1], step)
-        self.nyquist, order = np.pi / step, np.argsort(frequency)
-        self.frequency = self.centre + frequency[order]
-        self.power = (transform.real**2 + transform.imag**2).mean(0)[order]
+        self.nyquist = np.pi / step
+        observed_from = times[0] if record.late else 0.0
+        self.resolution = 2 * np.pi / (record.duration - observed_from)
 
-        sides = [(sign * frequency[order] / self.nyquist - 0.35) ** 2 < 0.25**2 for sign in (1, -1)]
-        floor, side = min((float(np.median(self.power[s])), k) for k, s in enumerate(sides))
-        scatter = 1.5 * np.median(np.abs(self.power[sides[side]] - floor))
-        self.floor, self.resolution = floor, 2 * np.pi / (record.duration - times[0] * record.late)
-        noise = self._coloured(floor)
-        self.signal = np.where(
-            self.power > noise * (1.2 + 5 * scatter / (floor or 1)), self.power - noise, 0
-        )
-        if not self.signal.any():
-            self.signal = self.power
+        # Samples tell apart only the frequencies near some centre. A wave's lie above the
+        # potential, so that is the centre. But a shallow well fits on the axis about zero, and
+        # moving its bottom to the centre could push a field that lies high in it off the top.
+        shallow_well = -self.nyquist / 2 < lowest < 0
+        self.centre = lowest if record.data.part == "complex" and not shallow_well else 0.0
+        offset, self.power = _periodogram(self._on_even_times(even), step)
+        self.frequency = self.centre + offset
+
+        self.floor, scatter = _white_floor(offset / self.nyquist, self.power)
+        noise = self._coloured(self.floor)
+        clear = self.power > noise * (MARGIN + SIGNIFICANT * scatter / (self.floor or 1))
+        # If nothing stands out of the noise, all frequencies have to be kept.
+        self.signal = np.where(clear, self.power - noise, 0) if clear.any() else self.power
+
+    def _on_even_times(self, even: np.ndarray) -> np.ndarray:
+        """Some sensors' readings without gaps, shifted so that `centre` is at frequency zero."""
+        times, values = self.record.times, self.record.values[:, self._some] + 0j
+        if self.record.data.part == "intensity":  # its mean would drown the beats between the modes
+            values -= np.nanmean(values, axis=0)
+        if self.centre:
+            values = values * np.exp(1j * self.centre * times)[:, None]
+        if self.even and not np.isnan(values).any():
+            return values
+        return np.transpose([np.interp(even, times[v == v], v[v == v]) for v in values.T])
 
     def _coloured(self, floor: float) -> np.ndarray | float:
         """The noise's power, where it is above the white floor alike on both sides of zero."""
+        # The test needs an axis that is nearly symmetric about zero.
         if self.record.data.part != "complex" or abs(self.centre) > self.nyquist / 10:
             return floor
-        smooth = np.convolve(
-            np.pad(self.power, SMOOTH, "edge"), np.ones(2 * SMOOTH + 1), "valid"
-        ) / (2 * SMOOTH + 1)
+        width = 2 * SMOOTH + 1
+        smooth = np.convolve(np.pad(self.power, SMOOTH, "edge"), np.ones(width), "valid") / width
         both = np.minimum(smooth, np.interp(-self.frequency, self.frequency, smooth))
-        # Near zero the signal itself may lie on both sides.
-        near = np.abs(self.frequency) < abs(self.lowest) + (SMOOTH / 2 + 3) * self.resolution
-        wider = np.abs(self.frequency) < 0.2 * self.nyquist
-        if not np.any(wider & ~near) or not np.median(both[wider & ~near]) > COLOURED * floor:
+
+        # Near zero the signal itself may lie on both sides, blurred by the window and the average.
+        distance = np.abs(self.frequency)
+        near = distance < abs(self.lowest) + (SMOOTH / 2 + 3) * self.resolution
+        slow = ~near & (distance < 0.2 * self.nyquist)  # where electronics put their colour
+        if not slow.any() or not np.median(both[slow]) > COLOURED * floor:
             return floor
-        return np.maximum(
-            np.where(near, both[~near][np.abs(self.frequency[~near]).argmin()], 1.2 * both), floor
-        )
+        nearest = both[~near][distance[~near].argmin()]
+        return np.maximum(np.where(near, nearest, MARGIN * both), floor)
 
     @cached_property
-    def energy(self) -> np.ndarray:
-        """Shares of the field's mass: an eigenfunction's squared flux grows like its eigenvalue."""
-        data, energy = self.record.data, self.signal
+    def mass_shares(self) -> np.ndarray:
+        """The field's at each frequency. A mode's squared flux grows like its eigenvalue."""
+        data, mass = self.record.data, self.signal
         if data.quantity == "flux" and data.part != "intensity":
-            energy = energy / np.maximum(np.abs(self.frequency - self.lowest), self.resolution)
-        return energy / energy.sum()
+            mass = mass / np.maximum(np.abs(self.frequency - self.lowest), self.resolution)
+        return mass / mass.sum()
 
     def beyond(self, frequency: float) -> float:
         """The relative L² size of the part of the field above a frequency."""
-        return float(np.sqrt(self.energy[self.frequency > frequency].sum()))
+        return float(np.sqrt(self.mass_shares[self.frequency > frequency].sum()))
 
     def top(self, lost: float) -> float:
         """The frequency above which a relative L² size of at most `lost` lies."""
-        tail = np.cumsum(self.energy[::-1])[::-1]
+        tail = np.cumsum(self.mass_shares[::-1])[::-1]
         return float(self.frequency[tail > lost**2][-1])
 
     @property
@@ -110,29 +123,35 @@ class Spectrum:
         return shown | {"floor": np.array(self.floor / peak), "band": np.array(band) / time}
 
     def bottom(self, lost: float) -> float:
-        return float(self.frequency[np.cumsum(self.energy) > lost**2][0])
+        """The frequency below which a relative L² size of at most `lost` lies."""
+        return float(self.frequency[np.cumsum(self.mass_shares) > lost**2][0])
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """For each run of samples, the unit weights that pass least of the signal."""
+        """For each run of samples, the filter of norm 1 that passes least of the signal.
+
+        It minimises Σₖ powerₖ |Σⱼ wⱼ exp(−i μₖ tⱼ)|², and passes white noise unchanged.
+        """
         times, taps = self.record.times, min(TAPS, len(self.record.times) // 2)
         offsets = sliding_window_view(times, taps)[: 1 if self.even else None]
-        bins = np.array_split(np.flatnonzero(self.signal), min(96, int(np.sum(self.signal > 0))))
+        occupied = np.flatnonzero(self.signal)
+        bins = np.array_split(occupied, min(SIGNAL_BINS, len(occupied)))
         power = np.array([self.signal[b].sum() for b in bins])
         centre = np.array([self.signal[b] @ self.frequency[b] for b in bins]) / power
         weights = np.empty(offsets.shape, complex)
-        for chunk in np.array_split(np.arange(len(offsets)), len(offsets) // 2000 + 1):
+        chunks = len(offsets) // 2000 + 1  # to bound the memory
+        for chunk in np.array_split(np.arange(len(offsets)), chunks):
             lag = offsets[chunk] - offsets[chunk, :1]
             waves = np.exp(-1j * centre[:, None] * lag[:, None]) * np.sqrt(power)[:, None]
             weights[chunk] = np.linalg.eigh(waves.conj().swapaxes(1, 2) @ waves)[1][..., 0]
         return weights
 
-    def _filtered(self, flux: np.ndarray) -> np.ndarray:
+    def _filtered(self, values: np.ndarray) -> np.ndarray:
         taps = self._weights.shape[1]
-        runs = sliding_window_view(flux, taps, axis=0).swapaxes(1, 2)
+        runs = sliding_window_view(values, taps, axis=0).swapaxes(1, 2)
         noise = (self._weights[:, None] @ runs)[:, 0]
-        lost = np.isnan(noise)
-        noise = np.where(lost, 0, noise) / np.sqrt(np.maximum(1 - lost.mean(0), 1e-3))
+        has_gap = np.isnan(noise)  # such runs count as zero, and the others make up for them
+        noise = np.where(has_gap, 0, noise) / np.sqrt(np.maximum(1 - has_gap.mean(0), 1e-3))
         return np.pad(noise, ((taps // 2, taps - 1 - taps // 2), (0, 0)), mode="edge")
 
     @cached_property
@@ -143,6 +162,25 @@ class Spectrum:
     @cached_property
     def noise(self) -> float:
         """The noise's root mean square, relative to the data's."""
-        flux = np.ascontiguousarray(self.record.values[:, self._some])
-        squares = np.mean(np.abs(self._filtered(flux)) ** 2) / np.nanmean(np.abs(flux) ** 2)
+        values = np.ascontiguousarray(self.record.values[:, self._some])
+        squares = np.mean(np.abs(self._filtered(values)) ** 2) / np.nanmean(np.abs(values) ** 2)
         return float(np.sqrt(min(squares, 1)))
+
+
+def _periodogram(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rising frequencies μ of exp(−iμt), and the columns' mean power there."""
+    window = np.hanning(len(values) + 2)[1:-1]
+    # Padding puts two points into each resolved interval of frequency.
+    transform = fft.fft(values.T * window, fft.next_fast_len(2 * len(values)))
+    frequency = -2 * np.pi * fft.fftfreq(transform.shape[1], step)
+    order = np.argsort(frequency)
+    return frequency[order], (transform.real**2 + transform.imag**2).mean(0)[order]
+
+
+def _white_floor(share_of_nyquist: np.ndarray, power: np.ndarray) -> tuple[float, float]:
+    """The median power on the quieter side of zero, and the power's standard deviation there."""
+    low, high = FLOOR_BAND
+    sides = [power[(low < x) & (x < high)] for x in (share_of_nyquist, -share_of_nyquist)]
+    quieter = min(sides, key=np.median)
+    floor = float(np.median(quieter))
+    return floor, DEVIATION_PER_MEDIAN * float(np.median(np.abs(quieter - floor)))

@@ -101,7 +101,9 @@ def _mends(other: Fit, fit: Fit, failed: bool, unresolved: float) -> bool:
     # A wrong fit can pass for one with strongly coloured noise, but it leaves as much.
     lower = not failed or other.misfit.band_total < 0.9 * fit.misfit.band_total
     quiet = other.misfit.colour is None or (other.settled and other.misfit.band_total < 0.15)
-    return not fails(other, unresolved) and other.squares < fit.squares and lower and quiet
+    return (
+        not fails(other, unresolved) and other.robust_square < fit.robust_square and lower and quiet
+    )
 
 
 def _change(fit: Fit, other: Fit) -> float:

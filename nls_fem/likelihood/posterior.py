@@ -1,4 +1,4 @@
-"""A finished fit, and what its information says of the field's uncertainty."""
+"""A finished fit, and what its Fisher information says of the field's uncertainty."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from nls_fem.likelihood.readings import Readings
 from nls_fem.settings.thresholds import NUMERICAL_ERROR
 from nls_fem.settings.values import OF_INSTRUMENT
 
-# The share of the discretisation's error that looks like a change of any one unknown: the study
-# `causes`.
+# The share of the discretisation error's norm that looks like a change of any one unknown.
+# The study `causes` measures the coverage that this gives.
 ALIGNED = 0.3
+QUIETEST = 0.3  # of a coloured noise's mean power; lower estimates at one frequency are chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,12 @@ class Fit:
     evaluation: Evaluation
     prior: np.ndarray  # each mode's variance
     covariance: np.ndarray  # of the model's real unknowns
-    variance: np.ndarray  # of each reading's noise
-    weights: np.ndarray
-    misfit: Misfit
+    variance: np.ndarray  # of each reading's noise, times × sensors
+    weights: np.ndarray  # of each reading in the loss; outliers and gaps have less
+    misfit: Misfit  # the test of fit
     changes: list[float]  # of the field in each round, relative
-    misfits: list[float]
-    settled: bool
+    misfits: list[float]  # the relative residual in each round
+    settled: bool  # whether the rounds converged
 
     @property
     def parameters(self) -> Parameters:
@@ -57,7 +58,7 @@ class Fit:
 
     @property
     def stated_field(self) -> np.ndarray:
-        """The same in the modes of the stated equation, in which fits can be compared."""
+        """`field` in the modes of the equation as the user stated it, which all fits share."""
         return self.readings.basis.as_stated(self.field)
 
     @cached_property
@@ -67,13 +68,15 @@ class Fit:
     def deviations(self, name: str) -> np.ndarray:
         """The standard deviation of each of an unknown block's entries."""
         variances = self.readings.unknowns.unpacked(self.covariance.diagonal().copy())[name]
-        return np.sqrt(variances.real + variances.imag) * (
-            1 if name in OF_INSTRUMENT else self.inflation
-        )
+        deviations = np.sqrt(variances.real + variances.imag)  # Var(Re) + Var(Im)
+        return deviations if name in OF_INSTRUMENT else self.inflation * deviations
 
     @cached_property
     def inflation(self) -> float:
-        """The factor on a deviation for the discretisation's error, which does not average out."""
+        """The factor on a deviation for the discretisation's error, which does not average out.
+
+        That bias, over the noise's deviation, is ALIGNED × the error × the signal's weighted norm.
+        """
         signal = np.sum(self.weights * np.abs(self.predicted) ** 2)
         return float(np.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * signal))
 
@@ -83,22 +86,26 @@ class Fit:
 
     @cached_property
     def field_covariance(self) -> np.ndarray:
-        """That of c's real and imaginary parts, without an overall phase that cannot be known."""
+        """That of `field`'s real and imaginary parts, less an overall phase that is unknown."""
         covariance = self.covariance[self.readings.field, self.readings.field]
         if not self.phase_known:
-            turn = (1j * self.field).view(float) / np.linalg.norm(self.field)
-            covariance = covariance - np.outer(turn, turn @ covariance)
-            covariance = covariance - np.outer(covariance @ turn, turn)
-        if self.misfit.colour:  # the weights hold the noise's mean over the band
+            along_phase = (1j * self.field).view(float) / np.linalg.norm(self.field)
+            covariance = covariance - np.outer(along_phase, along_phase @ covariance)
+            covariance = covariance - np.outer(covariance @ along_phase, along_phase)
+        if self.misfit.colour:
+            # The weights assume the band's mean noise, but each mode meets that at its frequency.
             frequency, level = self.misfit.colour
             own = np.interp(self.readings.basis.frequencies, frequency, level)
-            scale = np.repeat(np.sqrt(np.maximum(own / level.mean(), 0.3)), 2)
+            scale = np.repeat(np.sqrt(np.maximum(own / level.mean(), QUIETEST)), 2)
             covariance = covariance * np.outer(scale, scale)
         return covariance
 
     @property
     def spread(self) -> float:
-        """The relative error to expect from the noise and from what the sensors miss."""
+        """The relative error to expect from the noise and from what the sensors miss.
+
+        It is √(tr C / (tr C + ‖field‖²)), whose denominator is the true field's expected mass.
+        """
         variance = max(np.trace(self.field_covariance), 0)
         return float(np.sqrt(variance / (variance + np.sum(np.abs(self.field) ** 2))))
 
@@ -106,7 +113,9 @@ class Fit:
     def responses(self) -> np.ndarray:
         """The share of its predicted signal that each sensor reads: 0 if dead, −1 if reversed."""
         predicted, readings = self.predicted, self.readings
-        changing = (predicted - predicted.mean(0)) * readings.present
+        present = readings.present
+        mean = np.sum(predicted * present, 0) / np.maximum(present.sum(0), 1)
+        changing = (predicted - mean) * present
         read = np.sum(changing.conj() * np.nan_to_num(readings.data), 0).real
         return read / (np.sum(np.abs(changing) ** 2, 0) + 1e-300)
 
@@ -116,6 +125,6 @@ class Fit:
         return float(self.trajectory.turns.sum())
 
     @property
-    def squares(self) -> float:
-        """A measure of the residual by which fits of one record can be compared."""
+    def robust_square(self) -> float:
+        """The square of the residual's mean modulus, which compares fits in spite of outliers."""
         return float(np.mean(np.abs(self.residual)) ** 2)

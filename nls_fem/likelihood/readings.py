@@ -1,6 +1,7 @@
 """The forward model of a record in a mesh's eigenmodes, with the unknowns that a fit may move.
 
-The loss is ½ Σ w |reading − data|², so a weight w is one over the variance of a real number.
+The loss is ½ Σ w |reading − data|², where w is one over the noise's variance in a real or an
+imaginary part.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from nls_fem.model.extensions import Detector
 
 
 def neutral(record: ScreenedData, c: np.ndarray, **given: np.ndarray) -> Parameters:
-    """The parameters for a field, with the stated equation and an ideal instrument."""
+    """The parameters for the coefficients c, with an ideal instrument except as `given`."""
     blocks = unknowns.of_record(len(c), record)
     return {name: block.neutral for name, block in blocks.items()} | {"field": c} | given
 
@@ -28,7 +29,15 @@ def neutral(record: ScreenedData, c: np.ndarray, **given: np.ndarray) -> Paramet
 class Readings:
     """The model of a record's samples at a propagator's times.
 
-    `sensors` is the matrix G of what each sensor reads of each mode.
+    The propagator's times are the record's first ones.
+
+    Attributes:
+        sensors: The real matrix G of what each sensor reads of each mode.
+        unknown: The names of what is fitted besides the field.
+        unknowns: The layout of all that is fitted, as one real vector.
+        field: The field's slice of that vector.
+        part: "complex", "real" or "intensity".
+        own_detector: The user's response curve, if any.
     """
 
     def __init__(
@@ -51,6 +60,7 @@ class Readings:
         blocks |= unknowns.of_record(basis.size, record)
         self.unknowns = unknowns.Unknowns([blocks[k] for k in blocks if k in ("field", *unknown)])
         self.field = self.unknowns.places["field"]
+        # Gains and offsets act even when they are held fixed.
         self.model = Model(
             propagator,
             [linear(partial(real_columns, sensors), partial(real_columns, sensors.T))],
@@ -65,4 +75,5 @@ class Readings:
         return (evaluation.readings - self._filled) * self.present
 
     def gradient(self, evaluation: Evaluation, weighted_residual: np.ndarray) -> np.ndarray:
+        """The loss's gradient Re(Jᴴ w r), without any prior's."""
         return self.unknowns.packed(evaluation.adjoint(weighted_residual, self.unknowns.blocks))

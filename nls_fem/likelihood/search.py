@@ -136,9 +136,9 @@ class Search:
     def _apart(self, fit: Fit) -> float:
         """The distance of the farthest field that was tried and fits as well, if it is another."""
         floor = 1e-4 * np.mean(np.abs(fit.predicted)) ** 2
-        limit = (1 + 5 / np.sqrt(fit.residual.size)) * fit.squares + floor
+        limit = (1 + 5 / np.sqrt(fit.residual.size)) * fit.robust_square + floor
         distances = [
-            distance(other.field, fit.field) for other in self._tried if other.squares < limit
+            distance(other.field, fit.field) for other in self._tried if other.robust_square < limit
         ]
         return max((apart for apart in distances if apart > DIFFERENT), default=0.0)
 
@@ -203,4 +203,4 @@ def distance(c: np.ndarray, other: np.ndarray) -> float:
 
 
 def _better(fit: Fit, other: Fit, margin: float) -> Fit:
-    return other if other.squares < margin * fit.squares else fit
+    return other if other.robust_square < margin * fit.robust_square else fit

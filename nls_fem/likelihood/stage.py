@@ -174,7 +174,7 @@ class Leader:
             search = self._search(wider)
             c = self.crew.call("carried", found.fit.stated_field, found.band, wider)
             found = self._continued(wider, search, found.fit.parameters | {"field": c})
-            misfits = (np.sqrt(one.fit.squares) for one in (found, before))
+            misfits = (np.sqrt(one.fit.robust_square) for one in (found, before))
             if found.unresolved > 0.8 * before.unresolved and np.divide(*misfits) > 0.95:
                 break  # what fills the band's top is a misfit, not the field
         return found
