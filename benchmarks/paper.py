@@ -37,10 +37,18 @@ def _row(test: str, method: str, error: object, peaks: tuple[float, float]) -> l
 
 
 def by_differences() -> list[list[object]]:
-    """The rows of the paper's inverse solver, with both readings of its text."""
+    """The rows of the paper's inverse solver, with both readings of its text.
+
+    The last variant drops the differences that it shares with the data, as elements must.
+    """
     rows, x = [], _grid(differences.NODES)
-    for label, quadrature in {"integrals": True, "plain sums": False}.items():
-        solver = differences.Differences(quadrature)
+    variants = {
+        "integrals": {},
+        "plain sums": {"quadrature": False},
+        "exact derivatives": {"exact": True},
+    }
+    for label, options in variants.items():
+        solver = differences.Differences(**options)
         for test in MAXIMA:
             problem = _problem(test)
             data, truth = problem.data(), problem.truth(x)

@@ -33,17 +33,19 @@ def basis(t: np.ndarray) -> np.ndarray:
 class Quarter:
     """The least-squares problem of the sines with one parity in x and one in y."""
 
-    def __init__(self, x: slice, y: slice, wall_weight: float) -> None:
+    def __init__(self, x: slice, y: slice, wall_weight: float, exact: bool) -> None:
         m, n = np.indices((CUTOFF + 1,) * 2)
         s = (m == n) + 2 / FINAL_TIME * np.sqrt((2 * m + 1) * (2 * n + 1)) * (n > m) * ((n - m) % 2)
-        line = (2 / H * np.sin(np.pi * np.arange(1, CELLS) / CELLS / 2)) ** 2
+        k = np.pi * np.arange(1, CELLS) / 2
+        line = k**2 if exact else (2 / H * np.sin(k * H / 2)) ** 2
         mu = np.add.outer(line[x], line[y])[..., None]
         self.operator = 1j * s - mu[..., None] * np.eye(CUTOFF + 1)
         _, singular, right = np.linalg.svd(self.operator)
         gains = 1 / (singular**2 + EPSILON * (1 + mu + mu**2))
         self.inverse = right.conj().swapaxes(2, 3) @ (gains[..., None] * right)
 
-        slope = 2**0.5 * (SINES[1] - 4 * SINES[0]) / (2 * H)
+        slope = -k * np.sqrt(2 / CELLS) if exact else (SINES[1] - 4 * SINES[0]) / (2 * H)
+        slope *= 2**0.5
         self.gx, self.gy = gx, gy = slope[x], slope[y]
         across_x = linalg.block_diag(*np.einsum("i,ijmn->jmn", gx**2, self.inverse))
         across_y = linalg.block_diag(*np.einsum("j,ijmn->imn", gy**2, self.inverse))
@@ -63,12 +65,15 @@ class Quarter:
 
 
 class Differences:
-    """With `quadrature`, the functional's integrals are sums times h² and h. Else plain sums."""
+    """With `quadrature`, the functional's integrals are sums times h² and h. Else plain sums.
 
-    def __init__(self, quadrature: bool = True) -> None:
+    With `exact`, the sines have their true derivatives, in place of the differences of the data.
+    """
+
+    def __init__(self, quadrature: bool = True, exact: bool = False) -> None:
         weight = LAMBDA**3 / (H if quadrature else 1)
         pairs = itertools.product(range(2), repeat=2)
-        self.quarters = {(a, b): Quarter(PARITIES[a], PARITIES[b], weight) for a, b in pairs}
+        self.quarters = {(a, b): Quarter(PARITIES[a], PARITIES[b], weight, exact) for a, b in pairs}
 
     def solve(self, times: np.ndarray, flux: np.ndarray, p: float) -> np.ndarray:
         """The initial field at NODES × NODES, from the data of `simulate_as_published`."""
