@@ -11,7 +11,8 @@ import numpy as np
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import HIGHER_ORDERS, NAMED
 from nls_fem.likelihood.posterior import Fit
-from nls_fem.likelihood.search import Search
+from nls_fem.likelihood.search import Search, fails
+from nls_fem.settings.thresholds import SECOND_STAGE_LOSS
 
 SHARES = (0.25, 0.5)  # of the record, before all of it
 SUPPORTED = 4.0  # standard deviations by which a higher order must differ from zero
@@ -29,6 +30,8 @@ def identify(search: Search, hopeless: float | None = None) -> tuple[Search, Fit
     windows = sorted({max(int(share * count), 3) for share in SHARES})
     windows = [samples for samples in windows if samples < count]
     parameters = search.starts(windows[0] if windows else None)[0] | first
+    if hopeless is None and (stated := _as_stated(search, windows)):
+        parameters, windows = stated.parameters | first, []
 
     for samples in windows:
         early = search.optimise(parameters, samples, rounds=3)
@@ -37,6 +40,22 @@ def identify(search: Search, hopeless: float | None = None) -> tuple[Search, Fit
         search, parameters = centred(search, early.parameters)
     search, parameters = centred(search, search.optimise(parameters, rounds=2).parameters)
     return search, search.optimise(parameters)
+
+
+def _as_stated(search: Search, windows: list[int]) -> Fit | None:
+    """The fit with the stated terms, if they fit the whole record. No start is better than that.
+
+    A part of a record may leave the terms open, and so lead them away from the right values.
+    """
+    terms = search.fitter.basis.terms.blocks
+    plain = Search(search.fitter, [name for name in search.unknown if name not in terms])
+    parameters = plain.starts(windows[0] if windows else None)[0]
+    for samples in (*windows, None):
+        fit = plain.optimise(parameters, samples, rounds=2)
+        if fails(fit, SECOND_STAGE_LOSS):
+            return None
+        parameters = fit.parameters
+    return fit
 
 
 def centred(search: Search, parameters: Parameters) -> tuple[Search, Parameters]:
