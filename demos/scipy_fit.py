@@ -21,15 +21,19 @@ shot = nls_fem.simulate(space.mesh, equation, initial, sensors=[-1, 1], times=ti
 readings = shot.measurements.with_noise(0.02).values
 
 
+# The unknowns are the coefficients of twelve sines, which keeps the field smooth.
+k, x = np.pi / 2 * np.arange(1, 13), space.tabulate_dof_coordinates()[:, 0]
+sines = np.sin(np.outer(x + 1, k)) / k
+
+
 def misfit_and_gradient(real_and_imaginary):
-    u.x.array[:] = real_and_imaginary.view(complex)
+    u.x.array[:] = sines @ real_and_imaginary.view(complex)
     residual = model(u) - readings
-    return np.vdot(residual, residual).real / 2, model.adjoint(u, residual).x.array.view(
-        float
-    ).copy()
+    gradient = sines.T @ model.adjoint(u, residual).x.array
+    return np.vdot(residual, residual).real / 2, gradient.view(float)
 
 
-start, options = np.zeros(2 * len(u.x.array)), {"maxiter": 40}
+start, options = np.zeros(2 * len(k)), {"maxiter": 20}
 found = optimize.minimize(misfit_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
-u.x.array[:] = found.x.view(complex)
+u.x.array[:] = sines @ found.x.view(complex)
 print(f"Relative error {nls_fem.relative_error(u, initial):.4f}")

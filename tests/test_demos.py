@@ -37,6 +37,7 @@ def errors(output):
         ),
     ],
 )
+@pytest.mark.slow
 def test_round_trips(tmp_path, name, limit):
     output = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout
     assert max(errors(output)) < limit and "cannot" not in output
@@ -44,12 +45,14 @@ def test_round_trips(tmp_path, name, limit):
     assert name != "stirred_condensate" or "Winding number 1" in output
 
 
+@pytest.mark.slow
 def test_the_waveguide(tmp_path):
     cli("run", DEMOS / "waveguide.toml", "-o", tmp_path, "--no-plots")
     summary = summary_of(tmp_path)
     assert summary["error"] < 0.005 and not summary["warnings"] and not summary["phase_known"]
 
 
+@pytest.mark.slow
 def test_the_notebook(tmp_path):
     cells = json.loads((DEMOS / "notebook.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
@@ -57,6 +60,7 @@ def test_the_notebook(tmp_path):
     assert found < 0.01 and 0.5 < found / expected < 2
 
 
+@pytest.mark.slow
 def test_partial_wall(tmp_path):
     three, one = python(DEMOS / "partial_wall.py", ranks=2, cwd=tmp_path).stdout.split("\n", 1)
     assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "cannot determine" in one
@@ -105,6 +109,7 @@ def test_the_papers_first_case_on_coarse_meshes(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["step_index", "ring_current"])
+@pytest.mark.slow
 def test_materials_and_a_ring(tmp_path, name):
     cli("init", tmp_path, "--demo", name)
     cli("run", tmp_path / f"{name}.toml")
@@ -113,6 +118,7 @@ def test_materials_and_a_ring(tmp_path, name):
     assert (tmp_path / f"{name}-results/report.png").exists()
 
 
+@pytest.mark.slow
 def test_a_fit_of_ones_own(tmp_path):
     assert errors(python(DEMOS / "scipy_fit.py", cwd=tmp_path).stdout)[0] < 0.02
 

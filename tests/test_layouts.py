@@ -112,7 +112,7 @@ def test_frames_with_their_axes(tmp_path):
     assert (data.quantity, data.part) == ("field", "intensity")
     assert np.array_equal(data.values[1], 12 + data.points @ [4, 1])
     np.savez(tmp_path / "a.npz", x=y, y=y, times=[1, 2], values=stack)
-    with pytest.raises(nls_fem.InputError, match="not times × x × y"):
+    with pytest.raises(nls_fem.InputError, match="not t × x × y"):
         nls_fem.read_measurements(tmp_path / "a.npz")
 
 

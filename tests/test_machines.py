@@ -130,6 +130,7 @@ def test_the_memory_guard_heeds_the_address_space():
     python("-c", code)
 
 
+@pytest.mark.slow
 def test_problems_leak_no_communicators():
     code = (
         "import contextlib, gc\nfrom helpers import *\nfrom mpi4py import MPI\n"

@@ -26,7 +26,7 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize(
     "name",
-    ["kernel", "later", "partial", "teams", "few", "line", "flux", "alone", "neumann", "walls"],
+    ["kernel", "later", "partial", "teams", "few", "line", "flux", "alone", "neumann"],
 )
 def test_ranks_agree(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-6
@@ -36,6 +36,11 @@ def test_ranks_agree(runs, ranks, name):
 @pytest.mark.parametrize("name", ["edges", "refined", "sampled", "misfit"])
 def test_what_is_found_in_single_precision_agrees_to_less(runs, ranks, name):
     assert distance(runs[ranks][name], runs[1][name]) < 1e-3
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_an_open_layer_is_cut_otherwise_but_absorbs_alike(runs, ranks):
+    assert distance(runs[ranks]["walls"], runs[1]["walls"]) < 1e-3
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

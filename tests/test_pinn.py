@@ -41,6 +41,7 @@ def test_the_network_is_reached_from_python_and_heeds_its_settings():
     assert losses(weights=(2, 40, 40))[0] == pytest.approx(2 * losses()[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_small_network_learns_a_mode_on_two_ranks(tmp_path):
     times = np.linspace(0, 0.5, 100)
     flux = -np.pi / 2 * np.outer(np.exp(-0.25j * np.pi**2 * times), [1, 1])

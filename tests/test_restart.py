@@ -65,6 +65,7 @@ def test_a_reconstruction_resumes_on_other_ranks(tmp_path, how, before, after):
     assert not (folder / "checkpoint.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_simulation_resumes(tmp_path):
     extra = f'[initial]\nu0 = "{PACKET}"\n[simulate]\ntime_step = 2e-4\n'
     extra += "[output]\ncheckpoint_seconds = 0"

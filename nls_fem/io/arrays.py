@@ -87,7 +87,8 @@ def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str
         found["points"], axes = sensors, []
 
     sizes = dict(zip("txyz", map(np.size, (found["times"], *axes)), strict=False))
-    of_points = len({np.size(axis) for axis in axes}) == 1 and _paired(flux, 2).ndim <= 2
+    as_table = flux.ndim <= 2 or {*_paired(flux, 2).shape} == {sizes["t"], sizes.get("x")}
+    of_points = len({np.size(axis) for axis in axes}) == 1 and as_table
     if len(axes) == 2 and (
         not of_points or (flux.shape == tuple(sizes.values()) and sizes["x"] > 2)
     ):

@@ -175,8 +175,10 @@ class Leader:
             c = self.crew.call("carried", found.fit.stated_field, found.band, wider)
             found = self._continued(wider, search, found.fit.parameters | {"field": c})
             misfits = (np.sqrt(one.fit.robust_square) for one in (found, before))
-            if found.unresolved > 0.8 * before.unresolved and np.divide(*misfits) > 0.95:
-                break  # what fills the band's top is a misfit, not the field
+            # More modes always fit more of the noise, which is no gain.
+            gained = np.divide(*misfits) < 0.95 and before.fit.misfit.exceeds(0.0)
+            if found.unresolved > 0.8 * before.unresolved and not gained:
+                break  # what fills the band's top is noise or a misfit, and not the field
         return found
 
     def _continued(self, chosen: Band, search: Search, earlier: Parameters) -> Found:

@@ -14,7 +14,10 @@ MOSTLY_SATURATED = 0.4  # of a frame's light
 
 # What the data cannot tell once an unknown is free.
 HIDDEN = {
-    "drift": "Each frame's drift was fitted, which hides the field's overall tilt.",
+    "drift": (
+        "Each frame's drift was fitted, which hides the field's overall tilt, and in a trap its "
+        "sloshing."
+    ),
     "exposure": (
         "Each frame's exposure was fitted, which hides any even loss or gain. The field's "
         "amplitude is that at the frames' mean exposure."

@@ -89,7 +89,8 @@ class FrameLevel(Level):
         """It is the first frame, if that shows the initial field."""
         if self._first_frame is None:
             return super()._own_density(parameters, adaptive)
-        return self._first_frame * math.exp(-parameters.get("exposure", [0])[0])
+        exposure = np.clip(parameters.get("exposure", [0])[0], -30, 30)  # of a hopeless fit too
+        return self._first_frame * math.exp(-exposure)
 
     @cached_property
     def _first_frame(self) -> np.ndarray | None:

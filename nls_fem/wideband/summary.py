@@ -9,9 +9,12 @@ import numpy as np
 from nls_fem.forward.model import Parameters
 from nls_fem.settings.method import Method
 from nls_fem.wideband import ladder, starts
+from nls_fem.wideband.fit import Fit, fit
 from nls_fem.wideband.frame_level import FrameLevel
 from nls_fem.wideband.ladder import Ladder
 from nls_fem.wideband.solution import Solution, solution_of
+
+AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +39,7 @@ def summarise(
 ) -> Summary:
     best, every, shape = steps.best, np.ones_like(used), (len(used), *level.shape)
     rounds = ladder.settled(level, _untilted(level, best.parameters), every, adaptive=False)
+    rounds.append(_without_needless_drift(level, rounds.pop()))
     rounds += ladder.settled(level, rounds[-1].parameters, every, adaptive=True)
     errors, excesses = ladder.errors(level, rounds[-1])
     cutoff = level.box.physics.cutoff(level.view.scales)
@@ -52,6 +56,16 @@ def summarise(
         measured=np.where(level.present, level.data, np.nan).reshape(shape) * level.unit,
         fitted=rounds[-1].run.readings.reshape(shape) * level.unit,
     )
+
+
+def _without_needless_drift(level: FrameLevel, found: Fit) -> Fit:
+    """A fit with steady frames, if that is as good. In a trap, drifts can undo a sloshing field."""
+    if level.box.movable or "drift" not in found.parameters:
+        return found
+    parameters = found.parameters | {"drift": 0 * found.parameters["drift"]}
+    every, free = np.ones(len(level.times), bool), set(level.blocks) - {"drift"}
+    steady = fit(level, parameters, every, ladder.STEPS, free=free)
+    return steady if steady.misfit.total < AS_GOOD * found.misfit.total else found
 
 
 def _untilted(level: FrameLevel, parameters: Parameters) -> Parameters:
