@@ -63,10 +63,13 @@ def test_a_flipped_axis_mirrors_the_field():
 
 def test_the_users_own_unknowns_replace_a_cameras():
     stack = photographed(defects=False)
-    result = solved(stack, method=nls_fem.Method(unknown=[]))
-    assert not {"drift", "exposure", "background"} & set(result.fitted)
+    of_camera = {"drift", "exposure", "background"}
+    assert not of_camera & set(solved(stack, method=nls_fem.Method(unknown=[])).fitted)
+    # Read noise that is clipped at zero leaves a background even here.
+    result = solved(stack, method=nls_fem.Method(unknown=["background"]))
+    assert of_camera & set(result.fitted) == {"background"}
     found, truth = result.sample(stack.points), stack.truth.ravel()
-    assert distance(found * np.exp(1j * np.angle(np.vdot(found, truth))), truth) < 0.07
+    assert distance(found * np.exp(1j * np.angle(np.vdot(found, truth))), truth) < 0.05
 
 
 def steep_stack():

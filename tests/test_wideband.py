@@ -55,7 +55,10 @@ def test_too_little_memory_is_refused_at_once(monkeypatch):
         solve("square", holograms(), start_time=0)
 
 
-@pytest.mark.parametrize(("shape", "propagator"), [("square", "transforms"), ("disc", "steps")])
+@pytest.mark.parametrize(
+    ("shape", "propagator"),
+    [("square", "transforms"), pytest.param("disc", "steps", marks=pytest.mark.slow)],
+)
 def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
     monkeypatch.setattr(thresholds, "FINE_SERIES", 10)
     truth, domain = draws.smooth_field(shape, np.random.default_rng(3), 2.0), draws.solver(shape)
