@@ -67,7 +67,10 @@ def test_partial_wall(tmp_path):
 
 
 def test_own_readings(tmp_path):
-    assert "1 of 40 sensors are dead" in python(DEMOS / "own_readings.py", cwd=tmp_path).stdout
+    assert (
+        "noise alone) were left out, 1 of 40"
+        in python(DEMOS / "own_readings.py", cwd=tmp_path).stdout
+    )
     result, k = nls_fem.load_result(tmp_path / "readings-results"), special.jn_zeros(1, 2)[1]
 
     def vortex(x):

@@ -86,14 +86,14 @@ def test_untidy_readings_give_the_field_and_warnings():
     flux[:, :3], flux[random.random(flux.shape) < 0.02] = np.nan, np.nan
     result = solve("square", nls_fem.Measurements(data.points[order], data.times[kept] + 7, flux))
     assert nls_fem.relative_error(result.initial, blob) < 0.01
-    for news in ("sensors are dead", "missing samples", "start at t = 7"):
+    for news in ("Sensors that are dead", "missing samples", "start at t = 7"):
         assert news in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize(
     ("silent", "news"),
     [
-        (np.s_[700:, 0], "1 of 2 sensors have a long gap"),
+        (np.s_[700:, 0], "have a long gap were left out, 1 of 2"),
         (np.s_[800:], "break off"),
         (np.s_[750:900], "break off"),
     ],

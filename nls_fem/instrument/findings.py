@@ -16,14 +16,14 @@ _OF_SAMPLES = {
     "outlier": "Samples that lie far from the fit were weighted down",
 }
 _OF_SENSORS = {
-    "dead": "are dead (no readings, a constant, or noise alone) and were left out",
-    "loud": "are loud, and were weighted down",
-    "reversed": "are reversed, and their sign was put right",
-    "opposed": "seem to be reversed, and were left out",
-    "gap": "have a long gap, and were left out",
-    "off": "do not fit with the others, and were weighted down",
-    "outside": "lie outside the domain, and were left out",
-    "neumann": "are on a Neumann wall, which has no flux, and were left out",
+    "dead": "Sensors that are dead (no readings, a constant, or noise alone) were left out",
+    "loud": "Sensors that are loud were weighted down",
+    "reversed": "Sensors that are reversed had their sign put right",
+    "opposed": "Sensors that seem to be reversed were left out",
+    "gap": "Sensors that have a long gap were left out",
+    "off": "Sensors that do not fit with the others were weighted down",
+    "outside": "Sensors that lie outside the domain were left out",
+    "neumann": "Sensors that are on a Neumann wall, which has no flux, were left out",
 }
 
 
@@ -65,7 +65,7 @@ def sentences(findings: Iterable[Finding], points: np.ndarray) -> Iterator[str]:
         names = "; ".join(_name(finding, points) for finding in found[:NAMED])
         more = f"; and {len(found) - NAMED} more" * (len(found) > NAMED)
         if kind in _OF_SENSORS:
-            yield f"{len(found)} of {len(points)} sensors {_OF_SENSORS[kind]}: {names}{more}."
+            yield f"{_OF_SENSORS[kind]}, {len(found)} of {len(points)}: {names}{more}."
         else:
             yield f"{_OF_SAMPLES[kind]}, {sum(f.samples for f in found)} in all: {names}{more}."
 
