@@ -39,7 +39,7 @@ def init(arguments: Namespace) -> int:
     except OSError as error:
         raise InputError(f"{folder}: cannot write here: {error.strerror}.") from None
     command = f"{RUNNERS[main.suffix]} {shlex.quote(str(folder / main))}"
-    print(f"Wrote {' and '.join(files)}. Next: {command}")
+    print(f"Wrote {', '.join(files)}. Next: {command}")
     return 0
 
 

@@ -74,7 +74,7 @@ class Domain:
         return {str(value): tags.find(value) for value in values}
 
     def __repr__(self) -> str:
-        extent = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in self.bounds.T[self.axes])
+        extent = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in self._extent[self.axes])
         groups = f", wall groups {list(self.groups)[:12]}" if self.groups else ""
         return f"Domain: {self.cells} cells ({self.mesh.basix_cell().name}) in {extent}{groups}"
 
@@ -138,6 +138,11 @@ class Domain:
             raise InputError("boundary: name at least one group, or leave the key out.")
         return np.any([self.groups[name] for name in names], axis=0)
 
+    @property
+    def _extent(self) -> np.ndarray:
+        """Each coordinate's range, with zeros in the place of rounding errors."""
+        return np.where(np.abs(self.bounds) < 1e-13 * self.length, 0.0, self.bounds).T
+
     def describe(self) -> dict[str, Any]:
         """Dimension, cells, measures, extent, groups and notes, as `nls-fem mesh` tells them."""
         measures = {name: float(self.wall.measures @ mask) for name, mask in self.groups.items()}
@@ -146,13 +151,18 @@ class Domain:
             "cells": self.cells,
             "cell_type": self.mesh.basix_cell().name,
             "order": self.order,
-            "volume": self.volume,
-            "boundary": self.boundary,
-            "extent": self.bounds.T.tolist(),
-            "groups": {name: measure for name, measure in measures.items() if measure},
-            "materials": self._material_volumes,
+            "volume": _shown(self.volume),
+            "boundary": _shown(self.boundary),
+            "extent": self._extent.tolist(),
+            "groups": {name: _shown(measure) for name, measure in measures.items() if measure},
+            "materials": {name: _shown(own) for name, own in self._material_volumes.items()},
             "notes": [*self.notes, *self.warnings],
         }
+
+
+def _shown(measure: float) -> float:
+    """Without the rounding errors of its quadrature."""
+    return float(f"{measure:.13g}")
 
 
 def resolved(name: str, known: Sequence[str], lacking: str) -> str:
