@@ -1,6 +1,6 @@
 """Can the expected error of a fit in a wide band be believed? Speckled fields are drawn at random.
 
-The thresholds were set on seeds under 100. Whoever changes one moves on to fresh seeds here.
+The thresholds were set on seeds under 200. Whoever changes one moves on to fresh seeds here.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import nls_fem
 from benchmarks import draws, output, trust
 from benchmarks.reference import spectral
 
-SEEDS = range(100, 130)
+SEEDS = range(200, 230)
 FRAMES = [0, 5, 12, 25, 45, 75, 120]
 
 

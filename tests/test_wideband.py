@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nls_fem
-from benchmarks import draws
+from benchmarks import draws, wideband
 from benchmarks.reference import spectral
 from helpers import MESHES, error_of, solve, white
 from nls_fem.settings import thresholds
@@ -87,3 +87,8 @@ def test_design_places_sensors_for_a_wide_band():
         and few.expected_error > 0.3
         and len(np.unique(many.points, axis=0)) == 24
     )
+
+
+def test_a_flat_spectrum_is_not_taken_for_noise():
+    result, error = wideband.drawn(103).solve()
+    assert error < 0.01 and not result.warnings

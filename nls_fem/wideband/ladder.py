@@ -23,6 +23,7 @@ START_STEPS, STEPS, CAMERA_STEPS = 60, 120, 20  # of L-BFGS in one fit
 MOST_ROUNDS = 4  # of those, with the noise and the prior found anew in between
 NOISE_MARGIN = 1.5  # for the scatter of a variance that a few bright pixels decide
 RINGS, ABOVE_FLOOR = 24, 5.0  # of a spectrum, and the power over its floor that counts as signal
+MOST_IN_FLOOR = 0.2  # of a fitted field's mass
 FIRST_FRAMES = 3  # from which a nonlinear fit grows, since later ones have false minima
 
 
@@ -111,9 +112,13 @@ def _edge(level: Level, c: np.ndarray) -> float:
     power.
     """
     rings = (RINGS * level.basis.wavenumbers[level.in_band] / level.wavenumber).astype(int)
-    power = np.bincount(rings, np.abs(c[level.in_band]) ** 2) / np.maximum(np.bincount(rings), 1)
+    mass = np.bincount(rings, np.abs(c[level.in_band]) ** 2)
+    power = mass / np.maximum(np.bincount(rings), 1)
     above = np.flatnonzero(power > ABOVE_FLOOR * power[-RINGS // 8 :].mean())
-    return level.wavenumber * (above[-1] + 2) / RINGS if len(above) else level.wavenumber
+    # A flat spectrum may also be the field's own, as a speckle's is.
+    if not len(above) or mass[above[-1] + 2 :].sum() > MOST_IN_FLOOR * mass.sum():
+        return level.wavenumber
+    return level.wavenumber * (above[-1] + 2) / RINGS
 
 
 def first_rung(level: FrameLevel, start: Rung, used: np.ndarray) -> Ladder:

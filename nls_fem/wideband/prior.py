@@ -67,12 +67,11 @@ def prior_for(
     if adaptive:
         # A fitted mode is shrunk by its share γ of data, and MacKay's variance is |c|² / γ.
         variance = power / 2 + np.sqrt(power**2 / 4 + 2 * power / information)
-        variance = np.maximum(variance, FLOOR * 2 / information)
+    variance = np.maximum(variance, FLOOR * 2 / information)
     if density is None:
         return Prior(basis, (2 / variance).astype("f4"))
     # A field that is spread over n modes has n independent values in the box. The prior on the
-    # modes
-    # counts them too, so this one takes no more than half of the band.
+    # modes counts them too, so this one takes no more than half of the band.
     modes = min(WINGS * power.sum() ** 2 / np.sum(power**2), np.count_nonzero(c) / 2)
     typical = float(np.average(information + 0 * power, weights=power))
     in_space = 2 * modes / (density + 2 * modes / (STIFFEST * typical))
