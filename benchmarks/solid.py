@@ -1,7 +1,6 @@
 """A wide band in a solid that is no box: 3,000 modes of a cylinder, from 200 sensors.
 
-The field is a random sum of the exact modes, under the linear equation. It takes about half an
-hour.
+The field is a random sum of the exact modes, under the linear equation. It takes hours.
 """
 
 from __future__ import annotations

@@ -186,3 +186,11 @@ def test_faulty_counts_in_frames(fault):
     else:
         assert error_of(result, lambda x: 2000**0.5 * beam(x)) < 0.025
         assert any(fault in note for note in result.notes)
+
+
+def test_an_even_drift_may_be_a_tilt():
+    stack = photographed(defects=False)
+    images = [np.roll(image, 3 * k, axis=1) for k, image in enumerate(stack.images)]
+    assert any("own tilt" in note for note in solved(stack, images).notes)
+    steady = solved(stack, method=nls_fem.Method(unknown=["background"]))
+    assert not any("tilt" in note for note in steady.notes)

@@ -11,7 +11,18 @@ from dolfinx import fem, mesh
 from scipy import io, optimize
 
 import nls_fem
-from helpers import MESHES, cli, distance, error_of, interval, line_data, packet, solve
+from helpers import (
+    MESHES,
+    cli,
+    distance,
+    error_of,
+    interval,
+    line_data,
+    packet,
+    solve,
+    square_data,
+    write_case,
+)
 
 HALVES = """
 SetFactory("OpenCASCADE");
@@ -153,3 +164,11 @@ def test_a_grid_must_cover_the_domain(tmp_path):
     equation = nls_fem.Equation(potential={"file": tmp_path / "a.npz"})
     with pytest.raises(nls_fem.InputError, match=r"a\.npz must cover the domain"):
         nls_fem.simulate(MESHES / "square.geo", equation, packet, 0.01)
+
+
+def test_a_dry_run_finds_a_misspelt_material(tmp_path):
+    case = write_case(tmp_path, data=square_data(), equation="p = 3\nq = {core = 3, claddin = 1}")
+    done = cli(
+        "reconstruct", case, "--dry-run", "--set", f"mesh.file={MESHES / 'fibre.geo'}", status=2
+    )
+    assert "Did you mean 'cladding'" in done.stderr

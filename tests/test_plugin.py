@@ -112,5 +112,16 @@ def test_a_prior_on_the_support_helps_where_the_data_are_short():
 
 
 def test_an_object_that_lacks_a_method_is_refused():
-    with pytest.raises(nls_fem.InputError, match="has response and slope"):
+    with pytest.raises(nls_fem.InputError, match="include `response` and `slope`"):
         nls_fem.reconstruct(MESHES / "interval.geo", CUBIC, line_data(), detector=Pair())
+
+
+@pytest.mark.parametrize("size", [0.02, 2.0])
+def test_a_prior_that_the_data_contradict_is_named(size):
+    class Elsewhere:
+        def deviation(self, x):
+            return size * np.exp(-((x[0] - 0.7) ** 2) / 0.02)
+
+    data = line_data().with_noise(0.05)
+    result = nls_fem.reconstruct(MESHES / "interval.geo", CUBIC, data, prior=Elsewhere())
+    assert "your own prior" in result.warnings[0]

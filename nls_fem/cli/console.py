@@ -110,7 +110,8 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             sizes, spread = np.abs(fitted[name]), np.nanmedian(fitted[f"{name}_std"])
             moduli = f"{np.nanmin(sizes):.3g} to {np.nanmax(sizes):.3g}"
             yield f"Fitted {name}: moduli {moduli}, each ± {spread:.2g}"
-    yield f"Expected error of the {which} field: {trust['expected_error']:.2g}"
+    but = ", apart from its tilt" * ("drift" in fitted)
+    yield f"Expected error of the {which} field: {trust['expected_error']:.2g}{but}"
     if "peaks" in summary:
         found, true = (", ".join(f"{p:.4g}" for p in peaks) for peaks in summary["peaks"].values())
         yield f"Largest real and imaginary parts: {found}; those of u0: {true}"

@@ -7,6 +7,7 @@ import atexit
 import gc
 import io
 import os
+import re
 import sys
 import time
 import traceback
@@ -25,6 +26,8 @@ _CASE_COMMANDS = {
     "run": "both, then the error against the known field",
 }
 
+NEGATIVE = re.compile(r"-\.?\d")
+
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
@@ -40,6 +43,7 @@ def parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
         sub.add_argument("path", type=Path, metavar=subject)
         sub.set_defaults(module=module)
+        sub._negative_number_matcher = NEGATIVE  # argparse takes -3e3 for a flag before 3.13
         return sub
 
     def case_command(name: str, does: str) -> argparse.ArgumentParser:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from argparse import Namespace
 
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
@@ -15,6 +16,8 @@ def export(arguments: Namespace) -> int:
     path = arguments.output or arguments.path / "field.npz"
     export.export(result, path, arguments.grid, arguments.time, arguments.overwrite)
     if result.domain.comm.rank == 0:
+        axes = ", ".join("xyz"[k] for k in result.domain.axes)
+        print(f"The field's indices are [{axes}], in that order.", file=sys.stderr)
         print(path)
     return 0
 

@@ -38,6 +38,7 @@ from nls_fem.runtime import advice
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import Progress, one_thread, silent
 from nls_fem.settings.values import (
+    DEFAULT,
     GIVEN,
     Choice,
     Count,
@@ -222,7 +223,7 @@ def simulate(
         [discrete.function(state) for state in states],
         np.array([discrete.mass_of(state) for state in states]),
         discrete.users_domain,
-        {"scheme": Choice(scheme, GIVEN)} | choices,
+        {"scheme": Choice(scheme, DEFAULT if scheme == "splitting" else GIVEN)} | choices,
         (*physics.warnings(geometry.coarse), *warnings),
         physics.walls(discrete.users_domain).kinds,
     )

@@ -15,7 +15,7 @@ from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
 from nls_fem.priors import spectral
-from nls_fem.settings.thresholds import ALLOWANCE
+from nls_fem.settings.thresholds import ALLOWANCE, DOUBTFUL
 
 TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
 HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
@@ -49,7 +49,7 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
     hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
     if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
         return Explanation(unknown="conjugate", change=1.0)
-    considered = _candidates(fit, failed, hinted)
+    considered, found = _candidates(fit, failed, hinted), list[tuple[float, Explanation]]()
     for name in _promising(fit, considered, failed):
         if (other := _with_unknown(search, fit, name)) is None:
             continue
@@ -58,8 +58,11 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
         by_chance = np.sqrt(max(other.spread**2 - fit.spread**2, 0))
         matters = failed or change > max(HARMLESS, fit.spread, 2 * by_chance)
         if matters and _mends(other, fit, failed, excused):
-            return Explanation(considered, name, other, change)
-    return Explanation(considered)
+            found.append((other.spread, Explanation(considered, name, other, change)))
+            # An unknown that leaves the field open can fit anything, so the search then goes on.
+            if other.spread < DOUBTFUL:
+                break
+    return min(found, key=lambda pair: pair[0])[1] if found else Explanation(considered)
 
 
 def _fits_conjugated(search: Search, unresolved: float) -> bool:

@@ -104,6 +104,7 @@ class Fitter:
         readings, run = self.model(parameters, unknown, samples)
         effort, covariance = self.effort, np.zeros(0)
         changes: list[float] = []
+        first_mass = float(prior.sum())
         misfits, fitted, settled, slow, exact = [], 0.0, False, 0, False
         for number in range(rounds + 1):
             variance, weights, misfit = _weigh(readings, run, fitted, first=not number)
@@ -115,7 +116,7 @@ class Fitter:
                 kept = information(readings, run, weights) / weights.mean()
             curvature = kept * weights.mean()
             damping = step_penalty(readings, run.parameters, curvature)
-            confinement = self._confinement(readings, run)
+            confinement = self._confinement(readings, run, first_mass)
             curvature, before = curvature + damping + confinement, run.parameters["field"]
             if number:
                 others = prior_precision(readings, np.inf * prior, run.parameters)
@@ -171,7 +172,9 @@ class Fitter:
         fitted = run.parameters["potential"], covariance[place, place]
         return smooth_potential.updated(given.bounds, given.duration, variances, *fitted)
 
-    def _confinement(self, readings: Readings, run: Evaluation) -> np.ndarray | float:
+    def _confinement(
+        self, readings: Readings, run: Evaluation, first_mass: float
+    ) -> np.ndarray | float:
         """The precision that a user's prior adds, for all the real unknowns."""
         if self.extensions.prior is None:
             return 0.0
@@ -179,7 +182,8 @@ class Fitter:
             self.basis.values.full(),
             self.basis.duals.full(),
             variance_of(self.extensions.prior, self.basis.terms.coefficients.x),
-            run.parameters["field"],
+            # A prior that the data contradict would shrink the field, and then tighten further.
+            max(np.linalg.norm(run.parameters["field"]) ** 2, first_mass / 2),
         )
         return np.pad(np.kron(of_field, np.eye(2)), (0, readings.unknowns.size - 2 * len(of_field)))
 

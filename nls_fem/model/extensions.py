@@ -51,11 +51,17 @@ class Extensions:
         for name, protocol in {"sensor": Sensor, "detector": Detector, "prior": Prior}.items():
             given = getattr(self, name)
             if given is not None and not isinstance(given, protocol):
-                methods = " and ".join(key for key in vars(protocol) if not key.startswith("_"))
-                raise InputError(f"{name} must be an object that has {methods}.")
+                methods = " and ".join(
+                    f"`{key}`" for key in vars(protocol) if not key.startswith("_")
+                )
+                raise InputError(f"{name} must be an object whose methods include {methods}.")
 
     def __bool__(self) -> bool:
-        return any(part is not None for part in (self.sensor, self.detector, self.prior))
+        return bool(self.given)
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name, part in vars(self).items() if part is not None]
 
 
 def footprints(sensor: Sensor, points: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:

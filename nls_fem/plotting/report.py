@@ -24,6 +24,7 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     known, expected = "true_real" in cut.arrays, summary["trust"].get("expected_error")
     title = "Recovered initial field" + ("" if summary["converged"] else ": NOT CONVERGED")
     title += "" if summary.get("phase_known", True) else ", up to its overall phase"
+    title += " and tilt" * ("drift" in summary.get("fitted", {}))
     title += f". Expected error {expected:.2g}" if expected else ""
     title += f". Error against u0 {summary['error']:.2g}" if summary.get("error") else ""
     if "frames_measured" in curves:

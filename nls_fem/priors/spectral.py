@@ -7,6 +7,7 @@ from scipy import linalg
 
 SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
 # Of the variance that the data alone leave a mode. Under it a prior could not grow again.
+LEAST = 1e-12  # of the variance that the data leave the mode which they see best
 FLOOR = 0.02
 LEAK = 0.003  # of the field's size: a band cannot keep it much smaller where it should vanish
 
@@ -46,14 +47,14 @@ def updated(
         floor = np.minimum(
             np.minimum(above, alone) + FLOOR * (smooth @ np.minimum(alone, above[0])), above[0]
         )
-        prior = np.minimum(
-            np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x + 1e-300
-        )
+        prior = np.minimum(np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x)
+        # A field that is pressed to nothing, as by a user's wrong prior, must stay a number.
+        prior = np.maximum(prior, LEAST * alone.min())
     return prior
 
 
 def confinement(
-    values: np.ndarray, duals: np.ndarray, variance: np.ndarray, c: np.ndarray
+    values: np.ndarray, duals: np.ndarray, variance: np.ndarray, mass: float
 ) -> np.ndarray:
     """The precision of the coefficients under a prior on the field's size at each point.
 
@@ -63,13 +64,13 @@ def confinement(
         values: The modes at some points.
         duals: The same times the mass matrix.
         variance: The |u|² to expect at the points.
-        c: The present coefficients.
+        mass: The field's, of which a little may leak to where the variance is zero.
     """
     weights = np.einsum("nk,nk->n", values, duals) / (np.einsum("nk,nk->n", values, values) + 1e-30)
     weights = np.maximum(weights, 0).astype(float)  # those of a quadrature
     volume = weights.sum()
-    variance = variance + LEAK**2 * np.vdot(c, c).real / volume
-    return (values.T * (2 * len(c) / volume * weights / variance)) @ values
+    variance = variance + LEAK**2 * mass / volume
+    return (values.T * (2 * values.shape[1] / volume * weights / variance)) @ values
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from nls_fem.discrete.resolution import dofs_for, mode_count
 from nls_fem.discrete.solving import Task
 from nls_fem.forward.eigenbasis import BEAT
 from nls_fem.instrument.measurements import Measurements
+from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.routing import Route, route_for
 from nls_fem.wideband.frame_stage import BATCH, FrameStage
@@ -44,6 +45,9 @@ class Forecast:
 
 def forecast(task: Task, data: Measurements) -> list[Forecast]:
     """The stages in their order."""
+    coarse = task.geometry.coarse
+    for name in COEFFICIENTS:  # a misspelt material, or a grid that is too small, shows now
+        task.physics.sampler(name, coarse, coarse.space(1))(0.0)
     route = route_for(task, data)
     if route.first is None:
         alone = _in_eigenmodes if route.second == "eigenmodes" else _in_a_wide_band

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
+from nls_fem.instrument.view import View
 from nls_fem.runtime import advice
 from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import DOUBTFUL, DOUBTFUL_IMAGES, POOR_PREDICTION, UNRESOLVED
@@ -116,3 +119,18 @@ def about_spread(error: float, images: bool) -> Iterator[str]:
 
 def _key(name: str, value: bool) -> str:
     return advice.setting("Equation", "equation", name, value)
+
+
+def about_drift(view: View, drift: np.ndarray, unknown: Collection[str]) -> Iterator[str]:
+    """A drift that grows evenly with the time, which a tilt would cause as well."""
+    if len(view.times) < 2:
+        return
+    slope = np.polynomial.polynomial.polyfit(view.times, drift, 1)[1]
+    pixels = np.linalg.norm(slope * np.ptp(view.times) / (view.pitch * view.scales.length))
+    if pixels >= 1:
+        steady = named("unknown", [name for name in unknown if name != "drift"])
+        yield (
+            f"The frames move evenly, by {pixels:.0f} pixels in all. If the camera was steady, "
+            f"that "
+            f"is the field's own tilt, which the result lacks. To keep it, set {steady}."
+        )

@@ -15,6 +15,10 @@ from nls_fem.settings.method import SETTINGS, Method, named
 from nls_fem.settings.thresholds import ABOUT
 
 PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
+OWN_PARTS = (
+    "The data do not fit under your own {}. Check that first: a run without it shows whether it is "
+    "the cause."
+)
 # The symptoms that a user who asks for a rough answer has accepted.
 OF_ROUGHNESS = ("band", "mesh", "detail", "spread", "frames spread")
 NOT_IN_A_WIDE_BAND = (
@@ -53,6 +57,8 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
         about_field += symptoms.about_units(shot.spectrum)
     if not (about_field or as_asked):
         about_field += symptoms.about_error(diagnostics.errors.total, shot.has_images)
+    if about_field and {"misfit", "prediction"} & set(diagnostics.symptoms) and task.extensions:
+        about_field.insert(0, OWN_PARTS.format(" and ".join(task.extensions.given)))
     about_sensors = (
         [*sentences(diagnostics.findings, record.data.points)] if diagnostics.findings else []
     )
@@ -73,6 +79,8 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     ]
     notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
     if isinstance(record, View):
+        if "drift" in estimate.fitted:
+            notes += frame_symptoms.about_drift(record, estimate.fitted["drift"], shot.unknown)
         notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.in_open_space)
         if record.data.sigma is not None:
             notes.append("sigma was ignored: the noise of frames is found from the frames.")

@@ -201,8 +201,9 @@ def about_spread(
         placing = advice.either("nls_fem.design", "`nls-fem design`")
         cure = f"Observe more of the wall, or for longer; {placing} tells where sensors would help."
     yield (
-        f"These observations cannot determine the field: {sensors} sensors, for this duration and "
-        f"at this noise, leave an error of about {error:.0%}. {cure}"
+        f"These observations cannot determine the field: with {sensors} "
+        f"sensor{'s' * (sensors > 1)}, "
+        f"this duration and this noise, the error is about {error:.0%}. {cure}"
     )
 
 

@@ -83,6 +83,8 @@ class Method:
     seed: Seed = _in("pinn", 0)
 
     def __post_init__(self) -> None:
+        if hasattr(self.prior, "deviation"):
+            raise InputError("A prior of your own goes to reconstruct(..., prior=...), not Method.")
         for name, kind in KINDS.items():
             value = getattr(self, name)
             tidy = _unknowns(value) if name == "unknown" else checked(name, kind, value)
