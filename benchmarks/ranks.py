@@ -20,6 +20,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 import nls_fem
 from benchmarks import output
@@ -28,7 +29,7 @@ from benchmarks.scaling import FLAT, footprint
 from nls_fem.linalg.groups import SolverGroups
 from nls_fem.linalg.pattern import Pattern
 
-RANKS, SMALL, LARGER = (1, 2, 4, 8, 16, 32), 0.06, 0.035  # and two sizes of cells
+RANKS, SMALL, LARGER = (1, 2, 8, 32), 0.06, 0.035  # and two sizes of cells
 SAMPLES_A_SECOND = 250
 WAITING = re.compile(r"libmpi|libuc[pstm]|libfabric|kernel|vdso|libc\.so|libpthread|yield")
 # A rank that waits must give its core away, and MPICH polls. This yields in the poll's clock.
@@ -73,20 +74,42 @@ def _count_bytes() -> Counter:
     return sent
 
 
-def _rank(size: float) -> None:
+def _first_stage(size: float, data: nls_fem.Measurements) -> fem.FunctionSpace:
+    method = nls_fem.Method(**FLAT, size=size)
+    return nls_fem.reconstruct(
+        SMOOTH.geometry, SMOOTH.equation, data, method
+    ).initial.function_space
+
+
+def _gradient(size: float, data: nls_fem.Measurements) -> fem.FunctionSpace:
+    """What the matrix-free second stage repeats, with its mesh and factors."""
+    space = nls_fem.Geometry(SMOOTH.geometry).domain(size).space(4)
+    u = fem.Function(space, dtype=complex)
+    u.interpolate(SMOOTH.truth)
+    model = nls_fem.ForwardModel(
+        space, SMOOTH.equation, data.points, data.times[:100], time_step=1e-3
+    )
+    model.adjoint(u, model(u))
+    return space
+
+
+JOBS = {"first stage": _first_stage, "gradient by steps": _gradient}
+
+
+def _rank(job: str, size: float) -> None:
     data, sent, comm = SMOOTH.data(), _count_bytes(), MPI.COMM_WORLD
-    solve = nls_fem.reconstruct
+    _ = nls_fem.reconstruct, nls_fem.ForwardModel  # their imports are not counted
     comm.Barrier()
     began = time.monotonic()
-    result = solve(SMOOTH.geometry, SMOOTH.equation, data, nls_fem.Method(**FLAT, size=size))
+    space = JOBS[job](size, data)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     every = comm.gather([os.getpid(), sent["bytes"], peak])
     if comm.rank == 0:
-        dofs = result.initial.function_space.dofmap.index_map.size_global
+        dofs = space.dofmap.index_map.size_global
         print(json.dumps([every, began, time.monotonic(), dofs]))
 
 
-def _row(ranks: int, size: float, folder: Path) -> list[object]:
+def _row(ranks: int, size: float, folder: Path, job: str = "first stage") -> list[object]:
     maps = Path("/proc/self/maps").read_text()
     environment, samples = dict(os.environ), folder / "samples"
     if library := re.search(r"/\S*libucp\S*", maps):
@@ -96,7 +119,7 @@ def _row(ranks: int, size: float, folder: Path) -> list[object]:
     sample = [*f"perf record -q -e cpu-clock -k mono -F {SAMPLES_A_SECOND} -o".split(), samples]
     launch = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
     printed = subprocess.check_output(
-        [*sample, *launch, "-m", __name__, str(size)], env=environment, timeout=900
+        [*sample, *launch, "-m", __name__, job, str(size)], env=environment, timeout=900
     )
     every, began, ended, dofs = json.loads(printed.splitlines()[-1])
     script = [*f"perf script -F tid,time,ip,dso --time {began},{ended} -i".split(), samples]
@@ -113,6 +136,8 @@ def main() -> None:
     runs = [(ranks, SMALL) for ranks in RANKS] + [(1, LARGER), (RANKS[-1], LARGER)]
     with tempfile.TemporaryDirectory() as folder:
         rows = output.table("ranks", header, (_row(*run, Path(folder)) for run in runs))
+        stepped = (_row(ranks, SMALL, Path(folder), "gradient by steps") for ranks in (1, 2, 8))
+        output.table("ranks-steps", header, stepped)
     shares = [
         [one[1], many[3] / one[2], many[2] / one[2]]
         for one, many in [(rows[0], rows[-3]), rows[-2:]]
@@ -128,4 +153,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    _rank(float(sys.argv[1]))
+    _rank(sys.argv[1], float(sys.argv[2]))
