@@ -74,7 +74,7 @@ def main() -> None:
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, HEIGHT, 1)
         gmsh.model.occ.synchronize()
-    method, began = nls_fem.Method(accuracy=0.04, checks=False, time_limit=1e5), perf_counter()
+    method, began = nls_fem.Method(accuracy=0.05, checks=False, time_limit=1e5), perf_counter()
     result = nls_fem.reconstruct(gmsh.model, nls_fem.Equation(q=0), data, method)
     seconds, peak = perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     x = _points(random, 1500)

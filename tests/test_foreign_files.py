@@ -58,15 +58,11 @@ def test_times_that_were_rounded_until_they_repeat():
     assert np.allclose(data.times, times, rtol=0, atol=1e-4) and "rounded" in data.notes[0]
 
 
-@given(
-    st.permutations(range(3)),
-    st.sampled_from([(3, 9, 10), (3, 9, 9), (9, 9, 9)]),
-    st.sampled_from([".npz", ".mat", ".h5", "labels.h5", "scales.h5"]),
-)
-def test_frames_in_any_order_come_back_or_say_what_was_assumed(
-    tmp_path_factory, order, shape, kind
-):
-    path = tmp_path_factory.mktemp("frames") / f"a{kind}"
+@pytest.mark.parametrize("order", [list(order) for order in itertools.permutations(range(3))])
+@pytest.mark.parametrize("shape", [(3, 9, 10), (2, 9, 9), (3, 9, 9), (9, 9, 9)])
+@pytest.mark.parametrize("kind", [".npz", ".mat", ".h5", "labels.h5", "scales.h5"])
+def test_frames_in_any_order_come_back_or_say_what_was_assumed(tmp_path, order, shape, kind):
+    path = tmp_path / f"a{kind}"
     stack = np.random.default_rng(0).integers(1, 200, shape).astype("u1")
     axes = {name: np.arange(n) + 0.5 for name, n in zip(("times", "x", "y"), shape, strict=True)}
     arrays = axes | {"values": stack.transpose(order)}

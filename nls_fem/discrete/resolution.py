@@ -9,11 +9,12 @@ import numpy as np
 from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.settings.method import Method
+from nls_fem.settings.thresholds import MESH_REACH, MESH_SHARE
 
 # Radians of the shortest wave between neighbouring nodes, by degree. At these the mesh adds about
-# 0.003 to the error of a wave packet whose top frequency turns through REFERENCE_PHASE in all.
+# MESH_ERROR to the error of a wave packet whose top frequency turns through REFERENCE_PHASE in all.
 RADIANS_PER_NODE = {1: 0.12, 2: 0.5, 3: 0.9, 4: 1.2}
-REFERENCE_PHASE = 125.0
+REFERENCE_PHASE, MESH_ERROR = 125.0, 0.003
 COARSE_ENOUGH = 1.3  # times the size for degree 4, up to which a given mesh is not cut up
 COARSEST = 0.5  # cells any larger follow the geometry and the coefficients badly
 
@@ -23,6 +24,25 @@ def size_for(frequency: float, duration: float, degree: int) -> float:
     drift = max(frequency * duration / REFERENCE_PHASE, 1) ** (-1 / (2 * degree))
     size = RADIANS_PER_NODE[degree] * degree * drift / math.sqrt(frequency)
     return min(COARSEST, rounded(size))
+
+
+def spare_error(method: Method) -> float:
+    """What a user's `accuracy` lets the mesh and the time steps add to their usual error."""
+    return method._allowing(MESH_ERROR, MESH_SHARE) - MESH_ERROR
+
+
+def slack(method: Method) -> float:
+    """The error that the mesh and the time steps may make, over their usual one."""
+    return 1 + spare_error(method) / MESH_ERROR
+
+
+def relaxed(frequency: float, method: Method) -> float:
+    """The lower frequency to make a mesh for, if the user's `accuracy` leaves some slack.
+
+    The mesh's error grows like the frequency to the power of the elements' degree. Beyond the
+    mesh's reach, a run on it could no longer test the fit.
+    """
+    return frequency / min(slack(method) ** (1 / (method.degree or 4)), MESH_REACH)
 
 
 def frequency_for(size: float, duration: float, degree: int) -> float:

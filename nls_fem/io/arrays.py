@@ -87,11 +87,11 @@ def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str
         found["points"], axes = sensors, []
 
     sizes = dict(zip("txyz", map(np.size, (found["times"], *axes)), strict=False))
-    as_table = flux.ndim <= 2 or {*_paired(flux, 2).shape} == {sizes["t"], sizes.get("x")}
+    # Equally long x and y may be the coordinates of sensors, and not the axes of a grid.
+    table = sizes["t"], sizes.get("x")
+    as_table = flux.ndim <= 2 or _paired(flux, 2).shape in (table, table[::-1])
     of_points = len({np.size(axis) for axis in axes}) == 1 and as_table
-    if len(axes) == 2 and (
-        not of_points or (flux.shape == tuple(sizes.values()) and sizes["x"] > 2)
-    ):
+    if len(axes) == 2 and not of_points:
         flux = _paired(flux, 3)
         if np.shape(found.get("sigma", 0)) == flux.shape:
             found["sigma"] = in_order(path, found["sigma"], sizes, labels)[0]

@@ -23,9 +23,9 @@ LONGEST_PHASE = 3000.0  # radians of the data's top frequency, after which the s
 SIMULATION_LOSS = 0.002
 FIRST_STAGE_LOSS = 0.006  # about half of this shows in the error
 SECOND_STAGE_LOSS = 0.003
-# The shares of a user's `accuracy` that the band and an unfinished iteration may take: the study
-# `rivals`.
-BAND_SHARE, ITERATION_SHARE = 0.8, 0.15
+# The shares of a user's `accuracy` that the band, the mesh with its time steps, and an unfinished
+# iteration may take. Their squares add up to about 1. The studies are `rivals` and `solid`.
+BAND_SHARE, MESH_SHARE, ITERATION_SHARE = 0.95, 0.3, 0.15
 ABOUT = 1.25  # times `accuracy`: an expected error that counts as the one that was asked for
 
 # Which propagator the second stage takes: the study `stepping`.

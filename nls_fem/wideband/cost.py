@@ -10,17 +10,16 @@ import math
 from dataclasses import dataclass
 
 from nls_fem.discrete import band
-from nls_fem.discrete.resolution import dofs_for
+from nls_fem.discrete.resolution import dofs_for, relaxed
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import WIDE_BEAT
 from nls_fem.forward.split_step import MOST_STEPS
-from nls_fem.forward.stepping import KEPT_BYTES
 from nls_fem.linalg.ldl import factor_entries
 from nls_fem.runtime.memory import GIGABYTE
 from nls_fem.settings.method import named
 from nls_fem.wideband.box import Box
-from nls_fem.wideband.mesh import steps_in
+from nls_fem.wideband.mesh import room_for_states, steps_in
 
 LIBRARIES = 3e8  # bytes on each rank before there is a problem
 GRADIENTS = {"complex": 60, "real": 80, "intensity": 250}  # of a usual fit, with its checks
@@ -50,7 +49,7 @@ class Cost:
     def steps(self, wavenumber: float) -> float:
         """About how many time steps a weak field takes."""
         if self.box.on_mesh:
-            return steps_in(wavenumber, self.box.duration)
+            return steps_in(wavenumber, self.box.duration, self.task.method)
         steps = min(max(wavenumber**2 * self.box.duration / WIDE_BEAT, 8), MOST_STEPS)
         return steps * self.box.takes_steps
 
@@ -65,7 +64,8 @@ class Cost:
         entries = factor_entries(len(self.box.ends), dofs)
         factors = entries * (24 + 16 * math.ceil(2 / ranks))
         result = 16 * dofs * (wavenumber**2 * self.box.duration / 2 + 30)
-        return common + factors + KEPT_BYTES + (8000 * dofs + 2 * result) / ranks
+        states = room_for_states(len(self.box.ends), dofs)
+        return common + factors + states + (8000 * dofs + 2 * result) / ranks
 
     def seconds(self, wavenumber: float) -> float:
         modes, steps = self.modes(wavenumber), self.steps(wavenumber)
@@ -114,6 +114,6 @@ class Cost:
         return min(self.sensors, 9 * self.modes(wavenumber)) if self.binned else self.sensors
 
     def dofs(self, wavenumber: float) -> float:
-        return dofs_for(
-            self.task.geometry.coarse, *band.mesh(self.task, wavenumber**2, self.box.duration)
-        )
+        resolved = relaxed(wavenumber**2, self.task.method)
+        size, degree = band.mesh(self.task, resolved, self.box.duration)
+        return dofs_for(self.task.geometry.coarse, size, degree)

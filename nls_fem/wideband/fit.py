@@ -16,6 +16,7 @@ from nls_fem.wideband.prior import Prior, prior_for, white
 
 MEMORY = 8  # pairs of L-BFGS
 WINDOW = 8  # steps over which progress is measured
+SHORT_WINDOW = 2  # the same, against the tolerance of a rough fit
 # A fit has settled when those steps gain less than this share of the unknowns' number in χ², and
 # this share of the misfit that is not noise.
 SETTLED, SETTLED_EXCESS = 0.01, 0.01
@@ -59,6 +60,7 @@ def fit(
     *,
     free: Collection[str] | None = None,
     adaptive: bool = False,
+    opening: bool = False,
 ) -> Fit:
     """Descend from some parameters, with the noise and the prior that they suggest.
 
@@ -69,9 +71,13 @@ def fit(
         steps: The most steps to take.
         free: The blocks that may move; by default, all of the level's.
         adaptive: Whether the prior follows the field.
+        opening: Whether the parameters are a mere start. Their residual then lies in the band, but
+            is no coloured noise. Weighed as such, it would let the prior hold the fit back.
     """
     model, run = level.model(parameters, float(level.times[used].max()))
     weighting = level.weighting(run.readings, used)
+    if opening:
+        weighting = replace(weighting, weights=weighting.weights * max(weighting.misfit.level, 1))
     unknowns = Unknowns(
         [b for k, b in level.blocks.items() if free is None or k in free], np.float32
     )
@@ -100,10 +106,15 @@ def fit(
 
     count = 2 * level.modes if moves_field else unknowns.size
     excess = (weighting.misfit.excess / max(weighting.misfit.total, 1e-30)) ** 2
+    settled = SETTLED * count
+    negligible = level.tolerance**2 * dot(weighting.target, weighting.weights * weighting.target)
 
     def enough(values: Sequence[float], _: float) -> bool:
-        gain = values[-1 - WINDOW] - values[-1] if len(values) > WINDOW else np.inf
-        return gain < SETTLED * count + SETTLED_EXCESS * excess * values[-1]
+        def gain(steps: int) -> float:
+            return values[-1 - steps] - values[-1] if len(values) > steps else np.inf
+
+        as_asked = gain(SHORT_WINDOW) < negligible
+        return as_asked or gain(WINDOW) < settled + SETTLED_EXCESS * excess * values[-1]
 
     steps *= bool(unknowns.size)
     descent = minimise(objective, point(origin), precondition, steps, enough, MEMORY, rescale=True)

@@ -18,15 +18,18 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import observation
+from nls_fem.discrete.resolution import relaxed, slack
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Interpolation
 from nls_fem.forward.model import Evaluation, Linearisation, Parameters, Part, propagation
 from nls_fem.forward.pade import PadeStep, steps_for
 from nls_fem.forward.recording import BATCH, interpolation
-from nls_fem.forward.stepping import MeshPropagator
+from nls_fem.forward.stepping import KEPT_BYTES, MeshPropagator
 from nls_fem.geometry.scales import Scales
+from nls_fem.linalg.ldl import factor_entries
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import Crew, allreduce
+from nls_fem.settings.method import Method
 
 CARRIER = 0.42  # of the band limit; the band's top holds less of a field than its bottom
 PHASE_ERROR = 0.02  # radians over the record, at the band's bottom
@@ -77,10 +80,15 @@ def propagator_on_mesh(crew: Crew, reading: Reading, like: Parameters, end: floa
     return propagate
 
 
-def steps_in(wavenumber: float, duration: float) -> float:
+def steps_in(wavenumber: float, duration: float, method: Method) -> float:
     """The time steps of a weak field."""
     reach = CARRIER * wavenumber**2 * duration
-    return max(steps_for(reach, PHASE_ERROR), reach, FEWEST_STEPS)
+    return max(steps_for(reach, PHASE_ERROR * slack(method)), reach, FEWEST_STEPS)
+
+
+def room_for_states(dim: int, dofs: float) -> float:
+    """The bytes that a run may keep on each rank. On a large mesh, as many as a step's factors."""
+    return max(KEPT_BYTES, 16 * factor_entries(dim, dofs))
 
 
 class MeshService:
@@ -98,7 +106,8 @@ class MeshService:
         u = self._at_dofs(reading, parameters["field"]) * reading.amplitude
         q = max(abs(float(parameters.get("q", 1.0))), 1)
         turns = q * self.discrete.fastest_rate(u, self.duration) * self.duration / ANGLE
-        least = max(steps_in(reading.wavenumber, self.duration), self._least_steps)
+        weak = steps_in(reading.wavenumber, self.duration, self.task.method)
+        least = max(weak, self._least_steps)
         more = np.clip(math.ceil(math.log(turns / least + 1e-9, MORE_STEPS)), 0, 8)
         return self.discrete.comm.bcast(math.ceil(least * MORE_STEPS**more))
 
@@ -138,9 +147,8 @@ class MeshService:
         task, scales, self._wavenumber = self.task, self.scales, reading.wavenumber
         self._pade = self._latest = None
         quantiles = task.potential(scales, self.duration)[1]
-        self.discrete = discrete = band.discretise(
-            task, scales, self.duration, quantiles, reading.wavenumber**2
-        )
+        resolved = relaxed(reading.wavenumber**2, task.method)
+        self.discrete = discrete = band.discretise(task, scales, self.duration, quantiles, resolved)
         self._observe = observation(
             discrete, reading.points, self._quantity, self._name, task.extensions.sensor
         )
@@ -163,9 +171,10 @@ class MeshService:
             self._pade = None  # the old factors make room for the new
             carrier = self.discrete.lowest + CARRIER * reading.wavenumber**2
             self._pade = PadeStep(self.discrete, step, carrier)
-        # A series of long waves holds little that is spurious, so one pass of the filter will do.
         record = self._observe, reading.times, run.end
-        return MeshPropagator(self._pade, *record, reading.amplitude**2, passes=1)
+        room = room_for_states(self.discrete.domain.dim, self.discrete.dofs)
+        # A series of long waves holds little that is spurious, so one pass of the filter will do.
+        return MeshPropagator(self._pade, *record, reading.amplitude**2, room, passes=1)
 
     def _evaluated(self, run: Run) -> Evaluation:
         if self._latest is None or self._latest[0] != run.number:

@@ -7,13 +7,14 @@ from collections.abc import Collection
 import numpy as np
 
 from nls_fem.discrete.probes import Probes
+from nls_fem.discrete.solving import Task
 from nls_fem.forward import detector, unknowns
 from nls_fem.forward.model import Part, linear
 from nls_fem.instrument import noise
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest
-from nls_fem.model.extensions import Extensions
 from nls_fem.runtime.parallel import Crew
+from nls_fem.settings.thresholds import ITERATION_SHARE
 from nls_fem.wideband.box import Box
 from nls_fem.wideband.level import Level, Weighting
 
@@ -31,10 +32,11 @@ class RecordLevel(Level):
         wavenumber: float,
         unknown: Collection[str],
         crew: Crew,
-        extensions: Extensions,
+        task: Task,
     ) -> None:
         unit, part = float(np.sqrt(np.nanmean(np.abs(record.values) ** 2))), record.data.part
-        super().__init__(box, wavenumber, record.times, part, unit, crew, extensions.prior)
+        super().__init__(box, wavenumber, record.times, part, unit, crew, task.extensions.prior)
+        self.tolerance = task.method._allowing(0, ITERATION_SHARE)
         self.record, self.positions = record, record.points
         self.present = np.isfinite(record.values)
         self.data = np.nan_to_num(record.values / unit).astype("c8" if part == "complex" else "f4")
@@ -44,7 +46,7 @@ class RecordLevel(Level):
         if not box.on_mesh:  # a mesh reads its sensors as it goes
             matrix = probes.matrix(self.basis.axes)
             self.sensors = [_through(matrix)]
-        own = detector.curve(extensions.detector, unit / record.factor)
+        own = detector.curve(task.extensions.detector, unit / record.factor)
         self.detector = [*detector.chain(part, unknown, record.points), *own]
         possible = unknowns.of_record(len(self.in_band), record)
         self.blocks = {k: block for k, block in possible.items() if k in ("field", *unknown)}

@@ -12,6 +12,7 @@ import numpy as np
 from nls_fem.discrete import band
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Outcome, Symptoms
 from nls_fem.discrete.probes import probes_of
+from nls_fem.discrete.resolution import spare_error
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.prediction import as_measurements
@@ -84,7 +85,7 @@ class RecordStage:
         crew = Crew(coarse.comm, service)
 
         def level_at(wavenumber: float) -> Level:
-            return RecordLevel(box, record, probes, wavenumber, shot.unknown, crew, task.extensions)
+            return RecordLevel(box, record, probes, wavenumber, shot.unknown, crew, task)
 
         given = start and in_modes(task, box, first, start)
         with checkpoint.guarding():
@@ -160,7 +161,8 @@ def _first(level: Level, given: np.ndarray | None) -> Ladder:
             parameters = level.neutral(given / np.float32(level.amplitude))
         for share in shares:
             used = np.arange(count) < max(share * count, 3)
-            rounds = [fit(level, parameters, used, FIRST_STEPS)]
+            opening = level.part != "intensity"  # phase retrieval needs its prior from the start
+            rounds = [fit(level, parameters, used, FIRST_STEPS, opening=opening)]
             rounds += ladder.settled(level, rounds[0].parameters, used, adaptive=False)
             parameters, gradients = (
                 rounds[-1].parameters,
@@ -224,9 +226,9 @@ def _diagnostics(
         found.unresolved if stopped else min(found.unresolved, misfit.excess + SECOND_STAGE_LOSS)
     )
     unresolved = max(own_tail, band.beyond(shot, limit))
-    failed = misfit.exceeds(
-        allowance(dim, record.data.quantity, truncated_in_time=True) + unresolved
-    )
+    allowed = allowance(dim, record.data.quantity, truncated_in_time=True)
+    rough = spare_error(shot.task.method)
+    failed = misfit.exceeds(allowed + rough + unresolved)
     signal = np.nanmean(np.abs(record.values) ** 2)
     total = math.sqrt(np.nanmean(np.abs(comparison.predicted - record.values) ** 2) / signal)
     noise = min(total, math.sqrt(np.mean(record.noise**2) / signal) or total)
@@ -251,7 +253,7 @@ def _diagnostics(
     figures = {"noise": noise, "misfit": total, "unresolved": unresolved, "observed_share": share}
     beats = 0.0 if record.data.part == "intensity" else shot.lowest
     return Diagnostics(
-        errors=Errors(found.spread, unresolved, misfit.field_error(failed)),
+        errors=Errors(found.spread, math.hypot(unresolved, rough), misfit.field_error(failed)),
         figures=misfit.figures() | figures,
         symptoms=symptoms,
         record=shot.record,
