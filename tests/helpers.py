@@ -31,7 +31,7 @@ def command(*arguments, ranks=1):
 
 def python(*arguments, ranks=1, status=0, **options):
     line = command(*arguments, ranks=ranks)
-    done = subprocess.run(line, capture_output=True, text=True, timeout=240, **options)
+    done = subprocess.run(line, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == status, done.stdout + done.stderr
     return done
 

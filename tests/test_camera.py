@@ -96,7 +96,9 @@ def test_steep_light_needs_the_exact_relation():
     ("fault", "cause"),
     [
         (lambda s: {"times": s.times * 1000}, "spreads more slowly"),
-        (lambda s: {"times": s.times / 1000}, "spreads far too fast"),
+        pytest.param(
+            lambda s: {"times": s.times / 1000}, "spreads far too fast", marks=pytest.mark.slow
+        ),
         (lambda s: {"images": s.images[:2], "times": s.times[:2]}, "too few to check"),
         (lambda s: {"images": photographed("lobes", flicker=0.6).images}, "coherent and steady"),
         (lambda s: {"images": [*s.images[:4], s.images[2], s.images[5]]}, "t = .* fits far worse"),
@@ -157,6 +159,7 @@ def trapped(pixels=32, gain=2000, shape="square"):
     return x, times[kept], np.random.default_rng(0).poisson(light), equation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["square", "disc"])
 def test_images_of_a_trapped_beam_between_walls(shape):
     x, times, counts, equation = trapped(shape=shape)

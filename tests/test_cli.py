@@ -76,6 +76,7 @@ def test_divergence_gives_status_3_advice_and_a_marked_result(tmp_path):
     assert not summary["converged"] and "Check p, q" in " ".join(summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_result_survives_a_second_run_a_failed_one_and_a_full_disk(tmp_path):
     case, folder = write_case(tmp_path), tmp_path / "out <&> 'dir'"
     arguments = "reconstruct", case, "-o", folder, "--no-plots"

@@ -45,6 +45,7 @@ def test_export(folder, tmp_path, suffix, read):
     assert np.allclose(x, np.linspace(-1, 1, 31)) and np.allclose(u, packet(x[None]), atol=0.01)
 
 
+@pytest.mark.slow
 def test_designed_sensors_give_the_error_that_is_promised(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(

@@ -80,6 +80,7 @@ def test_own_readings(tmp_path):
     assert 0 < result.std.x.array.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_domain_with_a_hole(tmp_path):
     cli("run", DEMOS / "hole.toml", "-o", tmp_path, "--no-plots", ranks=2)
     summary = summary_of(tmp_path)

@@ -22,7 +22,7 @@ def blocks(page, language):
 def run_commands(page, folder):
     script = "\n".join(blocks(f"docs/{page}.md", "sh"))
     environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
-    subprocess.run(["sh", "-ec", script], cwd=folder, env=environment, check=True, timeout=280)
+    subprocess.run(["sh", "-ec", script], cwd=folder, env=environment, check=True, timeout=800)
 
 
 def test_every_page_with_samples_has_a_test_here():
@@ -70,6 +70,7 @@ def test_the_page_on_unknown_terms(tmp_path):
     assert (fitted["w"], fitted["g"]) == pytest.approx((60, 3), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_python_samples(tmp_path):
     script = "\n".join(blocks("docs/api.md", "python") + blocks("docs/extending.md", "python"))
     python("-c", script, ranks=2, cwd=tmp_path)

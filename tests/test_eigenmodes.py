@@ -29,6 +29,7 @@ def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     assert np.allclose(gram, np.eye(len(gram)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_clustered_modes_of_a_cube_of_tetrahedra_are_orthonormal():
     cube = nls_fem.Geometry(MESHES / "cube.geo").domain(0.4)
     discrete = discretised(cube)

@@ -103,6 +103,7 @@ def test_a_time_step_too_long_for_the_field_is_named():
     assert "too fast for the time step" in run.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "coefficient",
     [

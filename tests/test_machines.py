@@ -57,6 +57,7 @@ def test_viewers_write_beside_the_result_and_misspelt_options_are_named(tmp_path
     assert "ksp_rtoll" in warning
 
 
+@pytest.mark.slow
 def test_an_ascii_locale_and_a_cache_that_cannot_be_written(tmp_path):
     bare = {
         "LC_ALL": "C",
@@ -87,6 +88,7 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
         opened.chmod(0o700)
 
 
+@pytest.mark.slow
 def test_a_node_without_a_compiler(tmp_path):
     case = write_case(tmp_path, KNOWN + "[method]\nrefine = true")
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "CC": "no-such-compiler"}

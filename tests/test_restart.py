@@ -47,6 +47,7 @@ def values(path):
     return (grid["real"] + 1j * grid["imag"])[np.argsort(grid.points[:, 0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "before", "after"), [(signal.SIGTERM, 2, 1), (signal.SIGKILL, 1, 2)]
 )

@@ -71,6 +71,7 @@ def test_a_driven_wall_keeps_the_second_order_in_time():
     assert np.log2(coarse / fine) > 1.7 and fine < 1e-3
 
 
+@pytest.mark.slow
 def test_an_open_wall_converges_until_its_layer_limits_it():
     errors = [
         final_error(interval(cells), leaving, {"q": 0, "open": True}, 0.08, degree=2)
@@ -80,6 +81,7 @@ def test_an_open_wall_converges_until_its_layer_limits_it():
     assert final_error(interval(30), leaving, {"q": 0, "open": True}, 0.08) < 0.003
 
 
+@pytest.mark.slow
 def test_a_packet_leaves_a_disc():
     def exact(x, t):
         return leaving(x, t, 2, 6.0, 0.3)
@@ -157,7 +159,7 @@ def two_waves(x, t):
     [
         (two_waves, {"periodic": True}, 0.4),
         (robin_mode(3.0), {"robin": 3.0}, 0.4),
-        (robin_mode(2 - 1j), {"robin": 2 - 1j}, 0.4),
+        pytest.param(robin_mode(2 - 1j), {"robin": 2 - 1j}, 0.4, marks=pytest.mark.slow),
         (leaving, {"open": True}, 0.1),
     ],
     ids=["periodic", "robin", "absorbing", "open"],

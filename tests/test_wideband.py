@@ -72,7 +72,19 @@ def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
     assert result.fitted["q_factor"] == pytest.approx(1.3, abs=0.06)
 
 
-@pytest.mark.slow
+def test_a_rough_fit_by_steps_takes_a_coarser_mesh_and_few_gradients(monkeypatch):
+    monkeypatch.setattr(thresholds, "FINE_SERIES", 10)
+    truth, domain = draws.smooth_field("disc", np.random.default_rng(3), 1.0), draws.solver("disc")
+    times, kept = np.linspace(0, 0.2, 301), np.random.default_rng(0).permutation(128)[:20]
+    flux = spectral.simulate(domain, truth, times, 3, lambda *_: 1.0)[:, kept]
+    data = nls_fem.Measurements(domain.sensors[kept], times, flux + white(flux, 0.03))
+    rough, rougher = (solve("disc", data, accuracy=k) for k in (0.02, 0.1))
+    assert error_of(rough, truth) < 0.02 and error_of(rougher, truth) < 0.1
+    assert not rough.warnings and not rougher.warnings
+    assert len(rougher.initial.x.array) < len(rough.initial.x.array)
+    assert rougher.fitted["gradients"] < rough.fitted["gradients"]
+
+
 @pytest.mark.slow
 def test_design_places_sensors_for_a_wide_band():
     arguments = (

@@ -25,7 +25,7 @@ from nls_fem.wideband.mesh import MeshService, Run
 from nls_fem.wideband.posterior import Posterior
 
 DRAWN_MODES = 1000  # independent deviations that the posterior's draws should hold together
-MOST_DRAWS = 8
+MOST_DRAWS = 4
 SHOWN = 0.02  # of the field may be too fine for the mesh that shows it
 
 
