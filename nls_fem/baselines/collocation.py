@@ -40,15 +40,19 @@ class Collocation:
         self, domain: Domain, physics: Physics, record: ScreenedData, sensors: Coverage
     ) -> None:
         self.physics, self.scales, self.record = physics, record.scales, record
-        (element, nodes), wall, comm = domain.cell_nodes(), domain.wall, domain.comm
+        (element, nodes) = domain.cell_nodes()
+        wall = domain.wall
+        comm = domain.comm
         cells = allgather(comm, nodes), allgather(comm, domain.cell_volumes())
         self._interior = Scatter(domain.mesh.basix_cell(), element, *cells)
         self._wall = Scatter(wall.kind, wall.element, wall.nodes, wall.measures)
         points = wall.nodes.reshape(-1, 3)
-        self._centre, self._axes = domain.bounds.mean(0), np.eye(3)[:, : domain.dim]
+        self._centre = domain.bounds.mean(0)
+        self._axes = np.eye(3)[:, : domain.dim]
         if np.ptp(points[:, domain.dim :], axis=0).any():  # a flat domain in another plane
             self._axes = np.linalg.svd(points - points[0], full_matrices=False)[2][: domain.dim].T
-        self._sensors, self._normals = sensors.x, wall.at(*wall.nearest(sensors.x)[:2])[1]
+        self._sensors = sensors.x
+        self._normals = wall.at(*wall.nearest(sensors.x)[:2])[1]
         self._flux = record.values[:, sensors.used]
         self._present = np.argwhere(np.isfinite(self._flux))
 
@@ -56,7 +60,8 @@ class Collocation:
         return np.c_[(x - self._centre) @ self._axes / self.scales.length, t].astype(np.float32)
 
     def batch(self, random: np.random.Generator, sizes: tuple[int, int, int]) -> Batch:
-        x, on_wall = self._interior(random, sizes[0]), self._wall(random, sizes[1])
+        x = self._interior(random, sizes[0])
+        on_wall = self._wall(random, sizes[1])
         t, wall_t = (random.random(size) * self.record.duration for size in sizes[:2])
         time, sensor = random.choice(self._present, sizes[2]).T
         flux, physics = self._flux[time, sensor], self.physics

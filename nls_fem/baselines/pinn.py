@@ -53,7 +53,9 @@ class Pinn:
         }
         if refused := [name for name, used in lacking.items() if used]:
             raise InputError(f"{named('solver', 'pinn')} cannot take {' or '.join(refused)}.")
-        self.task, self.choices, self.discrete = task, plan.choices, plan.discretise()
+        self.task = task
+        self.choices = plan.choices
+        self.discrete = plan.discretise()
         self.domain = self.discrete.domain
         # A network is smooth and slow, so plain polynomials hold it better than a carrier would.
         self.basis = replace(plan.basis, carrier=0.0)
@@ -68,7 +70,9 @@ class Pinn:
         power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
         misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
 
-        (times, project), x, evaluate = basis.rule(basis.size + 1), discrete.x, jax.jit(network)
+        (times, project) = basis.rule(basis.size + 1)
+        x = discrete.x
+        evaluate = jax.jit(network)
         parts = np.array([evaluate(layers, points.inputs(x, np.full(len(x), t))) for t in times])
         coefficients = np.nan_to_num(parts[..., 0] + 1j * parts[..., 1]).T @ project
         estimate = Estimate(
@@ -122,7 +126,8 @@ class Pinn:
         if saved := checkpoint.restore(discrete):
             theta, moments = ravel_pytree((theta, moments))[1](jax.device_put(saved[1]["state"]))
             history = saved[1]["history"].tolist()
-        descent, update = jax.jit(jax.grad(loss, has_aux=True)), jax.jit(adam.update)
+        descent = jax.jit(jax.grad(loss, has_aux=True))
+        update = jax.jit(adam.update)
         with checkpoint.guarding():
             for epoch in range(len(history), training.epochs):
                 random = np.random.default_rng([training.seed, epoch])

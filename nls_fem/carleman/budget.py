@@ -66,7 +66,8 @@ class Footprint:
 
 def expected_slices(top: float, duration: float, widening: float = 1.0) -> int:
     """About as many as `frequency_slices` makes for a band that ends at `top`."""
-    within, others = min(math.sqrt(top) / 4, top * duration / 6), 0.74 * math.sqrt(top * duration)
+    within = min(math.sqrt(top) / 4, top * duration / 6)
+    others = 0.74 * math.sqrt(top * duration)
     return max(round((within + others) / math.sqrt(widening)), 4)
 
 

@@ -110,7 +110,9 @@ class Experiments:
         It is smooth and random, obeys the linear equation, and gets the data's noise. The solver
         stops once the error is under `enough`.
         """
-        probe, measured, norm = self._probe(), self.record.values, self.discrete.norm
+        probe = self._probe()
+        measured = self.record.values
+        norm = self.discrete.norm
         signal = self.predict(probe, "Probing what the sensors can see", q_factor=0.0)
         gain = np.sqrt(np.nanmean(np.abs(measured) ** 2) / np.mean(np.abs(signal) ** 2))
         for u in self.solver.linear_iterates(self._load(gain * signal + self._noise(0))):
@@ -125,7 +127,8 @@ class Experiments:
         A wave crosses this wall once. What has not left by the end was only seen from afar.
         """
         norm = self.discrete.norm
-        size, deviation = norm(self.basis.at(u, 0.0)), norm(self.deviation(u, 2))
+        size = norm(self.basis.at(u, 0.0))
+        deviation = norm(self.deviation(u, 2))
         staying = norm(self.basis.at(u, self.basis.duration)) / size
         unseen = 1 - self.sensors.observed_fraction
         return math.hypot(

@@ -37,12 +37,15 @@ class Operator:
 
     def __init__(self, functional: Functional, real: type[np.floating]) -> None:
         f, discrete = functional, functional.discrete
-        self.dtype, self._multiply = np.result_type(real, np.complex64), discrete.pattern.multiply
-        self._epsilon, self.flat = real(f.epsilon), isinstance(discrete.physics.potential, Number)
+        self.dtype = np.result_type(real, np.complex64)
+        self._multiply = discrete.pattern.multiply
+        self._epsilon = real(f.epsilon)
+        self.flat = isinstance(discrete.physics.potential, Number)
         self._basis = replace(f.basis, carrier=f.basis.carrier - discrete.lowest * self.flat)
         self._loss = (1j * discrete.loss[:, None]).astype(self.dtype) if discrete.lossy else None
         weighted = discrete.stiffness - discrete.laplace
-        self._mass, self._laplace = discrete.mass.astype(real), discrete.laplace.astype(real)
+        self._mass = discrete.mass.astype(real)
+        self._laplace = discrete.laplace.astype(real)
         self._minus_potential = None if self.flat else -weighted.astype(real)
         self._values = None if f.values is None else f.values.astype(real)
         self._fixed = np.flatnonzero(~discrete.free)
@@ -60,7 +63,8 @@ class Operator:
         self, u: np.ndarray, rate: np.ndarray, load: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """C⁻¹ ρ for the rate Z U + B, and the weak Laplacian, which R needs too."""
-        y, bent = self._multiply(self._mass, rate, load), self._multiply(self._laplace, u)
+        y = self._multiply(self._mass, rate, load)
+        bent = self._multiply(self._laplace, u)
         if self._minus_potential is not None:
             self._multiply(self._minus_potential, u, y)
         y -= bent
@@ -69,7 +73,8 @@ class Operator:
 
     def pull(self, u: np.ndarray, y: np.ndarray, bent: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """Aᴴ y + ε R U + W gap. It overwrites `bent`."""
-        small, turned = self._epsilon * u, self.z(y, adjoint=True)
+        small = self._epsilon * u
+        turned = self.z(y, adjoint=True)
         turned += small
         bent.view(y.real.dtype)[:] *= self._over_mass
         bent += small

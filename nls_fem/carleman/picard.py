@@ -108,7 +108,9 @@ class Picard:
                 status = self._stage(gradient, state, goal, most_steps, damping, watch)
                 rescue = self.accelerate and len(state.residual) < most_steps
                 if status == "converged" and state.ramp < 1:
-                    stride, anchor, reached = state.ramp - reached, state.u, state.ramp
+                    stride = state.ramp - reached
+                    anchor = state.u
+                    reached = state.ramp
                     state.ramp = min(1.0, reached + 1.5 * stride)
                 elif status == "diverged" and rescue and state.ramp - reached > 0.02:
                     state.u, state.ramp, damping = anchor, (reached + state.ramp) / 2, 0.7

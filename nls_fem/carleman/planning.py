@@ -48,7 +48,8 @@ NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
 
 def enough_time(spectrum: Spectrum, method: Method) -> float | None:
     """An earlier final time, if any: time modes cost by the duration, but add little late on."""
-    record, top = spectrum.record, spectrum.top(10 * FIRST_STAGE_LOSS) - spectrum.lowest
+    record = spectrum.record
+    top = spectrum.top(10 * FIRST_STAGE_LOSS) - spectrum.lowest
     enough = max(AMPLE_DURATION, 4 * (method.cutoff or LONGEST_CUTOFF) / max(2 * top, 1))
     if method.final_time is None and record.duration > 1.2 * enough:
         return float(record.scales.clock(enough))
@@ -172,7 +173,8 @@ class FirstStagePlan:
 
     def discretise(self) -> Discretisation:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
-        domain, degree = self.task.geometry.resolving(self.size), self.layout.degree
+        domain = self.task.geometry.resolving(self.size)
+        degree = self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
 
         def slices(widening: float) -> tuple[Slice, ...]:
@@ -192,7 +194,8 @@ class FirstStagePlan:
     def weights(self, sensors: int) -> dict[str, Choice]:
         """λ, β, x₀ and ε, for so many sensors in use."""
         method, coarse, spectrum = self.method, self.coarse, self.spectrum
-        lam, beta = method.lam or (10.0 if self.partial else 4.0), method.beta or 5.0
+        lam = method.lam or (10.0 if self.partial else 4.0)
+        beta = method.beta or 5.0
         # At a gap r from the domain, the weight's ratio is under exp(2 λ r^(−β)): one per cent.
         gap = math.exp(min(math.log(200 * lam) / beta, 14))
         far = coarse.bounds.mean(0)

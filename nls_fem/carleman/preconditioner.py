@@ -132,7 +132,8 @@ class SlicedPreconditioner:
             for piece in mine:
                 assert factorise is not None
                 progress("Factoring", len(self.factors), len(mine), "")
-                shift, damping = float(piece.shift), float(piece.damping)
+                shift = float(piece.shift)
+                damping = float(piece.damping)
                 height = shift - slices[0].shift
                 corner = damping * weighted + float(f.epsilon * (1 + height + height**2)) * plain
                 s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales

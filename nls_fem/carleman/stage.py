@@ -36,7 +36,9 @@ class CarlemanPicard:
     """Keeps its factors for as long as the same part of the wall is observed. Collective."""
 
     def __init__(self, task: Task, plan: FirstStagePlan) -> None:
-        self.task, self.plan, self.discrete = task, plan, plan.discretise()
+        self.task = task
+        self.plan = plan
+        self.discrete = plan.discretise()
         self.domain, band = self.discrete.domain, plan.basis.band
         self._predictor = Predictor(self.discrete, band, plan.basis.duration)
         self.sensors = self._place(plan.record)
@@ -73,7 +75,9 @@ class CarlemanPicard:
             before, self.sensors = self.sensors, self._place(record)
             if not np.array_equal(before.observed, self.sensors.observed):
                 self._factor()
-        sensors, method, saved = self.sensors, self.task.method, checkpoint.restore(discrete)
+        sensors = self.sensors
+        method = self.task.method
+        saved = checkpoint.restore(discrete)
         state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
         load = self.factored.load(sensors, record.times, readings_of(record.of(sensors.used)))
 

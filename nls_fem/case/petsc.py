@@ -34,7 +34,8 @@ def require_safe(options: dict[str, object]) -> None:
 
 def confined(options: dict[str, object], folder: Path) -> dict[str, object]:
     """The options, with each viewer's file in the folder under a free name. For one rank."""
-    safe, taken = dict(options), {*RESULT_FILES, "flux.npz", "checkpoint.npz"}
+    safe = dict(options)
+    taken = {*RESULT_FILES, "flux.npz", "checkpoint.npz"}
     for key, value in options.items():
         if not VIEWER.search(key):
             continue

@@ -97,7 +97,8 @@ class Runner:
         from nls_fem.experiment.design import design
 
         case, (initial, final) = self.case, self.case.shot()
-        table, start = case.settings.simulate, case.method.start_time or 0.0
+        table = case.settings.simulate
+        start = case.method.start_time or 0.0
         given: dict[str, Any] = {"noise": table.noise / 2**0.5} if table.noise else {}
         if table.times or table.time_step:
             span = final - start
@@ -125,7 +126,8 @@ class Runner:
 
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
-        case, checkpoint = self.case, self._inverse_checkpoint(data, folder)
+        case = self.case
+        checkpoint = self._inverse_checkpoint(data, folder)
         self._first_shot, pinned = {folder: checkpoint}, checkpoint.settings
         self._problem = InverseProblem(
             case.geometry if case.settings.mesh.file else None,

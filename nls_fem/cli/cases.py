@@ -95,7 +95,8 @@ def simulate(arguments: Namespace) -> int:
 
 def reconstruct(arguments: Namespace) -> int:
     with _job(arguments) as job:
-        shots, status = _shots(arguments.data or job.case.data_files(), job.folder), 0
+        shots = _shots(arguments.data or job.case.data_files(), job.folder)
+        status = 0
         if arguments.dry_run:
             stages = job.runner.forecast(job.case.read(next(iter(shots.values()))))
             job.console.say(

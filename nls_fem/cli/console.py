@@ -107,7 +107,8 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             yield f"Fitted {label}: {value:.6g} ± {fitted[f'{name}_std']:.2g}"
     for name in ("gains", "offsets"):
         if f"{name}_std" in fitted:
-            sizes, spread = np.abs(fitted[name]), np.nanmedian(fitted[f"{name}_std"])
+            sizes = np.abs(fitted[name])
+            spread = np.nanmedian(fitted[f"{name}_std"])
             moduli = f"{np.nanmin(sizes):.3g} to {np.nanmax(sizes):.3g}"
             yield f"Fitted {name}: moduli {moduli}, each ± {spread:.2g}"
     but = ", apart from its tilt" * ("drift" in fitted)

@@ -165,7 +165,9 @@ def _fail(status: int, message: str) -> int:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.COMM_WORLD.size > 1:
         # Messages, unlike a collective call, cannot be mistaken for what the others are doing.
-        world, tag, deadline = mpi.COMM_WORLD, 911, time.monotonic() + PATIENCE
+        world = mpi.COMM_WORLD
+        tag = 911
+        deadline = time.monotonic() + PATIENCE
         others = [rank for rank in range(world.size) if rank != world.rank]
         requests = [world.isend(None, rank, tag) for rank in others]
         requests += [world.irecv(source=rank, tag=tag) for rank in others]

@@ -45,8 +45,10 @@ def _integrals(found: fem.Function, truth: Field) -> np.ndarray:
     points, weights = reference.quadrature(
         mesh.basix_cell(), (4 if mesh.topology.dim < 3 else 2) * element.degree + 2
     )
-    table, values = shape.tabulate(1, points)[..., 0], element.tabulate(0, points)[0, ..., 0]
-    count, squares = mesh.topology.index_map(mesh.topology.dim).size_local, np.zeros(3, complex)
+    table = shape.tabulate(1, points)[..., 0]
+    values = element.tabulate(0, points)[0, ..., 0]
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    squares = np.zeros(3, complex)
     with together(ranks_of(mesh)):
         for cells in np.array_split(np.arange(count), count // 2000 + 1):
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]

@@ -102,7 +102,8 @@ def meshed(
     task: Task, scales: Scales, duration: float, potential_quantiles: np.ndarray, band_limit: float
 ) -> tuple[Domain, int]:
     """That mesh, and the degree of its elements. Collective."""
-    coarse, (size, degree) = task.geometry.coarse, mesh(task, band_limit, duration)
+    coarse = task.geometry.coarse
+    (size, degree) = mesh(task, band_limit, duration)
     if size is not None and task.method.size is None:
         finest = size_within(
             coarse,

@@ -65,7 +65,8 @@ class TimeBasis:
         if not native.available():
             return block @ (self.z.conj() if adjoint else self.z.T).astype(block.dtype)
         block = np.ascontiguousarray(block)
-        root, out = np.sqrt((4 * np.arange(self.size) + 2) / self.duration), np.empty_like(block)
+        root = np.sqrt((4 * np.arange(self.size) + 2) / self.duration)
+        out = np.empty_like(block)
         matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
         kernels = native.kernels("legendre", block.real.dtype)
         native.call(kernels, "differentiate", len(block), *matrix, block, out)

@@ -52,7 +52,8 @@ class Discretisation:
         groups: int | None = None,
     ) -> None:
         self.users_domain, self.physics, self.degree = domain, physics, degree
-        self.scales, self.comm = physics.scales(domain, start), domain.comm
+        self.scales = physics.scales(domain, start)
+        self.comm = domain.comm
         self.domain, self.walls = domain, walls = physics.walls(domain).extend(domain, degree)
         self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
@@ -140,7 +141,8 @@ class Discretisation:
 
         It is M's own diagonal, scaled so that a constant keeps its norm. Row sums can be negative.
         """
-        diagonal, sums = self.pattern.diagonal(mass), np.bincount(self.pattern.row, mass, self.size)
+        diagonal = self.pattern.diagonal(mass)
+        sums = np.bincount(self.pattern.row, mass, self.size)
         used = diagonal > 1e-14 * largest(self.comm, diagonal)
         totals = allreduce(
             self.comm, np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()])

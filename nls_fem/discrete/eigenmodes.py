@@ -50,10 +50,14 @@ def eigenmodes(discrete: Discretisation, band_limit: float) -> Eigenmodes:
 
 
 def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
-    comm, pattern, free = discrete.comm, discrete.pattern, allgather(discrete.comm, discrete.free)
-    x, (ends, expected) = discrete.x / discrete.domain.length, _windows(discrete, band_limit)
+    comm = discrete.comm
+    pattern = discrete.pattern
+    free = allgather(discrete.comm, discrete.free)
+    x = discrete.x / discrete.domain.length
+    (ends, expected) = _windows(discrete, band_limit)
     start = np.r_[0, allgather(comm, np.diff(pattern.start)).cumsum()]
-    column, places = allgather(comm, pattern.global_column), allgather(comm, x)[free]
+    column = allgather(comm, pattern.global_column)
+    places = allgather(comm, x)[free]
     mass, stiffness = (
         sparse.csr_array((allgather(comm, matrix), column.astype("i4"), start.astype("i4")))[free][
             :, free
@@ -81,7 +85,8 @@ def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
 
 def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, int]:
     """Their ends, and about how many modes each holds, by Weyl's law with its term for the wall."""
-    domain, ladder = discrete.domain, np.linspace(band_limit / 100, band_limit, 100)
+    domain = discrete.domain
+    ladder = np.linspace(band_limit / 100, band_limit, 100)
     wall = (
         domain.wall.measures
         @ np.where(discrete.walls.where(Kind.DIRICHLET), -1, 1)
@@ -122,7 +127,11 @@ class _Window:
         low: float,
         high: float,
     ) -> None:
-        self.k, self.m, self.low, self.high, self.centre = k, m, low, high, (low + high) / 2
+        self.k = k
+        self.m = m
+        self.low = low
+        self.high = high
+        self.centre = (low + high) / 2
         # In single precision, an eigenvalue near the centre spoils the others by several per cent.
         self.factor = factorise([[k.data - self.centre * m.data]], DOUBLE)
 
@@ -136,7 +145,8 @@ class _Window:
         operator = PETSc.Mat().createPython((len(x), len(x)), self, comm=MPI.COMM_SELF).setUp()
         known: list[PETSc.Vec] = []
         for attempt in itertools.count(1):
-            start, reach = _scatter(x, attempt), (self.high - self.low) / 2
+            start = _scatter(x, attempt)
+            reach = (self.high - self.low) / 2
             if known and self._search(operator, start, known, 1, GLANCE)[0] > (1 + GLANCE) * reach:
                 break
             known += self._search(operator, start, known, 4 if known else expected, TOLERANCE)[1]
@@ -158,7 +168,8 @@ class _Window:
         tolerance: float,
     ) -> tuple[float, list[PETSc.Vec]]:
         """The nearest further eigenvalue's distance from the centre, and the space found."""
-        eps, first = SLEPc.EPS().create(MPI.COMM_SELF), operator.createVecRight()
+        eps = SLEPc.EPS().create(MPI.COMM_SELF)
+        first = operator.createVecRight()
         first.array[:] = start
         eps.setOperators(operator)
         eps.setProblemType(eps.ProblemType.NHEP)

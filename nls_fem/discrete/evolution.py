@@ -74,13 +74,15 @@ class Waves:
         return self._located(self.space.tabulate_dof_coordinates()[:owned])
 
     def _located(self, x: np.ndarray) -> tuple[np.ndarray, Interpolation]:
-        x, slack = x[:, : len(self.axes)], 1e-9 * np.ptp(self.window, axis=0)
+        x = x[:, : len(self.axes)]
+        slack = 1e-9 * np.ptp(self.window, axis=0)
         inside = np.all((x >= self.window[0] - slack) & (x <= self.window[1] + slack), axis=1)
         return inside, Interpolation(self.axes, x[inside])
 
     def _values(self, located: tuple[np.ndarray, Interpolation], t: float) -> np.ndarray:
         place = float(np.interp(t, self.knots, np.arange(len(self.knots))))
-        before, after = self.envelopes[int(place)], self.envelopes[int(np.ceil(place))]
+        before = self.envelopes[int(place)]
+        after = self.envelopes[int(np.ceil(place))]
         c = (before + place % 1 * (after - before)) * np.exp(self.rates * t)
         inside, interpolation = located
         values = np.zeros(len(inside), complex)

@@ -30,7 +30,8 @@ def stiffness(u: Expr, v: Expr, length: Expr, tensor: Expr | float = 1.0) -> ufl
 def stretched(displacement: Expr, tensor: Expr | float) -> tuple[Expr, Expr]:
     """The weights of `mass` and `stiffness` in the coordinates x + displacement."""
     jacobian = ufl.Identity(len(displacement)) + grad(displacement)
-    volume, inverse = ufl.det(jacobian), ufl.inv(jacobian)
+    volume = ufl.det(jacobian)
+    inverse = ufl.inv(jacobian)
     return volume, volume * inverse * tensor * inverse.T
 
 

@@ -69,7 +69,8 @@ class Assembler:
         self, form: ufl.Form, mask: np.ndarray | None = None, dtype: type = float
     ) -> fem.Form:
         # One rule for all forms: the estimate for a weight or a curved cell is needlessly high.
-        rule, wall = {"quadrature_degree": 2 * self.degree + 2}, self.domain.wall
+        rule = {"quadrature_degree": 2 * self.degree + 2}
+        wall = self.domain.wall
         facets = np.c_[wall.own_cells, wall.own_sides].astype(np.int32)
         facets = facets if mask is None else facets[mask[wall.own]]
         on_wall = {"subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
@@ -149,7 +150,8 @@ class LinearEquation:
         if not where.any():
             return 0.0
         tensor = 1.0 if self.dispersion is None else assemble.function(self.dispersion, float)
-        form, scaled = forms.robin(*assemble.arguments(), tensor), robin * assemble.domain.length
+        form = forms.robin(*assemble.arguments(), tensor)
+        scaled = robin * assemble.domain.length
         return sum(
             alpha * assemble(form, where & (scaled == alpha)) for alpha in np.unique(scaled[where])
         )

@@ -81,7 +81,8 @@ class WallFlux:
         nodes = np.arange(trace.size)
         merge = sparse.csr_array((np.ones(trace.size), (nodes, trace.dof)))
         closed = discrete.walls.where(Kind.DIRICHLET)
-        mass, idle = trace.flux_mass(closed), merge.T @ trace.nodes_on(closed) == 0
+        mass = trace.flux_mass(closed)
+        idle = merge.T @ trace.nodes_on(closed) == 0
         self._wall_mass = splu((merge.T @ mass @ merge + sparse.diags_array(1.0 * idle)).tocsc())
         self._sampling = trace.sampling(facets, local) @ merge
         self._gather = (merge.T @ trace.to_owned.T).astype(bool).astype(float)
@@ -120,7 +121,8 @@ def observation(
         return Combined(observation(discrete, places, quantity, f"{name} (footprints)"), weights)
     if quantity == "field":
         return require_inside(domain, discrete.space, points, name)
-    users, walls = discrete.users_domain, discrete.physics.walls(discrete.users_domain)
+    users = discrete.users_domain
+    walls = discrete.physics.walls(discrete.users_domain)
     facets, local = match_to_wall(users, points, name)
     if (blind := ~walls.shows("flux")[facets]).any():
         field = advice.setting("Measurements", "data", "quantity", "field")

@@ -79,7 +79,8 @@ class Estimate:
     def mesh_top(self) -> float:
         """The highest frequency that its elements carry."""
         assert self.discrete is not None
-        size, degree = self.domain.cell_size / self.domain.length, self.discrete.degree
+        size = self.domain.cell_size / self.domain.length
+        degree = self.discrete.degree
         return self.discrete.lowest + frequency_for(size, self.evolution.duration, degree)
 
 

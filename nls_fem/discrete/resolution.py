@@ -68,7 +68,8 @@ def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
     """The expected dofs at a cell size, or on the domain's own mesh."""
     dim, size = domain.dim, size and max(size, 1e-20)
     if size is None:
-        cells, facets = float(domain.cells), float(len(domain.wall.nodes))
+        cells = float(domain.cells)
+        facets = float(len(domain.wall.nodes))
         simplex = domain.mesh.basix_cell().name in ("interval", "triangle", "tetrahedron")
     else:
         # Gmsh's tetrahedra are larger than the regular one of the size asked for.

@@ -166,7 +166,8 @@ class Shot:
         task, frames, coarse = self.task, self.frames, self.task.geometry.coarse
         assert frames is not None
         bounds = None if task.in_camera_window and task.in_open_space else coarse.bounds[:, :2]
-        scales, times = task.physics.scales(coarse), (task.method.start_time, self.final_time)
+        scales = task.physics.scales(coarse)
+        times = (task.method.start_time, self.final_time)
 
         return from_root(
             coarse.comm,

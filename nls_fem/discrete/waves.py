@@ -137,7 +137,9 @@ class Interpolation:
     """
 
     def __init__(self, axes: Sequence[Axis], x: np.ndarray) -> None:
-        self._shape, self._tables, self._rows = tuple(axis.modes for axis in axes), [], []
+        self._shape = tuple(axis.modes for axis in axes)
+        self._tables = []
+        self._rows = []
         for axis, coordinates in zip(axes, x.T, strict=True):
             rounded = np.round((coordinates - axis.low) / axis.length, 9)
             distinct, rows = np.unique(rounded, return_inverse=True)
@@ -188,7 +190,9 @@ def sides_of(domain: Domain, walls: Walls) -> tuple[Ends, ...] | None:
     """The conditions on a box's sides. None for another shape, or for walls without such modes."""
     if not is_box(domain) or any(not np.allclose(join[:, :3], np.eye(3)) for join in walls.joins):
         return None
-    dim, wall, extent = domain.dim, domain.wall, np.ptp(domain.bounds, axis=0)
+    dim = domain.dim
+    wall = domain.wall
+    extent = np.ptp(domain.bounds, axis=0)
     ends = []
     for k in range(dim):
         sides = (

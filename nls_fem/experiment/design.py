@@ -99,13 +99,14 @@ def design(
         start_time: The clock's reading at the initial field.
         progress: Called with the task, the steps done, their total and a remark.
     """
-    sensors, samples = checked("sensors", Count, sensors), checked("samples", Count, samples)
-    noise, part = checked("noise", Positive, noise), checked("part", Part, part)
-    start_time, (geometry, physics) = (
-        checked("start_time", Number, start_time),
-        pose(geometry, equation),
-    )
-    scales, walls = physics.scales(geometry.coarse, start_time), physics.walls(geometry.coarse)
+    sensors = checked("sensors", Count, sensors)
+    samples = checked("samples", Count, samples)
+    noise = checked("noise", Positive, noise)
+    part = checked("part", Part, part)
+    start_time = checked("start_time", Number, start_time)
+    (geometry, physics) = pose(geometry, equation)
+    scales = physics.scales(geometry.coarse, start_time)
+    walls = physics.walls(geometry.coarse)
     if walls.has(Kind.OPEN) or walls.robin.imag.any():
         raise InputError(
             "design needs the domain's modes, which a wall that absorbs does not have."
@@ -131,7 +132,8 @@ def design(
     ):
         bins = Bins.of(initial, geometry.coarse, duration)
         beyond = bins.frequencies > basis.band_limit
-        held, heard = bins.energy[~beyond].sum(), bins.signal(quantity)[~beyond].sum() + 1e-12
+        held = bins.energy[~beyond].sum()
+        heard = bins.signal(quantity)[~beyond].sum() + 1e-12
         unknown = bins.unknown(sensors / (1 + (part != "complex")), quantity, noise, samples)
         lost = math.sqrt(unknown[beyond].sum())
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
@@ -157,7 +159,8 @@ def _modes(
     task: Task, scales: Scales, duration: float, initial: Coefficient
 ) -> tuple[Modes, np.ndarray, float]:
     """Modes that hold a field, its energy in each, and its share beyond them."""
-    coarse, potential_quantiles = task.geometry.coarse, task.potential(scales, duration)[1]
+    coarse = task.geometry.coarse
+    potential_quantiles = task.potential(scales, duration)[1]
     band_limit, most = (
         band_limit_for(coarse, potential_quantiles, n)
         for n in (2 * band.FEWEST_MODES[coarse.dim], thresholds.MOST_EIGENMODES / 2)

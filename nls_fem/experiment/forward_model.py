@@ -72,9 +72,12 @@ class ForwardModel:
         detector: Detector | None = None,
     ) -> None:
         require_type("space", space, fem.FunctionSpace)
-        quantity, part = checked("quantity", Quantity, quantity), checked("part", Part, part)
-        extensions, domain = Extensions(sensor, detector), domain or Domain(space.mesh)
-        degree, physics = domain.adopt(space), pose(domain, equation)[1]
+        quantity = checked("quantity", Quantity, quantity)
+        part = checked("part", Part, part)
+        extensions = Extensions(sensor, detector)
+        domain = domain or Domain(space.mesh)
+        degree = domain.adopt(space)
+        physics = pose(domain, equation)[1]
         if not physics.is_plain_laplacian or physics.wall_values is not None:
             raise InputError(
                 "ForwardModel takes no wall_values, paraxial = false or dispersion_correction."
@@ -93,7 +96,8 @@ class ForwardModel:
         steps = choose_steps(variation, top, 0.0, step, FEWEST_STEPS)[0]
         observe = observation(discrete, as_points(points, domain), quantity, "points", sensor)
         pade = PadeStep(discrete, duration / steps, discrete.lowest + top / 3, exact=True)
-        self.space, self._propagator = space, MeshPropagator(pade, observe, scaled, duration)
+        self.space = space
+        self._propagator = MeshPropagator(pade, observe, scaled, duration)
 
         unscale = 1 / scale_factor(quantity, "complex", domain.length)
 
@@ -122,7 +126,8 @@ class ForwardModel:
         The first sum is over the owned dofs of all ranks. With the residual as `weights`, g is the
         gradient of half its sum of squares.
         """
-        run, given = self._run(u0), numbers("weights", weights, complex)
+        run = self._run(u0)
+        given = numbers("weights", weights, complex)
         if given.shape != run.readings.shape:
             raise InputError(f"weights has the shape {given.shape}, not {run.readings.shape}.")
         given = given if np.iscomplexobj(run.readings) else given.real
@@ -130,7 +135,8 @@ class ForwardModel:
 
     def _run(self, u0: fem.Function) -> Evaluation:
         """The last run is kept, since derivatives are usually wanted where the value was."""
-        u, comm = self._values("u0", u0), ranks_of(self.space.mesh)
+        u = self._values("u0", u0)
+        comm = ranks_of(self.space.mesh)
         same = self._last is not None and np.array_equal(u, self._last.parameters["field"])
         if all(comm.allgather(same)) and self._last is not None:
             return self._last

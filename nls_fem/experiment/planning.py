@@ -45,7 +45,8 @@ def discretise(
 ) -> tuple[Discretisation, np.ndarray, dict[str, Choice]]:
     """A mesh that suits an initial field, that field on it, and the choices made. Collective."""
     coarse, start, duration = geometry.coarse, variation.scales.start, variation.duration
-    reason, degree = GIVEN if degree else "the most accuracy for its dofs", degree or 4
+    reason = GIVEN if degree else "the most accuracy for its dofs"
+    degree = degree or 4
     choices = {"degree": Choice(degree, reason), "size": Choice(size, GIVEN)}
 
     def on(domain: Domain) -> tuple[Discretisation, np.ndarray]:
@@ -99,7 +100,8 @@ def top_frequencies(
     which adds to the field's own.
     """
     if discrete.physics.wall_values is None:
-        linear, rate = _spectral_top(discrete, u), discrete.fastest_rate(u, duration)
+        linear = _spectral_top(discrete, u)
+        rate = discrete.fastest_rate(u, duration)
     else:  # the field is no sum of the closed wall's modes
         driven, peak = drive_spectrum(discrete, duration)
         mean = discrete.pattern.energy(discrete.laplace, u) / (discrete.norm(u) ** 2 or 1)
@@ -151,7 +153,8 @@ def _spectral_top(discrete: Discretisation, u: np.ndarray) -> float:
 
 def choose_size(variation: Variation, top: float, degree: int, finer_than: float | None) -> Choice:
     coarse = variation.domain
-    size, reason = size_for(top, variation.duration, degree), "resolves the initial field"
+    size = size_for(top, variation.duration, degree)
+    reason = "resolves the initial field"
     if size < (floor := size_within(coarse, MOST_DOFS[coarse.dim], degree)):
         size, reason = floor, "the finest that is quick; the initial field has finer detail"
     if (finer := rounded(degree * variation.spacing(size / degree, floor / degree))) < size:

@@ -37,7 +37,8 @@ class Bins:
         lines = [np.linspace(low, high, count, endpoint=False) for low, high in bounds]
         x = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
         x = np.pad(x, ((0, 0), (0, 3 - domain.dim)))
-        inside, values = PointValues(domain, domain.space(1), x).inside, np.zeros(len(x), complex)
+        inside = PointValues(domain, domain.space(1), x).inside
+        values = np.zeros(len(x), complex)
         values[inside] = one_for_each("u0", initial(x[inside].T), int(inside.sum()))
         power = np.abs(fft.fftn(values.reshape((count,) * domain.dim))) ** 2
         waves = (
@@ -56,7 +57,8 @@ class Bins:
 
     def unknown(self, sensors: float, quantity: str, noise: float, samples: int) -> np.ndarray:
         """The energy that each bin leaves unknown. The samples tell only so many bins apart."""
-        ratio, clarity = sensors / self.modes, self.signal(quantity) * samples / noise**2
+        ratio = sensors / self.modes
+        clarity = self.signal(quantity) * samples / noise**2
         middle = 1 + clarity * (ratio - 1)
         share = 2 / (middle + np.sqrt(middle**2 + 4 * clarity))
         return self.energy * np.where(self.frequencies < samples * self.frequencies[0], share, 1)

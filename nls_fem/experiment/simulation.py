@@ -136,14 +136,19 @@ def simulate(
     """
     start_time = checked("start_time", Number, start_time)
     times, final_time = _schedule(times, start_time, final_time)
-    size, degree = checked("size", Positive | None, size), checked("degree", Degree | None, degree)
+    size = checked("size", Positive | None, size)
+    degree = checked("degree", Degree | None, degree)
     time_step = checked("time_step", Positive | None, time_step)
-    frames, scheme = checked("frames", Count, frames), checked("scheme", SchemeName, scheme)
-    quantity, part = checked("quantity", Quantity | None, quantity), checked("part", Part, part)
-    (geometry, physics), extensions = pose(geometry, equation), Extensions(sensor, detector)
+    frames = checked("frames", Count, frames)
+    scheme = checked("scheme", SchemeName, scheme)
+    quantity = checked("quantity", Quantity | None, quantity)
+    part = checked("part", Part, part)
+    (geometry, physics) = pose(geometry, equation)
+    extensions = Extensions(sensor, detector)
     if not physics.is_plain_laplacian:
         raise InputError("A simulation takes neither paraxial = false nor a dispersion_correction.")
-    degree, scales = degree or geometry.degree, physics.scales(geometry.coarse, start_time)
+    degree = degree or geometry.degree
+    scales = physics.scales(geometry.coarse, start_time)
     variation = Variation(geometry.coarse, physics, scales, float(scales.scaled(final_time)))
     progress("Meshing", 0, None, "")
     discrete, u, choices = planning.discretise(
@@ -180,10 +185,8 @@ def simulate(
         and not extensions
         and _has_values(discrete, points)
     ):
-        columns, values = (
-            np.arange(len(points)),
-            observation(discrete, points, "field", "The sensors"),
-        )
+        columns = np.arange(len(points))
+        values = observation(discrete, points, "field", "The sensors")
         observe = Gathered([(columns, observe), (columns + len(points), values)])
     states, signal = record(
         stepper,
@@ -205,7 +208,8 @@ def simulate(
         )
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
-    clock, length = np.linspace(start_time, final_time, steps + 1), scales.length
+    clock = np.linspace(start_time, final_time, steps + 1)
+    length = scales.length
     signal, on_wall = np.hsplit(physics.oriented(signal), [len(points)])
     readings = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
     measurements = Measurements(

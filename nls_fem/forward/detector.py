@@ -132,7 +132,8 @@ def curve(own: Detector | None, unit: float) -> list[Part]:
     def respond(readings: np.ndarray, _: Parameters) -> Linearisation:
         assert own is not None
         ideal = unit * _as_reals(readings).astype(float)
-        value, slope = np.asarray(own.response(ideal)) / unit, np.asarray(own.slope(ideal))
+        value = np.asarray(own.response(ideal)) / unit
+        slope = np.asarray(own.slope(ideal))
         if value.shape != ideal.shape or np.iscomplexobj(value) or np.iscomplexobj(slope):
             raise InputError("response and slope must give a real number for each reading.")
 

@@ -78,7 +78,8 @@ class Eigenbasis:
         if np.ptp(departure) * terms.coefficients.duration < NEGLIGIBLE:
             return replace(self, centre=centre)
 
-        values, duals = self.values.full(), self.duals.full()
+        values = self.values.full()
+        duals = self.duals.full()
         coupling = (duals.T * departure.astype("f4")) @ values
         hamiltonian = np.diag(ratio * terms.frequencies) + (coupling + coupling.T) / 2
         frequencies, turn = linalg.eigh(hamiltonian, driver="evd")

@@ -28,7 +28,8 @@ class Medium:
 
     def kicks(self, times: np.ndarray, steps: np.ndarray) -> Kick:
         """The kicks of many steps as one, whose arrays have a row for each step."""
-        lengths, times = steps[:, None], times[:1] if self.steady else times
+        lengths = steps[:, None]
+        times = times[:1] if self.steady else times
         turn = self.potential and lengths * np.array([self.potential(t) for t in times])
         decay = None if self.absorption is None else np.exp(-lengths * self.absorption)
         return Kick(self.law, lengths * np.array([self.strength(t) for t in times]), turn, decay)
@@ -93,8 +94,10 @@ class Kick:
     def factor(self, u: np.ndarray, q: float) -> np.ndarray:
         """What the step multiplies u by, in the precision of u."""
         angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
-        factor, angle = np.empty_like(u), angle.astype(u.real.dtype)
-        factor.real, factor.imag = np.cos(angle), np.sin(angle)
+        factor = np.empty_like(u)
+        angle = angle.astype(u.real.dtype)
+        factor.real = np.cos(angle)
+        factor.imag = np.sin(angle)
         if self.decay is not None:
             factor *= self.decay
         return factor

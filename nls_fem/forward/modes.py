@@ -91,7 +91,9 @@ class Modes(ABC):
 
     def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
         """The coefficients of the field that has the coefficients c in other modes."""
-        u, before, after = times_real(old.vectors, c), old.discrete, self.discrete
+        u = times_real(old.vectors, c)
+        before = old.discrete
+        after = self.discrete
         if before is not after:
             u = transfer(before.domain, before.space, u[:, None], after.x)[:, 0]
         return self.coefficients_of(after.constrained(u))
@@ -118,7 +120,8 @@ class Modes(ABC):
             lru_cache(CACHED_SAMPLES if moving else 32)(partial(call, "coefficient")),
             lru_cache(partial(call, "least_steps")) if moving else lambda _: 1,
         )
-        frequencies, potential = self.frequencies - self.lowest, given.steady_potential(())
+        frequencies = self.frequencies - self.lowest
+        potential = given.steady_potential(())
         terms = Terms(given, self.band_limit, frequencies, 1.0, potential, self.lattice)
         return Eigenbasis(terms, *matrices)
 
@@ -174,7 +177,8 @@ class GriddedModes(MeshModes):
 
     def find(self) -> GriddedModes:
         super().find()
-        domain, spacing = self.discrete.domain, RADIANS_PER_POINT / math.sqrt(self.band_limit)
+        domain = self.discrete.domain
+        spacing = RADIANS_PER_POINT / math.sqrt(self.band_limit)
         lines = [
             np.arange(low + 0.5 * spacing, high, spacing)
             for low, high in domain.bounds.T[: domain.dim] / domain.length
@@ -207,7 +211,8 @@ class ClosedFormModes(Modes):
         task, coarse = self.task, self.task.geometry.coarse
         if not task.has_closed_modes or task.sides is None:
             return None
-        sides, bounds = task.sides, coarse.bounds[:, : coarse.dim] / coarse.length
+        sides = task.sides
+        bounds = coarse.bounds[:, : coarse.dim] / coarse.length
         self.lowest = task.potential(self.scales, self.duration)[0]
 
         def potential(x: np.ndarray) -> np.ndarray:
@@ -229,7 +234,8 @@ class ClosedFormModes(Modes):
         return self.discrete.constrained(self.box.at(self.discrete.x / self.scales.length))
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
-        probes, coarse = probes_of(self.task, points, quantity, name), self.task.geometry.coarse
+        probes = probes_of(self.task, points, quantity, name)
+        coarse = self.task.geometry.coarse
         if quantity == "field":
             require_inside(coarse, coarse.space(1), probes.x * coarse.length, name)
         return self.box.read_by(probes)
@@ -260,7 +266,8 @@ def modes_for(
 ) -> Modes:
     """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
     problem = task, scales, duration, band_limit, mesh
-    coarse, walled = task.geometry.coarse, task.walls.where(Kind.DIRICHLET).all()
+    coarse = task.geometry.coarse
+    walled = task.walls.where(Kind.DIRICHLET).all()
     flat = coarse.is_flat and coarse.dim > 1
     plain = task.physics.is_isotropic and not (varies(task.physics.q) or varies(task.physics.loss))
     on_mesh = (

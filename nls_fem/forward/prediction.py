@@ -33,7 +33,9 @@ class Predictor:
     def __init__(
         self, discrete: Discretisation, band: tuple[float, float], duration: float
     ) -> None:
-        self.discrete, self.duration, self.carrier = discrete, duration, (band[0] + band[1]) / 2
+        self.discrete = discrete
+        self.duration = duration
+        self.carrier = (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
         variation = Variation(discrete.domain, discrete.physics, discrete.scales, duration)
         self._steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60, variation.steps())
@@ -89,7 +91,8 @@ def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions
     """What every sensor would read, also those that the fit left out. Collective."""
     data, discrete, fitted = record.data, estimate.discrete, estimate.fitted
     assert discrete is not None
-    domain, x = estimate.domain, place_in_space(estimate.domain, data.points, data.name)
+    domain = estimate.domain
+    x = place_in_space(estimate.domain, data.points, data.name)
     observe: Observation
     if extensions.sensor is not None:
         observe = observation(discrete, data.points, data.quantity, data.name, extensions.sensor)

@@ -31,7 +31,8 @@ def record(
 
     Step 0 is `u` itself, unless the checkpoint holds a later state. Collective.
     """
-    discrete, checkpoint = scheme.discrete, checkpoint or Checkpoint()
+    discrete = scheme.discrete
+    checkpoint = checkpoint or Checkpoint()
     weights = (
         sparse.eye_array(steps + 1, format="csr")
         if times is None
@@ -63,7 +64,8 @@ def record(
 
 def interpolation(scheme: Scheme | PadeStep, steps: int, times: np.ndarray) -> sparse.csr_array:
     """Lagrange's weights (times × steps) for a signal that is smooth about the scheme's carrier."""
-    place, others = times / scheme.step, ~np.eye(STENCIL, dtype=bool)
+    place = times / scheme.step
+    others = ~np.eye(STENCIL, dtype=bool)
     first = np.clip(np.ceil(place).astype(int) - STENCIL // 2, 0, steps + 1 - STENCIL)
     nodes = first[:, None] + np.arange(STENCIL)
     lag = place[:, None] - nodes

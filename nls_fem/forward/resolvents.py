@@ -85,7 +85,8 @@ class ByKernel:
         self._shares = np.array_split(np.asarray(taus), min(len(taus), groups.count))
         single = not exact and abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
         self._dtype = np.dtype(np.complex64 if single else complex)
-        busy, precision = len(self._shares), Precision(self._dtype, self._dtype)
+        busy = len(self._shares)
+        precision = Precision(self._dtype, self._dtype)
         factorise = groups.factoriser(busy)
 
         def collected(tau: complex) -> np.ndarray:

@@ -29,7 +29,8 @@ class Splitting:
         petsc: tuple[str, Options] | None,
     ) -> None:
         self.discrete, self.step, self.carrier, self.q_factor = discrete, step, carrier, 1.0
-        self._decay, self._conserving = np.exp(-0.5 * step * discrete.loss), petsc is not None
+        self._decay = np.exp(-0.5 * step * discrete.loss)
+        self._conserving = petsc is not None
         self._linear = PadeStep(discrete, step, carrier, petsc)
         self.unused = self._linear.solve.unused
 

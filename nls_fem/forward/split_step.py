@@ -75,10 +75,12 @@ class Trajectory:
     @cached_property
     def turns(self) -> np.ndarray:
         """The radians by which each step turns the field, weighted by its modulus over its peak."""
-        angles, kicks = np.zeros(len(self.sweep.fields)), self.propagator.kicks
+        angles = np.zeros(len(self.sweep.fields))
+        kicks = self.propagator.kicks
         for rows in self.sweep.stretches if kicks else ():
             u, kick = self.sweep.fields[rows], kicks[rows]  # type: ignore[index]
-            angle, modulus = np.abs(self.q * kick.angle(u)), np.abs(u)
+            angle = np.abs(self.q * kick.angle(u))
+            modulus = np.abs(u)
             if kick.decay is not None or kick.turn is not None:
                 angle = angle + LINEAR_ALLOWANCE * kick.linear_change
             angles[rows] = np.max(angle * modulus, axis=1) / np.maximum(modulus.max(1), 1e-30)
@@ -99,7 +101,10 @@ class SplitStep:
     def __init__(
         self, basis: Basis, knots: np.ndarray, times: np.ndarray, parameters: Parameters
     ) -> None:
-        self.basis, self.knots, self.times, self.steps = basis, knots, times, np.diff(knots)
+        self.basis = basis
+        self.knots = knots
+        self.times = times
+        self.steps = np.diff(knots)
         self.middles = knots[:-1] + self.steps / 2
         self.terms = basis.terms.among(parameters) if basis.terms else {}
         self.rates, medium = _motion(basis, parameters)
@@ -138,7 +143,8 @@ class SplitStep:
 
     def _push(self, path: Trajectory, at_times: np.ndarray, changes: Parameters) -> np.ndarray:
         """The tangent, for changes of the initial coefficients, of q and of the terms."""
-        sweep, numbers = path.sweep, [k for k in changes if k not in ("field", "potential")]
+        sweep = path.sweep
+        numbers = [k for k in changes if k not in ("field", "potential")]
         loads, exponents = np.zeros_like(sweep.envelopes), None
         loads[0] = changes.get("field", 0)
         if in_medium := [name for name in changes if self._acts_in_medium(name)]:
@@ -161,7 +167,8 @@ class SplitStep:
         self, path: Trajectory, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
     ) -> Parameters:
         """The adjoint: the gradients by the initial coefficients and by the named parameters."""
-        sweep, loads = path.sweep, times_real(self.hats.T, weights * self.phases.conj())
+        sweep = path.sweep
+        loads = times_real(self.hats.T, weights * self.phases.conj())
         in_medium = [name for name in names if self._acts_in_medium(name)]
         exponents = np.empty_like(sweep.fields) if in_medium else None
         z = sweep.adjoint(loads, exponents)
@@ -254,7 +261,8 @@ def _motion(basis: Basis, parameters: Parameters) -> tuple[np.ndarray, Medium | 
 
 def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
     """At each time, the share of the band's width in which the modes have not died away."""
-    decay, frequencies = rates.real.max() - rates.real, -rates.imag + rates.imag.max()
+    decay = rates.real.max() - rates.real
+    frequencies = -rates.imag + rates.imag.max()
     if decay.max() * times[-1] < DEAD:
         return np.ones(len(times))
     return np.array([frequencies[decay * t < DEAD].max() for t in times]) / frequencies.max()
@@ -262,7 +270,8 @@ def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def exponentials(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """exp(rates t), as times × modes, in the precision of the rates."""
-    count, step = len(times), np.ptp(times) / max(len(times) - 1, 1) if len(times) else 0
+    count = len(times)
+    step = np.ptp(times) / max(len(times) - 1, 1) if len(times) else 0
     if count < 64 or np.abs(np.diff(times) - step).max() > 1e-12 * times[-1]:
         return np.exp(np.outer(times, rates)).astype(rates.dtype)
     # On even times, the products of two short tables are ten times quicker.

@@ -155,7 +155,8 @@ class MeshPropagator:
 
     def _read(self, states: Iterable[np.ndarray]) -> np.ndarray:
         """Interpolate in time and observe, in whichever order has the fewer columns to observe."""
-        numbered, signal = enumerate(states), np.zeros(())
+        numbered = enumerate(states)
+        signal = np.zeros(())
         for batch in self._batches():
             block = np.stack([next(u for n, u in numbered if n == k) for k in batch], axis=1)
             weights = self.weights[:, batch]
@@ -169,7 +170,8 @@ class MeshPropagator:
 
     def _loads(self, on_signal: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
         """The adjoint of `_read`: the load on each state, from the last one to the first."""
-        zero, later = np.zeros(self.discrete.size, dtype), self.count + 1
+        zero = np.zeros(self.discrete.size, dtype)
+        later = self.count + 1
         for batch in reversed(self._batches()):
             weights = self.weights[:, batch].conj()
             if weights.shape[0] < len(batch):

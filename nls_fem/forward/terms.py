@@ -175,7 +175,8 @@ class Terms:
         even = 0.0 if "potential" in parameters else departure.mean()
 
         with given.physics.with_values(dict(values)) as physics:
-            law, added = physics.law, physics.correction(np.sqrt(self.kinetic), given.scales)
+            law = physics.law
+            added = physics.correction(np.sqrt(self.kinetic), given.scales)
         fitted = sum(parameters.get(name, 0) * shape for name, shape in self.higher_orders.items())
         gain = np.minimum(np.imag(fitted), STRONGEST_GAIN / given.duration)
         added = added + np.real(fitted) + 1j * gain
@@ -183,7 +184,8 @@ class Terms:
         most = STRONGEST_DECAY / given.duration
         rates = -1j * frequencies - np.clip(even_loss - added.imag, -most, most)
 
-        rest, moves = departure - even, physics.moves("potential")
+        rest = departure - even
+        moves = physics.moves("potential")
         mean = given.steady_potential(values) + given.lowest if moves else 0.0
 
         def potential_at(t: float) -> np.ndarray:

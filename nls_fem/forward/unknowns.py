@@ -46,15 +46,18 @@ class Block:
 
     def report(self, value: np.ndarray, deviation: np.ndarray, factor: float) -> dict[str, Any]:
         """Its entries in `fitted`. `factor` is the model's readings over the user's."""
-        value, label = value if self.is_complex else value.real, self.label or self.name
+        value = value if self.is_complex else value.real
+        label = self.label or self.name
         if self.logarithmic:
             value, deviation = np.exp(value), np.exp(value) * deviation
         if self.additive:
-            value, deviation = value / factor, deviation / factor
+            value = value / factor
+            deviation = deviation / factor
         if self.name == "background":  # its mean, which is the first shape's coefficient
             value, deviation = value[:, 0], deviation[:, 0]
         if self.neutral.shape == ():
-            value, deviation = value * self.unit, deviation * abs(self.unit)
+            value = value * self.unit
+            deviation = deviation * abs(self.unit)
             return {label: float(value), f"{label}_std": float(deviation)}
         return {label: value, f"{label}_std": deviation}
 
@@ -126,7 +129,8 @@ class Unknowns:
     """Some blocks, one after another. A complex entry takes two places."""
 
     def __init__(self, blocks: Sequence[Block], dtype: type = np.float64) -> None:
-        self.blocks, self.dtype = {block.name: block for block in blocks}, np.dtype(dtype)
+        self.blocks = {block.name: block for block in blocks}
+        self.dtype = np.dtype(dtype)
         ends = np.cumsum([0, *(block.neutral.size * len(block.units) for block in blocks)])
         self.places = {b.name: slice(*ends[k : k + 2].tolist()) for k, b in enumerate(blocks)}
         self.size = int(ends[-1])
@@ -138,7 +142,8 @@ class Unknowns:
         """The real vector for some of the blocks' values, with zeros for the others."""
         vector = np.zeros(self.size, self.dtype)
         for name in self.blocks.keys() & values.keys():
-            entries, place = np.ravel(values[name]), vector[self.places[name]]
+            entries = np.ravel(values[name])
+            place = vector[self.places[name]]
             if self.blocks[name].is_complex:
                 place[::2], place[1::2] = entries.real, entries.imag
             else:

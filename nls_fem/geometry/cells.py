@@ -45,7 +45,8 @@ class Cells:
 
     def refined(self, parts: int) -> Cells:
         """Cut every edge in `parts`. Curved walls keep their shape."""
-        element, children = Lagrange(self.kind, self.order), reference.subdivision(self.kind, parts)
+        element = Lagrange(self.kind, self.order)
+        children = reference.subdivision(self.kind, parts)
         points = reference.embed(self.kind, children, element.points).reshape(-1, self.dim)
         nodes = (element.tabulate(points)[0] @ self.nodes).reshape(-1, *self.nodes.shape[1:])
 
@@ -75,7 +76,8 @@ class Cells:
             self.kind, Lagrange(reference.facet_kind(self.kind), self.order).points
         )
         closure = reference.matching(on_facets, Lagrange(self.kind, self.order).points)
-        copies, cut = np.arange(labels.size).reshape(labels.shape)[:, closure], self.groups[CUT]
+        copies = np.arange(labels.size).reshape(labels.shape)[:, closure]
+        cut = self.groups[CUT]
         facets = label_sets(labels[:, reference.facet_vertices(self.kind)])[~cut]
         order = np.argsort(facets)
         sides = np.take_along_axis(copies, labels[:, closure].argsort(), 2)[~cut][order]

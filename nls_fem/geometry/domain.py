@@ -118,7 +118,8 @@ class Domain:
 
     def cell_nodes(self) -> tuple[reference.Lagrange, np.ndarray]:
         """The geometry's element, and the nodes [cell, node, xyz] of this rank's own cells."""
-        mesh, geometry = self.mesh, self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        mesh = self.mesh
+        geometry = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         own = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
         element = reference.Lagrange(mesh.basix_cell(), self.order, geometry.lagrange_variant)
         return element, mesh.geometry.x[own]

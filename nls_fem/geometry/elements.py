@@ -48,18 +48,24 @@ def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None)
             "it holds no cells. With physical groups, Gmsh saves only those; see Mesh.SaveAll."
         )
     blocks = _blocks(model, entities or [(dim, -1)])
-    shapes, order = {block.shape for block in blocks}, max(block.order for block in blocks)
+    shapes = {block.shape for block in blocks}
+    order = max(block.order for block in blocks)
     kind, whole = reference.SIMPLICES[dim], None
     if len(shapes) == 1 and blocks[0].shape in _TENSOR_CELLS:
         kind, whole = _TENSOR_CELLS[blocks[0].shape]
 
     tags, coordinates, _ = model.mesh.getNodes()
-    sorter, coordinates = np.argsort(tags), coordinates.reshape(-1, 3)
-    tags, coordinates = tags[sorter].astype(np.int64), coordinates[sorter]
+    sorter = np.argsort(tags)
+    coordinates = coordinates.reshape(-1, 3)
+    tags = tags[sorter].astype(np.int64)
+    coordinates = coordinates[sorter]
     if not np.isfinite(coordinates).all():
         raise InputError("some nodes' coordinates are not finite.")
-    targets, nodes, vertices = reference.Lagrange(kind, order).points, [], []
-    grouped, inside = _materials(model, dim), list[np.ndarray]()
+    targets = reference.Lagrange(kind, order).points
+    nodes = []
+    vertices = []
+    grouped = _materials(model, dim)
+    inside = list[np.ndarray]()
     for block in blocks:
         memberships = _memberships(block, grouped)
         for members, children in [(slice(None), [whole])] if whole else _splits(block):

@@ -29,7 +29,8 @@ class Equispaced:
             mesh, basix.ufl.element("P", self.kind, self.degree, lagrange_variant=_VARIANT)
         )
         self.index_map, self.reference = space.dofmap.index_map, space.element.basix_element.points
-        self.size, self.x = self.index_map.size_local, space.tabulate_dof_coordinates()
+        self.size = self.index_map.size_local
+        self.x = space.tabulate_dof_coordinates()
         every = space.dofmap.list
         self.cells = every[: mesh.topology.index_map(mesh.topology.dim).size_local].copy()
 
@@ -37,7 +38,8 @@ class Equispaced:
         cell, node = np.divmod(np.unique(every, return_index=True)[1][: self.size], every.shape[1])
         values = element.tabulate(0, self.reference)[0, :, :, 0]
         values[np.abs(values) < 1e-12] = 0
-        dofs, start = source.dofmap.index_map, np.arange(self.size + 1) * values.shape[1]
+        dofs = source.dofmap.index_map
+        start = np.arange(self.size + 1) * values.shape[1]
         entries = values[node].ravel(), source.dofmap.list[cell].ravel(), start
         self.sampling = sparse.csr_array(
             entries, shape=(self.size, dofs.size_local + dofs.num_ghosts)

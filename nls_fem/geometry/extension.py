@@ -42,33 +42,37 @@ class Extension(Domain):
     ) -> None:
         if periodic.any() and not is_fine_enough(parent, joins, periodic):
             raise InputError("periodic: the mesh needs three cells or more across each period.")
-        comm, wall, kind = parent.comm, parent.wall, parent.mesh.basix_cell()
-        classes, (element, own) = vertex_classes(parent, joins, periodic), parent.cell_nodes()
+        comm = parent.comm
+        wall = parent.wall
+        kind = parent.mesh.basix_cell()
+        classes = vertex_classes(parent, joins, periodic)
+        (element, own) = parent.cell_nodes()
         equispaced = element.tabulate(reference.Lagrange(kind, parent.order).points)[0]
-        nodes, vertices = allgather(comm, equispaced @ own), classes[cell_vertices(parent)]
+        nodes = allgather(comm, equispaced @ own)
+        vertices = classes[cell_vertices(parent)]
 
         first = parent.mesh.topology.index_map(parent.dim).local_range[0]
         wall_cells = allgather(comm, first + wall.own_cells)
         facets = np.full((len(nodes), len(reference.facet_vertices(kind))), -1)
         facets[wall_cells, allgather(comm, wall.own_sides)] = wall.all
-        origins, offsets = np.arange(len(nodes)), np.zeros_like(nodes)
+        origins = np.arange(len(nodes))
+        offsets = np.zeros_like(nodes)
         if opened.any():
             layer = layer_on(parent, opened, classes, degree)
             feet = np.take_along_axis(wall.vertices[layer.facet], layer.corner, 1)
             numbers = np.r_[vertices, classes[feet] + layer.level * len(classes)]
             vertices = np.unique(numbers, return_inverse=True)[1]
             nodes = np.r_[nodes, layer.feet + layer.offsets / STRETCH]
-            origins, offsets = (
-                np.r_[origins, wall_cells[layer.facet]],
-                np.r_[offsets, layer.offsets],
-            )
+            origins = np.r_[origins, wall_cells[layer.facet]]
+            offsets = np.r_[offsets, layer.offsets]
             facets = np.r_[facets, _continued(parent, layer, feet, ~opened & ~periodic)]
 
         gdim = parent.mesh.geometry.dim
         super().__init__(_mesh(comm, kind, parent.order, vertices, nodes, gdim))
         inputs = np.asarray(self.mesh.topology.original_cell_index)[: len(self.physical)]
         self.parent, self._origins, self.offsets = parent, origins[inputs], offsets[inputs]
-        self.physical, self.has_layer = inputs < parent.cells, bool(opened.any())
+        self.physical = inputs < parent.cells
+        self.has_layer = bool(opened.any())
         self.parent_facets = allgather(
             comm, facets[inputs[self.wall.own_cells], self.wall.own_sides]
         )
@@ -94,11 +98,10 @@ class Extension(Domain):
         """Those of the owned dofs. Of a joined dof's places it is one that no partition changes."""
         element, nodes = self.cell_nodes()
         x = element.tabulate(space.element.interpolation_points)[0] @ nodes
-        x, dofs = (
-            allgather(self.comm, x).reshape(-1, 3),
-            allgather(self.comm, _global_dofs(space)).ravel(),
-        )
-        whole, order = np.empty((dofs.max() + 1, 3)), np.argsort(x @ [1, np.pi, np.e**2])
+        x = allgather(self.comm, x).reshape(-1, 3)
+        dofs = allgather(self.comm, _global_dofs(space)).ravel()
+        whole = np.empty((dofs.max() + 1, 3))
+        order = np.argsort(x @ [1, np.pi, np.e**2])
         whole[dofs[order]] = x[order]
         return whole[slice(*space.dofmap.index_map.local_range)]
 
@@ -139,7 +142,8 @@ def _assigned(space: fem.FunctionSpace, values: np.ndarray, preferred: np.ndarra
 
 def _continued(parent: Domain, layer: Layer, feet: np.ndarray, closed: np.ndarray) -> np.ndarray:
     """For each side of the layer's cells, the closed facet that it continues, or −1."""
-    sides, wall = reference.facet_vertices(parent.mesh.basix_cell()), parent.wall
+    sides = reference.facet_vertices(parent.mesh.basix_cell())
+    wall = parent.wall
     by_rim = {
         frozenset(wall.vertices[facet, ridge].tolist()): facet
         for facet in np.flatnonzero(closed)

@@ -28,7 +28,8 @@ def translation(shift: np.ndarray) -> np.ndarray:
 
 def declared_in(model: Any) -> tuple[np.ndarray, ...]:
     """The distinct joins that a Gmsh model declares."""
-    dim, joins = model.getDimension(), list[np.ndarray]()
+    dim = model.getDimension()
+    joins = list[np.ndarray]()
     tags = [tag for _, tag in model.getEntities(dim - 1)] if dim > 1 else []
     for tag, master in zip(tags, model.mesh.getPeriodic(dim - 1, tags), strict=True):
         if master == tag:

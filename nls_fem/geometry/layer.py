@@ -41,13 +41,17 @@ class Layer:
 def layer_on(domain: Domain, opened: np.ndarray, classes: np.ndarray, degree: int) -> Layer:
     """The layer on a mask of facets. `classes` numbers the vertices as neighbours must agree on."""
     wall, kind = domain.wall, domain.mesh.basix_cell()
-    element, flat = reference.Lagrange(kind, domain.order), reference.Lagrange(wall.kind, 1)
+    element = reference.Lagrange(kind, domain.order)
+    flat = reference.Lagrange(wall.kind, 1)
     shape = reference.Lagrange(kind, 1).tabulate(element.points)[0]
-    directions, depths, rows = _directions(wall, opened), _depths(domain, degree), []
+    directions = _directions(wall, opened)
+    depths = _depths(domain, degree)
+    rows = []
     for facet in np.flatnonzero(opened):
         cuts = _cuts(kind, np.argsort(classes[wall.vertices[facet]]))
         for sheet, (corner, top) in itertools.product(range(len(depths) - 1), cuts):
-            along, depth = shape @ flat.points[corner], shape @ depths[sheet + top]
+            along = shape @ flat.points[corner]
+            depth = shape @ depths[sheet + top]
             feet = wall.element.tabulate(along)[0] @ wall.nodes[facet]
             leaving = flat.tabulate(along)[0] @ directions[facet]
             rows.append((facet, corner, sheet + top, feet, depth[:, None] * leaving))

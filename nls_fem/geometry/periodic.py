@@ -82,14 +82,16 @@ def is_fine_enough(
     That takes three cells across the period. Only a vertex on the axis of a rotation may be the
     neighbour both of a vertex and of its image.
     """
-    classes, wall = vertex_classes(domain, joins, periodic), domain.wall
+    classes = vertex_classes(domain, joins, periodic)
+    wall = domain.wall
     ends = np.array(basix.topology(domain.mesh.basix_cell())[1])
     edges = cell_vertices(domain)[:, ends].reshape(-1, 2)
     edges = np.unique(np.r_[edges, edges[:, ::-1]], axis=0)
     if np.any(classes[edges[:, 0]] == classes[edges[:, 1]]):
         return False
     links, counts = np.unique(np.c_[edges[:, 0], classes[edges[:, 1]]], axis=0, return_counts=True)
-    corners, on_axis = wall.nodes[:, : wall.vertices.shape[1]], np.zeros(len(classes), bool)
+    corners = wall.nodes[:, : wall.vertices.shape[1]]
+    on_axis = np.zeros(len(classes), bool)
     for join in joins:
         fixed = np.linalg.norm(moved(join, corners) - corners, axis=2) < 1e-9 * domain.length
         on_axis[wall.vertices[fixed]] = True

@@ -32,7 +32,9 @@ class PointValues:
         slack: float = ROUNDING,
         along: np.ndarray | None = None,
     ) -> None:
-        self.space, comm, reach = space, domain.comm, slack * domain.length
+        self.space = space
+        comm = domain.comm
+        reach = slack * domain.length
         element, nodes = domain.cell_nodes()
         cell = np.zeros(len(x), int)
         local = np.zeros((len(x), domain.dim))
@@ -55,7 +57,8 @@ class PointValues:
         owner = np.where(distance == least, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
         self.inside = least <= reach
-        mine, dofs = self.inside & (owner == comm.rank), space.dofmap.index_map
+        mine = self.inside & (owner == comm.rank)
+        dofs = space.dofmap.index_map
         tables = space.element.basix_element.tabulate(int(along is not None), local[mine])[..., 0]
         table = tables[0]
         if along is not None:

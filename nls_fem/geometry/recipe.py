@@ -49,8 +49,10 @@ class Recipe:
     """Copies of a geometry's files, or a snapshot of a live model. Lengths are its own."""
 
     def __init__(self, source: Any, scale: float) -> None:
-        self._folder, self._scale = tempfile.TemporaryDirectory(prefix="nls-fem-"), scale
-        self._stage, self._snapshot = Stage(Path(self._folder.name)), None
+        self._folder = tempfile.TemporaryDirectory(prefix="nls-fem-")
+        self._scale = scale
+        self._stage = Stage(Path(self._folder.name))
+        self._snapshot = None
         self._mesh: Cells | None = None
         self.node_precision = NODE_PRECISION
         self._path = Path(source) if isinstance(source, str | os.PathLike) else None

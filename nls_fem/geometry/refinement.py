@@ -12,7 +12,9 @@ from nls_fem.runtime.parallel import allgather
 
 def refined(domain: Domain, parts: int) -> Domain:
     """Cut every edge in `parts`, keeping the curved wall and the groups. Collective."""
-    kind, order, comm = domain.mesh.basix_cell(), domain.order, domain.comm
+    kind = domain.mesh.basix_cell()
+    order = domain.order
+    comm = domain.comm
     nodes = Equispaced(domain.space(1), order * parts)
     children = reference.subdivision(kind, parts)
     places = reference.embed(kind, children, reference.Lagrange(kind, order).points)

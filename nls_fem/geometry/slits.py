@@ -24,7 +24,8 @@ def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:
     )
     inner = _shared(whole)
     named = {name: mask & inner for name, mask in whole.groups.items() if np.any(mask & inner)}
-    cut, warnings = cells.groups.get(CUT, np.zeros_like(inner)) & inner, []
+    cut = cells.groups.get(CUT, np.zeros_like(inner)) & inner
+    warnings = []
     if slits is None and (unasked := [name for name, mask in named.items() if np.any(mask & ~cut)]):
         setting = partial(advice.setting, "Geometry", "mesh", "slits")
         warnings.append(

@@ -59,7 +59,9 @@ class Geometry:
         comm: Comm = MPI.COMM_WORLD,
         slits: bool | Sequence[str] | None = None,
     ) -> None:
-        self.source, self.scale, self.comm = source, checked("scale", Positive, scale), comm
+        self.source = source
+        self.scale = checked("scale", Positive, scale)
+        self.comm = comm
         self.slits = checked("slits", FlagOrNames | None, slits)
         self.degree: int | None = None  # that of a user's own space
         if isinstance(source, fem.FunctionSpace):
@@ -211,7 +213,8 @@ def rectangle(comm: Comm, x: np.ndarray, y: np.ndarray) -> Domain:
 
 def _local_facets(mesh: dmesh.Mesh, pairs: np.ndarray) -> np.ndarray:
     """This rank's facets among pairs of an input cell and one of its sides."""
-    dim, sides = mesh.topology.dim, len(reference.facet_vertices(mesh.basix_cell()))
+    dim = mesh.topology.dim
+    sides = len(reference.facet_vertices(mesh.basix_cell()))
     mesh.topology.create_connectivity(dim, dim - 1)
     keys = np.asarray(mesh.topology.original_cell_index)[:, None] * sides + np.arange(sides)
     return mesh.topology.connectivity(dim, dim - 1).array[np.isin(keys.ravel(), pairs @ [sides, 1])]

@@ -66,7 +66,8 @@ def _covered(cells: Cells, points: np.ndarray, skipped: np.ndarray) -> np.ndarra
         simplices = cells.corners[:, reference.matching(split, reference.vertices(cells.kind))]
     count = min(12, len(simplices))
     near = KDTree(cells.corners.mean(1)).query(points, range(1, count + 1))[1]
-    origin, edges = simplices[:, :, 0], simplices[:, :, 1:] - simplices[:, :, :1]
+    origin = simplices[:, :, 0]
+    edges = simplices[:, :, 1:] - simplices[:, :, :1]
     covered = np.zeros(len(points), bool)
     for cell in near.T:
         along = edges[cell] @ (points[:, None] - origin[cell])[..., None]

@@ -23,9 +23,12 @@ class Wall:
     """The exterior facets, found from the topology. Only the constructor is collective."""
 
     def __init__(self, mesh: dmesh.Mesh) -> None:
-        topology, comm, dim = mesh.topology, ranks_of(mesh), mesh.topology.dim
+        topology = mesh.topology
+        comm = ranks_of(mesh)
+        dim = mesh.topology.dim
         cell_kind = mesh.basix_cell()
-        self.kind, self.dim = reference.facet_kind(cell_kind), dim - 1
+        self.kind = reference.facet_kind(cell_kind)
+        self.dim = dim - 1
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
         facets = _table(
@@ -192,7 +195,8 @@ def _lone_facets(topology: dmesh.Topology, facets: np.ndarray) -> np.ndarray:
 
     In one dimension DOLFINx's own exterior facets include the points where two ranks meet.
     """
-    own_cells, index_map = topology.index_map(topology.dim), topology.index_map(topology.dim - 1)
+    own_cells = topology.index_map(topology.dim)
+    index_map = topology.index_map(topology.dim - 1)
     counts = la.vector(index_map, dtype=np.float64)
     np.add.at(counts.array, facets[: own_cells.size_local], 1)
     counts.scatter_reverse(la.InsertMode.add)

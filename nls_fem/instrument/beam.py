@@ -93,7 +93,8 @@ def _ground(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """The polynomial that most pixels follow, by trimmed least squares from the darker ones."""
     some = np.flatnonzero(np.isfinite(values))
     some = some[:: len(some) // 4000 | 1]
-    values, shapes = values[some].astype(float), shapes[:, some].astype(float)
+    values = values[some].astype(float)
+    shapes = shapes[:, some].astype(float)
     residual, coefficients = values, np.zeros(len(shapes))
     kept = values <= np.median(values)
     for terms in (1, 3, 3, 6, 6, *[len(shapes)] * 5):
@@ -143,7 +144,8 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         found = list(map(moments, held))
     outside = 1 - np.sum(held, axis=(1, 2)) / cores.sum((1, 2))
     if outside.min() > STEADY and np.ptp(outside) < 0.5 * outside.min():
-        found, outside = list(map(moments, cores)), 0 * outside
+        found = list(map(moments, cores))
+        outside = 0 * outside
     return np.array([centre for centre, _ in found]), REACH * max(w for _, w in found), outside
 
 
@@ -155,7 +157,8 @@ def _registered(stack: np.ndarray) -> np.ndarray:
     """
     size = math.ceil(max(stack.shape[1:]) / 512)
     shape = [n // size for n in stack.shape[1:]]
-    window, padded = np.outer(*map(np.hanning, shape)).astype("f4"), [2 * n for n in shape]
+    window = np.outer(*map(np.hanning, shape)).astype("f4")
+    padded = [2 * n for n in shape]
     spectra = (
         fft.rfft2(np.nan_to_num(small - np.nanmean(small)) * window, padded)
         for small in (block_means(frame, size) for frame in stack)

@@ -17,7 +17,8 @@ def unwrap(stack: np.ndarray) -> list[str]:
     for span in (2.0**8, 2.0**16, 2.0**32):
         if not span * 15 / 16 <= top <= span:
             continue
-        high, low = stack >= span * 3 / 4, stack < span / 16
+        high = stack >= span * 3 / 4
+        low = stack < span / 16
         beside_dark = np.zeros_like(high)
         for axis in (1, 2):
             beside_dark |= np.roll(low, 1, axis) | np.roll(low, -1, axis)

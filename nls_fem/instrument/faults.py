@@ -72,7 +72,8 @@ def noise_levels(rough: np.ndarray, part: str) -> np.ndarray:
 
 def spikes(values: np.ndarray, rough: np.ndarray) -> np.ndarray:
     """Samples that stand far out of a series which is smooth around them."""
-    found, typical = np.zeros(values.shape, bool), median(np.abs(values[:: len(values) // 100 + 1]))
+    found = np.zeros(values.shape, bool)
+    typical = median(np.abs(values[:: len(values) // 100 + 1]))
     floor = np.maximum(median(rough[:: len(rough) // 400 + 1]), 0.01 * typical)
     time, sensor = np.nonzero(rough > SPIKE * floor)
 

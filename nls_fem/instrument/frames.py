@@ -169,7 +169,8 @@ def from_images(
     pixel = checked("pixel", Positive, pixel)
     flip = checked("flip", Literal["", "x", "y", "xy", "yx"], flip)
     centre = checked("centre", tuple[Number, Number] | None, centre)
-    stack, count = _images(f"{name}: `images`", images), np.size(times)
+    stack = _images(f"{name}: `images`", images)
+    count = np.size(times)
     if len(stack) != count:
         raise InputError(f"{name}: there are {len(stack)} frames, but {count} `times`.")
     notes = [*notes, *counts.unwrap(stack)]
@@ -198,7 +199,8 @@ def from_images(
             )
         stack[:, hidden] = np.nan
 
-    stack, saturated = stack.swapaxes(1, 2), saturated.swapaxes(1, 2)
+    stack = stack.swapaxes(1, 2)
+    saturated = saturated.swapaxes(1, 2)
     middle = centre or tuple((n - 1) / 2 for n in stack.shape[1:])
     x, y = (
         (np.arange(n) - origin) * (-pixel if letter in flip else pixel)

@@ -62,7 +62,8 @@ class Measurements:
         try:
             if (flux is None) == (values is None):
                 raise InputError("give the readings once, as `flux` or as `values`.")
-            quantity, part = checked("quantity", Quantity, quantity), checked("part", Part, part)
+            quantity = checked("quantity", Quantity, quantity)
+            part = checked("part", Part, part)
             readings = numbers("flux", values if flux is None else flux, complex)
             if part != "complex" and np.any(readings.imag[np.isfinite(readings)]):
                 raise InputError(f'readings with part = "{part}" must be real, but are complex.')
@@ -260,7 +261,8 @@ def _tidy(
 
 def _unrounded(times: np.ndarray) -> np.ndarray | None:
     """The evenly spaced times that round to these, if these repeat all along and there are such."""
-    steps, index = np.diff(times), np.arange(len(times))
+    steps = np.diff(times)
+    index = np.arange(len(times))
     if np.sum(steps == 0) < 4 or np.sum(steps > 0) < 4 or steps.min() < 0:
         return None
     even = times[0] + np.polyval(np.polyfit(index, times - times[0], 1), index)

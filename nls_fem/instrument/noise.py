@@ -37,7 +37,8 @@ def weigh(
     offsets: np.ndarray | float = 0.0,
 ) -> Weighed:
     """Weigh a record's first samples. `fitted` counts the fit's real degrees of freedom."""
-    present, part = np.isfinite(record.values[: len(residual)]), record.data.part
+    present = np.isfinite(record.values[: len(residual)])
+    part = record.data.part
     variance = variances(record, residual, predicted, present)
     weights = weights_of(variance, residual, present, part)
     root = np.sqrt(weights / (1 + (part == "complex")))
@@ -97,7 +98,8 @@ def _levels(squares: np.ndarray, part: str) -> np.ndarray:
             np.isfinite(columns).sum(0), 1
         )
 
-    pooled, counts = mean(squares.reshape(-1, 1)), np.isfinite(squares).sum(0)
+    pooled = mean(squares.reshape(-1, 1))
+    counts = np.isfinite(squares).sum(0)
     if counts.max() < 16:
         return np.broadcast_to(pooled, len(counts))
     own = mean(squares)

@@ -98,9 +98,14 @@ def screen(
 ) -> ScreenedData:
     """Keep the samples between two times, by default the data's own, without the bad ones."""
     scales, final, notes = interval(data, scales, start, final)
-    samples, series = samples_in(data, scales, final), data.quantity == "flux"
-    clock, values, every = data.times[samples], data.flux[samples], np.arange(len(data.points))
-    findings, missing, remarks = [], np.isnan(values), list(data.remarks)
+    samples = samples_in(data, scales, final)
+    series = data.quantity == "flux"
+    clock = data.times[samples]
+    values = data.flux[samples]
+    every = np.arange(len(data.points))
+    findings = []
+    missing = np.isnan(values)
+    remarks = list(data.remarks)
     noted = np.zeros(len(every), bool)  # the pixels that a remark accounts for
     if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
         stack, saturated, remarks = data.cleaned(samples)
@@ -118,8 +123,11 @@ def screen(
     drop("marker", faults.markers(values), every)
     live = _live(data, values, FEWEST_SAMPLES if series else 1)
     findings += of_sensors("dead", every[~live & ~noted])
-    sensors, values = every[live], values if live.all() else np.ascontiguousarray(values[:, live])
-    times, noise, suspects = scales.scaled(clock), np.zeros(len(sensors)), []
+    sensors = every[live]
+    values = values if live.all() else np.ascontiguousarray(values[:, live])
+    times = scales.scaled(clock)
+    noise = np.zeros(len(sensors))
+    suspects = []
     if len(times) >= faults.SERIES:
         drop("clipped", faults.clipped(values, data.part), sensors)
         rough = faults.roughness(times, values)
@@ -135,7 +143,8 @@ def screen(
             else "A missing sample was skipped."
         )
 
-    factor, sigma = scale_factor(data.quantity, data.part, scales.length), data.sigma
+    factor = scale_factor(data.quantity, data.part, scales.length)
+    sigma = data.sigma
     if sigma is not None:
         sigma = factor * np.broadcast_to(sigma, data.flux.shape)[samples][:, live]
     values *= factor
@@ -168,7 +177,8 @@ def interval(
     if final is None:
         readings = data.stack if isinstance(data, Frames) else data.flux
         heard = data.times[[np.isfinite(row).any() for row in readings]]
-        final, breaks = float(heard[-1]), np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
+        final = float(heard[-1])
+        breaks = np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
         if (
             len(breaks)
             and breaks[0] >= faults.SERIES
@@ -189,7 +199,8 @@ def interval(
 
 def samples_in(data: Measurements, scales: Scales, final: float) -> np.ndarray:
     """Which of the data's times lie in the interval."""
-    times, duration = scales.scaled(data.times), float(scales.scaled(final))
+    times = scales.scaled(data.times)
+    duration = float(scales.scaled(final))
     inside = np.flatnonzero((times >= -1e-9 * duration) & (times <= duration * (1 + 1e-9)))
     asked = f"{scales.start:g} (start_time) to {final:g} (final_time)"
     if duration > times[-1] + 1.01 * np.diff(times).max(initial=1e-9 * duration):

@@ -61,7 +61,9 @@ class FitTest:
     def __init__(
         self, times: np.ndarray, points: np.ndarray, part: str, band: tuple[float, float]
     ) -> None:
-        self.points, self.complex, self.basis = points, part == "complex", None
+        self.points = points
+        self.complex = part == "complex"
+        self.basis = None
         low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
         step = 2 * np.pi / max(np.ptp(times), 1e-300)
         if 3 * ((high - low) / step + 2) > len(times):
@@ -78,10 +80,13 @@ class FitTest:
     def __call__(self, residual: np.ndarray, data: np.ndarray, fitted: float = 0.0) -> Misfit:
         """Both are times × sensors, with NaN for gaps. `fitted` counts real degrees of freedom."""
         present = np.isfinite(data)
-        filled, fitted = present.mean(), fitted / (1 + self.complex)
+        filled = present.mean()
+        fitted = fitted / (1 + self.complex)
         if filled < 1:
-            residual, data = np.where(present, residual, 0), np.where(present, data, 0)
-        whole, power = _squares(residual), _squares(data)
+            residual = np.where(present, residual, 0)
+            data = np.where(present, data, 0)
+        whole = _squares(residual)
+        power = _squares(data)
         if self.basis is None:
             nearest = KDTree(self.points).query(self.points, [2])[1][:, 0] % len(self.points)
             shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
@@ -104,8 +109,10 @@ class FitTest:
                 chance *= np.sqrt(np.mean(colour[1] ** 2)) / colour[1].mean()
         else:
             noise = (whole - inside) / (data.size - count)
-        noise, left = max(noise, 1e-30 * power / data.size), max(count - fitted, 0.1 * count)
-        excess, spread = inside - noise * left, noise * count * chance
+        noise = max(noise, 1e-30 * power / data.size)
+        left = max(count - fitted, 0.1 * count)
+        excess = inside - noise * left
+        spread = noise * count * chance
         band_power = max(power - whole + inside, 1e-3 * power)
         return Misfit(
             math.sqrt(whole / power),
@@ -135,7 +142,8 @@ def by_neighbours(whole: float, shared: float, power: float, count: float, fitte
         count: The number of readings.
         fitted: The degrees of freedom of the fit.
     """
-    shared, spread = float(np.clip(shared, 0, whole)), max(whole, 1e-300) * np.sqrt(2 / count)
+    shared = float(np.clip(shared, 0, whole))
+    spread = max(whole, 1e-300) * np.sqrt(2 / count)
     excess = max(shared - spread, 0)
     patch = np.clip(count / max(4 * fitted, 1), 1, 30)  # readings that share one error
     level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)

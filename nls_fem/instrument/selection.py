@@ -72,7 +72,9 @@ def observed_facets(domain: Domain, x: np.ndarray) -> np.ndarray:
 
 def _binned(record: ScreenedData, width: float) -> tuple[ScreenedData, float]:
     """Means over boxes of whole pixels, and how far a pixel may be from its box's centre."""
-    points, box, sides = record.points, np.zeros(len(record.points), np.int64), []
+    points = record.points
+    box = np.zeros(len(record.points), np.int64)
+    sides = []
     for coordinate in points.T:
         levels, index = np.unique(coordinate, return_inverse=True)
         pitch = float(np.median(np.diff(levels))) if len(levels) > 1 else width
@@ -88,7 +90,8 @@ def _binned(record: ScreenedData, width: float) -> tuple[ScreenedData, float]:
     def sums(rows: np.ndarray) -> np.ndarray:
         return rows @ sparse.csr_array((np.ones(len(box)), (np.arange(len(box)), box)))
 
-    present, pixels = np.isfinite(record.values), np.bincount(box)
+    present = np.isfinite(record.values)
+    pixels = np.bincount(box)
     counts = sums(1.0 * present)
     # The mean of a few of its pixels is not that of a box.
     counts[counts < 0.7 * pixels] = np.nan

@@ -107,7 +107,8 @@ class Coverage:
     ) -> None:
         wall = domain.wall
         facets, local = match_to_wall(domain, points, name)
-        x, allowed = wall.at(facets, local)[0], domain.facets_in(boundary) & readable
+        x = wall.at(facets, local)[0]
+        allowed = domain.facets_in(boundary) & readable
         spacing = _spacing(x, wall.patches[facets], wall.patches.max() + 1, wall.dim)
         reach = np.maximum(1.05 * spacing[wall.patches], 0.25 * wall.dim * wall.diameters)
         near = allowed[facets]

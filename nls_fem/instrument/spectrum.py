@@ -63,7 +63,8 @@ class Spectrum:
 
     def _on_even_times(self, even: np.ndarray) -> np.ndarray:
         """Some sensors' readings without gaps, shifted so that `centre` is at frequency zero."""
-        times, values = self.record.times, self.record.values[:, self._some] + 0j
+        times = self.record.times
+        values = self.record.values[:, self._some] + 0j
         if self.record.data.part == "intensity":  # its mean would drown the beats between the modes
             values -= np.nanmean(values, axis=0)
         if self.centre:
@@ -132,7 +133,8 @@ class Spectrum:
 
         It minimises Σₖ powerₖ |Σⱼ wⱼ exp(−i μₖ tⱼ)|², and passes white noise unchanged.
         """
-        times, taps = self.record.times, min(TAPS, len(self.record.times) // 2)
+        times = self.record.times
+        taps = min(TAPS, len(self.record.times) // 2)
         offsets = sliding_window_view(times, taps)[: 1 if self.even else None]
         occupied = np.flatnonzero(self.signal)
         bins = np.array_split(occupied, min(SIGNAL_BINS, len(occupied)))

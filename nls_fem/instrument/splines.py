@@ -26,7 +26,8 @@ class TimeSplines:
 
         Even knots allow a formula, which spares the 0.1 s that scipy.interpolate takes to load.
         """
-        place, order = np.clip(times / self._step, 0, self.intervals), np.arange(DEGREE + 1)
+        place = np.clip(times / self._step, 0, self.intervals)
+        order = np.arange(DEGREE + 1)
         columns = np.minimum(place.astype(np.int32), self.intervals - 1)[:, None] + order
         # A spline is a difference of truncated powers, here taken from its nearer end.
         inset = (DEGREE + 1) / 2 - np.abs(place[:, None] - columns + (DEGREE - 1) / 2)
@@ -40,7 +41,8 @@ class TimeSplines:
 
     def fit(self, times: np.ndarray, samples: np.ndarray, carrier: float = 0.0) -> np.ndarray:
         """Spline coefficients of each column times exp(i carrier t). NaNs are skipped."""
-        design, missing = self.values(times), np.isnan(samples)
+        design = self.values(times)
+        missing = np.isnan(samples)
         gram = _bands(design.T @ design) + STIFFNESS * len(times) / self.intervals * self._penalty
         turned = design.T.multiply(np.exp(1j * carrier * times)).tocsr()
         load = turned @ (np.where(missing, 0, samples) if missing.any() else samples)

@@ -139,12 +139,14 @@ def view_of(
         if not np.isfinite(frame).any() or np.nanmin(frame) == np.nanmax(frame):
             raise InputError(f"{frames.name}: {frames.labels[sample]} is blank.")
     axes = [frames.x, frames.y]
-    backgrounds, shifts = np.zeros((len(stack), beam.TERMS)), np.zeros((len(stack), 2), int)
+    backgrounds = np.zeros((len(stack), beam.TERMS))
+    shifts = np.zeros((len(stack), 2), int)
     windows, kind = [np.arange(len(x)) for x in axes], ""
 
     if frames.part == "intensity" and (bounds is None or {"background", "drift"} & set(unknown)):
         light = beam.find_light(stack, "background" in unknown)
-        backgrounds, kind = light.backgrounds, "filling" if light.fills_frame else "beam"
+        backgrounds = light.backgrounds
+        kind = "filling" if light.fills_frame else "beam"
         if movable and "drift" in unknown:
             shifts = np.rint(light.centres - light.centres[0]).astype(int)
         if bounds is None and not light.fills_frame:

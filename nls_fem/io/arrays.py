@@ -135,7 +135,10 @@ class _Shelf:
     """A file's arrays, known by the ends of their paths in any letter case."""
 
     def __init__(self, path: Path, entries: dict[str, containers.Entry], room: float) -> None:
-        self.path, self.room, self.remarks, self.taken = path, room, list[str](), ""
+        self.path = path
+        self.room = room
+        self.remarks = list[str]()
+        self.taken = ""
         lowered = [name.lower() for name in entries]
         self.entries = {
             name if new == old else new: entry

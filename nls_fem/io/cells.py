@@ -32,7 +32,9 @@ class Clock:
     """
 
     def __init__(self) -> None:
-        self.first, self._origin, self._latest = "", Decimal(0), Decimal(0)
+        self.first = ""
+        self._origin = Decimal(0)
+        self._latest = Decimal(0)
 
     def read(self, cell: str) -> float | None:
         if not (stamp := _STAMP.fullmatch(_normal(cell).strip('"'))):

@@ -41,8 +41,11 @@ class CheckpointFile(Checkpoint):
         self.by_gmsh_alone = False  # whether its mesh is, as before format version 3
         if self.resumed:
             header = from_root(comm, self._read_header)
-            self.settings, self.by_gmsh_alone = header["settings"], header.get("gmsh_alone", True)
-        self._saved_at, self._stop, self._resume = monotonic(), False, resume
+            self.settings = header["settings"]
+            self.by_gmsh_alone = header.get("gmsh_alone", True)
+        self._saved_at = monotonic()
+        self._stop = False
+        self._resume = resume
         self._later: list[CheckpointFile] = []
 
     def beside(self, stage: str) -> CheckpointFile:

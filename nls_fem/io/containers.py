@@ -62,7 +62,8 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
             item = group.get(name)  # None at the end of a broken link
             if isinstance(item, h5py.Dataset):
                 column_major = path.suffix.lower() == ".mat" or "MATLAB_class" in item.attrs
-                load, labels = partial(_dataset, item, column_major), _labels(item)
+                load = partial(_dataset, item, column_major)
+                labels = _labels(item)
                 if item.attrs.get("MATLAB_class") == b"string":
                     load = partial(_refuse_object, path, name)
                 yield from _attributes(item, f"{prefix}{name}/")
@@ -120,7 +121,8 @@ def _dataset(dataset: Any, column_major: bool) -> np.ndarray:
     if sorted(parts) == ["i", "r"]:
         values = values[parts["r"]] + 1j * values[parts["i"]]
     if values.dtype.kind in "iufc":
-        gaps, attributes = values == dataset.attrs.get("_FillValue", np.nan), dataset.attrs
+        gaps = values == dataset.attrs.get("_FillValue", np.nan)
+        attributes = dataset.attrs
         chunks = dataset.chunks and math.prod(
             map(math.ceil, np.divide(dataset.shape, dataset.chunks))
         )
@@ -185,7 +187,8 @@ def _variables(raw: bytes) -> Iterator[bytes | str]:
     at = 128
     while at < len(raw):
         kind, size = struct.unpack_from(f"{order}II", raw, at)
-        element, at = raw[at : at + 8 + size], at + 8 + size
+        element = raw[at : at + 8 + size]
+        at = at + 8 + size
         head = (
             zlib.decompressobj().decompress(element[8:4096], 128)
             if kind == _COMPRESSED

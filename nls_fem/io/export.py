@@ -73,7 +73,8 @@ def _write_hdf5(path: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _write_csv(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    axes, values = dict(arrays), list(arrays.values())[-1].ravel()
+    axes = dict(arrays)
+    values = list(arrays.values())[-1].ravel()
     axes.popitem()
     rows = np.c_[_rows(axes), values.real, np.where(np.isnan(values), np.nan, values.imag)]
     np.savetxt(path, rows, "%.12g", ",", header=",".join([*axes, "real", "imag"]), comments="")

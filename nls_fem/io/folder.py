@@ -87,7 +87,8 @@ def commit(folder: Path) -> None:
 
 def recover(folder: Path) -> None:
     """Finish a commit that was cut short. Repeating any part of this is harmless."""
-    ready, moving = folder / ".ready", folder / ".moving"
+    ready = folder / ".ready"
+    moving = folder / ".moving"
     if ready.is_dir():
         for name in RESULT_FILES:
             if name == "field":  # a user's own files in a folder of that name stay

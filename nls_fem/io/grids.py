@@ -64,7 +64,8 @@ def read_grid(
         offset: Is added to them.
     """
     path = checked("file", Path, file)
-    scale, offset = checked("scale", Number, scale), checked("offset", Number, offset)
+    scale = checked("scale", Number, scale)
+    offset = checked("offset", Number, offset)
     if others:
         raise InputError(
             f"{key}: a file goes with name, pixel, scale and offset, not with {[*others]}."
@@ -75,24 +76,24 @@ def read_grid(
         raise InputError(f"{key}: an image needs its `pixel`, and no other file takes one.")
     with arrays.reading(path):
         if path.suffix.lower() in VTK_SUFFIXES:
-            (values_at, bounds), notes = _from_vtk(path, name), list[str]()
+            (values_at, bounds) = _from_vtk(path, name)
+            notes = list[str]()
         else:
             axes, values, notes = (
                 _from_image(path, pixel)
                 if is_image
                 else arrays.read_grid(path, name or "values", ROOM)
             )
-            values_at, bounds = (
-                _interpolant(path, axes, values),
-                np.array([(a.min(), a.max()) for a in axes]),
-            )
+            values_at = _interpolant(path, axes, values)
+            bounds = np.array([(a.min(), a.max()) for a in axes])
     extent = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in bounds)
     return Tabulated(path, lambda x: scale * values_at(x) + offset, extent, notes)
 
 
 def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
     """The edge's pixels count out to their outer sides."""
-    (frames, remarks), pixel = images.read_file(path, ROOM), checked("pixel", Positive, pixel)
+    (frames, remarks) = images.read_file(path, ROOM)
+    pixel = checked("pixel", Positive, pixel)
     if len(frames) > 1:
         raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")
     axes = [np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in frames[0].T.shape]
@@ -110,15 +111,14 @@ def _interpolant(
     if values.dtype.kind not in "biuf":
         raise InputError(f"{path}: a coefficient must be real numbers, not {values.dtype}.")
     orders = [np.argsort(axis) for axis in axes]
-    axes, values = (
-        [a[k].astype(float) for a, k in zip(axes, orders, strict=True)],
-        values[np.ix_(*orders)].astype(float),
-    )
+    axes = [a[k].astype(float) for a, k in zip(axes, orders, strict=True)]
+    values = values[np.ix_(*orders)].astype(float)
     if any(len(axis) < 2 or not np.all(np.diff(axis) > 0) for axis in axes):
         raise InputError(f"{path}: each axis needs two coordinates or more, and none twice.")
     steepest = max(np.abs(np.diff(values, axis=k)).max() for k in range(values.ndim))
     smooth = min(values.shape) > 3 and steepest < np.ptp(values) / 2  # a gap makes this false
-    knots, degree = list[np.ndarray](), 3 if smooth else 1
+    knots = list[np.ndarray]()
+    degree = 3 if smooth else 1
     for k, axis in enumerate(axes):
         spline = interpolate.make_interp_spline(axis, values, degree, axis=k, check_finite=False)
         knots, values = [*knots, spline.t], np.moveaxis(spline.c, 0, k)

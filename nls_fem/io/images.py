@@ -207,7 +207,8 @@ def _png(path: Path, admit: Admit) -> tuple[list[np.ndarray], list[str]]:
     admit([int.from_bytes(content[k : k + 4]) for k in (16, 20)])
     if content[24] != 16:
         return _pillow(path, admit)
-    image, remarks = imagecodecs.png_decode(content), list[str]()
+    image = imagecodecs.png_decode(content)
+    remarks = list[str]()
     return [_grey(image, remarks) if image.ndim == 3 else image], remarks
 
 
@@ -244,7 +245,8 @@ def _fits(path: Path, admit: Admit) -> tuple[list[np.ndarray], list[str]]:
 
 
 def _npy(path: Path, admit: Admit) -> tuple[list[np.ndarray], list[str]]:
-    image, remarks = np.load(path, mmap_mode="r", allow_pickle=False), list[str]()
+    image = np.load(path, mmap_mode="r", allow_pickle=False)
+    remarks = list[str]()
     admit(image.shape)
     coloured = image.ndim > 2 and image.shape[-1] in (3, 4) and image.dtype.kind in "iuf"
     return [_grey(image, remarks) if coloured else image], remarks

@@ -31,7 +31,8 @@ from nls_fem.settings.values import checked
 def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Reconstruction:
     """The reconstruction in a result folder, on a mesh of the same shape. Collective."""
     folder = checked("path", Path, path)
-    summary, store = from_root(comm, lambda: read_summary(folder)), folder / "result.npz"
+    summary = from_root(comm, lambda: read_summary(folder))
+    store = folder / "result.npz"
     if "residual" not in summary:
         raise InputError(f"{folder}: holds a simulation. Its readings are in flux.npz.")
     with together(comm), archive.opened(store) as file:

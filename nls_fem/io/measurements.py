@@ -44,7 +44,8 @@ def read_measurements(
         part: "complex", "real" or "intensity", if the file does not say.
         sensors: The positions, or a table of them, for a file that has none.
     """
-    file, room = checked("path", Path, path), memory_per_rank(comm) / _COPIES
+    file = checked("path", Path, path)
+    room = memory_per_rank(comm) / _COPIES
     kind = {
         "quantity": checked("quantity", Quantity | None, quantity),
         "part": checked("part", Part | None, part),
@@ -64,7 +65,8 @@ def write_measurements(
     version = CAMERA_VERSION if "wall_values" in content else version
     if isinstance(data, Frames) and data.are_images:
         content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
-        content, version = content | {"saturated": data.saturated}, CAMERA_VERSION
+        content = content | {"saturated": data.saturated}
+        version = CAMERA_VERSION
     on_root(comm, lambda: np.savez(path, format_version=version, **content))
 
 
@@ -87,7 +89,8 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
     if isinstance(sensors, str | os.PathLike):
         sensors, names, sigma = read_positions(Path(sensors))
     else:
-        sensors, sigma = None if sensors is None else numbers("sensors", sensors, float), None
+        sensors = None if sensors is None else numbers("sensors", sensors, float)
+        sigma = None
     with arrays.reading(path):
         if suffix in TABLES:
             arrays.require_room(path, path.stat().st_size / 2, room)
@@ -100,7 +103,8 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
             raise InputError(f"{path}: its {key} is {found[key]!r}, against {setting}.")
     if sigma is not None:
         found.setdefault("sigma", sigma)
-    notes, remarks = found.pop("notes", []), found.pop("remarks", [])
+    notes = found.pop("notes", [])
+    remarks = found.pop("remarks", [])
     data = _frames(path, found) if "x" in found else Measurements(**found, name=str(path))
     return data._changed(notes=(*notes, *data.notes), remarks=(*remarks, *data.remarks))
 

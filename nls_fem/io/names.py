@@ -34,7 +34,8 @@ def with_parts(labels: list[str]) -> list[str]:
     renamed: dict[str, str] = {}
     for label in labels:
         for found in _QUADRATURE.finditer(label):
-            before, after = label[: found.start()], label[found.end() :]
+            before = label[: found.start()]
+            after = label[found.end() :]
             if f"{before}i{after}" in labels:
                 renamed |= {
                     f"{before}i{after}": f"{before}real{after}",

@@ -64,7 +64,8 @@ def save_result(
         frames: How many times `field.pvd` holds.
         overwrite: Whether a result in the folder may be replaced.
     """
-    simulated, place = isinstance(result, Simulation), checked("path", Path, path)
+    simulated = isinstance(result, Simulation)
+    place = checked("path", Path, path)
     if not simulated:
         require_type("result", result, Reconstruction, "A Simulation will also do.")
     frames = checked("frames", Annotated[int, pydantic.Field(ge=0)], frames)
@@ -99,7 +100,9 @@ class _Gatherer:
     """Brings a space's fields to rank 0, on equispaced nodes. Other ranks get empty arrays."""
 
     def __init__(self, space: fem.FunctionSpace, domain: Domain) -> None:
-        self.comm, self.nodes, self._own_cell_data = ranks_of(space.mesh), Equispaced(space), {}
+        self.comm = ranks_of(space.mesh)
+        self.nodes = Equispaced(space)
+        self._own_cell_data = {}
         if len(domain.materials) > 1 and space.mesh is domain.mesh:
             self._own_cell_data["material"] = np.argmax(list(domain.materials.values()), axis=0)
         self._cell_data = {name: self._gather(a) for name, a in self._own_cell_data.items()}
@@ -164,7 +167,9 @@ def write_reconstruction(
     more: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Write every file of a reconstruction, and return its summary."""
-    began, comm, store = perf_counter(), result.domain.comm, draft / "result.npz"
+    began = perf_counter()
+    comm = result.domain.comm
+    store = draft / "result.npz"
     errors: dict[str, Any] = {}
     sharpened = result.initial is not result.plain
     if truth is not None:
@@ -237,10 +242,8 @@ def write_simulation(
     draft: Path, simulation: Simulation, data: Measurements, more: dict[str, Any]
 ) -> dict[str, Any]:
     """Write every file of a simulation with these readings, and return its summary."""
-    domain, gatherer = (
-        simulation.domain,
-        _Gatherer(simulation.fields[0].function_space, simulation.domain),
-    )
+    domain = simulation.domain
+    gatherer = _Gatherer(simulation.fields[0].function_space, simulation.domain)
     write_measurements(draft / "flux.npz", data, domain.comm)
     gatherer.write(draft / "initial.vtu", gatherer.values(simulation.fields[0]))
     gatherer.write_series(draft, simulation.times, map(owned, simulation.fields))

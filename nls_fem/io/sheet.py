@@ -98,7 +98,9 @@ class Sheet:
         return rows[:, columns] if rows.shape[1] in (width, len(self.labels)) else None
 
     def _read_untidy(self, exact: list[int], readings: list[int], worded: bool) -> np.ndarray:
-        mark, values, reach = self._mark(exact + readings), [], max(exact + readings) + 1
+        mark = self._mark(exact + readings)
+        values = []
+        reach = max(exact + readings) + 1
         parse = cell_text.complex_number if worded else cell_text.real_number
         clock = cell_text.Clock()
         for number, cells in self._rows(exact):

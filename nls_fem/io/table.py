@@ -130,7 +130,8 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
     meanings = [meaning(label) for label in sheet.labels]
     if "x" in meanings:
         raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
-    time, (chosen, notes) = meanings.index("t"), _matched(path, _grouped(sheet), len(points), names)
+    time = meanings.index("t")
+    (chosen, notes) = _matched(path, _grouped(sheet), len(points), names)
     layouts = (*_PAIRS, ("flux",), ("real",))
     layout = next((parts for parts in layouts if all(set(g) == set(parts) for g in chosen)), None)
     if layout is None:

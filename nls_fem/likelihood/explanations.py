@@ -49,7 +49,8 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
     hinted = fit.misfit.significance > HINT and fit.misfit.excess > allowance
     if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
         return Explanation(unknown="conjugate", change=1.0)
-    considered, found = _candidates(fit, failed, hinted), list[tuple[float, Explanation]]()
+    considered = _candidates(fit, failed, hinted)
+    found = list[tuple[float, Explanation]]()
     for name in _promising(fit, considered, failed):
         if (other := _with_unknown(search, fit, name)) is None:
             continue

@@ -111,13 +111,15 @@ class Fitter:
             spent = number > 3 and effort.work > 3 * effort.patience
             last = settled or number == rounds or spent
             if self._wants_exact(readings, number, slow, last):
-                kept, exact = information(readings, run, weights, exact=True) / weights.mean(), True
+                kept = information(readings, run, weights, exact=True) / weights.mean()
+                exact = True
             elif not number or (not exact and (changes[-1] > STALE or number == 1)):
                 kept = information(readings, run, weights) / weights.mean()
             curvature = kept * weights.mean()
             damping = step_penalty(readings, run.parameters, curvature)
             confinement = self._confinement(readings, run, first_mass)
-            curvature, before = curvature + damping + confinement, run.parameters["field"]
+            curvature = curvature + damping + confinement
+            before = run.parameters["field"]
             if number:
                 others = prior_precision(readings, np.inf * prior, run.parameters)
                 of_field = _of_field(readings, curvature + np.diag(others))
@@ -150,7 +152,8 @@ class Fitter:
             remark = f"change {changes[-1]:.1e}, {effort.gradients} gradients"
             self.watch(self.basis, parameters, remark)
             if changes[-1] and run.motion.trajectory.too_coarse():
-                (readings, run), settled = self.model(parameters, unknown, samples), False
+                (readings, run) = self.model(parameters, unknown, samples)
+                settled = False
             elif parameters is not run.parameters:
                 run = readings.model(parameters)
         if samples is None:
@@ -264,7 +267,8 @@ def _weigh(
     low = min(basis.lowest, frequencies.min()) - min(sunk, basis.band_limit / 2)
     band = low, max(frequencies.max(), basis.frequencies[-1])
     test = FitTest(propagator.times, readings.record.points, readings.part, band)
-    residual, offsets = readings.residual(run), run.parameters["offsets"]
+    residual = readings.residual(run)
+    offsets = run.parameters["offsets"]
     found = noise.weigh(readings.record, residual, run.readings, test, fitted, offsets)
     # What lies in the band disturbs more than white noise does.
     level: np.ndarray | float = max(found.misfit.level, 1)
@@ -280,7 +284,8 @@ def _of_field(readings: Readings, curvature: np.ndarray) -> np.ndarray:
     field, rest = readings.field, slice(readings.field.stop, None)
     if len(curvature) == field.stop:
         return curvature
-    cross, inverse = curvature[field, rest], spectral.inverse(curvature[rest, rest])
+    cross = curvature[field, rest]
+    inverse = spectral.inverse(curvature[rest, rest])
     return curvature[field, field] - cross @ inverse @ cross.T
 
 

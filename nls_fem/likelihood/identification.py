@@ -25,7 +25,8 @@ def identify(search: Search, hopeless: float | None = None) -> tuple[Search, Fit
 
     Returns None if a part of the record leaves an excess misfit above `hopeless`.
     """
-    blocks, count = search.fitter.basis.terms.blocks, len(search.record.times)
+    blocks = search.fitter.basis.terms.blocks
+    count = len(search.record.times)
     first = {name: blocks[name].neutral for name in search.unknown if name in blocks}
     windows = sorted({max(int(share * count), 3) for share in SHARES})
     windows = [samples for samples in windows if samples < count]
@@ -70,7 +71,8 @@ def pruned(search: Search, fit: Fit) -> tuple[Search, Fit]:
     The weakest goes first, and the others are judged under the Gaussian posterior without it.
     """
     unknowns, basis = fit.readings.unknowns, fit.readings.basis
-    mean, covariance = unknowns.packed(fit.parameters), fit.covariance
+    mean = unknowns.packed(fit.parameters)
+    covariance = fit.covariance
     left = {name: unknowns.places[name].start for name in HIGHER_ORDERS if name in unknowns}
     dropped = []
 

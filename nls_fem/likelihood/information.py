@@ -32,7 +32,8 @@ def _separable(readings: Readings, evaluation: Evaluation, weights: np.ndarray) 
     """For complex readings, with the weights taken for a sensor's factor times a time's."""
     stride = _stride(readings, 0) if "potential" in readings.unknowns else 1
     times = np.arange(stride // 2, len(weights), stride)
-    gains, phases = evaluation.parameters["gains"], _phases(evaluation)[times]
+    gains = evaluation.parameters["gains"]
+    phases = _phases(evaluation)[times]
     sensors = readings.sensors if np.all(gains == 1) else gains[:, None] * readings.sensors
     weights = stride * weights[times]
     hermitian = linear_information(sensors, phases, weights)
@@ -74,7 +75,8 @@ def _sampled(
     units = (1, 1j) if readings.part == "complex" else (1,)
     slopes = [evaluation.signal_gradient(np.full(weights.shape, unit)) for unit in units]
 
-    gram, cross = np.zeros((head, head)), np.zeros((sensors, len(own), head))
+    gram = np.zeros((head, head))
+    cross = np.zeros((sensors, len(own), head))
     corner = np.zeros((sensors, len(own), len(own)))
     by_field = _by_field(readings, evaluation, every, exact)
     by_potential = _by_potential(readings, evaluation, every)

@@ -13,7 +13,9 @@ from nls_fem.linalg.dense import times_real
 
 def by_field(basis: Eigenbasis, path: Trajectory) -> Iterator[np.ndarray]:
     """At each knot, the envelope's exact derivative by the real and imaginary parts of c(0)."""
-    values, duals, sweep = basis.values.full(), basis.duals.full(), path.sweep
+    values = basis.values.full()
+    duals = basis.duals.full()
+    sweep = path.sweep
     yield (change := np.kron(np.eye(basis.size), [1, 1j]))
     for n, turn in enumerate(sweep.turns[..., None]):
         u, factor, steepness = (

@@ -58,7 +58,8 @@ def answer_of(
     shot: Shot, fit: Fit, gradients: int, explanation: Explanation, ambiguity: float
 ) -> Answer:
     """For the rank that has the fit."""
-    basis, (in_time, coefficients) = fit.readings.basis, _in_time_basis(fit)
+    basis = fit.readings.basis
+    (in_time, coefficients) = _in_time_basis(fit)
     settled = fit.settled or fit.changes[-1] < UNSETTLED + fit.spread
     variance = fit.field_covariance[::2, ::2] + fit.field_covariance[1::2, 1::2]
     potential = _potential(fit)
@@ -114,7 +115,8 @@ def outcome_of(
 
 def unresolved_in(shot: Shot, fit: Fit) -> float:
     """The share of the field beyond the band, by its own top modes or by the spectrum."""
-    basis, energies = fit.readings.basis, np.abs(fit.trajectory.amplitudes) ** 2
+    basis = fit.readings.basis
+    energies = np.abs(fit.trajectory.amplitudes) ** 2
     frequencies = basis.frequencies - basis.frequencies[-1] + basis.band_limit
     if basis.rotation is None:
         frequencies = basis.frequencies - basis.lowest
@@ -133,11 +135,9 @@ def _diagnostics(
     shot: Shot, fit: Fit, explanation: Explanation, ambiguity: float
 ) -> dict[str, Any]:
     readings, misfit, basis = fit.readings, fit.misfit, fit.readings.basis
-    record, domain, unresolved = (
-        readings.record,
-        shot.task.geometry.coarse,
-        unresolved_in(shot, fit),
-    )
+    record = readings.record
+    domain = shot.task.geometry.coarse
+    unresolved = unresolved_in(shot, fit)
     failed = fails(fit, unresolved)
 
     signal = np.nanmean(np.abs(readings.data) ** 2)
@@ -201,7 +201,8 @@ def _diagnostics(
 def _in_time_basis(fit: Fit) -> tuple[TimeBasis, np.ndarray]:
     """The trajectory as polynomials in time (modes × time modes)."""
     path, duration = fit.trajectory, fit.readings.record.duration
-    rates, turning = path.propagator.rates, np.gradient(path.global_phase, path.knots)
+    rates = path.propagator.rates
+    turning = np.gradient(path.global_phase, path.knots)
     low = -rates.imag.max() - 3 * max(turning.max(), 0)
     high = -rates.imag.min() - min(turning.min(), 0)
     basis = TimeBasis.covering(low, high, duration)
@@ -257,14 +258,17 @@ def _fitted(fit: Fit, potential: FittedPotential | None) -> dict[str, Any]:
 
 def _findings(fit: Fit, blameless: bool) -> list[Finding]:
     """What the fit shows of sensors and samples. They are `blameless` for a wrong model or band."""
-    readings, record, size = fit.readings, fit.readings.record, np.abs(fit.residual)
+    readings = fit.readings
+    record = fit.readings.record
+    size = np.abs(fit.residual)
     off, dead = off_sensors(fit), fit.gains == 0
     reverse = (fit.gains.real < 0) & ("gains" not in readings.unknown)
     gross = (size**2 > GROSS * fit.variance) & ~off
     gross &= size**2 > 0.05**2 * np.nanmean(np.abs(readings.data) ** 2)
     gross &= len(record.times) >= SERIES or size > 0.5 * np.abs(fit.predicted)
     if blameless:
-        off, gross = np.zeros_like(off), np.zeros_like(gross)
+        off = np.zeros_like(off)
+        gross = np.zeros_like(gross)
     return [
         *(s for s in record.suspects if s.kind == "loud" and s.sensor in record.sensors),
         *of_sensors("reversed", record.sensors[reverse]),

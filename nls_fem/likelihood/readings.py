@@ -52,7 +52,8 @@ class Readings:
         self.own_detector = own_detector
         self.basis, self.propagator, self.sensors = basis, propagator, sensors
         self.record, self.unknown, self.part = record, unknown, record.data.part
-        self.times, self.data = propagator.times, record.values[: len(propagator.times)]
+        self.times = propagator.times
+        self.data = record.values[: len(propagator.times)]
         self.present = np.isfinite(self.data)
         self._filled = np.where(self.present, self.data, 0)
         # The field comes first, and the sensors' own unknowns last.

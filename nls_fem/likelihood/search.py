@@ -111,7 +111,8 @@ class Search:
                     else self.starts(signs=signs)[0]
                 )
                 fit = _better(fit, self.optimise(start, rounds=5), 0.7)
-        off, whole = off_sensors(fit), np.rint(np.clip(fit.responses, -1 * phases, 1))
+        off = off_sensors(fit)
+        whole = np.rint(np.clip(fit.responses, -1 * phases, 1))
         factors = np.where(off & (np.abs(fit.responses - whole) < 0.25), whole, 1)
         if np.any(factors != 1) and off.mean() <= 0.5:
             other = self.optimise(fit.parameters | {"gains": fit.gains * factors}, rounds=5)

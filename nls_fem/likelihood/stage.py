@@ -53,7 +53,8 @@ class SecondStage:
         return self._meshes.discrete(self._first_band.meshed_for)
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
-        began, first = perf_counter(), self._meshes.band(self._first_limit(shot), self._first_band)
+        began = perf_counter()
+        first = self._meshes.band(self._first_limit(shot), self._first_band)
         if saved := checkpoint.arrays():
             first = Band(float(saved["height"]), float(saved["meshed_for"]))
         service = Service(self._meshes, shot, start, checkpoint)
@@ -62,7 +63,8 @@ class SecondStage:
         with checkpoint.guarding():
             chosen, answer = leader.crew.lead(partial(leader.solve, first, start is not None))
 
-        modes, choices = self._meshes.modes(chosen), self._choices(chosen)
+        modes = self._meshes.modes(chosen)
+        choices = self._choices(chosen)
         if isinstance(modes, ClosedFormModes):
             choices["propagator"] = Choice("eigenmodes", "a box has them in closed form")
         estimate, diagnostics = outcome_of(shot, service.records[chosen], modes, answer)

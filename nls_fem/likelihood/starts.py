@@ -81,7 +81,8 @@ class LinearModel:
         """
         beats = np.ptp(self.frequencies) * np.ptp(self.times) / (2 * np.pi) + 1
         patterns = np.linalg.matrix_rank(self.sensors, 0.01 * np.abs(self.sensors).max())
-        repeats, noise_only = max(self.present.sum() / (beats * patterns), 1), self.weights
+        repeats = max(self.present.sum() / (beats * patterns), 1)
+        noise_only = self.weights
         for _ in range(2):
             predicted = real_columns(
                 self.sensors, self.phases * self.field(np.ones(len(noise_only)))
@@ -151,11 +152,15 @@ class LinearModel:
         modulus = np.sqrt(
             np.maximum(self.values[times][:, some].T, 0)
         )  # a background may be negative
-        size, missing = np.sqrt(np.mean(modulus**2)), ~self.present[times][:, some].T
-        phases, sensors, root = self.phases[times], self.sensors[some] / size, np.sqrt(self.prior)
+        size = np.sqrt(np.mean(modulus**2))
+        missing = ~self.present[times][:, some].T
+        phases = self.phases[times]
+        sensors = self.sensors[some] / size
+        root = np.sqrt(self.prior)
         information = linear_information(sensors * root, phases, np.ones(modulus.shape[::-1]))
         solve = linalg.inv(information + 0.05 * np.eye(len(root))).astype("c8")
-        scaled, waves = (sensors * root).astype("f4"), phases.T.astype("c8")[:, None]
+        scaled = (sensors * root).astype("f4")
+        waves = phases.T.astype("c8")[:, None]
         modulus = (modulus / size).astype("f4")[:, None]
         gaps = missing[:, None] if missing.any() else None
 

@@ -83,7 +83,8 @@ class Matrix(ABC):
         return self._product("contract", u, self.shape[1])
 
     def _product(self, name: str, vector: np.ndarray, size: int) -> np.ndarray:
-        vector, out = np.ascontiguousarray(vector, "c8"), np.empty(size, "c8")
+        vector = np.ascontiguousarray(vector, "c8")
+        out = np.empty(size, "c8")
         if not native.available():
             return times_real(self._kept if name == "expand" else self._kept.T, vector)
         native.call(native.kernels("dense"), name, self.pointer, vector, out)
@@ -131,7 +132,8 @@ class Kronecker(Matrix):
     """Some columns of the Kronecker product of one table, points × modes, for each axis."""
 
     def __init__(self, tables: Sequence[np.ndarray], columns: np.ndarray) -> None:
-        self._tables, self._columns = [table.astype("f4") for table in tables], columns
+        self._tables = [table.astype("f4") for table in tables]
+        self._columns = columns
         self.shape = math.prod(map(len, tables)), len(columns)
         self.work = self.shape[0] * sum(table.shape[1] for table in tables)
 

@@ -31,7 +31,9 @@ class SolverGroups:
     """`count` groups of consecutive ranks with MUMPS, or else every rank alone. Collective."""
 
     def __init__(self, pattern: Pattern, count: int | None = None) -> None:
-        self.pattern, self.mumps, world = pattern, count is not None, pattern.comm
+        self.pattern = pattern
+        self.mumps = count is not None
+        world = pattern.comm
         self.count = count = count or world.size
         ranks = np.arange(world.size)
         team_of = ranks * count // world.size
@@ -74,7 +76,8 @@ class SolverGroups:
         if world.size == 1:
             work(parts[0])
             return
-        near, far = dict(zip(self._takers.tolist(), parts, strict=False)), {}
+        near = dict(zip(self._takers.tolist(), parts, strict=False))
+        far = {}
         if busy := self.index < len(parts):
             ends = np.cumsum(self.pattern.sizes * self._givers)
             columns = np.empty((ends[-1], parts[self.index].shape[1]), dtype)
@@ -109,9 +112,11 @@ class Inverse:
     def __init__(
         self, groups: SolverGroups, matrix: np.ndarray, precision: Precision = DOUBLE
     ) -> None:
-        self.groups, self._busy = groups, min(groups.count, MOST_FOR_ONE_MATRIX)
+        self.groups = groups
+        self._busy = min(groups.count, MOST_FOR_ONE_MATRIX)
         self._dtype = complex if groups.mumps else precision.of_columns
-        factorise, share = groups.factoriser(self._busy), groups.collect(matrix, self._busy)
+        factorise = groups.factoriser(self._busy)
+        share = groups.collect(matrix, self._busy)
         with together(groups.pattern.comm):
             self.factor = factorise and factorise([[share]], precision)
 

@@ -90,7 +90,8 @@ class BlockSolver:
         prefix: str,
         options: Options,
     ) -> None:
-        self.shape, size = shape, (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
+        self.shape = shape
+        size = (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
         self._shell = shell = _Shell(shape, operator, preconditioner)
         comm = cached_communicator(comm)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)

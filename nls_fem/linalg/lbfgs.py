@@ -54,7 +54,10 @@ def minimise[State](
         memory: The most pairs of vectors to keep.
         rescale: Whether to scale the preconditioner to the latest curvature.
     """
-    point, gradient, values, evaluations = start, start.gradient(), [start.value], 1
+    point = start
+    gradient = start.gradient()
+    values = [start.value]
+    evaluations = 1
     x, converged = np.zeros_like(gradient), True
     pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
     scale = 1.0
@@ -64,7 +67,8 @@ def minimise[State](
             break
         for _ in range(HALVINGS):
             with np.errstate(all="ignore"):  # too long a step may overflow, and is shortened
-                tried, evaluations = objective(x + step), evaluations + 1
+                tried = objective(x + step)
+                evaluations = evaluations + 1
             if tried.value < point.value:
                 break
             # The minimum of the parabola through both values and the first slope.

@@ -50,7 +50,8 @@ class Analysis:
         """Find where the panels keep the matrix's entries; those above the pivot blocks go."""
         self.kept = np.flatnonzero(self.owner[row] >= self.owner[column])
         row, column = row[self.kept], column[self.kept]
-        s, width = self.owner[column].astype(np.int64), np.diff(self.first)
+        s = self.owner[column].astype(np.int64)
+        width = np.diff(self.first)
         keys = np.repeat(np.arange(len(width)), np.diff(self.row_start)) * self.size + self.rows
         under = width[s] + np.searchsorted(keys, s * self.size + row) - self.row_start[s]
         line = np.where(self.owner[row] == s, row - self.first[s], under)
@@ -100,7 +101,8 @@ class Factor:
         room = bs * bs * WIDEST_SUPERNODE * max(analysis.tallest, WIDEST_SUPERNODE)
         scratch = np.empty(2 * room, dtype), room, np.empty(bs * WIDEST_SUPERNODE, np.int32)
         matrix = *analysis.arguments, analysis.owner, bs, panels
-        kernels, routines = native.kernels("factor", dtype), native.dense_routines(dtype)
+        kernels = native.kernels("factor", dtype)
+        routines = native.dense_routines(dtype)
         if native.call(kernels, "factorise", *matrix, *scratch, *routines):
             raise FloatingPointError("A matrix is singular. Look for flat cells in the mesh.")
         real, self._scales = np.finfo(precision.of_columns).dtype, None
@@ -136,7 +138,8 @@ class SuperLU:
     def __init__(
         self, start: np.ndarray, column: np.ndarray, blocks: Blocks, precision: Precision = DOUBLE
     ) -> None:
-        self._size, shape = len(start) - 1, (len(start) - 1,) * 2
+        self._size = len(start) - 1
+        shape = (len(start) - 1,) * 2
         matrix = sparse.block_array(
             [[sparse.csr_array((b, column, start), shape) for b in row] for row in blocks]
         )
@@ -172,7 +175,9 @@ def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
 
 def _group(graph: sparse.csr_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An equivalent order with contiguous supernodes, each node's supernode, and their tree."""
-    graph, n, kernels = _permuted(graph, order), len(order), native.kernels("factor")
+    graph = _permuted(graph, order)
+    n = len(order)
+    kernels = native.kernels("factor")
     parent, top = np.empty((2, n), np.int32)
     native.call(kernels, "elimination_tree", n, graph.indptr, graph.indices, parent, top)
     below = _walk_rows(graph, np.arange(n, dtype=np.int32), parent, np.zeros(n, np.int64))
@@ -197,7 +202,8 @@ def _walk_rows(
     cursor: np.ndarray,
     rows: np.ndarray | None = None,
 ) -> np.ndarray:
-    pattern, mark = (len(group), graph.indptr, graph.indices), np.full(len(parent), -1, np.int32)
+    pattern = (len(group), graph.indptr, graph.indices)
+    mark = np.full(len(parent), -1, np.int32)
     native.call(native.kernels("factor"), "walk_rows", *pattern, group, parent, mark, cursor, rows)
     return cursor
 

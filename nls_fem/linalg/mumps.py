@@ -26,7 +26,8 @@ def mend(pc: PETSc.PC) -> None:
     for extra in (100, 400, 1600, 0):  # per cent of its own estimate
         if not pc.getFailedReason():
             return
-        factor, matrix = pc.getFactorMatrix(), pc.getOperators()[1]
+        factor = pc.getFactorMatrix()
+        matrix = pc.getOperators()[1]
         if (code := factor.getMumpsInfog(1)) not in SHORT_OF_WORKSPACE or not extra:
             break
         integers = {k: factor.getMumpsIcntl(k) for k in _SETTABLE}
@@ -52,7 +53,8 @@ class MumpsFactor:
     def __init__(
         self, comm: Comm, start: np.ndarray, column: np.ndarray, blocks: Blocks, _: Precision
     ) -> None:
-        self.unknowns, self._matrix = len(blocks), symmetric_mat(comm, start, column, blocks)
+        self.unknowns = len(blocks)
+        self._matrix = symmetric_mat(comm, start, column, blocks)
         self._pc = PETSc.PC().create(comm)
         self._pc.setOperators(self._matrix)
         self._pc.setType("cholesky")

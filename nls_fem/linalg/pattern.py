@@ -109,7 +109,8 @@ def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:
     """A real matrix on one rank times a real or complex block of its precision."""
     if not native.available():
         return matrix @ block
-    out, columns = np.empty((matrix.shape[0], block.shape[1]), block.dtype), block.shape[1]
+    out = np.empty((matrix.shape[0], block.shape[1]), block.dtype)
+    columns = block.shape[1]
     rows = len(out), len(block), matrix.indptr, matrix.indices, matrix.data
     operands = block, None, columns * block.itemsize // matrix.data.itemsize, 0, out
     native.call(native.kernels("sparse", matrix.dtype), "multiply", *rows, *operands)
@@ -120,8 +121,10 @@ def symmetric_mat(
     comm: Comm, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]]
 ) -> PETSc.Mat:
     """A PETSc matrix, equal to its plain transpose, from this rank's rows of interleaved blocks."""
-    bs, node = len(blocks), np.repeat(np.arange(len(start) - 1), np.diff(start))
-    pairs, size = list(np.ndindex(bs, bs)), (bs * (len(start) - 1), PETSc.DETERMINE)
+    bs = len(blocks)
+    node = np.repeat(np.arange(len(start) - 1), np.diff(start))
+    pairs = list(np.ndindex(bs, bs))
+    size = (bs * (len(start) - 1), PETSc.DETERMINE)
     row = np.concatenate([bs * node + i for i, _ in pairs])
     column = np.concatenate([bs * column + j for _, j in pairs])
     order = np.lexsort((column, row))

@@ -59,10 +59,8 @@ def sampler(
         return lambda t: np.sum(shares * [part(t) for part in parts], axis=0)
     if isinstance(domain, Extension) and isinstance(coefficient, ufl.core.expr.Expr):
         parents = fem.functionspace(domain.parent.mesh, space.ufl_element())
-        on_parent, copied = (
-            Sampler(name, coefficient, parents, real, time),
-            domain.parent_dofs(space, parents),
-        )
+        on_parent = Sampler(name, coefficient, parents, real, time)
+        copied = domain.parent_dofs(space, parents)
         owned = parents.dofmap.index_map.size_local
         return lambda t: allgather(domain.comm, on_parent(t)[:owned])[copied]
     return Sampler(name, coefficient, space, real, time)
@@ -109,8 +107,10 @@ class Sampler:
         require_coefficient(name, coefficient)
         self._wanted = wanted
         self.name, self.coefficient, self.space, self.real = name, coefficient, space, real
-        self._x, self._time = space.tabulate_dof_coordinates().T.copy(), time
-        self._timed, self._expression = time_argument(coefficient) is not None, None
+        self._x = space.tabulate_dof_coordinates().T.copy()
+        self._time = time
+        self._timed = time_argument(coefficient) is not None
+        self._expression = None
         if isinstance(coefficient, ufl.core.expr.Expr):
             if any(d != space.mesh.ufl_domain() for d in ufl.domain.extract_domains(coefficient)):
                 raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")

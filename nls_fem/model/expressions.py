@@ -79,7 +79,9 @@ class Expression:
     def __init__(
         self, text: str, variables: str = "xyzt", parameters: Mapping[str, float] | None = None
     ) -> None:
-        self.text, self._allowed, self._parameters = text, variables, parameters or {}
+        self.text = text
+        self._allowed = variables
+        self._parameters = parameters or {}
         self.variables: set[str] = set()
         self.parameters: set[str] = set()  # those that it uses
         if len(text) > LONGEST:

@@ -48,7 +48,8 @@ class Physics:
 
     def __init__(self, stated: Equation, domain: Domain, cauchy: bool = False) -> None:
         given = stated.term("dispersion")
-        self.is_isotropic, self.cauchy = isinstance(given, Number), cauchy
+        self.is_isotropic = isinstance(given, Number)
+        self.cauchy = cauchy
         self._least = float(given) if self.is_isotropic else dispersion.least(given, domain)
         self.dispersion, self.mirrored = abs(self._least), self._least < 0
         self._walls: WeakKeyDictionary[Domain, Walls] = WeakKeyDictionary()
@@ -63,7 +64,9 @@ class Physics:
             return value if change is None or value is None else terms.mapped(value, change)
 
         self.stated, self.law = stated, stated.law
-        self.q, self.potential, self.loss = term("q", sign), term("potential", sign), term("loss")
+        self.q = term("q", sign)
+        self.potential = term("potential", sign)
+        self.loss = term("loss")
         self.wall_values = term("wall_values")
         self._correction = next(iter(stated.formulas("dispersion_correction")), None)
 

@@ -30,7 +30,8 @@ class Variation:
 
     def __init__(self, domain: Domain, physics: Physics, scales: Scales, duration: float) -> None:
         self.domain, self.physics, self.scales, self.duration = domain, physics, scales, duration
-        (element, nodes), kind = domain.cell_nodes(), domain.mesh.basix_cell()
+        (element, nodes) = domain.cell_nodes()
+        kind = domain.mesh.basix_cell()
         parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
         centres = reference.subdivision(kind, parts).mean(1)
         self._x = (element.tabulate(centres)[0] @ nodes).reshape(-1, 3).T
@@ -48,7 +49,8 @@ class Variation:
         return max((self._steps(name) for name in moving), default=1)
 
     def _steps(self, name: str) -> int:
-        count, times = MOST_STEPS, np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
+        count = MOST_STEPS
+        times = np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
 
         def missed(step: float) -> float:
             stencil = _FOURTH_DIFFERENCE.items()
@@ -67,7 +69,8 @@ class Variation:
 
     def _followed(self, spacing: float) -> bool:
         def missed(name: str, times: np.ndarray) -> float:
-            shifts, stencil = spacing * np.eye(3)[:, :, None], _FOURTH_DIFFERENCE.items()
+            shifts = spacing * np.eye(3)[:, :, None]
+            stencil = _FOURTH_DIFFERENCE.items()
             return self._rms(
                 lambda: [
                     sum(w * self._at(name, self._x + k * h, t) for k, w in stencil)

@@ -75,8 +75,10 @@ class Walls:
 def bind(conditions: Sequence[Condition], domain: Domain) -> Walls:
     """Give each facet its condition. Where none is stated, u = 0."""
     count = len(domain.wall.nodes)
-    kinds, robin = np.full(count, Kind.DIRICHLET), np.zeros(count, complex)
-    taken, joins = np.zeros(count, bool), list[np.ndarray]()
+    kinds = np.full(count, Kind.DIRICHLET)
+    robin = np.zeros(count, complex)
+    taken = np.zeros(count, bool)
+    joins = list[np.ndarray]()
     # Named groups come first, then the periodic sides that are left, and then all the rest.
     for condition in sorted(conditions, key=lambda c: (not c.groups, c.kind != Kind.PERIODIC)):
         if condition.kind == Kind.PERIODIC:
@@ -102,7 +104,8 @@ def _periodic(
     named = domain.facets_in(names, "periodic") if names else np.zeros_like(free)
     allowed = named if names else free
     candidates = [across[axis] for axis in axes] or domain.joins or across.values()
-    facets, joins = np.zeros_like(free), list[np.ndarray]()
+    facets = np.zeros_like(free)
+    joins = list[np.ndarray]()
     for join in candidates:
         one, other = (side & allowed for side in periodic.sides(domain, join))
         # The ends of a round wall's diameter face each other too, but at single points.

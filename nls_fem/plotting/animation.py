@@ -30,7 +30,8 @@ def animate(folder: Path, path: Path) -> None:
     cuts = {time: section(grid, through) for time, grid in frames.items()}
     # The first frame is usually by far the brightest, and would leave the others pale.
     top = float(np.quantile([cut.limits("abs")[1] for cut in cuts.values()], 0.85))
-    first, figure = next(iter(cuts.values())), Figure(figsize=(9, 3.8), layout="constrained")
+    first = next(iter(cuts.values()))
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
     if first.is_line:
         top = max(cut.limits("abs")[1] for cut in cuts.values())
     left, right = figure.subplots(1, 2)
@@ -61,7 +62,8 @@ def scene(folder: Path) -> pyvista.Plotter:
     frames = frames_of(folder)
     times = np.array(list(frames))
     frames[times[0]] = first = read_grid(folder / "initial.vtu")  # with the prior, if there is one
-    plotter, dim = pyvista.Plotter(title=str(folder)), first.get_cell(0).dimension
+    plotter = pyvista.Plotter(title=str(folder))
+    dim = first.get_cell(0).dimension
 
     x, y, z = brightest(first)
 

@@ -18,7 +18,8 @@ def frames_report(
     title: str, cut: Section, curves: dict[str, np.ndarray], summary: dict[str, Any]
 ) -> Figure:
     """Shown are the first and the last frame, the one that was left out, and the worst fitted."""
-    errors, left_out = curves["frames_errors"], int(curves["frames_left_out"])
+    errors = curves["frames_errors"]
+    left_out = int(curves["frames_left_out"])
     wanted = [0, len(errors) - 1, left_out, *np.argsort(-errors).tolist()]
     shown = sorted(list(dict.fromkeys(k for k in wanted if k >= 0))[:MOST_FRAMES])
     figure, axes = page(title, [cut.aspect] * (1 + len(shown)), summary["warnings"])

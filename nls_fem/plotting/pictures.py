@@ -38,7 +38,8 @@ def plot(path: Any, *, animate: bool = False, truth: Any = None) -> Any:
         raise InputError("animate is for a folder, and truth for a result; save_result takes both.")
     if in_memory:
         return _figure(path, truth)
-    folder, summary = Path(path), read_summary(Path(path))
+    folder = Path(path)
+    summary = read_summary(Path(path))
     painters: dict[str, Callable[[Path], None]] = {
         "report.png": lambda to: _save(_page(folder), to)
     }

@@ -21,7 +21,8 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     with archive.opened(folder / "result.npz") as file:
         curves, waves = (archive.section(file, f"{name}/") for name in ("curves", "waves"))
     cut = section(read_grid(folder / "initial.vtu"), window=waves.get("window"))
-    known, expected = "true_real" in cut.arrays, summary["trust"].get("expected_error")
+    known = "true_real" in cut.arrays
+    expected = summary["trust"].get("expected_error")
     title = "Recovered initial field" + ("" if summary["converged"] else ": NOT CONVERGED")
     title += "" if summary.get("phase_known", True) else ", up to its overall phase"
     title += " and tilt" * ("drift" in summary.get("fitted", {}))
@@ -30,7 +31,8 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     if "frames_measured" in curves:
         return frames_report(title, cut, curves, summary)
     beside = cut.aspect if cut.aspect >= CURVES else CURVES
-    setting, hidden = Setting.read(folder, summary), "potential" in cut.arrays
+    setting = Setting.read(folder, summary)
+    hidden = "potential" in cut.arrays
     rows = [cut.aspect, beside, *[cut.aspect] * (known + hidden + bool(setting)), CURVES]
     figure, axes = page(title, rows, summary["warnings"])
     if hidden:
@@ -67,7 +69,8 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
 def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     grid = read_grid(folder / "initial.vtu")
     last = read_grid(folder / pyvista.PVDReader(folder / "field.pvd").datasets[-1].path)
-    cut, end = section(grid), section(last, brightest(grid))
+    cut = section(grid)
+    end = section(last, brightest(grid))
     setting = Setting.read(folder, summary)
     rows = [cut.aspect, CURVES, *[cut.aspect] * bool(setting)]
     figure, axes = page("Simulation", rows, summary["warnings"])
@@ -77,7 +80,8 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     end.draw(axes[0, 2], "abs", "Final modulus")
     with archive.opened(folder / "flux.npz") as file:
         times, values = file["times"], file["flux"]
-    loudest, style = values[:, np.abs(values).mean(0).argmax()], "o" if len(times) < 32 else "-"
+    loudest = values[:, np.abs(values).mean(0).argmax()]
+    style = "o" if len(times) < 32 else "-"
     axes[1, 0].plot(times, loudest.real, style, linewidth=0.8, label="real")
     if np.iscomplexobj(loudest):
         axes[1, 0].plot(times, loudest.imag, style, linewidth=0.8, label="imaginary")
@@ -96,7 +100,8 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
 def slices(folder: Path) -> Figure:
     """Three cuts through the brightest point of a solid."""
     grid = read_grid(folder / "initial.vtu")
-    cuts, top = [section(grid, axis=axis) for axis in range(3)], float(grid["abs"].max()) or 1.0
+    cuts = [section(grid, axis=axis) for axis in range(3)]
+    top = float(grid["abs"].max()) or 1.0
     figure, axes = page("Initial field", [cut.aspect for cut in cuts], [])
     for cut, row in zip(cuts, axes, strict=True):
         cut.draw(row[0], "real", "Real part", (-top, top))

@@ -36,7 +36,8 @@ class Setting:
         """None if there is only one material within a Dirichlet wall, which needs no picture."""
         if not (folder / "wall.vtu").exists():
             return None
-        wall, materials = read_grid(folder / "wall.vtu"), list(summary["mesh"].get("materials", ()))
+        wall = read_grid(folder / "wall.vtu")
+        materials = list(summary["mesh"].get("materials", ()))
         kinds = np.asarray(wall.cell_data.get("condition", [1]))
         if len(materials) < 2 and np.all(kinds == 1):
             return None

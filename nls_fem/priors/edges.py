@@ -108,7 +108,8 @@ def sharpen(
     if likelihood is None:
         band_limit = _trusted_limit(estimate, discrete)
         modes = eigenmodes(discrete, band_limit)
-        frequencies, vectors = modes.values - discrete.lowest, modes.vectors
+        frequencies = modes.values - discrete.lowest
+        vectors = modes.vectors
     else:
         frequencies, vectors = likelihood.frequencies, likelihood.modes
         band_limit = float(frequencies[-1])
@@ -123,7 +124,8 @@ def sharpen(
     heights = frequencies / band_limit
     at_edge = max(SLACK, noise) * (1 + (heights / 0.8) ** 8)
     alpha = np.maximum(at_edge, excess * (1 + MODEL_GROWTH * heights)) / math.sqrt(band_limit)
-    slack, target = np.diag(np.repeat(alpha, 2)), band.analyse(u)
+    slack = np.diag(np.repeat(alpha, 2))
+    target = band.analyse(u)
     if likelihood is not None:
         # Under the prior exp(−λ TV), n numbers have a variation of n / λ.
         strength = len(slack) / max(lattice.variation(u), 1e-12)
@@ -182,7 +184,8 @@ def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
 
 def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
     """The constant phase whose removal leaves the least variation, and that variation."""
-    comm, slope = lattice.discrete.comm, _complex(lattice.gradient(_columns(field))).astype(complex)
+    comm = lattice.discrete.comm
+    slope = _complex(lattice.gradient(_columns(field))).astype(complex)
 
     def variation(angle: float) -> float:
         parts = _columns(slope * np.exp(-1j * angle))

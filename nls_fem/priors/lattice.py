@@ -38,7 +38,8 @@ class Lattice:
 
     def _differentiate(self, kind: basix.CellType) -> None:
         """Gradients at the centres of simplices, or at the corners of other cells."""
-        corners, dim = reference.vertices(kind), self.discrete.domain.dim
+        corners = reference.vertices(kind)
+        dim = self.discrete.domain.dim
         simplex = kind in reference.SIMPLICES
         slopes = reference.Lagrange(kind, 1).tabulate(
             corners.mean(0)[None] if simplex else corners
@@ -98,7 +99,8 @@ class Lattice:
         self._all[: self.size] = np.c_[values.real, values.imag]
         self._buffer.scatter_forward()
         u, x = (self._all @ [1, 1j])[self.cells], self.x[self.cells]
-        steps, turns = (x[:, 1:] - x[:, :1]).reshape(-1, 3), (u[:, 1:] * u[:, :1].conj()).ravel()
+        steps = (x[:, 1:] - x[:, :1]).reshape(-1, 3)
+        turns = (u[:, 1:] * u[:, :1].conj()).ravel()
         sums = allreduce(
             self.discrete.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)]
         )

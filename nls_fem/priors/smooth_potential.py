@@ -34,7 +34,8 @@ def updated(
 ) -> np.ndarray:
     """The variances of greatest evidence, given the posterior under the present ones."""
     precision = inverse(covariance)
-    information, evidence = precision - np.diag(1 / variances), precision @ mean
+    information = precision - np.diag(1 / variances)
+    evidence = precision @ mean
 
     def log_evidence(tried: np.ndarray) -> float:
         root = np.sqrt(tried)

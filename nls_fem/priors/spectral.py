@@ -14,7 +14,8 @@ LEAK = 0.003  # of the field's size: a band cannot keep it much smaller where it
 
 def smoother(frequencies: np.ndarray) -> np.ndarray:
     """The matrix of a running mean over the wavenumber, at least a few modes wide."""
-    k, index = np.sqrt(frequencies - frequencies[0] + 2.5), np.arange(len(frequencies))
+    k = np.sqrt(frequencies - frequencies[0] + 2.5)
+    index = np.arange(len(frequencies))
     spacing = (k[np.minimum(index + 2, index[-1])] - k[np.maximum(index - 2, 0)]) / 4
     window = np.exp(-0.5 * ((k[:, None] - k) / np.maximum(SMOOTHING, 1.2 * spacing)[:, None]) ** 2)
     return window / window.sum(1, keepdims=True)
@@ -39,7 +40,8 @@ def updated(
     alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
     for _ in range(steps):
         root = linalg.lapack.dtrtri(_cholesky(information, 2 / np.repeat(prior, 2)), 1, 0, 1)[0]
-        variances, mean = np.einsum("ij,ij->j", root, root), (root @ evidence) @ root
+        variances = np.einsum("ij,ij->j", root, root)
+        mean = (root @ evidence) @ root
         seen = np.maximum(1 - _paired(variances) / prior, 1e-9)
         prior = smooth @ _paired(mean**2) / (smooth @ seen)
         # Modes that no sensor sees are no weaker for that than those above them.

@@ -61,7 +61,8 @@ def forecast(task: Task, data: Measurements) -> list[Forecast]:
 
 
 def _first_stage(plan: FirstStagePlan) -> Forecast:
-    layout, footprint = plan.layout, plan.budget.footprint(plan.layout)
+    layout = plan.layout
+    footprint = plan.budget.footprint(plan.layout)
     return Forecast(
         "Carleman–Picard",
         "the data suit it",
@@ -78,7 +79,8 @@ def _in_eigenmodes(route: Route, when: str) -> Forecast:
     coarse, record = task.geometry.coarse, shot.record
     limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot))
     dofs = dofs_for(coarse, *band.mesh(task, limit, record.duration))
-    modes, ranks = mode_count(coarse, shot.potential_quantiles, limit), coarse.comm.size
+    modes = mode_count(coarse, shot.potential_quantiles, limit)
+    ranks = coarse.comm.size
     useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW[coarse.dim])
     entries = dofs * modes / (10 if task.has_closed_modes else 1)
     gradient = PER_STEP_AND_ENTRY * entries * limit * record.duration / BEAT

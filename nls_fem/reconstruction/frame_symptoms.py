@@ -60,7 +60,8 @@ def about_prediction(
         saturated: The largest share of a frame's light that lies in saturated pixels.
         unknown: What was fitted.
     """
-    worst, limit = max(frames, key=frames.__getitem__), DOUBTFUL if strict else POOR_PREDICTION
+    worst = max(frames, key=frames.__getitem__)
+    limit = DOUBTFUL if strict else POOR_PREDICTION
     if max(error, training, frames[worst] / ODD_FRAME) <= limit:
         return
     missing = [name for name in HIDDEN if name not in unknown]

@@ -63,7 +63,8 @@ def set_up(task: Task, data: Measurements) -> Stages:
 
 
 def _second_stage(route: Route, inherited: Discretisation | None = None) -> Solver:
-    kind, task = resolve_name(SOLVERS[route.second]), route.shot.task
+    kind = resolve_name(SOLVERS[route.second])
+    task = route.shot.task
     if route.second == "eigenmodes":
         return kind(task, route.shot, inherited)
     return kind(task, route.on_mesh)
@@ -108,7 +109,8 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
 
     sound = not situation.unconverged and situation.first_error < thresholds.USEFUL_START
     second = stages.second().solve(shot, first.estimate.as_start if sound else None, later)
-    seconds, dim = first.seconds + second.seconds, first.estimate.domain.dim
+    seconds = first.seconds + second.seconds
+    dim = first.estimate.domain.dim
     if not (shot.task.method.unknown or _is_better(first.diagnostics, second.diagnostics, dim)):
         diagnostics = _informed(first.diagnostics, second.diagnostics)
         kept = replace(first, diagnostics=diagnostics, seconds=seconds)

@@ -160,12 +160,11 @@ class Situation:
         """How many modes the data's detail calls for."""
         coarse, shot = self.shot.task.geometry.coarse, self.shot
         if self.as_frames:
-            band_limit, quantiles = shot.view.wavenumber(0.1) ** 2, np.zeros(1)
+            band_limit = shot.view.wavenumber(0.1) ** 2
+            quantiles = np.zeros(1)
         else:
-            band_limit, quantiles = (
-                band.shown_limit(shot, thresholds.UNRESOLVED),
-                shot.potential_quantiles,
-            )
+            band_limit = band.shown_limit(shot, thresholds.UNRESOLVED)
+            quantiles = shot.potential_quantiles
         return coarse.comm.bcast(mode_count(coarse, quantiles, band_limit))
 
     @property
@@ -173,7 +172,8 @@ class Situation:
         """Whether a fit in eigenmodes is in doubt, and the data have detail beyond its band."""
         assert self.first is not None
         diagnostics, estimate = self.first.diagnostics, self.first.estimate
-        limit, unresolved = estimate.band[1] - self.shot.lowest, diagnostics.figures["unresolved"]
+        limit = estimate.band[1] - self.shot.lowest
+        unresolved = diagnostics.figures["unresolved"]
         if self.as_frames:
             left = self.shot.view.beyond(math.sqrt(limit)) > thresholds.UNRESOLVED
             return left and (unresolved > thresholds.UNRESOLVED or not diagnostics.fits)

@@ -80,7 +80,8 @@ def named_unknowns(equation: Equation, method: Method) -> tuple[Equation, Method
 
 def _require_fittable(equation: Equation, parameter: str) -> None:
     """A fit keeps the modes of the stated wall and dispersion, up to a factor on the latter."""
-    terms, subject = equation.terms_with(parameter), f"{named('unknown')} has {parameter}"
+    terms = equation.terms_with(parameter)
+    subject = f"{named('unknown')} has {parameter}"
     if not terms:
         raise InputError(f"{subject}, which the equation does not use.")
     if fixed := {"robin", "wall_values"}.intersection(terms):
@@ -107,10 +108,8 @@ def as_solved(data: Measurements, task: Task) -> Measurements:
             raise InputError(
                 f"{data.name}: a driven wall needs a complex flux, and wall_values as a function."
             )
-        x, timed = (
-            place_in_space(task.geometry.coarse, data.points, data.name).T,
-            time_argument(drive),
-        )
+        x = place_in_space(task.geometry.coarse, data.points, data.name).T
+        timed = time_argument(drive)
         rows = (drive(x, *[t] * bool(timed)) if callable(drive) else drive for t in data.times)
         values = [one_for_each("wall_values", row, x.shape[1]) for row in rows]
         data = data._changed(wall_values=np.array(values, complex))
@@ -131,7 +130,8 @@ def as_start(start: Reconstruction | Coefficient | None, shot: Shot) -> Start:
             return task.physics.oriented(
                 fields_in(space, start.domain, own, start._evolution, times)
             )
-        sample, first = sampler("start", start, domain, space, real=False), task.method.start_time
+        sample = sampler("start", start, domain, space, real=False)
+        first = task.method.start_time
         scales = task.physics.scales(domain, shot.data.times[0] if first is None else first)
         fields = np.transpose([sample(t) for t in scales.clock(times)])
         return task.physics.oriented(fields[: space.dofmap.index_map.size_local])

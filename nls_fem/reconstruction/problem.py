@@ -68,7 +68,9 @@ class InverseProblem:
         _repeated: dict[str, Choice] | None = None,
         _warnings: Sequence[str] = (),
     ) -> None:
-        began, self._repeated, self._warnings = perf_counter(), _repeated or {}, _warnings
+        began = perf_counter()
+        self._repeated = _repeated or {}
+        self._warnings = _warnings
         self.equation = equation
         self.data = data
         self.method = Method() if method is None else method

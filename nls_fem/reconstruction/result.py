@@ -114,7 +114,8 @@ class Reconstruction:
         return as_function(self.plain.function_space, self._evolution.at(self._scaled(t)))
 
     def _scaled(self, t: float) -> float:
-        t, span = checked("t", Number, t), self.final_time - self.start_time
+        t = checked("t", Number, t)
+        span = self.final_time - self.start_time
         if not self.start_time - 1e-9 * span <= t <= self.final_time + 1e-9 * span:
             raise InputError(
                 f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}."
@@ -132,7 +133,8 @@ class Reconstruction:
         space, domain = u.function_space, self.domain
         x = place_in_space(domain, as_points(points, domain), "sample")
         if space.mesh is not domain.mesh:  # a prior's cells are straight
-            domain, slack = Domain(space.mesh), 10 * ROUNDING
+            domain = Domain(space.mesh)
+            slack = 10 * ROUNDING
         else:
             slack = ROUNDING
         at_points = PointValues(domain, space, x, slack)

@@ -62,7 +62,8 @@ def wide_route(
     situation: Situation, cause: str, why_alone: str, planned: dict[str, Choice]
 ) -> Route:
     """The second stage without eigenmodes, which `cause` rules out."""
-    lacking, data = situation.why("transforms unsupported"), situation.data
+    lacking = situation.why("transforms unsupported")
+    data = situation.data
     if terms := situation.shot.task.unknown_terms:
         raise InputError(
             f"{named('unknown')} has {terms[0]}, which is fitted in the domain's eigenmodes. "
@@ -129,11 +130,13 @@ def _only_second(shot: Shot, found: str) -> str:
 def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
     """The need for the second stage, if that will run and the first would give it no start."""
     assert situation.coverage is not None
-    need, observed = situation.why("second stage needed"), situation.coverage.used.any()
+    need = situation.why("second stage needed")
+    observed = situation.coverage.used.any()
     useful = situation.first_asked_for or (situation.first_gives_a_start and not shortened)
     if not need or (observed and useful) or situation.physics.cauchy:
         return ""
-    why_skipped, hopeless = situation.why("second stage skipped"), situation.sparse or not observed
+    why_skipped = situation.why("second stage skipped")
+    hopeless = situation.sparse or not observed
     return need if not why_skipped or (hopeless and why_skipped != GIVEN) else ""
 
 

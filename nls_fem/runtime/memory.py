@@ -45,7 +45,8 @@ def _node_memory() -> float:
 
 def _control_group_limits() -> list[int]:
     """Containers and schedulers limit memory through this process's group or one above it."""
-    root, membership = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    root = Path("/sys/fs/cgroup")
+    membership = Path("/proc/self/cgroup")
     files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
     for line in membership.read_text().splitlines() if membership.exists() else []:
         group = Path(line.split(":", 2)[-1].lstrip("/"))

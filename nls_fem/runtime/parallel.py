@@ -81,7 +81,8 @@ def ranks_of(mesh: Any) -> Comm:
 
 def cached_communicators(comm: Comm) -> dict[int, Comm]:
     """Those made so far for the ranks of a communicator. Not collective."""
-    own, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    own = comm.Get_group()
+    world = MPI.COMM_WORLD.Get_group()
     ranks = tuple(own.Translate_ranks(None, world))
     own.Free()
     world.Free()

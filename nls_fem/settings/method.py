@@ -123,7 +123,8 @@ def stated(method: Method) -> dict[str, Choice]:
     """The settings that have a value and that the solver heeds, under their keys in a case."""
     choices = {}
     for name, setting in SETTINGS.items():
-        value, heeded = getattr(method, name), setting.metadata["table"] != "pinn"
+        value = getattr(method, name)
+        heeded = setting.metadata["table"] != "pinn"
         if value is not None and (heeded or method.solver == "pinn"):
             choices[setting.metadata["key"] or name] = Choice(
                 list(value) if isinstance(value, tuple) else value,

@@ -54,13 +54,15 @@ class Cost:
         return steps * self.box.takes_steps
 
     def bytes_per_rank(self, wavenumber: float) -> float:
-        modes, steps = self.modes(wavenumber), self.steps(wavenumber)
+        modes = self.modes(wavenumber)
+        steps = self.steps(wavenumber)
         readings = 200 * self.times * self._sensors(wavenumber) + 8 * self.times * self.sensors
         common = LIBRARIES + readings + 500 * modes
         if not self.box.on_mesh:
             sensing = 150 * self.times if self.binned else 50 * self.times + 24 * self.sensors
             return common + modes * (sensing + 400 * steps)
-        dofs, ranks = self.dofs(wavenumber), self.task.geometry.comm.size
+        dofs = self.dofs(wavenumber)
+        ranks = self.task.geometry.comm.size
         entries = factor_entries(len(self.box.ends), dofs)
         factors = entries * (24 + 16 * math.ceil(2 / ranks))
         result = 16 * dofs * (wavenumber**2 * self.box.duration / 2 + 30)
@@ -68,7 +70,8 @@ class Cost:
         return common + factors + states + (8000 * dofs + 2 * result) / ranks
 
     def seconds(self, wavenumber: float) -> float:
-        modes, steps = self.modes(wavenumber), self.steps(wavenumber)
+        modes = self.modes(wavenumber)
+        steps = self.steps(wavenumber)
         gradient = 1e-7 * self.times * (modes + self._sensors(wavenumber))
         if self.box.on_mesh:
             dofs = self.dofs(wavenumber)
@@ -91,17 +94,16 @@ class Cost:
                 f"but there are {room / GIGABYTE:.3g} GB. Use fewer ranks on a node, an earlier "
                 f"{named('final_time')}, or fewer sensors or pixels."
             )
-        found, limit = Ceiling(wanted, "", ""), self.task.method.time_limit
+        found = Ceiling(wanted, "", "")
+        limit = self.task.method.time_limit
         while (k := found.wavenumber) > least:
             if self.bytes_per_rank(k) > room:
                 need = self.bytes_per_rank(min(2 * k, wanted)) / GIGABYTE
                 cause, cure = "the memory", f"A wider band needs {need:.2g} GB on each rank."
             elif self.seconds(k) > limit:
                 longer = float(f"{1.1 * self.seconds(min(2 * k, wanted)):.2g}")
-                cause, cure = (
-                    "the time limit",
-                    f"With {named('time_limit', longer)} it could be up to twice as wide.",
-                )
+                cause = "the time limit"
+                cure = f"With {named('time_limit', longer)} it could be up to twice as wide."
             else:
                 break
             found = Ceiling(max(k / NARROWER, least), cause, cure)

@@ -91,8 +91,10 @@ def fit(
     moves_field = "field" in unknowns or "q" in unknowns
 
     def point(run: Evaluation) -> Point[Evaluation]:
-        residual, c = run.readings - weighting.target, run.parameters["field"]
-        weighted, pull = weighting.weights * residual, prior.mult(c) if moves_field else 0 * c
+        residual = run.readings - weighting.target
+        c = run.parameters["field"]
+        weighted = weighting.weights * residual
+        pull = prior.mult(c) if moves_field else 0 * c
 
         def gradient() -> np.ndarray:
             parts = run.adjoint(weighted, unknowns.blocks)
@@ -119,7 +121,8 @@ def fit(
     steps *= bool(unknowns.size)
     descent = minimise(objective, point(origin), precondition, steps, enough, MEMORY, rescale=True)
     found = descent.point.state
-    run, c = model(found.parameters, found.motion), found.parameters["field"]
+    run = model(found.parameters, found.motion)
+    c = found.parameters["field"]
     change = float(np.linalg.norm(c - parameters["field"]) / (np.linalg.norm(c) + 1e-30))
     weighting = replace(weighting, misfit=level.weighting(run.readings, used).misfit)
     return Fit(

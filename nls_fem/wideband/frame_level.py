@@ -72,7 +72,8 @@ class FrameLevel(Level):
             )
             self.detector.append(detector.saturation(np.where(self.censored, self.data, np.inf)))
 
-        frames, shapes = len(self.times), len(detector.smooth_shapes(self.points[:1]))
+        frames = len(self.times)
+        shapes = len(detector.smooth_shapes(self.points[:1]))
         blocks = [
             unknowns.field(len(self.in_band)),
             unknowns.q(),
@@ -97,7 +98,8 @@ class FrameLevel(Level):
         """Its smoothed intensity at the basis's points, where that stands out of the noise."""
         if self.part != "intensity" or self.times[0] or self.view.light == "filling":
             return None
-        frame, unseen = self.data[0].reshape(self.shape), ~self.present[0].reshape(self.shape)
+        frame = self.data[0].reshape(self.shape)
+        unseen = ~self.present[0].reshape(self.shape)
         if unseen.any():  # such bins, like those beyond the window, are as bright as the nearest
             frame = frame[tuple(ndimage.distance_transform_edt(unseen, None, False, True))]
         noise = np.median(np.abs(np.diff(frame, axis=0))[~unseen[1:]]) / 0.954

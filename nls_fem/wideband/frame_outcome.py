@@ -145,7 +145,9 @@ def _predicted_frames(
     view: View, estimate: Estimate, found: Summary, drift: np.ndarray, box: Box
 ) -> Frames:
     """What every pixel would read, with each frame's drift, exposure and background."""
-    data, parameters, window = view.data, found.solution.parameters, box.window * view.scales.length
+    data = view.data
+    parameters = found.solution.parameters
+    window = box.window * view.scales.length
     stack = np.full(data.stack.shape, np.nan, data.stack.dtype)
     x = np.stack(np.meshgrid(data.x, data.y, indexing="ij"), -1).reshape(-1, 2)
     bins = np.array([(c[0], c[-1]) for c in found.centres]).T * view.scales.length

@@ -50,16 +50,21 @@ class FrameStage:
     def survey(self, shot: Shot) -> tuple[Cost, float, Ceiling]:
         """What bands cost, the first one's wavenumber, and the highest that is allowed."""
         view, comm = shot.view, self.domain.comm
-        box, room = box_for_frames(self.task, view, self.on_mesh), memory_per_rank(comm)
+        box = box_for_frames(self.task, view, self.on_mesh)
+        room = memory_per_rank(comm)
         cost = Cost(self.task, box, len(view.times), view.values[0].size, view.data.part, True)
         return cost, *from_root(comm, lambda: _wavenumbers(cost, view, room))
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
-        began, task, comm, view = perf_counter(), self.task, self.domain.comm, shot.view
+        began = perf_counter()
+        task = self.task
+        comm = self.domain.comm
+        view = shot.view
         cost, first, top = self.survey(shot)
         box, seen = cost.box, self._within_domain(view)
         service = MeshService(task, view.scales, view.duration, "field", view.data.name)
-        crew, parabola = Crew(comm, service), starts.widths(view)
+        crew = Crew(comm, service)
+        parabola = starts.widths(view)
         unknown = [name for name in shot.unknown if name != "drift" or not self.on_mesh]
         used = from_root(comm, lambda: ladder.training_frames(view))
 
@@ -133,7 +138,8 @@ class FrameStage:
 
 def _wavenumbers(cost: Cost, view: View, room: float) -> tuple[float, Ceiling]:
     """The first band's wavenumber, and the highest that the pixels, memory and time allow."""
-    nyquist, divergence = math.pi / view.pitch.min(), starts.divergence(starts.widths(view))
+    nyquist = math.pi / view.pitch.min()
+    divergence = starts.divergence(starts.widths(view))
     # A diverging beam's phase may turn faster than the pixels could show, though not by much.
     finest = max(nyquist, min(3 * divergence, 2 * nyquist))
     finest = min(finest, cost.box.physics.cutoff(view.scales))

@@ -92,7 +92,8 @@ def from_start(
     count = FIRST_FRAMES if level.box.takes_steps else len(used)
     while True:
         found = fit(level, parameters, used & (np.cumsum(used) <= count), START_STEPS)
-        parameters, gradients = found.parameters, gradients + found.gradients
+        parameters = found.parameters
+        gradients = gradients + found.gradients
         if count >= used.sum():
             error = _rms(errors(level, found)[1][used])
             return Rung(level.wavenumber, parameters, error, 1.0, 1.0, gradients)
@@ -165,7 +166,8 @@ def predicted(
 def errors(level: FrameLevel, found: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's residual over its variation: the whole of it, and the part that is not noise."""
     residual = (found.run.readings - level.data) * level.present
-    signal, whole = variation(level.data, level.present) + 1e-30, np.sum(np.abs(residual) ** 2, 1)
+    signal = variation(level.data, level.present) + 1e-30
+    whole = np.sum(np.abs(residual) ** 2, 1)
     # A misfit shows in neighbouring bins alike, unless it is as fine as they are. Then it shows by
     # exceeding what the frame's own noise could leave.
     most_noise = NOISE_MARGIN * level.view.noise / level.bin**2 * level.present.sum(1)

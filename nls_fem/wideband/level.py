@@ -57,8 +57,10 @@ class Level(ABC):
         prior: Prior | None,
     ) -> None:
         self.box, self.wavenumber, self.times, self.part = box, wavenumber, times, part
-        self.unit, self.amplitude = unit, unit**0.5 if part == "intensity" else unit
-        self.basis, self._crew = box.basis(wavenumber, self.amplitude**2), crew
+        self.unit = unit
+        self.amplitude = unit**0.5 if part == "intensity" else unit
+        self.basis = box.basis(wavenumber, self.amplitude**2)
+        self._crew = crew
         self.in_band = self.basis.wavenumbers <= wavenumber
         x = self.basis.points
         self.inside = box.inside(x)

@@ -126,8 +126,10 @@ class MeshService:
 
     def evolution(self, run: Run) -> tuple[Discretisation, Polynomials]:
         """The run's field as polynomials in time, in the case's units, and its mesh."""
-        propagator, amplitude = self._propagator(run), run.reading.amplitude
-        u, q = self._at_dofs(run.reading, run.parameters["field"]), float(run.parameters["q"])
+        propagator = self._propagator(run)
+        amplitude = run.reading.amplitude
+        u = self._at_dofs(run.reading, run.parameters["field"])
+        q = float(run.parameters["q"])
         sunk = 2 * abs(q) * self.discrete.fastest_rate(amplitude * u, self.duration)
         lowest = self.discrete.lowest
         low, high = self.discrete.comm.bcast((lowest - sunk, lowest + run.reading.wavenumber**2))
@@ -179,10 +181,8 @@ class MeshService:
     def _evaluated(self, run: Run) -> Evaluation:
         if self._latest is None or self._latest[0] != run.number:
             self._latest = None
-            propagator, u = (
-                self._propagator(run),
-                self._at_dofs(run.reading, run.parameters["field"]),
-            )
+            propagator = self._propagator(run)
+            u = self._at_dofs(run.reading, run.parameters["field"])
             self._latest = (
                 run.number,
                 Evaluation(run.parameters, [propagator(u, run.parameters)], 0),

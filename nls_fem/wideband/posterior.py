@@ -35,17 +35,21 @@ class Posterior:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector, roughly, by preconditioned conjugate gradients."""
-        x, residual, norms = np.zeros_like(right), right, [0.0] * 5
+        x = np.zeros_like(right)
+        residual = right
+        norms = [0.0] * 5
         direction = self._scale(residual)
         size = dot(residual, direction)
         for _ in range(MOST_STEPS):
             image = self.mult(direction)
             step = size / (dot(direction, image) + 1e-30)
-            x, residual = x + step * direction, residual - step * image
+            x = x + step * direction
+            residual = residual - step * image
             norms.append(dot(x, x) ** 0.5)
             if norms[-1] - norms[-6] <= GROWTH * norms[-1]:
                 break
-            before, size = size, dot(residual, scaled := self._scale(residual))
+            before = size
+            size = dot(residual, scaled := self._scale(residual))
             direction = scaled + size / (before + 1e-30) * direction
         return x
 
@@ -58,10 +62,8 @@ class Posterior:
         )
         parts["field"] = parts["field"] + self._found.prior.root_mult(random)
         right = self.unknowns.packed(parts)
-        deviation, c = (
-            self.unknowns.unpacked(self.solve(right))["field"],
-            self._found.parameters["field"],
-        )
+        deviation = self.unknowns.unpacked(self.solve(right))["field"]
+        c = self._found.parameters["field"]
         if level.part == "intensity":
             deviation = deviation - 1j * c * (np.vdot(c, deviation).imag / (dot(c, c) + 1e-30))
         return deviation

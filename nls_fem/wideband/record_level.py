@@ -34,7 +34,8 @@ class RecordLevel(Level):
         crew: Crew,
         task: Task,
     ) -> None:
-        unit, part = float(np.sqrt(np.nanmean(np.abs(record.values) ** 2))), record.data.part
+        unit = float(np.sqrt(np.nanmean(np.abs(record.values) ** 2)))
+        part = record.data.part
         super().__init__(box, wavenumber, record.times, part, unit, crew, task.extensions.prior)
         self.tolerance = task.method._allowing(0, ITERATION_SHARE)
         self.record, self.positions = record, record.points
@@ -59,10 +60,8 @@ class RecordLevel(Level):
         count, unit = int(used.sum()), self.unit
         if count not in self._tests:
             self._tests[count] = FitTest(self.times[:count], self.positions, self.part, self._band)
-        present, predicted = (
-            self.present[:count],
-            unit * readings[:count].astype(self.record.values.dtype),
-        )
+        present = self.present[:count]
+        predicted = unit * readings[:count].astype(self.record.values.dtype)
         residual = (predicted - unit * self.data[:count]) * present
         fitted = min(2 * self.modes, 0.5 * present.sum())
         weighed = noise.weigh(self.record, residual, predicted, self._tests[count], fitted)

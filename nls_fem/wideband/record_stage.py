@@ -66,10 +66,8 @@ class RecordStage:
     def survey(self, shot: Shot) -> tuple[Cost, float, Ceiling]:
         """What bands cost, the first one's wavenumber, and the highest that is allowed."""
         task, record, comm = self.task, shot.record, self.domain.comm
-        box, room = (
-            box_for(task, record.scales, record.duration, self.on_mesh),
-            memory_per_rank(comm),
-        )
+        box = box_for(task, record.scales, record.duration, self.on_mesh)
+        room = memory_per_rank(comm)
         cost = Cost(task, box, len(record.times), len(record.points), record.data.part, False)
         first = comm.bcast(math.sqrt(band.first_band_limit(task, shot, self.on_mesh)))
         top = from_root(comm, lambda: cost.ceiling(WIDEST * first, first / 4, room, shot.data.name))
@@ -133,7 +131,8 @@ class RecordStage:
         rounds = ladder.settled(
             level, rung.parameters, np.ones(len(level.times), bool), adaptive=True
         )
-        solution, last = solution_of(rounds, rung.gradients, self.task.method), rounds[-1]
+        solution = solution_of(rounds, rung.gradients, self.task.method)
+        last = rounds[-1]
         fitted: dict[str, np.ndarray | float] = {}
         for name, block in list(level.blocks.items())[1:]:
             deviation = solution.deviations.get(name, np.full(block.neutral.shape, np.nan))
@@ -164,10 +163,8 @@ def _first(level: Level, given: np.ndarray | None) -> Ladder:
             opening = level.part != "intensity"  # phase retrieval needs its prior from the start
             rounds = [fit(level, parameters, used, FIRST_STEPS, opening=opening)]
             rounds += ladder.settled(level, rounds[0].parameters, used, adaptive=False)
-            parameters, gradients = (
-                rounds[-1].parameters,
-                gradients + sum(r.gradients for r in rounds),
-            )
+            parameters = rounds[-1].parameters
+            gradients = gradients + sum(r.gradients for r in rounds)
         fits.append(_rung(rounds[-1], gradients))
         if not rounds[-1].misfit.exceeds(0.03 + fits[-1].prediction):
             break
@@ -201,7 +198,8 @@ def _is_enough(rung: Rung) -> bool:
 
 def _start(level: Level, seed: int) -> Parameters:
     """The readings sent back through the linear equation. Intensities get a random field."""
-    random, end = np.random.default_rng(seed), float(level.times[-1])
+    random = np.random.default_rng(seed)
+    end = float(level.times[-1])
     falling = np.exp(-2 * (level.basis.wavenumbers / level.wavenumber) ** 2) * level.in_band
     c = (white(random, falling.shape) * falling).astype("c8")
     faint = np.float32(1e-4 / np.linalg.norm(c))  # so that the nonlinear term does nothing
@@ -219,7 +217,9 @@ def _diagnostics(
     shot: Shot, found: Solution, comparison: Comparison, share: float, stopped: Ceiling | None
 ) -> Diagnostics:
     """`share` is the observed one of the wall, and `stopped` what ended the band too early."""
-    record, misfit, series = comparison.record, found.misfit, len(comparison.record.times) >= SERIES
+    record = comparison.record
+    misfit = found.misfit
+    series = len(comparison.record.times) >= SERIES
     limit, dim = found.wavenumber**2, shot.task.geometry.coarse.dim
     # The top modes of a wide band hold noise too, which `spread` has counted already.
     own_tail = (

@@ -62,7 +62,8 @@ class Solution:
 
 def unresolved_in(found: Fit) -> float:
     """The share of the field beyond the band, from how its top modes fall off."""
-    level, energy = found.level, np.abs(found.parameters["field"].astype(complex)) ** 2
+    level = found.level
+    energy = np.abs(found.parameters["field"].astype(complex)) ** 2
     return tail(level.basis.wavenumbers**2, energy, level.wavenumber**2)
 
 
@@ -72,10 +73,8 @@ def solution_of(rounds: list[Fit], earlier_gradients: int, method: Method) -> So
     basis, posterior = level.basis, Posterior(found)
     draws = min(math.ceil(DRAWN_MODES / level.modes), MOST_DRAWS) * (method.checks or method.std)
     variance, spread = _variance(found, posterior, draws)
-    energy, order = (
-        np.abs(found.parameters["field"].astype(complex)) ** 2,
-        np.argsort(-basis.wavenumbers),
-    )
+    energy = np.abs(found.parameters["field"].astype(complex)) ** 2
+    order = np.argsort(-basis.wavenumbers)
     outer = np.searchsorted(np.cumsum(energy[order]), SHOWN**2 * energy.sum())
     motion = found.run.motion.trajectory
     if not level.box.on_mesh:
@@ -130,19 +129,15 @@ def estimate_of(
         replace(axis, low=(axis.low + float(by)) * length, length=axis.length * length)
         for axis, by in zip(found.axes, shift, strict=True)
     ]
-    window, top = (
-        box.window * length,
-        box.physics.frequency(np.array(found.wavenumber), box.scales),
-    )
+    window = box.window * length
+    top = box.physics.frequency(np.array(found.wavenumber), box.scales)
     evolution: Evolution
     if isinstance(motion := found.motion, Run):
         discrete, evolution = service.evolution(motion)
-        domain, space, size, use = (
-            discrete.domain,
-            discrete.space,
-            discrete.domain.cell_size,
-            "carries",
-        )
+        domain = discrete.domain
+        space = discrete.space
+        size = discrete.domain.cell_size
+        use = "carries"
     else:
         discrete, use = None, "shows"
         domain, space, size = canvas(task, box.is_domain, window, found.shown_wavenumber / length)

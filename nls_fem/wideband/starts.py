@@ -98,7 +98,8 @@ def _phase(
     if parabola is not None:
         curvature = linalg.solve_continuous_lyapunov(covariance, parabola[1] / 2 + parabola[2] * t)
         phase = np.einsum("ni,ij,nj->n", x, curvature, x) / 2
-    random, radius = np.random.default_rng(number), math.sqrt(np.trace(covariance) / 2)
+    random = np.random.default_rng(number)
+    radius = math.sqrt(np.trace(covariance) / 2)
     if number % 2 and level.view.light != "filling":
         # A descent cannot make or move a vortex easily, so these starts bring some near the centre.
         a, b = x.T / radius

@@ -37,7 +37,9 @@ class Summary:
 def summarise(
     level: FrameLevel, steps: Ladder, used: np.ndarray, parabola: np.ndarray | None, method: Method
 ) -> Summary:
-    best, every, shape = steps.best, np.ones_like(used), (len(used), *level.shape)
+    best = steps.best
+    every = np.ones_like(used)
+    shape = (len(used), *level.shape)
     rounds = ladder.settled(level, _untilted(level, best.parameters), every, adaptive=False)
     rounds.append(_without_needless_drift(level, rounds.pop()))
     rounds += ladder.settled(level, rounds[-1].parameters, every, adaptive=True)
@@ -63,7 +65,8 @@ def _without_needless_drift(level: FrameLevel, found: Fit) -> Fit:
     if level.box.movable or "drift" not in found.parameters:
         return found
     parameters = found.parameters | {"drift": 0 * found.parameters["drift"]}
-    every, free = np.ones(len(level.times), bool), set(level.blocks) - {"drift"}
+    every = np.ones(len(level.times), bool)
+    free = set(level.blocks) - {"drift"}
     steady = fit(level, parameters, every, ladder.STEPS, free=free)
     return steady if steady.misfit.total < AS_GOOD * found.misfit.total else found
 

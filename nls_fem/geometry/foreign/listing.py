@@ -82,7 +82,8 @@ def joined(pieces: list[Listing]) -> Listing:
     """One mesh from the pieces that several ranks wrote. A crack within a piece stays open."""
     if len(pieces) == 1:
         return pieces[0]
-    points, counts = np.concatenate([p.points for p in pieces]), [len(p.points) for p in pieces]
+    points = np.concatenate([p.points for p in pieces])
+    counts = [len(p.points) for p in pieces]
     places = label_coincident(points, 1e-9 * np.ptp(points, axis=0).max())
     owners = np.unique(np.c_[places, np.repeat(range(len(pieces)), counts)], axis=0)
     shared = np.bincount(owners[:, 0])[places] > 1
@@ -102,10 +103,8 @@ def cells_of(listing: Listing) -> Cells:
     dim, points = listing.dim, np.asarray(listing.points, float)
     if not dim:
         raise InputError("it holds no cells.")
-    points, top = (
-        np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
-        list(_of_dimension(listing.blocks, dim)),
-    )
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    top = list(_of_dimension(listing.blocks, dim))
     used = np.concatenate([nodes.ravel() for _, nodes in top])
     if used.min() < 0 or used.max() >= len(points):
         raise InputError("damaged: some cells refer to nodes that it does not hold.")

@@ -63,7 +63,8 @@ def _piece(path: Path) -> Listing:
     if not path.is_file():
         raise InputError(f"its piece {path.name} is not beside it.")
     grid: Any = pyvista.read(path).cast_to_unstructured_grid()
-    kinds, nodes = grid.celltypes, np.asarray(grid.cell_connectivity)
+    kinds = grid.celltypes
+    nodes = np.asarray(grid.cell_connectivity)
     offsets = np.asarray(pyvista.convert_array(grid.GetCells().GetOffsetsArray()))
     if unknown := set(kinds.tolist()) - set(_SHAPES):
         name = pyvista.CellType(unknown.pop()).name.lower()
@@ -73,10 +74,8 @@ def _piece(path: Path) -> Listing:
     own = (
         grid.cell_data.get("vtkGhostType", np.zeros(len(kinds))) == 0
     )  # a ghost is another piece's
-    tags, counts = (
-        tags_among({k: np.asarray(grid.cell_data[k]) for k in grid.cell_data}),
-        np.diff(offsets),
-    )
+    tags = tags_among({k: np.asarray(grid.cell_data[k]) for k in grid.cell_data})
+    counts = np.diff(offsets)
     listing = Listing(np.asarray(grid.points, float), [])
     tagged: dict[str, list[tuple[Block, np.ndarray]]] = {name: [] for name in tags}
     for kind, count in np.unique(np.c_[kinds, counts], axis=0).tolist():

@@ -69,7 +69,8 @@ def _listing(path: Path, mesh: Element, tag_grids: list[Element]) -> Listing:
             for attribute in grid.findall("Attribute[@Center='Cell']")
         }
         if grid is mesh:
-            listing.blocks, arrays = [block for block, _ in blocks], tags_among(arrays)
+            listing.blocks = [block for block, _ in blocks]
+            arrays = tags_among(arrays)
         for name, values in arrays.items():
             tagged.setdefault(name, []).extend(
                 (block, values.ravel()[rows]) for block, rows in blocks
