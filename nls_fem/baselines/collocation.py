@@ -40,7 +40,7 @@ class Collocation:
         self, domain: Domain, physics: Physics, record: ScreenedData, sensors: Coverage
     ) -> None:
         self.physics, self.scales, self.record = physics, record.scales, record
-        (element, nodes) = domain.cell_nodes()
+        element, nodes = domain.cell_nodes()
         wall = domain.wall
         comm = domain.comm
         cells = allgather(comm, nodes), allgather(comm, domain.cell_volumes())

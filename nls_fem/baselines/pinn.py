@@ -70,7 +70,7 @@ class Pinn:
         power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
         misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
 
-        (times, project) = basis.rule(basis.size + 1)
+        times, project = basis.rule(basis.size + 1)
         x = discrete.x
         evaluate = jax.jit(network)
         parts = np.array([evaluate(layers, points.inputs(x, np.full(len(x), t))) for t in times])

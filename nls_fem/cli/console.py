@@ -30,8 +30,9 @@ class Console:
         if sys.stderr.isatty():
             self._draw(task, done, total, remark)
         elif task != self._task or monotonic() - self._shown > LOG_INTERVAL:
-            count = f" {done}" + (f"/{total}" if total else "") if done else ""
-            print(f"{task}{count}{': ' * bool(remark)}{remark}", file=sys.stderr, flush=True)
+            count = f"{done}/{total}" if total else done
+            head = f"{task} {count}" if done else task
+            print(f"{head}: {remark}" if remark else head, file=sys.stderr, flush=True)
             self._shown = monotonic()
         self._task = task
 

@@ -103,7 +103,7 @@ def meshed(
 ) -> tuple[Domain, int]:
     """That mesh, and the degree of its elements. Collective."""
     coarse = task.geometry.coarse
-    (size, degree) = mesh(task, band_limit, duration)
+    size, degree = mesh(task, band_limit, duration)
     if size is not None and task.method.size is None:
         finest = size_within(
             coarse,

@@ -54,7 +54,7 @@ def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
     pattern = discrete.pattern
     free = allgather(discrete.comm, discrete.free)
     x = discrete.x / discrete.domain.length
-    (ends, expected) = _windows(discrete, band_limit)
+    ends, expected = _windows(discrete, band_limit)
     start = np.r_[0, allgather(comm, np.diff(pattern.start)).cumsum()]
     column = allgather(comm, pattern.global_column)
     places = allgather(comm, x)[free]

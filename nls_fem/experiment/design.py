@@ -104,21 +104,15 @@ def design(
     noise = checked("noise", Positive, noise)
     part = checked("part", Part, part)
     start_time = checked("start_time", Number, start_time)
-    (geometry, physics) = pose(geometry, equation)
+    geometry, physics = pose(geometry, equation)
     scales = physics.scales(geometry.coarse, start_time)
     walls = physics.walls(geometry.coarse)
     if walls.has(Kind.OPEN) or walls.robin.imag.any():
         raise InputError(
             "design needs the domain's modes, which a wall that absorbs does not have."
         )
-    duration = (
-        checked(
-            "final_time - start_time",
-            Positive,
-            checked("final_time", Number, final_time) - start_time,
-        )
-        / scales.time
-    )
+    final_time = checked("final_time", Number, final_time)
+    duration = checked("final_time - start_time", Positive, final_time - start_time) / scales.time
     progress("Finding the modes", 0, None, "")
     basis, energy, lost = _modes(Task(geometry, physics, Method()), scales, duration, initial)
     discrete, size = basis.discrete, len(basis.frequencies)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import (
     Gathered,
+    Observation,
     observation,
     usual_quantity,
     wall_points,
@@ -73,9 +74,8 @@ class Simulation:
     domain: Domain
     choices: dict[str, Choice]
     warnings: tuple[str, ...]
-    _conditions: np.ndarray = field(
-        default_factory=lambda: np.zeros(0, int)
-    )  # on the wall's facets
+    # The kind of condition on each of the wall's facets.
+    _conditions: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     def __repr__(self) -> str:
         dofs = self.fields[0].function_space.dofmap.index_map.size_global
@@ -143,7 +143,7 @@ def simulate(
     scheme = checked("scheme", SchemeName, scheme)
     quantity = checked("quantity", Quantity | None, quantity)
     part = checked("part", Part, part)
-    (geometry, physics) = pose(geometry, equation)
+    geometry, physics = pose(geometry, equation)
     extensions = Extensions(sensor, detector)
     if not physics.is_plain_laplacian:
         raise InputError("A simulation takes neither paraxial = false nor a dispersion_correction.")
@@ -180,14 +180,9 @@ def simulate(
     stepper = _stepper(scheme, discrete, step, carrier, (petsc_options_prefix, petsc_options))
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
     observe = observation(discrete, points, quantity, "The sensors", sensor)
-    if (
-        cauchy := (quantity, part) == ("flux", "complex")
-        and not extensions
-        and _has_values(discrete, points)
-    ):
-        columns = np.arange(len(points))
-        values = observation(discrete, points, "field", "The sensors")
-        observe = Gathered([(columns, observe), (columns + len(points), values)])
+    plain_flux = (quantity, part) == ("flux", "complex") and not extensions
+    if cauchy := plain_flux and _has_values(discrete, points):
+        observe = _with_values(observe, discrete, points)
     states, signal = record(
         stepper,
         observe,
@@ -200,12 +195,7 @@ def simulate(
     )
     if not np.isfinite(signal).all():
         raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
-    lost = discrete.norm(discrete.constrained(states[0] - u)) / (discrete.norm(u) or 1)
-    if lost > (0.2 if warnings else 0.01):
-        warnings.append(
-            f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
-            f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
-        )
+    warnings += _about_filter(discrete, u, states[0], already_warned=bool(warnings))
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
     clock = np.linspace(start_time, final_time, steps + 1)
@@ -231,6 +221,26 @@ def simulate(
         (*physics.warnings(geometry.coarse), *warnings),
         physics.walls(discrete.users_domain).kinds,
     )
+
+
+def _with_values(flux: Observation, discrete: Discretisation, points: np.ndarray) -> Observation:
+    """The flux at the sensors, followed by the field's values there."""
+    columns = np.arange(len(points))
+    values = observation(discrete, points, "field", "The sensors")
+    return Gathered([(columns, flux), (columns + len(points), values)])
+
+
+def _about_filter(
+    discrete: Discretisation, given: np.ndarray, filtered: np.ndarray, already_warned: bool
+) -> list[str]:
+    """A warning if the time step's filter has taken much of the initial field."""
+    lost = discrete.norm(discrete.constrained(filtered - given)) / (discrete.norm(given) or 1)
+    if lost <= (0.2 if already_warned else 0.01):
+        return []
+    return [
+        f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
+        f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
+    ]
 
 
 def _stepper(

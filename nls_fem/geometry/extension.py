@@ -46,7 +46,7 @@ class Extension(Domain):
         wall = parent.wall
         kind = parent.mesh.basix_cell()
         classes = vertex_classes(parent, joins, periodic)
-        (element, own) = parent.cell_nodes()
+        element, own = parent.cell_nodes()
         equispaced = element.tabulate(reference.Lagrange(kind, parent.order).points)[0]
         nodes = allgather(comm, equispaced @ own)
         vertices = classes[cell_vertices(parent)]

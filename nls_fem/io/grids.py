@@ -76,7 +76,7 @@ def read_grid(
         raise InputError(f"{key}: an image needs its `pixel`, and no other file takes one.")
     with arrays.reading(path):
         if path.suffix.lower() in VTK_SUFFIXES:
-            (values_at, bounds) = _from_vtk(path, name)
+            values_at, bounds = _from_vtk(path, name)
             notes = list[str]()
         else:
             axes, values, notes = (
@@ -92,7 +92,7 @@ def read_grid(
 
 def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
     """The edge's pixels count out to their outer sides."""
-    (frames, remarks) = images.read_file(path, ROOM)
+    frames, remarks = images.read_file(path, ROOM)
     pixel = checked("pixel", Positive, pixel)
     if len(frames) > 1:
         raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")

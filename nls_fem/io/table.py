@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,9 @@ def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray
 def _lacking(meanings: list[str | None]) -> list[str]:
     """A lone real part will do, but not beside a column that seems meant for the other part."""
     lacking = [name for name in ("x", "t") if name not in meanings]
-    layouts = _PAIRS if "imag" in meanings else _LAYOUTS[:4] if "phase" in meanings else _LAYOUTS
+    layouts: Sequence[tuple[str, ...]] = _LAYOUTS[:4] if "phase" in meanings else _LAYOUTS
+    if "imag" in meanings:
+        layouts = _PAIRS
     if any(set(layout) <= set(meanings) for layout in layouts):
         return lacking
     meant = ("amplitude", "phase") if "amplitude" in meanings else ("real", "imag")
@@ -131,7 +134,7 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
     if "x" in meanings:
         raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
     time = meanings.index("t")
-    (chosen, notes) = _matched(path, _grouped(sheet), len(points), names)
+    chosen, notes = _matched(path, _grouped(sheet), len(points), names)
     layouts = (*_PAIRS, ("flux",), ("real",))
     layout = next((parts for parts in layouts if all(set(g) == set(parts) for g in chosen)), None)
     if layout is None:

@@ -152,7 +152,7 @@ class Fitter:
             remark = f"change {changes[-1]:.1e}, {effort.gradients} gradients"
             self.watch(self.basis, parameters, remark)
             if changes[-1] and run.motion.trajectory.too_coarse():
-                (readings, run) = self.model(parameters, unknown, samples)
+                readings, run = self.model(parameters, unknown, samples)
                 settled = False
             elif parameters is not run.parameters:
                 run = readings.model(parameters)

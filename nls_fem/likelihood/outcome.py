@@ -59,7 +59,7 @@ def answer_of(
 ) -> Answer:
     """For the rank that has the fit."""
     basis = fit.readings.basis
-    (in_time, coefficients) = _in_time_basis(fit)
+    in_time, coefficients = _in_time_basis(fit)
     settled = fit.settled or fit.changes[-1] < UNSETTLED + fit.spread
     variance = fit.field_covariance[::2, ::2] + fit.field_covariance[1::2, 1::2]
     potential = _potential(fit)

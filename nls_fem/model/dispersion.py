@@ -58,7 +58,9 @@ def _entry(dispersion: Any, row: int, column: int, size: int) -> Any:
         )
     if len(shape) == 2:
         return dispersion[row][column]
-    return 0.0 if row != column else dispersion[row] if shape else dispersion
+    if row != column:
+        return 0.0
+    return dispersion[row] if shape else dispersion
 
 
 def _skeleton(value: Any) -> Any:

@@ -30,7 +30,7 @@ class Variation:
 
     def __init__(self, domain: Domain, physics: Physics, scales: Scales, duration: float) -> None:
         self.domain, self.physics, self.scales, self.duration = domain, physics, scales, duration
-        (element, nodes) = domain.cell_nodes()
+        element, nodes = domain.cell_nodes()
         kind = domain.mesh.basix_cell()
         parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
         centres = reference.subdivision(kind, parts).mean(1)

@@ -118,8 +118,9 @@ def _draw_setting(setting: Setting | None, row: np.ndarray, cut: Section) -> Non
 
 
 def _history(axes: Axes, summary: dict[str, Any]) -> None:
-    trained = summary["parameters"].get("solver") == "pinn"
-    step = "epoch" if trained else "Picard step" if summary["krylov_iterations"] else "round"
+    step = "Picard step" if summary["krylov_iterations"] else "round"
+    if trained := summary["parameters"].get("solver") == "pinn":
+        step = "epoch"
     for key, label in {
         "relative_change": "relative change",
         "residual": "loss" if trained else "residual",

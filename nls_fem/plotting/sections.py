@@ -79,9 +79,9 @@ class Section:
             if name == "phase":  # the pen is lifted where it wraps
                 values = np.where(np.abs(np.diff(values, prepend=0)) > np.pi, np.nan, values)
             return axes.plot(self.x, values)[0]
-        colours = (
-            "twilight_shifted" if name == "phase" else "RdBu_r" if limits[0] < 0 else "viridis"
-        )
+        colours = "RdBu_r" if limits[0] < 0 else "viridis"
+        if name == "phase":
+            colours = "twilight_shifted"
         extent: Any = self.x.T.ravel()
         image = axes.imshow(
             self[name], colours, clim=limits, origin="lower", extent=extent, interpolation="nearest"

@@ -105,9 +105,12 @@ def _in_a_wide_band(route: Route, when: str) -> Forecast:
         cost.modes(wavenumber),
         cost.bytes_per_rank(wavenumber),
         cost.seconds(wavenumber),
-        2
-        if route.on_mesh
-        else BATCH
-        if (route.second, cost.part) == ("frames", "intensity")
-        else 1,
+        _useful_ranks(route, cost.part),
     )
+
+
+def _useful_ranks(route: Route, part: str) -> int:
+    """Ranks share the two solves of a time step, or else the starts of a phase retrieval."""
+    if route.on_mesh:
+        return 2
+    return BATCH if (route.second, part) == ("frames", "intensity") else 1

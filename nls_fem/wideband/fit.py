@@ -176,9 +176,8 @@ def _preconditioner(
             direction = np.zeros(shape)
             direction[(..., *index)] = 1
             squares = weights * np.abs(run.tangent({name: direction})) ** 2
-            diagonal[(..., *index)] = squares.sum(
-                None if not shape else 0 if block.per_sensor else 1
-            )
+            others = 0 if block.per_sensor else 1  # the axis of times, or of sensors
+            diagonal[(..., *index)] = squares.sum(others if shape else None)
         inverse[name] = sum(block.units) * (diagonal > 0) / (diagonal + block.damping + 1e-30)
     if "background" in inverse and level.fills_frames:
         inverse["background"][:, 0] = 0  # an even background would pass for a weaker contrast
