@@ -1,11 +1,13 @@
-"""A wide band in a solid that is no box: 3,000 modes of a cylinder, from 200 sensors.
+"""A wide band in a solid that is no box: a cylinder's modes, from 200 sensors.
 
-The field is a random sum of the exact modes, under the linear equation. It takes hours.
+The field is a random sum of the exact modes, under the linear equation. The wavenumber 32 takes in
+3,090 of them, and many hours: `python -m benchmarks.solid 32`.
 """
 
 from __future__ import annotations
 
 import resource
+import sys
 from time import perf_counter
 
 from mpi4py import MPI
@@ -17,19 +19,19 @@ from scipy import special
 import nls_fem
 from benchmarks import output
 
-HEIGHT, TOP, SENSORS, FINAL_TIME, NOISE = 2.0, 32.0, 200, 0.25, 0.03
+HEIGHT, SENSORS, FINAL_TIME, NOISE = 2.0, 200, 0.25, 0.03
 
 
 class Cylinder:
-    """The modes J_m(a r) exp(i m θ) sin(b z) of radius 1 up to the wavenumber TOP."""
+    """The modes J_m(a r) exp(i m θ) sin(b z) of radius 1 up to a wavenumber."""
 
-    def __init__(self) -> None:
+    def __init__(self, top: float) -> None:
         rows = [
             (m, a, b)
-            for m in range(-int(TOP), int(TOP) + 1)
-            for a in special.jn_zeros(abs(m), int(TOP / 3) + 1)
-            for b in np.arange(1, TOP * HEIGHT / np.pi) * np.pi / HEIGHT
-            if np.hypot(a, b) < TOP
+            for m in range(-int(top), int(top) + 1)
+            for a in special.jn_zeros(abs(m), int(top / 3) + 1)
+            for b in np.arange(1, top * HEIGHT / np.pi) * np.pi / HEIGHT
+            if np.hypot(a, b) < top
         ]
         self.m, self.a, self.b = np.transpose(rows)
         self.frequencies = self.a**2 + self.b**2
@@ -55,10 +57,10 @@ def _points(random: np.random.Generator, count: int) -> np.ndarray:
     return np.c_[r * np.cos(angle), r * np.sin(angle), random.uniform(0.02, HEIGHT - 0.02, count)]
 
 
-def main() -> None:
-    random, modes = np.random.default_rng(0), Cylinder()
+def main(top: float = 22.0) -> None:
+    random, modes = np.random.default_rng(0), Cylinder(top)
     c = random.normal(size=2 * len(modes.m)).view(complex) * np.exp(
-        -2.5 * modes.frequencies / TOP**2
+        -2.5 * modes.frequencies / top**2
     )
     sensors, normals = _points(random, SENSORS), np.zeros((SENSORS, 3))
     normals[:, 2] = random.choice([-1, 0, 1], SENSORS, p=[1 / 6, 2 / 3, 1 / 6])
@@ -84,3 +86,7 @@ def main() -> None:
     row = [len(c), result.fitted["modes"], dofs, error, round(seconds), peak, len(result.warnings)]
     header = ["Modes", "In the band", "Dofs", "Error", "Seconds", "Peak GB", "Warnings"]
     output.table("solid", header, [row])
+
+
+if __name__ == "__main__":
+    main(float(sys.argv[1]))

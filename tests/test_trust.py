@@ -18,6 +18,7 @@ from helpers import (
     square_data,
     white,
 )
+from nls_fem.reconstruction import symptoms
 
 
 def warnings(*arguments, **settings):
@@ -105,6 +106,12 @@ def test_a_rougher_accuracy_takes_less_and_is_met_without_a_warning(refine):
     assert error_of(fine, blob) < error_of(rough, blob) * 1.1 < 0.066 and not rough.warnings
     assert len(rough.initial.x.array) <= len(fine.initial.x.array)
     assert refine or rough.krylov_iterations < fine.krylov_iterations
+
+
+@pytest.mark.parametrize(("spread", "advised"), [(0.05, True), (0.4, False)])
+def test_an_unknown_is_proposed_only_if_fitting_it_would_help(spread, advised):
+    (warning,) = symptoms.about_explanation("potential", (), {}, change=0.5, spread=spread)
+    assert ('unknown=["potential"]' in warning) == advised
 
 
 def test_a_few_conjugated_frames_are_named():

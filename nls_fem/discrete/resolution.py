@@ -37,7 +37,7 @@ def slack(method: Method) -> float:
 
 
 def relaxed(frequency: float, method: Method) -> float:
-    """The lower frequency to make a mesh for, if the user's `accuracy` leaves some slack.
+    """The lower frequency that the first stage's mesh needs, if `accuracy` leaves some slack.
 
     The mesh's error grows like the frequency to the power of the elements' degree. Beyond the
     mesh's reach, a run on it could no longer test the fit.

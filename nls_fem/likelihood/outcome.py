@@ -170,6 +170,7 @@ def _diagnostics(
             "unknown": shot.unknown,
             "fitted": _fitted(explanation.fit, None),
             "change": explanation.change,
+            "spread": explanation.fit.spread,
         }
     elif failed:
         symptoms["band"]["outside"] = band.beyond(shot, basis.band_limit) if series else unresolved

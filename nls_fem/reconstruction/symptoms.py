@@ -138,8 +138,13 @@ def about_explanation(
     unknown: Collection[str],
     fitted: dict[str, Any],
     change: float,
+    spread: float,
 ) -> Iterator[str]:
-    """`fitted` holds the values with which the unknown `name` mends the fit."""
+    """`fitted` holds the values with which the unknown `name` mends the fit.
+
+    That fit's field differs from the present one by `change`, and is uncertain by `spread`. The
+    squared change is the sum of both fields' squared errors, which tells whether it is the better.
+    """
     cause = {
         "q": "q × {q_factor:.2f}",
         "dispersion": "the dispersion × {dispersion_factor:.3f}",
@@ -150,9 +155,15 @@ def about_explanation(
         "background": "a background or dark level for each frame",
         "exposure": "an exposure for each frame",
     }[name].format_map(fitted)
+    cure = f"Correct it, or add {named('unknown', [*unknown, name])}."
+    if 2 * spread**2 > change**2 and spread > DOUBTFUL:
+        cure = (
+            f"Fitting it would leave the field uncertain by {spread:.0%}, so measure it "
+            "separately, or add sensors."
+        )
     yield (
         f"The model does not fit the data: {cause} would fit, and would change the field by "
-        f"{change:.0%}. Correct it, or add {named('unknown', [*unknown, name])}."
+        f"{change:.0%}. {cure}"
     )
 
 

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 from nls_fem.discrete import band
-from nls_fem.discrete.resolution import dofs_for, relaxed
+from nls_fem.discrete.resolution import dofs_for
 from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import WIDE_BEAT
@@ -116,6 +116,5 @@ class Cost:
         return min(self.sensors, 9 * self.modes(wavenumber)) if self.binned else self.sensors
 
     def dofs(self, wavenumber: float) -> float:
-        resolved = relaxed(wavenumber**2, self.task.method)
-        size, degree = band.mesh(self.task, resolved, self.box.duration)
+        size, degree = band.mesh(self.task, wavenumber**2, self.box.duration)
         return dofs_for(self.task.geometry.coarse, size, degree)

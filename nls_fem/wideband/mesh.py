@@ -18,7 +18,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import observation
-from nls_fem.discrete.resolution import relaxed, slack
+from nls_fem.discrete.resolution import slack
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Interpolation
 from nls_fem.forward.model import Evaluation, Linearisation, Parameters, Part, propagation
@@ -149,8 +149,8 @@ class MeshService:
         task, scales, self._wavenumber = self.task, self.scales, reading.wavenumber
         self._pade = self._latest = None
         quantiles = task.potential(scales, self.duration)[1]
-        resolved = relaxed(reading.wavenumber**2, task.method)
-        self.discrete = discrete = band.discretise(task, scales, self.duration, quantiles, resolved)
+        limit = reading.wavenumber**2
+        self.discrete = discrete = band.discretise(task, scales, self.duration, quantiles, limit)
         self._observe = observation(
             discrete, reading.points, self._quantity, self._name, task.extensions.sensor
         )
