@@ -6,6 +6,7 @@ import pytest
 import nls_fem
 from benchmarks import draws
 from benchmarks.reference import spectral
+from benchmarks.scaling import CUBE
 from helpers import (
     MESHES,
     altered,
@@ -106,6 +107,19 @@ def test_a_rougher_accuracy_takes_less_and_is_met_without_a_warning(refine):
     assert error_of(fine, blob) < error_of(rough, blob) * 1.1 < 0.066 and not rough.warnings
     assert len(rough.initial.x.array) <= len(fine.initial.x.array)
     assert refine or rough.krylov_iterations < fine.krylov_iterations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("accuracy", [0.1, 0.03])
+def test_a_rough_mesh_of_tetrahedra_is_not_taken_for_a_wrong_model(accuracy):
+    result = CUBE.solve(accuracy=accuracy)
+    assert CUBE.error(result) < accuracy and not result.warnings
+
+
+def test_a_wrong_model_is_noticed_in_a_rough_answer_too():
+    data, wrong = square_data().with_noise(0.05), nls_fem.Equation(dispersion=1.1)
+    result = solve("square", data, wrong, checks=True, accuracy=0.05)
+    assert error_of(result, blob) > 0.05 and "does not fit" in result.warnings[0]
 
 
 @pytest.mark.parametrize(("spread", "advised"), [(0.05, True), (0.4, False)])

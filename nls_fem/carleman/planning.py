@@ -17,7 +17,6 @@ from nls_fem.discrete.resolution import (
     dofs_for,
     frequency_for,
     mesh_for,
-    relaxed,
     rounded,
     settled_size,
     size_within,
@@ -145,8 +144,7 @@ class FirstStagePlan:
             top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
         cutoff, carrier = self._time_modes(top)
         top = min(top, carrier + 2 * cutoff / duration)
-        resolved = max(relaxed(top - self.lowest, method), 10)
-        size, degree = mesh_for(self.task.geometry, method, resolved, duration)
+        size, degree = mesh_for(self.task.geometry, method, max(top - self.lowest, 10), duration)
         return Layout(top, cutoff, carrier, degree, size, dofs_for(coarse, size, degree))
 
     def _time_modes(self, top: float) -> tuple[int, float]:

@@ -16,7 +16,7 @@ from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Estimate, Outcome, Symptoms
-from nls_fem.discrete.resolution import spare_error
+from nls_fem.discrete.resolution import spare_misfit
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import ScreenedData
@@ -146,7 +146,8 @@ class CarlemanPicard:
             allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
             echo = trials.echo(evolution) if cauchy else 1.0
             band_noise = misfit.band_noise
-            failed = misfit.exceeds(echo * (allowed + lost + unseen + spare_error(method)))
+            rough = spare_misfit(method, self.domain.dim)
+            failed = misfit.exceeds(echo * (allowed + lost + unseen + rough))
             figures |= {"noise": spectrum.noise} | misfit.figures()
             wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
             if failed:

@@ -9,7 +9,7 @@ import numpy as np
 from nls_fem.geometry.domain import REGULAR_SIMPLEX, Domain
 from nls_fem.geometry.source import Geometry
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import MESH_REACH, MESH_SHARE
+from nls_fem.settings.thresholds import ALLOWANCE, MESH_SHARE
 
 # Radians of the shortest wave between neighbouring nodes, by degree. At these the mesh adds about
 # MESH_ERROR to the error of a wave packet whose top frequency turns through REFERENCE_PHASE in all.
@@ -26,23 +26,14 @@ def size_for(frequency: float, duration: float, degree: int) -> float:
     return min(COARSEST, rounded(size))
 
 
-def spare_error(method: Method) -> float:
-    """What a user's `accuracy` lets the mesh and the time steps add to their usual error."""
-    return method._allowing(MESH_ERROR, MESH_SHARE) - MESH_ERROR
-
-
 def slack(method: Method) -> float:
-    """The error that the mesh and the time steps may make, over their usual one."""
-    return 1 + spare_error(method) / MESH_ERROR
+    """The error that a user's `accuracy` allows the mesh and the time steps, over the usual one."""
+    return method._allowing(MESH_ERROR, MESH_SHARE) / MESH_ERROR
 
 
-def relaxed(frequency: float, method: Method) -> float:
-    """The lower frequency that the first stage's mesh needs, if `accuracy` leaves some slack.
-
-    The mesh's error grows like the frequency to the power of the elements' degree. Beyond the
-    mesh's reach, a run on it could no longer test the fit.
-    """
-    return frequency / min(slack(method) ** (1 / (method.degree or 4)), MESH_REACH)
+def spare_misfit(method: Method, dim: int) -> float:
+    """What a rough discretisation adds to the misfit. It is more where the usual misfit is."""
+    return (slack(method) - 1) * MESH_ERROR * ALLOWANCE[dim] / ALLOWANCE[2]
 
 
 def frequency_for(size: float, duration: float, degree: int) -> float:

@@ -1,6 +1,6 @@
 """What a reconstruction will take, before anything is meshed or factored. All is collective.
 
-Times are those of a workstation's cores, and may be off by a factor 3. The study `forecast`
+Times are those of a workstation's cores, and give the order of magnitude. The study `forecast`
 compares them with runs.
 """
 

@@ -19,8 +19,9 @@ OWN_PARTS = (
     "The data do not fit under your own {}. Check that first: a run without it shows whether it is "
     "the cause."
 )
-# The symptoms that a user who asks for a rough answer has accepted.
-OF_ROUGHNESS = ("band", "mesh", "detail", "spread", "frames spread")
+# The symptoms that a user who asks for a rough answer has accepted, if the expected error meets
+# that accuracy. A rough mesh can pass for a slightly wrong equation.
+OF_ROUGHNESS = ("band", "mesh", "detail", "spread", "frames spread", "explained")
 NOT_IN_A_WIDE_BAND = (
     "cutoff",
     "carrier",
