@@ -61,6 +61,7 @@ def test_a_flipped_axis_mirrors_the_field():
     assert stack.error(result.sample(stack.points)) < 0.07
 
 
+@pytest.mark.slow
 def test_the_users_own_unknowns_replace_a_cameras():
     stack = photographed(defects=False)
     of_camera = {"drift", "exposure", "background"}
@@ -84,6 +85,7 @@ def steep_stack():
     return np.random.default_rng(0).poisson(3e4 * light / light.max() + 20), times
 
 
+@pytest.mark.slow
 def test_steep_light_needs_the_exact_relation():
     (images, times), results = steep_stack(), {}
     for paraxial in (True, False):
@@ -92,13 +94,12 @@ def test_steep_light_needs_the_exact_relation():
     assert exact < 0.06 and rough > 2 * exact and "paraxial=False" in results[True].warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
         (lambda s: {"times": s.times * 1000}, "spreads more slowly"),
-        pytest.param(
-            lambda s: {"times": s.times / 1000}, "spreads far too fast", marks=pytest.mark.slow
-        ),
+        (lambda s: {"times": s.times / 1000}, "spreads far too fast"),
         (lambda s: {"images": s.images[:2], "times": s.times[:2]}, "too few to check"),
         (lambda s: {"images": photographed("lobes", flicker=0.6).images}, "coherent and steady"),
         (lambda s: {"images": [*s.images[:4], s.images[2], s.images[5]]}, "t = .* fits far worse"),
@@ -173,6 +174,7 @@ def test_images_of_a_trapped_beam_between_walls(shape):
     assert result.fitted["background"] == pytest.approx(np.full(6, 100), abs=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["dark level", "wrapped", "saturated"])
 def test_faulty_counts_in_frames(fault):
     x, times, counts, equation = trapped(24)

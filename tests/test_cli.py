@@ -50,6 +50,7 @@ def test_run_on_a_given_mesh_simulates_on_a_finer_one(tmp_path):
     assert summary["error"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     ("change", "cause"),
@@ -69,6 +70,7 @@ def test_bad_input_gives_status_2_and_its_cause_once(tmp_path, ranks, change, ca
     assert not (tmp_path / "case-results").exists()
 
 
+@pytest.mark.slow
 def test_divergence_gives_status_3_advice_and_a_marked_result(tmp_path):
     case = write_case(tmp_path, '[method]\nacceleration = "none"', equation="p = 5\nq = 1000")
     assert "diverged" in cli("reconstruct", case, status=3).stderr
@@ -132,6 +134,7 @@ def test_version_and_a_missing_dolfinx(tmp_path):
     assert ".[solver]" in cli("mesh", MESHES / "disc.geo", env=without, status=2).stderr
 
 
+@pytest.mark.slow
 def test_an_unfinished_shot_keeps_its_checkpoint_and_its_status(tmp_path):
     case = write_case(tmp_path, "[method]\nmax_iterations = 6")
     for name, gain in {"a": 2.0, "b": 0.1}.items():

@@ -23,6 +23,7 @@ def folder(tmp_path_factory):
     return place / "case-results"
 
 
+@pytest.mark.slow
 def test_an_override_is_used_and_recorded(folder):
     summary = summary_of(folder)
     assert summary["parameters"]["refine"] and "method.refine" in str(summary["overrides"])
@@ -59,6 +60,7 @@ def test_designed_sensors_give_the_error_that_is_promised(tmp_path):
     assert 1 / 3 < summary_of(tmp_path / "case-results")["error"] / promised < 3
 
 
+@pytest.mark.slow
 def test_a_dry_run_foresees_the_run_and_writes_nothing(tmp_path):
     case = write_case(tmp_path, shape="square", data=square_data())
     told = cli("reconstruct", case, "--dry-run").stdout
@@ -81,6 +83,7 @@ def test_every_demo_can_be_written_out_with_its_geometry(tmp_path):
     assert "hole, " in cli("init", "--demo", "whole", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_mesh_that_an_exception_frees_leaves_no_lock_behind():
     script = (
         "import helpers, nls_fem\n"

@@ -66,6 +66,7 @@ def test_partial_wall(tmp_path):
     assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "cannot determine" in one
 
 
+@pytest.mark.slow
 def test_own_readings(tmp_path):
     assert (
         "noise alone) were left out, 1 of 40"
@@ -99,6 +100,7 @@ def test_the_papers_cases_hold_its_fields(number):
     assert settings.equation.p == problem.p
 
 
+@pytest.mark.slow
 def test_the_papers_first_case_on_coarse_meshes(tmp_path):
     text = (DEMOS / "paper-test1.toml").read_text().replace("../meshes", str(ROOT / "meshes"))
     (tmp_path / "case.toml").write_text(
@@ -127,6 +129,7 @@ def test_a_fit_of_ones_own(tmp_path):
     assert errors(python(DEMOS / "scipy_fit.py", cwd=tmp_path).stdout)[0] < 0.02
 
 
+@pytest.mark.slow
 def test_parts_of_ones_own(tmp_path):
     without, with_prior = errors(python(DEMOS / "own_parts.py", cwd=tmp_path).stdout)
     assert with_prior < min(0.7 * without, 0.03)

@@ -12,6 +12,7 @@ from nls_fem.discrete.box_modes import box_modes
 from nls_fem.discrete.eigenmodes import eigenmodes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "cells", "height"), [(1, 30, 900), (2, 12, 400), (3, 5, 60)])
 def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     corners, kind = [[-1] * dim, [1] * dim], mesh.CellType.quadrilateral

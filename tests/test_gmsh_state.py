@@ -119,6 +119,7 @@ def test_what_is_not_done_is_reported(tmp_path, text, news):
     assert news in result.warnings[0] and result.domain.boundary == pytest.approx(8)
 
 
+@pytest.mark.slow
 def test_a_slit_is_a_wall_on_both_sides(tmp_path):
     def field(x):
         return 2 * np.exp(-((x[0] + 0.35) ** 2 + x[1] ** 2) / 0.06 + 2j * x[0])

@@ -39,6 +39,7 @@ def frames(pixels, kept):
     return nls_fem.Measurements.from_frames(axis, axis, times[kept], density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pixels", [36, 700])
 def test_a_few_frames_give_the_field(pixels):
     result = solve(
@@ -48,6 +49,7 @@ def test_a_few_frames_give_the_field(pixels):
     assert len(result._observations["sensors"]) < 10_000
 
 
+@pytest.mark.slow
 def test_one_frame_does_not_determine_the_field():
     result = solve("square", frames(36, [100]), TRAP, start_time=0, checks=True)
     assert (

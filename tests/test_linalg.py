@@ -145,6 +145,7 @@ def test_a_quick_solve_spares_the_last_preconditioning_unless_it_has_options(opt
     assert left < 0.01 * 20 and found.last == pytest.approx(left, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "size", "spread"), [("cube", 0.6, 4.9e3), ("disc", 0.1, 4.9e4)])
 def test_each_precision_holds_to_the_end_of_its_range(shape, size, spread):
     domain = nls_fem.Geometry(MESHES / f"{shape}.geo").domain(size)

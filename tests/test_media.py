@@ -105,6 +105,7 @@ def layer(x):
     return 1 + 30 * np.clip(np.abs(x[0]) - 0.6, 0, None) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("name", ["saturable", "logarithmic", "layer", "stirred", "neumann"])
 def test_both_stages_recover_the_field(name, refine):

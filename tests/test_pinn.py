@@ -32,6 +32,7 @@ def test_points_fill_a_curved_domain_evenly():
     assert np.mean(radii < 0.75) == pytest.approx((0.75**2 - 0.09) / 1.35, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_network_is_reached_from_python_and_heeds_its_settings():
     def losses(**settings):
         small = {"layers": 1, "width": 8, "epochs": 3, "batches": (8, 8, 8)} | settings

@@ -124,6 +124,7 @@ def test_a_sensor_with_a_long_gap_keeps_the_rest_of_its_record():
     assert errors[0] < 0.8 * errors[1]
 
 
+@pytest.mark.slow
 def test_the_infinite_flux_at_a_reentrant_corner_does_no_harm():
     def field(x):
         return 2 * np.exp(-((x[0] + 0.35) ** 2 + (x[1] + 0.4) ** 2) / 0.05 + 3j * x[1])

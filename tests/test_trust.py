@@ -45,6 +45,7 @@ def test_conjugate_data_are_named():
     assert "conjugate" in warnings("interval", conjugate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.01}]
 )
@@ -59,6 +60,7 @@ def test_too_few_modes_and_too_coarse_a_mesh():
     assert "mesh cannot resolve" in warnings("interval", line_data(), size=0.2, degree=1, cutoff=40)
 
 
+@pytest.mark.slow
 def test_the_standard_deviation_matches_the_scatter_over_noise_draws():
     data, settings = line_data(), {"size": 0.15, "cutoff": 40, "carrier": 170.0, "epsilon": 1e-7}
     std = solve("interval", data.with_noise(0.2), **settings, std=True, std_draws=40).std.x.array
@@ -79,6 +81,7 @@ def test_times_in_other_units_get_their_factor():
     assert "Multiplying them by 0.001" in solve("square", slow, checks=True).warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_tips_of_a_thin_hole_raise_no_alarm(tmp_path):
     (tmp_path / "thin.geo").write_text(
         'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
@@ -94,6 +97,7 @@ def test_the_tips_of_a_thin_hole_raise_no_alarm(tmp_path):
     assert nls_fem.relative_error(result.initial, field) < 0.01 and not result.warnings
 
 
+@pytest.mark.slow
 def test_offsets_are_noticed_under_much_noise_in_a_strong_field():
     result, error = draws.instrument(3061).solve()
     assert "an offset for each sensor would fit" in " ".join(result.warnings)

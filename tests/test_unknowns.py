@@ -35,6 +35,7 @@ def within(result, name, true):
     return abs(result.fitted[name] - true) < 3 * result.fitted[f"{name}_std"] < 0.05 * abs(true)
 
 
+@pytest.mark.slow
 def test_named_parameters_from_a_case_file(tmp_path):
     equation = 'p = 3\npotential = "w * x**2"\nloss = "g"'
     more = '[parameters]\nw = 1\ng = "1 / 2"\n[method]\nunknown = ["w", "g"]\n'
@@ -86,6 +87,7 @@ def test_a_known_relation_can_be_stated():
     assert error_of(result, packet) < 0.01 and not result.warnings
 
 
+@pytest.mark.slow
 def test_a_hidden_potential_comes_with_its_deviation(tmp_path):
     result = solve(
         "interval", measured(potential=hill(BOX.x), probes=PROBES), unknown=["potential"]
@@ -102,6 +104,7 @@ def test_a_hidden_potential_comes_with_its_deviation(tmp_path):
     assert error_of(result, packet) < 0.01 and nls_fem.plot(tmp_path)[0].exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dispersion", "potential"])
 def test_nothing_is_found_where_nothing_is_wrong(name):
     plain, result = (solve("interval", measured(), refine=True, unknown=k) for k in ([], [name]))
@@ -117,6 +120,7 @@ def test_nothing_is_found_where_nothing_is_wrong(name):
 NEUMANN = spectral.NeumannBox((2.0,), 128, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "cause"),
     [

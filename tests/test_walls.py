@@ -54,6 +54,7 @@ def final_error(domain, exact, equation, final=0.05, **settings):
     return nls_fem.relative_error(run.fields[-1], lambda x: exact(x, final))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("wall", WALLS)
 def test_order_in_space(wall, degree):
