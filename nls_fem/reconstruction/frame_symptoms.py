@@ -132,6 +132,5 @@ def about_drift(view: View, drift: np.ndarray, unknown: Collection[str]) -> Iter
         steady = named("unknown", [name for name in unknown if name != "drift"])
         yield (
             f"The frames move evenly, by {pixels:.0f} pixels in all. If the camera was steady, "
-            f"that "
-            f"is the field's own tilt, which the result lacks. To keep it, set {steady}."
+            f"that is the field's own tilt, which the result lacks. To keep it, set {steady}."
         )

@@ -81,7 +81,8 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
     if isinstance(record, View):
         if "drift" in estimate.fitted:
-            notes += frame_symptoms.about_drift(record, estimate.fitted["drift"], shot.unknown)
+            # This one may call for action, so it comes first.
+            notes[:0] = frame_symptoms.about_drift(record, estimate.fitted["drift"], shot.unknown)
         notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.in_open_space)
         if record.data.sigma is not None:
             notes.append("sigma was ignored: the noise of frames is found from the frames.")
