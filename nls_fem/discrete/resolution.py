@@ -26,14 +26,14 @@ def size_for(frequency: float, duration: float, degree: int) -> float:
     return min(COARSEST, rounded(size))
 
 
-def slack(method: Method) -> float:
-    """The error that a user's `accuracy` allows the mesh and the time steps, over the usual one."""
-    return method._allowing(MESH_ERROR, MESH_SHARE) / MESH_ERROR
+def spare_error(method: Method) -> float:
+    """The error beyond MESH_ERROR that a user's `accuracy` allows the discretisation."""
+    return method._allowing(MESH_ERROR, MESH_SHARE) - MESH_ERROR
 
 
 def spare_misfit(method: Method, dim: int) -> float:
-    """What a rough discretisation adds to the misfit. It is more where the usual misfit is."""
-    return (slack(method) - 1) * MESH_ERROR * ALLOWANCE[dim] / ALLOWANCE[2]
+    """The misfit that this error may add. It scales with the dimension as the allowance does."""
+    return spare_error(method) * ALLOWANCE[dim] / ALLOWANCE[2]
 
 
 def frequency_for(size: float, duration: float, degree: int) -> float:

@@ -143,7 +143,7 @@ def about_explanation(
     """`fitted` holds the values with which the unknown `name` mends the fit.
 
     That fit's field differs from the present one by `change`, and is uncertain by `spread`. The
-    squared change is the sum of both fields' squared errors, which tells whether it is the better.
+    squared change is the sum of both fields' squared errors, which tells which is the smaller.
     """
     cause = {
         "q": "q × {q_factor:.2f}",

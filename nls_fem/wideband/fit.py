@@ -16,7 +16,7 @@ from nls_fem.wideband.prior import Prior, prior_for, white
 
 MEMORY = 8  # pairs of L-BFGS
 WINDOW = 8  # steps over which progress is measured
-SHORT_WINDOW = 2  # the same, against the tolerance of a rough fit
+SHORT_WINDOW = 2  # steps over which it is compared with the user's `accuracy`
 # A fit has settled when those steps gain less than this share of the unknowns' number in χ², and
 # this share of the misfit that is not noise.
 SETTLED, SETTLED_EXCESS = 0.01, 0.01
@@ -71,8 +71,8 @@ def fit(
         steps: The most steps to take.
         free: The blocks that may move; by default, all of the level's.
         adaptive: Whether the prior follows the field.
-        opening: Whether the parameters are a mere start. Their residual then lies in the band, but
-            is no coloured noise. Weighed as such, it would let the prior hold the fit back.
+        opening: Whether the parameters are only a first guess. Their residual is then weighed as
+            white noise. Taken for coloured noise, it would give the prior too much weight.
     """
     model, run = level.model(parameters, float(level.times[used].max()))
     weighting = level.weighting(run.readings, used)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nls_fem.forward import detector
 from nls_fem.forward.model import Part
+from nls_fem.instrument.noise import FLOOR
 from nls_fem.instrument.residuals import by_neighbours
 from nls_fem.wideband.level import Weighting
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from nls_fem.wideband.frame_level import FrameLevel
 
 KNEES = 0.02, 30.0  # of a frame's peak: the range of the intensity at which the variance doubles
-FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean data
 
 
 def weighting_for(level: FrameLevel, readings: np.ndarray, used: np.ndarray) -> Weighting:

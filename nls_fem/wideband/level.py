@@ -43,7 +43,7 @@ class Level(ABC):
     detector: list[Part]
     blocks: dict[str, Block]  # the unknowns
     sensitivity: np.ndarray | float = 1.0  # in proportion to what the data tell of each mode
-    tolerance = 0.0  # a relative change of the readings that the user does not care for
+    tolerance = 0.0  # a relative change of the readings that is below the user's `accuracy`
     fills_frames = False  # whether the light does, so that no pixel shows the background
 
     def __init__(

@@ -18,7 +18,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import observation
-from nls_fem.discrete.resolution import slack
+from nls_fem.discrete.resolution import MESH_ERROR, spare_error
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import Axis, Interpolation
 from nls_fem.forward.model import Evaluation, Linearisation, Parameters, Part, propagation
@@ -83,7 +83,8 @@ def propagator_on_mesh(crew: Crew, reading: Reading, like: Parameters, end: floa
 def steps_in(wavenumber: float, duration: float, method: Method) -> float:
     """The time steps of a weak field."""
     reach = CARRIER * wavenumber**2 * duration
-    return max(steps_for(reach, PHASE_ERROR * slack(method)), reach, FEWEST_STEPS)
+    phase_error = PHASE_ERROR * (1 + spare_error(method) / MESH_ERROR)
+    return max(steps_for(reach, phase_error), reach, FEWEST_STEPS)
 
 
 def room_for_states(dim: int, dofs: float) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from nls_fem.discrete import band
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Outcome, Symptoms
 from nls_fem.discrete.probes import probes_of
-from nls_fem.discrete.resolution import MESH_ERROR, slack, spare_misfit
+from nls_fem.discrete.resolution import spare_error, spare_misfit
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.prediction import as_measurements
@@ -228,7 +228,7 @@ def _diagnostics(
     unresolved = max(own_tail, band.beyond(shot, limit))
     allowed = allowance(dim, record.data.quantity, truncated_in_time=True)
     failed = misfit.exceeds(allowed + spare_misfit(shot.task.method, dim) + unresolved)
-    rough = (slack(shot.task.method) - 1) * MESH_ERROR  # the error of longer time steps
+    rough = spare_error(shot.task.method)  # the error of longer time steps
     signal = np.nanmean(np.abs(record.values) ** 2)
     total = math.sqrt(np.nanmean(np.abs(comparison.predicted - record.values) ** 2) / signal)
     noise = min(total, math.sqrt(np.mean(record.noise**2) / signal) or total)
