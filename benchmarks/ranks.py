@@ -26,7 +26,7 @@ import nls_fem
 from benchmarks import output
 from benchmarks.problems import SMOOTH
 from benchmarks.scaling import FLAT, footprint
-from nls_fem.linalg.groups import SolverGroups
+from nls_fem.linalg import substructures
 from nls_fem.linalg.pattern import Pattern
 
 RANKS, SMALL, LARGER = (1, 2, 8, 32), 0.06, 0.035  # and two sizes of cells
@@ -47,30 +47,17 @@ unsigned ucp_worker_progress(void *worker) {
 
 
 def _count_bytes() -> Counter:
-    sent, exchange, halo, collect = (
-        Counter(),
-        SolverGroups._exchange,
-        Pattern.halo,
-        SolverGroups.collect,
-    )
+    sent, exchange, halo = Counter(), substructures._exchange, Pattern.halo
 
-    def counted_exchange(groups, leaving, arriving):
-        sent["bytes"] += sum(p.nbytes for r, p in leaving.items() if r != MPI.COMM_WORLD.rank)
-        exchange(groups, leaving, arriving)
+    def counted_exchange(comm, leaving, arriving):
+        sent["bytes"] += (leaving[1].sum() - leaving[1][comm.rank]).item() * leaving[0].itemsize
+        exchange(comm, leaving, arriving)
 
     def counted_halo(pattern, block):
         sent["bytes"] += len(pattern._shared) * block[:1].nbytes
         return halo(pattern, block)
 
-    def counted_collect(groups, local, busy):
-        sent["bytes"] += local.nbytes * (busy - (groups.index < busy))
-        return collect(groups, local, busy)
-
-    SolverGroups._exchange, Pattern.halo, SolverGroups.collect = (
-        counted_exchange,
-        counted_halo,
-        counted_collect,
-    )
+    substructures._exchange, Pattern.halo = counted_exchange, counted_halo
     return sent
 
 

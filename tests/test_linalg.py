@@ -1,5 +1,6 @@
 """The compiled kernels against SciPy and against PETSc's own factors."""
 
+import itertools
 from functools import reduce
 
 from mpi4py import MPI
@@ -12,12 +13,14 @@ import nls_fem
 from helpers import MESHES, discretised, distance, line_data, solve, square_data
 from nls_fem.carleman.budget import Budget, Layout, precision_for
 from nls_fem.carleman.functional import Functional
-from nls_fem.carleman.preconditioner import SlicedPreconditioner, frequency_slices, share_out
+from nls_fem.carleman.preconditioner import SlicedPreconditioner, frequency_slices
 from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.linalg.dense import Compact, Kronecker
 from nls_fem.linalg.krylov import BlockSolver
-from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Analysis, Factor, Precision, SuperLU
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Factor, Precision, SuperLU
+from nls_fem.linalg.recycling import RecyclingSolver
+from nls_fem.linalg.supernodes import Supernodes, as_graph
 from nls_fem.priors.spectral import inverse
 
 
@@ -28,7 +31,7 @@ def symmetric_blocks(n, seed):
     a, b, d = pattern * random.normal(size=(3, n, n))
     a, d = (m + m.T + np.diag(2 * np.abs(m + m.T).sum(1) + 1) for m in (a, d))
     graph = sparse.csr_array(pattern)
-    return pattern, Analysis(graph.indptr, graph.indices), a, b, d
+    return pattern, Supernodes.of(graph.indptr, graph.indices), a, b, d
 
 
 @pytest.mark.parametrize("columns", [1, 2, 7, 30])
@@ -71,14 +74,44 @@ def test_complex_symmetric_factors(kind, tolerance):
     assert distance(block, np.linalg.solve(matrix, right)) < tolerance
 
 
-def test_ranks_beyond_the_slices_share_their_columns():
-    slices = frequency_slices(TimeBasis(60, 0.2, 500.0))
-    whole = sum(s.signals @ s.signals.conj().T * s.damping for s in slices)
-    for ranks in (3, len(slices) + 6, 500):
-        shares = share_out(slices, ranks)
-        assert all(shares) and min(ranks, len(slices) + 6) <= len(shares) <= ranks
-        pieces = [s for share in shares for s in share]
-        assert np.allclose(sum(s.signals @ s.signals.conj().T * s.damping for s in pieces), whole)
+@pytest.mark.parametrize("left", [[0], [0, 0, 3, 3, 3, 7], [5] * 40])
+def test_nodes_that_are_not_eliminated_get_the_schur_complement(left):
+    pattern, _, a, *_ = symmetric_blocks(40, 3)
+    graph, order = sparse.csr_array(pattern), np.random.default_rng(0).permutation(40)
+    shape = Supernodes(as_graph(graph.indptr, graph.indices, 40), order, np.array(left))
+    inner, last = np.split(order, [40 - len(left)])
+    coupling = a[np.ix_(inner, last)]
+    update = -coupling.T @ np.linalg.solve(a[np.ix_(inner, inner)], coupling)
+    edges = np.flatnonzero(np.diff(left, prepend=-1, append=-1))
+    panels = [update[first:, first:end].ravel() for first, end in itertools.pairwise(edges)]
+    assert np.allclose(Factor(shape, [[a[pattern]]]).complement, np.concatenate(panels))
+
+
+def test_recycled_directions_spare_a_restart():
+    scales, steps = np.geomspace(1, 30, 400)[:, None], []
+
+    def precondition(r, out):
+        out[:] = r
+
+    for forgetful in (False, True):
+        solver = RecyclingSolver(
+            MPI.COMM_SELF,
+            (400, 1),
+            scales.astype("f4").__mul__,
+            precondition,
+            rtol=0.3,
+            most_steps=50,
+        )
+        x = np.zeros((400, 1), complex)
+        steps.append(0)
+        while np.linalg.norm(left := 1e30 * (1 + 2j) - scales * x) > 1e26:
+            step = solver.solve(left)
+            x, steps[-1] = x + step.x, steps[-1] + step.steps
+            if forgetful:
+                solver.forget()
+    # Without a restart, CG needs at most √κ ln(2 √κ / reduction) / 2 steps.
+    assert steps[0] <= 30**0.5 * np.log(2 * 30**0.5 * 45 / 1e-4) / 2
+    assert steps[0] < 0.8 * steps[1]
 
 
 def test_factors_that_do_not_fit_are_made_fewer(monkeypatch):
@@ -116,9 +149,10 @@ def test_petsc_options_reach_the_solver():
 def test_a_kernel_refuses_an_array_of_another_type_or_with_gaps():
     pattern, analysis, a, *_ = symmetric_blocks(5, 0)
     factor = Factor(analysis, [[a[pattern]]])
-    for block in (np.ones((5, 2), np.complex64), np.ones((5, 4), complex)[:, ::2]):
-        with pytest.raises(TypeError, match="contiguous array of double"):
-            factor.solve(block)
+    with pytest.raises(TypeError, match="contiguous array of double"):
+        factor.solve(np.ones((5, 2), np.complex64))
+    with pytest.raises(TypeError, match="contiguous array of double"):
+        factor.lower(np.ones((5, 8))[:, ::2])
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "ksp_norm_type": "natural"}])

@@ -11,12 +11,14 @@ import numpy as np
 from nls_fem.discrete.resolution import dofs_for
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
-from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision, factor_entries
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision
+from nls_fem.linalg.substructures import interface_share
+from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.settings.method import Method
 
 LIBRARIES = 0.25e9  # bytes on each rank before there is a problem
-BLOCKS = 20  # of dofs × modes alive at once, with a part of Anderson's history
+BLOCKS = 28  # of dofs × modes alive at once, with CG's directions and a part of Anderson's history
 MATRICES = 16
 WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps
 SECONDS = 6e-8, 2.5e-6  # of one core, for each entry of the factors, and for each dof and mode
@@ -44,17 +46,23 @@ class Footprint:
     spread: float
 
     def bytes_per_rank(self, groups: int | None) -> float:
-        """With that many MUMPS groups, or with the compiled kernel on each rank."""
+        """With that many MUMPS groups, or with the compiled kernel."""
         entries = factor_entries(self.dim, self.dofs)
         couplings = self.dofs * {1: 6, 2: 6 * self.degree, 3: 8 + 7 * self.degree**1.7}[self.dim]
         shared = (16 * BLOCKS * self.dofs * self.modes + 8 * MATRICES * couplings) / self.ranks
         if groups is None:  # the slices, one in the making, and the check's two factors
             computed, kept = (np.dtype(t).itemsize for t in precision_for(self.dim, self.spread))
-            slices = 4 * kept * math.ceil(self.slices / self.ranks)
-            return LIBRARIES + shared + entries * (slices + 4 * computed + 4) + 140 * couplings
+            slices = 4 * kept * self.share_of(self.slices)
+            others = 4 * computed * self.share_of(1) + 8 * self.share_of(2)
+            return LIBRARIES + shared + entries * (slices + others) + 100 * couplings / self.ranks
         slices = math.ceil(self.slices / groups)
         per_group = entries * (90 * slices + 50) + 300 * couplings * slices
         return LIBRARIES + shared + per_group * groups / self.ranks
+
+    def share_of(self, factors: int) -> float:
+        """How many of the kernel's factors the busiest rank holds, in all."""
+        kept = interface_share(self.dim, self.dofs, self.ranks)
+        return (1 - kept) * factors / self.ranks + kept * math.ceil(factors / self.ranks)
 
     def layouts(self, method: Method) -> list[int | None]:
         """The numbers of groups to try, the fastest first. None is the compiled kernel."""
@@ -126,7 +134,7 @@ class Budget:
     def seconds(self, layout: Layout) -> float:
         """Roughly what the first stage takes on a workstation's cores."""
         f = self.footprint(layout)
-        factors = factor_entries(f.dim, f.dofs) * math.ceil(f.slices / f.ranks)
+        factors = factor_entries(f.dim, f.dofs) * f.share_of(f.slices)
         return 4 * SECONDS[0] * factors + SECONDS[1] * layout.work / f.ranks
 
     def footprint(self, layout: Layout, widening: float = 1.0) -> Footprint:

@@ -15,6 +15,7 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Snapshot
 from nls_fem.linalg.krylov import BlockSolver, Solution
+from nls_fem.linalg.recycling import RecyclingSolver
 from nls_fem.runtime.parallel import allreduce
 
 type Gradient = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
@@ -25,7 +26,7 @@ SLOW = 0.3  # a contraction factor above this starts Anderson mixing
 PATIENCE = 10  # steps without a new least gradient, before a stage is given up
 STAGE_TOLERANCE = 0.03
 MIXED = 0.05  # CG's tolerance under Anderson mixing, which needs steps of an even quality
-GLANCE = 3.0  # times CG's usual tolerance
+NEGLIGIBLE = 0.5  # of the tolerance: a change that a step's solve may leave out
 HARD_SOLVE = 20  # CG steps that show a problem to be ill-conditioned
 TIGHT = 0.02  # relative tolerance under which a small change then means a small error
 
@@ -88,7 +89,11 @@ class Picard:
     """Iterates on one solver. Collective."""
 
     def __init__(
-        self, discrete: Discretisation, solver: BlockSolver, accelerate: bool, hard: bool = False
+        self,
+        discrete: Discretisation,
+        solver: BlockSolver | RecyclingSolver,
+        accelerate: bool,
+        hard: bool = False,
     ) -> None:
         self.discrete, self.solver, self.accelerate, self.hard = discrete, solver, accelerate, hard
 
@@ -101,6 +106,7 @@ class Picard:
         watch: Callable[[Iterate], None] = lambda state: None,
     ) -> Iterate:
         """Advance `state` until it converges, fails, or has had `most_steps` steps in all."""
+        self.solver.forget()
         anchor, reached, damping = np.zeros_like(state.u), 0.0, 1.0
         with np.errstate(over="ignore", invalid="ignore"):
             while True:
@@ -135,14 +141,12 @@ class Picard:
         previous: tuple[Solution, float] | None = None
         while len(state.residual) < most_steps:
             tighten = hard and previous is not None and previous[1] < 0.5
-            # A step that can only confirm convergence need not be solved for closely.
-            changes = [0.0, 1.0, *state.relative_change][-2:]
-            glance = (
-                not (hard or mixing or previous is None)
-                and changes[1] ** 2 < changes[0] * tolerance / 2
-            )
             rtol = TIGHT if tighten else MIXED if mixing else None
-            step = self.solver.solve(-g, rtol, GLANCE if glance else 1.0)
+            # The last step tells how much residual stands for how much change.
+            floor = 0.0
+            if previous is not None and previous[1] and not hard:
+                floor = NEGLIGIBLE * tolerance * previous[0].first / previous[1]
+            step = self.solver.solve(-g, rtol, floor)
             state.krylov_iterations += step.steps
             state.reference = state.reference or self._reference(gradient, state, step)
             hard |= step.steps > HARD_SOLVE
@@ -153,7 +157,9 @@ class Picard:
             u = state.u + step.x
             size = self.discrete.norm(u)
             change = self.discrete.norm(step.x) / size if size else 0.0
-            done = change <= tolerance / (1 + glance) and step.first <= tolerance * state.reference
+            left_out = NEGLIGIBLE if step.last < floor else 0.0
+            done = change <= tolerance * (1 - left_out)
+            done &= step.first <= tolerance * state.reference
             done &= (tighten or not hard) if step.steps else not step.exhausted
             if previous is not None and self.accelerate and len(state.residual) > 1:
                 # Mixing helps where B, not the loose solve, is what the next gradient is made of.

@@ -3,7 +3,7 @@
     P⁻¹ r = Σ_j A_j⁻¹ (r conj(E_j)) E_jᵀ,        A_j = H_jᵀ C⁻¹ H_j + D_j,
 
 with H_j = ω_j M − K and D_j = c_j M_w + ε (1 + ω_j + ω_j²) M. A_j⁻¹ comes from the quasi-definite
-matrix [[−C, H_j], [H_jᵀ, D_j]].
+matrix [[−C, H_j], [H_jᵀ, D_j]]. Row n of E_j is iⁿ times a real one, which halves the products.
 """
 
 from __future__ import annotations
@@ -11,20 +11,17 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from nls_fem.carleman.functional import Functional
 from nls_fem.discrete.basis import TimeBasis
-from nls_fem.linalg.groups import AnyFactor
-from nls_fem.linalg.ldl import PACKED, SINGLE, Precision
-from nls_fem.runtime.parallel import Progress, allreduce, silent, together
+from nls_fem.linalg.ldl import PACKED, SINGLE, Blocks, Precision
+from nls_fem.runtime.parallel import Progress, allreduce, silent
 
-FEWEST_COLUMNS = 2  # that are worth a rank of their own; the kernel takes so many at once
-PASS, READING = 8, 4  # columns in one pass over a factor, and those that cost as much as reading it
+ROWS_AT_ONCE = 512  # of a block, whose transpose then stays in the cache
 # A slice at the height μ above the potential is WIDTH √μ wide, like the resonances that the wall
 # broadens. With 3 there are a sixth more slices for as many CG steps; with 5, a sixth more steps.
 WIDTH = 4.0
@@ -42,7 +39,7 @@ FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 class Slice:
     shift: float  # ω_j
     damping: float  # c_j
-    signals: np.ndarray  # E_j: modes × the time signals that resonate near ω_j
+    signals: np.ndarray  # E_j without its phases: modes × the signals that resonate near ω_j
 
 
 @lru_cache(maxsize=8)
@@ -71,37 +68,20 @@ def frequency_slices(
     return tuple(slices)
 
 
+def _phases(basis: TimeBasis) -> np.ndarray:
+    """iⁿ. With these factors on the modes, Z is real, but for the small part that growth adds."""
+    return np.array([1, 1j, -1, -1j])[np.arange(basis.size) % 4]
+
+
 def _singular(basis: TimeBasis, shift: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rising singular values of Z − shift I, and its right singular vectors."""
-    shifted = basis.z - shift * np.eye(basis.size)
-    squares, vectors = np.linalg.eigh(shifted.conj().T @ shifted)  # twice as fast as an SVD
+    """The rising singular values of Z − shift I, and its right singular vectors without phases."""
+    shifted = (basis.z - shift * np.eye(basis.size)) * _phases(basis)
+    squares, vectors = np.linalg.eigh((shifted.conj().T @ shifted).real)  # faster than an SVD
     return np.sqrt(np.maximum(squares, 0)), vectors
 
 
-def share_out(slices: tuple[Slice, ...], groups: int) -> list[list[Slice]]:
-    """Give the costliest slice that is left to the least loaded group.
-
-    Groups beyond the slices share the widest ones' columns. The rest get no share, and only apply
-    the operator.
-    """
-    pieces = sorted(slices, key=lambda s: -s.signals.shape[1])
-    while len(pieces) < groups and pieces[0].signals.shape[1] > FEWEST_COLUMNS:
-        halves = [
-            replace(pieces[0], signals=half)
-            for half in np.array_split(pieces[0].signals, 2, axis=1)
-        ]
-        pieces = sorted([*pieces[1:], *halves], key=lambda s: -s.signals.shape[1])
-    shares: list[list[Slice]] = [[] for _ in pieces[:groups]]
-    loads = np.zeros(len(shares))
-    for piece in pieces:
-        shares[loads.argmin()].append(piece)
-        columns = piece.signals.shape[1]
-        loads[loads.argmin()] += columns + READING * math.ceil(columns / PASS)
-    return shares
-
-
 class SlicedPreconditioner:
-    """Each group of ranks factors and applies its own slices only. Collective."""
+    """Factors the slices, and applies P⁻¹. Collective."""
 
     def __init__(
         self,
@@ -110,55 +90,52 @@ class SlicedPreconditioner:
         precision: Precision,
         progress: Progress = silent,
     ) -> None:
-        f, discrete, self.groups = functional, functional.discrete, functional.discrete.groups
-        self.slices, self.dtype = slices, precision.of_columns
-        shares = share_out(slices, self.groups.count)
-        self._signals = [
-            np.hstack([s.signals for s in share]).astype(self.dtype) for share in shares
-        ]
-        mine = shares[self.groups.index] if self.groups.index < len(shares) else []
-        ends = np.cumsum([0, *(s.signals.shape[1] for s in mine)])
-        self._columns = [slice(a, b) for a, b in itertools.pairwise(ends)]
-
-        factorise = self.groups.factoriser(len(shares))
-        gram, m, k, m_t, k_t, weighted, plain, on_wall = (
-            self.groups.collect(matrix.astype(precision.computed), len(shares))
-            for matrix in _matrices(f)
-        )
-        sums = allreduce(discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
-        ratio, highest = math.sqrt(sums[0] / sums[1]), discrete.highest
-        self.factors: list[AnyFactor] = []
-        with together(discrete.comm):
-            for piece in mine:
-                assert factorise is not None
-                progress("Factoring", len(self.factors), len(mine), "")
-                shift = float(piece.shift)
-                damping = float(piece.damping)
-                height = shift - slices[0].shift
-                corner = damping * weighted + float(f.epsilon * (1 + height + height**2)) * plain
-                s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales
-                blocks = [
-                    [-s * s * gram, s * (shift * m - k)],
-                    [s * (shift * m_t - k_t), corner + on_wall],
-                ]
-                delicate = precision is PACKED and highest > PACKED_REACH * damping**0.5
-                self.factors.append(factorise(blocks, SINGLE if delicate else precision))
-        progress("Factoring", len(mine), len(mine), "")
+        discrete, dtype = functional.discrete, precision.of_columns
+        self.slices = slices
+        self._signals = np.hstack([s.signals for s in slices]).astype(np.finfo(dtype).dtype)
+        self._phases = _phases(functional.basis).astype(dtype)
+        self._columns = np.empty((self._signals.shape[1], discrete.size), dtype)
+        ends = np.cumsum([0, *(s.signals.shape[1] for s in slices)])
+        self._blocks = [self._columns[a:b].T for a, b in itertools.pairwise(ends)]
+        self.factors = discrete.direct.factor(_sliced(functional, slices, precision, progress))
+        progress("Factoring", len(slices), len(slices), "")
 
     def __call__(self, r: np.ndarray, out: np.ndarray) -> None:
-        r = r.astype(self.dtype, copy=False)
-        parts = [r @ signals.conj() for signals in self._signals]
-        self.groups.apply(parts, self._solve)
-        result = parts[0] @ self._signals[0].T
-        gemm = get_blas_funcs("gemm", dtype=self.dtype)
-        for part, signals in zip(parts[1:], self._signals[1:], strict=True):
-            if len(part):  # a sum in place, on the transposes, which are in Fortran's order
-                gemm(1, signals.T, part.T, 1, result.T, trans_a=1, overwrite_c=True)
-        out[:] = result
+        signals, columns, real = self._signals, self._columns, self._signals.dtype
+        chunks = [slice(k, k + ROWS_AT_ONCE) for k in range(0, len(r), ROWS_AT_ONCE)]
+        # With the modes as the first axis, real matrices act on real and imaginary parts at once.
+        for rows in chunks:
+            turned = r[rows].T.astype(columns.dtype, order="C")
+            turned *= self._phases.conj()[:, None]
+            np.matmul(signals.T, turned.view(real), out=columns[:, rows].view(real))
+        self.factors.solve(self._blocks)
+        for rows in chunks:
+            turned = (signals @ columns[:, rows].view(real)).view(columns.dtype)
+            turned *= self._phases[:, None]
+            out[rows] = turned.T
 
-    def _solve(self, block: np.ndarray) -> None:
-        for factor, columns in zip(self.factors, self._columns, strict=True):
-            factor.solve(block[:, columns])
+
+def _sliced(
+    f: Functional, slices: tuple[Slice, ...], precision: Precision, progress: Progress
+) -> Iterator[tuple[Blocks, Precision]]:
+    """Each slice's quasi-definite matrix, and the precision that it needs."""
+    gram, m, k, m_t, k_t, weighted, plain, on_wall = (
+        matrix.astype(precision.computed) for matrix in _matrices(f)
+    )
+    sums = allreduce(f.discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
+    ratio, highest = math.sqrt(sums[0] / sums[1]), f.discrete.highest
+    for done, piece in enumerate(slices):
+        progress("Factoring", done, len(slices), "")
+        shift, damping = float(piece.shift), float(piece.damping)
+        height = shift - float(slices[0].shift)
+        corner = damping * weighted + float(f.epsilon * (1 + height + height**2)) * plain
+        s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales
+        blocks = [
+            [-s * s * gram, s * (shift * m - k)],
+            [s * (shift * m_t - k_t), corner + on_wall],
+        ]
+        delicate = precision is PACKED and highest > PACKED_REACH * damping**0.5
+        yield blocks, SINGLE if delicate else precision
 
 
 def _matrices(f: Functional) -> Iterator[np.ndarray]:

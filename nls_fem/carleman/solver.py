@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from nls_fem.carleman.picard import TIGHT, Iterate, Picard
 from nls_fem.carleman.preconditioner import Slice, SlicedPreconditioner
 from nls_fem.discrete.solving import Task
 from nls_fem.instrument.sensors import Sensors
-from nls_fem.linalg.krylov import BlockSolver
+from nls_fem.linalg.krylov import BlockSolver, has_options
 from nls_fem.linalg.ldl import DOUBLE
-from nls_fem.runtime.parallel import allgather
+from nls_fem.linalg.recycling import RecyclingSolver
+from nls_fem.runtime.parallel import allgather, share_of
 
 LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
 ROUGH_OPERATOR = 5e4  # the spread up to which CG applies the operator in single precision
@@ -25,7 +27,7 @@ class Factored:
     """Finds the coefficients U that belong to a load M_Γ F. Collective."""
 
     def __init__(
-        self, task: Task, functional: Functional, slices: tuple[Slice, ...], partial: bool
+        self, task: Task, functional: Functional, slices: tuple[Slice, ...], hard: bool
     ) -> None:
         self.functional = functional
         self.discrete = functional.discrete
@@ -33,35 +35,35 @@ class Factored:
         spread = self.discrete.highest * self.basis.duration / np.pi
         precision = (
             DOUBLE
-            if self.discrete.groups.mumps
+            if self.discrete.mumps_groups
             else precision_for(self.discrete.domain.dim, spread)
         )
         self.preconditioner = SlicedPreconditioner(functional, slices, precision, task.progress)
         # The gradient is exact, so the next Picard step mends what rounding does to a loose solve.
-        rough = spread < ROUGH_OPERATOR and not (partial or task.petsc[1])
-        self.krylov = BlockSolver(
-            self.discrete.comm,
-            (self.discrete.size, self.basis.size),
-            Operator(functional, np.float32) if rough else functional.exact,
-            self.preconditioner,
-            rtol=LOOSE,
-            most_steps=MOST_CG_STEPS,
-            prefix=task.petsc[0],
-            options=task.petsc[1],
+        rough = spread < ROUGH_OPERATOR and not (hard or task.petsc[1])
+        comm, shape = self.discrete.comm, (self.discrete.size, self.basis.size)
+        operator = Operator(functional, np.float32) if rough else functional.exact
+        (prefix, options), accelerate = task.petsc, task.method.acceleration == "auto"
+        solver = (
+            RecyclingSolver
+            if rough and accelerate and not has_options(prefix)
+            else partial(BlockSolver, prefix=prefix, options=options)
         )
-        self.picard = Picard(
-            self.discrete, self.krylov, task.method.acceleration == "auto", partial
+        self.krylov = solver(
+            comm, shape, operator, self.preconditioner, rtol=LOOSE, most_steps=MOST_CG_STEPS
         )
+        self.picard = Picard(self.discrete, self.krylov, accelerate, hard)
 
     def load(self, sensors: Sensors, times: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """The functional's load, from the used sensors' readings. The ranks share the sensors."""
         comm = self.discrete.comm
-        mine = np.ascontiguousarray(np.array_split(readings, comm.size, axis=1)[comm.rank])
+        mine = np.ascontiguousarray(share_of(comm, readings.T).T)
         return self.functional.load(sensors, allgather(comm, self.basis.project(times, mine)))
 
     def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
         """Ever better coefficients for the equation without its nonlinear term."""
         u = self.functional.zeros()
+        self.krylov.forget()
         for _ in range(3):
             step = self.krylov.solve(-self.functional.gradient(u, load, 0.0)[0], TIGHT)
             yield (u := u + step.x)

@@ -141,7 +141,8 @@ class CarlemanPicard:
             smooth = regular(self.domain, record.points)
             kept = slice(None) if smooth.all() else smooth
             low = max(band[0], min(shot.lowest, spectrum.bottom(0.03)))
-            test = FitTest(record.times, record.points[kept], "complex", (low, max(band[1], low)))
+            tested = low, max(band[1], low)
+            test = FitTest(record.times, record.points[kept], "complex", tested, self.domain.comm)
             misfit = test((predicted - record.values)[:, kept], record.values[:, kept])
             allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
             echo = trials.echo(evolution) if cauchy else 1.0

@@ -16,7 +16,7 @@ from nls_fem.discrete.matrices import Assembler, LinearEquation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.extension import Extension
 from nls_fem.geometry.trace import Trace
-from nls_fem.linalg.groups import Inverse, SolverGroups
+from nls_fem.linalg.direct import DirectSolver, Inverse, direct_solver
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.linalg.pattern import as_function
 from nls_fem.model.coefficients import sampler
@@ -34,7 +34,7 @@ class Discretisation:
     """Real matrices and masks on this rank's own dofs. Every method is collective.
 
     The stiffness holds the potential's mean over the scaled `duration`, and `rate` the rest.
-    `groups` asks for that many groups of ranks with MUMPS, instead of one kernel on each rank.
+    `groups` asks for that many groups of ranks with MUMPS, instead of the compiled kernel.
 
     Attributes:
         users_domain: The mesh that was given.
@@ -59,7 +59,7 @@ class Discretisation:
         self.dofs = space.dofmap.index_map.size_global
         self.assemble = Assembler(domain, space)
         self.pattern, self.size = self.assemble.pattern, self.assemble.pattern.size
-        self.groups = SolverGroups(self.pattern, groups)
+        self.mumps_groups = groups
 
         linear = LinearEquation(self.assemble, physics, walls, self.scales, duration)
         real, self.absorbs = linear.real(), linear.absorbs
@@ -166,9 +166,14 @@ class Discretisation:
         parts = [mass.real, mass.imag] if np.iscomplexobj(mass) else [mass]
         return {size: [part.astype(f"f{size}") for part in parts] for size in (4, 8)}
 
+    @cached_property
+    def direct(self) -> DirectSolver:
+        """What factors matrices on the pattern."""
+        return direct_solver(self.pattern, self.mumps_groups)
+
     def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""
-        return Inverse(self.groups, self.pattern.principal(matrix, self.free), precision)
+        return Inverse(self.direct, self.pattern.principal(matrix, self.free), precision)
 
     def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
         """How fast the nonlinear term and the potential's change turn each dof's phase."""

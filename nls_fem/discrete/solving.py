@@ -137,12 +137,10 @@ class Shot:
 
     @cached_property
     def record(self) -> ScreenedData:
-        """The screened data. One rank screens them, since that takes decisions."""
+        """The screened data."""
         coarse, start = self.task.geometry.coarse, self.task.method.start_time
         scales = self.task.physics.scales(coarse)
-        return from_root(
-            coarse.comm, lambda: screen(self.data, scales, start, self.final_time), [self.data]
-        )
+        return screen(self.data, scales, start, self.final_time, coarse.comm)
 
     @cached_property
     def frames(self) -> Frames | None:

@@ -13,7 +13,7 @@ from nls_fem.errors import InputError
 from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
-from nls_fem.linalg.ldl import factor_entries
+from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.model.coefficients import (
     Coefficient,
     is_function,

@@ -53,7 +53,7 @@ class PadeStep:
         self.discrete, self.step, self.carrier = discrete, step, carrier
         self._turn = cmath.exp(-1j * carrier * step)
         problem = discrete, [1j * step / root for root in ROOTS], carrier
-        if petsc is None and not discrete.groups.mumps:
+        if petsc is None and not discrete.mumps_groups:
             self.solve: ByKernel | ByPetsc = ByKernel(*problem, exact)
         else:
             self.solve = ByPetsc(*problem, *[petsc] if petsc else [])

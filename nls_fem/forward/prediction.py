@@ -69,7 +69,7 @@ class Predictor:
         signal = record(
             stepper, observe, start, steps, times=times, watch=lambda n: watch(n, steps)
         )[1]
-        return np.nan_to_num(signal)
+        return signal if np.isfinite(signal.sum()) else np.nan_to_num(signal)
 
 
 def as_measurements(comparison: Comparison) -> Measurements:

@@ -12,7 +12,7 @@ from nls_fem.linalg.krylov import Options, configure
 from nls_fem.linalg.ldl import Precision
 from nls_fem.linalg.mumps import mend
 from nls_fem.linalg.pattern import SCALAR
-from nls_fem.runtime.parallel import cached_communicator, together
+from nls_fem.runtime.parallel import cached_communicator
 
 SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
 
@@ -75,46 +75,30 @@ class ByPetsc:
 
 
 class ByKernel:
-    """The same, side by side on a rank each. If not `exact`, it may take single precision."""
+    """The same by the compiled kernel. If not `exact`, it may take single precision."""
 
     def __init__(
         self, discrete: Discretisation, taus: Sequence[complex], carrier: float, exact: bool = False
     ) -> None:
-        self.discrete, groups = discrete, discrete.groups
+        self.discrete, self._taus = discrete, taus
         self.unused: set[str] = set()
-        self._shares = np.array_split(np.asarray(taus), min(len(taus), groups.count))
         single = not exact and abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
         self._dtype = np.dtype(np.complex64 if single else complex)
-        busy = len(self._shares)
         precision = Precision(self._dtype, self._dtype)
-        factorise = groups.factoriser(busy)
-
-        def collected(tau: complex) -> np.ndarray:
-            matrix = discrete.pattern.principal(step_matrix(discrete, tau, carrier), discrete.free)
-            return groups.collect(matrix.astype(self._dtype), busy)
-
-        matrices = [[collected(tau) for tau in share] for share in self._shares]
-        with together(discrete.comm):
-            self._factors = (
-                [factorise([[matrix]], precision) for matrix in matrices[groups.index]]
-                if factorise
-                else []
-            )
+        matrices = (
+            discrete.pattern.principal(step_matrix(discrete, tau, carrier), discrete.free)
+            for tau in taus
+        )
+        self._factors = discrete.direct.factor(([[matrix]], precision) for matrix in matrices)
 
     def __call__(self, load: np.ndarray) -> list[np.ndarray]:
         """The solution for each τ, of one load or of a column each, which is zero on fixed dofs."""
         # Single precision must not meet the units of a field that comes in double precision.
         scale = 1.0 if load.dtype == self._dtype else self.discrete.peak(load) or 1.0
-        columns = np.empty((sum(map(len, self._shares)), len(load)), self._dtype)
-        columns[:] = load.T if scale == 1 else load.T / scale
-        parts = [part.T for part in np.array_split(columns, len(self._shares))]
-        self.discrete.groups.apply(parts, self._solve)
+        columns = np.empty((len(self._taus), len(load)), self._dtype)
+        columns[:] = load.T if scale == 1 else load.T * (1 / scale)
+        self._factors.solve(list(columns[:, :, None]))
         return [
             solution.astype(load.dtype, copy=False) * complex(scale / (1j * tau))
-            for taus, part in zip(self._shares, parts, strict=True)
-            for tau, solution in zip(taus, part.T, strict=True)
+            for tau, solution in zip(self._taus, columns, strict=True)
         ]
-
-    def _solve(self, block: np.ndarray) -> None:
-        for k, factor in enumerate(self._factors):
-            factor.solve(block[:, k : k + 1])

@@ -69,7 +69,8 @@ def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:
 
 
 def _facet_labels(cells: Cells) -> np.ndarray:
-    return label_sets(cells.joined()[1][:, reference.facet_vertices(cells.kind)])
+    vertices = replace(cells, order=1, nodes=cells.corners).joined()[1]
+    return label_sets(vertices[:, reference.facet_vertices(cells.kind)])
 
 
 def _shared(cells: Cells) -> np.ndarray:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from nls_fem.errors import InputError
@@ -13,6 +15,7 @@ from nls_fem.instrument.findings import Finding, of_samples, of_sensors
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, scale_factor
 from nls_fem.runtime import advice
+from nls_fem.runtime.parallel import Comm, divided, from_root
 
 FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes
 LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual band
@@ -94,9 +97,16 @@ class ScreenedData:
 
 
 def screen(
-    data: Measurements, scales: Scales, start: float | None, final: float | None
+    data: Measurements,
+    scales: Scales,
+    start: float | None,
+    final: float | None,
+    comm: Comm = MPI.COMM_SELF,
 ) -> ScreenedData:
-    """Keep the samples between two times, by default the data's own, without the bad ones."""
+    """Keep the samples between two times, by default the data's own, without the bad ones.
+
+    Collective. Whatever rounding could decide is left to one rank, for each sensor or for all.
+    """
     scales, final, notes = interval(data, scales, start, final)
     samples = samples_in(data, scales, final)
     series = data.quantity == "flux"
@@ -108,7 +118,7 @@ def screen(
     remarks = list(data.remarks)
     noted = np.zeros(len(every), bool)  # the pixels that a remark accounts for
     if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
-        stack, saturated, remarks = data.cleaned(samples)
+        stack, saturated, remarks = from_root(comm, lambda: data.cleaned(samples))
         values = np.where(saturated, np.nan, stack).reshape(values.shape).astype(float)
         noted = (
             np.any(np.isnan(values), axis=0)
@@ -129,11 +139,10 @@ def screen(
     noise = np.zeros(len(sensors))
     suspects = []
     if len(times) >= faults.SERIES:
-        drop("clipped", faults.clipped(values, data.part), sensors)
-        rough = faults.roughness(times, values)
-        noise = faults.noise_levels(rough, data.part)
-        drop("spike", faults.spikes(values, rough), sensors)
-        suspects = _suspects(data, sensors, values, noise)
+        clipped, spikes, noise = _faults_in_series(comm, times, values, data.part)
+        drop("clipped", clipped, sensors)
+        drop("spike", spikes, sensors)
+        suspects = from_root(comm, lambda: _suspects(data, sensors, values, noise))
     gaps = _gaps(times, values, float(scales.scaled(final)))
     suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
     if dropped := missing[:, live & ~noted].sum():
@@ -242,6 +251,22 @@ def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
     first = values[present.argmax(0), np.arange(len(live))]
     moving = live & np.any(present & (values != first), axis=0)
     return moving if moving.any() else live
+
+
+def _faults_in_series(
+    comm: Comm, times: np.ndarray, values: np.ndarray, part: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Masks of the clipped samples and the spikes, and each sensor's noise."""
+
+    def examine(sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        series = values[:, sensors[0] : sensors[-1] + 1].copy()
+        clipped = faults.clipped(series, part)
+        series[clipped] = np.nan
+        rough = faults.roughness(times, series)
+        return clipped.T, faults.spikes(series, rough).T, faults.noise_levels(rough, part)
+
+    clipped, spikes, noise = divided(comm, examine, np.arange(values.shape[1]))
+    return clipped.T, spikes.T, noise
 
 
 def _suspects(

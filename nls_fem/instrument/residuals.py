@@ -10,9 +10,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from nls_fem.runtime.parallel import Comm, agreed, allreduce, share_of
 from nls_fem.settings import thresholds
 
 SIGNIFICANT = 5.0  # standard deviations; noise that grows with the signal widens the tails
@@ -56,12 +59,20 @@ def allowance(dim: int, quantity: str, truncated_in_time: bool) -> float:
 
 
 class FitTest:
-    """For readings at these times and points, of a field in a band of frequencies."""
+    """For readings at these times and points, of a field in a band of frequencies.
+
+    The ranks of `comm` divide the sensors.
+    """
 
     def __init__(
-        self, times: np.ndarray, points: np.ndarray, part: str, band: tuple[float, float]
+        self,
+        times: np.ndarray,
+        points: np.ndarray,
+        part: str,
+        band: tuple[float, float],
+        comm: Comm = MPI.COMM_SELF,
     ) -> None:
-        self.points = points
+        self.points, self.comm = points, comm
         self.complex = part == "complex"
         self.basis = None
         low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
@@ -71,7 +82,7 @@ class FitTest:
         self.frequency = np.arange(low, high + step, step)
         waves = np.exp(-1j * np.outer(times, self.frequency))
         self._waves = waves.conj().T / np.sqrt(len(times))
-        self._mirror = np.exp(-2j * (low - step / 2) * times)[:, None]
+        self._mirror = np.exp(-2j * (low - step / 2) * times)
         waves = waves if self.complex else waves.view(float)
         squares, vectors = np.linalg.eigh(waves.conj().T @ waves)
         kept = squares > 1e-6 * squares[-1]
@@ -79,27 +90,29 @@ class FitTest:
 
     def __call__(self, residual: np.ndarray, data: np.ndarray, fitted: float = 0.0) -> Misfit:
         """Both are times × sensors, with NaN for gaps. `fitted` counts real degrees of freedom."""
+        size, sensors = data.size, data.shape[1]
+        if self.basis is not None:
+            residual, data = (share_of(self.comm, a.T).T for a in (residual, data))
         present = np.isfinite(data)
-        filled = present.mean()
         fitted = fitted / (1 + self.complex)
-        if filled < 1:
+        if not present.all():
             residual = np.where(present, residual, 0)
             data = np.where(present, data, 0)
-        whole = _squares(residual)
-        power = _squares(data)
+        sums = np.array([_squares(residual), _squares(data), present.sum()])
         if self.basis is None:
             nearest = KDTree(self.points).query(self.points, [2])[1][:, 0] % len(self.points)
             shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
-            return by_neighbours(whole, shared, power, residual.size * filled, fitted)
-        inside, colour = _squares(self.basis @ residual), None
-        count = len(self.basis) * data.shape[1]
+            return agreed(self.comm, by_neighbours(sums[0], shared, sums[1], sums[2], fitted))
+        whole, power, filled = allreduce(self.comm, sums / [1, 1, size])
+        inside, colour = self._summed(self.basis @ residual).sum(), None
+        count = len(self.basis) * sensors
         chance = np.sqrt((2 - self.complex) / count)
         if self.complex:
-            mirrored = residual.conj() * self._mirror
-            image = _squares(self.basis @ mirrored) / count
-            noise = (whole - inside - image * count) / (data.size - 2 * count)
+            image = self._summed((self.basis * self._mirror).conj() @ residual).sum() / count
+            noise = (whole - inside - image * count) / (size - 2 * count)
             if image > noise * (COLOURED + 3 * chance):
-                levels = np.mean(np.abs(self._waves @ mirrored) ** 2, axis=1) / filled
+                levels = self._summed((self._waves * self._mirror).conj() @ residual)
+                levels /= sensors * filled
                 colour = self.frequency, self._about_zero(levels)
                 image *= colour[1].mean() / levels.mean()
             # Outside the two bands there may be signal that the fit does not resolve.
@@ -108,8 +121,8 @@ class FitTest:
             if colour:  # its few loudest frequencies decide the sum
                 chance *= np.sqrt(np.mean(colour[1] ** 2)) / colour[1].mean()
         else:
-            noise = (whole - inside) / (data.size - count)
-        noise = max(noise, 1e-30 * power / data.size)
+            noise = (whole - inside) / (size - count)
+        noise = max(noise, 1e-30 * power / size)
         left = max(count - fitted, 0.1 * count)
         excess = inside - noise * left
         spread = noise * count * chance
@@ -123,6 +136,10 @@ class FitTest:
             float(noise + max(excess - 2 * spread, 0) / left) / filled,
             colour,
         )
+
+    def _summed(self, own: np.ndarray) -> np.ndarray:
+        """Each row's squares, over all ranks' sensors."""
+        return allreduce(self.comm, np.sum(own.real**2 + own.imag**2, axis=1))
 
     def _about_zero(self, levels: np.ndarray) -> np.ndarray:
         """The noise in a band that starts below zero, whose image then lies farther out than it."""

@@ -4,9 +4,9 @@
  * A vector holds several columns of one node, with the node's `bs` unknowns side by side. So `bs`
  * neighbouring entries of a panel, repeated along a vector, act on all of those columns at once.
  */
+#include "supernodes.h"
 #include "vectors.h"
 
-#define WIDEST 64 /* nodes of a supernode */
 #define CHUNK 16  /* nodes whose rows of a panel stay in the cache together */
 #define MOST 4    /* vectors of a node */
 #define AHEAD (8192 / (int)sizeof(STORED)) /* entries by which the prefetches lead */
@@ -68,12 +68,12 @@ INLINE const REAL *unpacked(const STORED *entries, int count, REAL *room) {
   vec *own = x + (int64_t)first[s] * nv;
 #define SCALED(vector, row) (PACKED ? (vector) * scale[row] : (vector))
 
-INLINE void sweep(int nv, int bs, int supernodes, const int *first, const int64_t *row_start,
-                  const int *rows, const int64_t *panel_start, const STORED *panels,
-                  const float *scales, vec *x) {
+INLINE void lower(int nv, int bs, const Supernodes *shape, const STORED *panels, const float *scales,
+                  vec *x) {
+  UNPACK(shape)
   _Alignas(64) REAL room[4 * CHUNK * WIDEST];
-  _Alignas(64) vec front[2 * CHUNK * MOST], sums[WIDEST * MOST];
-  for (int s = 0; s < supernodes; s++) {
+  _Alignas(64) vec front[2 * CHUNK * MOST];
+  for (int s = 0; s < eliminated; s++) {
     SUPERNODE(s)
     for (int top = nodes; top < height; top += CHUNK) {
       const int m = height - top < CHUNK ? height - top : CHUNK;
@@ -91,7 +91,14 @@ INLINE void sweep(int nv, int bs, int supernodes, const int *first, const int64_
         }
     }
   }
-  for (int s = supernodes - 1; s >= 0; s--) {
+}
+
+INLINE void upper(int nv, int bs, const Supernodes *shape, const STORED *panels, const float *scales,
+                  vec *x) {
+  UNPACK(shape)
+  _Alignas(64) REAL room[4 * CHUNK * WIDEST];
+  _Alignas(64) vec front[2 * CHUNK * MOST], sums[WIDEST * MOST];
+  for (int s = eliminated - 1; s >= 0; s--) {
     SUPERNODE(s)
     for (int end = height; end > 0; end -= CHUNK) {
       const int m = end < CHUNK ? end : CHUNK, top = end - m;
@@ -112,9 +119,9 @@ INLINE void sweep(int nv, int bs, int supernodes, const int *first, const int64_
 }
 
 /* Round the rows of all panels to 16-bit integers, each with its own scale. */
-void pack(int supernodes, const int *first, const int64_t *row_start, int bs, const REAL *panels,
-          int16_t *packed, float *scales) {
-  for (int s = 0; s < supernodes; s++) {
+void pack(const Supernodes *shape, int bs, const REAL *panels, int16_t *packed, float *scales) {
+  UNPACK(shape)
+  for (int s = 0; s < eliminated; s++) {
     const int w = bs * (first[s + 1] - first[s]);
     for (int r = w + bs * (row_start[s + 1] - row_start[s]); r > 0; r--, panels += w, packed += w) {
       REAL peak = 1e-30f;
@@ -127,47 +134,43 @@ void pack(int supernodes, const int *first, const int64_t *row_start, int bs, co
   }
 }
 
-/* Copy `count` values between rows of a block and the last unknown of each node's vectors. */
-INLINE void exchange(int nv, int bs, int inwards, int64_t n, const int *position, REAL *block,
-                     int64_t stride, int count, vec *x) {
-  for (int64_t i = 0; i < n; i++, block += stride) {
-    __builtin_prefetch(block + 24 * stride), __builtin_prefetch(block + 24 * stride + count - 1);
-    UNROLLED(int v = 0; v < nv; v++) {
-      vec *node = x + (int64_t)position[i] * nv + v;
-      REAL *row = block + v * LANES / bs;
-      if (v < nv - 1 || count * bs == nv * LANES) {
-        const vec a = *node;
-        if (inwards) *node = VECTOR(l % bs == bs - 1 ? row[l / bs] : 0);
-        else UNROLLED(int c = 0; c < LANES / bs; c++) row[c] = a[bs * c + bs - 1];
-        continue;
-      }
-      if (inwards) *node = (vec){0};
-      UNROLLED(int c = 0; c < LANES / bs - 2; c++)
-        if (c < count - v * LANES / bs) {
-          REAL *lane = (REAL *)node + bs * c + bs - 1;
-          if (inwards) *lane = row[c];
-          else row[c] = *lane;
-        }
-    }
+#define SWEEP(name, NV, BS) \
+  if (nv == NV && bs == BS && (BS == 2 || !PACKED)) name(NV, BS, shape, panels, scales, (vec *)x);
+#define SWEEPS(name) \
+  const int nv = lanes / LANES; \
+  SWEEP(name, 1, 1) SWEEP(name, 2, 1) SWEEP(name, 3, 1) SWEEP(name, 4, 1) \
+  SWEEP(name, 1, 2) SWEEP(name, 2, 2) SWEEP(name, 3, 2) SWEEP(name, 4, 2)
+
+/* The two halves of a solve, in place. `x` has `lanes` numbers a node, in up to MOST vectors. */
+void lower_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales, int lanes,
+                REAL *x) {
+  SWEEPS(lower)
+}
+
+void upper_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales, int lanes,
+                REAL *x) {
+  SWEEPS(upper)
+}
+
+/* Start `x` from the complex columns of a block, whose strides are `down` and `across`. They belong
+ * to the last unknown of each node. The other, if there is one, has a zero right-hand side. */
+void load_strided(const Supernodes *shape, int bs, const REAL *block, int height, int columns,
+                  int down, int across, int lanes, REAL *x) {
+  memset(x, 0, sizeof(REAL) * lanes * shape->nodes);
+  for (int i = 0; i < height; i++, block += down) {
+    REAL *node = x + (int64_t)shape->position[i] * lanes + bs - 1;
+    const REAL *entry = block;
+    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs) node[0] = entry[0], node[bs] = entry[1];
   }
 }
 
-/* Solve in place for an even number of columns of `block`. They belong to the last unknown of each
- * node; the other, if there is one, has a zero right-hand side. `x` has MOST vectors a node. */
-void solve(int supernodes, const int *first, const int64_t *row_start, const int *rows,
-           const int64_t *panel_start, const int *position, int bs, const STORED *panels,
-           const float *scales, REAL *block, int64_t stride, int columns, vec *x) {
-  for (int count; columns > 0; columns -= count, block += count) {
-    const int vectors = (columns * bs + LANES - 1) / LANES, passes = (vectors + MOST - 1) / MOST;
-    const int nv = (vectors + passes - 1) / passes;
-    count = passes == 1 ? columns : nv * LANES / bs;
-#define CASE(NV, BS) \
-  if (nv == NV && bs == BS && (BS == 2 || !PACKED)) { \
-    exchange(NV, BS, 1, first[supernodes], position, block, stride, count, x); \
-    sweep(NV, BS, supernodes, first, row_start, rows, panel_start, panels, scales, x); \
-    exchange(NV, BS, 0, first[supernodes], position, block, stride, count, x); \
-  }
-    CASE(1, 1) CASE(2, 1) CASE(3, 1) CASE(4, 1) CASE(1, 2) CASE(2, 2) CASE(3, 2) CASE(4, 2)
+/* The way back. */
+void store_strided(const Supernodes *shape, int bs, REAL *block, int height, int columns, int down,
+                   int across, int lanes, const REAL *x) {
+  for (int i = 0; i < height; i++, block += down) {
+    const REAL *node = x + (int64_t)shape->position[i] * lanes + bs - 1;
+    REAL *entry = block;
+    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs) entry[0] = node[0], entry[1] = node[bs];
   }
 }
 
@@ -197,20 +200,18 @@ INLINE void upper_rows(int nv, int nodes, int count, const int *rows, const REAL
   UNROLLED(int v = 0; v < nv; v++) out[v] = re[v] + VECTOR(im[v][l ^ 1]) * VECTOR(l % 2 ? 1 : -1);
 }
 
-/* Solve in place for one complex column, with one unknown a node and panels of complex numbers,
- * after which there must be a vector of zeros. `work` has room for the column. */
-void solve_complex(int supernodes, const int *first, const int64_t *row_start, const int *rows,
-                   const int64_t *panel_start, const int *position, const REAL *panels,
-                   REAL *column, int64_t stride, vec *work) {
-  pair *x = (pair *)work;
-  vec a[2 * WIDEST / LANES], b[2 * WIDEST / LANES];
-  for (int i = 0; i < first[supernodes]; i++) x[position[i]] = *(pair *)(column + i * stride);
 #define COMPLEX_SUPERNODE(s) \
   const int nodes = first[s + 1] - first[s], nv = (2 * nodes + LANES - 1) / LANES; \
   const int count = row_start[s + 1] - row_start[s], *mine = rows + row_start[s]; \
   const REAL *p = panels + 2 * panel_start[s]; \
-  pair *own = x + first[s];
-  for (int s = 0; s < supernodes; s++) {
+  pair *x = (pair *)column, *own = x + first[s];
+
+/* The two halves of a solve for one complex column, with one unknown a node and complex panels.
+ * They read up to a vector past the column and past the panels, where it must be finite. */
+void lower_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
+  UNPACK(shape)
+  vec a[2 * WIDEST / LANES], b[2 * WIDEST / LANES];
+  for (int s = 0; s < eliminated; s++) {
     COMPLEX_SUPERNODE(s)
     for (int v = 0; v < nv; v++) {
       vec in = ((vec *)own)[v];
@@ -220,12 +221,16 @@ void solve_complex(int supernodes, const int *first, const int64_t *row_start, c
 #define LOWER(NV) lower_rows(NV, 2 * nodes, count, mine, p + 2 * nodes * nodes, a, b, x)
     nv == 1 ? LOWER(1) : nv == 2 ? LOWER(2) : nv == 3 ? LOWER(3) : LOWER(nv);
   }
-  for (int s = supernodes - 1; s >= 0; s--) {
+}
+
+void upper_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
+  UNPACK(shape)
+  vec a[2 * WIDEST / LANES];
+  for (int s = eliminated - 1; s >= 0; s--) {
     COMPLEX_SUPERNODE(s)
 #define UPPER(NV) upper_rows(NV, nodes, count, mine, p + v * LANES, own, x, a + v)
     for (int v = 0; v < nv; v += MOST)
       nv - v == 1 ? UPPER(1) : nv - v == 2 ? UPPER(2) : nv - v == 3 ? UPPER(3) : UPPER(MOST);
     memcpy(own, a, nodes * sizeof(pair));
   }
-  for (int i = 0; i < first[supernodes]; i++) *(pair *)(column + i * stride) = x[position[i]];
 }

@@ -1,15 +1,17 @@
 /* Block LDL^T factorisation of a symmetric, quasi-definite matrix, compiled once for each REAL.
  * That may be complex too, if some multiple of the matrix has a definite real part.
  *
- * Nodes are numbered in elimination order and carry `bs` unknowns each. Supernode s owns the nodes
- * first[s] .. first[s+1]-1 and couples to the later nodes rows[row_start[s] .. row_start[s+1]-1].
- * Its panel is row-major: the inverse of its pivot block, and under it minus its columns of L.
+ * Each node carries `bs` unknowns, and supernodes.h says how the nodes are grouped.
+ * A supernode's panel is row-major: the inverse of its pivot block, and under it minus its columns
+ * of L.
  * Inverting whole pivot blocks keeps the entries of L moderate, so a panel may be rounded to single
  * precision, and it leaves the solves nothing but matrix products.
+ *
+ * The last supernodes may be left uneliminated. Their panels then hold the Schur complement.
  */
-#include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
+
+#include "supernodes.h"
 
 typedef float _Complex cfloat;
 typedef double _Complex cdouble;
@@ -49,15 +51,15 @@ void walk_rows(int n, const int *start, const int *column, const int *group, con
 
 /* Let each node join its parent's supernode if that stores few enough zeros. `top` gets the last
  * node of every node's supernode; width and entries start as 1 and the column counts of L. */
-void amalgamate(int n, const int *parent, const int64_t *below, int widest, int *width,
-                int64_t *entries, int *top) {
+void amalgamate(int n, const int *parent, const int64_t *below, int *width, int64_t *entries,
+                int *top) {
   for (int j = 0; j < n; j++) {
     int p = parent[j];
     top[j] = j;
     if (p == -1) continue;
     int64_t w = width[j] + width[p], needed = entries[j] + entries[p];
     int64_t stored = w * (w - 1) / 2 + w * below[p];
-    if (w <= widest && stored <= needed * (w <= 4 ? 1.5 : w <= 8 ? 1.2 : 1.05)) {
+    if (w <= WIDEST && stored <= needed * (w <= 4 ? 1.5 : w <= 8 ? 1.2 : 1.05)) {
       width[p] = w;
       entries[p] = needed;
       top[j] = p;
@@ -72,13 +74,70 @@ static void times_transpose(gemm_t *gemm, int m, int n, int k, REAL alpha, REAL 
   gemm("T", "N", &n, &m, &k, &alpha, b, &k, a, &k, &beta, c, &pitch);
 }
 
+/* Put the rows of a symmetric matrix into the columns of the eliminated panels, which are zero.
+ * `order` is each node's row, and `later` each entry's column in the order of elimination.
+ * `blocks` has bs x bs arrays of entries. `line` has room for a number a node. */
+void fill(const Supernodes *shape, const int *order, const int *start, const int *later, int bs,
+          const REAL **blocks, int *line, REAL *panels) {
+  UNPACK(shape)
+  for (int s = 0; s < eliminated; s++) {
+    const int nodes = first[s + 1] - first[s], w = bs * nodes;
+    REAL *panel = panels + bs * bs * panel_start[s];
+    for (int k = 0; k < nodes; k++) line[first[s] + k] = k;
+    for (int k = 0; k < row_start[s + 1] - row_start[s]; k++) line[rows[row_start[s] + k]] = nodes + k;
+    for (int k = 0; k < nodes; k++)
+      for (int p = start[order[first[s] + k]]; p < start[order[first[s] + k] + 1]; p++)
+        if (later[p] >= first[s])
+          for (int i = 0; i < bs; i++)
+            for (int j = 0; j < bs; j++)
+              panel[(int64_t)(bs * line[later[p]] + j) * w + bs * k + i] = blocks[bs * i + j][p];
+  }
+}
+
+/* Add a dense block to supernode t. Its rows are the `count` nodes `mine`, and its columns are the
+ * first `width` of them, which are t's own. */
+static void add_block(const Supernodes *shape, int t, const int *mine, int width, int count, int bs,
+                      const REAL *block, REAL *panels) {
+  UNPACK(shape)
+  const int nodes = first[t + 1] - first[t], *theirs = rows + row_start[t];
+  REAL *target = panels + bs * bs * panel_start[t];
+  int runs = 0, run[WIDEST + 1], at = 0;
+  for (int j = 0; j < width; j++) /* of neighbouring columns */
+    if (!j || mine[j] != mine[j - 1] + 1) run[runs++] = j;
+  run[runs] = width;
+  for (int i = 0; i < count; i++) {
+    if (i >= width)
+      while (theirs[at] != mine[i]) at++;
+    const int64_t row = i < width ? mine[i] - first[t] : nodes + at;
+    for (int k = 0; k < bs; k++)
+      for (int r = 0; r < runs; r++) {
+        REAL *restrict to = target + (bs * row + k) * bs * nodes + bs * (mine[run[r]] - first[t]);
+        const REAL *restrict from = block + bs * ((int64_t)(bs * i + k) * width + run[r]);
+        for (int j = 0; j < bs * (run[r + 1] - run[r]); j++) to[j] += from[j];
+      }
+  }
+}
+
+/* Add the uneliminated panels of another factor, whose nodes are `mine` here. Two of them share a
+ * supernode there if and only if they do so here. */
+void add_complement(const Supernodes *shape, const int *mine, int count, int bs,
+                    const REAL *complement, REAL *panels) {
+  for (int a = 0, b = 0; a < count; a = b) {
+    const int t = shape->owner[mine[a]];
+    while (b < count && shape->owner[mine[b]] == t) b++;
+    add_block(shape, t, mine + a, b - a, count - a, bs, complement, panels);
+    complement += (int64_t)bs * bs * (b - a) * (count - a);
+  }
+}
+
 /* Overwrite the panels, which hold the matrix, with the factor. `scratch` has room for two of the
  * largest panel there could be. Returns nonzero for a singular pivot block. */
-int factorise(int supernodes, const int *first, const int64_t *row_start, const int *rows,
-              const int64_t *panel_start, const int *owner, int bs, REAL *panels, REAL *scratch,
-              int room, int *pivots, gemm_t *gemm, getrf_t *getrf, getri_t *getri) {
+int factorise(const Supernodes *shape, int bs, REAL *panels, REAL *scratch, int room, gemm_t *gemm,
+              getrf_t *getrf, getri_t *getri) {
+  UNPACK(shape)
   REAL *minus_l = scratch, *update = scratch + room;
-  for (int s = 0; s < supernodes; s++) {
+  int pivots[2 * WIDEST];
+  for (int s = 0; s < eliminated; s++) {
     const int *mine = rows + row_start[s];
     int w = bs * (first[s + 1] - first[s]), count = row_start[s + 1] - row_start[s], info;
     REAL *pivot = panels + bs * bs * panel_start[s], *under = pivot + w * w;
@@ -94,30 +153,16 @@ int factorise(int supernodes, const int *first, const int64_t *row_start, const 
 
     /* mine[a .. b-1] are columns of supernode t, whose panel takes their Schur complement. */
     for (int a = 0, b = 0; a < count; a = b) {
-      int t = owner[mine[a]], nodes = first[t + 1] - first[t], at = 0;
-      const int *theirs = rows + row_start[t];
-      while (b < count && owner[mine[b]] == t) b++;
-      int columns = bs * (b - a), pitch = bs * nodes, runs = 0, run[65];
-      REAL *target = panels + bs * bs * panel_start[t], *l = minus_l + bs * a * w;
+      const int t = shape->owner[mine[a]];
+      while (b < count && shape->owner[mine[b]] == t) b++;
+      const int height = bs * (count - a), columns = bs * (b - a);
+      REAL *l = minus_l + bs * a * w, *u = under + bs * a * w;
       /* Within a separator the rest of one panel is the whole of the next. */
-      if (b - a == nodes && count - b == row_start[t + 1] - row_start[t]) {
-        times_transpose(gemm, bs * (count - a), columns, w, 1, l, under + bs * a * w, 1, target, pitch);
-        continue;
-      }
-      times_transpose(gemm, bs * (count - a), columns, w, 1, l, under + bs * a * w, 0, update, columns);
-      for (int j = a; j < b; j++) /* of neighbouring columns */
-        if (j == a || mine[j] != mine[j - 1] + 1) run[runs++] = j;
-      run[runs] = b;
-      for (int i = a; i < count; i++) {
-        if (i >= b)
-          while (theirs[at] != mine[i]) at++;
-        int64_t row = i < b ? mine[i] - first[t] : nodes + at;
-        for (int k = 0; k < bs; k++)
-          for (int r = 0; r < runs; r++) {
-            REAL *restrict to = target + (bs * row + k) * pitch + bs * (mine[run[r]] - first[t]);
-            const REAL *restrict from = update + (bs * (i - a) + k) * columns + bs * (run[r] - a);
-            for (int j = 0; j < bs * (run[r + 1] - run[r]); j++) to[j] += from[j];
-          }
+      if (b - a == first[t + 1] - first[t] && count - b == row_start[t + 1] - row_start[t]) {
+        times_transpose(gemm, height, columns, w, 1, l, u, 1, panels + bs * bs * panel_start[t], columns);
+      } else {
+        times_transpose(gemm, height, columns, w, 1, l, u, 0, update, columns);
+        add_block(shape, t, mine + a, b - a, count - a, bs, update, panels);
       }
     }
     memcpy(under, minus_l, sizeof(REAL) * bs * count * w);

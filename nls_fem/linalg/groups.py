@@ -1,29 +1,25 @@
-"""Independent solves shared among groups of ranks.
+"""Whole factors on groups of ranks, where the compiled kernel is missing or not wanted.
 
 Blocks are distributed by rows, but a solve needs whole columns. Each group takes all the rows of
-some columns, in one all-to-all exchange. A group is a single rank with the compiled kernel, or any
-number of ranks with MUMPS on their own communicator.
+its matrices' columns, in one all-to-all exchange. A group is any number of ranks with MUMPS on
+their own communicator, or a single rank with SuperLU.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.linalg.ldl import DOUBLE, Blocks, Factor, Precision, SuperLU, factoriser
+from nls_fem.linalg.ldl import Blocks, Precision, SuperLU
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
 from nls_fem.runtime.parallel import cached_communicator, together, unlimited
 
-type AnyFactor = Factor | SuperLU | MumpsFactor
-
-MOST_FOR_ONE_MATRIX = (
-    4  # groups; each needs a factor, and a dozen columns cost little more than one
-)
 _TAG = 1729
 
 
@@ -31,44 +27,35 @@ class SolverGroups:
     """`count` groups of consecutive ranks with MUMPS, or else every rank alone. Collective."""
 
     def __init__(self, pattern: Pattern, count: int | None = None) -> None:
-        self.pattern = pattern
-        self.mumps = count is not None
-        world = pattern.comm
-        self.count = count = count or world.size
+        self.pattern, world = pattern, pattern.comm
+        self.count = count or world.size
         ranks = np.arange(world.size)
-        team_of = ranks * count // world.size
+        team_of = ranks * self.count // world.size
         self.index = int(team_of[world.rank])
-        self.comm = cached_communicator(world, count) if self.mumps else None
         # A group's members divide the ranks, in order, and take the rows that their ranks own.
-        members = [np.flatnonzero(team_of == group) for group in range(count)]
+        members = [np.flatnonzero(team_of == group) for group in range(self.count)]
         takers = np.array([group[ranks * len(group) // world.size] for group in members])
         self._takers, self._givers = takers[:, world.rank], takers[self.index] == world.rank
-        self._factorise: Callable[[Blocks, Precision], AnyFactor] | None = None
-        self._busiest = 0
+        lengths = self.collect([np.diff(pattern.start)] * self.count)
+        rows = np.r_[0, lengths.cumsum()], self.collect([pattern.global_column] * self.count)
+        self.factorise: Callable[[Blocks, Precision], MumpsFactor | SuperLU] = (
+            partial(MumpsFactor, cached_communicator(world, count), *rows)
+            if count
+            else partial(SuperLU, *rows)
+        )
 
-    def collect(self, local: np.ndarray, busy: int) -> np.ndarray:
-        """This member's share of an array that is distributed like the rows.
+    def factor(self, matrices: Iterable[tuple[Blocks, Precision]]) -> GroupFactors:
+        return GroupFactors(self, matrices)
 
-        Only the first `busy` groups get theirs.
+    def collect(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """This member's share of its group's array, whose last axis is distributed like the rows.
+
+        Groups beyond the arrays get an empty one.
         """
-        world, takers = self.pattern.comm, self._takers[:busy]
-        parts = [local if rank in takers else local[:0] for rank in range(world.size)]
-        return np.concatenate(unlimited(world).alltoall(parts))
-
-    def factoriser(self, busy: int) -> Callable[[Blocks, Precision], AnyFactor] | None:
-        """What factors collected matrices, collectively in the group, if this is a busy one."""
-        if busy > self._busiest:
-            lengths = self.collect(np.diff(self.pattern.start), busy)
-            rows = np.r_[0, lengths.cumsum()], self.collect(self.pattern.global_column, busy)
-            with together(self.pattern.comm):
-                if self._busiest <= self.index < busy:
-                    self._factorise = (
-                        factoriser(*rows)
-                        if self.comm is None
-                        else partial(MumpsFactor, self.comm, *rows)
-                    )
-            self._busiest = busy
-        return self._factorise if self.index < busy else None
+        world = self.pattern.comm
+        taken = dict(zip(self._takers.tolist(), arrays, strict=False))
+        parts = [taken.get(rank, arrays[0][..., :0]) for rank in range(world.size)]
+        return np.concatenate(unlimited(world).alltoall(parts), axis=-1)
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
         """Let group k overwrite whole columns of `parts[k]`, if there is one, through `work`."""
@@ -106,26 +93,33 @@ class SolverGroups:
                 received[rank][:] = part
 
 
-class Inverse:
-    """The inverse of one real positive-definite matrix. A few groups divide a block's columns."""
+class GroupFactors:
+    """The factors of some matrices, which the groups take in turn. Every method is collective."""
 
-    def __init__(
-        self, groups: SolverGroups, matrix: np.ndarray, precision: Precision = DOUBLE
-    ) -> None:
-        self.groups = groups
-        self._busy = min(groups.count, MOST_FOR_ONE_MATRIX)
-        self._dtype = complex if groups.mumps else precision.of_columns
-        factorise = groups.factoriser(self._busy)
-        share = groups.collect(matrix, self._busy)
-        with together(groups.pattern.comm):
-            self.factor = factorise and factorise([[share]], precision)
+    def __init__(self, groups: SolverGroups, matrices: Iterable[tuple[Blocks, Precision]]) -> None:
+        self._groups = groups
+        self._factors: list[MumpsFactor | SuperLU] = []
+        for batch in itertools.batched(matrices, groups.count):
+            blocks = groups.collect([np.array(blocks) for blocks, _ in batch])
+            with together(groups.pattern.comm):
+                if groups.index < len(batch):
+                    self._factors.append(groups.factorise(list(blocks), batch[groups.index][1]))
+        self.nbytes = sum(factor.nbytes for factor in self._factors)
 
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        """The solution for a complex block."""
-        columns = np.array(block, self._dtype, order="C")
-        self.groups.apply(np.array_split(columns, self._busy, axis=1), self._solve)
-        return columns.astype(complex, copy=False)
+    def solve(self, blocks: Sequence[np.ndarray]) -> None:
+        """Replace each matrix's block of complex columns, as `Factor.solve` does."""
+        groups = self._groups
+        shares = [blocks[k :: groups.count] for k in range(min(groups.count, len(blocks)))]
 
-    def _solve(self, columns: np.ndarray) -> None:
-        if self.factor and columns.shape[1]:
-            self.factor.solve(columns)
+        def each(side_by_side: np.ndarray, share: Sequence[np.ndarray]) -> list[np.ndarray]:
+            return np.split(side_by_side, np.cumsum([b.shape[1] for b in share[:-1]], dtype=int), 1)
+
+        def work(columns: np.ndarray) -> None:
+            for factor, own in zip(self._factors, each(columns, shares[groups.index]), strict=True):
+                factor.solve(own)
+
+        parts = [np.hstack(share) for share in shares]
+        groups.apply(parts, work)
+        for part, share in zip(parts, shares, strict=True):
+            for block, solution in zip(share, each(part, share), strict=True):
+                block[:] = solution

@@ -54,6 +54,11 @@ def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> list[str]:
             database[key] = value
 
 
+def has_options(prefix: str) -> bool:
+    """Whether PETSc's global database holds any options under a prefix."""
+    return bool(PETSc.Options(prefix).getAll())
+
+
 def release(comm: Comm) -> None:
     """Free the PETSc objects that Python has dropped; on several ranks they wait for this."""
     for own in cached_communicators(comm).values():
@@ -107,13 +112,18 @@ class BlockSolver:
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(shell)
         self.unused = configure(ksp, prefix, options)
-        self._rtol, self._default = ksp.rtol, ksp.rtol == rtol
-        self._plain = not (options or PETSc.Options(prefix).getAll())
+        self._rtol = ksp.rtol
+        self._plain = not (options or has_options(prefix))
         ksp.setMonitor(shell.watch)
 
-    def solve(self, right: np.ndarray, rtol: float | None = None, slack: float = 1.0) -> Solution:
-        """`rtol` can only tighten the options' tolerance, and `slack` only loosens the default."""
-        self.ksp.rtol = min(self._rtol * (slack if self._default else 1), rtol or 1)
+    def forget(self) -> None:
+        """Each solve is independent of the earlier ones anyway."""
+
+    def solve(self, right: np.ndarray, rtol: float | None = None, floor: float = 0.0) -> Solution:
+        """`rtol` can only tighten the options' tolerance. Without options, a residual of size
+        `floor` will also do.
+        """
+        self.ksp.rtol = min(self._rtol, rtol or 1)
         self._right.array_w.view(complex)[:] = right.ravel()
         # Single precision in the preconditioner must not meet the data's units.
         scale = self._right.norm(PETSc.NormType.NORM_INFINITY)
@@ -121,15 +131,15 @@ class BlockSolver:
             return Solution(right * 0, 0, scale, scale)
         self._right.scale(1 / scale)
         self._shell.norms = []
-        self._shell.foreseen = self.ksp.rtol if self._plain and rtol is None else 0.0
+        self._shell.goals = (self.ksp.rtol, floor / scale) if self._plain and rtol is None else None
         self.ksp.solve(self._right, self._left)
         norms = [scale * norm for norm in self._shell.norms] if self.ksp.its else [scale]
         x = scale * self._left.array_r.view(complex).reshape(self.shape)
-        first, last = (norms[0], norms[-1] or _next(norms[:-1])) if norms else (scale, 0.0)
+        first, last = (norms[0], norms[-1] or foreseen(norms[:-1])) if norms else (scale, 0.0)
         return Solution(x, self.ksp.its, first, last, self.ksp.reason < 0)
 
 
-def _next(norms: list[float]) -> float:
+def foreseen(norms: list[float]) -> float:
     """The norm that the last rate foresees."""
     return norms[-1] * (norms[-1] / norms[-2]) if len(norms) > 1 else 0.0
 
@@ -142,7 +152,7 @@ class _Shell:
     operator: Callable[[np.ndarray], np.ndarray]
     preconditioner: Callable[[np.ndarray, np.ndarray], None]
     norms: list[float] = field(default_factory=list)  # of this solve's residuals
-    foreseen: float = 0.0  # the relative tolerance, if it need not be confirmed
+    goals: tuple[float, float] | None = None  # relative and absolute, if they need no confirming
 
     def watch(self, _: PETSc.KSP, step: int, norm: float) -> None:
         self.norms.append(norm)
@@ -155,7 +165,12 @@ class _Shell:
 
         So where a quick solve's end is foreseen, the answer is a zero, at which CG stops.
         """
-        if 1 < len(self.norms) <= QUICK and _next(self.norms) < self.foreseen * self.norms[0]:
+        norms, goals = self.norms, self.goals
+        if (
+            goals
+            and 1 < len(norms) <= QUICK
+            and foreseen(norms) < max(goals[0] * norms[0], goals[1])
+        ):
             y.zeroEntries()
         else:
             self.preconditioner(self._block(x.array_r), self._block(y.array_w))

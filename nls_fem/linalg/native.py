@@ -24,10 +24,14 @@ from nls_fem.runtime.cache import cache_folder
 _C_TYPES = {
     np.dtype(code): name
     for code, name in {
-        "i2": "int16_t", "i4": "int", "i8": "int64_t", "u1": "vec",
+        "i2": "int16_t", "i4": "int", "i8": "int64_t",
         "f4": "float", "f8": "double", "c8": "cfloat", "c16": "cdouble",
     }.items()
 }  # fmt: skip
+# Complex numbers may also pass as pairs of reals.
+_ACCEPTED = {
+    dtype: (name, _C_TYPES[np.zeros(0, dtype).real.dtype]) for dtype, name in _C_TYPES.items()
+}
 
 
 class Library(NamedTuple):
@@ -36,13 +40,12 @@ class Library(NamedTuple):
 
 
 def call(library: Library, name: str, *arguments: object) -> int:
-    """Call a kernel. An array must have its parameter's type, and no gaps within a row."""
+    """Call a kernel. An array must have its parameter's type, and no gaps unless it is strided."""
     converted = list(arguments)
     for k, (kind, value) in enumerate(zip(library.parameters[name], arguments, strict=True)):
         if isinstance(value, np.ndarray):
-            # Complex numbers pass as pairs of reals, and only the solves are told a stride.
-            whole = (value[:1] if name.startswith("solve") else value).flags.c_contiguous
-            if not whole or kind not in (_C_TYPES.get(value.dtype), _C_TYPES.get(value.real.dtype)):
+            whole = value.flags.c_contiguous or name.endswith("strided")
+            if not whole or kind not in _ACCEPTED.get(value.dtype, ()):
                 raise TypeError(f"{name}: argument {k} must be a contiguous array of {kind}.")
             converted[k] = ctypes.c_void_p(value.ctypes.data)
     return getattr(library.code, name)(*converted)
@@ -101,7 +104,7 @@ def _load(source: Path, real: str, stored: str) -> Library:
         "-fPIC",
     ]
     flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
-    code = source.read_bytes() + source.with_name("vectors.h").read_bytes()
+    code = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
     key = hashlib.sha256(code + repr((flags, _processor())).encode()).hexdigest()
     library = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}.so"
     if not library.exists():

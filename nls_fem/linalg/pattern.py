@@ -9,7 +9,7 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -25,7 +25,7 @@ class Pattern:
 
     def __init__(self, form: fem.Form) -> None:
         self.comm: Comm = ranks_of(form.mesh)
-        self._assembled = fem.create_matrix(form)
+        self._form, self._assembled = form, fem.create_matrix(form)
         columns = self._assembled.index_map(1)
         n = self.size = columns.size_local
         self.start = np.array(self._assembled.indptr[: n + 1], np.int32)
@@ -62,6 +62,15 @@ class Pattern:
         halo = np.empty_like(arrived)
         halo[self._by_owner] = arrived
         return halo
+
+    def on_interface(self) -> np.ndarray:
+        """A mask of the owned dofs that lie in a cell of another rank."""
+        dofmap, topology = self._form.function_spaces[0].dofmap, self._form.mesh.topology
+        marks = la.vector(dofmap.index_map)
+        marks.array[dofmap.map()[: topology.index_map(topology.dim).size_local]] = 1
+        marks.array[: self.size] = 0
+        marks.scatter_reverse(la.InsertMode.add)
+        return marks.array[: self.size] > 0
 
     def restrict(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Zero the entries outside two masks of owned dofs."""

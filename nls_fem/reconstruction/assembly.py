@@ -17,6 +17,7 @@ from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.view import View
 from nls_fem.linalg.pattern import as_function
 from nls_fem.reconstruction.result import Reconstruction, observations
+from nls_fem.runtime.parallel import Comm, divided
 from nls_fem.settings.values import Choice
 
 MOST_SCREENED = 1000  # findings that a result lists
@@ -65,7 +66,7 @@ def assemble(
         _evolution=estimate.evolution,
         _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
         _curves=diagnostics.curves
-        | ({} if comparison is None else _curves(comparison, estimate.sensors)),
+        | ({} if comparison is None else _curves(task.geometry.comm, comparison, estimate.sensors)),
         _potential=estimate.potential,
         _sharp_std=improved.std,
         _predicted=predicted,
@@ -122,14 +123,20 @@ def _covers(predicted: Measurements | None, record: ScreenedData | View) -> bool
     )
 
 
-def _curves(comparison: Comparison, x: np.ndarray) -> dict[str, np.ndarray]:
+def _curves(comm: Comm, comparison: Comparison, x: np.ndarray) -> dict[str, np.ndarray]:
     """For the report: the loudest sensor's readings, and every sensor's residual."""
     record, predicted = comparison.record, comparison.predicted
-    present = np.isfinite(record.values)
-    gap = np.where(present, predicted - record.values, 0)
-    size = np.sqrt(np.mean(np.abs(predicted) ** 2, axis=0))
+
+    def sizes(sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The root mean squares of some neighbouring columns' prediction and residual."""
+        columns = slice(sensors[0], sensors[-1] + 1)
+        present = np.isfinite(record.values[:, columns])
+        gap = np.where(present, predicted[:, columns] - record.values[:, columns], 0)
+        size, residual = (np.linalg.norm(a, axis=0) for a in (predicted[:, columns], gap))
+        return size / len(gap) ** 0.5, residual / np.maximum(present.sum(0), 1) ** 0.5
+
+    size, residual = divided(comm, sizes, np.arange(predicted.shape[1]))
     loudest = int(np.argmax(size * (comparison.weights >= np.median(comparison.weights) / 4)))
-    residual = np.sqrt(np.sum(np.abs(gap) ** 2, axis=0) / np.maximum(present.sum(0), 1))
     return {
         "times": record.scales.clock(record.times),
         "measured": record.values[:, loudest] / record.factor,

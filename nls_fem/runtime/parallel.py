@@ -141,6 +141,11 @@ def allgather(comm: Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(unlimited(comm).allgather(local))
 
 
+def share_of(comm: Comm, rows: np.ndarray) -> np.ndarray:
+    """A view of this rank's share of the rows. Not collective."""
+    return rows[len(rows) * comm.rank // comm.size : len(rows) * (comm.rank + 1) // comm.size]
+
+
 def divided(
     comm: Comm, work: Callable[[np.ndarray], tuple[np.ndarray, ...]], rows: np.ndarray
 ) -> tuple[np.ndarray, ...]:

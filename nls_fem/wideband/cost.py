@@ -15,7 +15,7 @@ from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import WIDE_BEAT
 from nls_fem.forward.split_step import MOST_STEPS
-from nls_fem.linalg.ldl import factor_entries
+from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE
 from nls_fem.settings.method import named
 from nls_fem.wideband.box import Box

@@ -26,7 +26,7 @@ from nls_fem.forward.pade import PadeStep, steps_for
 from nls_fem.forward.recording import BATCH, interpolation
 from nls_fem.forward.stepping import KEPT_BYTES, MeshPropagator
 from nls_fem.geometry.scales import Scales
-from nls_fem.linalg.ldl import factor_entries
+from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import Crew, allreduce
 from nls_fem.settings.method import Method

@@ -1,0 +1,20 @@
+/* The shape of a factor. Nodes are numbered in the order of elimination.
+ *
+ * Supernode s owns the nodes first[s] .. first[s+1]-1, and couples to the later nodes
+ * rows[row_start[s] .. row_start[s+1]-1].
+ */
+#include <stdint.h>
+
+#define WIDEST 64 /* nodes of a supernode */
+
+typedef struct {
+  int eliminated, nodes; /* how many supernodes are eliminated, and how many nodes there are */
+  const int *first, *rows;
+  const int64_t *row_start, *panel_start;
+  const int *owner;    /* each node's supernode */
+  const int *position; /* the node of each row of the matrix */
+} Supernodes;
+
+#define UNPACK(shape) \
+  const int eliminated = shape->eliminated, *first = shape->first, *rows = shape->rows; \
+  const int64_t *row_start = shape->row_start, *panel_start = shape->panel_start;
