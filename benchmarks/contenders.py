@@ -20,7 +20,7 @@ import nls_fem
 from benchmarks.problems import Problem, seen
 from benchmarks.reference.pade import PadeAdjoint
 from benchmarks.reference.sketch import Sketch, TimeBasis
-from nls_fem.carleman.preconditioner import frequency_slices
+from nls_fem.carleman.slices import frequency_slices
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.sensors import Sensors
 

@@ -31,7 +31,7 @@ def _rows() -> Iterator[list[object]]:
         f, block = solver.functional, solver.functional.zeros() + 1
         # The least traffic: each factor twice, for its two sweeps; the matrices of four sparse
         # products once; and a block in and out for every product, solve and dense product.
-        slices = 2 * solver.preconditioner.factors.nbytes + 4 * block.nbytes
+        slices = 2 * sum(f.nbytes for f in solver.preconditioner.factors) + 4 * block.nbytes
         operator = 4 * f.discrete.mass.nbytes + 6 * block.nbytes
         parts = {
             "operator": (operator, _seconds(partial(Operator(f, np.float32), block))),

@@ -37,7 +37,9 @@ keep("kernel", result.initial)
 keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
 found["rows"] = comm.allgather(len(result._evolution.coefficients))
-found["factor_bytes"] = comm.allgather(kernel._stages.solver.factored.preconditioner.factors.nbytes)
+found["factor_bytes"] = comm.allgather(
+    sum(f.nbytes for f in kernel._stages.solver.factored.preconditioner.factors)
+)
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
 keep("teams", problem(square, data, **small, ranks_per_factor=2).solve().initial)

@@ -13,7 +13,8 @@ import nls_fem
 from helpers import MESHES, discretised, distance, line_data, solve, square_data
 from nls_fem.carleman.budget import Budget, Layout, precision_for
 from nls_fem.carleman.functional import Functional
-from nls_fem.carleman.preconditioner import SlicedPreconditioner, frequency_slices
+from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.carleman.slices import frequency_slices
 from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.linalg.dense import Compact, Kronecker

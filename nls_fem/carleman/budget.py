@@ -12,7 +12,7 @@ from nls_fem.discrete.resolution import dofs_for
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision
-from nls_fem.linalg.substructures import interface_share
+from nls_fem.linalg.substructures import busiest_share
 from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.settings.method import Method
@@ -61,8 +61,7 @@ class Footprint:
 
     def share_of(self, factors: int) -> float:
         """How many of the kernel's factors the busiest rank holds, in all."""
-        kept = interface_share(self.dim, self.dofs, self.ranks)
-        return (1 - kept) * factors / self.ranks + kept * math.ceil(factors / self.ranks)
+        return busiest_share(self.dim, self.dofs, self.ranks, factors)
 
     def layouts(self, method: Method) -> list[int | None]:
         """The numbers of groups to try, the fastest first. None is the compiled kernel."""

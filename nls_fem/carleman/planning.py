@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from nls_fem.carleman.budget import Budget, Layout
-from nls_fem.carleman.preconditioner import Slice, frequency_slices
+from nls_fem.carleman.slices import Slice, frequency_slices
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.discretisation import Discretisation

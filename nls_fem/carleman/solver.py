@@ -10,7 +10,8 @@ import numpy as np
 from nls_fem.carleman.budget import precision_for
 from nls_fem.carleman.functional import Functional, Operator
 from nls_fem.carleman.picard import TIGHT, Iterate, Picard
-from nls_fem.carleman.preconditioner import Slice, SlicedPreconditioner
+from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.carleman.slices import Slice
 from nls_fem.discrete.solving import Task
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.linalg.krylov import BlockSolver, has_options

@@ -16,7 +16,7 @@ from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Estimate, Outcome, Symptoms
-from nls_fem.discrete.resolution import spare_misfit
+from nls_fem.discrete.resolution import spare_error, spare_misfit
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import ScreenedData
@@ -28,6 +28,7 @@ from nls_fem.settings.thresholds import ITERATION_SHARE, MESH_REACH, WHOLE_WALL
 
 LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
 EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
+MISFIT_PER_RADIAN = 0.3  # of the phase error at the band's edge, at most
 PROBE_ENOUGH = 0.01  # an error of the probe that needs no further steps to be harmless
 FAR_OFF = 0.3  # a misfit that rules out a soliton as the cause of frequencies below the potential
 
@@ -40,7 +41,8 @@ class CarlemanPicard:
         self.plan = plan
         self.discrete = plan.discretise()
         self.domain, band = self.discrete.domain, plan.basis.band
-        self._predictor = Predictor(self.discrete, band, plan.basis.duration)
+        spare_phase = spare_error(task.method) / MISFIT_PER_RADIAN
+        self._predictor = Predictor(self.discrete, band, plan.basis.duration, spare_phase)
         self.sensors = self._place(plan.record)
         self._factor()
 

@@ -28,17 +28,27 @@ ANGLE = 0.04  # radians by which the nonlinear term may turn a phase in a step
 
 
 class Predictor:
-    """Runs fields forward for a scaled duration, and keeps its steppers. Collective."""
+    """Runs fields forward for a scaled duration, and keeps its steppers. Collective.
+
+    The band's edge may be off by `spare_phase` radians more than usual.
+    """
 
     def __init__(
-        self, discrete: Discretisation, band: tuple[float, float], duration: float
+        self,
+        discrete: Discretisation,
+        band: tuple[float, float],
+        duration: float,
+        spare_phase: float = 0.0,
     ) -> None:
         self.discrete = discrete
         self.duration = duration
         self.carrier = (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
         variation = Variation(discrete.domain, discrete.physics, discrete.scales, duration)
-        self._steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60, variation.steps())
+        steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60)
+        fewer = max(PHASE_ERROR / (PHASE_ERROR + spare_phase), 0.1) ** 0.25  # it is of 4th order
+        self._steps = max(fewer * steps, variation.steps())
+        self._angle = ANGLE / fewer
         self._steppers: dict[int, Splitting] = {}
 
     def __call__(
@@ -54,7 +64,8 @@ class Predictor:
         turning = max(abs(q_factor), 1) * self.discrete.fastest_rate(
             initial * bool(q_factor), self.duration
         )
-        steps = math.ceil(np.clip(turning * self.duration / ANGLE, self._steps, 8 * self._steps))
+        wanted = turning * self.duration / self._angle
+        steps = math.ceil(np.clip(wanted, self._steps, 8 * self._steps))
         if drive is not None:
             closed = self.discrete.closed()
             self._steppers = {

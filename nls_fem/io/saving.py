@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, astuple
 from pathlib import Path
@@ -26,7 +27,6 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.io import archive, folder
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
-from nls_fem.io.folder import flush
 from nls_fem.io.measurements import arrays_of, write_measurements
 from nls_fem.io.summary import (
     describe_reconstruction,
@@ -140,23 +140,30 @@ class _Gatherer:
         in_pieces = self.comm.size > 1 and self.nodes.index_map.size_global > IN_PIECES
         names = [f"field/frame-{k:04}.{'p' * in_pieces}vtu" for k in range(len(times))]
         on_root(self.comm, (draft / "field").mkdir)
-        for name, field in zip(names, fields, strict=True):
-            if in_pieces:
-                self._write_pieces(draft / name, field)
-            else:
-                self.write(draft / name, self.block(field[:, None])[:, 0])
+        flushes = []
+        with ThreadPoolExecutor(folder.FLUSHES_AT_ONCE) as pool:
+            for name, field in zip(names, fields, strict=True):
+                if in_pieces:  # the first rank cannot flush what another node has written
+                    flushes.append(
+                        pool.submit(folder.flush, self._write_piece(draft / name, field))
+                    )
+                else:
+                    self.write(draft / name, self.block(field[:, None])[:, 0])
+        with together(self.comm):
+            for flush in flushes:
+                flush.result()
         on_root(self.comm, lambda: write_pvd(draft / "field.pvd", times.tolist(), names))
 
-    def _write_pieces(self, path: Path, field: np.ndarray) -> None:
-        """Each rank writes its own cells, and the first also the file that lists them all."""
+    def _write_piece(self, path: Path, field: np.ndarray) -> Path:
+        """Write this rank's cells to a file of its own. The first rank also lists all those."""
         nodes, rank = self.nodes, self.comm.rank
         arrays = complex_parts(with_ghosts(nodes.space, nodes.values(field[:, None]))[:, 0])
         pieces = [f"{path.stem}-{k}.vtu" for k in range(self.comm.size)]
         with together(self.comm):
             write_vtu(path.with_name(pieces[rank]), self._own_grid, arrays, self._own_cell_data)
-            flush(path.with_name(pieces[rank]))
             if rank == 0:
                 write_pvtu(path, pieces, arrays, self._own_cell_data)
+        return path.with_name(pieces[rank])
 
 
 def write_reconstruction(

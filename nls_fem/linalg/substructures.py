@@ -13,6 +13,7 @@ Only rims are ever sent.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -138,9 +139,10 @@ class SharedFactors:
         rims[:] = nodes[self._parts.rim_nodes]
 
 
-def interface_share(dim: int, dofs: float, ranks: int) -> float:
-    """About how much of a factor belongs to the interface."""
-    return max(1 - ranks * factor_entries(dim, dofs / ranks) / factor_entries(dim, dofs), 0)
+def busiest_share(dim: int, dofs: float, ranks: int, factors: int) -> float:
+    """About how many whole factors' entries the busiest rank holds of so many factors."""
+    inner = min(ranks * factor_entries(dim, dofs / ranks) / factor_entries(dim, dofs), 1)
+    return inner * factors / ranks + (1 - inner) * math.ceil(factors / ranks)
 
 
 def _interface(

@@ -132,7 +132,9 @@ def _curves(comm: Comm, comparison: Comparison, x: np.ndarray) -> dict[str, np.n
         columns = slice(sensors[0], sensors[-1] + 1)
         present = np.isfinite(record.values[:, columns])
         gap = np.where(present, predicted[:, columns] - record.values[:, columns], 0)
-        size, residual = (np.linalg.norm(a, axis=0) for a in (predicted[:, columns], gap))
+        size, residual = (
+            np.einsum("ts,ts->s", a.conj(), a).real ** 0.5 for a in (predicted[:, columns], gap)
+        )
         return size / len(gap) ** 0.5, residual / np.maximum(present.sum(0), 1) ** 0.5
 
     size, residual = divided(comm, sizes, np.arange(predicted.shape[1]))

@@ -27,6 +27,7 @@ from nls_fem.wideband.record_stage import RecordStage
 PER_DOF_AND_MODE = {1: 1e-6, 2: 2e-6, 3: 4e-6}  # to find the modes
 PER_STEP_AND_ENTRY, PER_READING_AND_MODE, PER_CUBED_MODE = 5e-10, 4e-10, 1.5e-8
 GRADIENTS = {"complex": 30, "real": 40, "intensity": 120}
+DOFS_A_RANK = 2500  # whose work is about what every rank repeats; see the study `ranks`
 WIDENING = 1.4  # the factor by which a wide band's first wavenumber usually grows
 
 
@@ -70,7 +71,7 @@ def _first_stage(plan: FirstStagePlan) -> Forecast:
         layout.cutoff + 1,
         footprint.bytes_per_rank(footprint.layouts(plan.method)[0]),
         plan.budget.seconds(layout),
-        footprint.slices,
+        math.ceil(layout.dofs / DOFS_A_RANK),
     )
 
 
@@ -105,12 +106,12 @@ def _in_a_wide_band(route: Route, when: str) -> Forecast:
         cost.modes(wavenumber),
         cost.bytes_per_rank(wavenumber),
         cost.seconds(wavenumber),
-        _useful_ranks(route, cost.part),
+        _useful_ranks(route, cost.part, cost.dofs(wavenumber)),
     )
 
 
-def _useful_ranks(route: Route, part: str) -> int:
-    """Ranks share the two solves of a time step, or else the starts of a phase retrieval."""
+def _useful_ranks(route: Route, part: str, dofs: float) -> int:
+    """Ranks share the mesh, or else the starts of a phase retrieval."""
     if route.on_mesh:
-        return 2
+        return math.ceil(dofs / DOFS_A_RANK)
     return BATCH if (route.second, part) == ("frames", "intensity") else 1

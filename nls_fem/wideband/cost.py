@@ -15,6 +15,7 @@ from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import WIDE_BEAT
 from nls_fem.forward.split_step import MOST_STEPS
+from nls_fem.linalg.substructures import busiest_share
 from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE
 from nls_fem.settings.method import named
@@ -63,10 +64,10 @@ class Cost:
             return common + modes * (sensing + 400 * steps)
         dofs = self.dofs(wavenumber)
         ranks = self.task.geometry.comm.size
-        entries = factor_entries(len(self.box.ends), dofs)
-        factors = entries * (24 + 16 * math.ceil(2 / ranks))
+        dim = len(self.box.ends)
+        factors = 19 * factor_entries(dim, dofs) * busiest_share(dim, dofs, ranks, 3)
         result = 16 * dofs * (wavenumber**2 * self.box.duration / 2 + 30)
-        states = room_for_states(len(self.box.ends), dofs)
+        states = room_for_states(dim, dofs)
         return common + factors + states + (8000 * dofs + 2 * result) / ranks
 
     def seconds(self, wavenumber: float) -> float:
