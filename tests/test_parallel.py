@@ -1,5 +1,6 @@
 """One, two and three ranks give the same answers, and really share the work."""
 
+import json
 import os
 
 import numpy as np
@@ -54,6 +55,14 @@ def test_the_error_bar_agrees_to_two_digits(runs, ranks):
 def test_rows_and_factors_are_divided(runs, share):
     assert runs[2][share].max() < 0.62 * runs[1][share].sum()
     assert runs[3][share].max() < 0.45 * runs[1][share].sum()
+
+
+def test_factors_that_five_ranks_share_solve_their_systems():
+    found = json.loads(python(ROOT / "tests/factors_on_ranks.py", ranks=5).stdout.splitlines()[-1])
+    assert len(found) == 4
+    for residuals in found.values():
+        assert residuals.pop("packed") < 2e-4
+        assert max(residuals.values()) < 1e-12
 
 
 def test_there_can_be_more_ranks_than_slices_and_cells(runs):

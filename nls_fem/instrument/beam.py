@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import scipy  # which loads ndimage on first use
 from numpy.polynomial import legendre
-from scipy import fft, ndimage
+from scipy import fft
 
 THUMBNAIL = 200  # pixels across, at most, while the light is being looked for
 DEGREE = 3  # of the polynomial that is taken for the background of a whole frame
@@ -110,7 +111,7 @@ def _ground(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
 def _above_noise(light: np.ndarray) -> np.ndarray:
     """The frame, with zeros where it does not stand out of its noise, even when smoothed."""
     noise = np.median(np.abs(np.diff(light, axis=0))) / 0.954
-    smooth = ndimage.gaussian_filter(light, 1.0)  # this leaves 0.28 of white noise
+    smooth = scipy.ndimage.gaussian_filter(light, 1.0)  # this leaves 0.28 of white noise
     return np.where(np.abs(smooth) > 4 * 0.28 * noise, light, 0)
 
 
@@ -133,8 +134,8 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
 
     found = []
     for core in cores:
-        spots, count = ndimage.label(core)
-        strongest = 1 + np.argmax(ndimage.sum_labels(core, spots, range(1, count + 1)))
+        spots, count = scipy.ndimage.label(core)
+        strongest = 1 + np.argmax(scipy.ndimage.sum_labels(core, spots, range(1, count + 1)))
         found.append(moments(core * (spots == strongest)))
     for _ in range(4):
         reach = REACH * max(width for _, width in found)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 HOT = 8.0  # standard deviations of the noise by which a hot pixel stands out, at the least
 
@@ -27,7 +27,9 @@ def unwrap(stack: np.ndarray) -> list[str]:
         if wrapped.sum() < 0.3 * np.sum(stack >= span * 15 / 16) or hot_pixels:
             continue
         patches = zip(wrapped, high, strict=True)
-        wrapped = np.array([ndimage.binary_propagation(edge, mask=area) for edge, area in patches])
+        wrapped = np.array(
+            [scipy.ndimage.binary_propagation(edge, mask=area) for edge, area in patches]
+        )
         stack[wrapped] -= span
         return [
             f"{wrapped.sum()} counts had wrapped round below zero, as they do when a dark level is "

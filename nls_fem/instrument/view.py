@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy  # which loads ndimage on first use
+from scipy import fft
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.scales import Scales
@@ -104,8 +105,8 @@ def _filled(frame: np.ndarray) -> np.ndarray:
     """A frame whose gaps continue the pixels around them, and so add no detail of their own."""
     if not (gaps := np.isnan(frame)).any():
         return frame
-    nearest = frame[tuple(ndimage.distance_transform_edt(gaps, None, False, True))]
-    return np.where(gaps, ndimage.gaussian_filter(nearest, 1.5), frame)
+    nearest = frame[tuple(scipy.ndimage.distance_transform_edt(gaps, None, False, True))]
+    return np.where(gaps, scipy.ndimage.gaussian_filter(nearest, 1.5), frame)
 
 
 def modulus(intensity: np.ndarray) -> np.ndarray:
