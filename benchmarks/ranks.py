@@ -29,7 +29,7 @@ from benchmarks.scaling import FLAT, footprint
 from nls_fem.linalg import substructures
 from nls_fem.linalg.pattern import Pattern
 
-RANKS, SMALL, LARGER = (1, 2, 8, 32), 0.06, 0.035  # and two sizes of cells
+RANKS, SIZE = (1, 2, 8, 32), 0.035
 SAMPLES_A_SECOND = 250
 WAITING = re.compile(r"libmpi|libuc[pstm]|libfabric|kernel|vdso|libc\.so|libpthread|yield")
 # A rank that waits must give its core away, and MPICH polls. This yields in the poll's clock.
@@ -114,23 +114,23 @@ def _row(ranks: int, size: float, folder: Path, job: str = "first stage") -> lis
     work = Counter(int(line.split()[0]) for line in lines if not WAITING.search(line))
     pids, sent, peak = np.transpose(every)
     seconds = np.array([work[int(pid)] for pid in pids]) / SAMPLES_A_SECOND
-    return [ranks, dofs, seconds.max(), seconds.min(), sent.max() / 1e6, peak.max()]
+    return [ranks, dofs, seconds.max(), seconds.min(), seconds.sum(), sent.max() / 1e6, peak.max()]
 
 
 def main() -> None:
     SMOOTH.solve(**FLAT, size=0.5)  # fills the caches
-    header = ["Ranks", "Dofs", "Seconds of work", "The least busy rank's", "MB sent", "Peak GB"]
-    runs = [(ranks, SMALL) for ranks in RANKS] + [(1, LARGER), (RANKS[-1], LARGER)]
+    header = ["Ranks", "Dofs", "Busiest: seconds", "Least busy", "All", "MB sent", "Peak GB"]
     with tempfile.TemporaryDirectory() as folder:
-        rows = output.table("ranks", header, (_row(*run, Path(folder)) for run in runs))
-        stepped = (_row(ranks, SMALL, Path(folder), "gradient by steps") for ranks in (1, 2, 8))
+        rows = output.table("ranks", header, (_row(ranks, SIZE, Path(folder)) for ranks in RANKS))
+        stepped = (_row(ranks, SIZE, Path(folder), "gradient by steps") for ranks in RANKS)
         output.table("ranks-steps", header, stepped)
-    shares = [
-        [one[1], many[3] / one[2], many[2] / one[2]]
-        for one, many in [(rows[0], rows[-3]), rows[-2:]]
-    ]
-    header = ["Dofs", "Share that every rank repeats, at most", "Share of the busiest rank"]
-    output.table("ranks-shares", header, shares)
+    one, (ranks, _, busiest, least, total, *_) = rows[0][2], rows[-1]
+    shares = {
+        "The busiest rank": busiest / one,
+        "The least busy rank": least / one,
+        "What each further rank adds to the sum": (total - one) / (ranks - 1) / one,
+    }
+    output.table("ranks-shares", [f"Of {ranks} ranks", "Share of one rank's work"], shares.items())
     dofs, seconds = rows[-1][1:3]
     figures = {
         "Seconds, without the network": seconds * 1e6 / dofs * np.log(1e6) / np.log(dofs),

@@ -19,13 +19,16 @@ from nls_fem.linalg.ldl import DOUBLE
 from nls_fem.linalg.recycling import RecyclingSolver
 from nls_fem.runtime.parallel import allgather, share_of
 
-LOOSE = 0.12  # the KSP's relative tolerance; tighter solves take more steps to the same field
+LOOSE = 0.12  # CG's relative tolerance; tighter solves take more steps to the same field
 ROUGH_OPERATOR = 5e4  # the spread up to which CG applies the operator in single precision
 MOST_CG_STEPS = 200  # in one Picard step
 
 
 class Factored:
-    """Finds the coefficients U that belong to a load M_Γ F. Collective."""
+    """Finds the coefficients U that belong to a load M_Γ F. Collective.
+
+    A problem is `hard` if it is known to be ill-conditioned, as for a partly observed wall.
+    """
 
     def __init__(
         self, task: Task, functional: Functional, slices: tuple[Slice, ...], hard: bool

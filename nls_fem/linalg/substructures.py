@@ -25,25 +25,31 @@ from nls_fem.runtime.parallel import Comm, from_root, together, unlimited
 
 
 class Substructures:
-    """The orders of elimination for one pattern. Every method is collective."""
+    """The orders of elimination for one pattern. Every method is collective.
+
+    Attributes:
+        own: The supernodes of this rank's inner dofs, which end with its rim.
+        interface: Those of S.
+        rims: Each rank's rim, as nodes of `interface`.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
         self.comm = comm = pattern.comm
         shared = pattern.on_interface()
-        numbers = np.cumsum(shared) - 1 + (comm.exscan(int(shared.sum())) or 0)
-        numbers[~shared] = -1
-        numbers = np.concatenate([numbers, pattern.halo(numbers)])  # on Γ, of each column
+        own_numbers = np.arange(shared.sum()) + (comm.exscan(int(shared.sum())) or 0)
+        numbers = np.full(pattern.size, -1)
+        numbers[shared] = own_numbers
+        numbers = np.concatenate([numbers, pattern.halo(numbers)])  # each column's on Γ, or −1
         reached = numbers[pattern.column]
-        self.coupling = np.flatnonzero(shared[pattern.row] & (reached >= 0))  # of A_ΓΓ
-        rim = np.union1d(
-            reached[~shared[pattern.row] & (reached >= 0)], numbers[: len(shared)][shared]
-        )
+        self.coupling = np.flatnonzero(shared[pattern.row] & (reached >= 0))  # the entries of A_ΓΓ
+        rim = np.union1d(own_numbers, reached[~shared[pattern.row] & (reached >= 0)])
 
         lengths = np.bincount(pattern.row[self.coupling], minlength=len(shared))[shared]
         parts = unlimited(comm).gather((lengths, reached[self.coupling], rim)) or []
         self.interface, self.rims = from_root(comm, lambda: _interface(*zip(*parts, strict=True)))
         with together(comm):
             self.own = _inner(pattern, numbers, self.interface, self.rims[comm.rank])
+        self.rim_sizes = np.array([len(rim) for rim in self.rims])
         self.rim_nodes = nodes = np.concatenate(self.rims)
         self.sum_of_rims = as_graph(np.arange(len(nodes) + 1), nodes, self.interface.size).T.tocsr()
         # Rank 0 has the most other work, so its turn comes last.
@@ -114,7 +120,7 @@ class SharedFactors:
         for number, rim in rims:
             shares[self._keepers[number]].append(rim)
             lanes[self._keepers[number]] += rim.shape[1]
-        heights = np.array([len(rim) for rim in parts.rims])
+        heights = parts.rim_sizes
         near = np.empty(heights[comm.rank] * lanes.sum(), dtype), heights[comm.rank] * lanes
         far = np.empty((heights.sum(), lanes[comm.rank]), dtype), heights * lanes[comm.rank]
         places = _places(near[0], shares)

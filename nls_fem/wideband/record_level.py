@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nls_fem.forward.model import Part, linear
 from nls_fem.instrument import noise
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest
+from nls_fem.linalg.dense import real_columns
 from nls_fem.runtime.parallel import Crew
 from nls_fem.settings.thresholds import ITERATION_SHARE
 from nls_fem.wideband.box import Box
@@ -72,5 +74,8 @@ class RecordLevel(Level):
 
 def _through(matrix: np.ndarray) -> Part:
     """The part that applies a matrix of sensors × modes at each time."""
+    if not matrix.imag.any():  # as on a box with walls
+        real = matrix.real.copy()
+        return linear(partial(real_columns, real), lambda w: real_columns(real.T, w.astype("c8")))
     conjugate = matrix.conj()
     return linear(lambda c: c @ matrix.T, lambda weights: weights.astype("c8") @ conjugate)
