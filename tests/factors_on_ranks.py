@@ -30,6 +30,7 @@ def residual(pattern, solver, matrices, applied, precision):
     widths = [1, 9, 20, 2, 3, 1, 4]
     right = [random.normal(size=(pattern.size, 2 * k)).view(complex) for k in widths]
     blocks = [r.astype(precision.of_columns, order="F") for r in right]
+    solver.factor([]).solve([])
     solver.factor((matrices(k), precision) for k in range(len(widths))).solve(blocks)
     left = [
         applied(k, x.astype(complex)) - r

@@ -85,11 +85,10 @@ class SlicedPreconditioner:
     def _solve(self) -> None:
         resonant, definite = self._blocks
         self.factors[0].solve(resonant)
-        if definite:
-            self.factors[1].solve(definite)
-            for block in definite:
-                block *= self._gram
-            self.factors[1].solve(definite)
+        self.factors[1].solve(definite)
+        for block in definite:
+            block *= self._gram
+        self.factors[1].solve(definite)
 
 
 def _has_weak_wall(f: Functional, piece: Slice) -> bool:

@@ -108,6 +108,8 @@ class GroupFactors:
 
     def solve(self, blocks: Sequence[np.ndarray]) -> None:
         """Replace each matrix's block of complex columns, as `Factor.solve` does."""
+        if not blocks:
+            return
         groups = self._groups
         shares = [blocks[k :: groups.count] for k in range(min(groups.count, len(blocks)))]
 

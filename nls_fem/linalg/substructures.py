@@ -97,7 +97,7 @@ class SharedFactors:
     def solve(self, blocks: Sequence[np.ndarray]) -> None:
         """Replace each matrix's block of complex columns, as `Factor.solve` does."""
         parts, pairs = self._parts, zip(self._inner, blocks, strict=True)
-        if not parts.interface.size:
+        if not (parts.interface.size and blocks):
             for factor, block in pairs:
                 factor.solve(block)
             return
