@@ -37,11 +37,16 @@ class Cells:
     def corners(self) -> np.ndarray:
         return self.nodes[:, : len(reference.vertices(self.kind))]
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Each cell's largest extent along an axis."""
+        return np.ptp(self.corners.T.copy(), axis=1).max(0)  # short last axes are slow
+
     def straightened(self) -> Cells:
         """The same cells at order 1, if none of them is curved."""
         straight = reference.embed(self.kind, self.corners, Lagrange(self.kind, self.order).points)
-        bend = np.abs(straight - self.nodes).max((1, 2)) / np.ptp(self.corners, axis=1).max(1)
-        return replace(self, order=1, nodes=self.corners) if bend.max() < 1e-7 else self
+        is_straight = np.all(np.abs(straight - self.nodes) < 1e-7 * self.widths[:, None, None])
+        return replace(self, order=1, nodes=self.corners) if is_straight else self
 
     def refined(self, parts: int) -> Cells:
         """Cut every edge in `parts`. Curved walls keep their shape."""
@@ -92,11 +97,12 @@ class Cells:
     @property
     def tolerance(self) -> float:
         """Nodes nearer than this are one."""
-        return 1e-6 * float(np.ptp(self.corners, axis=1).max(1).min())
+        return 1e-6 * float(self.widths.min())
 
 
 def label_coincident(points: np.ndarray, tolerance: float) -> np.ndarray:
-    return label_linked(len(points), KDTree(points).query_pairs(tolerance, output_type="ndarray"))
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)  # quicker for a single query
+    return label_linked(len(points), tree.query_pairs(tolerance, output_type="ndarray"))
 
 
 def label_linked(count: int, pairs: np.ndarray) -> np.ndarray:

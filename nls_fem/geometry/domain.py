@@ -88,7 +88,7 @@ class Domain:
         """Whether it has as many coordinates as dimensions, unlike a tilted plane."""
         return self.dim == self.mesh.geometry.dim
 
-    @property
+    @cached_property
     def length(self) -> float:
         """The unit of length in the scaled problem: half the longest side of the bounding box."""
         return float(np.ptp(self.bounds, axis=0).max() / 2)

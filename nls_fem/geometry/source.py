@@ -169,11 +169,10 @@ class Geometry:
         head, x, connectivity = None, np.zeros((0, 3)), None
         with together(self.comm):
             if cells is not None:
+                cells = cells.straightened()
                 with self._named():
                     x, connectivity = cells.joined()
                     require_valid(cells, connectivity)
-                if (straight := cells.straightened()) is not cells:
-                    cells, (x, connectivity) = straight, straight.joined()
                 used = np.flatnonzero(np.abs(x).max(0) > 1e-12 * np.ptp(x, axis=0).max())
                 groups = {
                     name: np.argwhere(mask) for name, mask in cells.groups.items() if name != CUT

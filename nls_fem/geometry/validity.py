@@ -53,7 +53,7 @@ def _require_unfolded(cells: Cells) -> None:
     jacobian = reference.jacobians(slopes, cells.nodes)
     # det(J Jᵀ₀) has the sign of the local orientation against the first point's, in any embedding.
     turn = np.linalg.det(jacobian @ jacobian[:, :1].swapaxes(2, 3))
-    bad = turn <= 1e-20 * np.ptp(cells.corners, axis=1).max(1)[:, None] ** (2 * cells.dim)
+    bad = turn <= 1e-20 * cells.widths[:, None] ** (2 * cells.dim)
     if bad.any():
         raise InputError(f"a cell near {_place(cells, bad)} is flat or folded over.")
 

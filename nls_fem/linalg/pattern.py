@@ -6,6 +6,8 @@ A *block* is a C-ordered array with one row for each owned dof.
 
 from __future__ import annotations
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -54,7 +56,7 @@ class Pattern:
         """The other ranks' rows of a block that this rank's rows couple to."""
         if self.comm.size == 1:
             return block[:0]
-        width = int(np.prod(block.shape[1:]))
+        width = math.prod(block.shape[1:])
         arrived = np.empty((len(self._by_owner), *block.shape[1:]), block.dtype)
         self.comm.Alltoallv(
             [block[self._shared], self._sent * width], [arrived, self._received * width]
@@ -97,7 +99,7 @@ class Pattern:
             )
             out[:] = product if add_to is None else out + product
             return out
-        columns = int(np.prod(block.shape[1:])) * block.itemsize // matrix.itemsize
+        columns = math.prod(block.shape[1:]) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
         kernels = native.kernels("sparse", matrix.dtype)
         native.call(kernels, "multiply", self.size, self.size, self.start, self.column, *operands)
