@@ -11,6 +11,8 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from nls_fem.discrete import forms
 from nls_fem.geometry.domain import Domain
@@ -68,8 +70,12 @@ class Assembler:
     def _compile(
         self, form: ufl.Form, mask: np.ndarray | None = None, dtype: type = float
     ) -> fem.Form:
-        # One rule for all forms: the estimate for a weight or a curved cell is needlessly high.
-        rule = {"quadrature_degree": 2 * self.degree + 2}
+        # The estimate for a weight or a curved cell is needlessly high.
+        exactness = 2 * self.degree + 2
+        if self.domain.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            in_components = apply_algebra_lowering(form)  # UFL has no degree for a determinant
+            exactness = min(exactness, estimate_total_polynomial_degree(in_components))
+        rule = {"quadrature_degree": exactness}
         wall = self.domain.wall
         facets = np.c_[wall.own_cells, wall.own_sides].astype(np.int32)
         facets = facets if mask is None else facets[mask[wall.own]]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from nls_fem.instrument.faults import SERIES, median
 from nls_fem.instrument.record import ScreenedData
@@ -55,7 +55,7 @@ def coherent_profile(residual: np.ndarray) -> np.ndarray:
     products = np.mean(residual[1:] * residual[:-1].conj(), axis=1)
     if len(products) < SERIES:
         return np.ones(len(residual))
-    profile = np.abs(ndimage.gaussian_filter1d(products, SERIES / 4)) + 1e-300
+    profile = np.abs(scipy.ndimage.gaussian_filter1d(products, SERIES / 4)) + 1e-300
     return np.r_[profile[0], profile] / profile.mean()
 
 
