@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.spatial import KDTree
 
 from nls_fem.runtime.parallel import Comm, agreed, allreduce, share_of
@@ -74,24 +75,30 @@ class FitTest:
     ) -> None:
         self.points, self.comm = points, comm
         self.complex = part == "complex"
-        self.basis = None
+        self._whiten = None  # from sums against the waves to coordinates in an orthonormal basis
         low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
         step = 2 * np.pi / max(np.ptp(times), 1e-300)
         if 3 * ((high - low) / step + 2) > len(times):
             return
         self.frequency = np.arange(low, high + step, step)
-        waves = np.exp(-1j * np.outer(times, self.frequency))
-        self._waves = waves.conj().T / np.sqrt(len(times))
-        self._mirror = np.exp(-2j * (low - step / 2) * times)
-        waves = waves if self.complex else waves.view(float)
-        squares, vectors = np.linalg.eigh(waves.conj().T @ waves)
+        waves = _conjugate_waves(times, low, step, len(self.frequency))
+        if self.complex:
+            self._waves, self._images = (
+                waves,
+                (waves * np.exp(-2j * (low - step / 2) * times)).conj(),
+            )
+            gram = toeplitz(waves @ waves[0].conj())
+        else:
+            self._waves = np.concatenate([waves.real, waves.imag])
+            gram = self._waves @ self._waves.T
+        squares, vectors = np.linalg.eigh(gram)
         kept = squares > 1e-6 * squares[-1]
-        self.basis = (waves @ (vectors[:, kept] / np.sqrt(squares[kept]))).conj().T.copy()
+        self._whiten = (vectors[:, kept] / np.sqrt(squares[kept])).conj().T
 
     def __call__(self, residual: np.ndarray, data: np.ndarray, fitted: float = 0.0) -> Misfit:
         """Both are times × sensors, with NaN for gaps. `fitted` counts real degrees of freedom."""
         size, sensors = data.size, data.shape[1]
-        if self.basis is not None:
+        if self._whiten is not None:
             residual, data = (share_of(self.comm, a.T).T for a in (residual, data))
         present = np.isfinite(data)
         fitted = fitted / (1 + self.complex)
@@ -99,20 +106,20 @@ class FitTest:
             residual = np.where(present, residual, 0)
             data = np.where(present, data, 0)
         sums = np.array([_squares(residual), _squares(data), present.sum()])
-        if self.basis is None:
+        if self._whiten is None:
             nearest = KDTree(self.points).query(self.points, [2])[1][:, 0] % len(self.points)
             shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
             return agreed(self.comm, by_neighbours(sums[0], shared, sums[1], sums[2], fitted))
         whole, power, filled = allreduce(self.comm, sums / [1, 1, size])
-        inside, colour = self._summed(self.basis @ residual).sum(), None
-        count = len(self.basis) * sensors
+        inside, colour = self._summed(self._whiten @ (self._waves @ residual)).sum(), None
+        count = len(self._whiten) * sensors
         chance = np.sqrt((2 - self.complex) / count)
         if self.complex:
-            image = self._summed((self.basis * self._mirror).conj() @ residual).sum() / count
+            mirrored = self._images @ residual
+            image = self._summed(self._whiten.conj() @ mirrored).sum() / count
             noise = (whole - inside - image * count) / (size - 2 * count)
             if image > noise * (COLOURED + 3 * chance):
-                levels = self._summed((self._waves * self._mirror).conj() @ residual)
-                levels /= sensors * filled
+                levels = self._summed(mirrored) / (sensors * filled)
                 colour = self.frequency, self._about_zero(levels)
                 image *= colour[1].mean() / levels.mean()
             # Outside the two bands there may be signal that the fit does not resolve.
@@ -166,6 +173,16 @@ def by_neighbours(whole: float, shared: float, power: float, count: float, fitte
     level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)
     sizes = np.sqrt(np.array([whole, whole, whole - excess, excess]) / power).tolist()
     return Misfit(sizes[0], sizes[1], sizes[2], sizes[3], shared / spread, level)
+
+
+def _conjugate_waves(times: np.ndarray, low: float, step: float, count: int) -> np.ndarray:
+    """Rows exp(iμt) of norm 1, for evenly spaced μ. Products are far cheaper than exponentials."""
+    waves = np.empty((count, len(times)), complex)
+    waves[0] = np.exp(1j * low * times) / np.sqrt(len(times))
+    turn = np.exp(1j * step * times)
+    for k in range(1, count):
+        waves[k] = waves[k - 1] * turn
+    return waves
 
 
 def _squares(values: np.ndarray) -> float:
