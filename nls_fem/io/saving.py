@@ -143,12 +143,14 @@ class _Gatherer:
         flushes = []
         with ThreadPoolExecutor(folder.FLUSHES_AT_ONCE) as pool:
             for name, field in zip(names, fields, strict=True):
-                if in_pieces:  # the first rank cannot flush what another node has written
-                    flushes.append(
-                        pool.submit(folder.flush, self._write_piece(draft / name, field))
-                    )
+                path = draft / name
+                if in_pieces:
+                    path = self._write_piece(path, field)
                 else:
-                    self.write(draft / name, self.block(field[:, None])[:, 0])
+                    self.write(path, self.block(field[:, None])[:, 0])
+                # The disk works meanwhile. Only the node that wrote a file can flush it.
+                if in_pieces or self.comm.rank == 0:
+                    flushes.append(pool.submit(folder.flush, path))
         with together(self.comm):
             for flush in flushes:
                 flush.result()
