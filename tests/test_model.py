@@ -173,6 +173,20 @@ def test_the_dense_information_is_the_tangents_gram_matrix(medium, part):
         )
 
 
+@pytest.mark.parametrize("unknown", [("q",), ("gains", "offsets"), ("q", "gains", "offsets")])
+def test_the_information_in_a_linear_wave_is_exact_for_separable_weights(unknown):
+    readings, parameters = by_eigenmodes("cubic", "complex", unknown, samples=300)
+    random, unknowns = np.random.default_rng(0), readings.unknowns
+    parameters = unknowns.moved(parameters, 0.05 * random.normal(size=unknowns.size))
+    run = readings.model(parameters | {"q": np.array(0.0)})
+    weights = np.outer(*(0.5 + random.random(count) for count in readings.data.shape))
+    columns = [np.sqrt(weights) * run.tangent(unknowns.unpacked(e)) for e in np.eye(unknowns.size)]
+    jacobian = np.reshape(columns, (unknowns.size, -1))
+    gram = (jacobian.conj() @ jacobian.T).real
+    sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    assert np.abs((information(readings, run, weights) - gram) / sizes).max() < 1e-3
+
+
 @pytest.mark.parametrize("ends", [("periodic", "periodic"), ("DD", "NN"), ("DN", "ND")])
 @pytest.mark.parametrize("modes", [21, 61])  # few enough for matrices, and enough for transforms
 @pytest.mark.parametrize("medium", ["linear", "rich"])

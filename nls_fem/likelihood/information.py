@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nls_fem.forward.model import Evaluation
+from nls_fem.instrument.frames import PER_FRAME
 from nls_fem.likelihood import jacobians
 from nls_fem.likelihood.readings import Readings
 from nls_fem.linalg.dense import times_real
-from nls_fem.settings.values import OF_INSTRUMENT
 
 ROWS_PER_UNKNOWN = 12  # of the Jacobian, sampled for its Gram matrix
 ENTRIES_AT_ONCE = 500_000
@@ -21,9 +21,8 @@ def information(
     readings: Readings, evaluation: Evaluation, weights: np.ndarray, exact: bool = False
 ) -> np.ndarray:
     """Unless it is `exact`, changes of the field are taken to move as in the linear equation."""
-    blocks = readings.unknowns.blocks
-    of_instrument = blocks.keys() & set(OF_INSTRUMENT) or readings.own_detector
-    if readings.part != "complex" or of_instrument or exact or readings.present.mean(0).min() < 0.8:
+    uneven = readings.unknowns.blocks.keys() & set(PER_FRAME) or readings.own_detector
+    if readings.part != "complex" or uneven or exact or readings.present.mean(0).min() < 0.8:
         return _sampled(readings, evaluation, weights, exact)
     return _separable(readings, evaluation, weights)
 
@@ -39,18 +38,28 @@ def _separable(readings: Readings, evaluation: Evaluation, weights: np.ndarray) 
     hermitian = linear_information(sensors, phases, weights)
     field = np.kron(hermitian.real, np.eye(2)) + np.kron(hermitian.imag, [[0, -1], [1, 0]])
 
-    columns = [column[times] for column in _columns(readings, evaluation)[0]]
+    shared, own, places = _columns(readings, evaluation)
+    shared, own = ([column[times] for column in columns] for columns in (shared, own))
     if "potential" in readings.unknowns:
         scattered = np.array(list(_by_potential(readings, evaluation, times))) * gains[:, None]
-        columns[:0] = scattered.transpose(2, 0, 1)
-    if not columns:
+        shared[:0] = scattered.transpose(2, 0, 1)
+    if not (shared or own):
         return field
-    separable = np.outer(weights.mean(1) / weights.mean(), weights.mean(0))
-    cross = np.array(
-        [np.sum(((separable * c) @ sensors.conj()) * phases.conj(), axis=0) for c in columns]
-    ).view(float)
-    rows = (np.sqrt(separable) * np.array(columns)).reshape(len(columns), -1).view(float)
-    return np.block([[field, cross.T], [cross, rows @ rows.T]])
+    root = np.sqrt(np.outer(weights.mean(1) / weights.mean(), weights.mean(0)))
+    of_all, of_each = (root * np.reshape(c, (-1, *root.shape)) + 0j for c in (shared, own))
+
+    def with_field(column: np.ndarray) -> np.ndarray:
+        """A weighted column's products with the field's, for each sensor."""
+        return ((root * column).T @ phases.conj() * sensors.conj()).view(float)
+
+    cross = np.reshape([with_field(column).sum(0) for column in of_all], (-1, len(field)))
+    rows = of_all.reshape(len(of_all), root.size).view(float)
+    gram = np.block([[field, cross.T], [cross, rows @ rows.T]])
+    if not own:
+        return gram
+    each = of_each.transpose(2, 0, 1).conj()  # sensor, kind, time
+    border = np.stack([with_field(column) for column in of_each], 1), (each @ of_all.T).real
+    return _bordered(gram, np.concatenate(border, 2), (each @ of_each.T).real, places)
 
 
 def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -97,7 +106,15 @@ def _sampled(
                 columns = np.transpose(others[len(shared) :], (2, 0, 1))  # sensor, kind, time
                 cross += columns @ rows.swapaxes(0, 1)
                 corner += columns @ columns.swapaxes(1, 2)
-    matrix = np.zeros((readings.unknowns.size,) * 2)
+    return _bordered(gram, cross, corner, places)
+
+
+def _bordered(
+    gram: np.ndarray, cross: np.ndarray, corner: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """The whole matrix. The first axis of `cross`, `corner` and `places` is that of the sensors."""
+    head = len(gram)
+    matrix = np.zeros((head + places.size,) * 2)
     matrix[:head, :head], matrix[places, :head] = gram, cross
     matrix[:head, head:] = matrix[head:, :head].T
     matrix[places[:, :, None], places[:, None]] = corner
