@@ -6,7 +6,6 @@ dependencies:
   - fenics-dolfinx=0.11
   - mpich
   - petsc4py
-  - slepc4py
   - c-compiler
   - python-gmsh>=4.13
   - astropy-base>=6.1

@@ -1,15 +1,18 @@
-"""SLEPc's modes against closed forms."""
+"""Eigenmodes against closed forms."""
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import mesh
+from scipy import sparse
 
 import nls_fem
 from helpers import MESHES, discretised
 from nls_fem.discrete.box_modes import box_modes
 from nls_fem.discrete.eigenmodes import eigenmodes
+from nls_fem.linalg.lanczos import Window
+from nls_fem.linalg.ldl import factoriser
 
 
 @pytest.mark.slow
@@ -45,3 +48,37 @@ def test_a_box_in_a_trap_has_the_oscillators_modes():
     assert modes.frequencies[:6] == pytest.approx(60 * np.array([1, 2, 2, 3, 3, 3]), rel=1e-4)
     values = modes.on_grid().full()
     assert np.allclose(values.T @ values * 4 / len(values), np.eye(values.shape[1]), atol=1e-3)
+
+
+def strings(copies, nodes):
+    """K and M of so many equal strings that do not touch, and each one's eigenvalues."""
+    k, m = (
+        sparse.block_diag(
+            [sparse.diags_array(band, offsets=[-1, 0, 1], shape=(nodes,) * 2)] * copies
+        )
+        for band in ([-1.0, 2.0, -1.0], [1 / 6, 4 / 6, 1 / 6])
+    )
+    cosines = np.cos(np.pi * np.arange(1, nodes + 1) / (nodes + 1))
+    return sparse.csr_array(k), sparse.csr_array(m), 6 * (1 - cosines) / (2 + cosines)
+
+
+@pytest.mark.parametrize(
+    ("copies", "nodes", "first", "last", "off_centre"),
+    [
+        (1, 2000, 30, 90, 0.3),
+        (1, 2000, 30, 31, 1e-9),  # an eigenvalue all but at the centre
+        (1, 2000, 30, 30, 0.3),  # none inside
+        (19, 300, 3, 6, 0.3),  # more copies than two blocks have columns
+        (1, 200, 10, 150, 0.3),  # most of the spectrum
+    ],
+)
+def test_a_window_has_every_eigenpair_between_its_ends(copies, nodes, first, last, off_centre):
+    k, m, exact = strings(copies, nodes)
+    gap = exact[first] - exact[first - 1]
+    low = exact[first] - 0.4 * gap
+    high = exact[max(last - 1, first)] + (0.4 + off_centre if last > first else -0.3) * gap
+    window = Window(factoriser(m.indptr, m.indices), k, m, low, high)
+    values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=m.shape[0]))
+    assert np.sort(values) == pytest.approx(np.repeat(exact[first:last], copies), rel=1e-8)
+    assert np.allclose(vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-8)
+    assert np.allclose(k @ vectors, m @ vectors * values, atol=1e-5 * high)

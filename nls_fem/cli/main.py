@@ -13,6 +13,7 @@ import time
 import traceback
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from nls_fem.errors import InputError, Interrupted, ToolchainError
 from nls_fem.geometry import session
@@ -106,10 +107,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if _needs_gmsh(arguments) and not toolchain.launch()[0]:
             session.worker()  # Gmsh loads there while DOLFINx loads here
-        if arguments.command not in ("plot", "init"):
-            toolchain.require()
-        module = import_module(f"nls_fem.cli.{arguments.module}")
-        return getattr(module, arguments.command)(arguments)
+        return getattr(_loaded(arguments), arguments.command)(arguments)
     except (InputError, ToolchainError) as error:
         return _fail(2, f"error: {error}")
     except Interrupted as error:
@@ -123,6 +121,18 @@ def main(argv: list[str] | None = None) -> int:
         return _fail(1, f"error: {error or 'Out of memory.'}")
     except Exception:
         return _fail(1, traceback.format_exc())
+
+
+def _loaded(arguments: argparse.Namespace) -> ModuleType:
+    """The command's module. What imports make lasts, so the collector need never visit it."""
+    gc.disable()
+    try:
+        if arguments.command not in ("plot", "init"):
+            toolchain.require()
+        return import_module(f"nls_fem.cli.{arguments.module}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _needs_gmsh(arguments: argparse.Namespace) -> bool:
@@ -141,8 +151,8 @@ def _tune_process() -> None:
         os.environ.setdefault(name, "1")  # the ranks fill the cores
     # PETSc would answer SIGTERM with the banner of a crash.
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
-    gc.set_threshold(50_000)  # by default, collections take a tenth of the imports' time
-    atexit.register(gc.freeze)  # and the last one would visit all that they made
+    gc.set_threshold(50_000)  # collections are frequent by default, and find little
+    atexit.register(gc.freeze)  # and the last one would visit all that a run made
 
 
 def _version() -> int:

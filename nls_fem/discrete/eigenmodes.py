@@ -1,7 +1,7 @@
-"""The eigenmodes of −Δ + V under the wall's condition, from SLEPc.
+"""The eigenmodes of −Δ + V under the wall's condition.
 
-Krylov–Schur's cost grows with the square of the modes that it seeks, so the band is cut into
-windows. Each is one rank's own problem, shifted to its centre and inverted by the compiled kernel.
+Lanczos's cost grows with the square of the modes that it seeks, so the band is cut into windows.
+Each is one rank's own problem.
 """
 
 from __future__ import annotations
@@ -9,26 +9,21 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary
 
-from mpi4py import MPI
-
 import numpy as np
-from petsc4py import PETSc
 from scipy import linalg, sparse
-from slepc4py import SLEPc
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
-from nls_fem.linalg.ldl import DOUBLE, Factoriser, factoriser
-from nls_fem.linalg.pattern import sparse_product
+from nls_fem.linalg.lanczos import Window
+from nls_fem.linalg.ldl import factoriser
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.parallel import allgather, allreduce, together, unlimited
 
-WINDOW = {1: 30, 2: 30, 3: 45}  # modes; fewer pay for more factors, more for longer Krylov bases
+WINDOW = 60  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
-TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalues are then right to rounding
-GLANCE = 0.03  # the tolerance of a search for modes that were missed
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +61,11 @@ def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
     )
     found = [(np.zeros(0), np.zeros((free.sum(), 0)))]
     with together(comm):
-        if free.sum() > max(DENSE, 6 * expected):
+        if free.sum() > max(DENSE, 8 * expected):
             factorise = factoriser(mass.indptr, mass.indices)
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
-                found.append(_Window(factorise, stiffness, mass, low, high).solve(places, expected))
+                window = Window(factorise, stiffness, mass, low, high)
+                found.append(window.solve(partial(_scatter, places)))
         elif comm.rank == 0 and free.any():
             band = (-np.inf, band_limit)
             found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
@@ -99,7 +95,7 @@ def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, i
         counts
         * np.clip(1 + correction * (discrete.potential_quantiles[-1] < band_limit / 2), 0.2, 3)
     )
-    windows = 2 * math.ceil(counts[-1] / WINDOW[domain.dim] / 2) or 1
+    windows = 2 * math.ceil(counts[-1] / WINDOW / 2) or 1
     ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, ladder)
     # A negative α binds waves to the wall, at about −α² for each side that they cling to.
     binding = min(discrete.walls.robin.real.min(initial=0), 0) * domain.length
@@ -111,75 +107,3 @@ def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, i
 def _scatter(x: np.ndarray, seed: int) -> np.ndarray:
     """Numbers as good as random that go by the place, and so do not depend on the ranks."""
     return np.sin(1e3 * np.sin(x @ [12.9, 78.2, 37.7] + seed))
-
-
-class _Window:
-    """The eigenpairs between two values, on one rank.
-
-    SLEPc gets (K − centre M)⁻¹ M as a plain operator: inner products under M would double its time.
-    """
-
-    def __init__(
-        self,
-        factorise: Factoriser,
-        k: sparse.csr_array,
-        m: sparse.csr_array,
-        low: float,
-        high: float,
-    ) -> None:
-        self.k = k
-        self.m = m
-        self.low = low
-        self.high = high
-        self.centre = (low + high) / 2
-        # In single precision, an eigenvalue near the centre spoils the others by several per cent.
-        self.factor = factorise([[k.data - self.centre * m.data]], DOUBLE)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        column = sparse_product(self.m, np.asarray(x.array_r, complex)[:, None])
-        self.factor.solve(column)
-        y.array_w[:] = column[:, 0] if np.iscomplexobj(x.array_r) else column[:, 0].real
-
-    def solve(self, x: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
-        """One start can miss a repeated eigenvalue, so new ones follow until one finds nothing."""
-        operator = PETSc.Mat().createPython((len(x), len(x)), self, comm=MPI.COMM_SELF).setUp()
-        known: list[PETSc.Vec] = []
-        for attempt in itertools.count(1):
-            start = _scatter(x, attempt)
-            reach = (self.high - self.low) / 2
-            if known and self._search(operator, start, known, 1, GLANCE)[0] > (1 + GLANCE) * reach:
-                break
-            known += self._search(operator, start, known, 4 if known else expected, TOLERANCE)[1]
-        # Their real and imaginary parts span the same space, in which the pairs are found again.
-        span = np.array([v.array_r for v in known])
-        span = np.concatenate([span.real, span.imag] if np.iscomplexobj(span) else [span]).T
-        span = span @ linalg.eigh(span.T @ span)[1][:, -len(known) :]
-        values, rotation = linalg.eigh(span.T @ (self.k @ span), span.T @ (self.m @ span))
-        inside = (self.low < values) & (values <= self.high)
-        operator.destroy()
-        return values[inside], span @ rotation[:, inside]
-
-    def _search(
-        self,
-        operator: PETSc.Mat,
-        start: np.ndarray,
-        known: list[PETSc.Vec],
-        count: int,
-        tolerance: float,
-    ) -> tuple[float, list[PETSc.Vec]]:
-        """The nearest further eigenvalue's distance from the centre, and the space found."""
-        eps = SLEPc.EPS().create(MPI.COMM_SELF)
-        first = operator.createVecRight()
-        first.array[:] = start
-        eps.setOperators(operator)
-        eps.setProblemType(eps.ProblemType.NHEP)
-        eps.setDimensions(count, min(2 * count + 12, len(start) - len(known)))
-        eps.setTolerances(tolerance)
-        eps.setInitialSpace([first])
-        eps.setDeflationSpace(known)
-        eps.solve()
-        if eps.getConvergedReason() <= 0:
-            raise FloatingPointError("The eigenmodes did not converge. Look for flat cells.")
-        found = 1 / abs(eps.getEigenvalue(0)), eps.getInvariantSubspace()
-        eps.destroy()
-        return found

@@ -159,7 +159,7 @@ def simulate(
     )
     quantity = quantity or usual_quantity(discrete)
     if isinstance(sensors, Integral) and discrete.domain.dim > 1:
-        from nls_fem.experiment.design import design  # this loads SLEPc
+        from nls_fem.experiment.design import design  # this loads the second stage
 
         sensors = design(
             geometry,

@@ -82,7 +82,7 @@ def _in_eigenmodes(route: Route, when: str) -> Forecast:
     dofs = dofs_for(coarse, *band.mesh(task, limit, record.duration))
     modes = mode_count(coarse, shot.potential_quantiles, limit)
     ranks = coarse.comm.size
-    useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW[coarse.dim])
+    useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW)
     entries = dofs * modes / (10 if task.has_closed_modes else 1)
     gradient = PER_STEP_AND_ENTRY * entries * limit * record.duration / BEAT
     gradient += PER_READING_AND_MODE * modes * len(record.times) * min(len(record.points), 1000)

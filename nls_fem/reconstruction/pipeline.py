@@ -20,7 +20,7 @@ from nls_fem.reconstruction.routing import Route, route_for, why_unsupported, wi
 from nls_fem.settings import thresholds
 from nls_fem.settings.values import Choice
 
-# Loaded on use: JAX may be missing, and SLEPc takes a while.
+# Loaded on use: JAX may be missing, and a run needs few of them.
 SOLVERS = {
     "carleman": "nls_fem.carleman.stage:CarlemanPicard",
     "pinn": "nls_fem.baselines.pinn:Pinn",

@@ -25,12 +25,11 @@ def libraries() -> tuple[dict[str, str], str | None]:
         import dolfinx
 
         found["DOLFINx"] = dolfinx.__version__
-        import slepc4py  # noqa: F401
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
         return (
             found,
-            f"DOLFINx with petsc4py, slepc4py and MPI cannot be loaded ({error}). {_ADVICE}",
+            f"DOLFINx with petsc4py and MPI cannot be loaded ({error}). {_ADVICE}",
         )
     scalar = PETSc.ScalarType.__name__
     mumps = PETSc.Sys.hasExternalPackage("mumps")
