@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy.special import roots_legendre
+from scipy.special import legendre_p_all, roots_legendre
 
 from nls_fem.instrument.splines import TimeSplines
 from nls_fem.linalg import native
@@ -75,7 +74,7 @@ class TimeBasis:
     def envelope(self, t: np.ndarray) -> np.ndarray:
         """Ψ_n(t), without the carrier: times × modes."""
         scale = np.sqrt((2 * np.arange(self.size) + 1) / self.duration)
-        polynomials = legendre.legvander(2 * t / self.duration - 1, self.cutoff) * scale
+        polynomials = legendre_p_all(self.size - 1, 2 * t / self.duration - 1)[0].T * scale
         return polynomials * np.exp(self.growth * t)[:, None]
 
     def values(self, t: np.ndarray) -> np.ndarray:

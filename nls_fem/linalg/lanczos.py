@@ -23,7 +23,7 @@ COLUMNS_A_PAIR = 4  # of the Krylov space, before which it seldom pays to test f
 
 
 class Window:
-    """The eigenvalues in (low, high]. K and M are real, symmetric and on the factoriser's pattern."""
+    """The eigenvalues in (low, high]. K and M are symmetric, on the factoriser's pattern."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Window:
     def _iterate(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The operator's rising eigenvalues in the window, and their vectors, or None."""
         size, width = block.shape
-        basis, rows, due = np.zeros((0, size)), [], 0.0
+        basis, rows, due = np.zeros((0, size)), [], 0
         block, weighted, _ = self._orthonormal(block, basis)
         for known in range(width, size // 2, width):
             if len(basis) < known:
@@ -75,7 +75,7 @@ class Window:
             inside = np.abs(values) * self._reach > 1
             if self._converged(np.abs(values), residuals, inside):
                 return values[inside], basis[:known].T @ pairs[:, inside]
-            due = COLUMNS_A_PAIR * inside.sum()
+            due = COLUMNS_A_PAIR * int(inside.sum())
         return None
 
     def _converged(self, sizes: np.ndarray, residuals: np.ndarray, inside: np.ndarray) -> bool:
