@@ -13,7 +13,8 @@ from nls_fem.likelihood.identification import identify
 from nls_fem.likelihood.information import information
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
-from nls_fem.likelihood.search import GENTLE, Search, distance, fails, off_sensors
+from nls_fem.likelihood.search import GENTLE, Search, fails, off_sensors
+from nls_fem.likelihood.starts import distance
 from nls_fem.priors import spectral
 from nls_fem.settings.thresholds import ALLOWANCE, DOUBTFUL
 

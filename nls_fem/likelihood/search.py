@@ -12,7 +12,7 @@ from nls_fem.instrument.residuals import allowance
 from nls_fem.likelihood.fit import Fitter
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import neutral
-from nls_fem.likelihood.starts import LinearModel
+from nls_fem.likelihood.starts import DIFFERENT, LinearModel, distance
 from nls_fem.priors import spectral
 
 MOST_OFF = 0.2  # of the sensors may disagree with a fit before the fit itself is in doubt
@@ -20,7 +20,6 @@ STARTS = 4  # of phase retrieval, at a time
 FIRST_WINDOW, GROWTH = 0.15, 1.6  # of a record that is fitted by stages
 GENTLE = 1.5  # radians of the peak's nonlinear phase under which a record has no false minima
 HOPELESS = 0.08  # an excess misfit on a part of the record that the rest will not mend
-DIFFERENT = 0.1  # the distance at which two fields are two answers
 
 
 def fails(fit: Fit, unresolved: float = 0.0) -> bool:
@@ -195,12 +194,6 @@ def off_sensors(fit: Fit) -> np.ndarray:
         & (left > 3 * np.median(left))
         & (left > 0.05 * np.median(size))
     )
-
-
-def distance(c: np.ndarray, other: np.ndarray) -> float:
-    """The relative one, up to the overall phase."""
-    sizes = np.linalg.norm(c) ** 2, np.linalg.norm(other) ** 2
-    return float(np.sqrt(max(sum(sizes) - 2 * abs(np.vdot(c, other)), 0) / max(*sizes, 1e-300)))
 
 
 def _better(fit: Fit, other: Fit, margin: float) -> Fit:

@@ -21,6 +21,13 @@ NONLINEAR_SHARE = 0.1  # of the readings: what the linear equation is taken to m
 RELAXATION = 0.85  # Luke's β
 REFLECTIONS, PROJECTIONS = 200, 40
 MOST_TIMES, MOST_SENSORS = 200, 96  # of a series, for phase retrieval
+DIFFERENT = 0.1  # the distance at which two fields are two answers
+
+
+def distance(c: np.ndarray, other: np.ndarray) -> float:
+    """The relative one, up to the overall phase."""
+    sizes = np.linalg.norm(c) ** 2, np.linalg.norm(other) ** 2
+    return float(np.sqrt(max(sum(sizes) - 2 * abs(np.vdot(c, other)), 0) / max(*sizes, 1e-300)))
 
 
 class LinearModel:
@@ -143,6 +150,7 @@ class LinearModel:
         """Coefficients from intensities, by relaxed averaged reflections from seeded starts.
 
         They alternate between the signals of the measured modulus and those that a wave can give.
+        They end early once all starts have met.
         Each comes with its relative misfit, and the best first.
         """
         series = len(self.phases) >= SERIES
@@ -179,8 +187,10 @@ class LinearModel:
             np.random.default_rng(seed).normal(size=2 * len(root)).view(complex) for seed in seeds
         ]
         signal = signal_of(np.transpose(draws).astype("c8") * np.float32(0.7))
-        for _ in range(REFLECTIONS):
+        for count in range(REFLECTIONS):
             right = measured(signal)
+            if count % 10 == 9 and _have_met(nearest(right).T * root):
+                break
             signal += signal_of(nearest(2 * right - signal))
             signal *= RELAXATION
             signal += (1 - 2 * RELAXATION) * right
@@ -188,3 +198,7 @@ class LinearModel:
             signal = signal_of(c := nearest(measured(signal)))
         misfits = np.sqrt(np.mean(np.abs(measured(signal) - signal) ** 2, axis=(0, 2)))
         return [(float(misfits[k]), c[:, k] * root) for k in np.argsort(misfits)]
+
+
+def _have_met(fields: np.ndarray) -> bool:
+    return all(distance(fields[0], other) < DIFFERENT / 2 for other in fields[1:])
