@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import atexit
+import ctypes
 import gc
 import io
 import os
@@ -21,6 +22,8 @@ from nls_fem.runtime import advice, stopping, toolchain
 from nls_fem.version import __version__
 
 PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
+REUSED_BYTES = 2**27  # of the largest array whose memory is kept for the next
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _CASE_COMMANDS = {
     "simulate": "initial field -> wall flux (flux.npz) and the evolving field",
     "reconstruct": "wall flux -> initial field",
@@ -153,6 +156,10 @@ def _tune_process() -> None:
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     gc.set_threshold(50_000)  # collections are frequent by default, and find little
     atexit.register(gc.freeze)  # and the last one would visit all that a run made
+    # glibc hands a freed array back at once, and the system clears its pages again for the next.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+        mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
 def _version() -> int:
