@@ -24,6 +24,7 @@ WORTH_TRYING = 0.3  # the share of a small excess misfit that a Newton step must
 WILD = 0.3  # an excess misfit of which a Newton step tells nothing
 HOPELESS = 0.06  # an excess misfit on a part of the record that the rest will not mend
 HARMLESS = 0.01  # a change of the field that is not worth a second fit
+AS_WELL = 0.9  # the share of one unknown's fall of the loss with which another rivals it
 MOST_SENSORS = 600  # whose gains or offsets are tried
 MOST_MODES = 450  # in which the equation's terms are tried, which then takes some seconds
 TERMS = ("dispersion", "loss", "potential")  # in the order of their cost
@@ -40,7 +41,7 @@ class Explanation:
 
 
 def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Explanation:
-    """The first unknown that brings the misfit down to the noise, if any does.
+    """The simplest unknown that brings the misfit down to the noise, if any does.
 
     One unknown has few degrees of freedom, so this notices what the test of fit cannot.
     `unresolved` and `excused` are the misfits that the band's edge allows this fit and a new one.
@@ -51,20 +52,33 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
     if failed and fit.readings.part == "complex" and _fits_conjugated(search, unresolved):
         return Explanation(unknown="conjugate", change=1.0)
     considered = _candidates(fit, failed, hinted)
-    found = list[tuple[float, Explanation]]()
+    changing, telling = dict[str, Fit](), list[Fit]()
     for name in _promising(fit, considered, failed):
-        if (other := _with_unknown(search, fit, name)) is None:
+        other = _with_unknown(search, fit, name)
+        if other is None or not _mends(other, fit, failed, excused):
             continue
         change = _change(fit, other)
+        if not failed and change <= max(HARMLESS, fit.spread):
+            continue
+        changing[name] = other
         # More unknowns let the noise move the field more, which is no sign of a fault.
         by_chance = np.sqrt(max(other.spread**2 - fit.spread**2, 0))
-        matters = failed or change > max(HARMLESS, fit.spread, 2 * by_chance)
-        if matters and _mends(other, fit, failed, excused):
-            found.append((other.spread, Explanation(considered, name, other, change)))
+        if failed or change > 2 * by_chance:
+            telling.append(other)
             # An unknown that leaves the field open can fit anything, so the search then goes on.
             if other.spread < DOUBTFUL:
                 break
-    return min(found, key=lambda pair: pair[0])[1] if found else Explanation(considered)
+    if not telling:
+        return Explanation(considered)
+    name = _simplest(fit, changing, min(telling, key=lambda other: other.spread))
+    return Explanation(considered, name, changing[name], _change(fit, changing[name]))
+
+
+def _simplest(fit: Fit, others: dict[str, Fit], telling: Fit) -> str:
+    """The unknown that leaves the field least open, of those that fit as well as a telling one."""
+    enough = fit.robust_square - AS_WELL * (fit.robust_square - telling.robust_square)
+    as_good = [name for name, other in others.items() if other.robust_square <= enough]
+    return min(as_good, key=lambda name: others[name].spread)
 
 
 def _fits_conjugated(search: Search, unresolved: float) -> bool:
