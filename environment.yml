@@ -17,7 +17,7 @@ dependencies:
   - pillow>=10.4
   - psutil>=5.9
   - pydantic>=2.10
-  - pymetis>=2025.2
+  - pymetis>=2025.2.2
   - pyvista>=0.47
   - rich>=13
   - scipy>=1.15
