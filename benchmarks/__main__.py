@@ -8,7 +8,8 @@ STUDIES = (
     "rivals", "tuning", "direct", "kernel", "startup", "scaling", "ranks", "refinement", "stepping",
     "solid", "fichera", "stacks", "forecast",
     "paper", "pinn", "shapes", "contraction", "stability", "ingredients", "amplitude", "walls",
-    "trust", "causes", "wideband", "coverage", "intensities", "design", "beams", "camera",
+    "trust", "roughness", "causes", "wideband", "coverage",
+    "intensities", "design", "beams", "camera",
 )  # fmt: skip
 
 if __name__ == "__main__":

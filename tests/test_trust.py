@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nls_fem
-from benchmarks import draws
+from benchmarks import draws, roughness
 from benchmarks.reference import spectral
 from benchmarks.scaling import CUBE
 from helpers import (
@@ -124,6 +124,36 @@ def test_a_wrong_model_is_noticed_in_a_rough_answer_too():
     data, wrong = square_data().with_noise(0.05), nls_fem.Equation(dispersion=1.1)
     result = solve("square", data, wrong, checks=True, accuracy=0.05)
     assert error_of(result, blob) > 0.05 and "does not fit" in result.warnings[0]
+
+
+@pytest.mark.parametrize("seed", [33, 66])  # a wrong q, and a wrong potential under jumps
+def test_the_band_that_is_spared_does_not_excuse_a_wrong_term(seed):
+    problem = roughness.draw(seed)
+    problem.settings["refine"] = False
+    result, error = problem.solve()
+    assert error > 2 * problem.settings["accuracy"]
+    assert "does not fit" in " ".join(result.warnings)
+
+
+def test_a_rough_answer_takes_a_coarser_mesh_than_its_band_would():
+    problem = roughness.draw(5)
+    rough, error = problem.solve()
+    band = {key: rough.parameters[key] for key in ("cutoff", "carrier")}
+    usual = solve(problem.shape, problem.data, refine=False, **band)
+    assert len(rough.initial.x.array) < 0.7 * len(usual.initial.x.array)
+    assert error < 1.1 * error_of(usual, problem.truth) and not rough.warnings
+
+
+def test_a_rough_test_of_fit_reaches_a_field_at_the_top_of_its_band():
+    def beam(x):
+        return np.exp(-(x[0] ** 2 + x[1] ** 2) / 0.35**2 + 22j * x[0])
+
+    box, times = spectral.Box((2.0, 2.0), 48, 48), np.linspace(0, 0.2, 601)
+    flux = spectral.simulate(box, beam, times, 3, lambda x, t: 1.0)
+    data = nls_fem.Measurements(box.sensors, times, flux + white(flux, 0.02))
+    wrong = nls_fem.Equation(dispersion=1.05)
+    assert not warnings("square", data, accuracy=0.1, refine=False)
+    assert "does not fit" in warnings("square", data, wrong, accuracy=0.1, refine=False)
 
 
 @pytest.mark.parametrize(("spread", "advised"), [(0.05, True), (0.4, False)])

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from nls_fem.carleman.budget import Budget, Layout
+from nls_fem.carleman.roughness import Roughness
 from nls_fem.carleman.slices import Slice, frequency_slices
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.coverage import cover
@@ -68,6 +69,7 @@ class FirstStagePlan:
         self.partial = coverage.observed_fraction < WHOLE_WALL
         self.budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = agreed(coarse.comm, self._choose_band())
+        self.roughness = agreed(coarse.comm, Roughness.of(method, spectrum, layout.top, coarse.dim))
         time, size_reason = self.scales.time, "follows the potential and q, as far as is affordable"
         self.layout = layout if method.size else self._following(layout, task.physics)
         if self.layout is layout:
@@ -144,7 +146,9 @@ class FirstStagePlan:
             top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
         cutoff, carrier = self._time_modes(top)
         top = min(top, carrier + 2 * cutoff / duration)
-        size, degree = mesh_for(self.task.geometry, method, max(top - self.lowest, 10), duration)
+        share = Roughness.of(method, self.spectrum, top, coarse.dim).meshed
+        meshed_for = max(share * (top - self.lowest), 10)
+        size, degree = mesh_for(self.task.geometry, method, meshed_for, duration)
         return Layout(top, cutoff, carrier, degree, size, dofs_for(coarse, size, degree))
 
     def _time_modes(self, top: float) -> tuple[int, float]:

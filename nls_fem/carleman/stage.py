@@ -20,11 +20,11 @@ from nls_fem.discrete.resolution import spare_error, spare_misfit
 from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import ScreenedData
-from nls_fem.instrument.residuals import FitTest, allowance
+from nls_fem.instrument.residuals import FitTest, Misfit, allowance
 from nls_fem.instrument.sensors import Sensors, place_in_space, regular
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import ITERATION_SHARE, MESH_REACH, WHOLE_WALL
+from nls_fem.settings.thresholds import ITERATION_SHARE, WHOLE_WALL
 
 LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
 EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
@@ -128,7 +128,9 @@ class CarlemanPicard:
         record, band, evolution = trials.record, estimate.band, estimate.evolution
         cauchy = self.discrete.physics.cauchy
         assert isinstance(evolution, Polynomials)
-        lost, symptoms = _resolution(spectrum, estimate, sensors.spacing)
+        roughness = self.plan.roughness
+        lost, symptoms = _resolution(spectrum, estimate, sensors.spacing, roughness.mesh_reach)
+        mesh_error = roughness.mesh_error(spectrum, band[1])
         figures = {
             "observed_share": sensors.observed_fraction,
             "unresolved": spectrum.beyond(band[1]),
@@ -140,17 +142,12 @@ class CarlemanPicard:
         if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
             predicted = trials.predict(estimate.initial, drive=evolution.at if cauchy else None)
             comparison = Comparison(record, predicted, np.ones(len(record.points)))
-            smooth = regular(self.domain, record.points)
-            kept = slice(None) if smooth.all() else smooth
-            low = max(band[0], min(shot.lowest, spectrum.bottom(0.03)))
-            tested = low, max(band[1], low)
-            test = FitTest(record.times, record.points[kept], "complex", tested, self.domain.comm)
-            misfit = test((predicted - record.values)[:, kept], record.values[:, kept])
+            misfit = self._test_fit(comparison, spectrum, band, roughness.tested)
             allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
             echo = trials.echo(evolution) if cauchy else 1.0
-            band_noise = misfit.band_noise
-            rough = spare_misfit(method, self.domain.dim)
-            failed = misfit.exceeds(echo * (allowed + lost + unseen + rough))
+            band_noise = misfit.band_noise / math.sqrt(roughness.tested)
+            rough = max(spare_misfit(method, self.domain.dim), mesh_error)
+            failed = misfit.exceeds(echo * (allowed + roughness.excused(lost) + unseen + rough))
             figures |= {"noise": spectrum.noise} | misfit.figures()
             wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
             if failed:
@@ -172,9 +169,10 @@ class CarlemanPicard:
         if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
             symptoms, wrong = {"conjugate": {}}, 1.0
         unfinished = 0.0 if estimate.status == "converged" else [1.0, *estimate.relative_change][-1]
+        unresolved = math.hypot(LOST_IN_ERROR * lost, max(spare_error(method), mesh_error))
         left_out = (s for s in record.suspects if s.sensor not in spectrum.record.sensors)
         return Diagnostics(
-            errors=Errors(spread, LOST_IN_ERROR * lost, wrong, unfinished),
+            errors=Errors(spread, unresolved, wrong, unfinished),
             figures=figures,
             symptoms=symptoms,
             record=record,
@@ -186,15 +184,34 @@ class CarlemanPicard:
             fits=misfit is not None and not failed,
         )
 
+    def _test_fit(
+        self, comparison: Comparison, spectrum: Spectrum, band: tuple[float, float], share: float
+    ) -> Misfit:
+        """The test of fit, in a share of the band that begins at its bottom."""
+        record, lowest = comparison.record, spectrum.lowest
+        smooth = regular(self.domain, record.points)
+        kept = slice(None) if smooth.all() else smooth
+        low = max(band[0], min(lowest, spectrum.bottom(0.03)))
+        tested = low, max(lowest + share * (band[1] - lowest), low)
+        test = FitTest(
+            record.times, record.points[kept], "complex", tested, self.domain.comm, share < 1
+        )
+        return test((comparison.predicted - record.values)[:, kept], record.values[:, kept])
 
-def _resolution(spectrum: Spectrum, estimate: Estimate, spacing: float) -> tuple[float, Symptoms]:
-    """The share of the field that the band or the mesh misses, and the symptoms of that."""
+
+def _resolution(
+    spectrum: Spectrum, estimate: Estimate, spacing: float, reach: float
+) -> tuple[float, Symptoms]:
+    """The share of the field that the band or the mesh misses, and the symptoms of that.
+
+    The mesh carries `reach` times the frequency that it was made for.
+    """
     (low, high), time, lowest = estimate.band, spectrum.record.scales.time, spectrum.lowest
     below = math.sqrt(max(1 - spectrum.beyond(low - 2 * spectrum.resolution) ** 2, 0))
     # The spectrum is blurred, and the basis fades out gradually beyond its band.
     outside = math.hypot(spectrum.beyond(high + 2 * spectrum.resolution), below)
     # The spectrum spreads each frequency over one and a half of its resolved intervals.
-    carried = lowest + MESH_REACH * (estimate.mesh_top - lowest) + 1.5 * spectrum.resolution
+    carried = lowest + reach * (estimate.mesh_top - lowest) + 1.5 * spectrum.resolution
     coarse = spectrum.beyond(carried) * (carried < high)
     return max(outside, coarse), {
         "band": {"outside": outside, "low": low / time, "high": high / time},

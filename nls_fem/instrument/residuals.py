@@ -62,7 +62,8 @@ def allowance(dim: int, quantity: str, truncated_in_time: bool) -> float:
 class FitTest:
     """For readings at these times and points, of a field in a band of frequencies.
 
-    The ranks of `comm` divide the sensors.
+    The ranks of `comm` divide the sensors. The test is `partial` if the model also predicts waves
+    outside the band, which need not fit.
     """
 
     def __init__(
@@ -72,8 +73,9 @@ class FitTest:
         part: str,
         band: tuple[float, float],
         comm: Comm = MPI.COMM_SELF,
+        partial: bool = False,
     ) -> None:
-        self.points, self.comm = points, comm
+        self.points, self.comm, self._partial = points, comm, partial
         self.complex = part == "complex"
         self._whiten = None  # from sums against the waves to coordinates in an orthonormal basis
         low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
@@ -111,7 +113,7 @@ class FitTest:
             shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
             return agreed(self.comm, by_neighbours(sums[0], shared, sums[1], sums[2], fitted))
         whole, power, filled = allreduce(self.comm, sums / [1, 1, size])
-        inside, colour = self._summed(self._whiten @ (self._waves @ residual)).sum(), None
+        inside, colour = self._inside(residual), None
         count = len(self._whiten) * sensors
         chance = np.sqrt((2 - self.complex) / count)
         if self.complex:
@@ -133,7 +135,8 @@ class FitTest:
         left = max(count - fitted, 0.1 * count)
         excess = inside - noise * left
         spread = noise * count * chance
-        band_power = max(power - whole + inside, 1e-3 * power)
+        band_power = self._inside(data) if self._partial else power - whole + inside
+        band_power = max(band_power, 1e-3 * power)
         return Misfit(
             math.sqrt(whole / power),
             math.sqrt(inside / band_power),
@@ -143,6 +146,10 @@ class FitTest:
             float(noise + max(excess - 2 * spread, 0) / left) / filled,
             colour,
         )
+
+    def _inside(self, own: np.ndarray) -> float:
+        """The sum of squares within the band, over all ranks' sensors."""
+        return float(self._summed(self._whiten @ (self._waves @ own)).sum())
 
     def _summed(self, own: np.ndarray) -> np.ndarray:
         """Each row's squares, over all ranks' sensors."""

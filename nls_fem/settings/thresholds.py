@@ -28,6 +28,16 @@ SECOND_STAGE_LOSS = 0.003
 BAND_SHARE, MESH_SHARE, ITERATION_SHARE = 0.95, 0.3, 0.15
 ABOUT = 1.25  # times `accuracy`: an expected error that counts as the one that was asked for
 
+# The first stage under a rough `accuracy`: the study `roughness`.
+
+# The share of the band that the mesh is made for, by dimension. In 2D the error soars under 0.4.
+# Tetrahedra have nothing to spare, and an interval's mesh costs nothing.
+LEAST_MESHED = {1: 1.0, 2: 0.5, 3: 1.0}
+UNMESHED_PER_SPARED = 6.0  # the share of the field above that mesh's band, over that above the band
+UNMESHED_IN_ERROR = 0.08  # how much of it shows in the error, and in the misfit
+LEAST_TESTED = 0.35  # the share of the band in which the fit is tested
+MOST_UNTESTED = 0.7  # of the field, which is half of its mass, above the band of the test of fit
+
 # Which propagator the second stage takes: the study `stepping`.
 
 MOST_EIGENMODES = 900  # a round then takes about three seconds, and wider bands go without them
