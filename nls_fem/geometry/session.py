@@ -44,9 +44,8 @@ def session() -> Iterator[Remote]:
         if worker().poll() is not None:
             _stop()
         try:
-            _exchange(b"+")
             yield Remote()
-            _exchange(pickle.dumps(None), last=True)
+            _exchange(pickle.dumps(None))
         except BaseException:
             _stop()  # it may be in the middle of anything
             raise
@@ -88,7 +87,7 @@ def kill() -> None:
             os.killpg(worker().pid, signal.SIGKILL)
 
 
-def _exchange(request: bytes, last: bool = False) -> Any:
+def _exchange(request: bytes) -> Any:
     process: Any = worker()
     with suppress(BrokenPipeError):  # its last words tell why
         process.stdin.write(request)
@@ -99,6 +98,6 @@ def _exchange(request: bytes, last: bool = False) -> Any:
         raise GmshError("it stopped without a word") from None
     if succeeded is None and isinstance(value, str):
         raise ToolchainError(value)
-    if not (succeeded or last):
+    if not succeeded:
         raise GmshError("it crashed" if succeeded is None else value)
     return value

@@ -1,7 +1,8 @@
 """A program that runs Gmsh for `session.py`. It imports nothing else of this package.
 
 Gmsh's state is global to a process, and outlives `finalize`. So this one only imports it, and forks
-a fresh copy of itself for each session, which takes milliseconds.
+a fresh copy of itself for each session. Each copy is made as soon as the last has ended, so that
+nobody waits for it.
 """
 
 import math
@@ -11,6 +12,8 @@ import signal
 import sys
 from functools import partial, reduce
 from typing import Any, BinaryIO
+
+FINISHED = 77  # the status of a copy whose session ended as it was asked to; a script can give 0
 
 
 def grade(gmsh: Any, corners: list[list[float]], least: float, slope: float) -> None:
@@ -33,7 +36,6 @@ def serve(gmsh: Any, requests: BinaryIO, replies: BinaryIO) -> None:
     """Call Gmsh's functions by name, until None is asked for."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    answer(replies, True, None)
     while request := pickle.load(requests):
         name, arguments = request
         try:
@@ -45,6 +47,7 @@ def serve(gmsh: Any, requests: BinaryIO, replies: BinaryIO) -> None:
             answer(replies, False, str(error))
         else:
             answer(replies, True, found)
+    answer(replies, True, None)
 
 
 def main() -> None:
@@ -56,13 +59,16 @@ def main() -> None:
     except (ImportError, OSError) as error:
         answer(replies, None, f"Gmsh cannot be loaded ({error}). See scripts/system-packages.sh.")
         return
-    while requests.read(1):
+    status = FINISHED
+    while status == FINISHED:
         if not (child := os.fork()):
             try:
                 serve(gmsh, requests, replies)
+                os._exit(FINISHED)
             finally:
                 os._exit(0)
-        answer(replies, None, os.waitpid(child, 0)[1])
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    answer(replies, None, status)
 
 
 if __name__ == "__main__":
