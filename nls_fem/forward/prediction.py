@@ -89,10 +89,10 @@ def as_measurements(comparison: Comparison) -> Measurements:
     data, points, columns = record.data, record.data.points, record.sensors
     if np.any(points[columns] != record.points):
         points, columns = record.points, np.arange(len(columns))
-    values = np.full((len(data.times), len(points)), np.nan, comparison.predicted.dtype)
-    values[record.samples[0] : record.samples[-1] + 1, columns] = (
-        comparison.predicted / record.factor
-    )
+    values = used = comparison.predicted * (1 / record.factor)
+    if used.shape != (len(data.times), len(points)) or np.any(np.diff(columns) < 0):
+        values = np.full((len(data.times), len(points)), np.nan, used.dtype)
+        values[record.samples[0] : record.samples[-1] + 1, columns] = used
     return Measurements(
         points, data.times, values, "The predicted data", quantity=data.quantity, part=data.part
     )

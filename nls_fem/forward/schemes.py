@@ -18,7 +18,8 @@ class Splitting:
     The linear step is Padé's. The nonlinear step turns each dof's phase. That keeps |u| at the dofs
     but not quite between them, so the mass is then restored by a factor 1 + O(dt h^(k+1)).
 
-    Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor.
+    Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor,
+    and turns the phases in single precision.
     """
 
     def __init__(
@@ -44,7 +45,8 @@ class Splitting:
 
     def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
         discrete = self.discrete
-        turned = u * np.exp(0.5j * self.step * discrete.rate(u, t, self.q_factor))
+        angle = 0.5 * self.step * discrete.rate(u, t, self.q_factor)
+        turned = u * _cis(angle if self._conserving else angle.astype(np.float32))
         after = self._conserving and discrete.norm(turned)
         return turned * (discrete.norm(u) / after) if after else turned
 
@@ -98,6 +100,13 @@ class SemiImplicitEuler:
     def advance(self, u: np.ndarray, t: float) -> np.ndarray:
         rate = self.discrete.rate(u, t) + 1j * self.discrete.loss
         return self._solve(self.discrete.weak(u + 1j * self.step * rate * u))[0]
+
+
+def _cis(angle: np.ndarray) -> np.ndarray:
+    """exp(i angle). NumPy's sine and cosine are many times faster than its complex exponential."""
+    turn = np.empty(angle.shape, complex)
+    turn.real, turn.imag = np.cos(angle), np.sin(angle)
+    return turn
 
 
 type Scheme = Splitting | SemiImplicitEuler

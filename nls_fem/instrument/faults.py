@@ -30,9 +30,9 @@ def markers(values: np.ndarray) -> np.ndarray:
 
 def clipped(values: np.ndarray, part: str) -> np.ndarray:
     """Samples at a value where a sensor's range ends, or at which it sticks for a while."""
-    found = np.zeros(values.shape, bool)
+    found, present = np.zeros(values.shape, bool), np.isfinite(values[1:])
     for channel in (values.real, values.imag) if part == "complex" else (values,):
-        same = (channel[1:] == channel[:-1]) & (values[1:] == values[1:])
+        same = (channel[1:] == channel[:-1]) & present
         for sensor in np.flatnonzero(same.any(0)):
             series = np.where(np.isnan(values[:, sensor]), np.nan, channel[:, sensor])
             levels, counts = np.unique(series[series == series], return_counts=True)
@@ -94,7 +94,7 @@ def spikes(values: np.ndarray, rough: np.ndarray) -> np.ndarray:
 
 def loud(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Sensors with far more noise than the others, also for the size of their readings."""
-    size = np.sqrt(np.nanmean(np.abs(values[:: len(values) // 400 + 1]) ** 2, axis=0))
+    size = root_mean_squares(values[:: len(values) // 400 + 1])
     usual, ratio = (np.quantile(a, 0.5, method="lower") for a in (noise, noise / size))
     return (
         (noise > LOUD * usual)
@@ -122,3 +122,13 @@ def median(values: np.ndarray) -> np.ndarray:
     """Of each column, skipping NaNs, and 0 if it has nothing else."""
     middle = np.maximum(np.isfinite(values).sum(0) - 1, 0) // 2
     return np.nan_to_num(np.take_along_axis(np.sort(values, axis=0), middle[None], 0)[0])
+
+
+def root_mean_squares(values: np.ndarray) -> np.ndarray:
+    """Of each column, skipping NaNs, and 0 if it has nothing else."""
+    parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+    means = np.sum([np.einsum("ts,ts->s", part, part) for part in parts], axis=0) / len(values)
+    gappy = np.isnan(means)
+    squares = np.abs(values[:, gappy]) ** 2
+    means[gappy] = np.nansum(squares, axis=0) / np.maximum(np.isfinite(squares).sum(0), 1)
+    return np.sqrt(means)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import cmath
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -65,7 +67,7 @@ class ScreenedData:
         step = np.diff(self.times).max() if len(self.times) >= FEWEST_SAMPLES else 0.0
         return bool(self.times[0] > 2.01 * step)
 
-    @property
+    @cached_property
     def gap(self) -> float:
         """The share of the record that even the best sensor misses, if too long to bridge."""
         least = _gaps(self.times, self.values, self.duration).min()
@@ -145,7 +147,7 @@ def screen(
         suspects = from_root(comm, lambda: _suspects(data, sensors, values, noise))
     gaps = _gaps(times, values, float(scales.scaled(final)))
     suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
-    if dropped := missing[:, live & ~noted].sum():
+    if dropped := np.count_nonzero(missing & (live & ~noted)):
         notes.append(
             f"{dropped} missing samples were skipped."
             if dropped > 1
@@ -185,7 +187,7 @@ def interval(
     start = start or 0.0
     if final is None:
         readings = data.stack if isinstance(data, Frames) else data.flux
-        heard = data.times[[np.isfinite(row).any() for row in readings]]
+        heard = data.times[list(map(_holds_a_number, readings))]
         final = float(heard[-1])
         breaks = np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
         if (
@@ -204,6 +206,10 @@ def interval(
     if final <= start:
         raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
     return replace(scales, start=start), final, notes
+
+
+def _holds_a_number(readings: np.ndarray) -> bool:
+    return cmath.isfinite(readings.flat[0]) or bool(np.isfinite(readings).any())
 
 
 def samples_in(data: Measurements, scales: Scales, final: float) -> np.ndarray:

@@ -49,10 +49,11 @@ class RecyclingSolver:
         scale = largest(self.comm, np.abs(right.view(float)))
         if not 0 < scale < np.inf:
             return Solution(right * 0, 0, scale, scale)
-        r = (right * (1 / scale)).astype(np.complex64).ravel()
+        r = np.multiply(right.ravel(), 1 / scale, out=np.empty(right.size, np.complex64))
+        x = np.zeros_like(r)
         weights = self._products(self._w, r)
-        x = weights @ self._w[: len(weights)]
-        r -= weights @ self._hw[: len(weights)]
+        _add(x, weights, self._w)
+        _add(r, -weights, self._hw)
         known = float(np.linalg.norm(weights))
         norms = [self._step(x, r)]
         first, last = math.hypot(known, norms[0]), norms[0]
@@ -68,13 +69,12 @@ class RecyclingSolver:
         w = np.empty_like(r)
         self._preconditioner(r.reshape(self.shape), w.reshape(self.shape))
         size = self.comm.allreduce(float(np.vdot(r, w).real))
-        weights = self._products(self._hw, w)
-        w -= weights @ self._w[: len(weights)]
+        _add(w, -self._products(self._hw, w), self._w)
         hw = self._operator(w.reshape(self.shape)).ravel()
         energy, slope = allreduce(self.comm, np.array([np.vdot(w, hw), np.vdot(w, r)])).tolist()
         if energy.real > 0:
-            x += slope / energy.real * w
-            r -= slope / energy.real * hw
+            _add(x, np.array([slope / energy.real]), w[None])
+            _add(r, np.array([-slope / energy.real]), hw[None])
             for kept, new in ((self._w, w), (self._hw, hw)):
                 np.multiply(new, energy.real**-0.5, out=kept[self._found % DEPTH])
             self._found += 1
@@ -84,3 +84,9 @@ class RecyclingSolver:
         kept = kept[: self._found]
         own = cgemv(1, kept.T, vector, trans=2) if kept.size else np.zeros(len(kept), np.complex64)
         return allreduce(self.comm, own)
+
+
+def _add(vector: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
+    """Add a combination of the first rows to the vector, in place and in one pass."""
+    if len(weights) and len(vector):
+        cgemv(1, rows[: len(weights)].T, weights, beta=1, y=vector, overwrite_y=True)

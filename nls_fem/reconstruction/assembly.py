@@ -12,6 +12,7 @@ from nls_fem.discrete.outcome import Comparison, Estimate, Improved, Outcome
 from nls_fem.discrete.solving import Task
 from nls_fem.forward.prediction import as_measurements, predict_all
 from nls_fem.geometry.extension import Extension
+from nls_fem.instrument.faults import root_mean_squares
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.view import View
@@ -130,12 +131,8 @@ def _curves(comm: Comm, comparison: Comparison, x: np.ndarray) -> dict[str, np.n
     def sizes(sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The root mean squares of some neighbouring columns' prediction and residual."""
         columns = slice(sensors[0], sensors[-1] + 1)
-        present = np.isfinite(record.values[:, columns])
-        gap = np.where(present, predicted[:, columns] - record.values[:, columns], 0)
-        size, residual = (
-            np.einsum("ts,ts->s", a.conj(), a).real ** 0.5 for a in (predicted[:, columns], gap)
-        )
-        return size / len(gap) ** 0.5, residual / np.maximum(present.sum(0), 1) ** 0.5
+        own = predicted[:, columns]
+        return root_mean_squares(own), root_mean_squares(own - record.values[:, columns])
 
     size, residual = divided(comm, sizes, np.arange(predicted.shape[1]))
     loudest = int(np.argmax(size * (comparison.weights >= np.median(comparison.weights) / 4)))

@@ -159,7 +159,8 @@ def divided(
 
 def quantiles(comm: Comm, local: np.ndarray) -> np.ndarray:
     """A thousand values, from the least to the largest, that stand for all the ranks' entries."""
-    return np.quantile(allgather(comm, local), np.linspace(0, 1, 1000))
+    values = np.sort(allgather(comm, local))  # np.quantile is far slower for so many
+    return np.interp(np.linspace(0, len(values) - 1, 1000), np.arange(len(values)), values)
 
 
 @cache
