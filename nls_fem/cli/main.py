@@ -12,7 +12,7 @@ import re
 import sys
 import time
 import traceback
-from importlib import import_module
+from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
 
@@ -132,10 +132,22 @@ def _loaded(arguments: argparse.Namespace) -> ModuleType:
     try:
         if arguments.command not in ("plot", "init"):
             toolchain.require()
+            _load_on_use("numpy", "f2py")  # SciPy names these two, which is a tenth of all imports
+            _load_on_use("numpy", "testing")
         return import_module(f"nls_fem.cli.{arguments.module}")
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _load_on_use(package: str, name: str) -> None:
+    """Put off loading a package's module until one of its attributes is needed."""
+    full = f"{package}.{name}"
+    if full not in sys.modules and (spec := util.find_spec(full)) and spec.loader:
+        spec.loader = util.LazyLoader(spec.loader)
+        module = sys.modules[full] = util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        setattr(sys.modules[package], name, module)
 
 
 def _needs_gmsh(arguments: argparse.Namespace) -> bool:
