@@ -88,6 +88,15 @@ def test_nodes_that_are_not_eliminated_get_the_schur_complement(left):
     assert np.allclose(Factor(shape, [[a[pattern]]]).complement, np.concatenate(panels))
 
 
+def test_sorted_separators_give_longer_runs_and_no_more_fill(monkeypatch):
+    pattern = discretised(nls_fem.Geometry(MESHES / "cube.geo").domain(0.4), 3).pattern
+    ours = Supernodes.of(pattern.start, pattern.column)
+    monkeypatch.setattr("nls_fem.linalg.supernodes._with_sorted_separators", lambda _, order: order)
+    plain = Supernodes.of(pattern.start, pattern.column)
+    assert np.sum(np.diff(ours.rows) != 1) < 0.7 * np.sum(np.diff(plain.rows) != 1)
+    assert ours.panel_start[-1] < 1.01 * plain.panel_start[-1]
+
+
 def test_recycled_directions_spare_a_restart():
     scales, steps = np.geomspace(1, 30, 400)[:, None], []
 
