@@ -109,12 +109,17 @@ def _with_sorted_separators(ends: np.ndarray, order: np.ndarray) -> np.ndarray:
     A subdomain's update then falls on a few long runs of columns, and not on many short ones. That
     saves a quarter of the time of a large factorisation in 3D.
     """
-    start, column = earlier = _earlier_neighbours(ends, _inverted(order))
+    earlier = _earlier_neighbours(ends, _inverted(order))
     parent, nodes = _elimination_tree(earlier), np.arange(len(order))
     # A separator is a stretch of the tree without branches.
     has_one_child = np.bincount(parent[parent >= 0], minlength=len(order)) == 1
-    separator = np.cumsum(~(has_one_child & (np.roll(parent, 1) == nodes)))
-    first_neighbour = np.where(np.diff(start) > 0, np.append(column, 0)[start[:-1]], nodes)
+    follows_its_child = np.roll(parent, 1) == nodes
+    separator = np.cumsum(~(has_one_child & follows_its_child))
+
+    start, column = earlier
+    coupled = np.flatnonzero(np.diff(start))
+    first_neighbour = nodes.copy()
+    first_neighbour[coupled] = column[start[coupled]]
     return order[np.lexsort((first_neighbour, separator))]
 
 
