@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from benchmarks import output
 from benchmarks.problems import PROBLEMS
@@ -63,6 +64,8 @@ def draw(races: Races) -> None:
     for title, panel in panels.items():
         (own,) = panel.loglog(*_our_curve(title, races), "o-C0")
         panel.set(title=title, xlabel="seconds", ylabel="relative L² error")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
         panel.tick_params("x", which="minor", labelbottom=False)
     labels = "automatic, and with accuracy set", "adjoint fit, tuned for each target"
     axes[-1].legend([own, theirs], labels, loc="center")
