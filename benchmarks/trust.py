@@ -1,6 +1,6 @@
 """Can the expected error and the warnings be believed? Problems are drawn at random.
 
-The thresholds were set on seeds under 5000. Whoever changes one moves on to fresh seeds here.
+The thresholds were set on seeds under 6000. Whoever changes one moves on to fresh seeds here.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import draws, output
 
-SEEDS = range(5000, 5120)
+SEEDS = range(6000, 6120)
 BAD = 0.05
 HEADER = ["Seed", "Problem", "Error", "Expected", "Seconds", "Doubts"]
 # Warnings that cast doubt on the field. The others only name bad samples or sensors.

@@ -18,7 +18,7 @@ from nls_fem.likelihood.starts import distance
 from nls_fem.priors import spectral
 from nls_fem.settings.thresholds import ALLOWANCE, DOUBTFUL
 
-TELLING = 6.0  # standard deviations by which the promised fall of the loss must exceed chance
+TELLING = 6.0  # standard deviations by which a fall of the loss must exceed chance
 HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
 WORTH_TRYING = 0.3  # the share of a small excess misfit that a Newton step must promise to remove
 WILD = 0.3  # an excess misfit of which a Newton step tells nothing
@@ -63,7 +63,7 @@ def explain(search: Search, fit: Fit, unresolved: float, excused: float) -> Expl
         changing[name] = other
         # More unknowns let the noise move the field more, which is no sign of a fault.
         by_chance = np.sqrt(max(other.spread**2 - fit.spread**2, 0))
-        if failed or change > 2 * by_chance:
+        if failed or change > 2 * by_chance or _is_likelier(other, fit):
             telling.append(other)
             # An unknown that leaves the field open can fit anything, so the search then goes on.
             if other.spread < DOUBTFUL:
@@ -125,6 +125,29 @@ def _mends(other: Fit, fit: Fit, failed: bool, unresolved: float) -> bool:
     )
 
 
+def _is_likelier(other: Fit, fit: Fit) -> bool:
+    """The likelihood-ratio test of a further unknown, against a fit that does not fail."""
+    squares = np.abs(fit.residual) ** 2 - np.abs(other.residual) ** 2
+    fall = np.sum(_test_weights(fit, failed=False) * squares) / _loudness(fit)
+    return bool(fall > _chance_fall(other.readings.unknowns.size - fit.readings.unknowns.size))
+
+
+def _chance_fall(counts: np.ndarray | int) -> np.ndarray:
+    """The most by which so many more real unknowns lower the loss by fitting noise."""
+    return counts + TELLING * np.sqrt(2 * counts) + 15
+
+
+def _loudness(fit: Fit) -> float:
+    """The weights hold the mean of a coloured noise, but the signal may lie where it is loudest."""
+    levels = np.ones(1) if fit.misfit.colour is None else fit.misfit.colour[1]
+    return float(np.quantile(levels, 0.9) / levels.mean())
+
+
+def _test_weights(fit: Fit, failed: bool) -> np.ndarray:
+    """The weights without the sensors known to be at fault, which would account for any fall."""
+    return fit.weights * (~off_sensors(fit) | failed) * (fit.gains != 0)
+
+
 def _change(fit: Fit, other: Fit) -> float:
     before, after = fit.stated_field, other.stated_field
     if fit.phase_known and other.phase_known:
@@ -143,10 +166,8 @@ def _promising(fit: Fit, names: Collection[str], failed: bool) -> list[str]:
         return list(names)
     falls, counts, changes = _newton_steps(fit, scored, failed)
 
-    # The weights hold the mean of a coloured noise, but the signal may lie where it is loudest.
-    levels = np.ones(1) if fit.misfit.colour is None else fit.misfit.colour[1]
-    falls /= np.quantile(levels, 0.9) / levels.mean()
-    telling = falls > counts + TELLING * np.sqrt(2 * counts) + 15
+    falls /= _loudness(fit)
+    telling = falls > _chance_fall(counts)
     gentle = fit.nonlinear_phase < GENTLE
     if not failed:
         telling &= changes > HARMLESS / 2
@@ -173,8 +194,7 @@ def _newton_steps(fit: Fit, names: list[str], failed: bool) -> tuple[np.ndarray,
     kinds = np.repeat(list(places), [place.stop - place.start for place in places.values()])
     precision = prior_precision(readings, fit.prior, run.parameters)
 
-    # A sensor that is already known to be at fault would account for any score.
-    weights = fit.weights * (~off_sensors(fit) | failed) * (fit.gains != 0)
+    weights = _test_weights(fit, failed)
     curvature = information(readings, run, weights)
     curvature += step_penalty(readings, run.parameters, curvature) + np.diag(precision)
     gradient = readings.gradient(run, weights * fit.residual)
