@@ -1,6 +1,6 @@
 """Does the first warning name the true cause? Each drawn problem has one thing wrong.
 
-The thresholds were set on seeds under 400. Whoever changes one moves on to fresh seeds here.
+The thresholds were set on seeds under 520. Whoever changes one moves on to fresh seeds here.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import nls_fem
 from benchmarks import draws, output
 from benchmarks.reference import spectral
 
-SEEDS = range(400, 460)
+SEEDS = range(520, 580)
 FAULTS = ("q", "dispersion", "loss", "potential", "wall", "gains", "offsets")
 FITTED = {"q": "q_factor", "dispersion": "dispersion_factor", "loss": "added_loss"}
 SAME = 1.05  # times an error: the scatter between two fits that are equally good

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nls_fem
-from benchmarks import draws, roughness
+from benchmarks import causes, draws, roughness
 from benchmarks.reference import spectral
 from benchmarks.scaling import CUBE
 from helpers import (
@@ -102,6 +102,13 @@ def test_offsets_are_noticed_under_much_noise_in_a_strong_field():
     result, error = draws.instrument(3061).solve()
     assert "an offset for each sensor would fit" in " ".join(result.warnings)
     assert 0.5 < error / result.trust["expected_error"] < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "fault"), [(485, "loss"), (488, "gains"), (490, "q")])
+def test_the_cause_is_named_when_a_misfit_makes_the_weights_uneven(seed, fault):
+    result, _ = causes.drawn(seed, fault)[0].solve()
+    assert f'unknown=["{fault}"]' in result.warnings[0]
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -10,7 +10,7 @@ import numpy as np
 from nls_fem.instrument.faults import SERIES
 from nls_fem.likelihood.fit import Effort, prior_precision, step_penalty, with_prior
 from nls_fem.likelihood.identification import identify
-from nls_fem.likelihood.information import information
+from nls_fem.likelihood.information import information, sampled_information
 from nls_fem.likelihood.posterior import Fit
 from nls_fem.likelihood.readings import Readings
 from nls_fem.likelihood.search import GENTLE, Search, fails, off_sensors
@@ -195,7 +195,8 @@ def _newton_steps(fit: Fit, names: list[str], failed: bool) -> tuple[np.ndarray,
     precision = prior_precision(readings, fit.prior, run.parameters)
 
     weights = _test_weights(fit, failed)
-    curvature = information(readings, run, weights)
+    # A misfit makes the weights too uneven for the closed form, which would understate each fall.
+    curvature = (sampled_information if failed else information)(readings, run, weights)
     curvature += step_penalty(readings, run.parameters, curvature) + np.diag(precision)
     gradient = readings.gradient(run, weights * fit.residual)
     gradient += precision * readings.unknowns.packed(with_prior(run.parameters))

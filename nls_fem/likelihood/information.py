@@ -23,7 +23,7 @@ def information(
     """Unless it is `exact`, changes of the field are taken to move as in the linear equation."""
     uneven = readings.unknowns.blocks.keys() & set(PER_FRAME) or readings.own_detector
     if readings.part != "complex" or uneven or exact or readings.present.mean(0).min() < 0.8:
-        return _sampled(readings, evaluation, weights, exact)
+        return sampled_information(readings, evaluation, weights, exact)
     return _separable(readings, evaluation, weights)
 
 
@@ -68,8 +68,8 @@ def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndar
     return ((sensors.conj().T * weights.mean(0)) @ sensors) * ((phases.conj().T * in_time) @ phases)
 
 
-def _sampled(
-    readings: Readings, evaluation: Evaluation, weights: np.ndarray, exact: bool
+def sampled_information(
+    readings: Readings, evaluation: Evaluation, weights: np.ndarray, exact: bool = False
 ) -> np.ndarray:
     """The Gram matrix of the Jacobian's rows, at so many times as follow the band."""
     shared, own, places = _columns(readings, evaluation)
