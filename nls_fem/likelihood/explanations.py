@@ -128,23 +128,29 @@ def _mends(other: Fit, fit: Fit, failed: bool, unresolved: float) -> bool:
 def _is_likelier(other: Fit, fit: Fit) -> bool:
     """The likelihood-ratio test of a further unknown, against a fit that does not fail."""
     squares = np.abs(fit.residual) ** 2 - np.abs(other.residual) ** 2
-    fall = np.sum(_test_weights(fit, failed=False) * squares) / _loudness(fit)
+    fall = np.sum(_trusted_weights(fit, failed=False) * squares) / _peak_over_mean_noise(fit)
     return bool(fall > _chance_fall(other.readings.unknowns.size - fit.readings.unknowns.size))
 
 
 def _chance_fall(counts: np.ndarray | int) -> np.ndarray:
-    """The most by which so many more real unknowns lower the loss by fitting noise."""
+    """The most by which `counts` further real unknowns lower the loss by fitting noise."""
     return counts + TELLING * np.sqrt(2 * counts) + 15
 
 
-def _loudness(fit: Fit) -> float:
-    """The weights hold the mean of a coloured noise, but the signal may lie where it is loudest."""
+def _peak_over_mean_noise(fit: Fit) -> float:
+    """The noise's power at its loudest frequencies, over its mean power.
+
+    The weights assume the mean, but the signal may lie where the noise is loudest.
+    """
     levels = np.ones(1) if fit.misfit.colour is None else fit.misfit.colour[1]
     return float(np.quantile(levels, 0.9) / levels.mean())
 
 
-def _test_weights(fit: Fit, failed: bool) -> np.ndarray:
-    """The weights without the sensors known to be at fault, which would account for any fall."""
+def _trusted_weights(fit: Fit, failed: bool) -> np.ndarray:
+    """The weights without the sensors of zero gain, nor the outlying ones if the fit passes.
+
+    A sensor that is already known to be at fault would account for any fall of the loss.
+    """
     return fit.weights * (~off_sensors(fit) | failed) * (fit.gains != 0)
 
 
@@ -166,7 +172,7 @@ def _promising(fit: Fit, names: Collection[str], failed: bool) -> list[str]:
         return list(names)
     falls, counts, changes = _newton_steps(fit, scored, failed)
 
-    falls /= _loudness(fit)
+    falls /= _peak_over_mean_noise(fit)
     telling = falls > _chance_fall(counts)
     gentle = fit.nonlinear_phase < GENTLE
     if not failed:
@@ -194,7 +200,7 @@ def _newton_steps(fit: Fit, names: list[str], failed: bool) -> tuple[np.ndarray,
     kinds = np.repeat(list(places), [place.stop - place.start for place in places.values()])
     precision = prior_precision(readings, fit.prior, run.parameters)
 
-    weights = _test_weights(fit, failed)
+    weights = _trusted_weights(fit, failed)
     # A misfit makes the weights too uneven for the closed form, which would understate each fall.
     curvature = (sampled_information if failed else information)(readings, run, weights)
     curvature += step_penalty(readings, run.parameters, curvature) + np.diag(precision)
