@@ -147,4 +147,7 @@ def test_an_unfinished_shot_keeps_its_checkpoint_and_its_status(tmp_path):
 
 def test_a_simulation_never_replaces_measurements(tmp_path):
     case = write_case(tmp_path, **SIMULATED)
-    assert "your own data" in cli("run", case, "-o", tmp_path, "--overwrite", status=2).stderr
+    assert (
+        "the case reads this file"
+        in cli("run", case, "-o", tmp_path, "--overwrite", status=2).stderr
+    )

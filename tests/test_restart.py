@@ -1,6 +1,5 @@
 """Runs that are stopped or killed go on to the same result."""
 
-import shutil
 import signal
 import subprocess
 import time
@@ -11,7 +10,6 @@ import pytest
 import pyvista
 
 from helpers import PACKET, cli, command, distance, line_data, summary_of, write_case
-from nls_fem.io import folder as folders
 
 SLOW = """
 [method]
@@ -78,19 +76,3 @@ def test_a_simulation_resumes(tmp_path):
     assert distance(*(np.load(f / "flux.npz")["flux"] for f in (folder, tmp_path / "whole"))) < 1e-9
     frame = "field/frame-0001.vtu"
     assert distance(values(folder / frame), values(tmp_path / "whole" / frame)) < 1e-9
-
-
-@pytest.mark.parametrize("stage", [".draft", ".ready", ".moving"])
-def test_a_kill_during_a_write_leaves_one_whole_result(tmp_path, stage):
-    names = ["initial.vtu", "summary.json"]
-    (tmp_path / stage).mkdir()
-    for name in names:
-        (tmp_path / name).write_text("old")
-        (tmp_path / stage / name).write_text("new")
-    if stage == ".moving":
-        (tmp_path / "summary.json").unlink()
-        shutil.move(tmp_path / stage / "initial.vtu", tmp_path / "initial.vtu")
-    folders.recover(tmp_path)
-    assert {(tmp_path / name).read_text() for name in names} == {
-        "old" if stage == ".draft" else "new"
-    }

@@ -24,7 +24,8 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.variation import SLOW_STEPS, Variation
 from nls_fem.model.walls import Kind
-from nls_fem.runtime.parallel import allreduce, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allreduce
 
 ROWS_AT_ONCE = 256  # of the nonlinear term, whose samples in time then stay in the cache
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import glob
-import hashlib
-import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,22 +15,19 @@ import numpy as np
 from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
-from nls_fem.geometry.recipe import companions
 from nls_fem.geometry.source import Geometry
-from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.io.checkpoint import OTHER_FILES
+from nls_fem.io.images import read_images
 from nls_fem.io.measurements import read_measurements
 from nls_fem.model import terms
 from nls_fem.model.equation import COEFFICIENTS, Equation
 from nls_fem.model.expressions import Expression
-from nls_fem.runtime.parallel import Comm, from_root, on_root, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.method import SETTINGS, Method
 
 _OF_IMAGES = ("pixel", "times", "centre", "flip", "dark", "flat", "mask")
-_AS_TEXT = ("q", "potential", "loss")  # in a checkpoint's digest, also where they are numbers
-_FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadata["resumable"]]
 
 
 class Case:
@@ -55,7 +50,7 @@ class Case:
         keys = {k: v for k, v in given(table, *SETTINGS).items() if v is not None}
         if "p" in keys and "nonlinearity" in keys:
             raise InputError("[equation] takes p or nonlinearity, not both.")
-        equation = Equation(**self._located(keys), parameters=self.settings.parameters)
+        equation = Equation(**self.located(keys), parameters=self.settings.parameters)
         if not ({"p", "nonlinearity"} & set(keys) or equation.term("q") == 0):
             raise InputError("[equation] p is missing; or give nonlinearity.")
         truth = initial and terms.parsed("[initial] u0", initial.u0, "xyz", equation.values)
@@ -63,16 +58,16 @@ class Case:
             truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
         return equation, truth
 
-    def _located(self, stated: Any) -> Any:
+    def located(self, stated: Any) -> Any:
         """Some keys' values, with every file that they name found from the case's folder."""
         if isinstance(stated, list):
-            return [self._located(entry) for entry in stated]
+            return [self.located(entry) for entry in stated]
         if not isinstance(stated, dict):
             return stated
         return {
             key: self.file(value)
             if key == "file" and isinstance(value, str)
-            else self._located(value)
+            else self.located(value)
             for key, value in stated.items()
         }
 
@@ -140,7 +135,7 @@ class Case:
         """A file of readings, taken as `[data]` says."""
         table = self.settings.data
         if table.frames:
-            return self._read_images([file] if file != self.path else self._patterns(table.frames))
+            return self._read_images([file] if file != self.path else self.patterns(table.frames))
         # Simulated readings bring the positions that they were simulated at.
         own = table.sensors and file != self.default_folder("simulate") / "flux.npz"
         sensors = self.file(table.sensors) if own else None
@@ -148,7 +143,7 @@ class Case:
             file, self.comm, quantity=table.quantity, part=table.part, sensors=sensors
         )
 
-    def _patterns(self, names: Sequence[str]) -> list[Path]:
+    def patterns(self, names: Sequence[str]) -> list[Path]:
         """Files or patterns. The name of the case's own folder is never a pattern."""
         folder = Path(glob.escape(str(self.path.parent)))
         return [
@@ -159,8 +154,6 @@ class Case:
         ]
 
     def _read_images(self, files: Sequence[Path]) -> Measurements:
-        from nls_fem.io.images import read_images
-
         table = self.settings.data
         return read_images(
             files,
@@ -169,8 +162,8 @@ class Case:
             self.comm,
             centre=table.centre,
             flip=table.flip,
-            dark=table.dark and self._patterns(table.dark),
-            flat=table.flat and self._patterns(table.flat),
+            dark=table.dark and self.patterns(table.dark),
+            flat=table.flat and self.patterns(table.flat),
             mask=table.mask and self.file(table.mask),
         )
 
@@ -194,56 +187,6 @@ class Case:
         if not from_root(self.comm, simulated.exists):
             raise InputError(f"{self.path}: [data] file is missing, and there is no {simulated}.")
         return [simulated]
-
-    def identity(self, *tables: str, data: Measurements | None = None) -> dict[str, str]:
-        """Digests of what a checkpoint depends on: the geometry, some tables, and the data."""
-        parts = {"the geometry": from_root(self.comm, self._geometry_bytes)}
-        for name in ("mesh", "equation", *tables):
-            # Defaults are left out, so that a key added by a later release changes nothing.
-            values = given(getattr(self.settings, name), "file", *_FREE_ON_RESUME)
-            values |= {
-                k: str(v) for k, v in values.items() if k in _AS_TEXT and isinstance(v, int | float)
-            }
-            if isinstance(values.get("dispersion"), int):
-                values["dispersion"] = float(values["dispersion"])
-            parts[f"[{name}]"] = json.dumps(values, sort_keys=True).encode()
-        if self.settings.parameters:
-            parts["[parameters]"] = json.dumps(self.settings.parameters, sort_keys=True).encode()
-        if others := from_root(self.comm, self._other_files_bytes):
-            parts[OTHER_FILES] = others
-        digests = {name: hashlib.sha256(content).hexdigest() for name, content in parts.items()}
-        if data is not None:
-            digests["the data"] = from_root(self.comm, lambda: _digest(data))
-        return digests
-
-    def _geometry_bytes(self) -> bytes:
-        return self.file(file).read_bytes() if (file := self.settings.mesh.file) else b""
-
-    def _other_files_bytes(self) -> bytes:
-        """Digests of the files that the geometry includes, and of those of the coefficients."""
-        files = _files_in(self._located(given(self.settings.equation)))
-        if self.settings.mesh.file:
-            files += companions(self.file(self.settings.mesh.file))
-        return b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)
-
-
-def _files_in(stated: Any) -> list[Path]:
-    if isinstance(stated, dict | list):
-        parts = stated.values() if isinstance(stated, dict) else stated
-        return [file for part in parts for file in _files_in(part)]
-    return [stated] if isinstance(stated, Path) else []
-
-
-def _digest(data: Measurements) -> str:
-    digest = hashlib.sha256()
-    if isinstance(data, Frames) and data.are_images:
-        arrays = data.x, data.y, data.times, data.stack
-    else:
-        arrays = data.points, data.times, data.flux, data.sigma, data.wall_values  # type: ignore[assignment]
-    for array in arrays:
-        if array is not None:
-            digest.update(np.ascontiguousarray(array))
-    return digest.hexdigest()
 
 
 def given(table: Table, *without: str) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import re
 from pathlib import Path
 
 from nls_fem.errors import InputError
-from nls_fem.io.folder import RESULT_FILES
+from nls_fem.io import checkpoint
+from nls_fem.io.ownership import READINGS_FILE, RESULT_FILES
 from nls_fem.linalg.krylov import VIEWER
 
 _OF_SOLVERS = re.compile(r"[a-z0-9_]+")
@@ -35,7 +36,7 @@ def require_safe(options: dict[str, object]) -> None:
 def confined(options: dict[str, object], folder: Path) -> dict[str, object]:
     """The options, with each viewer's file in the folder under a free name. For one rank."""
     safe = dict(options)
-    taken = {*RESULT_FILES, "flux.npz", "checkpoint.npz"}
+    taken = {*RESULT_FILES, READINGS_FILE, "field", *checkpoint.FILES}
     for key, value in options.items():
         if not VIEWER.search(key):
             continue
@@ -50,12 +51,17 @@ def confined(options: dict[str, object], folder: Path) -> dict[str, object]:
                 )
             name = re.sub(r"[^\w.-]", "_", Path(file).name).lstrip(".") or "petsc"
             names = itertools.chain([name], (f"{n}-{name}" for n in itertools.count(2)))
-            name = next(n for n in names if n not in taken and not os.path.lexists(folder / n))
+            name = next(n for n in names if n not in taken and _is_free(folder / n))
             taken.add(name)
             folder.mkdir(parents=True, exist_ok=True)
             file = str(folder / name)
         safe[key] = ":".join([kind, file, style]).rstrip(":")
     return safe
+
+
+def _is_free(file: Path) -> bool:
+    """PETSc writes a second file beside a binary one."""
+    return not (os.path.lexists(file) or os.path.lexists(f"{file}.info"))
 
 
 def _viewer(key: str, value: object) -> bool | tuple[str, str, str]:
@@ -71,4 +77,6 @@ def _viewer(key: str, value: object) -> bool | tuple[str, str, str]:
         or not re.fullmatch(r"(?!draw)\w*", style)
     ):
         raise InputError(f"[petsc] {key} may only write ascii or binary files, not {text!r}.")
-    return kind or "ascii", file or "binaryoutput" * (kind == "binary"), style
+    if kind == "binary":
+        return kind, file or "binaryoutput", style
+    return "ascii", file, style

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.petsc import confined
 from nls_fem.experiment.simulation import Simulation, simulate
@@ -79,7 +80,7 @@ class Runner:
             start_time=settings.equation.start_time or 0.0,
             finer_than=finer_than,
             progress=self.progress,
-            _checkpoint=self._checkpoint(path, case.identity("initial", "simulate")),
+            _checkpoint=self._checkpoint(path, identity.of_checkpoint(case, "initial", "simulate")),
         )
         noise = settings.simulate.noise, settings.simulate.seed
         simulation = replace(simulation, warnings=(*case.warnings, *simulation.warnings))
@@ -151,14 +152,14 @@ class Runner:
         tables = "data", "method", "carleman", "pinn"
         # Simulated readings differ in rounding between rank counts, so their recipe stands in.
         if self._simulated:
-            identity = self.case.identity(*tables, "initial", "simulate")
+            digests = identity.of_checkpoint(self.case, *tables, "initial", "simulate")
         else:
-            identity = self.case.identity(*tables, data=data)
-        return self._checkpoint(folder / "checkpoint.npz", identity)
+            digests = identity.of_checkpoint(self.case, *tables, data=data)
+        return self._checkpoint(folder / "checkpoint.npz", digests)
 
-    def _checkpoint(self, path: Path, identity: dict[str, str]) -> CheckpointFile:
+    def _checkpoint(self, path: Path, digests: identity.Identity) -> CheckpointFile:
         interval = self.case.settings.output.checkpoint_seconds
-        checkpoint = CheckpointFile(self.case.comm, path, identity, interval, self.resume)
+        checkpoint = CheckpointFile(self.case.comm, path, digests, interval, self.resume)
         later = from_root(self.case.comm, lambda: any(path.parent.glob(f"{path.stem}-*.npz")))
         if checkpoint.resumed or (self.resume and later):
             self.progress("Resuming from a checkpoint", 0, None, "")

@@ -112,7 +112,7 @@ TABLES = {
         part=(Part | None, None),
         sensors=(str | None, None),
         frames=(Files | None, None),
-        pixel=(Positive | None, None),
+        pixel=(Positive | tuple[Positive, Positive] | None, None),
         times=(Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
         centre=(tuple[Number, Number] | None, None),
         flip=(str, ""),

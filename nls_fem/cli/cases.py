@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -13,12 +14,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console, forecast_of, outcome_of
+from nls_fem.errors import InputError
+from nls_fem.instrument.measurements import Measurements
+from nls_fem.io import checkpoint, ownership, saving
 from nls_fem.io import folder as folders
-from nls_fem.io import saving
-from nls_fem.io.folder import read_summary
 from nls_fem.io.measurements import write_measurements
 from nls_fem.io.summary import describe_simulation
 from nls_fem.reconstruction.result import Reconstruction
@@ -39,8 +42,36 @@ class Job:
         self.runner = Runner(self.case, getattr(arguments, "resume", False), self.console)
         self.overrides = {"overrides": arguments.set} if arguments.set else {}
 
-    def claim(self, folder: Path, *also: str) -> None:
-        on_root(self.comm, lambda: folders.claim(folder, self.arguments.overwrite, also))
+    @cached_property
+    def inputs(self) -> list[Path]:
+        """For one rank."""
+        return identity.inputs(self.case, getattr(self.arguments, "data", None) or ())
+
+    def claim(self, folder: Path, with_readings: bool = False) -> None:
+        def check() -> None:
+            folders.claim(folder, self.arguments.overwrite, with_readings, self.inputs)
+            checkpoint.claim([folder / name for name in checkpoint.FILES], self.inputs)
+
+        on_root(self.comm, check)
+
+    def is_done(self, folder: Path, file: Path, first: Measurements) -> bool:
+        """Whether a shot has a converged result of this very case and these very data."""
+        on_root(self.comm, lambda: folders.recover(folder))
+        summary: Any = from_root(self.comm, lambda: ownership.summary_in(folder))
+        if not summary.get("converged"):
+            return False
+        if "identity" in summary:
+            now = identity.of_result(self.case, self.case.read(file), first)
+            changed = checkpoint.changes(summary["identity"], now)
+            cause = changed and f"is of a different case: {changed} changed"
+        else:
+            cause = "does not record what it came from, which may have changed"
+        if cause:
+            raise InputError(
+                f"{folder / 'summary.json'}: this result {cause}. Delete its folder, or pass "
+                "--overwrite to compute all shots again."
+            )
+        return True
 
     def write(self, draft: Path, result: Reconstruction, **more: Any) -> dict[str, Any]:
         self.console("Writing", 0, None, "")
@@ -78,7 +109,7 @@ def _job(arguments: Namespace) -> Iterator[Job]:
 
 def simulate(arguments: Namespace) -> int:
     with _job(arguments) as job:
-        job.claim(job.folder, "flux.npz")
+        job.claim(job.folder, with_readings=True)
         began = perf_counter()
         simulation, data = job.runner.simulate(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
@@ -96,36 +127,37 @@ def simulate(arguments: Namespace) -> int:
 def reconstruct(arguments: Namespace) -> int:
     with _job(arguments) as job:
         shots = _shots(arguments.data or job.case.data_files(), job.folder)
-        status = 0
-        if arguments.dry_run:
-            stages = job.runner.forecast(job.case.read(next(iter(shots.values()))))
-            job.console.say(
-                "\n".join(forecast_of(stages, job.comm.size, memory_per_rank(job.comm)))
-            )
-            return 0
-        skipping = arguments.resume and len(shots) > 1 and not arguments.overwrite
-        done = from_root(job.comm, lambda: list(filter(_has_converged, shots)) if skipping else [])
-        for folder, file in shots.items():
+        for file in shots.values():
             job.case.require(file)
-            if folder not in done:
-                job.claim(folder)
-        for number, (folder, file) in enumerate(shots.items()):
-            if not number or folder not in done:
-                data = job.case.read(file)
-            if not number:  # its settings serve for all, in a resumed series too
-                job.console.show_choices("Reconstruction", job.runner.set_up(data, folder))
-            if folder not in done:
-                job.console.say(f"Data: {data.name}")
-                result = job.runner.reconstruct(data, folder)
-                with saving.drafting(job.comm, folder) as draft:
-                    summary = job.write(draft, result, data=data.name)
-                status = max(status, job.conclude(folder, summary))
+        first_folder, first_file = next(iter(shots.items()))
+        first = job.case.read(first_file)
+        if arguments.dry_run:
+            lines = forecast_of(
+                job.runner.forecast(first), job.comm.size, memory_per_rank(job.comm)
+            )
+            job.console.say("\n".join(lines))
+            return 0
+        if arguments.resume and len(shots) > 1 and not arguments.overwrite:
+            shots = {k: file for k, file in shots.items() if not job.is_done(k, file, first)}
+        for folder in shots:
+            job.claim(folder)
+        # The first shot's settings serve for all, in a resumed series too.
+        job.console.show_choices("Reconstruction", job.runner.set_up(first, first_folder))
+        status = 0
+        for folder, file in shots.items():
+            data = first if file == first_file else job.case.read(file)
+            origin = identity.of_result(job.case, data, first)
+            job.console.say(f"Data: {data.name}")
+            result = job.runner.reconstruct(data, folder)
+            with saving.drafting(job.comm, folder) as draft:
+                summary = job.write(draft, result, data=data.name, identity=origin)
+            status = max(status, job.conclude(folder, summary))
         return status
 
 
 def run(arguments: Namespace) -> int:
     with _job(arguments) as job:
-        job.claim(job.folder, "flux.npz")
+        job.claim(job.folder, with_readings=True)
         simulation, data = job.runner.simulate_finer(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
         described = describe_simulation(simulation)
@@ -142,12 +174,12 @@ def run(arguments: Namespace) -> int:
 def design(arguments: Namespace) -> int:
     with _job(arguments) as job:
         path = arguments.output or job.case.file(f"{job.case.path.stem}-sensors.csv")
-        on_root(job.comm, lambda: folders.claim_file(path, arguments.overwrite))
+        on_root(job.comm, lambda: ownership.claim_file(path, arguments.overwrite, job.inputs))
         found = job.runner.design(arguments.sensors)
 
         def save() -> None:
             header = ",".join("xyz"[: found.points.shape[1]])
-            with folders.replacing(path, overwrite=True) as draft:
+            with ownership.replacing(path, overwrite=True) as draft:
                 np.savetxt(draft, found.points, "%.9g", ",", header=header, comments="")
 
         on_root(job.comm, save)
@@ -159,16 +191,12 @@ def design(arguments: Namespace) -> int:
 
 
 def _shots(files: list[Path], folder: Path) -> dict[Path, Path]:
-    """Each file under the folder for its result."""
+    """Each file under the folder for its result. Numbers keep names distinct, and unlike `..`."""
     names = [file.stem for file in files]
-    if len(set(names)) < len(names):
+    if len(set(names)) < len(names) or any(name.startswith(".") for name in names):
         names = [f"{number}-{name}" for number, name in enumerate(names, 1)]
     folders = [folder / name for name in names] if len(files) > 1 else [folder]
     return dict(zip(folders, files, strict=True))
-
-
-def _has_converged(folder: Path) -> bool:
-    return (folder / "summary.json").exists() and read_summary(folder)["converged"]
 
 
 def _draw(folder: Path) -> None:

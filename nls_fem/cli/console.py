@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nls_fem.errors import printable
 from nls_fem.settings.values import DEFAULT, GIVEN, Choice
 
 if TYPE_CHECKING:
@@ -61,12 +62,12 @@ class Console:
     def say(self, text: str) -> None:
         self.clear()
         if self.speaks:
-            print(text, flush=True)
+            print(printable(text), flush=True)
 
     def warn(self, warnings: Iterable[str], kind: str = "warning") -> None:
         self.clear()
         for warning in warnings if self.speaks else []:
-            print(f"{kind}: {warning}", file=sys.stderr, flush=True)
+            print(printable(f"{kind}: {warning}"), file=sys.stderr, flush=True)
 
     def show_choices(self, title: str, choices: Mapping[str, Choice]) -> None:
         telling = {k: c for k, c in choices.items() if c.reason != DEFAULT}

@@ -10,18 +10,17 @@ import io
 import os
 import re
 import sys
-import time
 import traceback
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
 
-from nls_fem.errors import InputError, Interrupted, ToolchainError
+from nls_fem.errors import InputError, Interrupted, ToolchainError, printable
 from nls_fem.geometry import session
 from nls_fem.runtime import advice, stopping, toolchain
 from nls_fem.version import __version__
 
-PATIENCE = 10.0  # seconds to wait for the other ranks to fail too, before they are aborted
 REUSED_BYTES = 2**27  # of the largest array whose memory is kept for the next
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _CASE_COMMANDS = {
@@ -110,7 +109,9 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if _needs_gmsh(arguments) and not toolchain.launch()[0]:
             session.worker()  # Gmsh loads there while DOLFINx loads here
-        return getattr(_loaded(arguments), arguments.command)(arguments)
+        command = getattr(_loaded(arguments), arguments.command)
+        with _guard():
+            return command(arguments)
     except (InputError, ToolchainError) as error:
         return _fail(2, f"error: {error}")
     except Interrupted as error:
@@ -121,7 +122,7 @@ def main(argv: list[str] | None = None) -> int:
         place = f"{error.filename}: " if error.filename else ""
         return _fail(1, f"error: {place}{error.strerror or error}. Earlier results are unchanged.")
     except (MemoryError, FloatingPointError) as error:
-        return _fail(1, f"error: {error or 'Out of memory.'}")
+        return _fail(1, f"error: {str(error) or 'Out of memory.'}")
     except Exception:
         return _fail(1, traceback.format_exc())
 
@@ -189,22 +190,15 @@ def _rank() -> int:
     return mpi.COMM_WORLD.rank if mpi else 0
 
 
-def _fail(status: int, message: str) -> int:
-    """Report once if every rank has failed. If some are still at work, end them."""
+def _guard() -> AbstractContextManager[None]:
+    """What passes an error on to all ranks, if the command has loaded MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.COMM_WORLD.size > 1:
-        # Messages, unlike a collective call, cannot be mistaken for what the others are doing.
-        world = mpi.COMM_WORLD
-        tag = 911
-        deadline = time.monotonic() + PATIENCE
-        others = [rank for rank in range(world.size) if rank != world.rank]
-        requests = [world.isend(None, rank, tag) for rank in others]
-        requests += [world.irecv(source=rank, tag=tag) for rank in others]
-        while not mpi.Request.Testall(requests):
-            if time.monotonic() > deadline:
-                print(f"Rank {world.rank}: {message}", file=sys.stderr, flush=True)
-                world.Abort(status)
-            time.sleep(0.01)
+    return (
+        import_module("nls_fem.runtime.failure").guarded(mpi.COMM_WORLD) if mpi else nullcontext()
+    )
+
+
+def _fail(status: int, message: str) -> int:
     if _rank() == 0:
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
     return status

@@ -6,6 +6,8 @@ import json
 import sys
 from argparse import Namespace
 
+from nls_fem.errors import printable
+
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
 
 
@@ -57,5 +59,5 @@ def mesh(arguments: Namespace) -> int:
     }
     lines = [f"{name:<12}{value}" for name, value in rows.items()] + facts["notes"]
     if geometry.comm.rank == 0:
-        print(json.dumps(facts, indent=2) if arguments.json else "\n".join(lines))
+        print(json.dumps(facts, indent=2) if arguments.json else printable("\n".join(lines)))
     return 0

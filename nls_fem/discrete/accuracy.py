@@ -8,7 +8,8 @@ from dolfinx import fem
 from nls_fem.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.model.coefficients import Field, is_function, one_for_each, require_coefficient
-from nls_fem.runtime.parallel import allreduce, ranks_of, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allreduce, ranks_of
 from nls_fem.settings.values import require_type
 
 

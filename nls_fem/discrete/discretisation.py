@@ -23,7 +23,8 @@ from nls_fem.model.coefficients import sampler
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.model.physics import Physics
 from nls_fem.model.walls import Kind
-from nls_fem.runtime.parallel import allreduce, largest, quantiles, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allreduce, largest, quantiles
 
 # The loss and the potential count for less in a step's length than the nonlinear term does. They
 # commute with their own half steps, and the field is weak where they are strong.

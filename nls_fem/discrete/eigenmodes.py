@@ -20,7 +20,8 @@ from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.lanczos import Window
 from nls_fem.linalg.ldl import factoriser
 from nls_fem.model.walls import Kind
-from nls_fem.runtime.parallel import allgather, allreduce, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allgather, allreduce, unlimited
 
 WINDOW = 60  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker

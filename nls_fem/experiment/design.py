@@ -19,7 +19,7 @@ from nls_fem.errors import InputError
 from nls_fem.experiment.random_waves import Bins
 from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.geometry.scales import Scales
-from nls_fem.geometry.source import GeometryLike
+from nls_fem.geometry.source import GeometryLike, collective
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.model.coefficients import Coefficient, is_function
 from nls_fem.model.equation import Equation
@@ -32,7 +32,6 @@ from nls_fem.runtime.parallel import (
     allgather,
     from_root,
     largest,
-    one_thread,
     silent,
 )
 from nls_fem.settings import thresholds
@@ -67,7 +66,7 @@ class Design:
         return f"Design: {len(self.points)} sensors, expected error {self.expected_error:.2g}"
 
 
-@one_thread()
+@collective
 def design(
     geometry: GeometryLike,
     equation: Equation,

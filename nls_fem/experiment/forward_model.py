@@ -21,6 +21,7 @@ from nls_fem.forward.pade import PadeStep
 from nls_fem.forward.stepping import MeshPropagator
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.extension import Extension
+from nls_fem.geometry.source import collective
 from nls_fem.instrument.measurements import numbers, scale_factor
 from nls_fem.instrument.sensors import as_points
 from nls_fem.linalg.pattern import as_function, owned
@@ -28,7 +29,7 @@ from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
 from nls_fem.model.physics import pose
 from nls_fem.model.variation import Variation
-from nls_fem.runtime.parallel import allgather, allreduce, one_thread, ranks_of
+from nls_fem.runtime.parallel import allgather, allreduce, ranks_of
 from nls_fem.settings.values import Number, Part, Positive, Quantity, checked, require_type
 
 FEWEST_STEPS = 150
@@ -55,7 +56,7 @@ class ForwardModel:
         detector: An object that gives the detector's response curve.
     """
 
-    @one_thread()
+    @collective
     def __init__(
         self,
         space: fem.FunctionSpace,
@@ -109,17 +110,17 @@ class ForwardModel:
         self._model = Model(self._inwards, [self._propagator, linear(outwards, outwards)], chain)
         self._last: Evaluation | None = None
 
-    @one_thread()
+    @collective
     def __call__(self, u0: fem.Function) -> np.ndarray:
         """The readings of an initial field: times × sensors, whole on every rank."""
         return self._run(u0).readings.copy()
 
-    @one_thread()
+    @collective
     def tangent(self, u0: fem.Function, du: fem.Function) -> np.ndarray:
         """The derivative of the readings at `u0`, along `du`."""
         return self._run(u0).tangent({"field": self._values("du", du)})
 
-    @one_thread()
+    @collective
     def adjoint(self, u0: fem.Function, weights: ArrayLike) -> fem.Function:
         """The function g with Re Σ conj(g) du = Re Σ conj(weights) tangent(u0, du), for every du.
 

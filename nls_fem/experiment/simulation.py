@@ -25,7 +25,7 @@ from nls_fem.forward.model import detect
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import SCHEMES, DrivenSplitting, Scheme
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.source import GeometryLike
+from nls_fem.geometry.source import GeometryLike, collective
 from nls_fem.instrument.measurements import Measurements, numbers, scale_factor
 from nls_fem.instrument.sensors import as_points, match_to_wall
 from nls_fem.linalg.krylov import Options, about_unused, release
@@ -37,7 +37,7 @@ from nls_fem.model.variation import Variation
 from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
-from nls_fem.runtime.parallel import Progress, one_thread, silent
+from nls_fem.runtime.parallel import Progress, silent
 from nls_fem.settings.values import (
     DEFAULT,
     GIVEN,
@@ -83,7 +83,7 @@ class Simulation:
         return "\n  ".join([head, repr(self.domain), repr(self.measurements), *self.warnings])
 
 
-@one_thread()
+@collective
 def simulate(
     geometry: GeometryLike,
     equation: Equation,

@@ -25,7 +25,8 @@ from nls_fem.linalg.dense import Compact, Matrix, times_real
 from nls_fem.model.coefficients import real_and_finite, varies
 from nls_fem.model.variation import Variation
 from nls_fem.model.walls import Kind
-from nls_fem.runtime.parallel import allgather, allreduce, from_root, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allgather, allreduce, from_root, unlimited
 
 RADIANS_PER_POINT = 1.9  # of the band's shortest wave, on a grid within a curved wall
 CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record

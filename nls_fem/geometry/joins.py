@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+type Pair = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Two periodic sides: the tags of the images and of their originals, and Gmsh's affine map."""
+
 
 def moved(join: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The images of points [..., xyz]."""
@@ -28,17 +31,27 @@ def translation(shift: np.ndarray) -> np.ndarray:
 
 def declared_in(model: Any) -> tuple[np.ndarray, ...]:
     """The distinct joins that a Gmsh model declares."""
+    return between(model, pairs_in(model))
+
+
+def pairs_in(model: Any) -> list[Pair]:
+    dim = model.getDimension()
+    tags = [tag for _, tag in model.getEntities(dim - 1)] if dim > 1 else []
+    masters = zip(tags, model.mesh.getPeriodic(dim - 1, tags), strict=True)
+    return [model.mesh.getPeriodicNodes(dim - 1, tag)[1:] for tag, own in masters if own != tag]
+
+
+def between(model: Any, pairs: Sequence[Pair]) -> tuple[np.ndarray, ...]:
+    """The distinct joins of some pairs of sides. Their nodes, if any, tell the shift."""
     dim = model.getDimension()
     joins = list[np.ndarray]()
-    tags = [tag for _, tag in model.getEntities(dim - 1)] if dim > 1 else []
-    for tag, master in zip(tags, model.mesh.getPeriodic(dim - 1, tags), strict=True):
-        if master == tag:
-            continue
-        _, images, originals, affine = model.mesh.getPeriodicNodes(dim - 1, tag)
+    for images, originals, affine in pairs:
+        x, y = (np.array([model.mesh.getNode(n)[0] for n in ns]) for ns in (originals, images))
         if len(affine):
-            join = np.reshape(affine, (4, 4))[:3]
+            join = np.reshape(affine, (4, 4))[:3].copy()
+            if len(x) and not np.allclose(moved(join, x), y, 0, 1e-6 * np.abs(y).max()):
+                join[:, 3] += np.mean(y - moved(join, x), axis=0)
         elif len(images) >= dim:  # old files list the nodes alone
-            x, y = (np.array([model.mesh.getNode(n)[0] for n in ns]) for ns in (originals, images))
             join = _fitted(x, y, dim)
         else:
             continue

@@ -100,6 +100,9 @@ class Recipe:
     ) -> tuple[Cells, float | None]:
         """The cells, and the size that Gmsh was given, unless they were there already."""
         with self._blamed(), session() as gmsh:
+            gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)  # in format 2.2
+            for entity in self._stage.periodic_entities():  # or Gmsh drops the sides without cells
+                gmsh.model.addDiscreteEntity(*entity)
             gmsh.merge(str(self._file))
             model, suffix = gmsh.model, self._file.suffix
             if self._snapshot is not None:
@@ -111,13 +114,27 @@ class Recipe:
                 _group_entities(model)
             notes, warnings = self._remarks(gmsh)
             if suffix in MESH_SUFFIXES or snapshot.has_cells(model):
-                cells, size = extract_cells(model), None
+                cells, size = self._as_saved(gmsh), None
             else:
                 joins.impose(model, alike)
                 cells, size = self._generate(gmsh, size, corners)
         return replace(
             cells, notes=(*cells.notes, *notes), warnings=(*cells.warnings, *warnings)
         ), size
+
+    def _as_saved(self, gmsh: Any) -> Cells:
+        """The cells of the mesh that was read, with their nodes where the file has them.
+
+        Gmsh moves each periodic node to its original's image. In a mesh that it has saved with
+        Mesh.ScalingFactor, the shift to that image is still unscaled.
+        """
+        pairs = joins.pairs_in(gmsh.model)
+        if not pairs:
+            return extract_cells(gmsh.model)
+        with self._stage.without_periodic_sides():
+            gmsh.model.add("as saved")
+            gmsh.merge(str(self._file))
+        return replace(extract_cells(gmsh.model), joins=joins.between(gmsh.model, pairs))
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 from mpi4py import MPI
@@ -28,7 +29,8 @@ from nls_fem.geometry.recipe import Recipe
 from nls_fem.geometry.refinement import refined
 from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
-from nls_fem.runtime.parallel import Comm, allgather, on_root, together
+from nls_fem.runtime.failure import guarded, together
+from nls_fem.runtime.parallel import Comm, allgather, on_root, one_thread
 from nls_fem.settings.values import FlagOrNames, Positive, checked
 
 type GeometryLike = (
@@ -195,6 +197,28 @@ class Geometry:
         )
         domain.notes, domain.warnings, domain.joins = remarks
         return domain
+
+
+def collective[**P, T](call: Callable[P, T]) -> Callable[P, T]:
+    """Make a public call keep BLAS to one thread, and stop all ranks if it fails on any.
+
+    Its ranks are those of its first argument that has a mesh, or else all.
+    """
+
+    @wraps(call)
+    def guarded_call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        known = (_ranks(argument) for argument in (*arguments, *keywords.values()))
+        with one_thread(), guarded(next((c for c in known if c is not None), MPI.COMM_WORLD)):
+            return call(*arguments, **keywords)
+
+    return guarded_call
+
+
+def _ranks(holder: object) -> Comm | None:
+    if isinstance(holder, Geometry | Domain | dmesh.Mesh):
+        return holder.comm
+    parts = (getattr(holder, name, None) for name in ("mesh", "domain", "space"))
+    return next((_ranks(part) for part in parts if part is not None), None)
 
 
 def as_geometry(source: GeometryLike) -> Geometry:

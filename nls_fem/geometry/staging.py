@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from nls_fem.errors import InputError
@@ -43,6 +43,7 @@ _FORBIDDEN = re.compile(
 
 
 _STRUCTURE = re.compile(rf"{_STRING}|(\b(?:Transfinite|Layers|Recombine|QuadTri\w+)\b[^;]*;)")
+_PERIODIC = re.compile(rb"\$Periodic\b.*?\$EndPeriodic\s*", re.DOTALL)
 _READ_OR_STRING = re.compile(rf"{_READ.pattern}|{_STRING}")
 
 
@@ -106,23 +107,41 @@ class Stage:
         found = (match for text in self._scripts().values() for match in _STRUCTURE.finditer(text))
         return any(match[1] and not match[1].startswith("Recombine") for match in found)
 
-    @contextmanager
-    def unstructured(self) -> Iterator[None]:
+    def unstructured(self) -> AbstractContextManager[None]:
         """Leave those commands out for a while. Gmsh's `removeConstraints` keeps a script's."""
         scripts = self._scripts()
-        try:
-            for path, text in scripts.items():
-                path.write_text(_STRUCTURE.sub(_blank, text), encoding="utf-8")
-            yield
-        finally:
-            for path, text in scripts.items():
-                path.write_text(text, encoding="utf-8")
+        return _changed({k: _STRUCTURE.sub(_blank, text).encode() for k, text in scripts.items()})
+
+    def without_periodic_sides(self) -> AbstractContextManager[None]:
+        """Leave that section out of the meshes for a while."""
+        meshes = self.folder.glob("*.msh")
+        return _changed({path: _PERIODIC.sub(b"", path.read_bytes()) for path in meshes})
+
+    def periodic_entities(self) -> set[tuple[int, int]]:
+        """The dimension and tag of each periodic side in a mesh of format 2, which lists none."""
+        contents = (path.read_bytes() for path in self.folder.glob("*.msh"))
+        old = (content for content in contents if b"$Entities" not in content)
+        sections = b"".join(section for content in old for section in _PERIODIC.findall(content))
+        links = re.findall(rb"(?m)^([12]) (\d+) (\d+)\s*$", sections)
+        return {(int(dim), int(tag)) for dim, *tags in links for tag in tags}
 
     def translate(self, message: str) -> str:
         """Gmsh's message, about the user's files."""
         for staged, original in self.originals.items():
             message = message.replace(staged, original.name)
         return message
+
+
+@contextmanager
+def _changed(contents: dict[Path, bytes]) -> Iterator[None]:
+    before = {path: path.read_bytes() for path in contents}
+    try:
+        for path, content in contents.items():
+            path.write_bytes(content)
+        yield
+    finally:
+        for path, content in before.items():
+            path.write_bytes(content)
 
 
 def _stage_mesh(path: Path, staged: Path) -> None:

@@ -1,4 +1,7 @@
-"""Faults of a camera's counts: wrapped, saturated and hot pixels. Stacks are frames × two axes."""
+"""Faults of a camera's counts: mosaics, stamps, and wrapped, saturated and hot pixels.
+
+A stack is frames × two axes.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,51 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 
 HOT = 8.0  # standard deviations of the noise by which a hot pixel stands out, at the least
+BORDER = 2  # rows or columns, within which a camera may stamp a counter or a clock
+MOSAIC = 0.05  # the least contrast between a colour sensor's filters that is looked for
+FEWEST_CELLS = 16  # of 2 × 2 lit pixels, from which a mosaic can be told
+
+
+def one_colour(stack: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns under a mosaic's clearest filter, or all if there is no mosaic.
+
+    The filter [1, 2, 1] / 4 along both axes removes any pattern of period two. With a mosaic, each
+    of a cell's four pixels stands in its own ratio to what is left.
+    """
+    image = stack.mean(0)[: stack.shape[1] // 2 * 2, : stack.shape[2] // 2 * 2]
+    smooth = scipy.ndimage.correlate(image, np.outer([1, 2, 1], [1, 2, 1]) / 16, mode="mirror")
+    inner = smooth[BORDER + 1 : -BORDER - 1, BORDER + 1 : -BORDER - 1]
+    everything = slice(None), slice(None)
+    if not np.isfinite(inner).any():
+        return everything
+    light = smooth - max(np.nanmin(inner), 0)
+    lit = light > 0.1 * (np.nanmax(inner) - np.nanmin(inner))
+    contrast = np.divide(image - smooth, light, out=np.full(image.shape, np.nan), where=lit)
+    places = [(slice(i, None, 2), slice(j, None, 2)) for i in (0, 1) for j in (0, 1)]
+    cells = np.array([contrast[place].ravel() for place in places])
+    cells = cells[:, np.isfinite(cells).all(0)]
+    if cells.shape[1] < FEWEST_CELLS:
+        return everything
+    dimmest, *_, clearest = np.argsort(np.median(cells, axis=1))
+    gaps = cells[clearest] - cells[dimmest]
+    low, usual, high = np.quantile(gaps, [0.16, 0.5, 0.84])
+    chance = HOT * (high - low) / 2 / np.sqrt(len(gaps))
+    return places[clearest] if usual > max(MOSAIC, chance) else everything
+
+
+def blank_stamps(stack: np.ndarray) -> list[str]:
+    """Blank, in place, the border's pixels that lie above the sensor's range. Returns a note.
+
+    That range is known if the inner pixels saturate. Otherwise a stamp passes for hot pixels.
+    """
+    inner = stack[:, BORDER:-BORDER, BORDER:-BORDER]
+    if not np.isfinite(inner).any():
+        return []
+    beyond = stack > np.nanmax(inner)
+    if not (beyond.any() and saturated(inner).any()):
+        return []
+    stack[beyond] = np.nan
+    return ["Pixels at the border exceed the sensor's range, as a stamp does, and were left out."]
 
 
 def unwrap(stack: np.ndarray) -> list[str]:

@@ -18,6 +18,8 @@ PER_FRAME = ("background", "exposure", "drift")  # what a camera adds to each of
 FEWEST_PIXELS = 8  # along each axis, for points to be taken for a camera's
 BLIND = 0.1  # of the usual sensitivity, below which a flat frame marks a pixel as dead
 
+type Pixel = Positive | tuple[Positive, Positive]
+
 
 class Frames(Measurements):
     """Readings `stack[time, x, y]`. The flat `points` and `flux` are made only when asked for.
@@ -109,7 +111,7 @@ class Frames(Measurements):
         if self.part != "intensity":
             return stack, np.zeros(stack.shape, bool), notes
         if self.saturated is None:
-            notes += counts.unwrap(stack)
+            notes += counts.blank_stamps(stack) + counts.unwrap(stack)
             saturated = counts.saturated(stack)
         else:
             saturated = self.saturated[samples]
@@ -154,7 +156,7 @@ def as_frames(data: Measurements) -> Frames | None:
 
 def from_images(
     images: ArrayLike,
-    pixel: float,
+    pixel: float | tuple[float, float],
     times: ArrayLike,
     name: str,
     centre: tuple[float, float] | None,
@@ -164,26 +166,36 @@ def from_images(
     mask: ArrayLike | None,
     labels: Sequence[str] = (),
     notes: Sequence[str] = (),
+    clipped: np.ndarray | bool = False,
 ) -> Frames:
-    """The work of `Measurements.from_images`."""
-    pixel = checked("pixel", Positive, pixel)
+    """The work of `Measurements.from_images`. `clipped` masks pixels known to be saturated."""
+    pitches = np.broadcast_to(checked("pixel", Pixel, pixel), 2)
     flip = checked("flip", Literal["", "x", "y", "xy", "yx"], flip)
     centre = checked("centre", tuple[Number, Number] | None, centre)
     stack = _images(f"{name}: `images`", images)
     count = np.size(times)
     if len(stack) != count:
-        raise InputError(f"{name}: there are {len(stack)} frames, but {count} `times`.")
-    notes = [*notes, *counts.unwrap(stack)]
-    saturated = counts.saturated(stack)
+        fault = f"{name}: there are {len(stack)} frames, but {count} `times`."
+        raise InputError(" ".join([fault, *notes]))
+    notes, shape = list(notes), stack.shape
+    rows, columns = counts.one_colour(stack)
+    if rows.step:
+        notes.append(
+            "The images show a colour sensor's mosaic. Only the brightest pixel of each four was "
+            "used."
+        )
+    stack = stack[:, rows, columns]
+    notes += counts.blank_stamps(stack) + counts.unwrap(stack)
+    saturated = counts.saturated(stack) | np.broadcast_to(clipped, shape)[:, rows, columns]
 
     def calibration(key: str, values: ArrayLike) -> np.ndarray:
         frames = _images(f"{name}: `{key}`", values)
-        if frames.shape[1:] != stack.shape[1:]:
-            sizes = (" × ".join(map(str, a.shape[:0:-1])) for a in (frames, stack))
+        if frames.shape[1:] != shape[1:]:
+            sizes = (" × ".join(map(str, sizes[:0:-1])) for sizes in (frames.shape, shape))
             raise InputError(
                 "{}: `{}` has {} pixels, but the frames have {}.".format(name, key, *sizes)
             )
-        return frames.mean(0)
+        return frames.mean(0)[rows, columns]
 
     level = 0 if dark is None else calibration("dark", dark)
     stack -= level
@@ -201,11 +213,10 @@ def from_images(
 
     stack = stack.swapaxes(1, 2)
     saturated = saturated.swapaxes(1, 2)
-    middle = centre or tuple((n - 1) / 2 for n in stack.shape[1:])
-    x, y = (
-        (np.arange(n) - origin) * (-pixel if letter in flip else pixel)
-        for letter, n, origin in zip("xy", stack.shape[1:], middle, strict=True)
-    )
+    height, width = shape[1:]
+    middle = centre or ((width - 1) / 2, (height - 1) / 2)
+    x = (np.arange(width)[columns] - middle[0]) * pitches[0] * (-1 if "x" in flip else 1)
+    y = (np.arange(height)[rows] - middle[1]) * pitches[1] * (-1 if "y" in flip else 1)
     frames = Frames(x, y, times, stack, name, saturated=saturated, labels=labels, notes=notes)
     if not frames.is_even:
         raise InputError(f"{name}: an image must be at least {FEWEST_PIXELS} pixels wide and high.")

@@ -106,7 +106,7 @@ class Measurements:
     def from_images(
         cls,
         images: ArrayLike,
-        pixel: float,
+        pixel: float | tuple[float, float],
         times: ArrayLike,
         name: str = "The images",
         *,
@@ -120,7 +120,7 @@ class Measurements:
 
         Args:
             images: Times × rows × columns. Columns run along x, and rows along y.
-            pixel: The distance between pixels.
+            pixel: The distance between pixels; or that along x, and that along y.
             times: When each was taken. For light, the distance along the beam.
             name: What messages call these data.
             centre: The column and the row at which x = y = 0; by default, the image's middle.

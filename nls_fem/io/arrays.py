@@ -14,14 +14,14 @@ import numpy as np
 from nls_fem.errors import InputError
 from nls_fem.io import containers
 from nls_fem.io.axes import in_order
-from nls_fem.io.names import SPELLINGS, with_parts
+from nls_fem.io.names import SPELLINGS, unit_of, with_parts
 from nls_fem.io.versions import require_known
 from nls_fem.runtime.memory import GIGABYTE
 
 CONTAINERS = {
     ".npz": containers.npz,
     ".mat": containers.matlab,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), containers.hdf5),
+    **dict.fromkeys(containers.HDF5_SUFFIXES, containers.hdf5),
 }
 _READINGS = "(?:flux|values)"
 _REAL, _IMAGINARY = f"(?:{SPELLINGS['real']}|r)", f"(?:{SPELLINGS['imag']}|i)"
@@ -189,6 +189,8 @@ class _Shelf:
     def readings(self) -> np.ndarray:
         """One array, or two for the real and the imaginary parts, or for amplitude and phase."""
         whole = self.take("flux", _READINGS)
+        if whole is not None and self._unit() == "db":
+            raise InputError(f"{self.path}: {self.taken} is in decibels. Convert it to be linear.")
         real, imaginary = (
             self.take(f"flux_{key}", f"{_READINGS}[_./ -]?{word}|{word}[_ -]?{_READINGS}|{alone}")
             for key, word, alone in [
@@ -201,19 +203,22 @@ class _Shelf:
         real = whole if real is None else real
         if real is not None and imaginary is not None:
             return self._combined(real, imaginary, lambda a, b: a + 1j * b)
-        amplitude = self.take(
-            "amplitude", f"(?:{_READINGS}[_./ -]?)?(?:amplitude|abs|magnitude|modulus)"
-        )
+        of_readings = f"(?:{_READINGS}[_./ -]?)?"
+        amplitude = self.take("amplitude", of_readings + SPELLINGS["amplitude"])
         if amplitude is not None:
-            for unit in ("deg", "rad", ""):
-                phase = self.take(
-                    f"phase_{unit}", f"(?:{_READINGS}[_./ -]?)?phase[_ -]?{unit}(?:rees|ians)?"
-                )
-                if phase is not None:
-                    return self._combined(amplitude, phase, partial(from_polar, self.path, unit))
+            units = [self._unit()]
+            phase = self.take("phase", of_readings + r"phase[_ -]?(?:deg|rad)?(?:rees|ians)?")
+            if phase is not None:
+                units.append(self._unit())
+                return self._combined(amplitude, phase, partial(from_polar, self.path, units))
         if real is None:
             raise self.lacking("flux")
         return real
+
+    def _unit(self) -> str:
+        """That of the array that was taken last, from its attribute or else from its name."""
+        stated = _ending(self.entries, f"{re.escape(self.taken)}/units?")
+        return unit_of(_word(self.entries[stated[0]].load()) if stated else self.taken)
 
     def lacking(self, key: str) -> InputError:
         return InputError(
@@ -237,8 +242,13 @@ def _ending(names: Iterable[str], pattern: str) -> list[str]:
     return [name for name in names if pattern and ending.fullmatch(name)]
 
 
-def from_polar(path: Path, unit: str, amplitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """Complex readings. A phase without a `unit`, "deg" or "rad", must be able to be in radians."""
+def from_polar(
+    path: Path, units: list[str], amplitude: np.ndarray, phase: np.ndarray
+) -> np.ndarray:
+    """Complex readings from two parts with their units. A phase without one must fit radians."""
+    unit = units[1]
+    if units[0] == "db":
+        amplitude = 10 ** (amplitude / 20)
     if not unit and np.nanmax(np.abs(phase), initial=0) > 2 * np.pi + 1e-3:
         raise InputError(
             f"{path}: the phase goes beyond 2π, so it may be in degrees. Call it phase_deg or "

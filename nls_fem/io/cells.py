@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import date
-from decimal import Decimal
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
+from dateutil import parser
 
 SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
 _MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
@@ -16,43 +16,36 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _LAST_SIGN = re.compile(r"(.*[^ed+-])?((?:\+?-|\+|^)[^+-]*(?:[ed][+-]\d+)?)")
 
 
-_STAMP = re.compile(
-    r"(?:(?P<day>\d{4}[-/]\d\d[-/]\d\d)[ t_]+|[\d/.-]+ +)?(?P<hours>\d\d?):(?P<minutes>\d\d):"
-    r"(?P<seconds>\d\d(?:[.,]\d+)?) ?(?P<half>[ap]m)? ?"
-    r"(?:z|utc|(?P<zone>[-+]\d\d):?(?P<rest>\d\d))?"
-)
-_DAY = 86400
+# A date that starts with its day or month is ambiguous, and is passed over.
+_STAMP = re.compile(r"(?:\d\d?[/.-]\d\d?[/.-]\d+ +)?(.*?\d:\d\d:\d\d)([.,]\d+)?(.*)")
 
 
 class Clock:
     """Reads a column of stamps, such as 10:11:12.5 or 2025-01-02T10:11:12.5Z, as seconds.
 
-    They count from the first. Only a date that starts with its year is read, since others are
-    ambiguous. Without one, a clock that falls back by most of a day has passed midnight.
+    They count from the first. Without a date, a clock that falls back by most of a day has passed
+    midnight.
     """
 
     def __init__(self) -> None:
         self.first = ""
-        self._origin = Decimal(0)
-        self._latest = Decimal(0)
+        self._origin = self._latest = datetime(2000, 1, 1, tzinfo=UTC)
+        self._fraction = 0.0  # of the first stamp's second; a datetime keeps only microseconds
 
     def read(self, cell: str) -> float | None:
-        if not (stamp := _STAMP.fullmatch(_normal(cell).strip('"'))):
+        if not (stamp := _STAMP.fullmatch(_normal(cell).strip('"').replace("_", " "))):
             return None
-        hours = int(stamp["hours"])
-        hours = hours % 12 + 12 * (stamp["half"] == "pm") if stamp["half"] else hours
-        minutes = 60 * hours + int(stamp["minutes"])
-        if stamp["zone"]:
-            minutes -= 60 * int(stamp["zone"]) + int(stamp["zone"][0] + stamp["rest"])
-        seconds = 60 * minutes + Decimal(stamp["seconds"].replace(",", "."))  # floats lose digits
-        if stamp["day"]:
-            seconds += _DAY * date.fromisoformat(stamp["day"].replace("/", "-")).toordinal()
-        elif self.first:
-            seconds += _DAY * round((self._latest - seconds) / _DAY)
+        try:
+            moment = parser.parse((stamp[1] + stamp[3]).upper(), default=self._latest)
+        except (ValueError, OverflowError):
+            return None
+        fraction = float((stamp[2] or "0").replace(",", "."))
         if not self.first:
-            self.first, self._origin = cell.strip(), seconds
-        self._latest = seconds
-        return float(seconds - self._origin)
+            self.first, self._origin, self._fraction = cell.strip(), moment, fraction
+        elif not re.search(r"\d{4}", stamp[1]):
+            moment += timedelta(days=round((self._latest - moment) / timedelta(days=1)))
+        self._latest = moment
+        return (moment - self._origin).total_seconds() + (fraction - self._fraction)
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
@@ -17,13 +17,30 @@ from scipy.spatial import KDTree
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Checkpoint, Snapshot
 from nls_fem.errors import InputError, Interrupted
-from nls_fem.io import archive
-from nls_fem.io.folder import flush
+from nls_fem.io import archive, ownership
 from nls_fem.runtime import stopping
-from nls_fem.runtime.parallel import Comm, from_root, on_root, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import Comm, from_root, on_root, unlimited
 
-OTHER_FILES = "a file that the case reads"  # a key of a checkpoint's identity
+# Two parts of an identity that the checkpoints of earlier releases lack.
+OTHER_FILES, READINGS = "a file that the case reads", "what the sensors read"
+STAGES = ("", "-refinement", "-wide", "-simulation", "-finer-simulation")
+FILES = tuple(f"checkpoint{stage}.npz" for stage in STAGES)
 COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
+
+
+def claim(files: Collection[Path], inputs: Collection[Path] = ()) -> None:
+    """Refuse to go on if any of these files exists and is no checkpoint. For one rank."""
+    ownership.require_replaceable(files, list(filter(_is_checkpoint, files)), inputs)
+
+
+def _is_checkpoint(file: Path) -> bool:
+    return not file.is_symlink() and ownership.has_members(file, "header")
+
+
+def changes(stored: dict[str, str], identity: dict[str, str]) -> str:
+    """The parts in which two identities differ, in words. Empty if there are none."""
+    return ", ".join(part for part in identity | stored if stored.get(part) != identity.get(part))
 
 
 class CheckpointFile(Checkpoint):
@@ -65,12 +82,11 @@ class CheckpointFile(Checkpoint):
     def _read_header(self) -> dict[str, Any]:
         with archive.opened(self.path) as file:
             header = json.loads(file["header"].item())
-            # A checkpoint of an earlier release has no digest of the other files.
-            stored = {OTHER_FILES: self.identity.get(OTHER_FILES)} | header["identity"]
-            differing = [k for k, v in self.identity.items() if stored.get(k) != v]
+            unrecorded = {k: v for k, v in self.identity.items() if k in (OTHER_FILES, READINGS)}
+            differing = changes(unrecorded | header["identity"], self.identity)
         if differing:
             raise InputError(
-                f"{self.path}: this checkpoint is of a different case: {', '.join(differing)} "
+                f"{self.path}: this checkpoint is of a different case: {differing} "
                 "changed. Run without --resume to start afresh."
             )
         return header
@@ -112,7 +128,7 @@ class CheckpointFile(Checkpoint):
     def _save(
         self, discrete: Discretisation | None, block: np.ndarray, arrays: dict[str, np.ndarray]
     ) -> None:
-        draft = self.path.with_name(f".{self.path.name}")
+        draft = self.path.with_name(f".nls-fem-{self.path.name}")
         header = json.dumps(
             {"identity": self.identity, "settings": self.settings, "gmsh_alone": self.by_gmsh_alone}
         )
@@ -129,7 +145,8 @@ class CheckpointFile(Checkpoint):
             on_root(self.comm, lambda: archive.append(draft, {name: np.concatenate(parts)}))
 
         def finish() -> None:
-            flush(draft)
+            ownership.flush(draft)
+            claim([self.path])
             draft.replace(self.path)
 
         try:
@@ -139,7 +156,7 @@ class CheckpointFile(Checkpoint):
                 for first in range(0, max(block.shape[1], 1), COLUMNS_AT_ONCE):
                     add(f"block/{first:06}", block[:, first : first + COLUMNS_AT_ONCE])
             on_root(self.comm, finish)
-        except OSError:
+        except (OSError, InputError):
             on_root(self.comm, lambda: draft.unlink(missing_ok=True))
             raise
 
@@ -155,6 +172,10 @@ class CheckpointFile(Checkpoint):
             raise Interrupted("Stopped on request. Pass --resume to go on.")
 
     def discard(self) -> None:
-        on_root(self.comm, lambda: self.path.unlink(missing_ok=True))
+        def delete() -> None:
+            if _is_checkpoint(self.path):
+                self.path.unlink()
+
+        on_root(self.comm, delete)
         for later in self._later:
             later.discard()

@@ -8,8 +8,8 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ import numpy as np
 
 from nls_fem.errors import InputError
 
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 DEEPEST = 8  # groups or structs within each other
 _OPAQUE, _MATRIX, _COMPRESSED = 17, 14, 15  # a class of array and two types of element, in MAT 5
 
@@ -30,6 +31,7 @@ class Entry:
     identity: Hashable  # the same for two links to one array
     labels: tuple[str, ...] = ()  # of its axes
     is_attribute: bool = False
+    files: Sequence[Path] = ()  # that hold its numbers, if they may be others
 
 
 @contextmanager
@@ -67,10 +69,9 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
                 if item.attrs.get("MATLAB_class") == b"string":
                     load = partial(_refuse_object, path, name)
                 yield from _attributes(item, f"{prefix}{name}/")
-                yield (
-                    prefix + name,
-                    Entry(item.size or 0, load, item.id, labels[:: -1 if column_major else 1]),
-                )
+                files = [Path(item.file.filename), *(file for file, _ in _sources(item))]
+                labels = labels[::-1] if column_major else labels
+                yield prefix + name, Entry(item.size or 0, load, item.id, labels, files=files)
             elif (
                 isinstance(item, h5py.Group)
                 and item not in above
@@ -79,15 +80,18 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
             ):
                 yield from walk(item, f"{prefix}{name}/", (*above, item))
 
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError:
-        try:
-            file = h5py.File(path, "r")  # if this process has it open, the locking must agree
-        except OSError:
-            file = h5py.File(path, "r", locking=False, swmr=True)
-    with file:
+    with _opened(path) as file:
         yield dict(walk(file, "", (file,)))
+
+
+def _opened(path: Path) -> Any:
+    import h5py
+
+    with suppress(OSError):
+        return h5py.File(path, "r", locking=False)
+    with suppress(OSError):
+        return h5py.File(path, "r")  # if this process has it open, the locking must agree
+    return h5py.File(path, "r", locking=False, swmr=True)
 
 
 def _attributes(item: Any, prefix: str) -> Iterator[tuple[str, Entry]]:
@@ -104,43 +108,79 @@ def _labels(dataset: Any) -> tuple[str, ...]:
     )
 
 
-def _unwritten(dataset: Any) -> np.ndarray:
-    """A mask of the chunks that were never written. HDF5 reads them as its fill value."""
-    unwritten = np.ones(dataset.shape, bool)
-    for number in range(dataset.id.get_num_chunks()):
-        corner = dataset.id.get_chunk_info(number).chunk_offset
-        unwritten[tuple(slice(a, a + n) for a, n in zip(corner, dataset.chunks, strict=True))] = (
-            False
-        )
-    return unwritten
-
-
 def _dataset(dataset: Any, column_major: bool) -> np.ndarray:
+    _require_sources(dataset)
     values = np.asarray(dataset[()])
+    gaps = _gaps(dataset, values)
     parts = {part[0].lower(): part for part in values.dtype.names or ()}
     if sorted(parts) == ["i", "r"]:
         values = values[parts["r"]] + 1j * values[parts["i"]]
     if values.dtype.kind in "iufc":
-        gaps = values == dataset.attrs.get("_FillValue", np.nan)
-        attributes = dataset.attrs
-        chunks = dataset.chunks and math.prod(
-            map(math.ceil, np.divide(dataset.shape, dataset.chunks))
-        )
-        if chunks and dataset.id.get_num_chunks() < chunks:
-            gaps |= _unwritten(dataset)
-        if {"scale_factor", "add_offset"} & set(attributes):  # netCDF's packing
-            values = values * attributes.get("scale_factor", 1.0) + attributes.get(
-                "add_offset", 0.0
-            )
+        said = dataset.attrs
+        if {"scale_factor", "add_offset"} & set(said):  # netCDF's packing
+            values = values * said.get("scale_factor", 1.0) + said.get("add_offset", 0.0)
         values = np.where(gaps, np.nan, values) if gaps.any() else values
     return values.T if column_major else values
+
+
+def _gaps(dataset: Any, values: np.ndarray) -> np.ndarray:
+    """A mask of the entries that were never written, or that the file marks as missing."""
+    gaps = np.zeros(dataset.shape, bool)
+    if dataset.chunks:
+        corners: list[tuple[int, ...]] = []
+        dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        gaps[...] = True
+        for corner in corners:
+            gaps[tuple(map(slice, corner, np.add(corner, dataset.chunks)))] = False
+    if values.dtype.kind not in "iufc":
+        return gaps
+    said = dataset.attrs
+    marks = [said[key] for key in ("_FillValue", "missing_value") if key in said]
+    if dataset.fillvalue:  # by default it is 0, which is also a reading
+        marks.append(dataset.fillvalue)
+    for mark in marks:
+        gaps |= np.isin(values, np.asarray(mark).astype(values.dtype))
+    valid = said.get("valid_min", -np.inf), said.get("valid_max", np.inf)
+    low, high = said.get("valid_range", valid)
+    return gaps | (values.real < low) | (values.real > high)
+
+
+def _sources(dataset: Any) -> list[tuple[Path, str]]:
+    """The file and the name of each part of a virtual dataset."""
+    own = Path(dataset.file.filename)
+    found = []
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        name = Path(own.name if source.file_name == "." else source.file_name)
+        places = own.parent / name, own.parent / name.name, name  # as HDF5 searches
+        found.append((next(filter(Path.is_file, places), name), source.dset_name))
+    return found
+
+
+def _require_sources(dataset: Any) -> None:
+    """HDF5 would read a part whose source is lost as the fill value."""
+    for file, name in _sources(dataset):
+        if file.is_file():
+            with _opened(file) as source:
+                if name in source:
+                    continue
+        raise InputError(
+            f"{dataset.file.filename}: a part of {dataset.name} is {name} in {file}, which is lost."
+        )
+
+
+def linked_files(path: Path) -> list[Path]:
+    """The other files that hold arrays of an HDF5 file. A file of another kind has none."""
+    if path.suffix.lower() not in (".mat", *HDF5_SUFFIXES):
+        return []
+    with suppress(OSError), hdf5(path) as entries:
+        return sorted({file for entry in entries.values() for file in entry.files} - {path})
+    return []
 
 
 def _refuse_object(path: Path, name: str) -> np.ndarray:
     raise InputError(
         f"{path}: `{name}` is a MATLAB object, such as a string in double quotes, which only "
-        "MATLAB "
-        "can read. Save text in single quotes, and numbers as a plain array."
+        "MATLAB can read. Save text in single quotes, and numbers as a plain array."
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 
 from nls_fem.errors import InputError
-from nls_fem.io.folder import replacing
+from nls_fem.io.ownership import replacing
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import on_root

@@ -8,108 +8,90 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from nls_fem.errors import InputError
+from nls_fem.io import ownership
+from nls_fem.io.ownership import LEDGER, READINGS_FILE
 from nls_fem.io.versions import require_known
 from nls_fem.runtime import advice, stopping
 from nls_fem.runtime.text import read_text
 
-RESULT_FILES = (
-    "summary.json", "result.npz", "initial.vtu", "initial-plain.vtu", "field.pvd", "field",
-    "sensors.vtu", "wall.vtu", "report.png", "slices.png", "field.gif",
-)  # fmt: skip
+DRAFT, READY = ".nls-fem-draft", ".nls-fem-ready"
+EARLIER_READY = (".ready", ".moving")  # as releases without a ledger called the latter
 FLUSHES_AT_ONCE = 8  # each mostly waits for the disk
 
 
-def claim(folder: Path, overwrite: bool, also: tuple[str, ...] = ()) -> None:
-    """Refuse, before any work is done, a folder that holds a result or cannot be written."""
+def claim(
+    folder: Path, overwrite: bool, with_readings: bool = False, inputs: Collection[Path] = ()
+) -> list[Path]:
+    """The files that a new result would replace. If it may not, this refuses before any work."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(f"{folder}: cannot write here, since {existing} is not a writable folder.")
     recover(folder)
-    taken = [name for name in (*RESULT_FILES, *also) if os.path.lexists(folder / name)]
-    with_flag = advice.either("", " with -o")
-    if (own := [name for name in also if name in taken]) and "summary.json" not in taken:
-        raise InputError(
-            f"{folder / own[0]}: may be your own data. Choose another folder{with_flag}."
-        )
+    frames = folder / "field"
+    if frames.is_symlink() or frames.is_file():
+        ownership.require_replaceable([frames], own=())
+    taken = ownership.result_files(folder)
+    if with_readings and os.path.lexists(folder / READINGS_FILE):
+        taken.append(folder / READINGS_FILE)
+    ownership.require_replaceable(taken, ownership.own_among(folder, taken), inputs)
     if taken and not overwrite:
         flag = advice.either(
             "overwrite=True to replace it", "--overwrite to replace it (also when resuming)"
         )
         raise InputError(
-            f"{folder}: holds a result already ({taken[0]}). Pass {flag}, or choose another "
-            f"folder{with_flag}."
+            f"{folder}: holds a result already ({taken[0].name}). Pass {flag}, or choose another "
+            f"folder{advice.either('', ' with -o')}."
         )
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
-        raise InputError(f"{folder}: cannot write here, since {existing} is not a writable folder.")
+    return taken
 
 
-def claim_file(path: Path, overwrite: bool) -> None:
-    """The same for a single file."""
-    if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path}: exists already. Pass --overwrite to replace it.")
-    if path.is_dir() or not os.access(path.parent, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write a file here.")
-
-
-@contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A draft with the same suffix, which takes the place of one file if the block ends well."""
-    claim_file(path, overwrite)
-    draft = path.with_name(f".{os.getpid()}-{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def open_draft(folder: Path) -> Path:
-    draft = folder / ".draft"
-    shutil.rmtree(draft, ignore_errors=True)
-    draft.mkdir(parents=True)
-    return draft
+def open_draft(folder: Path) -> None:
+    shutil.rmtree(folder / DRAFT, ignore_errors=True)
+    (folder / DRAFT).mkdir(parents=True)
 
 
 def commit(folder: Path) -> None:
     """Replace the folder's result by the draft. One rename decides; `recover` does the rest."""
-    draft = folder / ".draft"
+    draft = folder / DRAFT
+    files = [file for file in draft.rglob("*") if file.is_file()]
     with ThreadPoolExecutor(FLUSHES_AT_ONCE) as pool:
-        list(pool.map(flush, filter(Path.is_file, draft.rglob("*"))))
+        flushes = pool.map(ownership.flush, files)
+        new = {str(file.relative_to(draft)): ownership.checksum(file) for file in files}
+        list(flushes)
+    old = claim(folder, True, READINGS_FILE in new)  # a user may have added files meanwhile
+    kept = {k: v for k, v in ownership.read_ledger(folder).items() if folder / k not in old}
+    ownership.write_ledger(draft, kept | new)
     with stopping.deferred(math.inf), _uninterrupted():
-        draft.rename(folder / ".ready")
+        shutil.rmtree(folder / READY, ignore_errors=True)  # a kill may have left it empty
+        draft.rename(folder / READY)
         recover(folder)
 
 
 def recover(folder: Path) -> None:
-    """Finish a commit that was cut short. Repeating any part of this is harmless."""
-    ready = folder / ".ready"
-    moving = folder / ".moving"
-    if ready.is_dir():
-        for name in RESULT_FILES:
-            if name == "field":  # a user's own files in a folder of that name stay
-                for frame in (folder / name).glob("frame-*.*vtu"):
-                    frame.unlink()
-            else:
-                (folder / name).unlink(missing_ok=True)
-        ready.rename(moving)
-    if moving.is_dir():
-        files = [file for file in moving.rglob("*") if file.is_file()]
+    """Finish a commit that was cut short. Repeating any part of this is harmless.
+
+    The old summary goes first and the new one comes last, so a folder with a summary is whole.
+    """
+    for ready in (folder / name for name in (READY, *EARLIER_READY)):
+        if not ownership.summary_in(ready):
+            continue
+        if (ready / LEDGER).exists():
+            for file in ownership.own_among(folder, ownership.result_files(folder)):
+                file.unlink()
+            (ready / LEDGER).replace(folder / LEDGER)
+        files = [file for file in ready.rglob("*") if file.is_file()]
         for file in sorted(files, key=lambda file: file.name == "summary.json"):
-            target = folder / file.relative_to(moving)
+            target = folder / file.relative_to(ready)
             target.parent.mkdir(exist_ok=True)
             file.replace(target)
-        shutil.rmtree(moving)
-
-
-def flush(file: Path) -> None:
-    """Have the disk take the file now, so that a lack of room shows before anything is replaced."""
-    with file.open("rb") as handle:
-        os.fsync(handle.fileno())
+        shutil.rmtree(ready)
 
 
 @contextmanager

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import interpolate, spatial
 
 from nls_fem.errors import InputError
-from nls_fem.io import arrays, images
+from nls_fem.io import arrays
+from nls_fem.io.developing import develop
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.values import Number, Positive, checked
 
@@ -92,13 +93,14 @@ def read_grid(
 
 def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
     """The edge's pixels count out to their outer sides."""
-    frames, remarks = images.read_file(path, ROOM)
+    image = develop(path, ROOM, of_light=False)
+    frames, remarks = image.frames, image.warnings + image.remarks
     pixel = checked("pixel", Positive, pixel)
     if len(frames) > 1:
         raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")
     axes = [np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in frames[0].T.shape]
     return (
-        [pixel * axis for axis in axes],
+        [pixel * axes[0], pixel * image.aspect * axes[1]],
         np.pad(frames[0].T, 1, "edge"),
         [f"{path.name} {r}" for r in remarks],
     )

@@ -24,7 +24,8 @@ from nls_fem.io.summary import attributes
 from nls_fem.io.waves import waves_of
 from nls_fem.model.potential import FittedPotential
 from nls_fem.reconstruction.result import Reconstruction
-from nls_fem.runtime.parallel import Comm, from_root, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import Comm, from_root
 from nls_fem.settings.values import checked
 
 

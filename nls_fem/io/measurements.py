@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nls_fem.errors import InputError
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, numbers
-from nls_fem.io import arrays
+from nls_fem.io import arrays, ownership
 from nls_fem.io.table import read_positions, read_table
 from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION
 from nls_fem.runtime import advice
@@ -56,7 +56,7 @@ def read_measurements(
 def write_measurements(
     path: str | os.PathLike[str], data: Measurements, comm: Comm = MPI.COMM_WORLD
 ) -> None:
-    """Write an .npz file from rank 0. Collective."""
+    """Write an .npz file from rank 0. It replaces only one that it wrote. Collective."""
     require_type("data", data, Measurements, "Of a simulation, take `simulation.measurements`.")
     if checked("path", Path, path).suffix != ".npz":
         raise InputError(f"{path}: measurements are written as .npz.")
@@ -67,7 +67,14 @@ def write_measurements(
         content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
         content = content | {"saturated": data.saturated}
         version = CAMERA_VERSION
-    on_root(comm, lambda: np.savez(path, format_version=version, **content))
+
+    def write(file: Path) -> None:
+        stamped = ownership.has_members(file, "times")
+        ownership.require_replaceable([file], own=[file] if stamped else [])
+        with ownership.drafted(file) as draft:
+            np.savez(draft, format_version=version, **content)
+
+    on_root(comm, lambda: write(Path(path)))
 
 
 def arrays_of(data: Measurements) -> dict[str, Any]:

@@ -8,18 +8,31 @@ _LENGTH, _TIME = r"(?:_(?:[kcmunμ]?m|px))?", r"(?:_(?:[munpfμ]?s|sec|seconds))
 SPELLINGS = {
     **{axis: axis + _LENGTH for axis in "xyz"},
     "t": f"(?:t|times?|time_?stamps?|date_?time|elapsed(?:_time)?|seconds?|x_value){_TIME}",
-    "real": "real|re",
-    "imag": "imaginary|imag|im",
-    "amplitude": "amplitude|amp|abs|magnitude|mag|modulus",
+    "real": "(?:real|re)(?:_db)?",
+    "imag": "(?:imaginary|imag|im)(?:_db)?",
+    "amplitude": "(?:amplitude|amp|abs|magnitude|mag|modulus)(?:_db)?",
     "phase": "(?:phase|angle|arg)(?:_deg|_rad)?",
-    "flux": "flux|values?|readings?|signal",
-    "intensity": "intensity",
+    "flux": "(?:flux|values?|readings?|signal)(?:_db)?",
+    "intensity": "intensity(?:_db)?",
     "sigma": "sigma",
     "name": "name|sensor|id|label|channel",
     "remark": "comments?|notes?|date",
 }
 PARTS = "|".join(SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
 _QUADRATURE = re.compile(r"(?<![a-z])q(?![a-z])")
+
+# The units that change what a number means. Others are accepted, and not converted.
+UNIT = re.compile(
+    r"[\s_/]*[(\[]?\s*(?:in\s+)?(?:(?<![a-z])|(?<=phase))"
+    r"(?:(deg)(?:rees?)?|(rad)(?:ians?)?|(db)(?:m|[muμ]?v|w|fs|c|\s+re\b[^)\]]*)?|(d)eci(b)els?)"
+    r"\s*[)\]]?$"
+)
+
+
+def unit_of(label: str) -> str:
+    """The unit at the end of a label in small letters: "deg", "rad", "db" or none."""
+    found = UNIT.search(label)
+    return "".join(filter(None, found.groups())) if found else ""
 
 
 def meaning(label: str) -> str | None:
@@ -46,7 +59,7 @@ def with_parts(labels: list[str]) -> list[str]:
 
 def sensor_and_part(label: str) -> tuple[str, str]:
     """The sensor that a column belongs to, and what it holds: as in ch1_re, im3 or probe_a."""
-    bare = re.sub(r"^(phase\w*?)_?([^_]+)(_deg|_rad)$", r"\1\3_\2", label)
+    bare = re.sub(rf"^({PARTS})_?([^_]+)(_deg|_rad|_db)$", r"\1\3_\2", label)
     after = re.fullmatch(rf"(?P<name>.*?)(?:[_.]|(?<=\d))(?P<part>{PARTS})", bare)
     before = re.fullmatch(rf"(?P<part>{PARTS})(?:[_.(]|(?=\d))(?P<name>.*?)\)?", bare)
     split = after or before

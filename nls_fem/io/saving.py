@@ -23,9 +23,10 @@ from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
 from nls_fem.geometry.points import with_ghosts
+from nls_fem.geometry.source import collective
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
-from nls_fem.io import archive, folder
+from nls_fem.io import archive, folder, ownership
 from nls_fem.io.checkpoint import COLUMNS_AT_ONCE
 from nls_fem.io.measurements import arrays_of, write_measurements
 from nls_fem.io.summary import (
@@ -39,7 +40,8 @@ from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
-from nls_fem.runtime.parallel import Comm, from_root, on_root, ranks_of, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import Comm, from_root, on_root, ranks_of, unlimited
 from nls_fem.settings.values import checked, require_type
 
 FRAMES = 41
@@ -47,6 +49,7 @@ IN_PIECES = 20_000  # nodes from which every rank writes its own piece of each f
 SERIES_VALUES = 600_000  # dofs × frames that a series of waves gets, unless the user asks for more
 
 
+@collective
 def save_result(
     result: Reconstruction | Simulation,
     path: str | os.PathLike[str],
@@ -69,7 +72,7 @@ def save_result(
     if not simulated:
         require_type("result", result, Reconstruction, "A Simulation will also do.")
     frames = checked("frames", Annotated[int, pydantic.Field(ge=0)], frames)
-    on_root(result.domain.comm, lambda: folder.claim(place, overwrite, ("flux.npz",) * simulated))
+    on_root(result.domain.comm, lambda: folder.claim(place, overwrite, with_readings=simulated))
     with drafting(result.domain.comm, place) as draft:
         if isinstance(result, Simulation):
             write_simulation(draft, result, result.measurements, {})
@@ -89,11 +92,11 @@ def drafting(comm: Comm, path: Path) -> Iterator[Path]:
     """A folder whose files replace the result in `path` if the block ends well."""
     on_root(comm, lambda: folder.open_draft(path))
     try:
-        yield path / ".draft"
+        yield path / folder.DRAFT
         on_root(comm, lambda: folder.commit(path))
     finally:
         if comm.rank == 0:
-            shutil.rmtree(path / ".draft", ignore_errors=True)
+            shutil.rmtree(path / folder.DRAFT, ignore_errors=True)
 
 
 class _Gatherer:
@@ -150,7 +153,7 @@ class _Gatherer:
                     self.write(path, self.block(field[:, None])[:, 0])
                 # The disk works meanwhile. Only the node that wrote a file can flush it.
                 if in_pieces or self.comm.rank == 0:
-                    flushes.append(pool.submit(folder.flush, path))
+                    flushes.append(pool.submit(ownership.flush, path))
         with together(self.comm):
             for flush in flushes:
                 flush.result()

@@ -19,15 +19,15 @@ from nls_fem.io import names
 from nls_fem.runtime.text import read_text
 
 _COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")
-_ANGLE_UNIT = re.compile(r"[\s_/]*[(\[]?\s*(?<![a-z])(?:(deg)(?:rees?)?|(rad)(?:ians?)?)\s*[)\]]?$")
 _OTHER_UNIT = re.compile(r"\s+[(\[].*[)\]]|(?<![a-z_])[(\[].*[)\]]|\[.*\]")
 _SEPARATORS = (",", ";", "\t", "|", None)  # None is any run of blanks
 
 
 def label(cell: str) -> str:
-    """A column's heading in small letters, with a unit only if it is an angle's."""
+    """A column's heading in small letters, with a unit only if it is an angle's or decibels."""
     text = unicodedata.normalize("NFKC", cell).strip(" \t#'\"\ufeff\u200b").lower()
-    text = _ANGLE_UNIT.sub(r"_\1\2", text.replace("°", " deg"))
+    text = text.replace("°", " deg")
+    text = names.UNIT.sub(f"_{names.unit_of(text)}", text)
     return re.sub(r"[\s-]+", "_", _OTHER_UNIT.sub("", text).strip())
 
 
@@ -56,6 +56,10 @@ class Sheet:
             above_numbers, headers[0] if headers else (0, None, [])
         )
         self._body = lines[self.line + 1 :]
+        below = next(filter(str.strip, self._body), "")  # it may be a row of units
+        for k, cell in enumerate(_split(below, self.separator)[: len(self.labels)]):
+            if names.UNIT.fullmatch(label(cell)) and not names.unit_of(self.labels[k]):
+                self.labels[k] += label(cell)
 
     def numbers(self, exact: list[int], readings: list[int], worded: bool = False) -> np.ndarray:
         """Those columns, row by row. The `readings` may have gaps, and be complex if `worded`."""
@@ -134,7 +138,7 @@ class Sheet:
     def _rows(self, exact: list[int]) -> Iterator[tuple[int, list[str]]]:
         """Each line's number and cells, without blanks, comments, units and repeated headers."""
         first = True
-        for number, line in enumerate(self._body, self.line + 2):
+        for number, line in self._records():
             cells = _split(line, self.separator)
             if not "".join(cells).strip() or _COMMENT.match(line):
                 continue
@@ -144,6 +148,19 @@ class Sheet:
             again = not cell[-1:].isdigit() and label(cell) == self.labels[exact[0]]
             if not (units or again):
                 yield number, cells
+
+    def _records(self) -> Iterator[tuple[int, str]]:
+        """Each row with the number of its first line. A quoted cell may hold line breaks."""
+        reader = csv.reader(self._body, delimiter=self.separator or " ", skipinitialspace=True)
+        start = 0
+        for _ in reader:
+            lines = self._body[start : reader.line_num]
+            # A stray quotation mark must not swallow rows of numbers.
+            if any(_starts_with_numbers([line], self.separator) for line in lines[1:-1]):
+                yield from enumerate(lines, self.line + 2 + start)
+            else:
+                yield self.line + 2 + start, " ".join(lines)
+            start = reader.line_num
 
     def _mark(self, columns: list[int]) -> str:
         return cell_text.decimal_mark(

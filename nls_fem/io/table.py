@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from natsort import natsorted
 
 from nls_fem.errors import InputError
 from nls_fem.io.arrays import from_polar
-from nls_fem.io.names import meaning, sensor_and_part
+from nls_fem.io.names import meaning, sensor_and_part, unit_of
 from nls_fem.io.sheet import Sheet
 from nls_fem.runtime import advice
 
@@ -42,7 +43,7 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
     values = _combined(path, labels, layout, rows[:, len(place) :].T)
     sigma = rows[:, -1].real if "sigma" in columns else None
     found = _pivot(path, rows[:, : len(place)].real, values, sigma)
-    found["remarks"] = sheet.remarks
+    found["remarks"] = sheet.remarks + _about_decibels(sheet)
     return found | {"part": "intensity"} if layout == ("intensity",) else found
 
 
@@ -86,12 +87,24 @@ def _columns(sheet: Sheet) -> dict[str, int]:
 def _combined(
     path: Path, labels: list[str], layout: tuple[str, ...], columns: np.ndarray
 ) -> np.ndarray:
-    if len(layout) == 1:
-        return columns[0]
-    if layout[1] == "imag":
-        return np.stack([columns[0].real, columns[1].real], -1).view(complex)[..., 0]
-    unit = re.search("_(deg|rad)", labels[1])
-    return from_polar(path, unit[1] if unit else "", columns[0].real, columns[1].real)
+    units = list(map(unit_of, labels))
+    if layout == ("amplitude", "phase"):
+        return from_polar(path, units, columns[0].real, columns[1].real)
+    if "db" not in units:
+        parts = [column.real for column in columns]
+        return columns[0] if len(layout) == 1 else np.stack(parts, -1).view(complex)[..., 0]
+    if layout == ("intensity",):
+        return 10 ** (columns[0] / 10)
+    raise InputError(
+        f"{path}: {labels[units.index('db')]} is in decibels, which only an amplitude or an "
+        "intensity can be. Call it so, or convert it."
+    )
+
+
+def _about_decibels(sheet: Sheet) -> list[str]:
+    if "db" not in map(unit_of, sheet.labels):
+        return []
+    return [f"{sheet.path.name}: decibels were made linear, with 0 dB as 1."]
 
 
 def _pivot(
@@ -155,7 +168,7 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
         "times": rows[:, 0].real,
         "flux": np.transpose(flux),
         "notes": notes,
-        "remarks": sheet.remarks,
+        "remarks": sheet.remarks + _about_decibels(sheet),
     }
 
 
@@ -172,8 +185,17 @@ def _matched(
             f"{path}: has columns for {len(groups)} sensors, {list(groups)[:6]}, but there are "
             f"{sensors} positions" + (f", named {names[:6]}." if names else ".")
         )
-    note = f"{path.name}: no column has a sensor's name, so they were taken in order."
-    return list(groups.values()), [] if names is None else [note]
+    columns = list(groups)
+    notes = [f"{path.name}: no column has a sensor's name, so they were taken in order."]
+    numbered = len({re.sub(r"\d+", "", name) for name in columns}) == 1
+    if not numbered or columns == natsorted(columns):
+        return list(groups.values()), notes if names else []
+    if columns == sorted(columns):  # as a program sorts ch1, ch10, ch2
+        columns = natsorted(columns)
+    return [groups[name] for name in columns], [
+        f"{path.name}: the columns are not in the order of their numbers. They were matched to the "
+        f"sensors in the order {', '.join(columns[:3])}… Give the sensors names, to be sure."
+    ]
 
 
 def _grouped(sheet: Sheet) -> dict[str, dict[str, int]]:

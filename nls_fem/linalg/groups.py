@@ -18,7 +18,8 @@ import numpy as np
 from nls_fem.linalg.ldl import Blocks, Precision, SuperLU
 from nls_fem.linalg.mumps import MumpsFactor
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.runtime.parallel import cached_communicator, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import cached_communicator, unlimited
 
 _TAG = 1729
 

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
+from nls_fem.errors import ToolchainError
 from nls_fem.runtime.cache import cache_folder
 
 _C_TYPES = {
@@ -68,6 +69,11 @@ def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
     exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
     letter = "sdcz"["fdFD".index(dtype.char)]
     capsules = [exported[letter + routine] for routine in ("gemm", "getrf", "getri")]
+    if not all(b"int *" in re.findall(rb"\w+ \*", name(capsule)) for capsule in capsules):
+        raise ToolchainError(
+            "This SciPy's BLAS has 64-bit integers, and the kernels pass 32-bit ones. Install "
+            "SciPy from PyPI or conda-forge."
+        )
     return tuple(ctypes.c_void_p(pointer(capsule, name(capsule))) for capsule in capsules)
 
 
@@ -106,21 +112,27 @@ def _load(source: Path, real: str, stored: str) -> Library:
     flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
     code = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
     key = hashlib.sha256(code + repr((flags, _processor())).encode()).hexdigest()
-    library = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}.so"
-    if not library.exists():
+    stem = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}"
+    # A file's name ends in its own digest, so one that a crash has damaged is made again.
+    whole = (file for file in stem.parent.glob(f"{stem.name}-*.so") if file == _named(stem, file))
+    if (library := next(whole, None)) is None:
         # Ranks may compile at the same time; the rename makes that harmless.
-        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            built = Path(scratch) / library.name
+        with tempfile.TemporaryDirectory(dir=stem.parent) as scratch:
+            built = Path(scratch) / "kernel.so"
             subprocess.run(
                 [*_compiler(), *flags, source, "-o", built], check=True, capture_output=True
             )
             built.chmod(0o700)
-            built.replace(library)
+            library = built.replace(_named(stem, built))
     text = source.read_text(encoding="utf-8").replace("const ", "")
     text = text.replace("REAL", real).replace("STORED", stored)
     heads = re.findall(r"^(?:void|int) (\w+)\((.*?)\)", text, re.MULTILINE | re.DOTALL)
     types = {name: [part.split()[0] for part in parts.split(",")] for name, parts in heads}
     return Library(ctypes.CDLL(str(library)), types)
+
+
+def _named(stem: Path, file: Path) -> Path:
+    return Path(f"{stem}-{hashlib.sha256(file.read_bytes()).hexdigest()[:16]}.so")
 
 
 @cache

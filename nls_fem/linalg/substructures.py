@@ -21,7 +21,8 @@ import numpy as np
 from nls_fem.linalg.ldl import Blocks, Factor, Precision
 from nls_fem.linalg.pattern import Pattern
 from nls_fem.linalg.supernodes import Supernodes, as_graph, as_star, dissect, factor_entries
-from nls_fem.runtime.parallel import Comm, from_root, together, unlimited
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import Comm, from_root, unlimited
 
 
 class Substructures:

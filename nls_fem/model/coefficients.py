@@ -16,7 +16,8 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.extension import Extension
 from nls_fem.runtime.cache import compiling
-from nls_fem.runtime.parallel import allgather, ranks_of, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allgather, ranks_of
 
 type Field = Callable[[np.ndarray], np.ndarray]
 type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr

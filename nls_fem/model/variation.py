@@ -12,7 +12,8 @@ from nls_fem.geometry.scales import Scales
 from nls_fem.model.coefficients import is_function
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.model.physics import Physics
-from nls_fem.runtime.parallel import allreduce, together
+from nls_fem.runtime.failure import together
+from nls_fem.runtime.parallel import allreduce
 
 POINTS = 4000  # at which a coefficient is looked at
 MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record

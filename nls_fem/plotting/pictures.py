@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, overload
 from matplotlib.figure import Figure
 
 from nls_fem.errors import InputError
-from nls_fem.io.folder import read_summary, replacing
+from nls_fem.io.folder import read_summary
+from nls_fem.io.ownership import replacing
 from nls_fem.plotting import report
 
 if TYPE_CHECKING:

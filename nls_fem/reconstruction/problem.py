@@ -12,7 +12,7 @@ import numpy as np
 from nls_fem.discrete.outcome import Improved, Outcome
 from nls_fem.discrete.solving import Checkpoint
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.source import GeometryLike, as_geometry
+from nls_fem.geometry.source import GeometryLike, as_geometry, collective
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.linalg.krylov import Options, about_unused, release
 from nls_fem.model.coefficients import Coefficient
@@ -27,7 +27,7 @@ from nls_fem.reconstruction.posing import (
     task_for,
 )
 from nls_fem.reconstruction.result import Reconstruction
-from nls_fem.runtime.parallel import Progress, one_thread, silent
+from nls_fem.runtime.parallel import Progress, silent
 from nls_fem.settings.method import Method, stated
 from nls_fem.settings.values import Choice, require_type
 
@@ -51,7 +51,7 @@ class InverseProblem:
         progress: Called with the task, the steps done, their total or None, and a remark.
     """
 
-    @one_thread()
+    @collective
     def __init__(
         self,
         geometry: GeometryLike | None,
@@ -117,7 +117,7 @@ class InverseProblem:
         """Each setting, with the reason for its value."""
         return self._explained(self._stages.choices, self.domain)
 
-    @one_thread()
+    @collective
     def solve(
         self,
         data: Measurements | None = None,

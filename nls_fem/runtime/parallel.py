@@ -15,7 +15,7 @@ from mpi4py.util import pkl5
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from nls_fem.errors import InputError, Interrupted
+from nls_fem.runtime.failure import guarded, together, world_ranks
 
 type Comm = MPI.Intracomm
 type Progress = Callable[[str, int, int | None, str], None]
@@ -24,30 +24,6 @@ type Progress = Callable[[str, int, int | None, str], None]
 
 def silent(task: str, done: int, total: int | None, remark: str) -> None:
     """The progress callback that shows nothing."""
-
-
-@contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Raise on every rank if the block, which must not communicate, raises on any."""
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    failures = comm.allgather(_portable(failure))
-    first = failure or next((f for f in failures if f is not None), None)
-    if first is not None:
-        raise first
-
-
-def _portable(error: Exception | None) -> Exception | None:
-    """Libraries' own exceptions need not survive pickling."""
-    if error is None or type(error).__module__.split(".")[0] in ("builtins", "nls_fem"):
-        return error
-    for kind in (MemoryError, FloatingPointError, OSError):
-        if isinstance(error, kind):
-            return kind(str(error))
-    return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def unlimited(comm: Comm) -> Comm:
@@ -81,12 +57,7 @@ def ranks_of(mesh: Any) -> Comm:
 
 def cached_communicators(comm: Comm) -> dict[int, Comm]:
     """Those made so far for the ranks of a communicator. Not collective."""
-    own = comm.Get_group()
-    world = MPI.COMM_WORLD.Get_group()
-    ranks = tuple(own.Translate_ranks(None, world))
-    own.Free()
-    world.Free()
-    return _COMMUNICATORS.setdefault(ranks, {})
+    return _COMMUNICATORS.setdefault(world_ranks(comm), {})
 
 
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
@@ -194,8 +165,7 @@ class Crew:
                 unlimited(self.comm).bcast(None)
 
         while self.comm.rank and (order := unlimited(self.comm).bcast(None)):
-            # These errors are collective, so rank 0 has them too, and passes them on.
-            with suppress(InputError, Interrupted, FloatingPointError, OSError):
+            with suppress(Exception), guarded(self.comm):  # rank 0 gets the error, and passes it on
                 getattr(self.service, order[0])(*order[1])
         return from_root(self.comm, led, shared)
 
@@ -203,4 +173,5 @@ class Crew:
         """Run a method of the service on all ranks. For rank 0, within `lead`."""
         if self.comm.size > 1:
             unlimited(self.comm).bcast((method, arguments))
-        return getattr(self.service, method)(*arguments)
+        with guarded(self.comm):
+            return getattr(self.service, method)(*arguments)

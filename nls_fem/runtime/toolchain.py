@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 from functools import cache
 
 from nls_fem.errors import ToolchainError
 
-OLDEST_DOLFINX = (0, 11)
+OLDEST = {"dolfinx": (0, 11), "mpi4py": (4, 0), "petsc4py": (3, 23)}
 _ADVICE = (
     'Install nls-fem with its extra, as in `pip install ".[solver]"`, or use DOLFINx 0.11 from '
     "its official image or from conda-forge."
@@ -40,9 +41,6 @@ def libraries() -> tuple[dict[str, str], str | None]:
     launched = launch()[1]
     faults = {
         f"This PETSc lacks double precision. {_ADVICE}": kind not in ("complex", "real"),
-        f"DOLFINx {dolfinx.__version__} is too old. {_ADVICE}": (
-            tuple(map(int, dolfinx.__version__.split(".")[:2])) < OLDEST_DOLFINX
-        ),
         f"This PETSc lacks MUMPS. {_ADVICE}": not mumps,
         (
             f"The launcher started {launched} processes that do not see each other, so it belongs "
@@ -50,6 +48,10 @@ def libraries() -> tuple[dict[str, str], str | None]:
             "or `srun --mpi=pmi2`."
         ): launched > 1 and MPI.COMM_WORLD.size == 1,
     }
+    for name, (major, minor) in OLDEST.items():
+        version = sys.modules[name].__version__
+        fault = f"{name} {version} is too old, for {major}.{minor} is needed. {_ADVICE}"
+        faults[fault] = tuple(map(int, version.split(".")[:2])) < (major, minor)
     return found, next((fault for fault, present in faults.items() if present), None)
 
 

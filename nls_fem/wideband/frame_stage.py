@@ -20,8 +20,9 @@ from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.sensors import OFF_WALL
 from nls_fem.instrument.view import View
+from nls_fem.runtime.failure import together
 from nls_fem.runtime.memory import memory_per_rank
-from nls_fem.runtime.parallel import Crew, from_root, together
+from nls_fem.runtime.parallel import Crew, from_root
 from nls_fem.settings.values import Choice
 from nls_fem.wideband import ladder, starts
 from nls_fem.wideband.box import box_for_frames

@@ -1,31 +1,38 @@
-"""Abaqus's input files: nodes, elements, sets of elements, and surfaces."""
+"""Abaqus's input files. meshio reads the nodes and elements; it knows no scopes or surfaces."""
 
 from __future__ import annotations
 
+import io
 import re
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing
+from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, shape_of
 from nls_fem.runtime.text import read_text
 
+type Element = tuple[str, tuple[int, ...]]
+"""A shape, and its nodes."""
+
 DEEPEST = 10  # files that include one another
-# For each dimension, the names of element types, in which the group is the number of nodes.
-_TYPES = {
-    3: r"(?:D?C|AC|DCC|EMC|FC)3D(\d+)",
-    2: r"(?:CP[SE]G?|CG?AX|DC2D|DCAX|AC2D|ACAX|EMC2D|M3D|R3D|SFM3D|D?S|STRI)(\d)",
-    1: r"(?:T[23]D|DC1D|AC1D|R2D)(\d)",
-}
-_BEAMS = {"B21": 2, "B22": 3, "B23": 2, "B31": 2, "B32": 3, "B33": 2}
-_SHAPES = {
-    1: {2: "line", 3: "line"},
-    2: {3: "triangle", 6: "triangle", 4: "quadrangle", 8: "quadrangle", 9: "quadrangle"},
-    3: {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 15: "prism",
-        8: "hexahedron", 20: "hexahedron"},
+# These keywords make or move nodes and elements.
+_GENERATORS = ("system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import")
+_NO_CELLS = "MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP|GAP"
+# The families of element types, whose group is a digit, and meshio's cell for each digit.
+_FAMILIES = {
+    r"(?:D?C|AC|DCC|EMC|FC)3D(\d+)": {
+        4: "tetra", 10: "tetra10", 5: "pyramid", 6: "wedge", 15: "wedge15",
+        8: "hexahedron", 20: "hexahedron20",
+    },
+    r"(?:CP[SE]G?|CG?AX|DC2D|DCAX|AC2D|ACAX|EMC2D|M3D|R3D|SFM3D|D?S|STRI)(\d)": {
+        3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8", 9: "quad9",
+    },
+    r"(?:T[23]D|DC1D|AC1D|R2D)(\d)": {2: "line", 3: "line3"},
+    r"B[23](\d)": {1: "line", 2: "line3", 3: "line"},
 }  # fmt: skip
 _FACES = {  # the corners of S1, S2 and so on
     "triangle": "01 12 20",
@@ -39,135 +46,186 @@ _FACES = {  # the corners of S1, S2 and so on
 
 @dataclass
 class _Card:
-    """A keyword with its options, in small letters but for their values, and its lines of data."""
+    """A keyword with its options, in small letters but for their values, and its rows of data."""
 
     keyword: str
     options: dict[str, str]
-    rows: list[list[str]] = field(default_factory=list)
-
-    @property
-    def words(self) -> list[str]:
-        return [word for row in self.rows for word in row]
+    rows: list[list[str]]
+    of_assembly: bool  # whether it lies in the assembly, and outside its instance
 
 
 def read(path: Path) -> Listing:
-    cards = list(_cards(path))
-    instances = [card for card in cards if card.keyword == "instance"]
-    if (
-        len(instances) > 1
-        or sum(c.keyword == "part" for c in cards) > 1
-        or any(c.rows for c in instances)
-    ):
-        raise InputError("its assembly moves or repeats parts. Write the input file without parts.")
-    rows = [row for card in cards if card.keyword == "node" for row in card.rows]
-    index = {int(row[0]): k for k, row in enumerate(rows)}
-    points = [
-        [float(x.lower().replace("d", "e") or 0) for x in [*row[1:], "", "", ""][:3]]
-        for row in rows
-    ]
-    listing = Listing(np.reshape(points, (-1, 3)), [])
-
-    elements: dict[int, tuple[str, list[int]]] = {}
+    cards = list(_cards(_text(path, [])))
+    _require_plain(cards)
+    listing, elements = _mesh([card for card in cards if not card.of_assembly])
     sets: dict[str, list[int]] = {}
-    spellings: dict[str, str] = {}
-    for card in cards:
-        name = card.options.get("name" if card.keyword == "surface" else "elset", "")
-        name = spellings.setdefault(name.lower(), name)
-        if card.keyword == "element":
-            elements |= (found := _elements(card, index, listing.notes))
-            sets.setdefault(name.lower(), []).extend(found)
-        elif card.keyword == "elset":
-            sets.setdefault(name.lower(), []).extend(_members(card, sets))
-        elif card.keyword == "surface" and card.options.get("type", "element").lower() == "element":
-            faces = [_face(elements[n], row[1:]) for row in card.rows for n in _named(row[0], sets)]
+    shown: dict[str, str] = {}
+    of_part = {_name(card).lower() for card in cards if not card.of_assembly}
+    for card in filter(_name, cards):
+        name = _name(card)
+        key = f"assembly.{name.lower()}" if card.of_assembly else name.lower()
+        if card.of_assembly and name.lower() in of_part:
+            name = f"Assembly.{name}"
+        if card.keyword != "surface":
+            sets.setdefault(key, []).extend(_members(card, sets))
+            if "internal" not in card.options:
+                shown.setdefault(key, name)
+        elif card.options.get("type", "element").lower() == "element":
+            rows = [(_named(row[0], sets, card), "".join(row[1:2])) for row in card.rows]
+            faces = [face for numbers, side in rows for face in _faces(elements, numbers, side)]
             listing.groups.setdefault(name, []).extend(_blocks(faces))
-    listing.blocks = _blocks(list(elements.values()))
-    internal = {c.options.get("elset", "").lower() for c in cards if "internal" in c.options}
-    for key in [key for key in sets if key and key not in internal]:
+    for key, name in shown.items():
         members = [elements[number] for number in sets[key] if number in elements]
-        listing.groups.setdefault(spellings[key], []).extend(_blocks(members))
+        listing.groups.setdefault(name, []).extend(_blocks(members))
     return listing
 
 
+def _name(card: _Card) -> str:
+    """That of the surface or the set of elements that a card defines, if it does."""
+    option = {"surface": "name", "elset": "elset", "element": "elset"}.get(card.keyword, "")
+    return card.options.get(option, "")
+
+
 def companions(path: Path) -> list[Path]:
-    names = re.findall(r"(?im)^\s*\*[a-z].*,\s*input\s*=\s*([^,\n]*)", read_text(path))
-    return [path.parent / name.strip(' "') for name in names]
+    included: list[Path] = []
+    _text(path, included)
+    return included
 
 
-def _cards(path: Path) -> Iterator[_Card]:
-    card = _Card("", {})
-    for line in _lines(path, 0):
-        words = [word.strip(' \t"') for word in line.rstrip(", \t").split(",")]
-        if not line.startswith("*"):
-            card.rows.append(words)
-            continue
-        yield card
-        pairs = (word.partition("=") for word in words[1:])
-        card = _Card(
-            words[0][1:].strip().lower(), {k.strip().lower(): v.strip(' "') for k, _, v in pairs}
-        )
-    yield card
-
-
-def _lines(path: Path, depth: int) -> Iterator[str]:
-    """Those that are no comments, with each included file in its place."""
+def _text(path: Path, included: list[Path], depth: int = 0) -> str:
+    """The file without comments, and with each file that it includes in its place."""
     if depth > DEEPEST:
         raise InputError("it includes itself.")
     text = re.sub(r"(?m)^\s*\*\*.*\n?", "", read_text(path))
     text = re.sub(r"(?m)^(\s*\*.*,)[ \t]*\n(?=\s*[A-Za-z])", r"\1", text)  # a continued keyword
-    for line in filter(None, map(str.strip, text.split("\n"))):
-        if not re.match(r"(?i)\*\s*include", line):
-            yield line
-        if included := re.match(r"(?i)\*.*,\s*input\s*=\s*([^,]*)", line):
-            yield from _lines(path.parent / included[1].strip(' "'), depth + 1)
+
+    def insert(line: re.Match[str]) -> str:
+        included.append(path.parent / line[2].strip(' "'))
+        keyword = "" if line[1].strip().lower() == "include" else line[0]
+        return f"{keyword}\n{_text(included[-1], included, depth + 1)}"
+
+    return re.sub(r"(?im)^\s*\*([^,\n]*).*,\s*input\s*=\s*([^,\n]*).*", insert, text)
 
 
-def _elements(
-    card: _Card, index: dict[int, int], notes: list[str]
-) -> dict[int, tuple[str, list[int]]]:
-    """Each element's shape and nodes, by its number."""
-    kind = card.options.get("type", "").upper()
-    known = [(dim, int(m[1])) for dim, names in _TYPES.items() if (m := re.match(names, kind))]
-    dim, count = known[0] if known else (1, _BEAMS.get(kind[:3], 0))
-    if count not in _SHAPES[dim]:
-        if not re.match("MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP|GAP", kind):
-            raise InputError(f"it has elements of the type {kind}, which is not supported.")
-        notes.append(f"Elements of the type {kind} are no cells, and were left out.")
-        return {}
-    rows = np.array(card.words, int).reshape(-1, count + 1)
-    nodes = rows[:, [1, 3, 2]] if (dim, count) == (1, 3) else rows[:, 1:]  # its midpoint is second
-    if missing := set(nodes.ravel().tolist()) - set(index):
-        raise InputError(
-            f"damaged: an element refers to node {min(missing)}, which it does not hold."
+def _cards(text: str) -> Iterator[_Card]:
+    of_assembly = False
+    for block in re.split(r"(?m)^\s*\*", text)[1:]:
+        lines = (line.rstrip(", \t") for line in block.split("\n") if line.strip())
+        head, *rows = ([word.strip(' \t"') for word in line.split(",")] for line in lines)
+        keyword, pairs = head[0].lower(), (word.partition("=") for word in head[1:])
+        if keyword in ("assembly", "end instance", "instance", "end assembly"):
+            of_assembly = keyword in ("assembly", "end instance")
+        yield _Card(
+            keyword, {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, rows, of_assembly
         )
-    numbered = zip(rows[:, 0].tolist(), nodes.tolist(), strict=True)
-    return {number: (_SHAPES[dim][count], [index[n] for n in own]) for number, own in numbered}
+
+
+def _require_plain(cards: list[_Card]) -> None:
+    """Refuse whatever would make the listed nodes and elements differ from the geometry."""
+    keywords = [card.keyword for card in cards]
+    moved = any(card.rows for card in cards if card.keyword == "instance")
+    if moved or max(keywords.count("part"), keywords.count("instance")) > 1:
+        raise InputError("its assembly moves or repeats parts. Write the input file without parts.")
+    for card in cards:
+        system = card.options.get("system", "R") if card.keyword == "node" else "R"
+        generates = card.keyword in _GENERATORS and (card.rows or card.keyword != "system")
+        if generates or system.upper() != "R":
+            what = f"*{card.keyword.upper()}" if generates else f"*NODE, SYSTEM={system}"
+            raise InputError(
+                f"{what} is not supported. Write every node and element out, in Cartesian "
+                "coordinates."
+            )
+        if card.keyword == "element" and card.of_assembly and _cell(card):
+            raise InputError("its assembly has *ELEMENT of its own. Write it without parts.")
+
+
+def _cell(card: _Card) -> str | None:
+    """meshio's name for a card's elements, or None if they are no cells."""
+    kind = card.options.get("type", "").upper()
+    for family, cells in _FAMILIES.items():
+        if (found := re.match(family, kind)) and int(found[1]) in cells:
+            return cells[int(found[1])]
+    if not re.match(_NO_CELLS, kind):
+        raise InputError(f"it has elements of the type {kind}, which is not supported.")
+    return None
+
+
+def _mesh(cards: list[_Card]) -> tuple[Listing, dict[int, Element]]:
+    """The cells, and each by its number. meshio needs all nodes in one card, and first."""
+    import meshio
+
+    nodes = [[*row, "", ""][:4] for card in cards if card.keyword == "node" for row in card.rows]
+    deck = ["*NODE", *(",".join(x.lower().replace("d", "e") or "0" for x in row) for row in nodes)]
+    cells = [(card, _cell(card)) for card in cards if card.keyword == "element"]
+    for card, cell in cells:
+        if cell:
+            meshio.abaqus._abaqus.abaqus_to_meshio_type[cell] = cell  # it knows few of the types
+            deck += [f"*ELEMENT,TYPE={cell}", *map(",".join, card.rows)]
+    meshio._mesh.topological_dimension["wedge15"] = 3  # which its own table lacks
+    try:
+        mesh = meshio.abaqus.read(io.StringIO("\n".join(deck)))
+    except meshio.ReadError as error:
+        raise ValueError(error) from None
+    listing = Listing(mesh.points.reshape(-1, 3), [])
+    elements: dict[int, Element] = {}
+    for card, block in zip((card for card, cell in cells if cell), mesh.cells, strict=True):
+        rows = block.data[:, [0, 2, 1]] if block.type == "line3" else block.data  # ends first
+        shape = shape_of(block.type)
+        listing.blocks.append((shape, rows))
+        numbered = zip(_members(card, {}), rows.tolist(), strict=True)
+        elements |= {number: (shape, tuple(row)) for number, row in numbered}
+    listing.notes += [
+        f"Elements of the type {card.options['type']} are no cells, and were left out."
+        for card, cell in cells
+        if not cell
+    ]
+    return listing, elements
 
 
 def _members(card: _Card, sets: dict[str, list[int]]) -> list[int]:
+    """The numbers of the elements that a card defines, or puts in a set."""
+    from meshio._common import num_nodes_per_cell
+
+    words = [word for row in card.rows for word in row if word]
+    if card.keyword == "element":
+        cell = _cell(card)
+        return list(map(int, words[:: num_nodes_per_cell[cell] + 1])) if cell else []
     if "generate" not in card.options:
-        return [number for word in card.words if word for number in _named(word, sets)]
+        return [number for word in words for number in _named(word, sets, card)]
     ranges = ([*map(int, row), 1][:3] for row in card.rows)
     return [number for first, last, step in ranges for number in range(first, last + 1, step)]
 
 
-def _named(word: str, sets: dict[str, list[int]]) -> list[int]:
+def _named(word: str, sets: dict[str, list[int]], card: _Card) -> list[int]:
     """An element's number, or a set's members. Either may follow the name of an instance."""
-    name = word.lower() if word.lower() in sets else word.rpartition(".")[2].lower()
+    name = word.lower()
+    if card.of_assembly and "instance" not in card.options and f"assembly.{name}" in sets:
+        return sets[f"assembly.{name}"]
+    name = name if name in sets else name.rpartition(".")[2]
     return [int(name)] if name.isdigit() else sets[name]
 
 
-def _face(element: tuple[str, list[int]], side: list[str]) -> tuple[str, list[int]]:
-    """One face of an element, or the element itself if it is a shell or a line."""
-    shape, nodes = element
-    if not (side and re.fullmatch(r"(?i)[se]\d", side[0])):
-        return element
-    corners = _FACES[shape].split()[int(side[0][1]) - 1]
-    return _SHAPES[SHAPES[shape][0] - 1][len(corners)], [nodes[int(corner)] for corner in corners]
+def _faces(elements: dict[int, Element], numbers: list[int], side: str) -> list[Element]:
+    """One side of each element, or without a side their free faces. A shell is its own face."""
+
+    def all_of(shape: str, nodes: tuple[int, ...]) -> list[Element]:
+        faces = [tuple(nodes[int(k)] for k in corners) for corners in _FACES[shape].split()]
+        return [({2: "line", 3: "triangle", 4: "quadrangle"}[len(face)], face) for face in faces]
+
+    members = [elements[number] for number in numbers]
+    if re.fullmatch(r"(?i)[se]\d", side):
+        return [all_of(*element)[int(side[1]) - 1] for element in members]
+    top = max(SHAPES[shape][0] for shape, _ in elements.values())
+    if side or top == 1:
+        return members
+    cells = [element for element in elements.values() if SHAPES[element[0]][0] == top]
+    uses = Counter(frozenset(face) for cell in cells for _, face in all_of(*cell))
+    faces = (all_of(*e) if SHAPES[e[0]][0] == top else [e] for e in members)
+    return [face for some in faces for face in some if uses[frozenset(face[1])] < 2]
 
 
-def _blocks(elements: list[tuple[str, list[int]]]) -> list[Block]:
-    kinds: dict[tuple[str, int], list[list[int]]] = {}
+def _blocks(elements: list[Element]) -> list[Block]:
+    kinds: dict[tuple[str, int], list[tuple[int, ...]]] = {}
     for shape, nodes in elements:
         kinds.setdefault((shape, len(nodes)), []).append(nodes)
     return [(shape, np.array(rows)) for (shape, _), rows in kinds.items()]

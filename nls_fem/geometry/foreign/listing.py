@@ -44,6 +44,13 @@ _QUADRATIC = {
 }
 
 
+def shape_of(cell: str) -> str:
+    """The key of `SHAPES` for one of meshio's names, such as tetra10."""
+    name = cell.rstrip("0123456789")
+    others = {"vertex": "point", "quad": "quadrangle", "tetra": "tetrahedron", "wedge": "prism"}
+    return others.get(name, name)
+
+
 @dataclass
 class Listing:
     """Points, elements of any dimensions, and named groups of elements."""

@@ -1,9 +1,14 @@
-"""XDMF files, as DOLFINx, meshio and ParaView write them. Of a series, the first mesh is taken."""
+"""XDMF files. Of a series, the first mesh is taken.
+
+meshio names the cells here, but its reader takes only one grid, and no mixed quadratic cells.
+VTK's reader crashes on the files in which DOLFINx stores tags.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -11,35 +16,28 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, joined
+from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, joined, shape_of
 from nls_fem.geometry.foreign.vtk import tags_among
-
-_NAMES = {
-    "polyvertex": "point", "polyline": "line", "edge": "line", "tri": "triangle",
-    "triangle": "triangle", "quad": "quadrangle", "quadrilateral": "quadrangle",
-    "tet": "tetrahedron", "tetrahedron": "tetrahedron", "pyramid": "pyramid", "wedge": "prism",
-    "hex": "hexahedron", "hexahedron": "hexahedron",
-}  # fmt: skip
-_MIXED = {  # the shape and the nodes; with 0, their number follows the code
-    1: ("point", 0), 2: ("line", 0), 4: ("triangle", 3), 5: ("quadrangle", 4),
-    6: ("tetrahedron", 4), 7: ("pyramid", 5), 8: ("prism", 6), 9: ("hexahedron", 8),
-    34: ("line", 3), 35: ("quadrangle", 9), 36: ("triangle", 6), 37: ("quadrangle", 8),
-    38: ("tetrahedron", 10), 39: ("pyramid", 13), 40: ("prism", 15), 41: ("prism", 18),
-    48: ("hexahedron", 20), 50: ("hexahedron", 27),
-}  # fmt: skip
 
 
 def read(path: Path) -> Listing:
     root = ElementTree.parse(path).getroot()
-    grids = list(_grids(root.findall("Domain/Grid")))
-    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not meshes:
+    pieces = next(filter(None, (list(_pieces(grid)) for grid in root.findall("Domain/Grid"))), [])
+    if not pieces:
         raise InputError("it holds no grid with both a Topology and a Geometry.")
-    spatial = root.find("Domain/Grid[@CollectionType='Spatial']") is not None
-    pieces = meshes if spatial else meshes[:1]
     # DOLFINx writes each set of tags as a further grid on the mesh's own points.
-    on_first = [grid for grid in grids if grid not in meshes]
-    return joined([_listing(path, grid, on_first * (grid is meshes[0])) for grid in pieces])
+    further = [grid for grid in root.findall("Domain/Grid") if _cells(grid) and grid not in pieces]
+    tags = [grid for grid in further if grid.find("Geometry") is None]
+    listings = [_listing(path, grid, tags if grid is pieces[0] else []) for grid in pieces]
+    whole = joined(listings)
+    for grid in (grid for grid in further if grid not in tags):
+        other = _listing(path, grid, [])
+        if other.dim == whole.dim and not np.array_equal(other.points, whole.points):
+            raise InputError(
+                "it holds several meshes, in no Collection that would make them one. Save the "
+                "one to use by itself."
+            )
+    return whole
 
 
 def companions(path: Path) -> list[Path]:
@@ -47,61 +45,84 @@ def companions(path: Path) -> list[Path]:
     return [_source(path, item)[0] for item in items if item.get("Format", "XML") != "XML"]
 
 
-def _grids(grids: list[Element]) -> Iterator[Element]:
-    for grid in grids:
-        if grid.find("Topology") is not None:
-            yield grid
-        inner = grid.findall("Grid")
-        yield from _grids(inner[:1] if grid.get("CollectionType") == "Temporal" else inner)
+def _kind(element: Element, key: str, default: str = "") -> str:
+    return (element.get(key) or element.get("Type") or default).lower()
+
+
+def _cells(grid: Element) -> list[Element]:
+    """Its Topology, if it has a real one."""
+    return [
+        part for part in grid.findall("Topology") if _kind(part, "TopologyType") != "notopology"
+    ]
+
+
+def _pieces(grid: Element) -> Iterator[Element]:
+    """The grids that together make a grid's first mesh. A collection is spatial by default."""
+    inner = grid.findall("Grid")
+    if _cells(grid) and grid.find("Geometry") is not None:
+        yield grid
+    elif _kind(grid, "CollectionType") == "temporal":
+        yield from _pieces(inner[0]) if inner else ()
+    elif inner:
+        if grid.find("{*}include") is not None:
+            raise InputError("a piece of its Collection comes by xi:include, which is not read.")
+        for part in inner:
+            yield from _pieces(part)
 
 
 def _listing(path: Path, mesh: Element, tag_grids: list[Element]) -> Listing:
+    def arrays(element: Element) -> list[np.ndarray]:
+        return [_array(path, item) for item in element.findall("DataItem")]
+
     geometry = mesh.findall("Geometry")[0]
-    items = [_array(path, item) for item in geometry.findall("DataItem")]
-    layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    layout = _kind(geometry, "GeometryType", "xyz")
+    if layout not in ("x", "xy", "xyz", "x_y", "x_y_z"):
+        raise InputError(f"its GeometryType {layout.upper()} is not supported.")
+    items = arrays(geometry)
     points = np.column_stack(items) if "_" in layout else items[0].reshape(-1, len(layout))
     listing = Listing(points, [])
     tagged: dict[str, list[tuple[Block, np.ndarray]]] = {}
     for grid in (mesh, *tag_grids):
-        blocks = list(_blocks(path, grid.findall("Topology")[0]))
-        arrays = {
-            attribute.get("Name", ""): _array(path, attribute.findall("DataItem")[0])
-            for attribute in grid.findall("Attribute[@Center='Cell']")
-        }
+        topology = _cells(grid)[0]
+        blocks = list(_blocks(topology, arrays(topology)))
+        found = grid.findall("Attribute[@Center='Cell']")
+        values = {attribute.get("Name", ""): arrays(attribute)[0] for attribute in found}
         if grid is mesh:
             listing.blocks = [block for block, _ in blocks]
-            arrays = tags_among(arrays)
-        for name, values in arrays.items():
-            tagged.setdefault(name, []).extend(
-                (block, values.ravel()[rows]) for block, rows in blocks
-            )
+            values = tags_among(values)
+        for name, tags in values.items():
+            tagged.setdefault(name, []).extend((block, tags.ravel()[k]) for block, k in blocks)
     listing.name_tags(tagged)
     return listing
 
 
-def _blocks(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray]]:
+def _blocks(topology: Element, arrays: list[np.ndarray]) -> Iterator[tuple[Block, np.ndarray]]:
     """The elements by shape, each block with its places in the file's order."""
-    kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    name, count = re.fullmatch(r"(.*?)_?(\d*)", kind).groups()  # type: ignore[union-attr]
-    if name not in (*_NAMES, "mixed"):
-        raise InputError(f"its topology {kind!r} is not supported.")
-    numbers = _array(path, topology.findall("DataItem")[0]).astype(np.int64)
+    from meshio._common import num_nodes_per_cell
+    from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
+
+    kind = _kind(topology, "TopologyType")
+    name, count = re.findall(r"^(.*?)_?(\d*)$", kind)[0]
+    cells = {key.lower().split("_")[0]: cell for key, cell in xdmf_to_meshio_type.items()}
+    if name not in (*cells, "mixed") or topology.get("Order"):
+        raise InputError(f"its topology {kind!r}, or the Order of its nodes, is not supported.")
+    numbers = arrays[0].astype(np.int64)
+    first = int(topology.get("BaseOffset", 0))
     if name != "mixed":
-        own = numbers.shape[1] if numbers.ndim == 2 else SHAPES[_NAMES[name]][1]
+        shape = shape_of(cells[name])
+        own = numbers.shape[1] if numbers.ndim == 2 else SHAPES[shape][1]
         nodes = numbers.reshape(-1, int(count or topology.get("NodesPerElement") or own))
-        yield (_NAMES[name], nodes), np.arange(len(nodes))
+        yield (shape, nodes - first), np.arange(len(nodes))
         return
-    flat, at, row = numbers.ravel().tolist(), 0, 0
+    stream = iter(numbers.ravel().tolist())
     found: dict[tuple[str, int], list[list[int]]] = {}
-    while at < len(flat):
-        if flat[at] not in _MIXED:
-            raise InputError(f"it has cells of XDMF's type {flat[at]}, which is not supported.")
-        (shape, size), at = _MIXED[flat[at]], at + 1
-        size, at = (size, at) if size else (flat[at], at + 1)
-        found.setdefault((shape, size), []).append([row, *flat[at : at + size]])
-        at, row = at + size, row + 1
+    for row, code in enumerate(stream):
+        if (cell := xdmf_idx_to_meshio_type.get(code)) is None:
+            raise InputError(f"it has cells of XDMF's type {code}, which is not supported.")
+        size = next(stream, 0) if cell in ("vertex", "line") else num_nodes_per_cell[cell]
+        found.setdefault((shape_of(cell), size), []).append([row, *islice(stream, size)])
     for (shape, _), rows in found.items():
-        yield (shape, np.array(rows)[:, 1:]), np.array(rows)[:, 0]
+        yield (shape, np.array(rows)[:, 1:] - first), np.array(rows)[:, 0]
 
 
 def _source(path: Path, item: Element) -> tuple[Path, str]:
@@ -126,9 +147,8 @@ def _array(path: Path, item: Element) -> np.ndarray:
     if item.get("Format") != "HDF":
         order = ">" if item.get("Endian") == "Big" else "<"
         dtype = f"{order}{kind}{item.get('Precision', '4')}"
-        return np.fromfile(file, dtype, np.prod(shape), offset=int(item.get("Seek", 0))).reshape(
-            shape
-        )
+        start = int(item.get("Seek", 0))
+        return np.fromfile(file, dtype, np.prod(shape), offset=start).reshape(shape)
     import h5py
 
     with h5py.File(file, "r", locking=False) as content:
