@@ -4,7 +4,7 @@ RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
 PYTEST = $(BIN)/python -m pytest -q -n $(RANKS) --dist loadfile
 
 # What touches PETSc's scalars, and what leans most on the other libraries.
-SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_eigenmodes.py \
+SCALAR_TESTS := tests/test_linalg.py tests/test_picard_step.py tests/test_core.py tests/test_eigenmodes.py \
 	tests/test_forward.py tests/test_docs.py::test_the_python_samples
 LIBRARY_TESTS := tests/test_layouts.py tests/test_gmsh_state.py tests/test_formats.py \
 	tests/test_geometry.py tests/test_notebook.py tests/test_docs.py::test_the_tutorial
@@ -55,8 +55,8 @@ paper: setup
 	$(BIN)/python -m benchmarks paper
 
 bench: setup
-	$(BIN)/python -m benchmarks rivals direct kernel startup scaling ranks refinement stepping forecast
+	$(BIN)/python -m benchmarks rivals direct libraries startup scaling ranks refinement stepping forecast
 
 studies: setup
-	$(BIN)/python -m benchmarks paper shapes contraction stability ingredients amplitude walls
+	$(BIN)/python -m benchmarks paper differences shapes contraction stability ingredients amplitude walls
 	$(BIN)/python -m benchmarks trust causes wideband coverage intensities design beams camera

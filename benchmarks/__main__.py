@@ -5,10 +5,10 @@ import os
 from importlib import import_module
 
 STUDIES = (
-    "rivals", "tuning", "direct", "kernel", "startup", "scaling", "ranks", "refinement", "stepping",
-    "solid", "fichera", "stacks", "forecast",
-    "paper", "pinn", "shapes", "contraction", "stability", "ingredients", "amplitude", "walls",
-    "trust", "roughness", "causes", "wideband", "coverage",
+    "rivals", "tuning", "direct", "libraries", "startup", "scaling", "ranks", "refinement",
+    "stepping", "solid", "fichera", "stacks", "forecast",
+    "paper", "differences", "pinn", "shapes", "contraction", "stability", "ingredients",
+    "amplitude", "walls", "trust", "roughness", "causes", "wideband", "coverage",
     "intensities", "design", "beams", "camera",
 )  # fmt: skip
 

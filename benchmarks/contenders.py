@@ -8,13 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
-from scipy import sparse
 
 import nls_fem
 from benchmarks.problems import Problem, seen
@@ -26,8 +22,6 @@ from nls_fem.instrument.sensors import Sensors
 
 type Contender = Callable[[], Iterator[tuple[fem.Function, int]]]
 """Yields fields, each with the steps taken so far."""
-
-DIRECT_CAP = 10_000  # megabytes
 
 
 def ours(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
@@ -102,64 +96,5 @@ def sketch(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contend
 
 
 def direct(problem: Problem, domain: nls_fem.Domain, **settings: Any) -> Contender:
-    """One sparse LU of all the modes together, reused by every Picard step.
-
-    In its favour, the penalty lacks the term K M⁻¹ K, which would widen the stencil.
-    """
-    data, method = problem.data(), nls_fem.Method(**settings, refine=False)
-    stage = nls_fem.InverseProblem(domain, problem.equation, data, method)._stages.solver
-    f, record = stage.factored.functional, stage.plan.record
-    discrete, basis, pattern = f.discrete, f.basis, f.discrete.pattern
-    mass, stiffness = (
-        pattern.restrict(a, f.tested, discrete.free) for a in (discrete.mass, discrete.stiffness)
-    )
-
-    def run() -> Iterator[tuple[fem.Function, int]]:
-        def kron(space: np.ndarray, time: np.ndarray) -> sparse.csr_array:
-            matrix = sparse.csr_array((space, pattern.column, pattern.start))
-            return sparse.kron(matrix, sparse.csr_array(time), "csr")
-
-        eye = np.eye(basis.size)
-        a = kron(mass, basis.z) - kron(stiffness, eye)
-        gram = pattern.identity * f.gram[pattern.row]
-        penalty = pattern.principal(f.epsilon * (discrete.mass + discrete.laplace), discrete.free)
-        solve = _factor(
-            sparse.block_array([[-kron(gram, eye), a], [a.conj().T, kron(penalty, eye)]])
-        )
-        load, u = stage.factored.load(stage.sensors, record.times, record.values), f.zeros()
-        for number in range(1, method.max_iterations + 1):
-            right = -load[0] - pattern.multiply(mass, f.nonlinear_term(u, f.sampling))
-            before, u = u, solve(np.r_[right.ravel(), 0 * right.ravel()])[u.size :].reshape(u.shape)
-            if (
-                discrete.norm(u - before) < method.tolerance * discrete.norm(u)
-                or number == method.max_iterations
-            ):
-                yield discrete.function(u @ basis.values(np.zeros(1))[0]), number
-                return
-
-    return run
-
-
-def _factor(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    rows = matrix.tocsr()
-    rows.sort_indices()
-    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    mat = PETSc.Mat().createAIJ(rows.shape, csr=arrays, comm=MPI.COMM_SELF)
-    pc = PETSc.PC().create(MPI.COMM_SELF)
-    pc.setOperators(mat)
-    pc.setType("lu")
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    pc.getFactorMatrix().setMumpsIcntl(23, DIRECT_CAP)
-    pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # quasi-definite, so it needs no pivoting
-    pc.setUp()
-    if pc.getFailedReason():
-        raise MemoryError
-    x, b = mat.createVecs()
-
-    def solve(right: np.ndarray) -> np.ndarray:
-        b.array[:] = right
-        pc.apply(b, x)
-        return x.array.copy()
-
-    return solve
+    """The assembled system: one sparse LU of all the modes, reused by every Picard step."""
+    return ours(problem, domain, **settings, solver="assembled")

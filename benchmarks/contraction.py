@@ -11,6 +11,7 @@ import ufl
 import nls_fem
 from benchmarks import output
 from benchmarks.problems import SMOOTH
+from nls_fem.carleman.assembly import Weights, _weight, weight_at_dofs
 
 LAMBDAS, GAINS, SIZES = (0.5, 1.0, 2.0, 5.0, 10.0, 20.0), (1, 2, 4, 6), (1, 3, 10, 30, 100, 1000)
 SETTINGS = {"size": 0.25, "degree": 4, "cutoff": 30, "carrier": 230.0, "epsilon": 1e-6}
@@ -19,14 +20,15 @@ SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False, "refine": False}
 
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
     """The root of ∫ w |U|² + 2 ∫_Γ w |∂_ν U|² + (2 ε / λ³) ‖U‖²_H², on one rank."""
-    f = problem._stages.solver.factored.functional
-    discrete, (u, v, length) = f.discrete, f.discrete.assemble.arguments()
+    stage, lam = problem._stages.solver, problem.method.lam
+    f, discrete = stage.factored.functional.space, stage.discrete
+    u, v, length = discrete.assemble.arguments()
     normal = ufl.FacetNormal(discrete.domain.mesh)
     slopes = ufl.inner(ufl.dot(ufl.grad(u), normal), ufl.dot(ufl.grad(v), normal))
-    wall = discrete.assemble(
-        f.weight.expression(discrete) * slopes * length ** (3 - discrete.domain.dim) * ufl.ds
-    )
-    penalty = 2 * f.epsilon / f.weight.lam**3
+    weights = Weights(lam, SETTINGS["beta"], SETTINGS["x0"], 0.0, 0.0)
+    w = _weight(discrete, None, weights)[0]
+    wall = discrete.assemble(w * slopes * length ** (3 - discrete.domain.dim) * ufl.ds)
+    penalty = 2 * f.epsilon / lam**3
 
     def norm(block: np.ndarray) -> float:
         bent = discrete.constrained(discrete.pattern.multiply(discrete.laplace, block))
@@ -48,7 +50,7 @@ def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float
     sensors = problem._stages.solver.sensors
     record = problem._stages.shot.record
     load = solver.load(sensors, record.times, record.of(sensors.used).values)
-    norm, u, sizes = papers_norm(problem), solver.functional.zeros(), []
+    norm, u, sizes = papers_norm(problem), solver.zeros(), []
     solver.krylov.ksp.max_it = 5000
     for _ in range(steps):
         step = solver.krylov.solve(-solver.functional.gradient(u, load, 1.0)[0], 1e-3).x
@@ -76,7 +78,7 @@ def _factors() -> Iterator[list[object]]:
         problems = [_problem(gain, lam=lam) for gain in GAINS]
         yield [
             lam,
-            problems[0]._stages.solver.factored.functional.weight.ratio,
+            weight_at_dofs(problems[0]._stages.solver.factored.functional.space).max(),
             *map(contraction_factor, problems),
         ]
 

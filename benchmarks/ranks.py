@@ -26,7 +26,7 @@ import nls_fem
 from benchmarks import output
 from benchmarks.problems import SMOOTH
 from benchmarks.scaling import FLAT, footprint
-from nls_fem.linalg import substructures
+from nls_fem.linalg.direct import DirectSolver
 from nls_fem.linalg.pattern import Pattern
 
 RANKS, SIZE = (1, 2, 8, 32), 0.035
@@ -47,17 +47,18 @@ unsigned ucp_worker_progress(void *worker) {
 
 
 def _count_bytes() -> Counter:
-    sent, exchange, halo = Counter(), substructures._exchange, Pattern.halo
+    sent, exchange, halo = Counter(), DirectSolver.apply, Pattern.halo
 
-    def counted_exchange(comm, leaving, arriving):
-        sent["bytes"] += (leaving[1].sum() - leaving[1][comm.rank]).item() * leaving[0].itemsize
-        exchange(comm, leaving, arriving)
+    def counted_exchange(solver, parts, work):
+        others = [part for group, part in enumerate(parts) if group != solver.index]
+        sent["bytes"] += 2 * sum(part.nbytes for part in others)
+        exchange(solver, parts, work)
 
     def counted_halo(pattern, block):
         sent["bytes"] += len(pattern._shared) * block[:1].nbytes
         return halo(pattern, block)
 
-    substructures._exchange, Pattern.halo = counted_exchange, counted_halo
+    DirectSolver.apply, Pattern.halo = counted_exchange, counted_halo
     return sent
 
 

@@ -109,7 +109,7 @@ def _work(name: str, fields: dict, settings: dict[str, Any], repeats: int, targe
 if __name__ == "__main__":
     try:
         answer = asdict(_work(*json.loads(sys.argv[1])))
-    except MemoryError:
+    except (MemoryError, nls_fem.InputError):  # the latter from the memory guard
         answer = None
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(answer))

@@ -9,10 +9,9 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.linalg.groups import SolverGroups
+from nls_fem.linalg.direct import DirectSolver
 from nls_fem.linalg.ldl import DOUBLE, PACKED, Precision
 from nls_fem.linalg.pattern import Pattern
-from nls_fem.linalg.substructures import Substructures
 
 comm = MPI.COMM_WORLD
 random = np.random.default_rng(comm.rank)
@@ -64,14 +63,13 @@ def residuals(mesh, degree):
         lambda k: [[-one, skew], [back, m + (k + 1) * one]],
         lambda k, x: times(back, times(skew, x)) + times(m + (k + 1) * one, x),
     )
-    shared = Substructures(pattern)
+    shared = DirectSolver(pattern)
     return {
         "real": residual(pattern, shared, *plain(1), DOUBLE),
         "complex": residual(pattern, shared, *plain(1 + 2j), Precision(complex, complex)),
         "mixed": residual(pattern, shared, *mixed, DOUBLE),
         "packed": residual(pattern, shared, *mixed, PACKED),
-        "superlu": residual(pattern, SolverGroups(pattern), *mixed, DOUBLE),
-        "mumps": residual(pattern, SolverGroups(pattern, 2), *mixed, DOUBLE),
+        "mumps": residual(pattern, DirectSolver(pattern, 2), *mixed, DOUBLE),
     }
 
 

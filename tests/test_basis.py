@@ -32,14 +32,6 @@ def test_z_differentiates_a_wave_inside_the_band():
     assert np.allclose(basis.values(TIMES) @ basis.z @ wave, 220 * np.exp(-220j * TIMES), atol=0.05)
 
 
-@pytest.mark.parametrize("cutoff", [0, 1, 6, 65])
-def test_the_running_sums_are_the_dense_product(cutoff):
-    basis = TimeBasis(cutoff, T, carrier=30.0, growth=0.4)
-    block = np.random.default_rng(0).normal(size=(5, 2 * cutoff + 2)).view(complex)
-    assert np.allclose(basis.differentiate(block), block @ basis.z.T)
-    assert np.allclose(basis.differentiate(block, adjoint=True), block @ basis.z.conj())
-
-
 def test_uneven_times_with_gaps_give_the_same_coefficients():
     basis, random = TimeBasis(15, T), np.random.default_rng(0)
     even, uneven = np.linspace(0, T, 900), np.sort(random.random(900)) * T

@@ -31,6 +31,7 @@ def errors(output):
                 "gmsh_geometry": 0.008,
                 "condensate": 0.008,
                 "solid": 0.01,
+                "two_weights": 0.02,
                 "inside_dolfinx": 0.008,
                 "stirred_condensate": 0.02,
             }.items()

@@ -12,7 +12,7 @@ from helpers import MESHES, discretised
 from nls_fem.discrete.box_modes import box_modes
 from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.linalg.lanczos import Window
-from nls_fem.linalg.ldl import factoriser
+from nls_fem.linalg.supernodes import Supernodes
 
 
 @pytest.mark.slow
@@ -77,7 +77,7 @@ def test_a_window_has_every_eigenpair_between_its_ends(copies, nodes, first, las
     gap = exact[first] - exact[first - 1]
     low = exact[first] - 0.4 * gap
     high = exact[max(last - 1, first)] + (0.4 + off_centre if last > first else -0.3) * gap
-    window = Window(factoriser(m.indptr, m.indices), k, m, low, high)
+    window = Window(Supernodes(m.indptr, m.indices), k, m, low, high)
     values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=m.shape[0]))
     assert np.sort(values) == pytest.approx(np.repeat(exact[first:last], copies), rel=1e-8)
     assert np.allclose(vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-8)

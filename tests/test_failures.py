@@ -32,7 +32,7 @@ except MemoryError as error:
 @pytest.mark.parametrize(
     ("option", "ranks", "raised_on_all"),
     [
-        ("sensor=Sensor()", [1], True),
+        ("sensor=Sensor()", [0], True),
         ("progress=fail", [0, 1], True),
         ("progress=fail", [1], False),
     ],
@@ -48,7 +48,7 @@ def test_an_error_in_a_script_ends_every_rank_with_its_message(option, ranks, ra
 
 
 def test_a_damaged_kernel_is_built_again(tmp_path):
-    load = "from nls_fem.linalg import native; native.kernels('legendre')"
+    load = "from nls_fem.linalg import native; native.kernels('sparse')"
     cache = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     python("-c", load, env=cache)
     (kernel,) = tmp_path.glob("nls-fem/*.so")

@@ -1,6 +1,5 @@
 """The compiled kernels against SciPy and against PETSc's own factors."""
 
-import itertools
 from functools import reduce
 
 from mpi4py import MPI
@@ -11,18 +10,20 @@ from scipy import sparse
 
 import nls_fem
 from helpers import MESHES, discretised, distance, line_data, solve, square_data
+from nls_fem.carleman.assembly import Weights, assemble
 from nls_fem.carleman.budget import Budget, Layout, precision_for
 from nls_fem.carleman.functional import Functional
 from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.slices import frequency_slices
-from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.linalg.dense import Compact, Kronecker
 from nls_fem.linalg.krylov import BlockSolver
-from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Factor, Precision, SuperLU
-from nls_fem.linalg.recycling import RecyclingSolver
-from nls_fem.linalg.supernodes import Supernodes, as_graph
+from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Factor, Precision
+from nls_fem.linalg.options import in_force
+from nls_fem.linalg.supernodes import Supernodes
 from nls_fem.priors.spectral import inverse
+from nls_fem.runtime.parallel import silent
 
 
 def symmetric_blocks(n, seed):
@@ -32,7 +33,7 @@ def symmetric_blocks(n, seed):
     a, b, d = pattern * random.normal(size=(3, n, n))
     a, d = (m + m.T + np.diag(2 * np.abs(m + m.T).sum(1) + 1) for m in (a, d))
     graph = sparse.csr_array(pattern)
-    return pattern, Supernodes.of(graph.indptr, graph.indices), a, b, d
+    return pattern, Supernodes(graph.indptr, graph.indices), a, b, d
 
 
 @pytest.mark.parametrize("columns", [1, 2, 7, 30])
@@ -56,15 +57,6 @@ def test_factors_solve_like_a_dense_solver(n, precision, tolerance, columns):
     assert distance(block, np.linalg.solve(d + b.T @ np.linalg.solve(a, b), right)) < tolerance
 
 
-@pytest.mark.parametrize("kind", [np.float32, np.float64, np.complex64])
-def test_scipy_stands_in_at_any_precision(kind):
-    pattern, _, a, *_ = symmetric_blocks(40, 2)
-    graph, right = sparse.csr_array(pattern), np.arange(80).reshape(40, 2) * (1 + 2j)
-    block = right.astype(np.complex64)
-    SuperLU(graph.indptr, graph.indices, [[a[pattern].astype(kind)]]).solve(block)
-    assert distance(block, np.linalg.solve(a, right)) < 1e-5
-
-
 @pytest.mark.parametrize(("kind", "tolerance"), [(np.complex128, 1e-12), (np.complex64, 1e-5)])
 def test_complex_symmetric_factors(kind, tolerance):
     pattern, analysis, a, b, _ = symmetric_blocks(400, 1)
@@ -75,24 +67,11 @@ def test_complex_symmetric_factors(kind, tolerance):
     assert distance(block, np.linalg.solve(matrix, right)) < tolerance
 
 
-@pytest.mark.parametrize("left", [[0], [0, 0, 3, 3, 3, 7], [5] * 40])
-def test_nodes_that_are_not_eliminated_get_the_schur_complement(left):
-    pattern, _, a, *_ = symmetric_blocks(40, 3)
-    graph, order = sparse.csr_array(pattern), np.random.default_rng(0).permutation(40)
-    shape = Supernodes(as_graph(graph.indptr, graph.indices, 40), order, np.array(left))
-    inner, last = np.split(order, [40 - len(left)])
-    coupling = a[np.ix_(inner, last)]
-    update = -coupling.T @ np.linalg.solve(a[np.ix_(inner, inner)], coupling)
-    edges = np.flatnonzero(np.diff(left, prepend=-1, append=-1))
-    panels = [update[first:, first:end].ravel() for first, end in itertools.pairwise(edges)]
-    assert np.allclose(Factor(shape, [[a[pattern]]]).complement, np.concatenate(panels))
-
-
 def test_sorted_separators_give_longer_runs_and_no_more_fill(monkeypatch):
     pattern = discretised(nls_fem.Geometry(MESHES / "cube.geo").domain(0.4), 3).pattern
-    ours = Supernodes.of(pattern.start, pattern.column)
+    ours = Supernodes(pattern.start, pattern.column)
     monkeypatch.setattr("nls_fem.linalg.supernodes._with_sorted_separators", lambda _, order: order)
-    plain = Supernodes.of(pattern.start, pattern.column)
+    plain = Supernodes(pattern.start, pattern.column)
     assert np.sum(np.diff(ours.rows) != 1) < 0.7 * np.sum(np.diff(plain.rows) != 1)
     assert ours.panel_start[-1] < 1.01 * plain.panel_start[-1]
 
@@ -100,18 +79,9 @@ def test_sorted_separators_give_longer_runs_and_no_more_fill(monkeypatch):
 def test_recycled_directions_spare_a_restart():
     scales, steps = np.geomspace(1, 30, 400)[:, None], []
 
-    def precondition(r, out):
-        out[:] = r
-
     for forgetful in (False, True):
-        solver = RecyclingSolver(
-            MPI.COMM_SELF,
-            (400, 1),
-            scales.astype("f4").__mul__,
-            precondition,
-            rtol=0.3,
-            most_steps=50,
-        )
+        solver = BlockSolver(MPI.COMM_SELF, (400, 1), rtol=0.3, most_steps=50, prefix="again_")
+        solver.set_operators(scales.__mul__, scales.astype("f4").__mul__, np.copy, recycle=True)
         x = np.zeros((400, 1), complex)
         steps.append(0)
         while np.linalg.norm(left := 1e30 * (1 + 2j) - scales * x) > 1e26:
@@ -162,31 +132,24 @@ def test_a_kernel_refuses_an_array_of_another_type_or_with_gaps():
     with pytest.raises(TypeError, match="contiguous array of double"):
         factor.solve(np.ones((5, 2), np.complex64))
     with pytest.raises(TypeError, match="contiguous array of double"):
-        factor.lower(np.ones((5, 8))[:, ::2])
+        factor._sweep("lower", np.ones((5, 8))[:, ::2])
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "ksp_norm_type": "natural"}])
 def test_a_quick_solve_spares_the_last_preconditioning_unless_it_has_options(options):
     scales, calls = np.linspace(1, 9, 400)[:, None], []
 
-    def precondition(r, out):
+    def precondition(r):
         calls.append(1)
-        out[:] = r
+        return r
 
-    solver = BlockSolver(
-        MPI.COMM_SELF,
-        scales.shape,
-        lambda x: scales * x,
-        precondition,
-        rtol=0.01,
-        most_steps=50,
-        prefix="quick_",
-        options=options,
-    )
+    with in_force("quick_", options):
+        solver = BlockSolver(MPI.COMM_SELF, scales.shape, rtol=0.01, most_steps=50, prefix="quick_")
+    solver.set_operators(scales.__mul__, None, precondition, recycle=False)
     found = solver.solve(np.ones(scales.shape, complex))
     assert len(calls) == found.steps + bool(options) and not found.exhausted
     left = np.linalg.norm(1 - scales * found.x)
-    assert left < 0.01 * 20 and found.last == pytest.approx(left, rel=0.1)
+    assert left < 0.01 * 20 and found.last / found.first == pytest.approx(left / 20, rel=0.1)
 
 
 @pytest.mark.slow
@@ -196,13 +159,16 @@ def test_each_precision_holds_to_the_end_of_its_range(shape, size, spread):
     discrete = discretised(domain)
     duration = spread * np.pi / discrete.highest
     basis = TimeBasis(12, duration, 10 / duration, min(1, 1 / duration))
-    weight = CarlemanWeight(domain, 4, 5, np.array([9.0, 0, 0]))
-    f = Functional(discrete, basis, weight, 1e-7, domain.facets_in(None))
-    right, steps = f.exact(np.random.default_rng(0).normal(size=f.zeros().shape)), []
+    weights = Weights(4, 5, [9.0, 0, 0][: domain.dim], 1e-7, 10)
+    space = assemble(discrete, nls_fem.Method(), weights, domain.facets_in(None), "flux")[1]
+    equation, shape = ReducedEquation(discrete, basis), (discrete.size, basis.size)
+    functional, steps = Functional(space, equation), []
+    right = functional(np.random.default_rng(0).normal(size=shape))
     for precision in (precision_for(domain.dim, spread), DOUBLE):
-        sliced = SlicedPreconditioner(f, frequency_slices(basis), precision)
-        settings = {"rtol": 1e-5, "most_steps": 90, "prefix": "range_", "options": None}
-        solver = BlockSolver(domain.comm, right.shape, f.exact, sliced, **settings)
+        slices = frequency_slices(basis)
+        sliced = SlicedPreconditioner(space, equation, slices, precision, "", silent)
+        solver = BlockSolver(domain.comm, shape, rtol=1e-5, most_steps=90, prefix="range_")
+        solver.set_operators(functional, None, sliced, recycle=False)
         steps.append(solver.solve(right).steps)
     assert steps[0] <= 1.25 * steps[1] < 90
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 import nls_fem
-from helpers import MESHES, PACKET, cli, line_data, python, summary_of, write_case
+from helpers import MESHES, PACKET, cli, python, summary_of, write_case
 from nls_fem.case.petsc import require_safe
 from nls_fem.io import folder as folders
 from nls_fem.linalg.mumps import mend
@@ -93,12 +93,15 @@ def test_a_node_without_a_compiler(tmp_path):
     case = write_case(tmp_path, KNOWN + "[method]\nrefine = true")
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "CC": "no-such-compiler"}
     assert "no C compiler" in cli("reconstruct", case, env=environment, status=2).stderr
-    nls_fem.reconstruct(
-        MESHES / "interval.geo", nls_fem.Equation(), line_data()
-    )  # has the forms compiled
+    cli("reconstruct", case, "--no-plots", "-o", tmp_path / "warm")  # fills the usual cache
     shutil.rmtree(tmp_path / "cache/fenics")
     (tmp_path / "cache/fenics").symlink_to(cache_folder("fenics"))
-    assert "slower routines" in cli("reconstruct", case, "--no-plots", env=environment).stderr
+    assert (
+        "A kernel has to be compiled" in cli("reconstruct", case, env=environment, status=2).stderr
+    )
+    (tmp_path / "cache/nls-fem").rmdir()
+    (tmp_path / "cache/nls-fem").symlink_to(cache_folder("nls-fem"))
+    cli("reconstruct", case, "--no-plots", env=environment)
     assert summary_of(tmp_path / "case-results")["error"] < 0.001
 
 

@@ -23,7 +23,6 @@ from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.record import screen
 from nls_fem.likelihood.information import information
 from nls_fem.likelihood.readings import Readings, neutral
-from nls_fem.linalg import native
 from nls_fem.model.physics import Physics, pose
 
 MEDIA = {
@@ -142,7 +141,7 @@ def test_the_compiled_sweeps_are_those_in_numpy(medium, monkeypatch):
         return run.readings, run.tangent(change), gradient["field"], gradient["q"]
 
     compiled = results()
-    monkeypatch.setattr(native, "available", lambda: False)
+    monkeypatch.setattr("nls_fem.forward.sweeps.Sweep._is_compiled", False)
     assert max(map(distance, compiled, results())) < 1e-4
 
 

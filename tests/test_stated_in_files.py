@@ -245,8 +245,7 @@ def test_a_virtual_dataset_needs_its_source(tmp_path):
         nls_fem.read_measurements(tmp_path / "a.h5")
 
 
-@pytest.mark.parametrize("sides_saved", [True, False])
-@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize(("version", "sides_saved"), [(2.2, True), (4.1, True), (4.1, False)])
 @pytest.mark.parametrize("factor", [1, 1e-3])
 def test_periodic_sides_of_a_saved_mesh(tmp_path, version, factor, sides_saved):
     with gmsh_model(MshFileVersion=version, ScalingFactor=factor) as model:

@@ -14,7 +14,8 @@ from scipy.interpolate import CubicSpline
 
 from benchmarks.reference.adjoint import Adjoint
 from nls_fem.forward.pade import ROOTS
-from nls_fem.linalg.ldl import Precision, factoriser
+from nls_fem.linalg.ldl import Factor, Precision
+from nls_fem.linalg.supernodes import Supernodes
 
 JUMPS = 2j * 3**0.5 * np.array([1, -1])  # the two resolvents' weights in a step's change
 MEANS = np.array([ROOTS[1], -ROOTS[0]]) / (ROOTS[1] - ROOTS[0])  # in its mean
@@ -31,9 +32,9 @@ class PadeAdjoint(Adjoint):
         inner, wall, shifted = self.inner, self.wall, k.copy()
         shifted.data -= self.carrier * m.data
         self.mass, inside = m[inner][:, inner], shifted[inner][:, inner]
-        factorise = factoriser(self.mass.indptr, self.mass.indices)
+        shape = Supernodes(self.mass.indptr, self.mass.indices)
         matrices = [self.mass.data + 1j * self.dt / z * inside.data for z in ROOTS]
-        self.factors = [factorise([[a]], Precision("c16", "c16")) for a in matrices]
+        self.factors = [Factor(shape, [[a]], Precision("c16", "c16")) for a in matrices]
         self.fluxes = [
             (mean * shifted - 1j * jump / self.dt * m)[wall][:, inner]
             for mean, jump in zip(MEANS, JUMPS, strict=True)

@@ -12,7 +12,6 @@ from nls_fem.discrete.resolution import dofs_for
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision
-from nls_fem.linalg.substructures import busiest_share
 from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.settings.method import Method
@@ -54,14 +53,19 @@ class Footprint:
             computed, kept = (np.dtype(t).itemsize for t in precision_for(self.dim, self.spread))
             slices = 4 * kept * self.share_of(self.slices)
             others = 4 * computed * self.share_of(1) + 8 * self.share_of(2)
-            return LIBRARIES + shared + entries * (slices + others) + 100 * couplings / self.ranks
+            return LIBRARIES + shared + entries * (slices + others) + 100 * couplings
         slices = math.ceil(self.slices / groups)
         per_group = entries * (90 * slices + 50) + 300 * couplings * slices
         return LIBRARIES + shared + per_group * groups / self.ranks
 
+    def bytes_when_assembled(self) -> float:
+        """On each rank, for the LU factors of the whole mixed system."""
+        entries = 2 * factor_entries(self.dim, self.dofs) * (3 * self.modes) ** 2
+        return LIBRARIES + 16 * entries / self.ranks
+
     def share_of(self, factors: int) -> float:
         """How many of the kernel's factors the busiest rank holds, in all."""
-        return busiest_share(self.dim, self.dofs, self.ranks, factors)
+        return math.ceil(factors / self.ranks)
 
     def layouts(self, method: Method) -> list[int | None]:
         """The numbers of groups to try, the fastest first. None is the compiled kernel."""
@@ -149,6 +153,8 @@ class Budget:
 
     def _need(self, layout: Layout, widening: float = WIDENINGS[-1]) -> float:
         footprint = self.footprint(layout, widening)
+        if self.method.solver == "assembled":
+            return footprint.bytes_when_assembled()
         return min(map(footprint.bytes_per_rank, footprint.layouts(self.method)))
 
     def _what_fits(self, layout: Layout) -> str:

@@ -8,18 +8,25 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from nls_fem.carleman.functional import Load
 from nls_fem.carleman.solver import Factored
+from nls_fem.discrete import band
 from nls_fem.discrete.coverage import close
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import Observation, WallFlux, flux_at
 from nls_fem.discrete.resolution import mode_count
+from nls_fem.discrete.solving import Task
+from nls_fem.forward.model import Parameters
+from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.forward.prediction import Predictor
+from nls_fem.forward.split_step import split_step_for
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, Sensors
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.linalg.dense import real_columns
 from nls_fem.linalg.ldl import SINGLE
-from nls_fem.runtime.parallel import Progress
+from nls_fem.runtime.parallel import Crew
 
 PROBE_WAVES = 60
 # Of the data's typical frequency. The probe's error then follows the true one from 0.003 to 0.2;
@@ -27,8 +34,7 @@ PROBE_WAVES = 60
 PROBE_FREQUENCY = 1.5
 # With a closely observed wall, a record this long in a potential this flat holds every wave.
 AMPLE_DURATION, AMPLE_DEPTH = 0.15, 20.0
-
-
+HIDING = 0.5  # e-foldings on the way from the middle to the wall, by which a damping hides a wave
 SHORTER = 2.0  # the wavenumber of an error over that of the field, which is what a flux weighs
 UNSEEN_OF_STAYING = 0.1  # the error for each share of the mass that stays; see the study `walls`
 
@@ -49,12 +55,12 @@ class Experiments:
         sensors: Sensors,
         spectrum: Spectrum,
         predictor: Predictor,
-        progress: Progress,
+        task: Task,
     ) -> None:
         self.solver, self.sensors, self.spectrum = solver, sensors, spectrum
         self.discrete, self.basis = solver.discrete, solver.basis
         self.record = spectrum.record.of(sensors.used)
-        self._predictor, self._progress = predictor, progress
+        self._predictor, self._task = predictor, task
 
     def predict(
         self,
@@ -64,8 +70,43 @@ class Experiments:
         drive: Callable[[float], np.ndarray] | None = None,
     ) -> np.ndarray:
         """What the sensors would read of a field: times × sensors."""
+        parameters = self.solver.functional.equation.parameters
+        q_factor *= float(parameters.get("q", 1.0))
         watch = partial(self._report, task)
+        if set(parameters) - {"q"}:  # time steps on the mesh would not know these terms
+            watch(0, 1)
+            return self._in_modes(initial, parameters | {"q": np.array(q_factor)})
         return self._predictor(initial, self._observe, self.record.times, q_factor, watch, drive)
+
+    def hidden_by_damping(self, initial: np.ndarray) -> float:
+        """The share of a field beyond the band, if a fitted damping keeps that from the wall."""
+        speed = 2 * math.sqrt(self.basis.band[1] - self.discrete.lowest)
+        if self.solver.functional.equation.damping / speed < HIDING:
+            return 0.0
+        modes = self._modes
+        energies = np.abs(modes.coefficients_of(initial)) ** 2
+        return band.tail(modes.frequencies - modes.lowest, energies, modes.band_limit, band.OCTAVES)
+
+    def _in_modes(self, initial: np.ndarray, parameters: Parameters) -> np.ndarray:
+        modes, record = self._modes, self.record
+        c = modes.coefficients_of(initial)
+        sensors = modes.read_at(record.points, record.data.quantity, record.data.name)
+        matrices, crew = modes.at_points(), Crew(self.discrete.comm, modes)
+
+        def run() -> np.ndarray:
+            assert matrices is not None
+            basis = modes.basis(matrices, crew.call)
+            given = parameters | {"field": c}
+            motion = split_step_for(basis, record.times, self.basis.duration, given)[1]
+            return real_columns(sensors, motion.value)
+
+        return crew.lead(run)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        discrete, basis = self.discrete, self.basis
+        band_limit = basis.band[1] - discrete.lowest
+        return modes_for(self._task, discrete.scales, basis.duration, band_limit, lambda: discrete)
 
     @property
     def ample(self) -> bool:
@@ -146,18 +187,22 @@ class Experiments:
 
     def deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""
-        respond = self.solver.responses(u, self._load(readings_of(self.record)), 0.1)
+        respond = self.solver.responses(u, self.load(), 0.1)
         squares = np.zeros(self.discrete.size)
         for draw in range(draws):
             self._report("Drawing noise", draw, draws)
-            squares += np.abs(self.basis.at(respond(self._load(self._noise(draw))), 0.0)) ** 2
+            squares += np.abs(self.basis.at(respond(self.load(draw)), 0.0)) ** 2
         self._report("Drawing noise", draws, draws)
         return np.sqrt(squares / draws)
 
     def _report(self, task: str, done: int, total: int) -> None:
-        self._progress(task, done, total, "")
+        self._task.progress(task, done, total, "")
 
-    def _load(self, readings: np.ndarray) -> np.ndarray:
+    def load(self, draw: int | None = None) -> Load:
+        """That of the record, perhaps with a numbered draw of fresh noise."""
+        return self._load(readings_of(self.record) + (0 if draw is None else self._noise(draw)))
+
+    def _load(self, readings: np.ndarray) -> Load:
         return self.solver.load(self.sensors, self.record.times, readings)
 
     def _noise(self, seed: int) -> np.ndarray:

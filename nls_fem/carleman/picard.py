@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from nls_fem.carleman.assembled import AssembledSystem
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Snapshot
 from nls_fem.linalg.krylov import BlockSolver, Solution
-from nls_fem.linalg.recycling import RecyclingSolver
 from nls_fem.runtime.parallel import allreduce
 
 type Gradient = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
@@ -91,7 +91,7 @@ class Picard:
     def __init__(
         self,
         discrete: Discretisation,
-        solver: BlockSolver | RecyclingSolver,
+        solver: BlockSolver | AssembledSystem,
         accelerate: bool,
         hard: bool = False,
     ) -> None:

@@ -22,11 +22,13 @@ from nls_fem.discrete.resolution import (
     settled_size,
     size_within,
 )
-from nls_fem.discrete.solving import Task
+from nls_fem.discrete.solving import Shot
 from nls_fem.errors import InputError
 from nls_fem.geometry.trace import Trace
+from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.linalg.options import names_under
 from nls_fem.model.physics import Physics
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import agreed, from_root
@@ -43,6 +45,8 @@ AMPLE_DURATION = 0.5
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
 MARGIN, PARTIAL_MARGIN = 2.4, 4.2
+EARLY, EARLY_LOSS = 0.25, 0.02  # a share of the record, and of the field in it above the band
+STRICTER_FOR_TERMS = 4.0  # what the band leaves out biases a fitted term more than the field
 NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
 
 
@@ -59,9 +63,14 @@ def enough_time(spectrum: Spectrum, method: Method) -> float | None:
 class FirstStagePlan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
-    def __init__(self, task: Task, spectrum: Spectrum) -> None:
+    def __init__(self, shot: Shot) -> None:
+        task, spectrum = shot.task, shot.spectrum
+        self._shot = shot
         self.coarse = coarse = task.geometry.coarse
-        self.method = method = replace(task.method, **task.repeated)
+        method = replace(task.method, **task.repeated)
+        if any(name.startswith("mat_mumps_") for name in names_under(*task.petsc)):
+            method = replace(method, factorisation="mumps")
+        self.method = method
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
@@ -100,7 +109,11 @@ class FirstStagePlan:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
         lost = self.method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
+        fits_terms = self.method.unknown and self.method.refine is False
+        lost /= STRICTER_FOR_TERMS if fits_terms else 1
         reach = max(spectrum.top(lost) - self.lowest, self.lowest - spectrum.bottom(0.5))
+        if fits_terms and "dispersion" in self.method.unknown:
+            reach = max(reach, self._early_top() - self.lowest)
         reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
         frequencies = reach * 0.95 ** np.arange(200)
@@ -125,6 +138,14 @@ class FirstStagePlan:
             f"covers frequencies up to {layout.top / time:.4g}, which is what is affordable; the "
             f"data reach {wanted / time:.4g}"
         )
+
+    def _early_top(self) -> float:
+        """The top frequency of the record's start. A damping hides it from the whole record."""
+        record = self.record
+        if EARLY * len(record.times) < SERIES:
+            return self.lowest
+        early = replace(self._shot, final_time=float(record.scales.clock(EARLY * record.duration)))
+        return early.spectrum.top(EARLY_LOSS)
 
     def _following(self, layout: Layout, physics: Physics) -> Layout:
         """The layout on a mesh that is fine enough for the coefficients too."""

@@ -17,10 +17,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nls_fem.carleman.functional import Functional
+from nls_fem.carleman.forms import SpaceMatrices
+from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.slices import Slice, phases
+from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.linalg.ldl import PACKED, SINGLE, Blocks, Precision
-from nls_fem.runtime.parallel import Progress, allreduce, silent
+from nls_fem.runtime.parallel import Progress, allreduce
 
 ROWS_AT_ONCE = 512  # of a block, whose transpose then stays in the cache
 # The mesh's top eigenvalue over the root of a slice's damping, up to which 16 bits hold its factor.
@@ -38,23 +40,25 @@ class SlicedPreconditioner:
 
     def __init__(
         self,
-        functional: Functional,
+        space: SpaceMatrices,
+        equation: ReducedEquation,
         slices: tuple[Slice, ...],
         precision: Precision,
-        progress: Progress = silent,
+        prefix: str,
+        progress: Progress,
     ) -> None:
-        f, discrete, dtype = functional, functional.discrete, precision.of_columns
+        discrete, dtype = equation.discrete, precision.of_columns
         lowest, real = slices[0].shift, np.finfo(dtype).dtype
-        definite = [s for s in slices if s.shift == lowest and _has_weak_wall(f, s)]
+        definite = [s for s in slices if s.shift == lowest and _has_weak_wall(space, s)]
         resonant = [s for s in slices if s not in definite]
         self.slices = (*resonant, *definite)
         self._signals = np.hstack([s.signals for s in self.slices]).astype(real)
-        self._phases = phases(f.basis).astype(dtype)
+        self._phases = phases(equation.basis).astype(dtype)
         self._columns = np.empty((self._signals.shape[1], discrete.size), dtype)
         ends = np.cumsum([0, *(s.signals.shape[1] for s in self.slices)])
         blocks = [self._columns[a:b].T for a, b in itertools.pairwise(ends)]
         self._blocks = blocks[: len(resonant)], blocks[len(resonant) :]
-        self._gram = (OVERSHOOT * f.gram).astype(real)[:, None]
+        self._gram = (OVERSHOOT * space.gram).astype(real)[:, None]
         done = itertools.count()
 
         def reported(matrices: Matrices) -> Matrices:
@@ -62,13 +66,15 @@ class SlicedPreconditioner:
                 progress("Factoring", next(done), len(slices), "")
                 yield matrix
 
-        self.factors = [
-            discrete.direct.factor(reported(_quasi_definite(f, resonant, lowest, precision))),
-            discrete.direct.factor(reported(_definite(f, definite, precision))),
-        ]
+        kinds = (
+            _quasi_definite(space, discrete, resonant, precision),
+            _definite(discrete, definite, precision),
+        )
+        self.factors = [discrete.direct.factor(reported(matrices), prefix) for matrices in kinds]
         progress("Factoring", len(slices), len(slices), "")
 
-    def __call__(self, r: np.ndarray, out: np.ndarray) -> None:
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        out = np.empty(r.shape, self._columns.dtype)
         signals, columns, real = self._signals, self._columns, self._signals.dtype
         chunks = [slice(k, k + ROWS_AT_ONCE) for k in range(0, len(r), ROWS_AT_ONCE)]
         # With the modes as the first axis, real matrices act on real and imaginary parts at once.
@@ -81,6 +87,7 @@ class SlicedPreconditioner:
             turned = (signals @ columns[:, rows].view(real)).view(columns.dtype)
             turned *= self._phases[:, None]
             out[rows] = turned.T
+        return out
 
     def _solve(self) -> None:
         resonant, definite = self._blocks
@@ -91,13 +98,13 @@ class SlicedPreconditioner:
         self.factors[1].solve(definite)
 
 
-def _has_weak_wall(f: Functional, piece: Slice) -> bool:
-    return f.values is None and f.weight.lam**3 < WEAK_WALL * piece.damping**0.25
+def _has_weak_wall(space: SpaceMatrices, piece: Slice) -> bool:
+    plain = space.values is None and space.penalty is None
+    return plain and space.wall_weight < WEAK_WALL * piece.damping**0.25
 
 
-def _definite(f: Functional, slices: Iterable[Slice], precision: Precision) -> Matrices:
+def _definite(discrete: Discretisation, slices: Iterable[Slice], precision: Precision) -> Matrices:
     """Each slice's G."""
-    discrete = f.discrete
     for piece in slices:
         matrix = discrete.stiffness + (piece.damping**0.5 - piece.shift) * discrete.mass
         blocks = [[discrete.pattern.principal(matrix, discrete.free)]]
@@ -105,18 +112,18 @@ def _definite(f: Functional, slices: Iterable[Slice], precision: Precision) -> M
 
 
 def _quasi_definite(
-    f: Functional, slices: Iterable[Slice], lowest: float, precision: Precision
+    space: SpaceMatrices, discrete: Discretisation, slices: Iterable[Slice], precision: Precision
 ) -> Matrices:
     """Each slice's matrix with two unknowns a node, and the precision that it needs."""
     gram, m, k, m_t, k_t, weighted, plain, on_wall = (
-        matrix.astype(precision.computed) for matrix in _matrices(f)
+        matrix.astype(precision.computed) for matrix in _matrices(space, discrete.stiffness)
     )
-    sums = allreduce(f.discrete.comm, np.array([f.weighted_mass.sum(), f.gram.sum()]))
-    ratio, highest = math.sqrt(sums[0] / sums[1]), f.discrete.highest
+    sums = allreduce(discrete.comm, np.array([space.weighted_mass.sum(), space.gram.sum()]))
+    ratio, highest = math.sqrt(sums[0] / sums[1]), discrete.highest
     for piece in slices:
         shift, damping = float(piece.shift), float(piece.damping)
-        height = shift - float(lowest)
-        corner = damping * weighted + float(f.epsilon * (1 + height + height**2)) * plain
+        height = shift - float(discrete.lowest)
+        corner = damping * weighted + float(space.epsilon * (1 + height + height**2)) * plain
         s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales
         blocks = [
             [-s * s * gram, s * (shift * m - k)],
@@ -126,13 +133,13 @@ def _quasi_definite(
         yield blocks, SINGLE if delicate else precision
 
 
-def _matrices(f: Functional) -> Iterator[np.ndarray]:
-    """C; M and K from free to tested dofs, and back; M_w and M on the free dofs; W."""
-    discrete, pattern, free = f.discrete, f.discrete.pattern, f.discrete.free
-    yield pattern.identity * f.gram[pattern.row]
-    for masks in ((f.tested, free), (free, f.tested)):
-        yield pattern.restrict(discrete.mass, *masks)
-        yield pattern.restrict(discrete.stiffness, *masks)
-    yield pattern.principal(f.weighted_mass, free)
-    yield pattern.principal(discrete.mass, free)
-    yield 0 * discrete.mass if f.values is None else f.values
+def _matrices(space: SpaceMatrices, stiffness: np.ndarray) -> Iterator[np.ndarray]:
+    """C; M and K from free to tested dofs, and back; M_w and M on the free dofs; W's real part."""
+    pattern, free = space.pattern, space.free
+    yield pattern.identity * space.gram[pattern.row]
+    for masks in ((space.tested, free), (free, space.tested)):
+        yield pattern.restrict(space.mass, *masks)
+        yield pattern.restrict(stiffness, *masks)
+    yield pattern.principal(space.weighted_mass, free)
+    yield pattern.principal(space.mass, free)
+    yield sum((w.real for w in (space.values, space.penalty) if w is not None), 0 * space.mass)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
+from nls_fem.carleman.assembled import AssembledSystem
 from nls_fem.carleman.budget import precision_for
-from nls_fem.carleman.functional import Functional, Operator
+from nls_fem.carleman.forms import SpaceMatrices
+from nls_fem.carleman.functional import Functional, Load
 from nls_fem.carleman.picard import TIGHT, Iterate, Picard
 from nls_fem.carleman.preconditioner import SlicedPreconditioner
+from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.slices import Slice
 from nls_fem.discrete.solving import Task
 from nls_fem.instrument.sensors import Sensors
-from nls_fem.linalg.krylov import BlockSolver, has_options
+from nls_fem.linalg.krylov import BlockSolver
 from nls_fem.linalg.ldl import DOUBLE
-from nls_fem.linalg.recycling import RecyclingSolver
+from nls_fem.linalg.options import in_force
 from nls_fem.runtime.parallel import allgather, share_of
 
 LOOSE = 0.12  # CG's relative tolerance; tighter solves take more steps to the same field
@@ -25,67 +27,108 @@ MOST_CG_STEPS = 200  # in one Picard step
 
 
 class Factored:
-    """Finds the coefficients U that belong to a load M_Γ F. Collective.
+    """Finds the coefficients U that belong to a load. Collective.
 
-    A problem is `hard` if it is known to be ill-conditioned, as for a partly observed wall.
+    A problem is `hard` if it is known to be ill-conditioned, as for a partly observed wall. The
+    preconditioner is made for the `stated` equation, and serves for fitted ones too.
+
+    Attributes:
+        functional: J for the equation that is being solved.
+        krylov: What solves for a Picard step. It has the `ksp`.
+        unused: The PETSc options that nothing asked for.
     """
 
+    krylov: BlockSolver | AssembledSystem
+
     def __init__(
-        self, task: Task, functional: Functional, slices: tuple[Slice, ...], hard: bool
+        self,
+        task: Task,
+        space: SpaceMatrices,
+        stated: ReducedEquation,
+        slices: tuple[Slice, ...],
+        hard: bool,
     ) -> None:
-        self.functional = functional
-        self.discrete = functional.discrete
-        self.basis = functional.basis
-        spread = self.discrete.highest * self.basis.duration / np.pi
-        precision = (
-            DOUBLE
-            if self.discrete.mumps_groups
-            else precision_for(self.discrete.domain.dim, spread)
-        )
-        self.preconditioner = SlicedPreconditioner(functional, slices, precision, task.progress)
+        self.functional = Functional(space, stated)
+        self.discrete, self.basis = discrete, basis = stated.discrete, stated.basis
+        prefix, options = task.petsc
+        spread = discrete.highest * basis.duration / np.pi
+        delicate = space.penalty is not None  # nothing is known of its size
         # The gradient is exact, so the next Picard step mends what rounding does to a loose solve.
-        rough = spread < ROUGH_OPERATOR and not (hard or task.petsc[1])
-        comm, shape = self.discrete.comm, (self.discrete.size, self.basis.size)
-        operator = Operator(functional, np.float32) if rough else functional.exact
-        (prefix, options), accelerate = task.petsc, task.method.acceleration == "auto"
-        solver = (
-            RecyclingSolver
-            if rough and accelerate and not has_options(prefix)
-            else partial(BlockSolver, prefix=prefix, options=options)
-        )
-        self.krylov = solver(
-            comm, shape, operator, self.preconditioner, rtol=LOOSE, most_steps=MOST_CG_STEPS
-        )
-        self.picard = Picard(self.discrete, self.krylov, accelerate, hard)
+        self._rough = spread < ROUGH_OPERATOR and not (hard or delicate)
+        self._accelerate = task.method.acceleration == "auto"
+        with in_force(prefix, options) as unused:
+            if task.method.solver == "assembled":
+                task.progress("Factoring", 0, None, "")
+                self.krylov = AssembledSystem(self.functional, prefix)
+            else:
+                shape = discrete.size, basis.size
+                self.krylov = BlockSolver(
+                    discrete.comm, shape, rtol=LOOSE, most_steps=MOST_CG_STEPS, prefix=prefix
+                )
+                precision = precision_for(discrete.domain.dim, spread)
+                if delicate or discrete.mumps_groups:
+                    precision = DOUBLE
+                self.preconditioner = SlicedPreconditioner(
+                    space, stated, slices, precision, prefix, task.progress
+                )
+                self._hand_over()
+        self.unused = sorted(set.intersection(*map(set, discrete.comm.allgather(unused))))
+        self.picard = Picard(discrete, self.krylov, self._accelerate, hard)
 
-    def load(self, sensors: Sensors, times: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        """The functional's load, from the used sensors' readings. The ranks share the sensors."""
-        comm = self.discrete.comm
+    def pose(self, equation: ReducedEquation) -> None:
+        """From now on, solve this equation."""
+        self.functional = Functional(self.functional.space, equation)
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        exact = self.functional
+        if isinstance(self.krylov, AssembledSystem):
+            return self.krylov.set_functional(exact)
+        rough = Functional(exact.space, exact.equation, np.float32) if self._rough else None
+        self.krylov.set_operators(exact, rough, self.preconditioner, recycle=self._accelerate)
+
+    def gradient(self, u: np.ndarray, load: Load, nonlinear: float) -> tuple[np.ndarray, float]:
+        """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
+        source = self.krylov if isinstance(self.krylov, AssembledSystem) else self.functional
+        return source.gradient(u, load, nonlinear)
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros((self.discrete.size, self.basis.size), complex)
+
+    def load(self, sensors: Sensors, times: np.ndarray, readings: np.ndarray) -> Load:
+        """The load of the used sensors' fluxes and then their values, as far as each is read."""
+        comm, count = self.discrete.comm, len(sensors.facets)
         mine = np.ascontiguousarray(share_of(comm, readings.T).T)
-        return self.functional.load(sensors, allgather(comm, self.basis.project(times, mine)))
+        modes = allgather(comm, self.basis.project(times, mine))
+        reads_values = self.functional.space.values is not None
+        reads_flux = not reads_values or self.discrete.physics.cauchy
+        return (
+            sensors.load(modes[:count]) if reads_flux else None,
+            sensors.at_dofs(modes[-count:]) if reads_values else None,
+        )
 
-    def linear_iterates(self, load: np.ndarray) -> Iterator[np.ndarray]:
+    def linear_iterates(self, load: Load) -> Iterator[np.ndarray]:
         """Ever better coefficients for the equation without its nonlinear term."""
-        u = self.functional.zeros()
+        u = self.zeros()
         self.krylov.forget()
         for _ in range(3):
-            step = self.krylov.solve(-self.functional.gradient(u, load, 0.0)[0], TIGHT)
+            step = self.krylov.solve(-self.gradient(u, load, 0.0)[0], TIGHT)
             yield (u := u + step.x)
             if step.exhausted:
                 return
 
     def responses(
-        self, u: np.ndarray, load: np.ndarray, tolerance: float
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """The map from a change of the load to the change of its fixed point U.
+        self, u: np.ndarray, load: Load, tolerance: float
+    ) -> Callable[[Load], np.ndarray]:
+        """The map from a disturbed load to the change of its fixed point U.
 
         The gradient left at U is subtracted, so that U's own error does not count as a response.
         """
-        left = self.functional.gradient(u, load, 1.0)[0]
+        left = self.gradient(u, load, 1.0)[0]
 
-        def respond(change: np.ndarray) -> np.ndarray:
+        def respond(disturbed: Load) -> np.ndarray:
             def gradient(delta: np.ndarray, _: float) -> tuple[np.ndarray, float]:
-                g, residual = self.functional.gradient(u + delta, load + change, 1.0)
+                g, residual = self.gradient(u + delta, disturbed, 1.0)
                 return g - left, residual
 
             return self.picard.run(gradient, Iterate(np.zeros_like(u)), tolerance, 20).u

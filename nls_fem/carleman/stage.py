@@ -4,27 +4,32 @@ from __future__ import annotations
 
 import math
 from time import perf_counter
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
-from nls_fem.carleman.experiments import Experiments, readings_of
-from nls_fem.carleman.functional import Functional
-from nls_fem.carleman.picard import Iterate
+from nls_fem.carleman.assembly import Weights, assemble
+from nls_fem.carleman.experiments import Experiments
+from nls_fem.carleman.functional import Load
+from nls_fem.carleman.identification import Identification
+from nls_fem.carleman.picard import STAGE_TOLERANCE, Iterate
 from nls_fem.carleman.planning import FirstStagePlan
+from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.solver import Factored
-from nls_fem.carleman.weight import CarlemanWeight
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Estimate, Outcome, Symptoms
 from nls_fem.discrete.resolution import spare_error, spare_misfit
-from nls_fem.discrete.solving import Checkpoint, Shot, Start, Task
+from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, Misfit, allowance
-from nls_fem.instrument.sensors import Sensors, place_in_space, regular
+from nls_fem.instrument.sensors import Sensors, regular
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.settings.method import Method
 from nls_fem.settings.thresholds import ITERATION_SHARE, WHOLE_WALL
+from nls_fem.settings.values import Choice
 
 LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
 EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
@@ -53,67 +58,113 @@ class CarlemanPicard:
         )
 
     def _factor(self) -> None:
-        domain, plan, sensors = self.discrete.domain, self.plan, self.sensors
-        weights = plan.weights(int(sensors.used.sum()))
-        lam, beta, x0, epsilon = (choice.value for choice in weights.values())
-        weight = CarlemanWeight(domain, lam, beta, place_in_space(domain, np.array([x0]), "x0")[0])
-        functional = Functional(
-            self.discrete, plan.basis, weight, epsilon, sensors.observed, plan.record.data.quantity
+        task, plan, sensors, discrete = self.task, self.plan, self.sensors, self.discrete
+        chosen = plan.weights(int(sensors.used.sum()))
+        square = max(plan.basis.band[1] - discrete.lowest, 40) / 4
+        lam, beta, x0, epsilon = (choice.value for choice in chosen.values())
+        weights = Weights(lam, beta, x0, epsilon, square)
+        quantity = plan.record.data.quantity
+        self.forms, space = assemble(discrete, task.method, weights, sensors.observed, quantity)
+        stated = ReducedEquation(discrete, plan.basis)
+        hard = sensors.observed_fraction < WHOLE_WALL
+        self.factored = Factored(task, space, stated, plan.slices, hard)
+        if task.method.weight is not None:
+            del chosen["beta"], chosen["x0"]
+        self._choices, self.unused = plan.choices | chosen, self.factored.unused
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        return self.factored.krylov.ksp
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        kind = self.ksp.pc.getType()
+        factors = "MUMPS" if self.discrete.mumps_groups else "the LDLᵀ kernel"
+        pc = (
+            f"the frequency slices, factored by {factors}"
+            if kind == "python"
+            else f"pc_type {kind}"
         )
-        self.factored = Factored(
-            self.task, functional, plan.slices, sensors.observed_fraction < WHOLE_WALL
-        )
-        self.choices, self.unused = plan.choices | weights, self.factored.krylov.unused
+        return self._choices | {"ksp": Choice(self.ksp.getType(), f"PETSc's, with {pc}")}
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
         began = perf_counter()
-        estimate = self._iterate(shot, start, checkpoint)
-        seconds = perf_counter() - began
-        return Outcome(estimate, self._examine(shot, estimate), self.choices, seconds)
-
-    def _iterate(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Estimate:
-        discrete, basis, record = self.discrete, self.plan.basis, shot.spectrum.record
+        record = shot.spectrum.record
         if not np.array_equal(record.points, self._points):
             before, self.sensors = self.sensors, self._place(record)
             if not np.array_equal(before.observed, self.sensors.observed):
                 self._factor()
-        sensors = self.sensors
-        method = self.task.method
-        saved = checkpoint.restore(discrete)
-        state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
-        load = self.factored.load(sensors, record.times, readings_of(record.of(sensors.used)))
-
-        def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
-            return self.factored.functional.gradient(u, load, ramp)
-
-        def report(state: Iterate) -> None:
-            remark = f"change {state.relative_change[-1]:.1e}, {state.krylov_iterations} CG steps"
-            self.task.progress("Picard iteration", len(state.residual), None, remark)
-            checkpoint.offer(discrete, state.pack)
-
-        tolerance = method.tolerance
-        if tolerance == Method.tolerance:
-            tolerance = method._allowing(tolerance, ITERATION_SHARE)
-        with checkpoint.guarding():
-            self.factored.picard.run(gradient, state, tolerance, method.max_iterations, report)
-        checkpoint.offer(discrete, state.pack, needed=state.status == "unfinished")
-        return Estimate(
+        method, discrete, basis = self.task.method, self.discrete, self.plan.basis
+        trials = Experiments(self.factored, self.sensors, shot.spectrum, self._predictor, self.task)
+        # If the second stage may run, the unknowns are left to it.
+        terms = Identification(self.factored, method.unknown if method.refine is False else ())
+        load = trials.load()
+        state = self._iterate(load, terms, start, checkpoint)
+        fitted, uncertain = dict[str, Any](), 0.0
+        if terms.blocks:
+            fitted, uncertain = terms.report(
+                state.u, load, map(trials.load, range(method.std_draws))
+            )
+        estimate = Estimate(
             domain=discrete.domain,
             space=discrete.space,
             evolution=Polynomials(basis, state.u),
             discrete=discrete,
             band=basis.band,
-            sensors=sensors.x,
-            observed=sensors.observed,
+            sensors=self.sensors.x,
+            observed=self.sensors.observed,
             status=state.status,
             relative_change=state.relative_change,
             residual=state.residual,
             krylov_iterations=state.krylov_iterations,
+            fitted=fitted,
         )
+        seconds = perf_counter() - began
+        diagnostics = self._examine(shot, estimate, trials, uncertain)
+        inflation = _inflation(diagnostics.misfit)
+        fitted |= {k: inflation * v for k, v in fitted.items() if k.endswith("_std")}
+        return Outcome(estimate, diagnostics, self.choices, seconds)
+
+    def _iterate(
+        self, load: Load, terms: Identification, start: Start, checkpoint: Checkpoint
+    ) -> Iterate:
+        factored, method, discrete = self.factored, self.task.method, self.discrete
+        saved = checkpoint.restore(discrete)
+        state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
+        tolerance = method.tolerance
+        if tolerance == Method.tolerance:
+            tolerance = method._allowing(tolerance, ITERATION_SHARE)
+
+        def snapshot() -> Snapshot:
+            block, arrays = state.pack()
+            return block, arrays | factored.functional.equation.parameters
+
+        def report(state: Iterate) -> None:
+            steps = f"{state.krylov_iterations} {self.ksp.getType().upper()} steps"
+            remark = f"change {state.relative_change[-1]:.1e}, {steps}"
+            self.task.progress("Picard iteration", len(state.residual), None, remark)
+            checkpoint.offer(discrete, snapshot)
+
+        def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
+            return factored.gradient(u, load, ramp)
+
+        def iterate(to_the_end: bool) -> None:
+            goal = tolerance if to_the_end else max(tolerance, STAGE_TOLERANCE)
+            factored.picard.run(gradient, state, goal, method.max_iterations, report)
+
+        with checkpoint.guarding():
+            if terms.blocks:
+                stored = saved[1] if saved else {}
+                terms.pose({key: stored.get(key, value) for key, value in terms.stated.items()})
+                terms.run(state, load, iterate)
+            else:
+                iterate(to_the_end=True)
+        checkpoint.offer(discrete, snapshot, needed=state.status == "unfinished")
+        return state
 
     def _expand(self, start: Start) -> np.ndarray:
         if start is None:
-            return self.factored.functional.zeros()
+            return self.factored.zeros()
         basis = self.plan.basis
         times, project = basis.rule(2 * basis.size)
         envelope = start(self.domain, self.discrete.space, times) * np.exp(
@@ -121,20 +172,22 @@ class CarlemanPicard:
         )
         return self.discrete.constrained(envelope @ project)
 
-    def _examine(self, shot: Shot, estimate: Estimate) -> Diagnostics:
-        """Run the experiments that the settings ask for."""
+    def _examine(
+        self, shot: Shot, estimate: Estimate, trials: Experiments, uncertain: float
+    ) -> Diagnostics:
+        """Run the experiments that the settings ask for. Fitted terms add the error `uncertain`."""
         method, sensors, spectrum = self.task.method, self.sensors, shot.spectrum
-        trials = Experiments(self.factored, sensors, spectrum, self._predictor, self.task.progress)
         record, band, evolution = trials.record, estimate.band, estimate.evolution
         cauchy = self.discrete.physics.cauchy
         assert isinstance(evolution, Polynomials)
         roughness = self.plan.roughness
         lost, symptoms = _resolution(spectrum, estimate, sensors.spacing, roughness.mesh_reach)
+        unresolved = spectrum.beyond(band[1])
+        if hidden := trials.hidden_by_damping(estimate.initial):
+            lost, unresolved = max(lost, hidden), max(unresolved, hidden)
+            symptoms["band"]["outside"] = lost
         mesh_error = roughness.mesh_error(spectrum, band[1])
-        figures = {
-            "observed_share": sensors.observed_fraction,
-            "unresolved": spectrum.beyond(band[1]),
-        }
+        figures = {"observed_share": sensors.observed_fraction, "unresolved": unresolved}
         band_share = min((band[1] - shot.lowest) / spectrum.nyquist / 2, 1)
         band_noise = spectrum.noise * math.sqrt(band_share)
         unseen = trials.cauchy_error(evolution.coefficients) if cauchy and method.checks else 0.0
@@ -151,13 +204,15 @@ class CarlemanPicard:
             figures |= {"noise": spectrum.noise} | misfit.figures()
             wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
             if failed:
-                symptoms["misfit"] = {"part": record.data.part}
+                tried = method.unknown if estimate.fitted else ()
+                symptoms["misfit"] = {"part": record.data.part, "tried": tried}
         spread = trials.noise_error(band_noise)
         if method.checks and cauchy:
             spread = unseen
         elif method.checks and not trials.ample:
             figures["probe_error"] = trials.probe_error(method._allowing(PROBE_ENOUGH, 0.5))
             spread = max(spread, figures["probe_error"])
+        spread = math.hypot(spread, _inflation(misfit) * uncertain)
         symptoms["spread"] = {
             "error": spread,
             "noise": spectrum.noise,
@@ -169,10 +224,10 @@ class CarlemanPicard:
         if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
             symptoms, wrong = {"conjugate": {}}, 1.0
         unfinished = 0.0 if estimate.status == "converged" else [1.0, *estimate.relative_change][-1]
-        unresolved = math.hypot(LOST_IN_ERROR * lost, max(spare_error(method), mesh_error))
+        not_carried = math.hypot(LOST_IN_ERROR * lost, max(spare_error(method), mesh_error))
         left_out = (s for s in record.suspects if s.sensor not in spectrum.record.sensors)
         return Diagnostics(
-            errors=Errors(spread, unresolved, wrong, unfinished),
+            errors=Errors(spread, not_carried, wrong, unfinished),
             figures=figures,
             symptoms=symptoms,
             record=record,
@@ -197,6 +252,11 @@ class CarlemanPicard:
             record.times, record.points[kept], "complex", tested, self.domain.comm, share < 1
         )
         return test((comparison.predicted - record.values)[:, kept], record.values[:, kept])
+
+
+def _inflation(misfit: Misfit | None) -> float:
+    """The factor on a term's deviation. What the model leaves unexplained acts like noise."""
+    return max(misfit.band_total / misfit.band_noise, 1.0) if misfit and misfit.band_noise else 1.0
 
 
 def _resolution(

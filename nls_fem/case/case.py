@@ -17,7 +17,6 @@ from nls_fem.case.schema import Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.io.images import read_images
 from nls_fem.io.measurements import read_measurements
 from nls_fem.model import terms
 from nls_fem.model.equation import COEFFICIENTS, Equation
@@ -154,6 +153,8 @@ class Case:
         ]
 
     def _read_images(self, files: Sequence[Path]) -> Measurements:
+        from nls_fem.io.images import read_images
+
         table = self.settings.data
         return read_images(
             files,

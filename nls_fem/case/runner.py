@@ -17,6 +17,7 @@ from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
+from nls_fem.linalg.options import unprefixed
 from nls_fem.reconstruction.posing import task_for
 from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
@@ -130,12 +131,13 @@ class Runner:
         case = self.case
         checkpoint = self._inverse_checkpoint(data, folder)
         self._first_shot, pinned = {folder: checkpoint}, checkpoint.settings
+        options = from_root(case.comm, lambda: confined(case.settings.petsc, folder))
         self._problem = InverseProblem(
             case.geometry if case.settings.mesh.file else None,
             case.equation,
             data,
             case.method,
-            petsc_options=from_root(case.comm, lambda: confined(case.settings.petsc, folder)),
+            petsc_options=unprefixed() | options,
             progress=self.progress,
             _repeated={key: Choice(*choice) for key, choice in pinned.items()},
             _warnings=case.warnings,

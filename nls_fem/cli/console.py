@@ -82,16 +82,17 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Simulated with {size}."
         return
     trust, fitted, work = summary["trust"], summary["fitted"], []
-    if summary["krylov_iterations"]:
-        work.append(
-            f"{len(summary['residual'])} Picard and {summary['krylov_iterations']} CG steps"
-        )
-    if fitted:
+    if steps := summary["krylov_iterations"]:
+        method = summary["parameters"]["ksp"]
+        solves = "direct solves" if method == "preonly" else f"{method.upper()} steps"
+        work.append(f"{len(summary['residual'])} Picard and {steps} {solves}")
+    refined = "gradients" in fitted
+    if refined:
         work.append(f"{fitted['gradients']} gradients in {fitted['modes']} modes")
     state = "Converged" if summary["converged"] else "NOT converged"
     yield f"{state} after {', then '.join(work)}; {size}." if work else f"Done; {size}."
     if summary["reasons"]["refine"] not in (GIVEN, DEFAULT):
-        yield f"Second stage {'used' if fitted else 'not used'}: {summary['reasons']['refine']}."
+        yield f"Second stage {'used' if refined else 'not used'}: {summary['reasons']['refine']}."
     which = "recovered" if summary["parameters"]["prior"] == "none" else "plain"
     if "misfit" in trust:
         yield (

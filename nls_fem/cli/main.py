@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import atexit
-import ctypes
 import gc
 import io
 import os
@@ -21,8 +20,6 @@ from nls_fem.geometry import session
 from nls_fem.runtime import advice, stopping, toolchain
 from nls_fem.version import __version__
 
-REUSED_BYTES = 2**27  # of the largest array whose memory is kept for the next
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _CASE_COMMANDS = {
     "simulate": "initial field -> wall flux (flux.npz) and the evolving field",
     "reconstruct": "wall flux -> initial field",
@@ -30,6 +27,8 @@ _CASE_COMMANDS = {
 }
 
 NEGATIVE = re.compile(r"-\.?\d")
+PETSC_OPTION = re.compile(r"-(?:nls_fem_)?((?:options|[a-np-z][a-z]*)_\w+)")
+GLOBAL_VIEWERS = ("log_view", "memory_view", "options_left")  # PETSc reads these as it starts
 
 
 def parser() -> argparse.ArgumentParser:
@@ -94,12 +93,19 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    _tune_process()
+    words, petsc = _apart(sys.argv[1:] if argv is None else argv)
+    viewers = [key for key in GLOBAL_VIEWERS if petsc.get(key) == "true"]
+    petsc = {key: value for key, value in petsc.items() if key not in viewers}
+    _tune_process(viewers)
     stopping.watch(not toolchain.launch()[0], session.kill)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a locale may lack the formulas' letters
-    arguments = parser().parse_args(argv)
+    arguments = parser().parse_args(words)
+    if petsc and arguments.command not in ("reconstruct", "run"):
+        parser().error(f"-{next(iter(petsc))}: PETSc's options go with reconstruct and run.")
+    for key, value in petsc.items():
+        arguments.set.append(f"petsc.{key}={value}")
     advice.COMMAND_LINE.set(True)
     if arguments.version:
         return _version()
@@ -125,6 +131,23 @@ def main(argv: list[str] | None = None) -> int:
         return _fail(1, f"error: {str(error) or 'Out of memory.'}")
     except Exception:
         return _fail(1, traceback.format_exc())
+
+
+def _apart(argv: list[str]) -> tuple[list[str], dict[str, str]]:
+    """Our own words, and PETSc's options with their values, as in -ksp_type gmres -ksp_view."""
+    words, petsc, key = [], {}, None
+    for word in argv:
+        if option := PETSC_OPTION.fullmatch(word):
+            key = option[1]
+            petsc[key] = "true"
+            continue
+        is_ours = word.endswith(".toml") or (word.startswith("-") and not NEGATIVE.match(word))
+        if key is None or is_ours:
+            words.append(word)
+        else:
+            petsc[key] = word
+        key = None
+    return words, petsc
 
 
 def _loaded(arguments: argparse.Namespace) -> ModuleType:
@@ -161,18 +184,15 @@ def _needs_gmsh(arguments: argparse.Namespace) -> bool:
         return False
 
 
-def _tune_process() -> None:
-    """Settings for speed that a library must leave to its caller."""
+def _tune_process(petsc_flags: list[str]) -> None:
+    """Settings that a library must leave to its caller."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the ranks fill the cores
     # PETSc would answer SIGTERM with the banner of a crash.
-    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
+    flags = " ".join(f"-{flag}" for flag in ("no_signal_handler", *petsc_flags))
+    os.environ["PETSC_OPTIONS"] = f"{flags} {os.environ.get('PETSC_OPTIONS', '')}"
     gc.set_threshold(50_000)  # collections are frequent by default, and find little
     atexit.register(gc.freeze)  # and the last one would visit all that a run made
-    # glibc hands a freed array back at once, and the system clears its pages again for the next.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
-        mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
 def _version() -> int:

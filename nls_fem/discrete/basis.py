@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import legendre_p_all, roots_legendre
 
 from nls_fem.instrument.splines import TimeSplines
-from nls_fem.linalg import native
 
 
 @dataclass(frozen=True)
@@ -58,18 +57,6 @@ class TimeBasis:
     def z(self) -> np.ndarray:
         """The action of i ∂_t on coefficients."""
         return 1j * self.s + self.carrier * np.eye(self.size)
-
-    def differentiate(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        """U Zᵀ, or U conj(Z), at a cost that is linear in the cutoff."""
-        if not native.available():
-            return block @ (self.z.conj() if adjoint else self.z.T).astype(block.dtype)
-        block = np.ascontiguousarray(block)
-        root = np.sqrt((4 * np.arange(self.size) + 2) / self.duration)
-        out = np.empty_like(block)
-        matrix = self.size, root, np.array([self.carrier, self.growth], float), int(adjoint)
-        kernels = native.kernels("legendre", block.real.dtype)
-        native.call(kernels, "differentiate", len(block), *matrix, block, out)
-        return out
 
     def envelope(self, t: np.ndarray) -> np.ndarray:
         """Ψ_n(t), without the carrier: times × modes."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
@@ -16,7 +17,7 @@ from nls_fem.discrete.matrices import Assembler, LinearEquation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.extension import Extension
 from nls_fem.geometry.trace import Trace
-from nls_fem.linalg.direct import DirectSolver, Inverse, direct_solver
+from nls_fem.linalg.direct import DirectSolver, Inverse
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.linalg.pattern import as_function
 from nls_fem.model.coefficients import sampler
@@ -65,6 +66,7 @@ class Discretisation:
         linear = LinearEquation(self.assemble, physics, walls, self.scales, duration)
         real, self.absorbs = linear.real(), linear.absorbs
         self.mass, self.laplace, self.stiffness = real.mass, real.laplace, real.stiffness
+        self.forms = real.forms
         self.evolving = linear.true() if linear.absorbs else real
         self.potential = physics.steady_potential(domain, space, self.scales, duration)[: self.size]
         self.lowest = -largest(self.comm, -self.potential)
@@ -114,9 +116,20 @@ class Discretisation:
     def _steady_strength(self) -> np.ndarray:
         return self.coefficient("q", 0.0)
 
-    def coefficient(self, name: str, t: float) -> np.ndarray:
-        """The scaled q, potential or loss at the owned dofs, at a scaled time."""
-        values = self.scales.time * self._samplers[name](float(self.scales.clock(t)))[: self.size]
+    def coefficient(
+        self, name: str, t: float, parameters: Iterable[tuple[str, float]] = ()
+    ) -> np.ndarray:
+        """The scaled q, potential or loss at the owned dofs and a scaled time.
+
+        Some of the equation's `parameters` may be given other values.
+        """
+        clock = float(self.scales.clock(t))
+        if others := dict(parameters):
+            with self.physics.with_values(others) as physics:
+                values = physics.sampler(name, self.domain, self.space)(clock)
+        else:
+            values = self._samplers[name](clock)
+        values = self.scales.time * values[: self.size]
         return values * self.physical if name == "q" else values  # a layer's |u| is not the wave's
 
     @cached_property
@@ -170,7 +183,7 @@ class Discretisation:
     @cached_property
     def direct(self) -> DirectSolver:
         """What factors matrices on the pattern."""
-        return direct_solver(self.pattern, self.mumps_groups)
+        return DirectSolver(self.pattern, self.mumps_groups)
 
     def inverse(self, matrix: np.ndarray, precision: Precision = DOUBLE) -> Inverse:
         """The inverse of a positive-definite matrix on the free dofs."""

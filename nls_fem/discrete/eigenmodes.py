@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.lanczos import Window
-from nls_fem.linalg.ldl import factoriser
+from nls_fem.linalg.supernodes import Supernodes
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allgather, allreduce, unlimited
@@ -63,9 +63,9 @@ def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
     found = [(np.zeros(0), np.zeros((free.sum(), 0)))]
     with together(comm):
         if free.sum() > max(DENSE, 8 * expected):
-            factorise = factoriser(mass.indptr, mass.indices)
+            shape = Supernodes(mass.indptr, mass.indices)
             for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
-                window = Window(factorise, stiffness, mass, low, high)
+                window = Window(shape, stiffness, mass, low, high)
                 found.append(window.solve(partial(_scatter, places)))
         elif comm.rank == 0 and free.any():
             band = (-np.inf, band_limit)

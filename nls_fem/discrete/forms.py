@@ -1,4 +1,4 @@
-"""Every variational form of the package, in the notation of docs/method.md.
+"""The forms of the linear equation, in the notation of docs/method.md.
 
 All are symmetric, and real outside an absorbing layer. None depends on the time mode. `u` and `v`
 are the trial and test functions of one Lagrange space, and `length` is the unit in which x is
@@ -10,11 +10,6 @@ from __future__ import annotations
 import ufl
 from ufl import ds, dx, grad, inner
 from ufl.core.expr import Expr
-
-
-def carleman_exponent(x: Expr, x0: Expr, length: Expr, lam: Expr, beta: Expr) -> Expr:
-    """log w = 2 λ r^(−β), with r the scaled distance from x₀."""
-    return 2 * lam * (inner(x - x0, x - x0) / length**2) ** (-beta / 2)
 
 
 def mass(u: Expr, v: Expr, length: Expr, weight: Expr | float = 1.0) -> ufl.Form:
@@ -39,15 +34,6 @@ def robin(u: Expr, v: Expr, length: Expr, tensor: Expr | float) -> ufl.Form:
     """What the condition ∂u/∂ν + u = 0 adds to K."""
     normal = ufl.FacetNormal(ufl.domain.extract_unique_domain(u))
     return wall_mass(u, v, length, ufl.dot(normal, tensor * normal))
-
-
-def residual_gram(u: Expr, v: Expr, length: Expr, w: Expr, wall_weight: Expr) -> list[ufl.Form]:
-    """The two parts of C, in whose inverse the weak residual ρ is measured.
-
-    Minimising ∫ w |Z U + σ − V U + B|² + λ³ ∫_Γ w |g − F|² over σ = ΔU and g = ∂_ν U, subject to
-    (σ, v) + (∇U, ∇v) − ⟨g, v⟩ = 0 for all v, leaves ρᴴ C⁻¹ ρ.
-    """
-    return [mass(u, v, length, 1 / w), wall_mass(u, v, length, 1 / (wall_weight * w))]
 
 
 def wall_mass(u: Expr, v: Expr, length: Expr, weight: Expr) -> ufl.Form:

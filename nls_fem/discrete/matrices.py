@@ -97,6 +97,7 @@ class Matrices:
     mass: np.ndarray
     laplace: np.ndarray
     stiffness: np.ndarray
+    forms: dict[str, ufl.Form]
 
 
 class LinearEquation:
@@ -138,18 +139,18 @@ class LinearEquation:
         tensor = 1.0 if self.dispersion is None else assemble.function(self.dispersion, dtype)
         if self._layered:
             volume, tensor = forms.stretched(self._displacement(turn), tensor)
-        mass = (
-            assemble(forms.mass(*arguments, volume), None, dtype)
-            if self._layered
-            else assemble.plain_mass()
-        )
-        laplace = assemble(forms.stiffness(*arguments, tensor), None, dtype) + self._on_wall(robin)
+        own = {
+            "mass": forms.mass(*arguments, volume),
+            "stiffness": forms.stiffness(*arguments, tensor),
+        }
+        mass = assemble(own["mass"], None, dtype) if self._layered else assemble.plain_mass()
+        laplace = assemble(own["stiffness"], None, dtype) + self._on_wall(robin)
         if isinstance(self._potential, float):
-            return Matrices(mass, laplace, laplace + self._potential * mass)
-        weight = volume * assemble.function(self._potential, dtype)
-        return Matrices(
-            mass, laplace, laplace + assemble(forms.mass(*arguments, weight), None, dtype)
+            return Matrices(mass, laplace, laplace + self._potential * mass, own)
+        own["potential"] = forms.mass(
+            *arguments, volume * assemble.function(self._potential, dtype)
         )
+        return Matrices(mass, laplace, laplace + assemble(own["potential"], None, dtype), own)
 
     def _on_wall(self, robin: np.ndarray) -> np.ndarray | float:
         assemble, where = self._assemble, self._walls.where(Kind.ROBIN)

@@ -22,7 +22,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData, screen
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.instrument.view import View, view_of
-from nls_fem.linalg.krylov import Options
+from nls_fem.linalg.options import Options
 from nls_fem.model.extensions import Extensions
 from nls_fem.model.physics import Physics
 from nls_fem.model.walls import Kind, Walls

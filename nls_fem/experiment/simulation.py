@@ -28,7 +28,8 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, collective
 from nls_fem.instrument.measurements import Measurements, numbers, scale_factor
 from nls_fem.instrument.sensors import as_points, match_to_wall
-from nls_fem.linalg.krylov import Options, about_unused, release
+from nls_fem.linalg.krylov import release
+from nls_fem.linalg.options import Options, about_unused
 from nls_fem.model.coefficients import Coefficient, sampler
 from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor

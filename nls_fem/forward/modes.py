@@ -160,13 +160,7 @@ class MeshModes(Modes):
         return Compact.stacked([p[0] for p in parts]), Compact.stacked([p[1] for p in parts])
 
     def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        discrete = self.discrete
-        if not values:
-            return allgather(self.comm, discrete.coefficient(name, t)[discrete.free])
-        with self.task.physics.with_values(dict(values)) as physics:
-            sample = physics.sampler(name, discrete.domain, discrete.space)
-            own = self.scales.time * sample(float(self.scales.clock(t)))[: discrete.size]
-        return allgather(self.comm, own[discrete.free])
+        return allgather(self.comm, self.discrete.coefficient(name, t, values)[self.discrete.free])
 
 
 class GriddedModes(MeshModes):

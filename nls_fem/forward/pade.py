@@ -15,7 +15,7 @@ from scipy import special
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.forward.resolvents import ByKernel, ByPetsc
-from nls_fem.linalg.krylov import Options
+from nls_fem.linalg.options import Options
 
 ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D
 # The weights of the two resolvents in D(−x) / D(x) − 1, and in 1 / D(x).

@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.linalg.krylov import Options, configure
 from nls_fem.linalg.ldl import Precision
 from nls_fem.linalg.mumps import mend
+from nls_fem.linalg.options import Options, explained, in_force
 from nls_fem.linalg.pattern import SCALAR
 from nls_fem.runtime.parallel import cached_communicator
 
@@ -54,7 +54,12 @@ class ByPetsc:
         else:
             ksp.pc.setFactorOrdering("nd")
             ksp.pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
-        self.unused = set(configure(ksp, prefix, {**own, **(options or {})})) - set(own)
+        ksp.setOptionsPrefix(prefix)
+        advice = "A time step's matrix is complex and symmetric, and by default it is factored."
+        with in_force(prefix, {**own, **(options or {})}) as unused, explained(advice):
+            ksp.setFromOptions()
+            ksp.setUp()
+        self.unused = set(unused) - set(own)
         if ksp.pc.getFailedReason() and ksp.pc.getFactorSolverType() == "mumps":
             mend(ksp.pc)
         return ksp

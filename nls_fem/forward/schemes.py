@@ -9,7 +9,7 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.forward.pade import DRIVE_NODES, PadeStep
 from nls_fem.forward.resolvents import ByPetsc
-from nls_fem.linalg.krylov import Options
+from nls_fem.linalg.options import Options
 
 
 class Splitting:

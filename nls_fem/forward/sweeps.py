@@ -120,7 +120,7 @@ class Sweep:
 
     @property
     def _is_compiled(self) -> bool:
-        return len(self.turns) > 0 and self.basis.matrices is not None and native.available()
+        return len(self.turns) > 0 and self.basis.matrices is not None
 
     @property
     def _kicked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -130,20 +130,10 @@ class Terms:
     @cached_property
     def blocks(self) -> dict[str, Block]:
         """All that can be unknown. A term that is not among a run's parameters is as stated."""
-        given, limit = self.coefficients, self.band_limit
-        scales, sign = given.scales, -1 if given.physics.mirrored else 1
-        shapes = len(potential.orders(given.dim))
-        blocks = [
-            Block("potential", np.zeros(shapes)),
-            _number("dispersion", 1.0, PLAUSIBLE, label="dispersion_factor"),
-            _number("loss", 0.0, 10 / given.duration, 1 / scales.time, "added_loss"),
-        ]
-        for name, (kind, power) in HIGHER_ORDERS.items():
-            unit = scales.length ** (2 * power) / scales.time * (sign if kind == 1 else 1)
-            blocks.append(_number(name, 0.0, PLAUSIBLE * limit ** (1 - power), unit))
-        for name, value in given.physics.stated.values.items():
-            blocks.append(_number(NAMED + name, value, 10 * abs(value), label=name))
-        return {block.name: block for block in blocks}
+        given = self.coefficients
+        shapes = Block("potential", np.zeros(len(potential.orders(given.dim))))
+        numbers = blocks_of_terms(given.physics, given.scales, given.duration, self.band_limit)
+        return {"potential": shapes} | numbers
 
     def block_names(self, unknown: Collection[str]) -> list[str]:
         """Those of all blocks, also the instrument's, for the unknowns that a user names."""
@@ -157,7 +147,7 @@ class Terms:
 
     def departure(self, parameters: Parameters) -> tuple[float, np.ndarray]:
         """r, and the steady part of V − r V₀."""
-        values = _values(parameters)
+        values = named_values(parameters)
         with self.coefficients.physics.with_values(dict(values)) as physics:
             ratio = float(parameters.get("dispersion", 1)) * physics.dispersion_factor / self.factor
         steady = self.coefficients.steady_potential(values)
@@ -167,7 +157,7 @@ class Terms:
 
     def motion(self, parameters: Parameters) -> tuple[np.ndarray, Medium]:
         """The modes' rates, which take the even parts of potential and loss, and the medium."""
-        given, values = self.coefficients, _values(parameters)
+        given, values = self.coefficients, named_values(parameters)
         ratio, departure = self.departure(parameters)
         loss = given.at("loss", 0.0, values) + parameters.get("loss", 0)
         even_loss = loss.min()
@@ -212,12 +202,29 @@ class Terms:
         return Slope((above - below) / (2 * step), (more, less) if in_medium else None, step)
 
 
+def blocks_of_terms(
+    physics: Physics, scales: Scales, duration: float, band_limit: float
+) -> dict[str, Block]:
+    """The terms that are one number each, for a scaled duration and band limit."""
+    sign = -1 if physics.mirrored else 1
+    blocks = [
+        _number("dispersion", 1.0, PLAUSIBLE, label="dispersion_factor"),
+        _number("loss", 0.0, 10 / duration, 1 / scales.time, "added_loss"),
+    ]
+    for name, (kind, power) in HIGHER_ORDERS.items():
+        unit = scales.length ** (2 * power) / scales.time * (sign if kind == 1 else 1)
+        blocks.append(_number(name, 0.0, PLAUSIBLE * band_limit ** (1 - power), unit))
+    for name, value in physics.stated.values.items():
+        blocks.append(_number(NAMED + name, value, 10 * abs(value), label=name))
+    return {block.name: block for block in blocks}
+
+
 def _number(name: str, value: float, scale: float, unit: float = 1.0, label: str = "") -> Block:
     """A block of one number, whose steps are damped if they exceed its scale."""
     damping = scale**-2 if scale else 0.0
     return Block(name, np.array(value), damping=damping, label=label, scale=scale, unit=unit)
 
 
-def _values(parameters: Parameters) -> Values:
+def named_values(parameters: Parameters) -> Values:
     named = (name for name in parameters if name.startswith(NAMED))
     return tuple((name.removeprefix(NAMED), float(parameters[name])) for name in named)

@@ -101,8 +101,6 @@ class Recipe:
         """The cells, and the size that Gmsh was given, unless they were there already."""
         with self._blamed(), session() as gmsh:
             gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)  # in format 2.2
-            for entity in self._stage.periodic_entities():  # or Gmsh drops the sides without cells
-                gmsh.model.addDiscreteEntity(*entity)
             gmsh.merge(str(self._file))
             model, suffix = gmsh.model, self._file.suffix
             if self._snapshot is not None:

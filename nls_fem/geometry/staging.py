@@ -117,14 +117,6 @@ class Stage:
         meshes = self.folder.glob("*.msh")
         return _changed({path: _PERIODIC.sub(b"", path.read_bytes()) for path in meshes})
 
-    def periodic_entities(self) -> set[tuple[int, int]]:
-        """The dimension and tag of each periodic side in a mesh of format 2, which lists none."""
-        contents = (path.read_bytes() for path in self.folder.glob("*.msh"))
-        old = (content for content in contents if b"$Entities" not in content)
-        sections = b"".join(section for content in old for section in _PERIODIC.findall(content))
-        links = re.findall(rb"(?m)^([12]) (\d+) (\d+)\s*$", sections)
-        return {(int(dim), int(tag)) for dim, *tags in links for tag in tags}
-
     def translate(self, message: str) -> str:
         """Gmsh's message, about the user's files."""
         for staged, original in self.originals.items():

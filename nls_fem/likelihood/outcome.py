@@ -126,7 +126,9 @@ def unresolved_in(shot: Shot, fit: Fit) -> float:
     )
     if np.ptp(fit.trajectory.propagator.rates.real) * fit.readings.record.duration > DEAD:
         # A damping hides the band's top, so the tail is told from its last two octaves instead.
-        at_first = max(at_first, band.tail(frequencies, energies[0], basis.band_limit, (0.25, 0.5)))
+        at_first = max(
+            at_first, band.tail(frequencies, energies[0], basis.band_limit, band.OCTAVES)
+        )
     # What the nonlinearity sends beyond the band later on does less harm than what starts there.
     return max(at_first, later / 2, band.beyond(shot, basis.band_limit))
 

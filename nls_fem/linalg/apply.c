@@ -73,7 +73,7 @@ INLINE void lower(int nv, int bs, const Supernodes *shape, const STORED *panels,
   UNPACK(shape)
   _Alignas(64) REAL room[4 * CHUNK * WIDEST];
   _Alignas(64) vec front[2 * CHUNK * MOST];
-  for (int s = 0; s < eliminated; s++) {
+  for (int s = 0; s < supernodes; s++) {
     SUPERNODE(s)
     for (int top = nodes; top < height; top += CHUNK) {
       const int m = height - top < CHUNK ? height - top : CHUNK;
@@ -98,7 +98,7 @@ INLINE void upper(int nv, int bs, const Supernodes *shape, const STORED *panels,
   UNPACK(shape)
   _Alignas(64) REAL room[4 * CHUNK * WIDEST];
   _Alignas(64) vec front[2 * CHUNK * MOST], sums[WIDEST * MOST];
-  for (int s = eliminated - 1; s >= 0; s--) {
+  for (int s = supernodes - 1; s >= 0; s--) {
     SUPERNODE(s)
     for (int end = height; end > 0; end -= CHUNK) {
       const int m = end < CHUNK ? end : CHUNK, top = end - m;
@@ -121,7 +121,7 @@ INLINE void upper(int nv, int bs, const Supernodes *shape, const STORED *panels,
 /* Round the rows of all panels to 16-bit integers, each with its own scale. */
 void pack(const Supernodes *shape, int bs, const REAL *panels, int16_t *packed, float *scales) {
   UNPACK(shape)
-  for (int s = 0; s < eliminated; s++) {
+  for (int s = 0; s < supernodes; s++) {
     const int w = bs * (first[s + 1] - first[s]);
     for (int r = w + bs * (row_start[s + 1] - row_start[s]); r > 0; r--, panels += w, packed += w) {
       REAL peak = 1e-30f;
@@ -211,7 +211,7 @@ INLINE void upper_rows(int nv, int nodes, int count, const int *rows, const REAL
 void lower_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
   UNPACK(shape)
   vec a[2 * WIDEST / LANES], b[2 * WIDEST / LANES];
-  for (int s = 0; s < eliminated; s++) {
+  for (int s = 0; s < supernodes; s++) {
     COMPLEX_SUPERNODE(s)
     for (int v = 0; v < nv; v++) {
       vec in = ((vec *)own)[v];
@@ -226,7 +226,7 @@ void lower_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
 void upper_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
   UNPACK(shape)
   vec a[2 * WIDEST / LANES];
-  for (int s = eliminated - 1; s >= 0; s--) {
+  for (int s = supernodes - 1; s >= 0; s--) {
     COMPLEX_SUPERNODE(s)
 #define UPPER(NV) upper_rows(NV, nodes, count, mine, p + v * LANES, own, x, a + v)
     for (int v = 0; v < nv; v += MOST)

@@ -85,14 +85,8 @@ class Matrix(ABC):
     def _product(self, name: str, vector: np.ndarray, size: int) -> np.ndarray:
         vector = np.ascontiguousarray(vector, "c8")
         out = np.empty(size, "c8")
-        if not native.available():
-            return times_real(self._kept if name == "expand" else self._kept.T, vector)
         native.call(native.kernels("dense"), name, self.pointer, vector, out)
         return out
-
-    @cached_property
-    def _kept(self) -> np.ndarray:
-        return self.full()
 
 
 class Compact(Matrix):

@@ -6,8 +6,6 @@
  * of L.
  * Inverting whole pivot blocks keeps the entries of L moderate, so a panel may be rounded to single
  * precision, and it leaves the solves nothing but matrix products.
- *
- * The last supernodes may be left uneliminated. Their panels then hold the Schur complement.
  */
 #include <string.h>
 
@@ -74,13 +72,13 @@ static void times_transpose(gemm_t *gemm, int m, int n, int k, REAL alpha, REAL 
   gemm("T", "N", &n, &m, &k, &alpha, b, &k, a, &k, &beta, c, &pitch);
 }
 
-/* Put the rows of a symmetric matrix into the columns of the eliminated panels, which are zero.
+/* Put the rows of a symmetric matrix into the columns of the panels, which are zero.
  * `order` is each node's row, and `later` each entry's column in the order of elimination.
  * `blocks` has bs x bs arrays of entries. `line` has room for a number a node. */
 void fill(const Supernodes *shape, const int *order, const int *start, const int *later, int bs,
           const REAL **blocks, int *line, REAL *panels) {
   UNPACK(shape)
-  for (int s = 0; s < eliminated; s++) {
+  for (int s = 0; s < supernodes; s++) {
     const int nodes = first[s + 1] - first[s], w = bs * nodes;
     REAL *panel = panels + bs * bs * panel_start[s];
     for (int k = 0; k < nodes; k++) line[first[s] + k] = k;
@@ -118,18 +116,6 @@ static void add_block(const Supernodes *shape, int t, const int *mine, int width
   }
 }
 
-/* Add the uneliminated panels of another factor, whose nodes are `mine` here. Two of them share a
- * supernode there if and only if they do so here. */
-void add_complement(const Supernodes *shape, const int *mine, int count, int bs,
-                    const REAL *complement, REAL *panels) {
-  for (int a = 0, b = 0; a < count; a = b) {
-    const int t = shape->owner[mine[a]];
-    while (b < count && shape->owner[mine[b]] == t) b++;
-    add_block(shape, t, mine + a, b - a, count - a, bs, complement, panels);
-    complement += (int64_t)bs * bs * (b - a) * (count - a);
-  }
-}
-
 /* Overwrite the panels, which hold the matrix, with the factor. `scratch` has room for two of the
  * largest panel there could be. Returns nonzero for a singular pivot block. */
 int factorise(const Supernodes *shape, int bs, REAL *panels, REAL *scratch, int room, gemm_t *gemm,
@@ -137,7 +123,7 @@ int factorise(const Supernodes *shape, int bs, REAL *panels, REAL *scratch, int 
   UNPACK(shape)
   REAL *minus_l = scratch, *update = scratch + room;
   int pivots[2 * WIDEST];
-  for (int s = 0; s < eliminated; s++) {
+  for (int s = 0; s < supernodes; s++) {
     const int *mine = rows + row_start[s];
     int w = bs * (first[s + 1] - first[s]), count = row_start[s + 1] - row_start[s], info;
     REAL *pivot = panels + bs * bs * panel_start[s], *under = pivot + w * w;

@@ -1,62 +1,29 @@
-"""PETSc's KSP, with options under a prefix, and on operators that act on blocks."""
+"""PETSc's KSP, with an operator on blocks as its Mat and a preconditioner as its PC."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg.blas import caxpy
 
 from nls_fem.errors import InputError
+from nls_fem.linalg.options import VIEWER, explained, names_under
 from nls_fem.linalg.pattern import SCALAR
-from nls_fem.runtime.parallel import Comm, cached_communicator, cached_communicators
+from nls_fem.runtime.parallel import Comm, allreduce, cached_communicator, cached_communicators
 
-type Options = Mapping[str, object] | None
+type BlockMap = Callable[[np.ndarray], np.ndarray]
 
 QUICK = 12  # CG steps; a longer solve's residual falls too unevenly to be foreseen
-
-
-VIEWER = re.compile(r"(?:^|_)(?:view|monitor|converged_reason|converged_rate)(?:_|$)")
-
-
-def configure(ksp: PETSc.KSP, prefix: str, options: Options) -> list[str]:
-    """Apply the caller's options, set the solver up, and name those that nothing asked for.
-
-    The global database is left as it was.
-    """
-    ksp.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
-    given = {key.lstrip("-"): value for key, value in (options or {}).items()}
-    # PETSc would take a viewer's "true" or "false" for the name of a file.
-    given = {
-        k: None if v is True else v
-        for k, v in given.items()
-        if not (v is False and VIEWER.search(k))
-    }
-    before = {key: database.getString(key) for key in given if database.hasName(key)}
-    try:
-        for key, value in given.items():
-            database[key] = value
-        ksp.setFromOptions()
-        ksp.setUp()
-        return [key for key in given if not PETSc.Options().used(prefix + key)]
-    except PETSc.Error as error:
-        cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
-        raise InputError(
-            f"PETSc cannot set up its solver with the options {given}: {cause}"
-        ) from None
-    finally:
-        for key in given:
-            del database[key]
-        for key, value in before.items():
-            database[key] = value
-
-
-def has_options(prefix: str) -> bool:
-    """Whether PETSc's global database holds any options under a prefix."""
-    return bool(PETSc.Options(prefix).getAll())
+DEPTH = 8  # directions that are recycled; with 4 or 24, a strong field takes as many steps
+WHAT_WORKS = (
+    "The operator has no assembled entries, so pc_type must be python or none, and ksp_type a "
+    'Krylov method such as cg, fcg, minres, gmres or fgmres. With solver = "assembled", any '
+    "preconditioner can be tried."
+)
 
 
 def release(comm: Comm) -> None:
@@ -65,115 +32,204 @@ def release(comm: Comm) -> None:
         PETSc.garbage_cleanup(own)
 
 
-def about_unused(options: Iterable[str]) -> list[str]:
-    return [
-        f"PETSc ignored the option {key}. Is it misspelt, or for another solver?" for key in options
-    ]
-
-
 @dataclass(frozen=True)
 class Solution:
+    """An approximate solution of H x = b. The sizes are about those in the norm of H⁻¹."""
+
     x: np.ndarray
     steps: int
-    first: float  # the right-hand side's size, in the norm of the preconditioner
-    last: float  # the residual's
+    first: float  # the size of b
+    last: float  # that of the residual
     exhausted: bool = False  # whether the solver gave up
 
 
+def solved(ksp: PETSc.KSP, comm: Comm, right: np.ndarray, advice: str) -> Solution:
+    """Any KSP's solution for a complex block. bᴴ x tells the size of b."""
+    x, b = ksp.getOperators()[0].createVecs()
+    b.array_w.view(complex)[:] = right.ravel()
+    ksp.setConvergenceHistory(reset=True)
+    with explained(advice):
+        ksp.solve(b, x)
+    norms = ksp.getConvergenceHistory()
+    solution = x.array_r.view(complex).reshape(right.shape).copy()
+    first = math.sqrt(abs(comm.allreduce(np.vdot(right, solution))))
+    fall = norms[-1] / norms[0] if len(norms) and norms[0] else 0.0
+    x.destroy()
+    b.destroy()
+    return Solution(solution, ksp.its, first, fall * first, ksp.reason < 0)
+
+
 class BlockSolver:
-    """Conjugate gradients, unless the options say otherwise, for a Hermitian block operator."""
+    """A KSP for a Hermitian operator on blocks. Make it while its options are in force. Collective.
+
+    By default it is conjugate gradients with two savings. They stop one step early if their rate
+    predicts that this step would reach the tolerance, and they may recycle earlier solves'
+    directions. Options that only watch leave all that as it is. Any others get PETSc's own test.
+    """
 
     def __init__(
-        self,
-        comm: Comm,
-        shape: tuple[int, int],
-        operator: Callable[[np.ndarray], np.ndarray],
-        preconditioner: Callable[[np.ndarray, np.ndarray], None],
-        *,
-        rtol: float,
-        most_steps: int,
-        prefix: str,
-        options: Options,
+        self, comm: Comm, shape: tuple[int, int], *, rtol: float, most_steps: int, prefix: str
     ) -> None:
-        self.shape = shape
-        size = (shape[0] * shape[1] * 16 // SCALAR.itemsize, PETSc.DETERMINE)
-        self._shell = shell = _Shell(shape, operator, preconditioner)
-        comm = cached_communicator(comm)
-        matrix = PETSc.Mat().createPython((size, size), shell, comm=comm)
+        self.comm, self._shell = comm, _Shell(comm, shape)
+        size = (math.prod(shape) * 16 // SCALAR.itemsize, PETSc.DETERMINE)
+        matrix = PETSc.Mat().createPython((size, size), self._shell, cached_communicator(comm))
         matrix.setUp()
-        self._right, self._left = matrix.createVecs()
-        self.ksp = ksp = PETSc.KSP().create(comm)
+        self.ksp = ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
         ksp.setType("cg")
         ksp.setTolerances(rtol=rtol, max_it=most_steps, divtol=1e30)
-        chosen = {"ksp_type", "-ksp_type"} & set(options or {})
-        if not (chosen or PETSc.Options(prefix).hasName("ksp_type")):
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(shell)
-        self.unused = configure(ksp, prefix, options)
-        self._rtol = ksp.rtol
-        self._plain = not (options or has_options(prefix))
-        ksp.setMonitor(shell.watch)
+        ksp.pc.setPythonContext(self._shell)
+        given = {key for key in names_under(prefix, None) if key.startswith(("ksp_", "pc_"))}
+        watching = all(VIEWER.search(key) or key == "ksp_max_it" for key in given)
+        self._default_rtol = rtol if watching else None
+        if "ksp_type" not in given:
+            # With the plain norm, CG tests a residual before it spends the preconditioner on it.
+            norms = PETSc.KSP.NormType
+            ksp.setNormType(norms.UNPRECONDITIONED if watching else norms.NATURAL)
+        with explained(WHAT_WORKS):
+            ksp.setFromOptions()
+            if ksp.pc.getType() not in ("python", "none"):
+                raise InputError(f"PETSc cannot use pc_type {ksp.pc.getType()}. {WHAT_WORKS}")
+            ksp.setUp()
+
+    @property
+    def is_default(self) -> bool:
+        """Whether neither an option nor the user has changed how the KSP solves."""
+        ksp = self.ksp
+        return (ksp.getType(), ksp.pc.getType(), ksp.rtol) == ("cg", "python", self._default_rtol)
+
+    def set_operators(
+        self, exact: BlockMap, rough: BlockMap | None, preconditioner: BlockMap, recycle: bool
+    ) -> None:
+        """`rough` is the operator in single precision, which the default solver takes if given."""
+        self._exact, self._rough, self._recycle = exact, rough, recycle and rough is not None
+        self._shell.preconditioner = preconditioner
+        self.forget()
 
     def forget(self) -> None:
-        """Each solve is independent of the earlier ones anyway."""
+        """Make the next solve independent of the earlier ones."""
+        self._shell.directions.forget()
 
     def solve(self, right: np.ndarray, rtol: float | None = None, floor: float = 0.0) -> Solution:
-        """`rtol` can only tighten the options' tolerance. Without options, a residual of size
-        `floor` will also do.
-        """
-        self.ksp.rtol = min(self._rtol, rtol or 1)
-        self._right.array_w.view(complex)[:] = right.ravel()
-        # Single precision in the preconditioner must not meet the data's units.
-        scale = self._right.norm(PETSc.NormType.NORM_INFINITY)
+        """`rtol` can only tighten the tolerance. By default a residual of size `floor` will do."""
+        # Single precision must not meet the data's units.
+        scale = max(self.comm.allgather(np.abs(right.view(float)).max(initial=0)))
         if not 0 < scale < np.inf:
             return Solution(right * 0, 0, scale, scale)
-        self._right.scale(1 / scale)
-        self._shell.norms = []
-        self._shell.goals = (self.ksp.rtol, floor / scale) if self._plain and rtol is None else None
-        self.ksp.solve(self._right, self._left)
-        norms = [scale * norm for norm in self._shell.norms] if self.ksp.its else [scale]
-        x = scale * self._left.array_r.view(complex).reshape(self.shape)
-        first, last = (norms[0], norms[-1] or foreseen(norms[:-1])) if norms else (scale, 0.0)
-        return Solution(x, self.ksp.its, first, last, self.ksp.reason < 0)
+        usual = self.ksp.rtol
+        if self.is_default:
+            found = self._by_default(right / scale, min(usual, rtol or 1), floor / scale)
+        else:
+            self._shell.operator, self._shell.recycles = self._exact, False
+            self.ksp.setConvergenceTest(None)
+            self.ksp.rtol = min(usual, rtol or 1)
+            found = solved(self.ksp, self.comm, right / scale, WHAT_WORKS)
+            self.ksp.rtol = usual
+        sizes = scale * found.first, scale * found.last
+        return Solution(scale * found.x, found.steps, *sizes, found.exhausted)
+
+    def _by_default(self, right: np.ndarray, rtol: float, floor: float) -> Solution:
+        shell, reasons = self._shell, PETSc.KSP.ConvergedReason
+        shell.operator, shell.recycles = self._rough or self._exact, self._recycle
+        shell.norms = norms = list[float]()
+        start, known = shell.directions.take_from(right)
+
+        def test(_: PETSc.KSP, step: int, plain_norm: float) -> int:
+            if not plain_norm or (step and _foreseen(norms) <= max(rtol * first(), floor)):
+                return reasons.CONVERGED_RTOL
+            return reasons.ITERATING
+
+        def first() -> float:
+            return math.hypot(known, *norms[:1])
+
+        self.ksp.setConvergenceTest(test)
+        found = solved(self.ksp, self.comm, right, WHAT_WORKS)
+        shell.directions.keep_new()
+        return Solution(found.x + start, found.steps, first(), _foreseen(norms), found.exhausted)
 
 
-def foreseen(norms: list[float]) -> float:
-    """The norm that the last rate foresees."""
-    return norms[-1] * (norms[-1] / norms[-2]) if len(norms) > 1 else 0.0
+def _foreseen(norms: list[float]) -> float:
+    """The norm after the step that followed the last of these, as far as their rate tells it."""
+    rate = norms[-1] / norms[-2] if 1 < len(norms) <= QUICK else 1.0
+    return rate * norms[-1] if norms else 0.0
 
 
-@dataclass
 class _Shell:
     """What PETSc calls. It must not refer to the KSP, or neither would be freed in time."""
 
-    shape: tuple[int, int]
-    operator: Callable[[np.ndarray], np.ndarray]
-    preconditioner: Callable[[np.ndarray, np.ndarray], None]
-    norms: list[float] = field(default_factory=list)  # of this solve's residuals
-    goals: tuple[float, float] | None = None  # relative and absolute, if they need no confirming
+    operator: BlockMap
+    preconditioner: BlockMap
 
-    def watch(self, _: PETSc.KSP, step: int, norm: float) -> None:
-        self.norms.append(norm)
+    def __init__(self, comm: Comm, shape: tuple[int, int]) -> None:
+        self.comm, self.shape, self.directions = comm, shape, _Directions(comm)
+        self.recycles = False
+        self.norms: list[float] = []  # of this solve's residuals, under the preconditioner
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._block(y.array_w)[:] = self.operator(self._block(x.array_r))
+        direction = x.array_r.view(complex).reshape(self.shape)
+        if self.recycles:
+            direction = direction.astype(np.complex64)
+        y.array_w.view(complex)[:] = image = self.operator(direction).ravel()
+        if self.recycles:
+            self.directions.add(direction.ravel(), image)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """A solve's last application would only measure the residual, at the cost of a step.
+        residual, out = x.array_r.view(complex), y.array_w.view(complex)
+        step = self.preconditioner(residual.reshape(self.shape)).ravel()
+        out[:] = self.directions.conjugate(step) if self.recycles else step
+        self.norms.append(math.sqrt(abs(self.comm.allreduce(np.vdot(residual, out)))))
 
-        So where a quick solve's end is foreseen, the answer is a zero, at which CG stops.
-        """
-        norms, goals = self.norms, self.goals
-        if (
-            goals
-            and 1 < len(norms) <= QUICK
-            and foreseen(norms) < max(goals[0] * norms[0], goals[1])
-        ):
-            y.zeroEntries()
-        else:
-            self.preconditioner(self._block(x.array_r), self._block(y.array_w))
 
-    def _block(self, array: np.ndarray) -> np.ndarray:
-        return array.view(complex).reshape(self.shape)
+class _Directions:
+    """The latest directions W of earlier solves, with Wᴴ H W = 1, in single precision.
+
+    A solve starts from the best x in their span, and its own directions are made conjugate to
+    them. So a new right-hand side costs no restart. This is the augmented CG of Erhel and
+    Guyomarc'h.
+    """
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.forget()
+
+    def forget(self) -> None:
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []  # each w with its H w
+        self._new: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(self, direction: np.ndarray, image: np.ndarray) -> None:
+        energy = self.comm.allreduce(float(np.vdot(direction, image).real))
+        if energy > 0:
+            scale = np.float32(energy**-0.5)
+            self._new = [*self._new[1 - DEPTH :], (scale * direction, scale * image)]
+
+    def keep_new(self) -> None:
+        self._kept, self._new = [*self._kept, *self._new][-DEPTH:], []
+
+    def take_from(self, right: np.ndarray) -> tuple[np.ndarray | float, float]:
+        """The best x in the span, and its energy's root. `right` becomes its residual."""
+        if not self._kept:
+            return 0.0, 0.0
+        flat = right.ravel().astype(np.complex64)
+        weights = allreduce(self.comm, np.array([np.vdot(w, flat) for w, _ in self._kept]))
+        x, explained_part = np.zeros((2, len(flat)), np.complex64)
+        for weight, (w, image) in zip(weights, self._kept, strict=True):
+            _add(x, weight, w)
+            _add(explained_part, weight, image)
+        right -= explained_part.reshape(right.shape)
+        return x.reshape(right.shape), float(np.linalg.norm(weights))
+
+    def conjugate(self, step: np.ndarray) -> np.ndarray:
+        """The step less its part along W."""
+        step = step.astype(np.complex64, copy=False)
+        weights = allreduce(self.comm, np.array([np.vdot(image, step) for _, image in self._kept]))
+        for weight, (w, _) in zip(weights, self._kept, strict=True):
+            _add(step, -weight, w)
+        return step
+
+
+def _add(vector: np.ndarray, weight: complex, other: np.ndarray) -> None:
+    """In place, and in one pass."""
+    if len(vector):
+        caxpy(other, vector, a=weight)

@@ -1,8 +1,8 @@
 """The eigenpairs of K x = λ M x between two values, on one rank, by block Lanczos.
 
 The operator is (K − centre M)⁻¹ M, whose largest eigenvalues are those that are sought. A pass over
-its factor takes a block of real columns in little more time than one. That makes this about twice
-as fast as SLEPc's Krylov–Schur, which applies it to one column in PETSc's own scalars.
+its factor takes a block of real columns in little more time than one. SLEPc's Krylov–Schur applies
+it to one column, in PETSc's own scalars.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from nls_fem.linalg.ldl import DOUBLE, Factoriser
+from nls_fem.linalg.ldl import DOUBLE, Factor
 from nls_fem.linalg.pattern import sparse_product
+from nls_fem.linalg.supernodes import Supernodes
 
 BLOCK = 8  # columns
 TOLERANCE = 1e-6  # of the eigenvectors; the eigenvalues are then right to rounding
@@ -23,11 +24,11 @@ COLUMNS_A_PAIR = 4  # of the Krylov space, before which it seldom pays to test f
 
 
 class Window:
-    """The eigenvalues in (low, high]. K and M are symmetric, on the factoriser's pattern."""
+    """The eigenvalues in (low, high]. K and M are symmetric, and `shape` is their factors'."""
 
     def __init__(
         self,
-        factorise: Factoriser,
+        shape: Supernodes,
         k: sparse.csr_array,
         m: sparse.csr_array,
         low: float,
@@ -36,7 +37,7 @@ class Window:
         self._k, self._m = k, m
         self._centre, self._reach = (low + high) / 2, (high - low) / 2
         # In single precision, an eigenvalue near the centre spoils the others by several per cent.
-        self._factor = factorise([[k.data - self._centre * m.data]], DOUBLE)
+        self._factor = Factor(shape, [[k.data - self._centre * m.data]], DOUBLE)
 
     def solve(self, draw: Callable[[int], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The values, and vectors that are orthonormal under M. `draw` makes a numbered start.

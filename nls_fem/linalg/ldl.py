@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Iterable
-from functools import partial
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from nls_fem.linalg import native
 from nls_fem.linalg.supernodes import WIDEST, Supernodes
@@ -46,25 +43,12 @@ class Factor:
         shape: The supernodes.
         blocks: The matrix.
         precision: The types of its numbers.
-        updates: Other factors' complements to add to the matrix, each after its nodes here.
-
-    Attributes:
-        complement: What the elimination adds to the matrix on the nodes that it leaves.
     """
 
-    def __init__(
-        self,
-        shape: Supernodes,
-        blocks: Blocks,
-        precision: Precision = DOUBLE,
-        updates: Iterable[tuple[np.ndarray, np.ndarray]] = (),
-    ) -> None:
+    def __init__(self, shape: Supernodes, blocks: Blocks, precision: Precision = DOUBLE) -> None:
         self.shape, self.unknowns = shape, len(blocks)
         bs, self.real = self.unknowns, np.finfo(precision.of_columns).dtype
-        panels = _factored(shape, blocks, np.dtype(precision.computed), updates)
-        end = bs * bs * shape.panel_start[shape.eliminated]
-        self.complement = panels[end : bs * bs * shape.panel_start[-1]].copy()
-        panels.resize(end + VECTOR // 8, refcheck=False)
+        panels = _factored(shape, blocks, np.dtype(precision.computed))
         self._scales = None
         if precision.kept is np.int16:
             assert bs == 2, "The kernel for packed factors is compiled for two unknowns a node."
@@ -81,48 +65,33 @@ class Factor:
 
     def solve(self, block: np.ndarray) -> None:
         """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
-        for columns in self.passes(block):
-            nodes = self.load(columns)
-            self.lower(nodes)
-            self.upper(nodes)
-            self.store(nodes, columns)
+        for columns in self._passes(block):
+            nodes = self._room(columns.shape[1])
+            self._copy("load_strided", columns, nodes)
+            self._sweep("lower", nodes)
+            self._sweep("upper", nodes)
+            self._copy("store_strided", columns, nodes)
 
-    def passes(self, block: np.ndarray) -> list[np.ndarray]:
+    def _passes(self, block: np.ndarray) -> list[np.ndarray]:
         """Views of the block, each of as many columns as one pass over the factor takes."""
         count = block.shape[1]
         if self._complex:
             return [block[:, k : k + 1] for k in range(count)]
         in_vector = VECTOR // (2 * self.unknowns * self.real.itemsize)
-        vectors = -(-count // in_vector)
-        passes = -(-vectors // MOST_VECTORS)
-        width = in_vector * -(-vectors // max(passes, 1)) or 1
+        vectors = math.ceil(count / in_vector)
+        passes = math.ceil(vectors / MOST_VECTORS)
+        width = in_vector * math.ceil(vectors / max(passes, 1)) or 1
         return [block[:, k : k + width] for k in range(0, count, width)]
 
-    def load(self, columns: np.ndarray) -> np.ndarray:
-        """A pass's columns as the sweeps take them: a row of real numbers for each node."""
-        lanes, in_vector = 2 * self.unknowns * columns.shape[1], VECTOR // self.real.itemsize
-        nodes = self.room(lanes if self._complex else in_vector * -(-lanes // in_vector))
-        self._copy("load_strided", columns, nodes)
-        return nodes
-
-    def room(self, lanes: int) -> np.ndarray:
-        """An empty array for the sweeps, which starts on a cache line."""
+    def _room(self, columns: int) -> np.ndarray:
+        """An empty array with a row of real numbers for each node, which starts on a cache line."""
+        lanes, in_vector = 2 * self.unknowns * columns, VECTOR // self.real.itemsize
+        if not self._complex:
+            lanes = in_vector * math.ceil(lanes / in_vector)
         size = self.shape.size * lanes * self.real.itemsize
         memory = np.empty(size + CACHE_LINE + VECTOR, np.uint8)
         start = -memory.ctypes.data % CACHE_LINE
         return memory[start : start + size].view(self.real).reshape(self.shape.size, lanes)
-
-    def lower(self, nodes: np.ndarray) -> None:
-        """The forward sweep. It leaves a right-hand side on the nodes that are not eliminated."""
-        self._sweep("lower", nodes)
-
-    def upper(self, nodes: np.ndarray) -> None:
-        """The backward sweep. The nodes that are not eliminated must hold their solution."""
-        self._sweep("upper", nodes)
-
-    def store(self, nodes: np.ndarray, columns: np.ndarray) -> None:
-        """The inverse of `load`."""
-        self._copy("store_strided", columns, nodes)
 
     def _sweep(self, half: str, nodes: np.ndarray) -> None:
         if self._complex:
@@ -138,12 +107,7 @@ class Factor:
         native.call(self._kernels, name, *factor, *block, nodes.shape[1], nodes)
 
 
-def _factored(
-    shape: Supernodes,
-    blocks: Blocks,
-    dtype: np.dtype,
-    updates: Iterable[tuple[np.ndarray, np.ndarray]],
-) -> np.ndarray:
+def _factored(shape: Supernodes, blocks: Blocks, dtype: np.dtype) -> np.ndarray:
     bs, kernels = len(blocks), native.kernels("factor", dtype)
     panels = np.zeros(bs * bs * shape.panel_start[-1] + VECTOR // 8, dtype)
     values = [np.ascontiguousarray(block, dtype) for row in blocks for block in row]
@@ -151,42 +115,8 @@ def _factored(
     pointers = (ctypes.c_void_p * len(values))(*(array.ctypes.data for array in values))
     matrix = shape.order, *shape.entries, bs, pointers
     native.call(kernels, "fill", shape.pointer, *matrix, np.empty(shape.size, np.int32), panels)
-    for nodes, update in updates:
-        native.call(kernels, "add_complement", shape.pointer, nodes, len(nodes), bs, update, panels)
     room = bs * bs * WIDEST * max(shape.tallest, WIDEST)
     work = np.empty(2 * room, dtype), room, *native.dense_routines(dtype)
     if native.call(kernels, "factorise", shape.pointer, bs, panels, *work):
         raise FloatingPointError("A matrix is singular. Look for flat cells in the mesh.")
     return panels
-
-
-class SuperLU:
-    """What `Factor` does, several times slower, for a machine that cannot compile it."""
-
-    def __init__(
-        self, start: np.ndarray, column: np.ndarray, blocks: Blocks, precision: Precision = DOUBLE
-    ) -> None:
-        self._size = len(start) - 1
-        shape = (len(start) - 1,) * 2
-        matrix = sparse.block_array(
-            [[sparse.csr_array((b, column, start), shape) for b in row] for row in blocks]
-        )
-        matrix = matrix.astype(np.result_type(matrix.dtype, float))
-        self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 1e-9, options={"SymmetricMode": True})
-        self.nbytes, self._dtype = 12 * self._factor.nnz, matrix.dtype
-
-    def solve(self, block: np.ndarray) -> None:
-        right = np.zeros((self._factor.shape[0], block.shape[1]), complex)
-        right[-self._size :] = block
-        left = self._factor.solve(right.view(self._dtype))[-self._size :]
-        block[:] = np.ascontiguousarray(left).view(complex)
-
-
-type Factoriser = Callable[[Blocks, Precision], Factor | SuperLU]
-
-
-def factoriser(start: np.ndarray, column: np.ndarray) -> Factoriser:
-    """What factors any matrices on one pattern."""
-    if native.available():
-        return partial(Factor, Supernodes.of(start, column))
-    return partial(SuperLU, start, column)

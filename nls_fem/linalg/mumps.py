@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from nls_fem.linalg.ldl import Blocks, Precision
+from nls_fem.linalg.ldl import Blocks
 from nls_fem.linalg.pattern import SCALAR, symmetric_mat
 from nls_fem.runtime.parallel import Comm
 
@@ -51,7 +51,7 @@ class MumpsFactor:
     """What `ldl.Factor` does, on a communicator whose ranks each give their own rows."""
 
     def __init__(
-        self, comm: Comm, start: np.ndarray, column: np.ndarray, blocks: Blocks, _: Precision
+        self, comm: Comm, start: np.ndarray, column: np.ndarray, blocks: Blocks, prefix: str
     ) -> None:
         self.unknowns = len(blocks)
         self._matrix = symmetric_mat(comm, start, column, blocks)
@@ -60,6 +60,7 @@ class MumpsFactor:
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
+        self._pc.getFactorMatrix().setOptionsPrefix(prefix or None)
         self._pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # a quasi-definite matrix needs no pivoting
         self._pc.setUp()
         mend(self._pc)

@@ -77,22 +77,6 @@ def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
     return tuple(ctypes.c_void_p(pointer(capsule, name(capsule))) for capsule in capsules)
 
 
-@cache
-def available() -> bool:
-    """Whether the kernels are in the cache or can be compiled. If not, SciPy stands in for them."""
-    files = "apply", "dense", "factor", "legendre", "sparse"
-    others = [(file, real, real) for file in files for real in ("f4", "f8")]
-    others += [("factor", "c8", "c8"), ("factor", "c16", "c16"), ("apply", "f4", "i2")]
-    try:
-        kernels("factor")
-        if not shutil.which(_compiler()[0]):
-            for arguments in others:
-                kernels(*arguments)
-    except (OSError, subprocess.CalledProcessError):
-        return False
-    return True
-
-
 def _compiler() -> list[str]:
     return shlex.split(os.environ.get("CC") or "cc")
 
@@ -116,6 +100,12 @@ def _load(source: Path, real: str, stored: str) -> Library:
     # A file's name ends in its own digest, so one that a crash has damaged is made again.
     whole = (file for file in stem.parent.glob(f"{stem.name}-*.so") if file == _named(stem, file))
     if (library := next(whole, None)) is None:
+        if not shutil.which(_compiler()[0]):
+            raise ToolchainError(
+                "A kernel has to be compiled for this processor, but there is no C compiler. "
+                "Install gcc, or run the case once on a node of this kind that has one, with the "
+                "same cache folder."
+            )
         # Ranks may compile at the same time; the rename makes that harmless.
         with tempfile.TemporaryDirectory(dir=stem.parent) as scratch:
             built = Path(scratch) / "kernel.so"

@@ -11,7 +11,7 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -27,7 +27,7 @@ class Pattern:
 
     def __init__(self, form: fem.Form) -> None:
         self.comm: Comm = ranks_of(form.mesh)
-        self._form, self._assembled = form, fem.create_matrix(form)
+        self._assembled = fem.create_matrix(form)
         columns = self._assembled.index_map(1)
         n = self.size = columns.size_local
         self.start = np.array(self._assembled.indptr[: n + 1], np.int32)
@@ -65,15 +65,6 @@ class Pattern:
         halo[self._by_owner] = arrived
         return halo
 
-    def on_interface(self) -> np.ndarray:
-        """A mask of the owned dofs that lie in a cell of another rank."""
-        dofmap, topology = self._form.function_spaces[0].dofmap, self._form.mesh.topology
-        marks = la.vector(dofmap.index_map)
-        marks.array[dofmap.map()[: topology.index_map(topology.dim).size_local]] = 1
-        marks.array[: self.size] = 0
-        marks.scatter_reverse(la.InsertMode.add)
-        return marks.array[: self.size] > 0
-
     def restrict(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Zero the entries outside two masks of owned dofs."""
         columns = np.concatenate([columns, self.halo(columns)])
@@ -92,13 +83,6 @@ class Pattern:
             return self.multiply(matrix.real.copy(), block, imaginary)
         block = np.ascontiguousarray(block)
         out = np.empty_like(block) if add_to is None else add_to
-        if not native.available():
-            rows = np.concatenate([block, self.halo(block)])
-            product = (
-                sparse.csr_array((matrix, self.column, self.start), (self.size, len(rows))) @ rows
-            )
-            out[:] = product if add_to is None else out + product
-            return out
         columns = math.prod(block.shape[1:]) * block.itemsize // matrix.itemsize
         operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
         kernels = native.kernels("sparse", matrix.dtype)
@@ -118,8 +102,6 @@ class Pattern:
 
 def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:
     """A real matrix on one rank times a real or complex block of its precision."""
-    if not native.available():
-        return matrix @ block
     out = np.empty((matrix.shape[0], block.shape[1]), block.dtype)
     columns = block.shape[1]
     rows = len(out), len(block), matrix.indptr, matrix.indices, matrix.data

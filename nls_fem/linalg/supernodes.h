@@ -8,7 +8,7 @@
 #define WIDEST 64 /* nodes of a supernode */
 
 typedef struct {
-  int eliminated, nodes; /* how many supernodes are eliminated, and how many nodes there are */
+  int supernodes, nodes; /* how many of each there are */
   const int *first, *rows;
   const int64_t *row_start, *panel_start;
   const int *owner;    /* each node's supernode */
@@ -16,5 +16,5 @@ typedef struct {
 } Supernodes;
 
 #define UNPACK(shape) \
-  const int eliminated = shape->eliminated, *first = shape->first, *rows = shape->rows; \
+  const int supernodes = shape->supernodes, *first = shape->first, *rows = shape->rows; \
   const int64_t *row_start = shape->row_start, *panel_start = shape->panel_start;

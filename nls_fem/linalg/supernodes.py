@@ -21,7 +21,7 @@ class _Layout(ctypes.Structure):
     """The type `Supernodes` of supernodes.h."""
 
     _fields_ = (
-        *((name, ctypes.c_int) for name in ("eliminated", "nodes")),
+        *((name, ctypes.c_int) for name in ("supernodes", "nodes")),
         *((name, ctypes.c_void_p) for name in _ARRAYS),
     )
 
@@ -29,28 +29,15 @@ class _Layout(ctypes.Structure):
 class Supernodes:
     """The shape of the factors of a symmetric pattern, as supernodes.h describes it.
 
-    Args:
-        graph: The pattern's rows. Those of the nodes that are not eliminated may be missing.
-        order: The nodes in an order of elimination.
-        left: For each of the last nodes, which are not eliminated, a number that does not fall.
-            Those with equal numbers form a supernode.
-        coupled: More pairs of nodes that the factors must have room for.
+    The pattern is given by its compressed rows, and ordered by nested dissection.
     """
 
-    def __init__(
-        self,
-        graph: sparse.csr_array,
-        order: np.ndarray,
-        left: np.ndarray | tuple[()] = (),
-        coupled: np.ndarray | None = None,
-    ) -> None:
-        self.size, self.inner = len(order), len(order) - len(left)
-        pairs = [np.array(graph.tocoo().coords), as_star(order[self.inner :])]
-        ends = np.hstack(pairs if coupled is None else [*pairs, coupled])
-        self.order, self.owner, parent = _group(ends, order, np.asarray(left))
+    def __init__(self, start: np.ndarray, column: np.ndarray) -> None:
+        self.size = len(start) - 1
+        ends = np.array([np.repeat(np.arange(self.size), np.diff(start)), column], np.int32)
+        self.order, self.owner, parent = _group(ends, _dissect(ends, self.size))
         self.position = _inverted(self.order)
         self.first = np.searchsorted(self.owner, np.arange(len(parent) + 1)).astype(np.int32)
-        self.eliminated = int(np.searchsorted(self.first, self.inner))
 
         earlier = _earlier_neighbours(ends, self.position)
         below = _walk_rows(earlier, self.owner, parent, np.zeros(len(parent), np.int64))
@@ -61,40 +48,23 @@ class Supernodes:
         width = np.diff(self.first)
         self.panel_start = np.concatenate([[0], np.cumsum(width * (width + below))])
         self.tallest = int(np.max(width + below, initial=0))
-        self.entries = graph.indptr.astype(np.int32), self.position[graph.indices]
-
-    @classmethod
-    def of(cls, start: np.ndarray, column: np.ndarray) -> Supernodes:
-        """Those of a whole matrix, by nested dissection."""
-        graph = as_graph(start, column, len(start) - 1)
-        return cls(graph, dissect(graph))
+        self.entries = start.astype(np.int32), self.position[column]
 
     @cached_property
     def pointer(self) -> Any:
         """What the kernels take for this shape."""
         arrays = (getattr(self, name).ctypes.data for name in _ARRAYS)
-        return ctypes.byref(_Layout(self.eliminated, self.size, *arrays))
+        return ctypes.byref(_Layout(len(self.first) - 1, self.size, *arrays))
 
 
-def as_graph(start: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(column), bool), column, start), (len(start) - 1, columns))
-
-
-def as_star(clique: np.ndarray) -> np.ndarray:
-    """The pairs of a clique's first node with each node. Eliminating it fills in all the others."""
-    return np.array(np.broadcast_arrays(clique[:1], clique))
-
-
-def dissect(graph: sparse.csr_array, weights: np.ndarray | None = None) -> np.ndarray:
-    """An order of elimination, by METIS. A node may stand for as many as its weight."""
-    if not graph.shape[0]:
-        return np.zeros(0, np.int32)
-    row, column = graph.tocoo().coords
-    apart = row != column
-    start = np.searchsorted(row[apart], np.arange(graph.shape[0] + 1))
-    adjacency = pymetis.CSRAdjacency(start, column[apart].astype(np.int64))
-    order = np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[0], np.int32)
-    return _with_sorted_separators(np.array([row, column]), order)
+def _dissect(ends: np.ndarray, size: int) -> np.ndarray:
+    """An order of elimination, by METIS, from the row and the column of each entry."""
+    row, column = ends[:, ends[0] != ends[1]]
+    start = np.searchsorted(row, np.arange(size + 1))
+    adjacency = pymetis.CSRAdjacency(start, column.astype(np.int64))
+    return _with_sorted_separators(
+        ends, np.asarray(pymetis.nested_dissection(adjacency)[0], np.int32)
+    )
 
 
 def factor_entries(dim: int, dofs: float) -> float:
@@ -130,18 +100,14 @@ def _elimination_tree(earlier: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     return parent
 
 
-def _group(
-    ends: np.ndarray, order: np.ndarray, left: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _group(ends: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An equivalent order with contiguous supernodes, each node's supernode, and their tree."""
     earlier = _earlier_neighbours(ends, _inverted(order))
-    n, inner = len(order), len(order) - len(left)
+    n = len(order)
     parent, top = _elimination_tree(earlier), np.empty(n, np.int32)
     below = _walk_rows(earlier, np.arange(n, dtype=np.int32), parent, np.zeros(n, np.int64))
     sizes = np.ones(n, np.int32), below.copy()
-    within = np.where(parent < inner, parent, -1)
-    native.call(native.kernels("factor"), "amalgamate", inner, within, below, *sizes, top)
-    top[inner:] = inner + np.searchsorted(left, left, "right") - 1
+    native.call(native.kernels("factor"), "amalgamate", n, parent, below, *sizes, top)
     tops, owner = np.unique(top, return_inverse=True)
     above = np.where(parent[tops] < 0, -1, owner[parent[tops]]).astype(np.int32)
     regrouped = np.argsort(owner, kind="stable")

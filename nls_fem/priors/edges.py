@@ -8,8 +8,8 @@ by the primal-dual method of Chambolle and Pock. The parts are taken in the phas
 variation is least: a constant one, a tilted one, or the field's own if that is far from both.
 
 The diagonal α allows for the error of the model, and grows towards the band's edge. After the
-second
-stage, Σ is the covariance that the data leave, so the variation also decides what they do not.
+second stage, Σ is the covariance that the data leave. So the variation also decides what they
+do not.
 """
 
 from __future__ import annotations
@@ -37,6 +37,9 @@ SLACK = 0.01
 # By how much a model's error grows from the band's bottom to its top. At this value the peaks of
 # drawn shapes are unbiased under the paper's scheme; the study `beams` tries other shapes.
 MODEL_GROWTH = 10.0
+# The share of that misfit that counts after the first stage, whose model has no lattice term.
+# On drawn shapes, a quarter leaves the peaks 7 % high, and all of it adds a quarter to the error.
+FIRST_STAGE_EXCESS = 0.5
 STEP = 0.05  # the primal one, in the same units
 STEPS = 350
 RELAXATION = 1.6  # of each step; with 1.9 the peaks still swing at the end
@@ -72,8 +75,9 @@ class Band:
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
     """The sharpened field, unless it adds more than the plain one leaves unexplained."""
     figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
-    # The second stage's excess misfit lies in the band, so it tells how wrong the coefficients are.
-    excess = figures["excess_misfit"] if estimate.likelihood else 0.0
+    # After a fit, the excess misfit lies in the band, so it tells how wrong the coefficients are.
+    share = 1.0 if estimate.likelihood else FIRST_STAGE_EXCESS if estimate.fitted else 0.0
+    excess = share * figures["excess_misfit"]
     lattice, values = sharpen(estimate, noise, excess, progress)
     change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))

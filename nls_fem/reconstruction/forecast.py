@@ -16,6 +16,7 @@ from nls_fem.discrete.eigenmodes import WINDOW
 from nls_fem.discrete.resolution import dofs_for, mode_count
 from nls_fem.discrete.solving import Task
 from nls_fem.forward.eigenbasis import BEAT
+from nls_fem.forward.pade import ROOTS
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.reconstruction.plan import Situation
@@ -71,7 +72,7 @@ def _first_stage(plan: FirstStagePlan) -> Forecast:
         layout.cutoff + 1,
         footprint.bytes_per_rank(footprint.layouts(plan.method)[0]),
         plan.budget.seconds(layout),
-        math.ceil(layout.dofs / DOFS_A_RANK),
+        min(math.ceil(layout.dofs / DOFS_A_RANK), footprint.slices),
     )
 
 
@@ -113,5 +114,5 @@ def _in_a_wide_band(route: Route, when: str) -> Forecast:
 def _useful_ranks(route: Route, part: str, dofs: float) -> int:
     """Ranks share the mesh, or else the starts of a phase retrieval."""
     if route.on_mesh:
-        return math.ceil(dofs / DOFS_A_RANK)
+        return min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS))  # one for each solve of a step
     return BATCH if (route.second, part) == ("frames", "intensity") else 1

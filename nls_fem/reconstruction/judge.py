@@ -9,7 +9,6 @@ from nls_fem.discrete.solving import Shot
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.findings import sentences
 from nls_fem.instrument.view import View
-from nls_fem.linalg import native
 from nls_fem.reconstruction import frame_symptoms, symptoms
 from nls_fem.settings.method import SETTINGS, Method, named
 from nls_fem.settings.thresholds import ABOUT
@@ -52,7 +51,7 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     record, method = diagnostics.record, task.method
     as_asked = diagnostics.errors.total <= method._allowing(0, ABOUT)
     about_field = complaints(diagnostics, OF_ROUGHNESS * as_asked)
-    if method.solver == "carleman":
+    if method.solver != "pinn":
         about_field[:0] = symptoms.about_iteration(estimate.status, len(estimate.residual))
     if about_field and len(record.times) >= SERIES and estimate.discrete is not None:
         about_field += symptoms.about_units(shot.spectrum)
@@ -96,10 +95,6 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     if "drift" in shot.unknown and "drift" not in estimate.fitted:
         notes.append(
             "The frames' drift was not fitted, which is done only on a box or in open space."
-        )
-    if not native.available():
-        notes.append(
-            "There is no C compiler for the solver's kernels, so slower routines stood in."
         )
     if method.size and not (task.geometry.can_refine or task.in_camera_window):
         notes.append(f"{named('size')} was ignored, since a DOLFINx mesh is used as it is.")

@@ -23,6 +23,7 @@ from nls_fem.settings.values import Choice
 # Loaded on use: JAX may be missing, and a run needs few of them.
 SOLVERS = {
     "carleman": "nls_fem.carleman.stage:CarlemanPicard",
+    "assembled": "nls_fem.carleman.stage:CarlemanPicard",
     "pinn": "nls_fem.baselines.pinn:Pinn",
     "eigenmodes": "nls_fem.likelihood.stage:SecondStage",
     "frames": "nls_fem.wideband.frame_stage:FrameStage",

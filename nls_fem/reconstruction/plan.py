@@ -25,7 +25,7 @@ from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
 from nls_fem.settings.values import GIVEN
 
-_FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x0")
+_FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x0", "weight")
 
 # For each decision, the first row whose condition holds gives the reason. None holds: no.
 # fmt: off
@@ -64,7 +64,8 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.record.late, "a record that starts after start_time"),
         (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
         (lambda s: s.shot.task.extensions, "a sensor, detector or prior of your own"),
-        (lambda s: s.shot.task.unknown_terms, "unknown terms of the equation"),
+        (lambda s: s.shot.task.unknown_terms and s.method.refine is not False,
+            "unknown terms of the equation"),
         (lambda s: not s.physics.is_plain_laplacian, "a corrected dispersion"),
         (lambda s: s.walls.robin.real.min() < 0, "a negative Robin coefficient"),
         (lambda s: s.data.quantity == "field" and s.reads_off(Kind.NEUMANN, Kind.ROBIN),
@@ -87,7 +88,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
     ],
     "second stage skipped": [
         (lambda s: s.physics.cauchy, "only the first stage takes the wall's values"),
-        (lambda s: s.method.solver != "carleman" or s.method.refine is False, GIVEN),
+        (lambda s: s.method.solver == "pinn" or s.method.refine is False, GIVEN),
         (lambda s: s.method.refine is True or s.method.unknown, ""),  # never, if it is asked for
         (lambda s: s.fits and s.first_error <= s.method._allowing(0, thresholds.ABOUT),
             "the first stage has reached the accuracy that was asked for"),
@@ -220,7 +221,7 @@ class Situation:
     def first_asked_for(self) -> bool:
         """Whether the user has given any setting that only the first stage heeds."""
         given = any(getattr(self.method, name) is not None for name in _FIRST_STAGES_OWN)
-        return given or bool(self.shot.task.petsc[1])
+        return given or self.method.solver == "assembled" or bool(self.shot.task.petsc[1])
 
     @property
     def unconverged(self) -> bool:

@@ -6,15 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
 from time import perf_counter
+from typing import Any
 
 import numpy as np
+import ufl
+from petsc4py import PETSc
 
 from nls_fem.discrete.outcome import Improved, Outcome
 from nls_fem.discrete.solving import Checkpoint
+from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry, collective
 from nls_fem.instrument.measurements import Measurements
-from nls_fem.linalg.krylov import Options, about_unused, release
+from nls_fem.linalg.krylov import release
+from nls_fem.linalg.options import Options, about_unused
 from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
@@ -116,6 +121,22 @@ class InverseProblem:
     def choices(self) -> dict[str, Choice]:
         """Each setting, with the reason for its value."""
         return self._explained(self._stages.choices, self.domain)
+
+    @property
+    def forms(self) -> dict[str, ufl.Form]:
+        """The first stage's UFL forms, by name."""
+        return self._of_first_stage("forms")
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The KSP of the Picard steps. What is changed in it holds for the next `solve`."""
+        return self._of_first_stage("ksp")
+
+    def _of_first_stage(self, name: str) -> Any:
+        if not hasattr(self._stages.first, name):
+            cause = self._stages.route.why_alone or "the PINN takes its place"
+            raise InputError(f"This problem has no {name}, for it has no Carleman–Picard: {cause}.")
+        return getattr(self._stages.first, name)
 
     @collective
     def solve(

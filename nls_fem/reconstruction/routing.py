@@ -46,7 +46,7 @@ def route_for(task: Task, data: Measurements) -> Route:
     why_alone = why_unsupported(whole)
     if not why_alone:
         shot = _shortened(whole, enough_time(whole.spectrum, task.method))
-        plan = FirstStagePlan(task, shot.spectrum)
+        plan = FirstStagePlan(shot)
         why_alone = _why_first_is_skipped(Situation(shot, plan.coverage), shot is not whole)
         if not why_alone:
             return Route(shot, plan, choices=_final_time(shot, whole))
@@ -89,7 +89,7 @@ def planned_size(task: Task, data: Measurements) -> float:
     if Situation(shot).as_frames and _why_wide(Situation(shot)):
         return math.inf
     if not Situation(shot).why("first stage unsupported"):
-        return FirstStagePlan(task, shot.spectrum).size or 0.0
+        return FirstStagePlan(shot).size or 0.0
     limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot)) / band.MARGIN
     return (
         size_for(limit, shot.record.duration, task.method.degree or 4) * shot.record.scales.length
@@ -111,16 +111,20 @@ def why_unsupported(shot: Shot) -> str:
 
 def _only_second(shot: Shot, found: str) -> str:
     method = shot.task.method
-    if shot.task.physics.cauchy and (lacking := found or "unknowns" * bool(method.unknown)):
+    lacking = found or ("unknowns" if method.unknown else "")
+    if shot.task.physics.cauchy and lacking:
         raise InputError(
             f"{shot.data.name}: only the second stage can take {lacking}, and only the first can "
             "take wall_values. For a wave in open space, leave the values out and make the wall "
             "open."
         )
-    if found and (method.refine is False or method.solver != "carleman"):
-        ruling = (
-            named("refine", False) if method.refine is False else named("solver", method.solver)
-        )
+    rulings = {
+        named("solver", method.solver): method.solver != "carleman",
+        named("weight"): method.weight is not None,
+        "a penalty": method.penalty is not None,
+        named("refine", False): method.refine is False,
+    }
+    if found and (ruling := next(filter(rulings.get, rulings), None)):
         raise InputError(
             f"{shot.data.name}: only the second stage can take {found}, and {ruling} leaves it out."
         )

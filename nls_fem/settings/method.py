@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Literal, get_type_hints
 
@@ -13,6 +14,7 @@ from nls_fem.settings.values import (
     DEFAULT,
     GIVEN,
     LISTED,
+    OF_INSTRUMENT,
     WORD,
     Choice,
     Count,
@@ -50,7 +52,7 @@ class Method:
     final_time: Number | None = _in("equation")
     boundary: Names | None = _in("data")
 
-    solver: Annotated[Literal["carleman", "pinn"], WORD] = _in("method", "carleman")
+    solver: Annotated[Literal["carleman", "assembled", "pinn"], WORD] = _in("method", "carleman")
     accuracy: Annotated[Positive, Field(lt=1)] | None = _in("method")
     cutoff: Annotated[Count, Field(le=1000)] | None = _in("method")
     carrier: Number | None = _in("method")
@@ -72,6 +74,8 @@ class Method:
     lam: Positive | None = _in("carleman", key="lambda")
     beta: Positive | None = _in("carleman")
     x0: Point | None = _in("carleman")
+    weight: str | Callable[..., Any] | None = _in("carleman")  # in a case, an expression
+    penalty: Callable[..., Any] | None = _in("carleman")  # from Python only
 
     # The paper's network. Triples are for the equation, the wall and the flux.
     layers: Count = _in("pinn", 6)
@@ -89,11 +93,27 @@ class Method:
             value = getattr(self, name)
             tidy = _unknowns(value) if name == "unknown" else checked(name, kind, value)
             object.__setattr__(self, name, tidy)
-        if self.unknown and (self.refine is False or self.solver == "pinn"):
+        self._require_consistent()
+
+    def _require_consistent(self) -> None:
+        if self.unknown and self.solver == "pinn":
+            raise InputError(f"{named('solver', 'pinn')} takes no {named('unknown')}.")
+        beyond_first = [
+            name
+            for name in self.unknown
+            if isinstance(name, str) and name in ("potential", *OF_INSTRUMENT)
+        ]
+        if beyond_first and self.refine is False:
             raise InputError(
-                f"{named('unknown')} needs the second stage, which {named('refine', False)} and "
-                f"{named('solver', 'pinn')} leave out."
+                f"{named('unknown')} has {beyond_first[0]}, which needs the second stage, and "
+                f"{named('refine', False)} leaves that out."
             )
+        if self.weight is not None and not (self.beta is None and self.x0 is None):
+            raise InputError(f"{named('weight')} replaces the paper's, so it takes no beta or x0.")
+        if self.penalty is not None:
+            if self.refine is True or beyond_first or self.solver == "pinn":
+                raise InputError("A penalty is a part of Carleman–Picard's J, and of no other fit.")
+            object.__setattr__(self, "refine", False)
 
     def _allowing(self, usual: float, share: float = 1.0) -> float:
         """The limit on one part of the error: the usual one, or its share of a rougher accuracy."""
@@ -125,6 +145,7 @@ def stated(method: Method) -> dict[str, Choice]:
     for name, setting in SETTINGS.items():
         value = getattr(method, name)
         heeded = setting.metadata["table"] != "pinn"
+        value = "a function" if callable(value) else value
         if value is not None and (heeded or method.solver == "pinn"):
             choices[setting.metadata["key"] or name] = Choice(
                 list(value) if isinstance(value, tuple) else value,

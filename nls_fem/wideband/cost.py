@@ -15,7 +15,6 @@ from nls_fem.discrete.solving import Task
 from nls_fem.errors import InputError
 from nls_fem.forward.fourier import WIDE_BEAT
 from nls_fem.forward.split_step import MOST_STEPS
-from nls_fem.linalg.substructures import busiest_share
 from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.runtime.memory import GIGABYTE
 from nls_fem.settings.method import named
@@ -65,7 +64,7 @@ class Cost:
         dofs = self.dofs(wavenumber)
         ranks = self.task.geometry.comm.size
         dim = len(self.box.ends)
-        factors = 19 * factor_entries(dim, dofs) * busiest_share(dim, dofs, ranks, 3)
+        factors = 19 * factor_entries(dim, dofs) * math.ceil(3 / ranks)
         result = 16 * dofs * (wavenumber**2 * self.box.duration / 2 + 30)
         states = room_for_states(dim, dofs)
         return common + factors + states + (8000 * dofs + 2 * result) / ranks
