@@ -152,4 +152,4 @@ def test_the_first_stage_fits_a_dispersion_relation():
     assert found[0] == pytest.approx(1.02, abs=2e-3)
     assert found[1:] == pytest.approx([-2e-4, 1e-4], rel=0.15)
     assert error_of(result, packet) < 0.01 and not result.warnings
-    assert error_of(solve("interval", data, refine=False), packet) > 0.05
+    assert error_of(solve("interval", data, refine=False), packet) > 4 * error_of(result, packet)

@@ -21,6 +21,9 @@ from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import DIFFERENCE, HIGHER_ORDERS, LATTICE, NAMED, blocks_of_terms
 from nls_fem.runtime.parallel import agreed, allreduce
 
+# The lattice term is no function of the frequency. A k⁶ term lowers J by bending the band's top,
+# where the basis is cut off, and so turns the phases there.
+UNFITTED = (LATTICE, "dispersion_k6")
 MOST_STEPS = 12
 SETTLED = 2e-3  # the share of J by which a step must promise to lower it
 
@@ -45,7 +48,7 @@ class Identification:
             NAMED + name if name in discrete.physics.stated.parameters else name for name in names
         ]
         if "dispersion" in keys:
-            keys += [key for key in HIGHER_ORDERS if key != LATTICE]
+            keys += [key for key in HIGHER_ORDERS if key not in UNFITTED]
         self.blocks = {key: known[key] for key in keys}
         self._directions: list[Direction] = []
         self._curvature = np.zeros((0, 0))

@@ -45,8 +45,12 @@ AMPLE_DURATION = 0.5
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
 MARGIN, PARTIAL_MARGIN = 2.4, 4.2
+# A fitted q or parameter moves to make up for the loss: the first margin leaves q 7 % low in a trap.
+FITTING_MARGIN = 7.0
+DAMPED_LOSS = (
+    0.25  # of the usual loss; a damped wave above the band has a line that reaches into it
+)
 EARLY, EARLY_LOSS = 0.25, 0.02  # a share of the record, and of the field in it above the band
-STRICTER_FOR_TERMS = 4.0  # what the band leaves out biases a fitted term more than the field
 NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
 
 
@@ -71,6 +75,7 @@ class FirstStagePlan:
         if any(name.startswith("mat_mumps_") for name in names_under(*task.petsc)):
             method = replace(method, factorisation="mumps")
         self.method = method
+        self.fitted = set(method.unknown if method.refine is False else ())
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
@@ -109,11 +114,10 @@ class FirstStagePlan:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
         lost = self.method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
-        fits_terms = self.method.unknown and self.method.refine is False
-        lost /= STRICTER_FOR_TERMS if fits_terms else 1
         reach = max(spectrum.top(lost) - self.lowest, self.lowest - spectrum.bottom(0.5))
-        if fits_terms and "dispersion" in self.method.unknown:
-            reach = max(reach, self._early_top() - self.lowest)
+        if "dispersion" in self.fitted:
+            top = max(spectrum.top(DAMPED_LOSS * lost), self._early_top())
+            reach = max(reach, top - self.lowest)
         reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
         frequencies = reach * 0.95 ** np.arange(200)
@@ -192,7 +196,8 @@ class FirstStagePlan:
         return cutoff, min(highest, (top + bottom) / 2)
 
     def _margin(self, cutoff: float) -> float:
-        return (PARTIAL_MARGIN if self.partial else MARGIN) * cutoff ** (1 / 3)
+        margin = PARTIAL_MARGIN if self.partial else MARGIN
+        return (FITTING_MARGIN if self.fitted - {"dispersion"} else margin) * cutoff ** (1 / 3)
 
     def discretise(self) -> Discretisation:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
