@@ -62,7 +62,7 @@ def test_a_flipped_axis_mirrors_the_field():
 
 
 @pytest.mark.slow
-def test_the_users_own_unknowns_replace_a_cameras():
+def test_a_list_of_the_cameras_own_unknowns_leaves_out_the_others():
     stack = photographed(defects=False)
     of_camera = {"drift", "exposure", "background"}
     assert not of_camera & set(solved(stack, method=nls_fem.Method(unknown=[])).fitted)
@@ -193,9 +193,63 @@ def test_faulty_counts_in_frames(fault):
         assert any(fault in note for note in result.notes)
 
 
-def test_an_even_drift_may_be_a_tilt():
-    stack = photographed(defects=False)
-    images = [np.roll(image, 3 * k, axis=1) for k, image in enumerate(stack.images)]
-    assert any("own tilt" in note for note in solved(stack, images).notes)
-    steady = solved(stack, method=nls_fem.Method(unknown=["background"]))
-    assert not any("tilt" in note for note in steady.notes)
+def gaussian(peak, width, *centre, tilt=0.0):
+    """A free beam, as a function of x[2, ...] and of the time. Its focus is at t = 0.005."""
+
+    def field(x, t=0.0):
+        spread = 1 + 4j * (t - 0.005) / width**2
+        squares = (x[0] - centre[0] - 2 * tilt * t) ** 2 + (x[1] - centre[1]) ** 2
+        phase = tilt * x[0] - tilt**2 * t
+        return peak**0.5 / spread * np.exp(-squares / width**2 / spread + 1j * phase)
+
+    return field
+
+
+def of_beams(*beams, dark=0, shake=0, **method):
+    """The result from frames of some beams, and its error."""
+    random, times = np.random.default_rng(3), [0, 0.002, 0.004, 0.0065, 0.009, 0.012]
+    x = np.array(np.meshgrid(*[(np.arange(64) - 31.5) / 32] * 2))
+    moves = shake / 32 * np.array([0, 1, -1, -1, 1, 0])
+    light = [
+        abs(sum(beam(x + move, t) for beam in beams)) ** 2
+        for t, move in zip(times, moves, strict=True)
+    ]
+    images = random.poisson(light) + random.normal(dark, 2, np.shape(light))
+    data = nls_fem.Measurements.from_images(images, 1 / 32, times)
+    equation = nls_fem.Equation(q=0, open=True)
+    result = nls_fem.reconstruct(None, equation, data, nls_fem.Method(**method))
+    found = np.nan_to_num(result.sample(x.reshape(2, -1).T))
+    parts = [beam(x).ravel() for beam in beams]
+    return result, distance(found, sum(u * np.exp(1j * np.angle(np.vdot(u, found))) for u in parts))
+
+
+def test_an_even_drift_is_the_fields_tilt_unless_the_rail_is_said_to_be_askew():
+    tilted = gaussian(9000, 0.16, 0.1, 0, tilt=-5)
+    result, error = of_beams(tilted)
+    assert error < 0.03 and not result.warnings and "own tilt" in result.notes[0]
+    result, error = of_beams(tilted, unknown=["drift"])
+    assert error > 0.3 and not result.warnings
+
+
+def test_a_tilt_that_a_shake_hides_is_owned_up_to():
+    result, error = of_beams(gaussian(9000, 0.16, -0.3, 0, tilt=25), shake=1)
+    assert result.trust["expected_error"] == pytest.approx(error, rel=0.2)
+    assert len(result.warnings) == 1 and "own tilt" in result.warnings[0]
+
+
+def test_a_weak_beam_far_away_is_recovered_but_for_its_phase():
+    result, error = of_beams(gaussian(20000, 0.15, 0.45, -0.4), gaussian(800, 0.15, -0.45, 0.45))
+    assert error < 0.03 and result.trust["expected_error"] == pytest.approx(0.39, abs=0.05)
+    assert len(result.warnings) == 1 and "phase between them" in result.warnings[0]
+
+
+def test_a_named_unknown_adds_to_the_cameras():
+    result, error = of_beams(gaussian(9000, 0.16, 0, 0), dark=300, unknown=["exposure"])
+    assert error < 0.03 and result.fitted["background"] == pytest.approx(300, abs=3)
+
+
+def test_what_a_stated_mesh_loses_is_counted():
+    result, _ = of_beams(beam := gaussian(9000, 0.16, 0, 0), size=0.2, degree=1)
+    error = nls_fem.relative_error(result.initial, beam, up_to_phase=True)
+    assert error > 0.1 and result.trust["expected_error"] == pytest.approx(error, rel=0.2)
+    assert len(result.warnings) == 1 and "mesh is too coarse" in result.warnings[0]

@@ -45,11 +45,9 @@ AMPLE_DURATION = 0.5
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
 MARGIN, PARTIAL_MARGIN = 2.4, 4.2
-# A fitted q or parameter moves to make up for the loss: the first margin leaves q 7 % low in a trap.
+# A fitted q or parameter makes up for the loss: the first margin leaves q 7 % low in a trap.
 FITTING_MARGIN = 7.0
-DAMPED_LOSS = (
-    0.25  # of the usual loss; a damped wave above the band has a line that reaches into it
-)
+DAMPED_LOSS = 0.25  # of the usual loss, since a damped wave's broad line reaches into the band
 EARLY, EARLY_LOSS = 0.25, 0.02  # a share of the record, and of the field in it above the band
 NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
 

@@ -134,6 +134,7 @@ class Shot:
     task: Task
     data: Measurements
     final_time: float | None
+    steady: bool = False  # whether the camera is taken to have stood still
 
     @cached_property
     def record(self) -> ScreenedData:
@@ -154,9 +155,13 @@ class Shot:
 
     @property
     def unknown(self) -> tuple[str, ...]:
-        """What is fitted besides the field."""
+        """What is fitted besides the field. Images add their own to any list but an empty one."""
         given = self.task.method.unknown
-        return PER_FRAME if isinstance(given, Unstated) and self.has_images else given
+        if not (self.has_images and (given or isinstance(given, Unstated))):
+            return given
+        own = ("background",) if set(given) & set(PER_FRAME) else PER_FRAME
+        spared = [*given, *["exposure"] * ("loss" in given), *["drift"] * self.steady]
+        return (*given, *(name for name in own if name not in spared))
 
     @cached_property
     def view(self) -> View:

@@ -20,7 +20,7 @@ TERMS = (DEGREE + 1) * (DEGREE + 2) // 2
 TWO_SIDED = 0.08
 CORE = 0.1  # of a beam's peak: what lies above it gives the centre and the width
 REACH = 5.0  # half the window over that width; a Gaussian's intensity there is 0.002 of its peak
-STEADY = 0.25  # light outside the window that is this share of every frame belongs to the field
+SPARED = 4e-4  # the share of a field's light that a window may miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,8 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The beam's centres, a common window's reach, and the shares of light that it misses.
 
     The window starts on the strongest spot, and grows with the width of what it holds, as in
-    ISO 11146. So it takes in neighbouring lobes, but not a far ghost.
+    ISO 11146. So it takes in neighbouring lobes, but not a far ghost. A field keeps its mass, so
+    far light that is the same share of every frame is taken in too.
     """
     cores = np.maximum(light - CORE * light.max((1, 2), keepdims=True), 0)
     places = np.indices(light.shape[1:]).reshape(2, -1)
@@ -129,8 +130,12 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         share, x = weights.ravel()[lit] / weights.sum(), places[:, lit]
         return x @ share, float(np.sqrt(np.max((x - (x @ share)[:, None]) ** 2 @ share) + 0.25))
 
-    def within(centre: np.ndarray, reach: float) -> np.ndarray:
-        return np.all(np.abs(places.T - centre) <= reach, axis=1).reshape(light.shape[1:])
+    def distances(centre: np.ndarray) -> np.ndarray:
+        return np.abs(places.T - centre).max(1).reshape(light.shape[1:])
+
+    def missed(reach: float) -> np.ndarray:
+        far = [distances(centre) > reach for centre, _ in found]
+        return np.sum(light * far, axis=(1, 2)) / light.sum((1, 2))
 
     found = []
     for core in cores:
@@ -139,15 +144,15 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         found.append(moments(core * (spots == strongest)))
     for _ in range(4):
         reach = REACH * max(width for _, width in found)
-        held = [
-            core * within(centre, reach) for core, (centre, _) in zip(cores, found, strict=True)
-        ]
-        found = list(map(moments, held))
-    outside = 1 - np.sum(held, axis=(1, 2)) / cores.sum((1, 2))
-    if outside.min() > STEADY and np.ptp(outside) < 0.5 * outside.min():
-        found = list(map(moments, cores))
-        outside = 0 * outside
-    return np.array([centre for centre, _ in found]), REACH * max(w for _, w in found), outside
+        near = [distances(centre) <= reach for centre, _ in found]
+        found = list(map(moments, cores * near))
+    reach = REACH * max(width for _, width in found)
+    outside = missed(reach)
+    if outside.min() > SPARED and np.ptp(outside) < 0.5 * outside.min():
+        found = list(map(moments, cores))  # of equal beams, any may be a frame's strongest
+        while (outside := missed(reach)).max() > SPARED:
+            reach *= 1.1
+    return np.array([centre for centre, _ in found]), reach, outside
 
 
 def _registered(stack: np.ndarray) -> np.ndarray:

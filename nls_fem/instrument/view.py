@@ -37,6 +37,7 @@ class View:
     backgrounds: np.ndarray  # what was subtracted: each frame's polynomial, as `beam` has it
     levels: np.ndarray  # the mean of that over each window
     light: str  # "beam" if the windows hold all of it, "filling" if not, or "" if not looked for
+    cropped: float  # the relative size of a field whose light no frame's window holds
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -142,7 +143,7 @@ def view_of(
     axes = [frames.x, frames.y]
     backgrounds = np.zeros((len(stack), beam.TERMS))
     shifts = np.zeros((len(stack), 2), int)
-    windows, kind = [np.arange(len(x)) for x in axes], ""
+    windows, kind, cropped = [np.arange(len(x)) for x in axes], "", 0.0
 
     if frames.part == "intensity" and (bounds is None or {"background", "drift"} & set(unknown)):
         light = beam.find_light(stack, "background" in unknown)
@@ -153,6 +154,7 @@ def view_of(
         if bounds is None and not light.fills_frame:
             windows = _around(light.centres - shifts, light.reach, shifts, stack.shape[1:])
             notes += _about_stray_light(light.outside, [frames.labels[k] for k in samples])
+            cropped = math.sqrt(light.outside.min())
     if bounds is not None:
         windows = [
             np.flatnonzero((low <= x) & (x <= high))
@@ -187,6 +189,7 @@ def view_of(
         backgrounds=backgrounds,
         levels=np.array(levels, float),
         light=kind,
+        cropped=cropped,
         warnings=(*frames.notes, *warnings * (not frames.are_images)),
         notes=(*notes, *warnings * frames.are_images),
     )

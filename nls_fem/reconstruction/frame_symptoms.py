@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
-import numpy as np
-
-from nls_fem.instrument.view import View
 from nls_fem.runtime import advice
 from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import DOUBTFUL, DOUBTFUL_IMAGES, POOR_PREDICTION, UNRESOLVED
@@ -27,6 +24,10 @@ HIDDEN = {
     ),
     "background": "Each frame's background was fitted, which hides any light that is as smooth.",
 }
+STEADY = (
+    "The frames' even drift was taken for the field's own tilt. A camera on a crooked rail would "
+    f"show the same: for that, set {named('unknown', list(HIDDEN))}."
+)
 FILLING = (
     "The light fills the frames. Slow variations of its phase are then poorly known, and so is the "
     "field near the edge. A dark level cannot be told from the light, so give a dark frame if the "
@@ -122,15 +123,18 @@ def _key(name: str, value: bool) -> str:
     return advice.setting("Equation", "equation", name, value)
 
 
-def about_drift(view: View, drift: np.ndarray, unknown: Collection[str]) -> Iterator[str]:
-    """A drift that grows evenly with the time, which a tilt would cause as well."""
-    if len(view.times) < 2:
-        return
-    slope = np.polynomial.polynomial.polyfit(view.times, drift, 1)[1]
-    pixels = np.linalg.norm(slope * np.ptp(view.times) / (view.pitch * view.scales.length))
-    if pixels >= 1:
-        steady = named("unknown", [name for name in unknown if name != "drift"])
+def about_tilt(error: float, scatter: float) -> Iterator[str]:
+    if error > DOUBTFUL_IMAGES:
         yield (
-            f"The frames move evenly, by {pixels:.0f} pixels in all. If the camera was steady, "
-            f"that is the field's own tilt, which the result lacks. To keep it, set {steady}."
+            f"The frames move evenly, but for a shake of {scatter:.1f} pixels. If that is the "
+            f"field's own tilt, the result lacks it, and is off by {error:.0%}. If the camera's "
+            f"rail is askew, set {named('unknown', list(HIDDEN))}."
+        )
+
+
+def about_parts(error: float) -> Iterator[str]:
+    if error > DOUBTFUL:
+        yield (
+            "Parts of the field hardly overlap in any frame, so the phase between them is unknown: "
+            f"a field that differs by {error:.0%} fits as well. Add frames in which they meet."
         )

@@ -20,7 +20,7 @@ OWN_PARTS = (
 )
 # The symptoms that a user who asks for a rough answer has accepted, if the expected error meets
 # that accuracy. A rough mesh can pass for a slightly wrong equation.
-OF_ROUGHNESS = ("band", "mesh", "detail", "spread", "frames spread", "explained")
+OF_ROUGHNESS = ("band", "mesh", "coarse", "detail", "spread", "frames spread", "explained")
 NOT_IN_A_WIDE_BAND = (
     "cutoff",
     "carrier",
@@ -79,9 +79,6 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
     ]
     notes += [note for name, note in frame_symptoms.HIDDEN.items() if name in estimate.fitted]
     if isinstance(record, View):
-        if "drift" in estimate.fitted:
-            # This one may call for action, so it comes first.
-            notes[:0] = frame_symptoms.about_drift(record, estimate.fitted["drift"], shot.unknown)
         notes += [frame_symptoms.FILLING] * (record.light == "filling" and task.in_open_space)
         if record.data.sigma is not None:
             notes.append("sigma was ignored: the noise of frames is found from the frames.")
@@ -93,9 +90,8 @@ def judge(shot: Shot, outcome: Outcome, improved: Improved) -> tuple[list[str], 
             and (name != "boundary" or isinstance(record, View))
         ]
     if "drift" in shot.unknown and "drift" not in estimate.fitted:
-        notes.append(
-            "The frames' drift was not fitted, which is done only on a box or in open space."
-        )
+        unfitted = "The frames' drift was not fitted, which is done only on a box or in open space."
+        notes.insert(0, frame_symptoms.STEADY if task.movable else unfitted)
     if method.size and not (task.geometry.can_refine or task.in_camera_window):
         notes.append(f"{named('size')} was ignored, since a DOLFINx mesh is used as it is.")
     for name, setting in SETTINGS.items():

@@ -98,7 +98,7 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     why_alone = stages.route.why_alone or ("" if shot is stages.shot else why_unsupported(shot))
     if stages.first is None or why_alone:
         outcome = _widened(shot, stages.second().solve(shot, start, later), checkpoint)
-        return _noted(stages, outcome, True, why_alone)
+        return _noted(stages, _steadied(stages, shot, outcome), True, why_alone)
 
     first = stages.first.solve(shot, start, checkpoint)
     coverage = getattr(stages.first, "sensors", None)
@@ -133,6 +133,16 @@ def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
         replace(wide, choices=wide.choices | route.choices) if situation.agreed(better) else narrow
     )
     return replace(kept, seconds=narrow.seconds + wide.seconds)
+
+
+def _steadied(stages: Stages, shot: Shot, drifting: Outcome) -> Outcome:
+    """A fit for a camera that stood still instead, if a tilt accounts for the frames' drift."""
+    situation = Situation(shot, first=drifting)
+    if not situation.why("camera steady"):
+        return drifting
+    steady = stages.second().solve(replace(shot, steady=True), None, Checkpoint())
+    better = situation.agreed(steady.diagnostics.errors.total < situation.first_error)
+    return replace(steady if better else drifting, seconds=drifting.seconds + steady.seconds)
 
 
 def _noted(stages: Stages, outcome: Outcome, refined: bool, reason: str) -> Outcome:

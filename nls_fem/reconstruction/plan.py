@@ -43,13 +43,15 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
     ],
     "eigenmodes needed": [
         (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
-        (lambda s: s.method.prior == "edges" and not s.shot.has_images, "the edge prior"),
+        (lambda s: s.method.prior == "edges", "the edge prior"),
         (lambda s: s.method.cutoff is not None, "a given cutoff"),
         (lambda s: s.shot.task.unknown_terms, "unknown terms of the equation"),
     ],
     "wide band": [
         (lambda s: s.why("eigenmodes needed"), ""),
         (lambda s: s.shot.has_images and not s.why("transforms unsupported"), "a camera's images"),
+        (lambda s: s.as_frames and "drift" in s.method.unknown
+            and not s.why("transforms unsupported"), "frames that drift"),
         (lambda s: s.many_calibrated, "the gains or offsets of thousands of sensors"),
         (lambda s: s.as_frames and s.modes_shown > thresholds.FINE_FRAMES, "detailed frames"),
         (lambda s: s.is_series and s.modes_shown > thresholds.FINE_SERIES, "a wide spectrum"),
@@ -57,6 +59,9 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
     "eigenmodes too few": [
         (lambda s: s.why("eigenmodes needed"), ""),
         (lambda s: s.detail_left, "detail beyond the eigenmodes"),
+    ],
+    "camera steady": [
+        (lambda s: s.tilt_matters, "the frames move evenly"),
     ],
     "first stage unsupported": [
         (lambda s: s.data.part == "intensity", "intensities"),
@@ -180,6 +185,13 @@ class Situation:
             return left and (unresolved > thresholds.UNRESOLVED or not diagnostics.fits)
         at_ceiling = limit > 0.95 * band.ceiling(self.shot.task, self.shot)
         return at_ceiling and unresolved > thresholds.UNRESOLVED and self.method.size is None
+
+    @property
+    def tilt_matters(self) -> bool:
+        """Whether the frames lie within a pixel of a line, whose tilt is most of the error."""
+        assert self.first is not None
+        tilt = self.first.diagnostics.symptoms.get("tilt")
+        return bool(tilt and tilt["scatter"] < 1 and tilt["error"] > self.first_error / 2)
 
     @property
     def is_series(self) -> bool:

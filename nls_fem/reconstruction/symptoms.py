@@ -102,6 +102,14 @@ def about_mesh(lost: float, carried: float) -> Iterator[str]:
         )
 
 
+def about_coarseness(error: float) -> Iterator[str]:
+    if error > DOUBTFUL:
+        yield (
+            f"The mesh is too coarse for this field, and adds an error of about {error:.0%}. "
+            f"Take a smaller {named('size')} or a higher {named('degree')}, or leave both out."
+        )
+
+
 def about_sampling(spectrum: Spectrum, band_top: float, spacing: float) -> Iterator[str]:
     """`spacing` is the sensors'."""
     top = min(spectrum.top(0.16), band_top)
@@ -232,11 +240,14 @@ WORDING: dict[str, Callable[..., Iterator[str]]] = {
     "explained": about_explanation,
     "band": about_band,
     "mesh": about_mesh,
+    "coarse": about_coarseness,
     "sampling": about_sampling,
     "unchecked": frame_symptoms.about_unchecked,
     "prediction": frame_symptoms.about_prediction,
     "detail": frame_symptoms.about_detail,
     "frames spread": frame_symptoms.about_spread,
+    "tilt": frame_symptoms.about_tilt,
+    "apart": frame_symptoms.about_parts,
     "misfit": about_misfit,
     "undetermined": about_undetermined,
     "ambiguity": about_ambiguity,

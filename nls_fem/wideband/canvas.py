@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
+from nls_fem.discrete.accuracy import relative_error
+from nls_fem.discrete.evolution import Waves
+from nls_fem.discrete.outcome import Diagnostics, Estimate
 from nls_fem.discrete.resolution import RADIANS_PER_NODE, size_within
 from nls_fem.discrete.solving import Start, Task
 from nls_fem.discrete.waves import Interpolation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.source import rectangle
+from nls_fem.linalg.pattern import as_function
 from nls_fem.wideband.box import Box
 
 MOST_DOFS = 1_000_000  # beyond it a picture shows no more, and `sample` sums the series anyway
@@ -44,6 +49,19 @@ def canvas(
         domain = geometry.resolving(method.size or size)
         size = domain.cell_size
     return domain, domain.space(degree), float(size)
+
+
+def as_shown(task: Task, estimate: Estimate, diagnostics: Diagnostics) -> Diagnostics:
+    """The diagnostics with what a mesh of the user's choice loses of the series. Collective."""
+    series, method = estimate.evolution, task.method
+    given = method.size or method.degree or not (task.geometry.can_refine or task.in_camera_window)
+    if not (given and isinstance(series, Waves)):
+        return diagnostics
+    shown = as_function(estimate.space, estimate.initial, "initial")
+    lost = relative_error(shown, lambda x: series.sample(x.T, 0.0))
+    errors = replace(diagnostics.errors, unresolved=math.hypot(diagnostics.errors.unresolved, lost))
+    symptoms = diagnostics.symptoms | {"coarse": {"error": lost}}
+    return replace(diagnostics, errors=errors, symptoms=symptoms)
 
 
 def in_modes(task: Task, box: Box, wavenumber: float, start: Start) -> np.ndarray:

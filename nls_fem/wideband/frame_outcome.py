@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Symptoms
 from nls_fem.discrete.solving import Shot
@@ -19,11 +20,13 @@ from nls_fem.instrument.view import View
 from nls_fem.settings.thresholds import DOUBTFUL, PREDICTION_TO_ERROR
 from nls_fem.settings.values import Choice
 from nls_fem.wideband.box import Box
+from nls_fem.wideband.canvas import as_shown
 from nls_fem.wideband.cost import Ceiling
 from nls_fem.wideband.mesh import MeshService
 from nls_fem.wideband.solution import Solution, estimate_of
-from nls_fem.wideband.summary import Summary
+from nls_fem.wideband.summary import Summary, hides_tilt
 
+CHANCE = 1e-3  # that a camera which only shakes moves so evenly, under which that is a tilt
 PICTURE = 160  # bins across the frames that the report shows, at most
 
 
@@ -46,7 +49,8 @@ def outcome_of(
         "predicts best the frame that was left out" if summary.left_out is not None else "fits best"
     )
     choices = {"wavenumber": Choice(found.wavenumber / length, f"the band that {how}")} | choices
-    diagnostics = replace(_diagnostics(shot, box, summary, top), std=std)
+    diagnostics = replace(_diagnostics(shot, box, summary, top, drift), std=std)
+    diagnostics = as_shown(shot.task, estimate, diagnostics)
     return Outcome(replace(estimate, predict=predict), diagnostics, choices, 0.0)
 
 
@@ -62,7 +66,9 @@ def _fitted(view: View, found: Solution, drift: np.ndarray) -> dict[str, Any]:
     return fitted | ({"drift": drift} if "drift" in parameters else {})
 
 
-def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnostics:
+def _diagnostics(
+    shot: Shot, box: Box, found: Summary, top: Ceiling, drift: np.ndarray
+) -> Diagnostics:
     view, solution, images = shot.view, found.solution, shot.view.data.are_images
     misfit, unresolved = solution.misfit, solution.unresolved
     unresolved = unresolved if found.limited else min(unresolved, found.training)
@@ -89,10 +95,16 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnost
         symptoms["prediction"] = _about_prediction(shot, box, found, failed)
     if not failed:
         symptoms["frames spread"] = {"error": solution.spread, "images": images}
+    tilt = 0.0
+    if hides_tilt(box, view) and "drift" in set(shot.unknown) - set(shot.task.method.unknown):
+        tilt, scatter = _tilt(view, drift)
+        symptoms["tilt"] = {"error": tilt, "scatter": scatter}
+    symptoms["apart"] = {"error": found.ambiguity}
+    unseen = math.hypot(beyond_reach if failed else unresolved, view.cropped)
     bins = [centres * view.scales.length for centres in found.centres]
     clock = view.data.times[view.samples]
     return Diagnostics(
-        errors=Errors(solution.spread, beyond_reach if failed else unresolved, wrong),
+        errors=Errors(solution.spread, unseen, wrong, ambiguity=math.hypot(tilt, found.ambiguity)),
         figures=figures,
         symptoms=symptoms,
         record=view,
@@ -103,6 +115,22 @@ def _diagnostics(shot: Shot, box: Box, found: Summary, top: Ceiling) -> Diagnost
             bins[0], bins[1], clock, found.fitted, "The predicted data", part=view.data.part
         ),
     )
+
+
+def _tilt(view: View, drift: np.ndarray) -> tuple[float, float]:
+    """What the field lacks if an even drift is its tilt, and the pixels by which frames stray."""
+    times, drift = view.times - view.times.mean(), (drift - drift.mean(0)) / view.scales.length
+    if len(times) < 3:
+        return 0.0, 0.0
+    speed = times @ drift / (times @ times)
+    rest = np.sum((drift - np.outer(times, speed)) ** 2) / (len(times) - 2)
+    by_chance = special.fdtrc(
+        2, 2 * len(times) - 4, speed @ speed * (times @ times) / (rest + 1e-30)
+    )
+    x, y = (np.exp(0.5j * v * x) for v, x in zip(speed, view.x, strict=True))  # the speed is 2 k
+    light = np.nan_to_num(view.values[0])
+    error = math.sqrt(max(2 - 2 * abs(x @ light @ y / light.sum()), 0))
+    return error * float(by_chance < CHANCE), math.sqrt(rest) / float(view.pitch.mean())
 
 
 def _about_prediction(shot: Shot, box: Box, found: Summary, failed: bool) -> dict[str, Any]:

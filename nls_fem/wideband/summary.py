@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
+from scipy import ndimage
 
 from nls_fem.forward.model import Parameters
+from nls_fem.instrument.view import View
 from nls_fem.settings.method import Method
 from nls_fem.wideband import ladder, starts
+from nls_fem.wideband.box import Box
 from nls_fem.wideband.fit import Fit, fit
 from nls_fem.wideband.frame_level import FrameLevel
 from nls_fem.wideband.ladder import Ladder
 from nls_fem.wideband.solution import Solution, solution_of
 
+SHORE = 0.03  # of the largest modulus: where a field is lower, its parts may lie apart
 AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
 
 
@@ -29,6 +35,7 @@ class Summary:
     prediction: float  # its error, beyond the noise
     training: float  # that of the others then
     divergence: float
+    ambiguity: float  # the distance of a field whose parts have other phases, if it fits as well
     centres: list[np.ndarray]  # of the bins
     measured: np.ndarray  # frames × bins × bins, in the user's units, without the first background
     fitted: np.ndarray
@@ -54,6 +61,7 @@ def summarise(
         prediction=best.prediction,
         training=best.training,
         divergence=starts.divergence(parabola),
+        ambiguity=_turned_apart(rounds[-1]) if method.checks else 0.0,
         centres=level.centres,
         measured=np.where(level.present, level.data, np.nan).reshape(shape) * level.unit,
         fitted=rounds[-1].run.readings.reshape(shape) * level.unit,
@@ -71,13 +79,36 @@ def _without_needless_drift(level: FrameLevel, found: Fit) -> Fit:
     return steady if steady.misfit.total < AS_GOOD * found.misfit.total else found
 
 
+def _turned_apart(found: Fit) -> float:
+    """The distance of a field whose strongest island is negated, if that fits as well."""
+    level, c = found.level, found.parameters["field"]
+    u = level.basis.synthesise(c).reshape(level.basis.grid_shape)
+    islands, count = ndimage.label(np.abs(u) > SHORE * np.abs(u).max())
+    masses = ndimage.sum_labels(np.abs(u) ** 2, islands, range(1, count + 1))
+    if level.part != "intensity" or masses.sum() - masses.max() < SHORE**2 * masses.sum():
+        return 0.0
+    nearest = islands[tuple(ndimage.distance_transform_edt(islands == 0, None, False, True))]
+    turned = level.basis.analyse(np.where(nearest == 1 + masses.argmax(), -u, u).ravel())
+    every = np.ones(len(level.times), bool)
+    other = fit(
+        level, found.parameters | {"field": turned * level.in_band}, every, ladder.START_STEPS
+    )
+    if other.misfit.total > AS_GOOD * found.misfit.total:
+        return 0.0
+    c, rival = c.astype(complex), other.parameters["field"].astype(complex)
+    return math.sqrt(max(2 - 2 * abs(np.vdot(c, rival)) / norm(c) / norm(rival), 0))
+
+
+def hides_tilt(box: Box, view: View) -> bool:
+    """Whether frames that drift evenly look just like those of a tilted field."""
+    return box.movable and box.physics.stated.paraxial and view.light == "beam"
+
+
 def _untilted(level: FrameLevel, parameters: Parameters) -> Parameters:
     """The same frames from a field of mean wavenumber zero, if the drifts can make up for it."""
-    if not (level.box.movable and level.box.physics.stated.paraxial and "drift" in parameters):
+    if not (hides_tilt(level.box, level.view) and "drift" in parameters):
         return parameters
     basis, c = level.basis, parameters["field"]
-    if level.part != "intensity" or level.view.light != "beam":
-        return parameters
     k = np.stack(np.meshgrid(*(axis.wavenumbers for axis in basis.axes), indexing="ij"), -1)
     tilt = np.average(k.reshape(-1, 2), 0, np.abs(c) ** 2)
     c = basis.analyse(basis.synthesise(c) * np.exp(-1j * basis.points @ tilt).astype("c8"))
