@@ -99,7 +99,8 @@ def _diagnostics(
     if hides_tilt(box, view) and "drift" in set(shot.unknown) - set(shot.task.method.unknown):
         tilt, scatter = _tilt(view, drift)
         symptoms["tilt"] = {"error": tilt, "scatter": scatter}
-    symptoms["apart"] = {"error": found.ambiguity}
+    if found.ambiguity > wrong:  # under a model that is off by more, any change fits as well
+        symptoms["apart"] = {"error": found.ambiguity}
     unseen = math.hypot(beyond_reach if failed else unresolved, view.cropped)
     bins = [centres * view.scales.length for centres in found.centres]
     clock = view.data.times[view.samples]
