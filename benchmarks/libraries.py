@@ -11,13 +11,15 @@ from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
+AS_PAPER = "cutoff = 65\ncarrier = 0\nepsilon = 1e-6\n[carleman]\nlambda = 20\nx0 = [0, 8]"
+
 # The rivals' patches import NumPy only when the command has, so that its start is as usual.
 RACES = {  # our part and its rival; the problem, its [method] and the ranks
     "mumps": ("LDLᵀ kernel", "MUMPS", "Test 1", "", 1),
     "mumps on two": ("LDLᵀ kernel, on two ranks", "MUMPS", "Test 1", "", 2),
-    "restart": ("Recycled directions", "CG as it is", "strong field", "", 1),
+    "restart": ("Recycled directions", "CG as it is", "strong field", AS_PAPER, 1),
     "slepc": ("Block Lanczos", "SLEPc", "Test 1", 'prior = "edges"', 1),
-    "scipy": ("Sparse products with blocks", "SciPy", "smooth disc", "", 1),
+    "scipy": ("Sparse products with blocks", "SciPy", "Test 2", AS_PAPER, 1),
     "collector": ("No garbage collection during imports", "Python's default", "line", "", 1),
 }
 
