@@ -253,3 +253,27 @@ def test_what_a_stated_mesh_loses_is_counted():
     error = nls_fem.relative_error(result.initial, beam, up_to_phase=True)
     assert error > 0.1 and result.trust["expected_error"] == pytest.approx(error, rel=0.2)
     assert len(result.warnings) == 1 and "mesh is too coarse" in result.warnings[0]
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_shaken_camera_does_not_make_a_trapped_beam_slosh(seed):
+    random, times = np.random.default_rng(seed), np.linspace(0, 0.2, 6)
+    moves = random.normal(0, 0.06, (6, 2)) * (times > 0)[:, None]
+    sloshing = np.sin(20 * times)[:, None]  # no frames could tell that from a drift
+    moves -= sloshing @ np.linalg.lstsq(sloshing, moves)[0]
+
+    def breathing(x, t=0.0):  # in the trap 100 |x|², from 1.5 times its ground state's curvature
+        spread = np.cos(20 * t) + 1.5j * np.sin(20 * t)
+        curvature = (1.5 * np.cos(20 * t) + 1j * np.sin(20 * t)) / spread
+        return 50 / spread * np.exp(-5 * curvature * (x[0] ** 2 + x[1] ** 2))
+
+    x = (np.arange(32) - 15.5) / 16
+    light = [
+        abs(breathing(np.meshgrid(x - a, x - b, indexing="ij"), t)) ** 2
+        for t, (a, b) in zip(times, moves, strict=True)
+    ]
+    data = nls_fem.Measurements.from_images(random.poisson(light).swapaxes(1, 2), 1 / 16, times)
+    equation = nls_fem.Equation(q=0, potential="100 * (x**2 + y**2)")
+    result = nls_fem.reconstruct(MESHES / "square.geo", equation, data)
+    assert result.fitted["drift"] == pytest.approx(moves, abs=0.005)
+    assert error_of(result, breathing) < 0.04

@@ -69,14 +69,38 @@ def summarise(
 
 
 def _without_needless_drift(level: FrameLevel, found: Fit) -> Fit:
-    """A fit with steady frames, if that is as good. In a trap, drifts can undo a sloshing field."""
+    """A fit that drifts less or not at all, if as good. In a trap, drifts can undo a sloshing."""
     if level.box.movable or "drift" not in found.parameters:
         return found
+    every, limit = np.ones(len(level.times), bool), AS_GOOD * found.misfit.total
     parameters = found.parameters | {"drift": 0 * found.parameters["drift"]}
-    every = np.ones(len(level.times), bool)
-    free = set(level.blocks) - {"drift"}
-    steady = fit(level, parameters, every, ladder.STEPS, free=free)
-    return steady if steady.misfit.total < AS_GOOD * found.misfit.total else found
+    steady = fit(level, parameters, every, ladder.STEPS, free=set(level.blocks) - {"drift"})
+    if steady.misfit.total < limit:
+        return steady
+    calmer = fit(level, _least_drift(level, found), every, ladder.STEPS)
+    return calmer if calmer.misfit.total < limit else found
+
+
+def _least_drift(level: FrameLevel, found: Fit) -> Parameters:
+    """The field shifted and kicked, so that its own sloshing does what it can of the drifts."""
+    basis, drift = level.basis, found.parameters["drift"]
+    u = basis.synthesise(found.parameters["field"]).reshape(basis.grid_shape)
+    spacing = np.ptp(basis.points, axis=0) / np.subtract(u.shape, 1)
+
+    def moved(by: np.ndarray) -> Parameters:
+        values = ndimage.shift(u, by[:2] / spacing).ravel() * np.exp(1j * basis.points @ by[2:])
+        return found.parameters | {"field": basis.analyse(values.astype("c8")) * level.in_band}
+
+    def centres(by: np.ndarray) -> np.ndarray:
+        light = np.abs(found.model(moved(by)).readings) ** (1 + (level.part == "complex"))
+        return np.ravel(light @ level.points / light.sum(1, keepdims=True))
+
+    nudges = np.diag([*spacing / 4, *0.1 / np.ptp(basis.points, axis=0)])
+    paths = np.transpose([(centres(nudge) - centres(-nudge)) / 2 for nudge in nudges])
+    weights = np.ones(drift.size)
+    weights[:2] = 1e3  # the field lies where the first frame shows it
+    sizes = np.linalg.lstsq(weights[:, None] * paths, weights * drift.ravel())[0]
+    return moved(sizes @ nudges) | {"drift": drift - (paths @ sizes).reshape(drift.shape)}
 
 
 def _turned_apart(found: Fit) -> float:
