@@ -73,7 +73,8 @@ class FirstStagePlan:
         if any(name.startswith("mat_mumps_") for name in names_under(*task.petsc)):
             method = replace(method, factorisation="mumps")
         self.method = method
-        self.fitted = set(method.unknown if method.refine is False else ())
+        # If the second stage may run, the unknowns are left to it.
+        self.fitted = method.unknown if method.refine is False else ()
         self.spectrum, self.record, self.lowest = spectrum, spectrum.record, spectrum.lowest
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
@@ -195,7 +196,9 @@ class FirstStagePlan:
 
     def _margin(self, cutoff: float) -> float:
         margin = PARTIAL_MARGIN if self.partial else MARGIN
-        return (FITTING_MARGIN if self.fitted - {"dispersion"} else margin) * cutoff ** (1 / 3)
+        if set(self.fitted) - {"dispersion"}:
+            margin = FITTING_MARGIN
+        return margin * cutoff ** (1 / 3)
 
     def discretise(self) -> Discretisation:
         """Mesh, and lay out the factors for that mesh, which may be finer than planned."""

@@ -71,16 +71,16 @@ class Factored:
                 self.preconditioner = SlicedPreconditioner(
                     space, stated, slices, precision, prefix, task.progress
                 )
-                self._hand_over()
+                self._set_operators()
         self.unused = sorted(set.intersection(*map(set, discrete.comm.allgather(unused))))
         self.picard = Picard(discrete, self.krylov, self._accelerate, hard)
 
     def pose(self, equation: ReducedEquation) -> None:
         """From now on, solve this equation."""
         self.functional = Functional(self.functional.space, equation)
-        self._hand_over()
+        self._set_operators()
 
-    def _hand_over(self) -> None:
+    def _set_operators(self) -> None:
         exact = self.functional
         if isinstance(self.krylov, AssembledSystem):
             return self.krylov.set_functional(exact)

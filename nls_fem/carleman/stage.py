@@ -96,8 +96,7 @@ class CarlemanPicard:
                 self._factor()
         method, discrete, basis = self.task.method, self.discrete, self.plan.basis
         trials = Experiments(self.factored, self.sensors, shot.spectrum, self._predictor, self.task)
-        # If the second stage may run, the unknowns are left to it.
-        terms = Identification(self.factored, method.unknown if method.refine is False else ())
+        terms = Identification(self.factored, self.plan.fitted)
         load = trials.load()
         state = self._iterate(load, terms, start, checkpoint)
         fitted, uncertain = dict[str, Any](), 0.0
@@ -204,8 +203,7 @@ class CarlemanPicard:
             figures |= {"noise": spectrum.noise} | misfit.figures()
             wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
             if failed:
-                tried = method.unknown if estimate.fitted else ()
-                symptoms["misfit"] = {"part": record.data.part, "tried": tried}
+                symptoms["misfit"] = {"part": record.data.part, "tried": self.plan.fitted}
         spread = trials.noise_error(band_noise)
         if method.checks and cauchy:
             spread = unseen

@@ -98,7 +98,7 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     why_alone = stages.route.why_alone or ("" if shot is stages.shot else why_unsupported(shot))
     if stages.first is None or why_alone:
         outcome = _widened(shot, stages.second().solve(shot, start, later), checkpoint)
-        return _noted(stages, _steadied(stages, shot, outcome), True, why_alone)
+        return _noted(stages, _with_steady_camera(stages, shot, outcome), True, why_alone)
 
     first = stages.first.solve(shot, start, checkpoint)
     coverage = getattr(stages.first, "sensors", None)
@@ -135,7 +135,7 @@ def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
     return replace(kept, seconds=narrow.seconds + wide.seconds)
 
 
-def _steadied(stages: Stages, shot: Shot, drifting: Outcome) -> Outcome:
+def _with_steady_camera(stages: Stages, shot: Shot, drifting: Outcome) -> Outcome:
     """A fit for a camera that stood still instead, if a tilt accounts for the frames' drift."""
     situation = Situation(shot, first=drifting)
     if not situation.why("camera steady"):

@@ -51,7 +51,7 @@ def canvas(
     return domain, domain.space(degree), float(size)
 
 
-def as_shown(task: Task, estimate: Estimate, diagnostics: Diagnostics) -> Diagnostics:
+def with_mesh_error(task: Task, estimate: Estimate, diagnostics: Diagnostics) -> Diagnostics:
     """The diagnostics with what a mesh of the user's choice loses of the series. Collective."""
     series, method = estimate.evolution, task.method
     given = method.size or method.degree or not (task.geometry.can_refine or task.in_camera_window)

@@ -20,7 +20,7 @@ from nls_fem.instrument.view import View
 from nls_fem.settings.thresholds import DOUBTFUL, PREDICTION_TO_ERROR
 from nls_fem.settings.values import Choice
 from nls_fem.wideband.box import Box
-from nls_fem.wideband.canvas import as_shown
+from nls_fem.wideband.canvas import with_mesh_error
 from nls_fem.wideband.cost import Ceiling
 from nls_fem.wideband.mesh import MeshService
 from nls_fem.wideband.solution import Solution, estimate_of
@@ -50,7 +50,7 @@ def outcome_of(
     )
     choices = {"wavenumber": Choice(found.wavenumber / length, f"the band that {how}")} | choices
     diagnostics = replace(_diagnostics(shot, box, summary, top, drift), std=std)
-    diagnostics = as_shown(shot.task, estimate, diagnostics)
+    diagnostics = with_mesh_error(shot.task, estimate, diagnostics)
     return Outcome(replace(estimate, predict=predict), diagnostics, choices, 0.0)
 
 

@@ -27,7 +27,7 @@ from nls_fem.settings.thresholds import SECOND_STAGE_LOSS
 from nls_fem.settings.values import Choice
 from nls_fem.wideband import ladder
 from nls_fem.wideband.box import box_for
-from nls_fem.wideband.canvas import as_shown, in_modes
+from nls_fem.wideband.canvas import in_modes, with_mesh_error
 from nls_fem.wideband.cost import Ceiling, Cost
 from nls_fem.wideband.fit import Fit, dot, fit
 from nls_fem.wideband.ladder import Ladder, Rung
@@ -125,7 +125,7 @@ class RecordStage:
             found.solution.wavenumber / coarse.length, "the band that holds the field"
         )
         choices = {"wavenumber": wavenumber} | choices
-        diagnostics = as_shown(task, estimate, replace(diagnostics, std=std))
+        diagnostics = with_mesh_error(task, estimate, replace(diagnostics, std=std))
         return Outcome(estimate, diagnostics, choices, perf_counter() - began)
 
     def _finish(self, level: Level, rung: Rung, record: ScreenedData) -> Found:

@@ -19,7 +19,7 @@ from nls_fem.wideband.frame_level import FrameLevel
 from nls_fem.wideband.ladder import Ladder
 from nls_fem.wideband.solution import Solution, solution_of
 
-SHORE = 0.03  # of the largest modulus: where a field is lower, its parts may lie apart
+DARK = 0.03  # of the largest modulus; the field's parts are the connected regions above it
 AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
 
 
@@ -61,7 +61,7 @@ def summarise(
         prediction=best.prediction,
         training=best.training,
         divergence=starts.divergence(parabola),
-        ambiguity=_turned_apart(rounds[-1]) if method.checks else 0.0,
+        ambiguity=_phase_ambiguity(rounds[-1]) if method.checks else 0.0,
         centres=level.centres,
         measured=np.where(level.present, level.data, np.nan).reshape(shape) * level.unit,
         fitted=rounds[-1].run.readings.reshape(shape) * level.unit,
@@ -103,15 +103,15 @@ def _least_drift(level: FrameLevel, found: Fit) -> Parameters:
     return moved(sizes @ nudges) | {"drift": drift - (paths @ sizes).reshape(drift.shape)}
 
 
-def _turned_apart(found: Fit) -> float:
-    """The distance of a field whose strongest island is negated, if that fits as well."""
+def _phase_ambiguity(found: Fit) -> float:
+    """The distance of a field whose strongest part is negated, if that fits as well."""
     level, c = found.level, found.parameters["field"]
     u = level.basis.synthesise(c).reshape(level.basis.grid_shape)
-    islands, count = ndimage.label(np.abs(u) > SHORE * np.abs(u).max())
-    masses = ndimage.sum_labels(np.abs(u) ** 2, islands, range(1, count + 1))
-    if level.part != "intensity" or masses.sum() - masses.max() < SHORE**2 * masses.sum():
+    parts, count = ndimage.label(np.abs(u) > DARK * np.abs(u).max())
+    masses = ndimage.sum_labels(np.abs(u) ** 2, parts, range(1, count + 1))
+    if level.part != "intensity" or masses.sum() - masses.max() < DARK**2 * masses.sum():
         return 0.0
-    nearest = islands[tuple(ndimage.distance_transform_edt(islands == 0, None, False, True))]
+    nearest = parts[tuple(ndimage.distance_transform_edt(parts == 0, None, False, True))]
     turned = level.basis.analyse(np.where(nearest == 1 + masses.argmax(), -u, u).ravel())
     every = np.ones(len(level.times), bool)
     other = fit(
