@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Protocol
@@ -30,6 +31,7 @@ from nls_fem.settings.values import Choice
 class Layout(Protocol):
     """The mesh and the time basis that the paper's method would take."""
 
+    task: Task
     basis: TimeBasis
     choices: dict[str, Choice]
 
@@ -42,9 +44,13 @@ class Pinn:
     The mesh and the time basis serve only to hold the trained network's field.
     """
 
-    def __init__(self, task: Task, plan: Layout) -> None:
+    def __init__(self, plans: Sequence[Layout]) -> None:
+        plan, task = plans[0], plans[0].task
         physics = task.physics
         lacking = {
+            "a term or components": physics.is_coupled,
+            "a complex dispersion, or one that varies in time": physics.stated.moves("dispersion")
+            or bool(np.imag(physics.dispersion_factor)),
             "nonlinearity": physics.stated.nonlinearity is not None,
             "loss": callable(physics.loss) or bool(physics.loss),
             "neumann, or any wall but u = 0": not task.walls.where(Kind.DIRICHLET).all(),

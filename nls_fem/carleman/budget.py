@@ -13,10 +13,9 @@ from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision
 from nls_fem.linalg.supernodes import factor_entries
-from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
+from nls_fem.runtime.memory import GIGABYTE, LIBRARIES, memory_per_rank
 from nls_fem.settings.method import Method
 
-LIBRARIES = 0.25e9  # bytes on each rank before there is a problem
 BLOCKS = 28  # of dofs × modes alive at once, with CG's directions and a part of Anderson's history
 MATRICES = 16
 WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps

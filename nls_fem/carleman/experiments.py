@@ -26,6 +26,8 @@ from nls_fem.instrument.sensors import OFF_WALL, Sensors
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.dense import real_columns
 from nls_fem.linalg.ldl import SINGLE
+from nls_fem.model.coefficients import is_there
+from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import Crew
 
 PROBE_WAVES = 60
@@ -76,7 +78,7 @@ class Experiments:
         if set(parameters) - {"q"}:  # time steps on the mesh would not know these terms
             watch(0, 1)
             return self._in_modes(initial, parameters | {"q": np.array(q_factor)})
-        return self._predictor(initial, self._observe, self.record.times, q_factor, watch, drive)
+        return self._predictor(initial, self.observe, self.record.times, q_factor, watch, drive)
 
     def hidden_by_damping(self, initial: np.ndarray) -> float:
         """The share of a field beyond the band, if a fitted damping keeps that from the wall."""
@@ -91,13 +93,13 @@ class Experiments:
         modes, record = self._modes, self.record
         c = modes.coefficients_of(initial)
         sensors = modes.read_at(record.points, record.data.quantity, record.data.name)
-        matrices, crew = modes.at_points(), Crew(self.discrete.comm, modes)
+        crew, duration = Crew(self.discrete.comm), self.basis.duration
+        crew.services["modes"] = modes
+        variation = Variation(self.discrete.domain, self.discrete.physics, modes.scales, duration)
+        schedule, given = variation.schedule(), parameters | {"field": c}
 
         def run() -> np.ndarray:
-            assert matrices is not None
-            basis = modes.basis(matrices, crew.call)
-            given = parameters | {"field": c}
-            motion = split_step_for(basis, record.times, self.basis.duration, given)[1]
+            motion = split_step_for(modes.basis(crew), record.times, duration, given, schedule)[1]
             return real_columns(sensors, motion.value)
 
         return crew.lead(run)
@@ -115,9 +117,10 @@ class Experiments:
             self.basis.duration >= AMPLE_DURATION
             and self.discrete.potential_quantiles[-1] < AMPLE_DEPTH
         )
-        plain = self.record.data.quantity == "flux" and not self.discrete.lossy
+        plain = self.record.data.quantity == "flux" and not is_there(self.discrete.physics.loss)
         plain &= (
             self.discrete.physics.is_isotropic
+            and not self.solver.functional.equation.damping
             and self.discrete.domain is self.discrete.users_domain
         )
         return (
@@ -217,7 +220,7 @@ class Experiments:
         return np.where(np.isnan(readings_of(self.record)), np.nan, noise)
 
     @cached_property
-    def _observe(self) -> Observation:
+    def observe(self) -> Observation:
         if self.discrete.physics.cauchy:
             return flux_at(
                 self.discrete, *self.discrete.users_domain.wall.nearest(self.sensors.x)[:2]

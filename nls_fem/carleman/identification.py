@@ -16,7 +16,6 @@ from nls_fem.carleman.functional import Load
 from nls_fem.carleman.picard import TIGHT, Iterate
 from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.solver import Factored
-from nls_fem.forward import unknowns
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import DIFFERENCE, HIGHER_ORDERS, LATTICE, NAMED, blocks_of_terms
 from nls_fem.runtime.parallel import agreed, allreduce
@@ -43,7 +42,6 @@ class Identification:
         self.solver, discrete, basis = solver, solver.discrete, solver.basis
         band_limit = basis.band[1] - discrete.lowest
         known = blocks_of_terms(discrete.physics, discrete.scales, basis.duration, band_limit)
-        known["q"] = unknowns.q()
         keys = [
             NAMED + name if name in discrete.physics.stated.parameters else name for name in names
         ]

@@ -7,7 +7,8 @@ frozen at the iterate itself, vanishes.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -85,13 +86,43 @@ class Anderson:
         return mixed
 
 
+class SideBySide:
+    """The solvers of a system's components, for a block that holds theirs side by side."""
+
+    def __init__(
+        self, solvers: Sequence[BlockSolver | AssembledSystem], widths: Sequence[int]
+    ) -> None:
+        self._solvers, self._ends = solvers, np.cumsum(widths)[:-1]
+
+    def split(self, block: np.ndarray) -> list[np.ndarray]:
+        return list(map(np.ascontiguousarray, np.hsplit(block, self._ends)))
+
+    def forget(self) -> None:
+        for solver in self._solvers:
+            solver.forget()
+
+    def solve(self, right: np.ndarray, rtol: float | None = None, floor: float = 0.0) -> Solution:
+        pairs, floor = (
+            zip(self._solvers, self.split(right), strict=True),
+            floor / len(self._solvers) ** 0.5,
+        )
+        found = [solver.solve(own, rtol, floor) for solver, own in pairs]
+        return Solution(
+            np.hstack([own.x for own in found]),
+            max(own.steps for own in found),
+            math.hypot(*(own.first for own in found)),
+            math.hypot(*(own.last for own in found)),
+            any(own.exhausted for own in found),
+        )
+
+
 class Picard:
     """Iterates on one solver. Collective."""
 
     def __init__(
         self,
         discrete: Discretisation,
-        solver: BlockSolver | AssembledSystem,
+        solver: BlockSolver | AssembledSystem | SideBySide,
         accelerate: bool,
         hard: bool = False,
     ) -> None:

@@ -62,6 +62,22 @@ def enough_time(spectrum: Spectrum, method: Method) -> float | None:
     return None
 
 
+def plans_for(shot: Shot) -> list[FirstStagePlan]:
+    """One for each component. All share the finest mesh, and twins the widest band."""
+    plans = list(map(FirstStagePlan, shot.all))
+    finest = max(plans, key=lambda plan: plan.layout.dofs)
+    for plan in plans:
+        widest = max(filter(plan.is_twin, plans), key=lambda own: own.basis.size)
+        mesh = {name: getattr(finest.layout, name) for name in ("size", "degree", "dofs")}
+        plan.layout, plan.basis, plan.size = (
+            replace(widest.layout, **mesh),
+            widest.basis,
+            finest.size,
+        )
+        plan.choices = widest.choices | {name: finest.choices[name] for name in ("size", "degree")}
+    return plans
+
+
 class FirstStagePlan:
     """The discretisation for some data. Collective, and the same on any number of ranks."""
 
@@ -69,7 +85,9 @@ class FirstStagePlan:
         task, spectrum = shot.task, shot.spectrum
         self._shot = shot
         self.coarse = coarse = task.geometry.coarse
-        method = replace(task.method, **task.repeated)
+        # The time modes that a run reports are only those of its first component.
+        own = () if task.physics is task.physics.system[0] else ("cutoff", "carrier")
+        method = replace(task.method, **{k: v for k, v in task.repeated.items() if k not in own})
         if any(name.startswith("mat_mumps_") for name in names_under(*task.petsc)):
             method = replace(method, factorisation="mumps")
         self.method = method
@@ -109,12 +127,24 @@ class FirstStagePlan:
             "size": Choice(self.size, size_reason),
         }
 
+    def is_twin(self, other: FirstStagePlan) -> bool:
+        """Whether another component has the same linear problem, which the same factors solve."""
+        one, two = (own.task.physics.stated for own in (self, other))
+        same = all(
+            getattr(one, k) is getattr(two, k) or (getattr(one, k) == getattr(two, k)) is True
+            for k in ("dispersion", "potential", "conditions")
+        )
+        same &= self.record.data.quantity == other.record.data.quantity
+        return self is other or (
+            same and np.array_equal(self.coverage.observed, other.coverage.observed)
+        )
+
     def _choose_band(self) -> tuple[Layout, str]:
         spectrum, time = self.spectrum, self.scales.time
         # Data in the conjugate convention lie below the potential. They get a band all the same.
         lost = self.method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
         reach = max(spectrum.top(lost) - self.lowest, self.lowest - spectrum.bottom(0.5))
-        if "dispersion" in self.fitted:
+        if "dispersion" in self.fitted or np.imag(self.task.physics.dispersion_factor):
             top = max(spectrum.top(DAMPED_LOSS * lost), self._early_top())
             reach = max(reach, top - self.lowest)
         reach = max(reach, min(30.0, 100 / self.record.duration))
@@ -200,9 +230,9 @@ class FirstStagePlan:
             margin = FITTING_MARGIN
         return margin * cutoff ** (1 / 3)
 
-    def discretise(self) -> Discretisation:
-        """Mesh, and lay out the factors for that mesh, which may be finer than planned."""
-        domain = self.task.geometry.resolving(self.size)
+    def discretise(self, like: Discretisation | None = None) -> Discretisation:
+        """Mesh, or take another component's mesh, and lay out the factors for it."""
+        domain = like.users_domain if like else self.task.geometry.resolving(self.size)
         degree = self.layout.degree
         layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
 
@@ -217,7 +247,13 @@ class FirstStagePlan:
         if (minutes := self.budget.seconds(layout) / 60) > 1.5:
             self.task.progress("This will take some minutes", 0, None, f"about {minutes:.0f}")
         return Discretisation(
-            domain, self.task.physics, degree, self.scales.start, self.record.duration, groups
+            domain,
+            self.task.physics,
+            degree,
+            self.scales.start,
+            self.record.duration,
+            groups,
+            like.domain if like else None,
         )
 
     def weights(self, sensors: int) -> dict[str, Choice]:

@@ -30,7 +30,8 @@ class Factored:
     """Finds the coefficients U that belong to a load. Collective.
 
     A problem is `hard` if it is known to be ill-conditioned, as for a partly observed wall. The
-    preconditioner is made for the `stated` equation, and serves for fitted ones too.
+    preconditioner is made for the `stated` equation, and serves for fitted ones too. A `twin`
+    with the same operator lends its own.
 
     Attributes:
         functional: J for the equation that is being solved.
@@ -47,6 +48,7 @@ class Factored:
         stated: ReducedEquation,
         slices: tuple[Slice, ...],
         hard: bool,
+        twin: Factored | None = None,
     ) -> None:
         self.functional = Functional(space, stated)
         self.discrete, self.basis = discrete, basis = stated.discrete, stated.basis
@@ -68,8 +70,12 @@ class Factored:
                 precision = precision_for(discrete.domain.dim, spread)
                 if delicate or discrete.mumps_groups:
                     precision = DOUBLE
-                self.preconditioner = SlicedPreconditioner(
-                    space, stated, slices, precision, prefix, task.progress
+                self.preconditioner: SlicedPreconditioner = (
+                    twin.preconditioner
+                    if twin
+                    else SlicedPreconditioner(
+                        space, stated, slices, precision, prefix, task.progress
+                    )
                 )
                 self._set_operators()
         self.unused = sorted(set.intersection(*map(set, discrete.comm.allgather(unused))))

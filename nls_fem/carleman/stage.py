@@ -1,80 +1,64 @@
-"""The Carleman–Picard method as a solver: sensors placed, slices factored, and then many shots."""
+"""The Carleman–Picard method as a solver: factored once, and then good for many shots.
+
+Each component of a system has the paper's linear problem to itself. They meet in the frozen term.
+"""
 
 from __future__ import annotations
 
-import math
+import itertools
+from collections.abc import Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from nls_fem.carleman.assembly import Weights, assemble
+from nls_fem.carleman.component import Component, inflation
 from nls_fem.carleman.experiments import Experiments
 from nls_fem.carleman.functional import Load
 from nls_fem.carleman.identification import Identification
-from nls_fem.carleman.picard import STAGE_TOLERANCE, Iterate
+from nls_fem.carleman.picard import STAGE_TOLERANCE, Iterate, Picard, SideBySide
 from nls_fem.carleman.planning import FirstStagePlan
-from nls_fem.carleman.reduced import ReducedEquation
-from nls_fem.carleman.solver import Factored
-from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.evolution import Polynomials
-from nls_fem.discrete.outcome import Comparison, Diagnostics, Errors, Estimate, Outcome, Symptoms
-from nls_fem.discrete.resolution import spare_error, spare_misfit
-from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
+from nls_fem.discrete.outcome import (
+    Estimate,
+    Outcome,
+    joined,
+)
+from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start
 from nls_fem.forward.prediction import Predictor
-from nls_fem.instrument.record import ScreenedData
-from nls_fem.instrument.residuals import FitTest, Misfit, allowance
-from nls_fem.instrument.sensors import Sensors, regular
-from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.instrument.sensors import Sensors
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import ITERATION_SHARE, WHOLE_WALL
+from nls_fem.settings.thresholds import ITERATION_SHARE
 from nls_fem.settings.values import Choice
-
-LOST_IN_ERROR = 0.9  # of the share of a field beyond the band or the mesh
-EXCESS_IN_ERROR = 0.006  # from an excess misfit that just fills the allowance
-MISFIT_PER_RADIAN = 0.3  # of the phase error at the band's edge, at most
-PROBE_ENOUGH = 0.01  # an error of the probe that needs no further steps to be harmless
-FAR_OFF = 0.3  # a misfit that rules out a soliton as the cause of frequencies below the potential
 
 
 class CarlemanPicard:
-    """Keeps its factors for as long as the same part of the wall is observed. Collective."""
+    """Its mesh, forms and KSP are those of the first component. Every method is collective."""
 
-    def __init__(self, task: Task, plan: FirstStagePlan) -> None:
-        self.task = task
-        self.plan = plan
-        self.discrete = plan.discretise()
-        self.domain, band = self.discrete.domain, plan.basis.band
-        spare_phase = spare_error(task.method) / MISFIT_PER_RADIAN
-        self._predictor = Predictor(self.discrete, band, plan.basis.duration, spare_phase)
-        self.sensors = self._place(plan.record)
-        self._factor()
-
-    def _place(self, record: ScreenedData) -> Sensors:
-        self._points = record.points
-        return cover(
-            Sensors, self.task, self.domain, self.discrete.walls, self.discrete.trace, record
+    def __init__(self, plans: Sequence[FirstStagePlan]) -> None:
+        self.task, self.components = plans[0].task, list[Component]()
+        for plan in plans:
+            self.components.append(Component(plan, self.components))
+        self._first = first = self.components[0]
+        self.discrete, self.domain, self.unused = (
+            first.discrete,
+            first.domain,
+            first.factored.unused,
         )
 
-    def _factor(self) -> None:
-        task, plan, sensors, discrete = self.task, self.plan, self.sensors, self.discrete
-        chosen = plan.weights(int(sensors.used.sum()))
-        square = max(plan.basis.band[1] - discrete.lowest, 40) / 4
-        lam, beta, x0, epsilon = (choice.value for choice in chosen.values())
-        weights = Weights(lam, beta, x0, epsilon, square)
-        quantity = plan.record.data.quantity
-        self.forms, space = assemble(discrete, task.method, weights, sensors.observed, quantity)
-        stated = ReducedEquation(discrete, plan.basis)
-        hard = sensors.observed_fraction < WHOLE_WALL
-        self.factored = Factored(task, space, stated, plan.slices, hard)
-        if task.method.weight is not None:
-            del chosen["beta"], chosen["x0"]
-        self._choices, self.unused = plan.choices | chosen, self.factored.unused
+    @property
+    def sensors(self) -> Sensors:
+        return self._first.sensors
+
+    @property
+    def forms(self) -> dict[str, Any]:
+        return self._first.forms
 
     @property
     def ksp(self) -> PETSc.KSP:
-        return self.factored.krylov.ksp
+        return self._first.factored.krylov.ksp
 
     @property
     def choices(self) -> dict[str, Choice]:
@@ -85,58 +69,70 @@ class CarlemanPicard:
             if kind == "python"
             else f"pc_type {kind}"
         )
-        return self._choices | {"ksp": Choice(self.ksp.getType(), f"PETSc's, with {pc}")}
+        return self._first.choices | {"ksp": Choice(self.ksp.getType(), f"PETSc's, with {pc}")}
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
-        began = perf_counter()
-        record = shot.spectrum.record
-        if not np.array_equal(record.points, self._points):
-            before, self.sensors = self.sensors, self._place(record)
-            if not np.array_equal(before.observed, self.sensors.observed):
-                self._factor()
-        method, discrete, basis = self.task.method, self.discrete, self.plan.basis
-        trials = Experiments(self.factored, self.sensors, shot.spectrum, self._predictor, self.task)
-        terms = Identification(self.factored, self.plan.fitted)
-        load = trials.load()
-        state = self._iterate(load, terms, start, checkpoint)
+        began, components = perf_counter(), self.components
+        trials = [own.experiments(data) for own, data in zip(components, shot.all, strict=True)]
+        terms = Identification(self._first.factored, self._first.plan.fitted)
+        loads = [own.load() for own in trials]
+        state, blocks = self._iterate(loads, terms, start, checkpoint)
         fitted, uncertain = dict[str, Any](), 0.0
         if terms.blocks:
-            fitted, uncertain = terms.report(
-                state.u, load, map(trials.load, range(method.std_draws))
+            noisy = map(trials[0].load, range(self.task.method.std_draws))
+            fitted, uncertain = terms.report(state.u, loads[0], noisy)
+        estimates = [
+            Estimate(
+                domain=own.domain,
+                space=own.discrete.space,
+                evolution=Polynomials(own.plan.basis, block),
+                discrete=own.discrete,
+                band=own.plan.basis.band,
+                sensors=own.sensors.x,
+                observed=own.sensors.observed,
+                status=state.status,
+                relative_change=state.relative_change,
+                residual=state.residual,
+                krylov_iterations=state.krylov_iterations,
+                fitted=fitted,
             )
-        estimate = Estimate(
-            domain=discrete.domain,
-            space=discrete.space,
-            evolution=Polynomials(basis, state.u),
-            discrete=discrete,
-            band=basis.band,
-            sensors=self.sensors.x,
-            observed=self.sensors.observed,
-            status=state.status,
-            relative_change=state.relative_change,
-            residual=state.residual,
-            krylov_iterations=state.krylov_iterations,
-            fitted=fitted,
-        )
-        seconds = perf_counter() - began
-        diagnostics = self._examine(shot, estimate, trials, uncertain)
-        inflation = _inflation(diagnostics.misfit)
-        fitted |= {k: inflation * v for k, v in fitted.items() if k.endswith("_std")}
-        return Outcome(estimate, diagnostics, self.choices, seconds)
+            for own, block in zip(components, blocks, strict=True)
+        ]
+        seconds, outcomes = perf_counter() - began, []
+        for number, (own, data, estimate) in enumerate(
+            zip(components, shot.all, estimates, strict=True)
+        ):
+            predict = partial(self._predicted, estimates, trials[number], number)
+            diagnostics = own.examine(data, estimate, trials[number], uncertain, predict)
+            outcomes.append(Outcome(estimate, diagnostics, self.choices, seconds))
+        factor = inflation(outcomes[0].diagnostics.misfit)
+        fitted |= {k: factor * v for k, v in fitted.items() if k.endswith("_std")}
+        return joined(outcomes)
 
     def _iterate(
-        self, load: Load, terms: Identification, start: Start, checkpoint: Checkpoint
-    ) -> Iterate:
-        factored, method, discrete = self.factored, self.task.method, self.discrete
-        saved = checkpoint.restore(discrete)
-        state = Iterate.unpack(*saved) if saved else Iterate(self._expand(start))
+        self, loads: Sequence[Load], terms: Identification, start: Start, checkpoint: Checkpoint
+    ) -> tuple[Iterate, list[np.ndarray]]:
+        """The last state, and each component's block of it."""
+        method, discrete, solvers = (
+            self.task.method,
+            self.discrete,
+            [own.factored for own in self.components],
+        )
+        together = SideBySide([own.krylov for own in solvers], [own.basis.size for own in solvers])
+        hard = any(own.picard.hard for own in solvers)
+        picard = Picard(discrete, together, method.acceleration == "auto", hard)
+        if saved := checkpoint.restore(discrete):
+            state = Iterate.unpack(*saved)
+        else:
+            pairs = itertools.zip_longest(self.components, start)
+            state = Iterate(np.hstack([own.expanded(guess) for own, guess in pairs]))
         tolerance = method.tolerance
         if tolerance == Method.tolerance:
             tolerance = method._allowing(tolerance, ITERATION_SHARE)
 
         def snapshot() -> Snapshot:
             block, arrays = state.pack()
-            return block, arrays | factored.functional.equation.parameters
+            return block, arrays | solvers[0].functional.equation.parameters
 
         def report(state: Iterate) -> None:
             steps = f"{state.krylov_iterations} {self.ksp.getType().upper()} steps"
@@ -144,135 +140,53 @@ class CarlemanPicard:
             self.task.progress("Picard iteration", len(state.residual), None, remark)
             checkpoint.offer(discrete, snapshot)
 
+        def frozen(u: np.ndarray) -> list[np.ndarray]:
+            """Each component's block, which the others' terms then see."""
+            blocks = together.split(u)
+            fields = {n: Polynomials(own.basis, blocks[n]) for n, own in enumerate(solvers)}
+            for own in solvers:
+                own.functional.equation.partners = fields
+            return blocks
+
         def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
-            return factored.gradient(u, load, ramp)
+            parts = zip(solvers, frozen(u), loads, strict=True)
+            gradients, residuals = zip(
+                *(own.gradient(block, load, ramp) for own, block, load in parts), strict=True
+            )
+            return np.hstack(gradients), max(residuals)
 
         def iterate(to_the_end: bool) -> None:
             goal = tolerance if to_the_end else max(tolerance, STAGE_TOLERANCE)
-            factored.picard.run(gradient, state, goal, method.max_iterations, report)
+            picard.run(gradient, state, goal, method.max_iterations, report)
 
         with checkpoint.guarding():
             if terms.blocks:
                 stored = saved[1] if saved else {}
                 terms.pose({key: stored.get(key, value) for key, value in terms.stated.items()})
-                terms.run(state, load, iterate)
+                terms.run(state, loads[0], iterate)
             else:
                 iterate(to_the_end=True)
         checkpoint.offer(discrete, snapshot, needed=state.status == "unfinished")
-        return state
+        return state, frozen(state.u)
 
-    def _expand(self, start: Start) -> np.ndarray:
-        if start is None:
-            return self.factored.zeros()
-        basis = self.plan.basis
-        times, project = basis.rule(2 * basis.size)
-        envelope = start(self.domain, self.discrete.space, times) * np.exp(
-            1j * basis.carrier * times
+    def _predicted(
+        self, estimates: Sequence[Estimate], trials: Experiments, number: int
+    ) -> np.ndarray:
+        """What a component's sensors would read, by a forward run of all of them."""
+        if len(estimates) == 1:
+            drive = estimates[0].evolution.at if self.discrete.physics.cauchy else None
+            return trials.predict(estimates[0].initial, drive=drive)
+        paces = [own.task.physics.pace(self.discrete.scales) for own in self.components]
+        bands = [np.multiply(pace, own.band) for pace, own in zip(paces, estimates, strict=True)]
+        discretes = [own.discrete for own in self.components]
+        predictor = Predictor(
+            discretes,
+            (np.min(bands), np.max(bands)),
+            self.discrete.duration,
+            self._first.spare_phase,
         )
-        return self.discrete.constrained(envelope @ project)
-
-    def _examine(
-        self, shot: Shot, estimate: Estimate, trials: Experiments, uncertain: float
-    ) -> Diagnostics:
-        """Run the experiments that the settings ask for. Fitted terms add the error `uncertain`."""
-        method, sensors, spectrum = self.task.method, self.sensors, shot.spectrum
-        record, band, evolution = trials.record, estimate.band, estimate.evolution
-        cauchy = self.discrete.physics.cauchy
-        assert isinstance(evolution, Polynomials)
-        roughness = self.plan.roughness
-        lost, symptoms = _resolution(spectrum, estimate, sensors.spacing, roughness.mesh_reach)
-        unresolved = spectrum.beyond(band[1])
-        if hidden := trials.hidden_by_damping(estimate.initial):
-            lost, unresolved = max(lost, hidden), max(unresolved, hidden)
-            symptoms["band"]["outside"] = lost
-        mesh_error = roughness.mesh_error(spectrum, band[1])
-        figures = {"observed_share": sensors.observed_fraction, "unresolved": unresolved}
-        band_share = min((band[1] - shot.lowest) / spectrum.nyquist / 2, 1)
-        band_noise = spectrum.noise * math.sqrt(band_share)
-        unseen = trials.cauchy_error(evolution.coefficients) if cauchy and method.checks else 0.0
-        misfit, comparison, failed, wrong = None, None, False, 0.0
-        if method.checks or method.prior != "none":  # the fit tells whether a prior is called for
-            predicted = trials.predict(estimate.initial, drive=evolution.at if cauchy else None)
-            comparison = Comparison(record, predicted, np.ones(len(record.points)))
-            misfit = self._test_fit(comparison, spectrum, band, roughness.tested)
-            allowed = allowance(self.domain.dim, record.data.quantity, truncated_in_time=True)
-            echo = trials.echo(evolution) if cauchy else 1.0
-            band_noise = misfit.band_noise / math.sqrt(roughness.tested)
-            rough = max(spare_misfit(method, self.domain.dim), mesh_error)
-            failed = misfit.exceeds(echo * (allowed + roughness.excused(lost) + unseen + rough))
-            figures |= {"noise": spectrum.noise} | misfit.figures()
-            wrong = (misfit.field_error(failed) or misfit.excess * EXCESS_IN_ERROR / allowed) / echo
-            if failed:
-                symptoms["misfit"] = {"part": record.data.part, "tried": self.plan.fitted}
-        spread = trials.noise_error(band_noise)
-        if method.checks and cauchy:
-            spread = unseen
-        elif method.checks and not trials.ample:
-            figures["probe_error"] = trials.probe_error(method._allowing(PROBE_ENOUGH, 0.5))
-            spread = max(spread, figures["probe_error"])
-        spread = math.hypot(spread, _inflation(misfit) * uncertain)
-        symptoms["spread"] = {
-            "error": spread,
-            "noise": spectrum.noise,
-            "observed_share": sensors.observed_fraction,
-            "sensors": len(record.points),
-            "quantity": record.data.quantity,
-        }
-        symptoms["gap"] = {"share": record.gap}
-        if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
-            symptoms, wrong = {"conjugate": {}}, 1.0
-        unfinished = 0.0 if estimate.status == "converged" else [1.0, *estimate.relative_change][-1]
-        not_carried = math.hypot(LOST_IN_ERROR * lost, max(spare_error(method), mesh_error))
-        left_out = (s for s in record.suspects if s.sensor not in spectrum.record.sensors)
-        return Diagnostics(
-            errors=Errors(spread, not_carried, wrong, unfinished),
-            figures=figures,
-            symptoms=symptoms,
-            record=record,
-            curves=spectrum.curves(band),
-            std=trials.deviation(evolution.coefficients, method.std_draws) if method.std else None,
-            findings=[*record.findings, *left_out],
-            comparison=comparison,
-            misfit=misfit,
-            fits=misfit is not None and not failed,
+        return predictor(
+            np.concatenate([own.initial for own in estimates]),
+            lambda states: trials.observe(np.split(states, len(paces))[number]),
+            trials.record.times / paces[number],
         )
-
-    def _test_fit(
-        self, comparison: Comparison, spectrum: Spectrum, band: tuple[float, float], share: float
-    ) -> Misfit:
-        """The test of fit, in a share of the band that begins at its bottom."""
-        record, lowest = comparison.record, spectrum.lowest
-        smooth = regular(self.domain, record.points)
-        kept = slice(None) if smooth.all() else smooth
-        low = max(band[0], min(lowest, spectrum.bottom(0.03)))
-        tested = low, max(lowest + share * (band[1] - lowest), low)
-        test = FitTest(
-            record.times, record.points[kept], "complex", tested, self.domain.comm, share < 1
-        )
-        return test((comparison.predicted - record.values)[:, kept], record.values[:, kept])
-
-
-def _inflation(misfit: Misfit | None) -> float:
-    """The factor on a term's deviation. What the model leaves unexplained acts like noise."""
-    return max(misfit.band_total / misfit.band_noise, 1.0) if misfit and misfit.band_noise else 1.0
-
-
-def _resolution(
-    spectrum: Spectrum, estimate: Estimate, spacing: float, reach: float
-) -> tuple[float, Symptoms]:
-    """The share of the field that the band or the mesh misses, and the symptoms of that.
-
-    The mesh carries `reach` times the frequency that it was made for.
-    """
-    (low, high), time, lowest = estimate.band, spectrum.record.scales.time, spectrum.lowest
-    below = math.sqrt(max(1 - spectrum.beyond(low - 2 * spectrum.resolution) ** 2, 0))
-    # The spectrum is blurred, and the basis fades out gradually beyond its band.
-    outside = math.hypot(spectrum.beyond(high + 2 * spectrum.resolution), below)
-    # The spectrum spreads each frequency over one and a half of its resolved intervals.
-    carried = lowest + reach * (estimate.mesh_top - lowest) + 1.5 * spectrum.resolution
-    coarse = spectrum.beyond(carried) * (carried < high)
-    return max(outside, coarse), {
-        "band": {"outside": outside, "low": low / time, "high": high / time},
-        "mesh": {"lost": coarse, "carried": carried / time},
-        "sampling": {"spectrum": spectrum, "band_top": high, "spacing": spacing},
-    }

@@ -50,7 +50,7 @@ class Case:
         if "p" in keys and "nonlinearity" in keys:
             raise InputError("[equation] takes p or nonlinearity, not both.")
         equation = Equation(**self.located(keys), parameters=self.settings.parameters)
-        if not ({"p", "nonlinearity"} & set(keys) or equation.term("q") == 0):
+        if not ({"p", "nonlinearity"} & set(keys) or equation.coefficient("q") == 0):
             raise InputError("[equation] p is missing; or give nonlinearity.")
         truth = initial and terms.parsed("[initial] u0", initial.u0, "xyz", equation.values)
         if truth is not None:

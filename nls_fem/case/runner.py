@@ -18,7 +18,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
 from nls_fem.linalg.options import unprefixed
-from nls_fem.reconstruction.posing import task_for
+from nls_fem.reconstruction.posing import posed
 from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.reconstruction.routing import planned_size
@@ -53,7 +53,7 @@ class Runner:
         case, self._simulated = self.case, True
         fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
         simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
-        size = fixed or planned_size(*task_for(case.geometry, case.equation, case.method, data))
+        size = fixed or planned_size(posed(case.geometry, case.equation, case.method, data))
         if simulation.choices["size"].value < 0.9 * size:
             return simulation, data
         if case.settings.simulate.size:
@@ -124,7 +124,7 @@ class Runner:
         from nls_fem.reconstruction.forecast import forecast  # this loads every solver
 
         geometry = self.case.geometry if self.case.settings.mesh.file else None
-        return forecast(*task_for(geometry, self.case.equation, self.case.method, data))
+        return forecast(posed(geometry, self.case.equation, self.case.method, data))
 
     def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""

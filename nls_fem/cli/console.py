@@ -128,16 +128,15 @@ def forecast_of(stages: Iterable[Forecast], ranks: int, room: float) -> Iterator
     """The lines of a dry run. `room` is the bytes that each rank has."""
     yield f"Forecast for {ranks} rank{'s' * (ranks > 1)} with {room / 1e9:.3g} GB each"
     for stage in stages:
-        seconds = max(stage.seconds, 1)
+        cost = stage.cost
+        seconds = max(cost.seconds, 1)
         time = f"{seconds:.2g} s" if seconds < 99 else f"{seconds / 60:.0f} min"
         rows = {
-            "dofs": f"about {stage.dofs:.0f}"
-            if stage.dofs
-            else "none; a mesh only shows the result",
-            "modes": f"{stage.modes:.0f}",
-            "memory": f"{stage.bytes_per_rank / 1e9:.2g} GB on each rank",
+            "dofs": f"about {cost.dofs:.0f}" if cost.dofs else "none; a mesh only shows the result",
+            "modes": f"{cost.modes:.0f}",
+            "memory": f"{cost.bytes_per_rank / 1e9:.2g} GB on each rank",
             "time": f"roughly {time}",
-            "useful ranks": f"up to {stage.useful_ranks}",
+            "useful ranks": f"up to {cost.useful_ranks}",
         }
         yield f"Stage: {stage.stage} ({stage.when})"
         yield from (f"  {name:<15}{value}" for name, value in rows.items())

@@ -18,7 +18,6 @@ from nls_fem.discrete.resolution import (
 from nls_fem.discrete.solving import Shot, Task
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
-from nls_fem.instrument.faults import SERIES
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import agreed
@@ -34,18 +33,12 @@ OCTAVES = (0.25, 0.5)  # the stretches that tell a field's tail if a damping hid
 PIXEL = 0.6  # radians of the band's shortest wave across a bin of pixels
 
 
-def first_band_limit(task: Task, shot: Shot, stepped: bool = False) -> float:
-    """How far above the potential the band should reach, as far as the readings show it.
-
-    Spare modes cost little, unless they are `stepped` through time on a mesh.
-    """
-    coarse, record = task.geometry.coarse, shot.record
-    if len(record.times) < SERIES:
-        return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
+def first_band_limit(shot: Shot, fewest: int) -> float:
+    """How far above the potential a band should reach for a series, with at least so many modes."""
+    task = shot.task
+    least = band_limit_for(task.geometry.coarse, shot.potential_quantiles, fewest)
     top = shown_limit(shot, tolerated_loss(task))
-    modes = FEWEST_MODES[coarse.dim] // (2 if stepped else 1)
-    fewest = band_limit_for(coarse, shot.potential_quantiles, modes)
-    return rounded(max(MARGIN * top + shot.spectrum.resolution, fewest))
+    return rounded(max(MARGIN * top + shot.spectrum.resolution, least))
 
 
 def tolerated_loss(task: Task) -> float:
@@ -60,7 +53,7 @@ def shown_limit(shot: Shot, lost: float) -> float:
 
 def beyond(shot: Shot, band_limit: float) -> float:
     """The share of the field above a band, as far as the readings' spectrum shows it."""
-    if len(shot.record.times) < SERIES:
+    if not shot.is_series:
         return 0.0
     part, spectrum = shot.record.data.part, shot.spectrum
     top = band_limit if part == "intensity" else band_limit + shot.lowest
@@ -68,19 +61,30 @@ def beyond(shot: Shot, band_limit: float) -> float:
     return share * (1.0 if part == "complex" else 2**0.5)  # real readings have two sides
 
 
+def stated_limit(shot: Shot) -> float:
+    """The band limit that the user's cutoff stands for, or infinity."""
+    method = shot.task.method
+    if method.cutoff is None:
+        return np.inf
+    reach = centre = 2 * method.cutoff / shot.duration
+    if method.carrier is not None:
+        centre = method.carrier * shot.scales.time - shot.lowest
+    return max(centre + reach, 10)
+
+
+def carried_limit(shot: Shot) -> float:
+    """The band limit of a mesh that the user has settled, or infinity."""
+    method, size = shot.task.method, settled_size(shot.task.geometry, shot.task.method)
+    return np.inf if size is None else 1.5 * frequency_for(size, shot.duration, method.degree or 4)
+
+
 def ceiling(task: Task, shot: Shot) -> float:
-    """The greatest band limit that time, memory and the user's settings allow. Collective."""
-    coarse, method, duration = task.geometry.coarse, task.method, shot.record.duration
+    """The widest band of eigenmodes that time, memory and the settings allow. Collective."""
+    coarse, duration = task.geometry.coarse, shot.duration
     memory = memory_per_rank(coarse.comm) * coarse.comm.size
     room = min(PATIENT_PRODUCT, 0.5 * memory / BYTES_PER_ENTRY)
     band_limit = band_limit_for(coarse, shot.potential_quantiles, thresholds.MOST_EIGENMODES)
-    if (own := settled_size(task.geometry, method)) is not None:
-        band_limit = min(band_limit, 1.5 * frequency_for(own, duration, method.degree or 4))
-    if method.cutoff is not None:
-        reach = centre = 2 * method.cutoff / duration
-        if method.carrier is not None:
-            centre = method.carrier * shot.record.scales.time - shot.lowest
-        band_limit = min(band_limit, max(centre + reach, 10))
+    band_limit = min(band_limit, carried_limit(shot), stated_limit(shot))
 
     def entries(band_limit: float) -> float:
         dofs = dofs_for(coarse, *mesh(task, band_limit, duration))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import legendre_p_all, roots_legendre
 
 from nls_fem.instrument.splines import TimeSplines
+
+_gauss = lru_cache(16)(roots_legendre)
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class TimeBasis:
 
     def rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
         """Gauss times, and the matrix (times × modes) that takes an envelope to coefficients."""
-        nodes, weights = roots_legendre(points)
+        nodes, weights = _gauss(points)
         t = (nodes + 1) * self.duration / 2
         return t, self._weighted(t, weights * self.duration / 2)
 

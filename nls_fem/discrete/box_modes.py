@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from nls_fem.discrete.probes import Probes
+from nls_fem.discrete.probes import BoxProbes
 from nls_fem.discrete.waves import Axis, Ends, squared_wavenumbers
 from nls_fem.linalg.dense import Compact, Kronecker
 
@@ -74,7 +74,7 @@ class BoxModes:
         ]
         return Kronecker(tables, self.products)
 
-    def read_by(self, probes: Probes) -> np.ndarray:
+    def read_by(self, probes: BoxProbes) -> np.ndarray:
         """What each sensor reads of each mode."""
         table = probes.matrix(self.axes).real[:, self.products].astype(float)
         return self._combined(table / math.sqrt(self.volume))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -21,6 +20,7 @@ from nls_fem.linalg.direct import DirectSolver, Inverse
 from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.linalg.pattern import as_function
 from nls_fem.model.coefficients import sampler
+from nls_fem.model.coupling import Coupling
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.model.physics import Physics
 from nls_fem.model.walls import Kind
@@ -35,8 +35,9 @@ LINEAR_ALLOWANCE = 0.25
 class Discretisation:
     """Real matrices and masks on this rank's own dofs. Every method is collective.
 
-    The stiffness holds the potential's mean over the scaled `duration`, and `rate` the rest.
+    The stiffness holds the potential's mean over the scaled `duration`, and a medium the rest.
     `groups` asks for that many groups of ranks with MUMPS, instead of the compiled kernel.
+    `extended` is the mesh to compute on, if another component has made it already.
 
     Attributes:
         users_domain: The mesh that was given.
@@ -52,11 +53,14 @@ class Discretisation:
         start: float = 0.0,
         duration: float = 1.0,
         groups: int | None = None,
+        extended: Domain | None = None,
     ) -> None:
         self.users_domain, self.physics, self.degree = domain, physics, degree
-        self.scales = physics.scales(domain, start)
+        self.scales, self.duration = physics.scales(domain, start), duration
         self.comm = domain.comm
-        self.domain, self.walls = domain, walls = physics.walls(domain).extend(domain, degree)
+        self.domain, self.walls = domain, walls = physics.walls(domain).extend(
+            domain, degree, extended
+        )
         self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
         self.assemble = Assembler(domain, space)
@@ -80,8 +84,22 @@ class Discretisation:
             ~domain.in_layer(space) if isinstance(domain, Extension) else np.ones(self.size, bool)
         )
         self._samplers = {name: physics.sampler(name, domain, space) for name in COEFFICIENTS}
-        self.loss = self.coefficient("loss", 0.0)
-        self.lossy = largest(self.comm, np.abs(self.loss)) > 0
+
+    def system(self) -> list[Discretisation]:
+        """Those of all components on this mesh, each in its own unit of time."""
+        others = [
+            Discretisation(
+                self.users_domain,
+                own,
+                self.degree,
+                self.scales.start,
+                own.pace(self.scales) * self.duration,
+                self.mumps_groups,
+                self.domain,
+            )
+            for own in self.physics.system[1:]
+        ]
+        return [self, *others]
 
     def closed(self) -> Discretisation:
         """The same, but with the values fixed where the wall's are measured."""
@@ -100,36 +118,24 @@ class Discretisation:
             self.physics.oriented(sample(float(self.scales.clock(t))))[: self.size] * self.physical
         )
 
-    def strength(self, t: float) -> np.ndarray:
-        """The scaled q at the dofs, at a scaled time."""
-        return self.coefficient("q", t) if self.physics.moves("q") else self._steady_strength
-
-    def potential_change(self, t: float) -> np.ndarray | float:
-        """What the potential has at a time beyond the mean that is in the stiffness."""
-        return (
-            self.coefficient("potential", t) - self.potential
-            if self.physics.moves("potential")
-            else 0.0
-        )
-
-    @cached_property
-    def _steady_strength(self) -> np.ndarray:
-        return self.coefficient("q", 0.0)
-
     def coefficient(
-        self, name: str, t: float, parameters: Iterable[tuple[str, float]] = ()
+        self,
+        name: str,
+        t: float,
+        parameters: Iterable[tuple[str, float]] = (),
+        component: Physics | None = None,
     ) -> np.ndarray:
         """The scaled q, potential or loss at the owned dofs and a scaled time.
 
-        Some of the equation's `parameters` may be given other values.
+        It may be asked for with other values of some `parameters`, or for another `component`.
         """
-        clock = float(self.scales.clock(t))
-        if others := dict(parameters):
-            with self.physics.with_values(others) as physics:
+        clock, own = float(self.scales.clock(t)), component or self.physics
+        if (others := dict(parameters)) or own is not self.physics:
+            with own.with_values(others) as physics:
                 values = physics.sampler(name, self.domain, self.space)(clock)
         else:
             values = self._samplers[name](clock)
-        values = self.scales.time * values[: self.size]
+        values = self.scales.time_at(t) * values[: self.size]
         return values * self.physical if name == "q" else values  # a layer's |u| is not the wave's
 
     @cached_property
@@ -189,20 +195,26 @@ class Discretisation:
         """The inverse of a positive-definite matrix on the free dofs."""
         return Inverse(self.direct, self.pattern.principal(matrix, self.free), precision)
 
-    def rate(self, u: np.ndarray, t: float, q_factor: float = 1.0) -> np.ndarray:
-        """How fast the nonlinear term and the potential's change turn each dof's phase."""
-        with together(self.comm) if callable(self.physics.stated.nonlinearity) else nullcontext():
-            law = self.physics.law(u.real**2 + u.imag**2)
-        return q_factor * self.strength(t) * law - self.potential_change(t)
-
     def fastest_rate(self, u: np.ndarray, duration: float) -> float:
-        """The largest `rate` or loss that matters to a field like this during a scaled duration."""
-        times = np.linspace(0, 1, 12) ** 1.3 * duration if self.physics.varies_in_time else [0.0]
+        """How fast the medium turns or damps a field like this, at most, in a scaled duration.
+
+        In a system, the other components are taken to be as large as this one.
+        """
+        physics, rates = self.physics, []
+        coupling = Coupling.of(physics, self.x, self.scales, {}, self.physical)
+        number, fields = physics.system.index(physics), [u] * len(physics.system)
         # A logarithmic law is fastest where there is no field to turn.
-        bright = np.abs(u) >= 0.01 * largest(self.comm, np.abs(u))
-        rates = [(self.rate(u, t) + self.potential_change(t)) * bright for t in times]
-        linear = [LINEAR_ALLOWANCE * np.hypot(self.potential_change(t), self.loss) for t in times]
-        return largest(self.comm, np.abs(rates + linear))
+        bright = np.abs(u) > 0.01 * largest(self.comm, np.abs(u))
+        with together(self.comm):
+            law = physics.law(np.abs(u) ** 2)
+        for t in np.linspace(0, 1, 12) ** 1.3 * duration if physics.varies_in_time else [0.0]:
+            q, potential, loss = (self.coefficient(name, t) for name in COEFFICIENTS)
+            term = coupling.term(number, fields, t) - coupling.term(
+                number, np.multiply(fields, 0), t
+            )
+            rates.append((np.abs(q * law) + np.abs(term) / (np.abs(u) + 1e-300)) * bright)
+            rates.append(LINEAR_ALLOWANCE * np.hypot(potential - self.potential, loss))
+        return largest(self.comm, np.array(rates))
 
     def peak(self, block: np.ndarray) -> float:
         """The largest real or imaginary part."""

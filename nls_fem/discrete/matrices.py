@@ -116,7 +116,7 @@ class LinearEquation:
         )
         self._potential = (
             physics.steady_potential(domain, assemble.broken, scales, duration)
-            if varies(physics.potential)
+            if varies(physics.potential) or physics.moves("potential")
             else scales.time * float(physics.potential.real)
         )
 

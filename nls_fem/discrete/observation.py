@@ -26,7 +26,7 @@ from nls_fem.runtime.parallel import allreduce, from_root
 
 
 class Observation(Protocol):
-    """A real matrix from the owned dofs to the sensors. Both methods are collective."""
+    """A matrix from the owned dofs to the sensors. Both methods are collective."""
 
     def __call__(self, states: np.ndarray, /) -> np.ndarray:
         """From a complex block (dofs × states) to what is read (states × sensors)."""
@@ -46,21 +46,46 @@ class Combined:
         return self.single(states) @ self.weights.T
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        return self.single.adjoint(weights @ self.weights)
+        return self.single.adjoint(weights @ self.weights.conj())
 
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
-    """Sensors of several kinds. Each part reads the columns with its numbers."""
+    """So many sensors of several kinds, of a field with so many owned dofs.
+
+    Each part reads the columns with its numbers. Any others are zero.
+    """
 
     parts: Sequence[tuple[np.ndarray, Observation]]
+    sensors: int
+    dofs: int
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        order = np.argsort(np.concatenate([columns for columns, _ in self.parts]))
-        return np.hstack([observe(states) for _, observe in self.parts])[:, order]
+        read = np.zeros((states.shape[1], self.sensors), complex)
+        for columns, observe in self.parts:
+            read[:, columns] = observe(states)
+        return read
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        return np.sum([observe.adjoint(weights[:, k]) for k, observe in self.parts], axis=0)
+        blocks = (observe.adjoint(weights[:, columns]) for columns, observe in self.parts)
+        return sum(blocks, np.zeros((self.dofs, len(weights)), complex))
+
+
+@dataclass(frozen=True, eq=False)
+class EachComponent:
+    """The sensors of a system's components, which are equally many, one component after another."""
+
+    parts: Sequence[Observation]
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        blocks = np.split(states, len(self.parts))
+        return np.hstack(
+            [observe(block) for observe, block in zip(self.parts, blocks, strict=True)]
+        )
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        pairs = zip(self.parts, np.hsplit(weights, len(self.parts)), strict=True)
+        return np.vstack([observe.adjoint(own) for observe, own in pairs])
 
 
 class WallFlux:
@@ -164,7 +189,7 @@ def flux_at(discrete: Discretisation, facets: np.ndarray, local: np.ndarray) -> 
             domain, discrete.space, x[~zero], OFF_WALL, domain.length * normals[~zero]
         )
         parts.append((np.flatnonzero(~zero), slopes))
-    return parts[0][1] if len(parts) == 1 else Gathered(parts)
+    return parts[0][1] if len(parts) == 1 else Gathered(parts, len(facets), discrete.size)
 
 
 def usual_quantity(discrete: Discretisation) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,6 @@ class Estimate:
     krylov_iterations: int = 0
     fitted: dict[str, Any] = field(default_factory=dict)  # the summary's, in the case's units
     phase_known: bool = True
-    per_frame: dict[str, np.ndarray] = field(default_factory=dict)  # the detector's parameters
     predict: Callable[[], Measurements] | None = None  # all readings, if not by the elements
     potential: FittedPotential | None = None  # what a fit adds to the stated one
     likelihood: Likelihood | None = None  # for a prior to work under
@@ -135,6 +134,7 @@ class Diagnostics:
     curves: dict[str, np.ndarray] = field(default_factory=dict)  # for the report
     std: np.ndarray | None = None  # at the owned dofs
     findings: Sequence[Finding] = ()
+    other_findings: Sequence[Sequence[Finding]] = ()  # of each further set
     comparison: Comparison | None = None
     misfit: Misfit | None = None
     fits: bool = False  # whether the test of fit was run, and passed
@@ -144,12 +144,33 @@ class Diagnostics:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One solver's answer for one shot."""
+    """One solver's answer for one shot. Of a system, the estimate is the first component's."""
 
     estimate: Estimate
     diagnostics: Diagnostics
     choices: dict[str, Choice]
     seconds: float  # of the solve, without its checks
+    components: Sequence[Outcome] = ()  # those of a system
+
+    @property
+    def each(self) -> Sequence[Outcome]:
+        return self.components or [self]
+
+    @property
+    def as_start(self) -> list[Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray]]:
+        return [own.estimate.as_start for own in self.each]
+
+
+def joined(components: Sequence[Outcome]) -> Outcome:
+    """The outcome of a system, which is as doubtful as its worst component."""
+    first, each = components[0], [own.diagnostics for own in components]
+    if len(components) == 1:
+        return first
+    worst = max(each, key=lambda own: (not own.fits, own.errors.total))
+    doubts = {
+        name: getattr(worst, name) for name in ("errors", "figures", "symptoms", "misfit", "fits")
+    }
+    return replace(first, diagnostics=replace(first.diagnostics, **doubts), components=components)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,3 +180,4 @@ class Improved:
     initial: fem.Function | None = None
     std: fem.Function | None = None
     warnings: list[str] = field(default_factory=list)
+    doubt: float = 0.0  # the relative change that the data do not call for

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,12 +17,14 @@ from nls_fem.discrete.waves import Ends, is_box, sides_of
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry
+from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.frames import PER_FRAME, Frames, as_frames
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData, screen
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.instrument.view import View, view_of
 from nls_fem.linalg.options import Options
+from nls_fem.model.coefficients import Field
 from nls_fem.model.extensions import Extensions
 from nls_fem.model.physics import Physics
 from nls_fem.model.walls import Kind, Walls
@@ -81,6 +83,7 @@ class Task:
 
     in_camera_window: bool = False  # whether the geometry is no more than the frames' extent
     extensions: Extensions = field(default_factory=Extensions)
+    guesses: Sequence[Field] = ()  # of each component's initial field, in the solvers' convention
 
     @property
     def walls(self) -> Walls:
@@ -106,7 +109,7 @@ class Task:
         """Whether the domain's eigenmodes are sums of sines and cosines on a box with walls."""
         coarse, sides = self.geometry.coarse, self.sides
         walled = coarse.is_flat and sides is not None and "periodic" not in sides
-        return walled and not self.physics.needs_mesh
+        return walled and not any(own.needs_mesh for own in self.physics.system)
 
     @property
     def in_open_space(self) -> bool:
@@ -116,7 +119,11 @@ class Task:
     @property
     def movable(self) -> bool:
         """Whether the equation is the same everywhere, so that nothing places a field."""
-        return self.in_open_space and self.physics.is_uniform
+        return self.in_open_space and all(own.is_uniform for own in self.physics.system)
+
+    def state(self) -> list[np.ndarray]:
+        """Copies of the values of the Constants and Functions that the equations hold."""
+        return [array for own in self.physics.system for array in own.state()]
 
     def potential(self, scales: Scales, duration: float) -> tuple[float, np.ndarray]:
         """Its least scaled value, and its quantiles above that. Collective."""
@@ -129,25 +136,54 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Shot:
-    """One set of measurements under a task, up to a final time. Its properties are collective."""
+    """One set of measurements under a task, up to a final time. Its properties are collective.
+
+    Attributes:
+        others: The further sets that see the same initial field, and are fitted with this one.
+            The task of each has the physics of the component that it sees.
+        start_time: That of the initial field, if it is not the time of the first reading.
+        steady: Whether the camera is taken to have stood still.
+    """
 
     task: Task
     data: Measurements
     final_time: float | None
-    steady: bool = False  # whether the camera is taken to have stood still
+    others: tuple[Shot, ...] = ()
+    start_time: float | None = None
+    steady: bool = False
+
+    @property
+    def all(self) -> tuple[Shot, ...]:
+        return self, *self.others
 
     @cached_property
     def record(self) -> ScreenedData:
         """The screened data."""
-        coarse, start = self.task.geometry.coarse, self.task.method.start_time
+        coarse = self.task.geometry.coarse
         scales = self.task.physics.scales(coarse)
-        return screen(self.data, scales, start, self.final_time, coarse.comm)
+        return screen(self.data, scales, self._start, self.final_time, coarse.comm)
+
+    @property
+    def _start(self) -> float | None:
+        return self.task.method.start_time if self.start_time is None else self.start_time
+
+    @property
+    def start(self) -> float:
+        """The time of the initial field."""
+        return float(self.data.times[0]) if self._start is None else self._start
 
     @cached_property
     def frames(self) -> Frames | None:
-        """The data on their grid, if they have one that lies in the plane of the domain."""
-        coarse = self.task.geometry.coarse
-        return as_frames(self.data) if coarse.is_flat and coarse.dim == 2 else None
+        """The data on their grid, if they are best taken as a camera's frames."""
+        data, coarse, conditions = self.data, self.task.geometry.coarse, self.data.conditions
+        names = "xyz"[: coarse.dim].replace(conditions.along, "")
+        needed = conditions.along or conditions.blur or data.quantity == "spectrum"
+        needed = needed or "drift" in self.task.method.unknown
+        few = self.has_images or (len(data.times) < SERIES and len(names) > 1)
+        calibrated = {"gains", "offsets"} & set(self.task.method.unknown)
+        if not (needed or few) or calibrated or self.task.extensions.sensor or not coarse.is_flat:
+            return None
+        return as_frames(data, names)
 
     @property
     def has_images(self) -> bool:
@@ -160,7 +196,11 @@ class Shot:
         if not (self.has_images and (given or isinstance(given, Unstated))):
             return given
         own = ("background",) if set(given) & set(PER_FRAME) else PER_FRAME
-        spared = [*given, *["exposure"] * ("loss" in given), *["drift"] * self.steady]
+        spared = [
+            *given,
+            *["exposure"] * ("loss" in given),
+            *["drift"] * (self.steady or self.frames is None),
+        ]
         return (*given, *(name for name in own if name not in spared))
 
     @cached_property
@@ -168,19 +208,50 @@ class Shot:
         """The frames, cropped and cleaned. One rank does it, since it takes decisions."""
         task, frames, coarse = self.task, self.frames, self.task.geometry.coarse
         assert frames is not None
-        bounds = None if task.in_camera_window and task.in_open_space else coarse.bounds[:, :2]
-        scales = task.physics.scales(coarse)
-        times = (task.method.start_time, self.final_time)
-
+        free = task.in_camera_window and task.in_open_space and not self.others
+        bounds = None
+        if frames.quantity == "field" and not free:
+            bounds = coarse.bounds[:, ["xyz".index(name) for name in frames.axes]]
+        scales, times = task.physics.scales(coarse), (self._start, self.final_time)
         return from_root(
             coarse.comm,
             lambda: view_of(frames, scales, times, self.unknown, bounds, task.movable),
             [frames],
         )
 
+    @property
+    def used(self) -> ScreenedData | View:
+        """The data as a fit takes them."""
+        return self.record if self.frames is None else self.view
+
+    @property
+    def is_series(self) -> bool:
+        """Whether there are so many times that the readings have a spectrum."""
+        return self.frames is None and len(self.record.times) >= SERIES
+
+    @property
+    def is_placeless(self) -> bool:
+        """Whether a displaced field would give the same data, as it does for spectra in free space."""
+        blind = all((s.data.quantity, s.data.part) == ("spectrum", "intensity") for s in self.all)
+        return blind and self.task.movable
+
+    @property
+    def scales(self) -> Scales:
+        return self.used.scales
+
+    @cached_property
+    def duration(self) -> float:
+        """The scaled time up to the last reading of all the sets."""
+        return float(self.scales.scaled(self.end))
+
+    @property
+    def end(self) -> float:
+        """The same on the data's clock."""
+        return max(shot.used.final_time for shot in self.all)
+
     @cached_property
     def _potential(self) -> tuple[float, np.ndarray]:
-        return self.task.potential(self.record.scales, self.record.duration)
+        return self.task.potential(self.scales, self.duration)
 
     @property
     def lowest(self) -> float:
@@ -198,9 +269,16 @@ class Shot:
         record, lowest = self.record.without_suspects(), self.lowest
         return from_root(self.task.geometry.comm, lambda: Spectrum(record, lowest), [record])
 
+    def prepare(self) -> None:
+        """Find all that needs every rank, so that one rank alone can then ask for it."""
+        _ = self.lowest, self.task.sides, self.spectrum if self.is_series else None
 
-type Start = Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray] | None
-"""A first guess: in any space, its values (owned dofs × times) at some scaled times."""
+
+type FirstGuess = Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray]
+"""In any space, a component's values (owned dofs × times) at some scaled times."""
+
+type Start = Sequence[FirstGuess]
+"""A first guess for each component, or none."""
 
 
 class Solver(Protocol):

@@ -108,25 +108,16 @@ def squared_wavenumbers(axes: Sequence[Axis]) -> np.ndarray:
 
 
 def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
-    """Apply a matrix along the last axis of an array (−1), or the one before it (−2)."""
+    """Apply a matrix along one axis of an array, which counts from the end."""
     if axis == -1:
         return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*array.shape[:-1], -1)
-    return matrix @ array
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    return (matrix @ array.reshape(*before, array.shape[axis], -1)).reshape(*before, -1, *after)
 
 
-def embedded(c: np.ndarray, old: Sequence[Axis], new: Sequence[Axis]) -> np.ndarray:
-    """Coefficients in more modes, or fewer, on the same intervals."""
-    shared = [min(before.modes, after.modes) for before, after in zip(old, new, strict=True)]
-
-    def places(axes: Sequence[Axis]) -> tuple[slice, ...]:
-        firsts = [
-            (a.modes - n) // 2 * (a.ends == "periodic") for a, n in zip(axes, shared, strict=True)
-        ]
-        return tuple(slice(first, first + n) for first, n in zip(firsts, shared, strict=True))
-
-    moved = np.zeros([axis.modes for axis in new], c.dtype)
-    moved[places(new)] = c.reshape([axis.modes for axis in old])[places(old)]
-    return moved.ravel()
+def grid_points(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """The points [n, axis] of a grid."""
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
 
 
 class Interpolation:

@@ -103,15 +103,16 @@ def design(
     noise = checked("noise", Positive, noise)
     part = checked("part", Part, part)
     start_time = checked("start_time", Number, start_time)
-    geometry, physics = pose(geometry, equation)
+    final_time = checked("final_time", Number, final_time)
+    checked("final_time - start_time", Positive, final_time - start_time)
+    geometry, physics = pose(geometry, equation, (start_time, final_time))
     scales = physics.scales(geometry.coarse, start_time)
     walls = physics.walls(geometry.coarse)
     if walls.has(Kind.OPEN) or walls.robin.imag.any():
         raise InputError(
             "design needs the domain's modes, which a wall that absorbs does not have."
         )
-    final_time = checked("final_time", Number, final_time)
-    duration = checked("final_time - start_time", Positive, final_time - start_time) / scales.time
+    duration = float(scales.scaled(final_time))
     progress("Finding the modes", 0, None, "")
     basis, energy, lost = _modes(Task(geometry, physics, Method()), scales, duration, initial)
     discrete, size = basis.discrete, len(basis.frequencies)
@@ -132,7 +133,7 @@ def design(
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
     rows = basis.read_at(points, quantity, "The candidates") * root
 
-    rates = -1j * basis.frequencies + largest(discrete.comm, -discrete.loss)
+    rates = -1j * basis.frequencies + largest(discrete.comm, -discrete.coefficient("loss", 0.0))
     phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), rates))
     variance = noise**2 * np.mean(rows**2) * size * np.mean(np.abs(phases) ** 2) / heard
     squares, signals = linalg.eigh(

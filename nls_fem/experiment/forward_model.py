@@ -15,9 +15,9 @@ from nls_fem.discrete.resolution import frequency_for
 from nls_fem.errors import InputError
 from nls_fem.experiment.planning import choose_steps, require_memory
 from nls_fem.forward import detector as detectors
-from nls_fem.forward.model import Evaluation, Model, linear
+from nls_fem.forward.model import Linearisation, chained, linear
 from nls_fem.forward.model import Part as ModelPart
-from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.on_mesh import LinearSteps, MeshEquation
 from nls_fem.forward.stepping import MeshPropagator
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.extension import Extension
@@ -78,15 +78,18 @@ class ForwardModel:
         extensions = Extensions(sensor, detector)
         domain = domain or Domain(space.mesh)
         degree = domain.adopt(space)
-        physics = pose(domain, equation)[1]
+        require_type("equation", equation, Equation)
+        start_time = checked("start_time", Number, start_time)
+        times = np.ravel(numbers("times", times, float))
+        if not times.size or times.min() < start_time or times.max() == start_time:
+            raise InputError(f"times must lie after start_time, {start_time:g}.")
+        physics = pose(domain, equation, (start_time, float(times.max())))[1]
         if not physics.is_plain_laplacian or physics.wall_values is not None:
             raise InputError(
                 "ForwardModel takes no wall_values, paraxial = false or dispersion_correction."
             )
-        scales = physics.scales(domain, checked("start_time", Number, start_time))
-        scaled = scales.scaled(np.ravel(numbers("times", times, float)))
-        if not scaled.size or scaled.min() < 0 or scaled.max() == 0:
-            raise InputError(f"times must lie after start_time, {start_time:g}.")
+        scales = physics.scales(domain, start_time)
+        scaled = scales.scaled(times)
         duration = float(scaled.max())
         require_memory(domain, space.dofmap.index_map.size_global, degree)
 
@@ -96,9 +99,10 @@ class ForwardModel:
         step = checked("time_step", Positive | None, time_step)
         steps = choose_steps(variation, top, 0.0, step, FEWEST_STEPS)[0]
         observe = observation(discrete, as_points(points, domain), quantity, "points", sensor)
-        pade = PadeStep(discrete, duration / steps, discrete.lowest + top / 3, exact=True)
+        on_mesh = MeshEquation([discrete], duration / steps)
+        linear_steps = LinearSteps(on_mesh, discrete.lowest + top / 3, exact=True)
         self.space = space
-        self._propagator = MeshPropagator(pade, observe, scaled, duration)
+        self._propagator = MeshPropagator(on_mesh, linear_steps, observe, scaled)
 
         unscale = 1 / scale_factor(quantity, "complex", domain.length)
 
@@ -107,18 +111,18 @@ class ForwardModel:
 
         chain = [detectors.PARTS[part], *detectors.curve(extensions.detector, 1.0)]
         self._inwards = _inwards(discrete, space)
-        self._model = Model(self._inwards, [self._propagator, linear(outwards, outwards)], chain)
-        self._last: Evaluation | None = None
+        self._model = chained(self._inwards, self._propagator, linear(outwards, outwards), *chain)
+        self._last: tuple[np.ndarray, Linearisation] | None = None
 
     @collective
     def __call__(self, u0: fem.Function) -> np.ndarray:
         """The readings of an initial field: times × sensors, whole on every rank."""
-        return self._run(u0).readings.copy()
+        return self._run(u0).value.copy()
 
     @collective
     def tangent(self, u0: fem.Function, du: fem.Function) -> np.ndarray:
         """The derivative of the readings at `u0`, along `du`."""
-        return self._run(u0).tangent({"field": self._values("du", du)})
+        return np.asarray(self._run(u0).tangent(self._values("du", du), {}))
 
     @collective
     def adjoint(self, u0: fem.Function, weights: ArrayLike) -> fem.Function:
@@ -129,18 +133,18 @@ class ForwardModel:
         """
         run = self._run(u0)
         given = numbers("weights", weights, complex)
-        if given.shape != run.readings.shape:
-            raise InputError(f"weights has the shape {given.shape}, not {run.readings.shape}.")
-        given = given if np.iscomplexobj(run.readings) else given.real
-        return as_function(self.space, run.adjoint(given)["field"], "gradient")
+        if given.shape != run.value.shape:
+            raise InputError(f"weights has the shape {given.shape}, not {run.value.shape}.")
+        given = given if np.iscomplexobj(run.value) else given.real
+        return as_function(self.space, run.adjoint(given, ())[0], "gradient")
 
-    def _run(self, u0: fem.Function) -> Evaluation:
+    def _run(self, u0: fem.Function) -> Linearisation:
         """The last run is kept, since derivatives are usually wanted where the value was."""
         u = self._values("u0", u0)
         comm = ranks_of(self.space.mesh)
-        same = self._last is not None and np.array_equal(u, self._last.parameters["field"])
+        same = self._last is not None and np.array_equal(u, self._last[0])
         if all(comm.allgather(same)) and self._last is not None:
-            return self._last
+            return self._last[1]
         self._last = None  # its states make room for the new ones
         if (turn := self._propagator.largest_turn(self._inwards(u, {}).value)) > LARGEST_TURN:
             warn(
@@ -148,8 +152,8 @@ class ForwardModel:
                 f"{math.ceil(turn / LARGEST_TURN)} times shorter.",
                 stacklevel=4,
             )
-        self._last = self._model({"field": u})
-        return self._last
+        self._last = u, self._model(u, {})
+        return self._last[1]
 
     def _values(self, name: str, function: fem.Function) -> np.ndarray:
         require_type(name, function, fem.Function)

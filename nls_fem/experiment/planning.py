@@ -194,7 +194,7 @@ def choose_steps(
         "samples the highest frequency six times a period": top * duration,
         "keeps the phase error under 0.003": steps_for(top / 2 * duration, 0.003),
         "follows the nonlinear phase": nonlinear * duration / 0.02,
-        "follows the coefficients in time": variation.steps(),
+        "follows the coefficients in time": variation.schedule().steps,
         f"makes {fewest} samples, to average noise over": fewest,
     }
     reason = max(limits, key=limits.__getitem__)

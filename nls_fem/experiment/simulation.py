@@ -21,7 +21,8 @@ from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
 from nls_fem.experiment import planning
 from nls_fem.forward.detector import PARTS, curve
-from nls_fem.forward.model import detect
+from nls_fem.forward.model import chained
+from nls_fem.forward.on_mesh import MeshEquation
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import SCHEMES, DrivenSplitting, Scheme
 from nls_fem.geometry.domain import Domain
@@ -144,7 +145,7 @@ def simulate(
     scheme = checked("scheme", SchemeName, scheme)
     quantity = checked("quantity", Quantity | None, quantity)
     part = checked("part", Part, part)
-    geometry, physics = pose(geometry, equation)
+    geometry, physics = pose(geometry, equation, (start_time, final_time))
     extensions = Extensions(sensor, detector)
     if not physics.is_plain_laplacian:
         raise InputError("A simulation takes neither paraxial = false nor a dispersion_correction.")
@@ -206,7 +207,7 @@ def simulate(
     measurements = Measurements(
         points,
         clock if times is None else times,
-        detect(curve(extensions.detector, 1.0), readings, {}),
+        chained(*curve(extensions.detector, 1.0))(readings, {}).value,
         "The simulated data",
         quantity=quantity,
         part=part,
@@ -228,7 +229,9 @@ def _with_values(flux: Observation, discrete: Discretisation, points: np.ndarray
     """The flux at the sensors, followed by the field's values there."""
     columns = np.arange(len(points))
     values = observation(discrete, points, "field", "The sensors")
-    return Gathered([(columns, flux), (columns + len(points), values)])
+    return Gathered(
+        [(columns, flux), (columns + len(points), values)], 2 * len(points), discrete.size
+    )
 
 
 def _about_filter(
@@ -247,9 +250,9 @@ def _about_filter(
 def _stepper(
     scheme: str, discrete: Discretisation, step: float, carrier: float, petsc: tuple[str, Options]
 ) -> Scheme:
-    physics = discrete.physics
+    physics, equation = discrete.physics, MeshEquation([discrete], step)
     if physics.wall_values is None:
-        return SCHEMES[scheme](discrete, step, carrier, petsc)
+        return SCHEMES[scheme](equation, carrier, petsc)
     if scheme != "splitting" or not discrete.walls.has(Kind.DIRICHLET):
         raise InputError(
             'wall_values needs the scheme "splitting", and a wall without another condition.'
@@ -266,7 +269,7 @@ def _stepper(
     def drive(t: float) -> np.ndarray:
         return physics.oriented(sample(float(discrete.scales.clock(t))))[: discrete.size]
 
-    return DrivenSplitting(discrete, step, carrier, petsc, drive)
+    return DrivenSplitting(equation, carrier, petsc, drive)
 
 
 def _has_values(discrete: Discretisation, points: np.ndarray) -> bool:

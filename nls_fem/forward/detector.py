@@ -1,52 +1,56 @@
 """What a detector does to the complex signal at its sensors. Arrays are times × sensors.
 
-    reading = saturation(exposure · binning(part(gain · signal)) + offset + background)
+    reading = saturation(exposure · sums(part(gain · signal)) + offset + background)
 
-Each function here is a part of the forward model, or makes one. A model chains those it needs.
+Each function here is a part of the forward model, or makes one. The sums are those of bins, of a
+line of sight, of a blur and of a slow shutter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Sequence
 
 import numpy as np
 
 from nls_fem.errors import InputError
-from nls_fem.forward.model import Derivative, Linearisation, Parameters, Part, linear
+from nls_fem.forward.model import Derivative, Linearisation, Parameters, Part, linear, linearised
 from nls_fem.model.extensions import Detector
 
 IDENTITY = Derivative(lambda change: change, lambda weights: weights)
 
 
 def chain(
-    part: str, names: Collection[str], points: np.ndarray, averaging: Part | None = None
+    part: str, points: np.ndarray, sums: Sequence[Part] = (), even: bool = True
 ) -> list[Part]:
-    """The detector that reads a part of the signal at some points, with the named parameters."""
-    parts = {
-        "gains": gains,
-        "part": PARTS[part],
-        "averaging": averaging,
-        "exposure": exposure,
-        "offsets": offsets,
-        "background": background(smooth_shapes(points)) if "background" in names else None,
-    }
-    return [made for name, made in parts.items() if made and name in ("part", "averaging", *names)]
+    """The detector that reads a part of the signal at some points.
+
+    Its background has a constant part only if `even`.
+    """
+    shapes = smooth_shapes(points)
+    shapes[0] *= even
+    after = {"exposure": exposure, "offsets": offsets, "background": background(shapes)}
+    return [optional("gains", gains), PARTS[part], *sums, *map(optional, after, after.values())]
+
+
+def optional(name: str, part: Part) -> Part:
+    """A part that does nothing unless its parameter is given."""
+    return lambda x, parameters: (part if name in parameters else whole)(x, parameters)
 
 
 def gains(signal: np.ndarray, parameters: Parameters) -> Linearisation:
     """Multiply each sensor's signal by its own complex gain."""
     gain = parameters["gains"]
     by_gain = Derivative(lambda change: change * signal, lambda w: np.sum(w * signal.conj(), 0))
-    return Linearisation(gain * signal, _multiplying(gain), {"gains": by_gain})
+    return linearised(gain * signal, _multiplying(gain), {"gains": by_gain})
 
 
 def whole(signal: np.ndarray, _: Parameters) -> Linearisation:
     """Read the real and the imaginary part."""
-    return Linearisation(signal, IDENTITY)
+    return linearised(signal, IDENTITY)
 
 
 def real_part(signal: np.ndarray, _: Parameters) -> Linearisation:
-    return Linearisation(signal.real, Derivative(np.real, lambda weights: weights + 0j))
+    return linearised(signal.real, Derivative(np.real, lambda weights: weights + 0j))
 
 
 def intensity(signal: np.ndarray, _: Parameters) -> Linearisation:
@@ -56,30 +60,54 @@ def intensity(signal: np.ndarray, _: Parameters) -> Linearisation:
         return 2 * (signal.real * change.real + signal.imag * change.imag)
 
     derivative = Derivative(tangent, lambda weights: (2 * weights) * signal)
-    return Linearisation(signal.real**2 + signal.imag**2, derivative)
+    return linearised(signal.real**2 + signal.imag**2, derivative)
 
 
 PARTS: dict[str, Part] = {"complex": whole, "real": real_part, "intensity": intensity}
 
 
-def binning(shape: tuple[int, ...], pixels: int) -> Part:
+def binning(within: np.ndarray, pixels: int) -> Part:
     """Turn values at the centres of bins, each so many pixels wide, into means over the bins.
 
-    To second order, the mean exceeds the central value by (1 − pixels⁻²) h² Δ / 24.
+    To second order, the mean exceeds the central value by (1 − pixels⁻²) h² Δ / 24. `within` is a
+    mask of the bins that have a value.
     """
-    weight = (1 - pixels**-2) / 24
+    views = (np.moveaxis(within, axis, -1) for axis in range(within.ndim))
+    weights = [np.float32((1 - pixels**-2) / 24) * (v[..., 1:] & v[..., :-1]) for v in views]
 
     def mean(values: np.ndarray) -> np.ndarray:
-        frames = values.reshape(-1, *shape)
+        frames = values.reshape(-1, *within.shape)
         means = frames.copy()
-        for axis in range(1, frames.ndim):
-            step = np.moveaxis(weight * np.diff(frames, axis=axis), axis, 0)
-            along = np.moveaxis(means, axis, 0)
-            along[:-1] += step
-            along[1:] -= step
+        for axis, weight in enumerate(weights, 1):
+            step = weight * np.moveaxis(np.diff(frames, axis=axis), axis, -1)
+            along = np.moveaxis(means, axis, -1)
+            along[..., :-1] += step
+            along[..., 1:] -= step
         return means.reshape(values.shape)
 
     return linear(mean, mean)
+
+
+def column_sums(shape: tuple[int, ...], axis: int, spacing: float) -> Part:
+    """Integrate frames of some shape along one of their axes."""
+
+    def integrate(values: np.ndarray) -> np.ndarray:
+        return spacing * values.reshape(-1, *shape).sum(1 + axis).reshape(len(values), -1)
+
+    def spread(weights: np.ndarray) -> np.ndarray:
+        columns = spacing * weights.reshape(-1, *shape[:axis], 1, *shape[axis + 1 :])
+        return np.repeat(columns, shape[axis], 1 + axis).reshape(len(weights), -1)
+
+    return linear(integrate, spread)
+
+
+def shutter(shares: np.ndarray) -> Part:
+    """Each reading is a mean over so many moments in a row, with these weights."""
+    shares = shares.astype("f4")[:, None]
+    return linear(
+        lambda values: np.sum(values.reshape(-1, len(shares), values.shape[1]) * shares, 1),
+        lambda weights: (weights[:, None] * shares).reshape(-1, weights.shape[1]),
+    )
 
 
 def exposure(readings: np.ndarray, parameters: Parameters) -> Linearisation:
@@ -88,9 +116,9 @@ def exposure(readings: np.ndarray, parameters: Parameters) -> Linearisation:
     exposed = factor * readings
     by_exposure = Derivative(
         lambda change: change[: len(factor), None].astype(factor.dtype) * exposed,
-        lambda w: _padded(np.einsum("ts,ts->t", w.conj(), exposed).real, parameters["exposure"]),
+        lambda w: padded(np.einsum("ts,ts->t", w.conj(), exposed).real, parameters["exposure"]),
     )
-    return Linearisation(exposed, _multiplying(factor), {"exposure": by_exposure})
+    return linearised(exposed, _multiplying(factor), {"exposure": by_exposure})
 
 
 def offsets(readings: np.ndarray, parameters: Parameters) -> Linearisation:
@@ -98,7 +126,7 @@ def offsets(readings: np.ndarray, parameters: Parameters) -> Linearisation:
     by_offset = Derivative(
         lambda change: np.broadcast_to(change, readings.shape), lambda w: np.sum(w, 0)
     )
-    return Linearisation(readings + parameters["offsets"], IDENTITY, {"offsets": by_offset})
+    return linearised(readings + parameters["offsets"], IDENTITY, {"offsets": by_offset})
 
 
 def background(shapes: np.ndarray) -> Part:
@@ -109,8 +137,8 @@ def background(shapes: np.ndarray) -> Part:
             return coefficients[: len(readings)].astype(shapes.dtype) @ shapes
 
         given = parameters["background"]
-        by_background = Derivative(combined, lambda w: _padded(w.real @ shapes.T, given))
-        return Linearisation(readings + combined(given), IDENTITY, {"background": by_background})
+        by_background = Derivative(combined, lambda w: padded(w.real @ shapes.T, given))
+        return linearised(readings + combined(given), IDENTITY, {"background": by_background})
 
     return add
 
@@ -143,7 +171,7 @@ def curve(own: Detector | None, unit: float) -> list[Part]:
         def scaled(change: np.ndarray) -> np.ndarray:
             return like_readings(slope * _as_reals(change.astype(readings.dtype)))
 
-        return Linearisation(like_readings(value), Derivative(scaled, scaled))
+        return linearised(like_readings(value), Derivative(scaled, scaled))
 
     return [] if own is None else [respond]
 
@@ -154,9 +182,12 @@ def _as_reals(values: np.ndarray) -> np.ndarray:
 
 def saturation(ceiling: np.ndarray) -> Part:
     """Cut each reading off at its own ceiling, which is infinite where it did not saturate."""
-    return lambda readings, _: Linearisation(
-        np.minimum(readings, ceiling), _multiplying(readings < ceiling)
-    )
+
+    def cut(readings: np.ndarray, _: Parameters) -> Linearisation:
+        own = ceiling[: len(readings)]
+        return linearised(np.minimum(readings, own), _multiplying(readings < own))
+
+    return cut
 
 
 def anscombe(knee: np.ndarray) -> Part:
@@ -172,7 +203,7 @@ def anscombe(knee: np.ndarray) -> Part:
         slope = 0.5 / root
         # This form of √(reading + knee) − √knee keeps its digits under a large knee.
         value = positive / (root + np.sqrt(knee)) + slope * (readings - positive)
-        return Linearisation(value, _multiplying(slope))
+        return linearised(value, _multiplying(slope))
 
     return transform
 
@@ -182,6 +213,6 @@ def _multiplying(factor: np.ndarray) -> Derivative:
     return Derivative(lambda change: factor * change, lambda weights: conjugate * weights)
 
 
-def _padded(gradient: np.ndarray, parameter: np.ndarray) -> np.ndarray:
+def padded(gradient: np.ndarray, parameter: np.ndarray) -> np.ndarray:
     """A gradient for all frames, from that for the first few, which a model may be limited to."""
     return np.concatenate([gradient, np.zeros_like(parameter[len(gradient) :])])

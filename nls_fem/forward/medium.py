@@ -1,69 +1,86 @@
-"""The terms of the equation that act point by point: the nonlinearity, a potential and a loss."""
+"""The terms of the equation that act point by point, and their flow over a short time.
+
+A state holds the values of one component after those of another. Times and rates are scaled.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.model.nonlinearity import Law, Rescaled
-from nls_fem.model.variation import Variation
+from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE
+from nls_fem.model.coupling import Coupling
+from nls_fem.model.nonlinearity import Law
+
+NUDGE = 1e-7  # of a field's peak: the step of the differences that linearise a general term
+
+type Coefficient = Callable[[float], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """The equation u_t = (i strength(t) f(|u|²) − i potential(t) − absorption) u, at some points.
+    """The equation u_t = (i strength f(|u|²) − i potential − absorption) u, for one component.
 
-    It holds what a propagator's linear step leaves out. Times and rates are scaled.
+    It holds what a propagator's linear step leaves out. A coefficient is None if that is nothing.
     """
 
     law: Law
-    strength: Callable[[float], np.ndarray]
-    potential: Callable[[float], np.ndarray] | None  # None if the linear step has all of it
-    absorption: np.ndarray | None
-    least_steps: Callable[[float], float]  # that follow the coefficients through a duration
+    strength: Coefficient
+    potential: Coefficient | None
+    absorption: Coefficient | None
     steady: bool  # whether the coefficients are the same at all times
 
-    def kicks(self, times: np.ndarray, steps: np.ndarray) -> Kick:
-        """The kicks of many steps as one, whose arrays have a row for each step."""
-        lengths = steps[:, None]
-        times = times[:1] if self.steady else times
-        turn = self.potential and lengths * np.array([self.potential(t) for t in times])
-        decay = None if self.absorption is None else np.exp(-lengths * self.absorption)
-        return Kick(self.law, lengths * np.array([self.strength(t) for t in times]), turn, decay)
+    @property
+    def is_empty(self) -> bool:
+        return self.steady and not (self.potential or self.absorption or self.strength(0).any())
 
-    def kick(self, t: float, step: float) -> Kick:
-        """The exact flow over a step, with the coefficients frozen at the time t."""
-        turn = None if self.potential is None else step * self.potential(t)
-        decay = None if self.absorption is None else np.exp(-step * self.absorption)
-        return Kick(self.law, step * self.strength(t), turn, decay)
+    def kicks(self, times: np.ndarray, steps: np.ndarray) -> Turn:
+        """The exact flows over some steps, each with the coefficients frozen at its time."""
 
+        def integral(coefficient: Coefficient) -> np.ndarray:
+            samples = [coefficient(t) for t in (times[:1] if self.steady else times)]
+            return steps[:, None] * np.array(samples)
 
-def medium_of(discrete: Discretisation, unit: float = 1.0) -> Medium:
-    """What a mesh's matrices leave out, at the owned dofs. Collective.
+        turn = self.potential and integral(self.potential)
+        decay = self.absorption and np.exp(-integral(self.absorption))
+        return Turn(self.law, integral(self.strength), turn, decay)
 
-    `unit` is the |u|² that a squared modulus of 1 stands for.
-    """
-    physics = discrete.physics
-    return Medium(
-        physics.law if unit == 1 else Rescaled(physics.law, unit),
-        discrete.strength,
-        (lambda t: np.asarray(discrete.potential_change(t)))
-        if physics.moves("potential")
-        else None,
-        discrete.loss if discrete.lossy else None,
-        lambda end: Variation(discrete.domain, physics, discrete.scales, end).steps(),
-        steady=not physics.varies_in_time,
-    )
+    def rate(self, u: np.ndarray, t: float, q: float = 1.0) -> np.ndarray:
+        """The equation's right-hand side."""
+        rate = 1j * q * self.strength(t) * self.law(np.abs(u) ** 2)
+        rate -= 1j * self.potential(t) if self.potential else 0
+        rate -= self.absorption(t) if self.absorption else 0
+        return rate * u
 
 
 @dataclass(frozen=True, eq=False)
-class Kick:
+class Mixture:
+    """Some components, each in its own medium, and the terms of any form that act on them."""
+
+    media: Sequence[Medium]
+    coupling: Coupling
+    steady = False
+    is_empty = False
+
+    def kicks(self, times: np.ndarray, steps: np.ndarray) -> Flow:
+        halves = [medium.kicks(times, steps / 2) for medium in self.media]
+        return Flow(halves, self.coupling, times[:, None], steps[:, None])
+
+    def rate(self, u: np.ndarray, t: float, q: float = 1.0) -> np.ndarray:
+        fields = np.split(u, len(self.media))
+        parts = zip(self.media, fields, self.coupling(fields, t), strict=True)
+        return np.concatenate([medium.rate(v, t, q) + 1j * term for medium, v, term in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
     """The map u ↦ u · decay · exp(i (q · strength · f(decay |u|²) − turn)).
 
-    The argument of f is the squared modulus at the middle of the step.
+    The argument of f is the squared modulus at the middle of the step. The arrays may have a row
+    for each of several steps.
     """
 
     law: Law
@@ -71,62 +88,150 @@ class Kick:
     turn: np.ndarray | None
     decay: np.ndarray | None
 
-    def __getitem__(self, rows: int | slice) -> Kick:
-        """Some of the steps of a kick that has a row for each."""
+    def __getitem__(self, rows: int | slice) -> Turn:
         turn, decay = (None if a is None else a[rows] for a in (self.turn, self.decay))
-        return Kick(self.law, self.strength[rows], turn, decay)
+        return Turn(self.law, self.strength[rows], turn, decay)
 
-    def angle(self, u: np.ndarray) -> np.ndarray:
-        """The nonlinear phase for q = 1."""
-        return self.strength * self.law(self._squared(u))
-
-    @property
-    def linear_change(self) -> np.ndarray:
-        """The modulus of what the potential and the loss add to the factor's logarithm."""
-        fall = 0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300))
-        return np.sqrt(fall**2 + (0 if self.turn is None else self.turn) ** 2)
-
-    def exponent(self, u: np.ndarray, q: float) -> np.ndarray:
-        """The logarithm of `factor`, in double precision."""
+    def __call__(self, u: np.ndarray, q: float) -> Turned:
+        """The kick of a state, in its precision."""
         angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
-        return 1j * angle + (0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300)))
-
-    def factor(self, u: np.ndarray, q: float) -> np.ndarray:
-        """What the step multiplies u by, in the precision of u."""
-        angle = q * self.angle(u) - (0 if self.turn is None else self.turn)
+        angle = angle.astype(u.real.dtype, copy=False)
         factor = np.empty_like(u)
-        angle = angle.astype(u.real.dtype)
-        factor.real = np.cos(angle)
+        factor.real = np.cos(angle)  # this is many times faster than the complex exponential
         factor.imag = np.sin(angle)
         if self.decay is not None:
             factor *= self.decay
-        return factor
+        return Turned(self, q, u, factor)
 
-    def steepness(self, u: np.ndarray, q: float) -> np.ndarray:
-        """The change of the phase is this times Re(conj(u) δu)."""
-        slope = self.strength * self.law.slope(self._squared(u))
-        return (2 * q * slope / (np.square(np.abs(u), dtype=float) + 1e-300)).astype(u.real.dtype)
+    def angle(self, u: np.ndarray) -> np.ndarray:
+        """The nonlinear phase for q = 1."""
+        return self.strength * self.law(self.squared(u))
 
-    def tangent(
-        self, u: np.ndarray, factor: np.ndarray, q: float, du: np.ndarray, dq: float = 0.0
-    ) -> np.ndarray:
-        """The change of u · factor, for changes of u and of q."""
-        angle = self.steepness(u, q) * (u.conj() * du).real
-        if dq:
-            angle += dq * self.angle(u)
-        return (du + 1j * angle * u) * factor
+    def radians(self, u: np.ndarray, q: float) -> np.ndarray:
+        """How hard the kick is at each point, which limits the step."""
+        turn = 0 if self.turn is None else self.turn
+        fall = 0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300))
+        return np.abs(q * self.angle(u)) + LINEAR_ALLOWANCE * np.hypot(fall, turn)
 
-    def adjoint(
-        self, u: np.ndarray, factor: np.ndarray, q: float, w: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients of Re⟨w, u · factor⟩ by u, and by the factor's logarithm at each point."""
-        turned = w * factor.conj()
-        by_exponent = turned * u.conj()
-        return turned + by_exponent.imag * self.steepness(u, q) * u, by_exponent
-
-    def _squared(self, u: np.ndarray) -> np.ndarray:
+    def squared(self, u: np.ndarray) -> np.ndarray:
         squared = np.square(np.abs(u), dtype=float)
         return squared if self.decay is None else squared * self.decay
+
+
+@dataclass(frozen=True, eq=False)
+class Turned:
+    """A `Turn` of one state, with its derivative by that state."""
+
+    kick: Turn
+    q: float
+    before: np.ndarray
+    factor: np.ndarray
+
+    @property
+    def after(self) -> np.ndarray:
+        return self.before * self.factor
+
+    @cached_property
+    def steepness(self) -> np.ndarray:
+        """The change of the phase is this times Re(conj(u) δu)."""
+        u, kick = self.before, self.kick
+        slope = 2 * self.q * kick.strength * kick.law.slope(kick.squared(u))
+        return (slope / (np.square(np.abs(u), dtype=float) + 1e-300)).astype(u.real.dtype)
+
+    def tangent(self, du: np.ndarray) -> np.ndarray:
+        u = self.before
+        return (du + 1j * (self.steepness * (u.conj() * du).real) * u) * self.factor
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        u, turned = self.before, weights * self.factor.conj()
+        return turned + (turned * u.conj()).imag * self.steepness * u
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A step of the midpoint rule for the general terms, between two half turns of each component.
+
+    It is of second order, as the splitting around it is.
+    """
+
+    halves: Sequence[Turn]
+    coupling: Coupling
+    t: np.ndarray
+    step: np.ndarray
+
+    def __getitem__(self, rows: int | slice) -> Flow:
+        halves = [half[rows] for half in self.halves]
+        return Flow(halves, self.coupling, self.t[rows], self.step[rows])
+
+    def __call__(self, u: np.ndarray, q: float) -> Flowed:
+        return Flowed(self, q, u, self.moved(u, q))
+
+    def moved(self, u: np.ndarray, q: float) -> np.ndarray:
+        """The state after the step, in double precision."""
+        fields = self._turned(self._fields(u.astype(complex)), q)
+        middle = fields + 0.5j * self.step * self.coupling(fields, self.t)
+        fields = fields + 1j * self.step * self.coupling(middle, self.t)
+        return np.concatenate(self._turned(fields, q), axis=-1)
+
+    def angle(self, u: np.ndarray) -> np.ndarray:
+        pairs = zip(self.halves, self._fields(u), strict=True)
+        return np.concatenate([2 * half.angle(field) for half, field in pairs], axis=-1)
+
+    def radians(self, u: np.ndarray, q: float) -> np.ndarray:
+        fields = self._fields(u)
+        own = [2 * half.radians(field, q) for half, field in zip(self.halves, fields, strict=True)]
+        # A source acts at zero too. It adds up exactly, and does not limit the step.
+        terms = self.coupling(fields, self.t) - self.coupling(0 * fields, self.t)
+        size = np.linalg.norm(fields, axis=0) + 1e-300
+        return np.concatenate(own + self.step * np.abs(terms) / size, axis=-1)
+
+    def _fields(self, u: np.ndarray) -> np.ndarray:
+        return np.stack(np.split(u, len(self.halves), axis=-1))
+
+    def _turned(self, fields: np.ndarray, q: float) -> np.ndarray:
+        for half, field in zip(self.halves, fields, strict=True):
+            if half.turn is not None or half.decay is not None or half.strength.any():
+                field *= half(field, q).factor
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class Flowed:
+    """A `Flow` of one state, with its derivative by that state."""
+
+    kick: Flow
+    q: float
+    before: np.ndarray
+    exact: np.ndarray  # the state after it, in double precision
+
+    @property
+    def after(self) -> np.ndarray:
+        return self.exact.astype(self.before.dtype)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """[component that changes, its real or imaginary part, component that answers, point].
+
+        The flow acts point by point, so one difference gives a derivative at all the points.
+        """
+        count, u = len(self.kick.halves), self.before
+        nudge = NUDGE * (float(np.abs(u).max(initial=0)) or 1.0)
+        changes = np.repeat(np.kron(np.eye(count), [[nudge], [1j * nudge]]), len(u) // count, 1)
+        differences = self.kick.moved(u + changes, self.q) - self.exact
+        return (differences / nudge).astype(u.dtype).reshape(count, 2, count, -1)
+
+    def tangent(self, du: np.ndarray) -> np.ndarray:
+        fields = du.reshape(*du.shape[:-1], len(self.jacobian), 1, -1)
+        by_real, by_imaginary = self.jacobian.swapaxes(0, 1)
+        return np.sum(by_real * fields.real + by_imaginary * fields.imag, -3).reshape(du.shape)
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        parts = np.sum(self.jacobian.conj() * weights.reshape(len(self.jacobian), -1), 2).real
+        return (parts[:, 0] + 1j * parts[:, 1]).ravel()
+
+
+type Kick = Turn | Flow
+type Kicked = Turned | Flowed
 
 
 def absorbing_loss(depth: np.ndarray, width: float) -> np.ndarray:

@@ -9,10 +9,9 @@ Re⟨D x, w⟩ = Re⟨x, Dᵀ w⟩, also where D is not linear over the complex 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,132 +19,96 @@ type Parameters = dict[str, np.ndarray]
 """Values by name. The initial field is under "field"."""
 
 
-@dataclass(frozen=True)
-class Derivative:
-    """A linear map, as its action and the action of its adjoint."""
-
-    tangent: Callable[[np.ndarray], np.ndarray]
-    adjoint: Callable[[np.ndarray], np.ndarray]
-
-
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """A part at one point: its value, and its derivatives by its input and by its parameters."""
+    """A part at one point.
+
+    Attributes:
+        value: What it gives there.
+        tangent: The change of the value, for a change of the input and changes of some parameters.
+            None stands for no change.
+        adjoint: For some weights, the gradients of Re⟨weights, value⟩: by the input, and by those
+            of the named parameters that the part reads.
+        trajectory: What a propagator passed through.
+    """
 
     value: np.ndarray
-    by_input: Derivative
-    by_parameter: Mapping[str, Derivative] = field(default_factory=dict)
-    trajectory: Any = None  # what a propagator passed through
+    tangent: Callable[[np.ndarray | None, Parameters], np.ndarray | None]
+    adjoint: Callable[[np.ndarray, Collection[str]], tuple[np.ndarray, Parameters]]
+    trajectory: Any = None
 
 
 type Part = Callable[[np.ndarray, Parameters], Linearisation]
+
+
+class Derivative(NamedTuple):
+    """A linear map, as its action and the action of its adjoint."""
+
+    apply: Callable[[np.ndarray], np.ndarray]
+    adjoint: Callable[[np.ndarray], np.ndarray]
+
+
+def linearised(
+    value: np.ndarray, by_input: Derivative, by_parameter: dict[str, Derivative] | None = None
+) -> Linearisation:
+    """A part at one point, from its derivative by its input and those by its parameters."""
+    own = by_parameter or {}
+
+    def tangent(change: np.ndarray | None, changes: Parameters) -> np.ndarray | None:
+        terms = [] if change is None else [by_input.apply(change)]
+        terms += [own[name].apply(changes[name]) for name in own if name in changes]
+        return sum(terms[1:], terms[0]) if terms else None
+
+    def adjoint(weights: np.ndarray, names: Collection[str]) -> tuple[np.ndarray, Parameters]:
+        gradient = {name: own[name].adjoint(weights) for name in own if name in names}
+        return by_input.adjoint(weights), gradient
+
+    return Linearisation(value, tangent, adjoint)
 
 
 def linear(
     apply: Callable[[np.ndarray], np.ndarray], adjoint: Callable[[np.ndarray], np.ndarray]
 ) -> Part:
     """The part for a linear map without parameters."""
-    return lambda x, _: Linearisation(apply(x), Derivative(apply, adjoint))
+    return lambda x, _: linearised(apply(x), Derivative(apply, adjoint))
 
 
-def propagation(
-    value: np.ndarray,
-    trajectory: Any,
-    push: Callable[[Parameters], np.ndarray],
-    pull: Callable[[np.ndarray, Collection[str]], Parameters],
-    names: Collection[str],
-) -> Linearisation:
-    """The result of a propagator, whose one backward sweep gives the gradients of all it reads.
+def chained(*parts: Part) -> Part:
+    """The part that applies these, one after another."""
 
-    Args:
-        value: What it computed.
-        trajectory: What it passed through.
-        push: The tangent, for changes of the field and of the named parameters.
-        pull: The gradients for some weights: the field's, and at least those that it is asked for.
-        names: The parameters that it reads, besides the field.
-    """
-    latest: list[Any] = [None, {}]
+    def evaluate(x: np.ndarray, parameters: Parameters) -> Linearisation:
+        steps = []
+        for part in parts:
+            steps.append(part(x, parameters))
+            x = steps[-1].value
+        return composed(x, steps)
 
-    def gradient(name: str, weights: np.ndarray) -> np.ndarray:
-        # `Evaluation` asks for the field's last, so a fit of the field alone pays for no others.
-        if latest[0] is not weights:
-            latest[:] = weights, pull(weights, () if name == "field" else names)
-        found = latest[1][name]
-        if name == "field":
-            latest[:] = None, {}
-        return found
-
-    def by(name: str) -> Derivative:
-        return Derivative(lambda change: push({name: change}), partial(gradient, name))
-
-    return Linearisation(value, by("field"), {name: by(name) for name in names}, trajectory)
+    return evaluate
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A propagator, the sensors that read its states, and the detector behind them."""
+def composed(value: np.ndarray, steps: list[Linearisation]) -> Linearisation:
+    """The chain rule, for steps of which each took the value of the one before."""
 
-    propagator: Part
-    sensors: Sequence[Part]
-    detector: Sequence[Part]
+    def tangent(change: np.ndarray | None, changes: Parameters) -> np.ndarray | None:
+        for step in steps:
+            change = step.tangent(change, changes)
+        return change
 
-    def __call__(self, parameters: Parameters, motion: Linearisation | None = None) -> Evaluation:
-        """Run the model. `motion` is the propagator's result, if the caller has it already."""
-        steps = [motion or self.propagator(parameters["field"], parameters)]
-        for part in (*self.sensors, *self.detector):
-            steps.append(part(steps[-1].value, parameters))
-        return Evaluation(parameters, steps, len(self.detector))
+    def adjoint(weights: np.ndarray, names: Collection[str]) -> tuple[np.ndarray, Parameters]:
+        gradients = []
+        for step in reversed(steps):
+            weights, own = step.adjoint(weights, names)
+            gradients.append(own)
+        return weights, summed(gradients)
 
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """One run of a model, and the chain rule for it."""
-
-    parameters: Parameters
-    steps: Sequence[Linearisation]
-    detector_parts: int
-
-    @property
-    def signal(self) -> np.ndarray:
-        """The complex values that reach the detector."""
-        return self.steps[-1 - self.detector_parts].value
-
-    @property
-    def readings(self) -> np.ndarray:
-        return self.steps[-1].value
-
-    @property
-    def motion(self) -> Linearisation:
-        return self.steps[0]
-
-    def tangent(self, changes: Parameters) -> np.ndarray:
-        """The change of the readings for changes of some of the parameters."""
-        change = changes.get("field")
-        for step in self.steps:
-            terms = [] if change is None else [step.by_input.tangent(change)]
-            terms += [d.tangent(changes[k]) for k, d in step.by_parameter.items() if k in changes]
-            change = sum(terms[1:], terms[0]) if terms else None
-        return np.zeros_like(self.readings) if change is None else change
-
-    def adjoint(self, weights: np.ndarray, names: Collection[str] = ("field",)) -> Parameters:
-        """The gradient of Re⟨weights, readings⟩ with respect to the named parameters."""
-        gradient: Parameters = {}
-        for step in reversed(self.steps):
-            gradient |= {k: d.adjoint(weights) for k, d in step.by_parameter.items() if k in names}
-            if len(gradient) == len(names):
-                return gradient
-            weights = step.by_input.adjoint(weights)
-        return gradient | {"field": weights}
-
-    def signal_gradient(self, weights: np.ndarray) -> np.ndarray:
-        """The same gradient with respect to `signal`."""
-        for step in reversed(self.steps[len(self.steps) - self.detector_parts :]):
-            weights = step.by_input.adjoint(weights)
-        return weights
+    trajectory = next((step.trajectory for step in steps if step.trajectory), None)
+    return Linearisation(value, tangent, adjoint, trajectory)
 
 
-def detect(detector: Sequence[Part], signal: np.ndarray, parameters: Parameters) -> np.ndarray:
-    """A detector's readings of a signal that is known already."""
-    for part in detector:
-        signal = part(signal, parameters).value
-    return signal
+def summed(gradients: Iterable[Parameters]) -> Parameters:
+    """The sum of some gradients, each of which may lack some names."""
+    total: Parameters = {}
+    for gradient in gradients:
+        for name, value in gradient.items():
+            total[name] = total[name] + value if name in total else value
+    return total

@@ -6,7 +6,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -17,22 +16,19 @@ from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.observation import Observation, observation, require_inside
 from nls_fem.discrete.probes import probes_of
 from nls_fem.discrete.solving import Task
-from nls_fem.forward.eigenbasis import Eigenbasis
+from nls_fem.forward.basis import Basis
 from nls_fem.forward.terms import Coefficients, Terms, Values
-from nls_fem.geometry.points import PointValues, transfer
+from nls_fem.geometry.points import PointValues
 from nls_fem.geometry.scales import Scales
-from nls_fem.linalg.dense import Compact, Matrix, times_real
+from nls_fem.instrument.sensors import OFF_WALL
+from nls_fem.linalg.dense import Compact, Matrix, real_columns, times_real
 from nls_fem.model.coefficients import real_and_finite, varies
-from nls_fem.model.variation import Variation
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.failure import together
-from nls_fem.runtime.parallel import allgather, allreduce, from_root, unlimited
+from nls_fem.runtime.parallel import Crew, allgather, allreduce, from_root, unlimited
 
 RADIANS_PER_POINT = 1.9  # of the band's shortest wave, on a grid within a curved wall
 CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record
-
-type Call = Callable[..., Any]
-"""Runs a method of the modes on all ranks, given its name and arguments, and returns its result."""
 
 
 class Modes(ABC):
@@ -77,54 +73,40 @@ class Modes(ABC):
 
     @abstractmethod
     def at_points(self) -> tuple[Matrix, Matrix] | None:
-        """The `values` and `duals` of an `Eigenbasis` on rank 0, and None on the others."""
+        """The `values` and `duals` of a `Basis` on rank 0, and None on the others."""
 
     @abstractmethod
-    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        """The scaled q, potential or loss at the points."""
+    def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The fields whose coefficients are the rows of c, at scaled points. 0 outside the domain."""
 
-    def _on_grid(self, name: str, t: float, values: Values) -> np.ndarray:
-        """`coefficient`, if that is a number or a function, at points that are not the dofs."""
-        with together(self.comm), self.task.physics.with_values(dict(values)) as physics:
+    def coefficient(self, component: int, name: str, t: float, values: Values) -> np.ndarray:
+        """A component's scaled q, potential or loss at the points."""
+        own = self.task.physics.system[component]
+        with together(self.comm), own.with_values(dict(values)) as physics:
             return real_and_finite(
                 name, physics.at(name, self.x / self.scales.length, t, self.scales)
             )
-
-    def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
-        """The coefficients of the field that has the coefficients c in other modes."""
-        u = times_real(old.vectors, c)
-        before = old.discrete
-        after = self.discrete
-        if before is not after:
-            u = transfer(before.domain, before.space, u[:, None], after.x)[:, 0]
-        return self.coefficients_of(after.constrained(u))
 
     def coefficients_of(self, u: np.ndarray) -> np.ndarray:
         """Those of a field at the owned dofs."""
         weighted = self.discrete.pattern.multiply(self.discrete.mass, u)
         return allreduce(self.comm, times_real(self.vectors.T, weighted))
 
-    def least_steps(self, end: float) -> int:
-        """The time steps that follow the coefficients up to a scaled time."""
-        return Variation(self.task.geometry.coarse, self.task.physics, self.scales, end).steps()
-
-    def basis(self, matrices: tuple[Matrix, Matrix], call: Call) -> Eigenbasis:
-        """The basis for a fit on rank 0, from `at_points`. This method is for that rank alone."""
-        moving = self.task.physics.varies_in_time
-        given = Coefficients(
-            self.task.physics,
-            self.scales,
-            self.duration,
-            self.lowest,
-            self.x,
-            self.task.geometry.coarse.bounds,
-            lru_cache(CACHED_SAMPLES if moving else 32)(partial(call, "coefficient")),
-            lru_cache(partial(call, "least_steps")) if moving else lambda _: 1,
-        )
+    def basis(self, crew: Crew) -> Basis:
+        """The basis of a split step. For rank 0 alone, while it leads a crew that has these modes."""
+        remote, bounds = crew.remote(self), self.task.geometry.coarse.bounds
+        components = []
+        for number, physics in enumerate(self.task.physics.system):
+            kept = CACHED_SAMPLES if physics.varies_in_time else 32
+            sample = lru_cache(kept)(partial(remote.coefficient, number))
+            place = self.scales, self.duration, self.lowest, self.x, bounds
+            components.append(Coefficients(physics, *place, sample))
+        potential = components[0].steady_potential({}) - self.lowest
         frequencies = self.frequencies - self.lowest
-        potential = given.steady_potential(())
-        terms = Terms(given, self.band_limit, frequencies, 1.0, potential, self.lattice)
-        return Eigenbasis(terms, *matrices)
+        terms = Terms(components, self.band_limit, frequencies, 1.0, potential, self.lattice)
+        matrices = remote.at_points()
+        assert matrices is not None
+        return Basis(terms, *matrices)
 
 
 class MeshModes(Modes):
@@ -142,8 +124,13 @@ class MeshModes(Modes):
         return self._modes.vectors
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
-        observe = observation(self.discrete, points, quantity, name, self.task.extensions.sensor)
-        return self._read(observe)
+        return self._read(observation(self.discrete, points, quantity, name))
+
+    def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        domain = self.discrete.domain
+        points = np.pad(x * domain.length, ((0, 0), (0, 3 - x.shape[1])))
+        at_points = PointValues(domain, self.discrete.space, points, OFF_WALL)
+        return at_points(times_real(self.vectors, c.T))
 
     def _read(self, observe: Observation) -> np.ndarray:
         size = len(self.frequencies)
@@ -159,8 +146,9 @@ class MeshModes(Modes):
             return None
         return Compact.stacked([p[0] for p in parts]), Compact.stacked([p[1] for p in parts])
 
-    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        return allgather(self.comm, self.discrete.coefficient(name, t, values)[self.discrete.free])
+    def coefficient(self, component: int, name: str, t: float, values: Values) -> np.ndarray:
+        own = self.discrete.coefficient(name, t, values, self.task.physics.system[component])
+        return allgather(self.comm, own[self.discrete.free])
 
 
 class GriddedModes(MeshModes):
@@ -192,8 +180,8 @@ class GriddedModes(MeshModes):
         duals = linalg.solve(values.T @ values, values.T, assume_a="pos").T
         return Compact.of(values), Compact.of(duals)
 
-    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        return self._on_grid(name, t, values)
+    def coefficient(self, component: int, name: str, t: float, values: Values) -> np.ndarray:
+        return Modes.coefficient(self, component, name, t, values)
 
 
 class ClosedFormModes(Modes):
@@ -241,15 +229,10 @@ class ClosedFormModes(Modes):
         values = self.box.on_grid()
         return values, values.times(self.box.volume / len(self.x))
 
-    def coefficient(self, name: str, t: float, values: Values) -> np.ndarray:
-        return self._on_grid(name, t, values)
-
-    def carried(self, c: np.ndarray, old: Modes) -> np.ndarray:
-        if not isinstance(old, ClosedFormModes):
-            return super().carried(c, old)
-        grid = self.box.grid
-        u = times_real(old.box.at(grid), c)
-        return times_real(self.box.at(grid).T, u) * self.box.volume / len(grid)
+    def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        bounds = self.task.geometry.coarse.bounds / self.scales.length
+        inside = np.all((x >= bounds[0, : x.shape[1]]) & (x <= bounds[1, : x.shape[1]]), axis=1)
+        return real_columns(self.box.at(x), c) * inside
 
 
 def modes_for(
@@ -264,8 +247,8 @@ def modes_for(
     coarse = task.geometry.coarse
     walled = task.walls.where(Kind.DIRICHLET).all()
     flat = coarse.is_flat and coarse.dim > 1
-    plain = task.physics.is_isotropic and not (varies(task.physics.q) or varies(task.physics.loss))
-    on_mesh = (
-        GriddedModes if flat and walled and plain and not task.physics.needs_mesh else MeshModes
+    plain = not any(
+        own.needs_mesh or varies(own.q) or varies(own.loss) for own in task.physics.system
     )
+    on_mesh = GriddedModes if flat and walled and plain else MeshModes
     return ClosedFormModes(*problem).find() or on_mesh(*problem).find()

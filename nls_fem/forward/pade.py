@@ -40,6 +40,7 @@ class PadeStep:
         carrier: The frequency at which the step is exact.
         petsc: A prefix and options, to solve with PETSc instead of the compiled kernel.
         exact: Whether the kernel must work in double precision.
+        ratio: A factor on K.
     """
 
     def __init__(
@@ -49,10 +50,12 @@ class PadeStep:
         carrier: float,
         petsc: tuple[str, Options] | None = None,
         exact: bool = False,
+        ratio: complex = 1.0,
     ) -> None:
         self.discrete, self.step, self.carrier = discrete, step, carrier
         self._turn = cmath.exp(-1j * carrier * step)
-        problem = discrete, [1j * step / root for root in ROOTS], carrier
+        self._taus, self._shift = 1j * step * ratio / np.array(ROOTS), carrier / ratio
+        problem = discrete, self._taus.tolist(), self._shift
         if petsc is None and not discrete.mumps_groups:
             self.solve: ByKernel | ByPetsc = ByKernel(*problem, exact)
         else:
@@ -73,9 +76,8 @@ class PadeStep:
         orders = np.arange(len(DRIVE_NODES))[:, None]
         on_wall = taylor @ (special.factorial(orders) / np.power(ROOTS, orders))
         mass, stiffness = discrete.evolving.mass, discrete.evolving.stiffness
-        taus = 1j * self.step / np.array(ROOTS)
-        loads = multiply(mass, u[:, None] - on_wall * (1 - self.carrier * taus))
-        loads -= taus * multiply(stiffness, on_wall)
+        loads = multiply(mass, u[:, None] - on_wall * (1 - self._shift * self._taus))
+        loads -= self._taus * multiply(stiffness, on_wall)
         resolvents = np.transpose(self.solve(discrete.constrained(loads))) + on_wall
         return self._turn * (u + resolvents @ IN_STEP)
 

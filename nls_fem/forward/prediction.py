@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,8 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import Observation, flux_at, observation
 from nls_fem.discrete.outcome import Comparison, Estimate
 from nls_fem.forward import detector
-from nls_fem.forward.model import detect
+from nls_fem.forward.model import chained
+from nls_fem.forward.on_mesh import MeshEquation, fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.forward.recording import record
 from nls_fem.forward.schemes import DrivenSplitting, Splitting
@@ -30,52 +31,54 @@ ANGLE = 0.04  # radians by which the nonlinear term may turn a phase in a step
 class Predictor:
     """Runs fields forward for a scaled duration, and keeps its steppers. Collective.
 
-    The band's edge may be off by `spare_phase` radians more than usual.
+    It has a discretisation for each component, and the first one's unit of time. The band's edge
+    may be off by `spare_phase` radians more than usual.
     """
 
     def __init__(
         self,
-        discrete: Discretisation,
+        discretes: Sequence[Discretisation],
         band: tuple[float, float],
         duration: float,
         spare_phase: float = 0.0,
     ) -> None:
-        self.discrete = discrete
+        self.discretes, first = discretes, discretes[0]
         self.duration = duration
         self.carrier = (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
-        variation = Variation(discrete.domain, discrete.physics, discrete.scales, duration)
+        variation = Variation(first.domain, first.physics, first.scales, duration)
         steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60)
         fewer = max(PHASE_ERROR / (PHASE_ERROR + spare_phase), 0.1) ** 0.25  # it is of 4th order
-        self._steps = max(fewer * steps, variation.steps())
+        self._steps = max(fewer * steps, variation.schedule().steps)
         self._angle = ANGLE / fewer
-        self._steppers: dict[int, Splitting] = {}
+        self._steppers: dict[tuple[int, bool], Splitting] = {}
 
     def __call__(
         self,
         initial: np.ndarray,
-        observe: Observation,
+        observe: Callable[[np.ndarray], np.ndarray],
         times: np.ndarray,
         q_factor: float = 1.0,
         watch: Callable[[int, int], None] = lambda done, total: None,
         drive: Callable[[float], np.ndarray] | None = None,
     ) -> np.ndarray:
-        """The complex signal, times × sensors. `drive` gives a measured wall's values."""
-        turning = max(abs(q_factor), 1) * self.discrete.fastest_rate(
-            initial * bool(q_factor), self.duration
-        )
+        """The complex signal, times × sensors. `drive` gives a measured wall's values.
+
+        With a `q_factor` of 0 the equation is linear, and has no general term either.
+        """
+        turning = max(abs(q_factor), 1) * fastest_rate(self.discretes, initial * bool(q_factor))
         wanted = turning * self.duration / self._angle
         steps = math.ceil(np.clip(wanted, self._steps, 8 * self._steps))
+        key = steps, bool(q_factor) and self.discretes[0].physics.is_coupled
         if drive is not None:
-            closed = self.discrete.closed()
-            self._steppers = {
-                steps: DrivenSplitting(closed, self.duration / steps, self.carrier, None, drive)
-            }
-        elif steps not in self._steppers:
-            self._steppers = {
-                steps: Splitting(self.discrete, self.duration / steps, self.carrier, None)
-            }
-        stepper = self._steppers[steps]
+            closed = MeshEquation(
+                [self.discretes[0].closed()], self.duration / steps, coupled=key[1]
+            )
+            self._steppers = {key: DrivenSplitting(closed, self.carrier, None, drive)}
+        elif key not in self._steppers:
+            equation = MeshEquation(self.discretes, self.duration / steps, coupled=key[1])
+            self._steppers = {key: Splitting(equation, self.carrier, None)}
+        stepper = self._steppers[key]
         stepper.q_factor, start = q_factor, stepper.prepare(initial, passes=1)
         signal = record(
             stepper, observe, start, steps, times=times, watch=lambda n: watch(n, steps)
@@ -117,7 +120,7 @@ def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions
         observe = flux_at(discrete, facets, local)
         known = discrete.physics.walls(users).shows("flux")[facets]
         known &= (distance <= OFF_WALL * domain.length) | np.isin(np.arange(len(x)), record.sensors)
-    predictor = Predictor(discrete, estimate.band, record.duration)
+    predictor = Predictor([discrete], estimate.band, record.duration)
     drive = estimate.evolution.at if discrete.physics.cauchy else None
     q_factor = fitted.get("q_factor", 1.0)
     signal = predictor(estimate.initial, observe, record.times, q_factor, drive=drive)
@@ -125,8 +128,8 @@ def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions
         "gains": np.nan_to_num(fitted.get("gains", 1.0), nan=1.0),
         "offsets": np.nan_to_num(fitted.get("offsets", 0.0)) * record.factor,
     }
-    parameters |= estimate.per_frame
-    readings = detect(detector.chain(data.part, parameters, data.points), signal, parameters)
-    readings = detect(detector.curve(extensions.detector, 1 / record.factor), readings, {})
+    parts = detector.chain(data.part, data.points)
+    parts += detector.curve(extensions.detector, 1 / record.factor)
+    readings = chained(*parts)(signal, parameters).value
     every = replace(record, sensors=np.arange(len(x)), points=data.points)
     return as_measurements(Comparison(every, np.where(known, readings, np.nan), np.ones(len(x))))

@@ -7,9 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from nls_fem.discrete.observation import Observation
 from nls_fem.discrete.solving import Checkpoint, Snapshot
-from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.on_mesh import LinearSteps
 from nls_fem.forward.schemes import Scheme
 
 BATCH = 48  # steps whose states are observed at once
@@ -18,7 +17,7 @@ STENCIL = 8  # steps to interpolate from; a wave that turns 0.7 radians a step i
 
 def record(
     scheme: Scheme,
-    observe: Observation,
+    observe: Callable[[np.ndarray], np.ndarray],
     u: np.ndarray,
     steps: int,
     *,
@@ -31,7 +30,7 @@ def record(
 
     Step 0 is `u` itself, unless the checkpoint holds a later state. Collective.
     """
-    discrete = scheme.discrete
+    discrete, count = scheme.discrete, len(scheme.equation.discretes)
     checkpoint = checkpoint or Checkpoint()
     weights = (
         sparse.eye_array(steps + 1, format="csr")
@@ -41,17 +40,17 @@ def record(
     needed = np.bincount(weights.indices, minlength=steps + 1) > 0
     states, readings, batch, first = [], [], [], 0
     if saved := checkpoint.restore(discrete):
-        (*states, u), arrays = list(saved[0].T.copy()), saved[1]
+        (*states, u), arrays = saved[0].T.reshape(saved[0].shape[1] // count, -1).copy(), saved[1]
         readings = [arrays["flux"]] if len(arrays["flux"]) else []
         first = int(arrays.get("next_step", len(arrays["flux"])))
 
     def snapshot() -> Snapshot:
         arrays = {"flux": np.concatenate(readings or [np.zeros(0)]), "next_step": np.array(n + 1)}
-        return np.stack([*states, u], axis=1), arrays
+        return np.transpose([v for state in (*states, u) for v in np.split(state, count)]), arrays
 
     with checkpoint.guarding(), np.errstate(over="ignore", invalid="ignore"):
         for n in range(first, steps + 1):
-            u = scheme.advance(u, (n - 1) * scheme.step) if n else u
+            u = scheme.advance(u, n - 1) if n else u
             watch(n)
             states += [u] if kept is not None and n in kept else []
             batch += [u] if needed[n] else []
@@ -62,7 +61,7 @@ def record(
         return states, weights[:, needed] @ np.concatenate(readings)
 
 
-def interpolation(scheme: Scheme | PadeStep, steps: int, times: np.ndarray) -> sparse.csr_array:
+def interpolation(scheme: Scheme | LinearSteps, steps: int, times: np.ndarray) -> sparse.csr_array:
     """Lagrange's weights (times × steps) for a signal that is smooth about the scheme's carrier."""
     place = times / scheme.step
     others = ~np.eye(STENCIL, dtype=bool)

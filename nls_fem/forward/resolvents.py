@@ -17,7 +17,7 @@ from nls_fem.runtime.parallel import cached_communicator
 SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
 
 
-def step_matrix(discrete: Discretisation, tau: complex, carrier: float) -> np.ndarray:
+def step_matrix(discrete: Discretisation, tau: complex, carrier: complex) -> np.ndarray:
     """The step's matrix over i τ. Its real part is then definite, so it needs no pivoting."""
     mass, stiffness = discrete.evolving.mass, discrete.evolving.stiffness
     return -1j * (mass / tau + stiffness - carrier * mass)
@@ -30,7 +30,7 @@ class ByPetsc:
         self,
         discrete: Discretisation,
         taus: Sequence[complex],
-        carrier: float,
+        carrier: complex,
         petsc: tuple[str, Options] = ("nls_fem_check_", None),
     ) -> None:
         self.discrete, self._taus = discrete, taus
@@ -83,7 +83,11 @@ class ByKernel:
     """The same by the compiled kernel. If not `exact`, it may take single precision."""
 
     def __init__(
-        self, discrete: Discretisation, taus: Sequence[complex], carrier: float, exact: bool = False
+        self,
+        discrete: Discretisation,
+        taus: Sequence[complex],
+        carrier: complex,
+        exact: bool = False,
     ) -> None:
         self.discrete, self._taus = discrete, taus
         self.unused: set[str] = set()

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.forward.pade import DRIVE_NODES, PadeStep
+from nls_fem.forward.medium import Turn
+from nls_fem.forward.on_mesh import LinearSteps, MeshEquation
+from nls_fem.forward.pade import DRIVE_NODES
 from nls_fem.forward.resolvents import ByPetsc
 from nls_fem.linalg.options import Options
 
@@ -18,37 +19,38 @@ class Splitting:
     The linear step is Padé's. The nonlinear step turns each dof's phase. That keeps |u| at the dofs
     but not quite between them, so the mass is then restored by a factor 1 + O(dt h^(k+1)).
 
-    Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor,
-    and turns the phases in single precision.
+    Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor.
     """
 
     def __init__(
-        self,
-        discrete: Discretisation,
-        step: float,
-        carrier: float,
-        petsc: tuple[str, Options] | None,
+        self, equation: MeshEquation, carrier: float, petsc: tuple[str, Options] | None
     ) -> None:
-        self.discrete, self.step, self.carrier, self.q_factor = discrete, step, carrier, 1.0
-        self._decay = np.exp(-0.5 * step * discrete.loss)
-        self._conserving = petsc is not None
-        self._linear = PadeStep(discrete, step, carrier, petsc)
-        self.unused = self._linear.solve.unused
+        self.equation, self.step, self.carrier, self.q_factor = (
+            equation,
+            equation.step,
+            carrier,
+            1.0,
+        )
+        self.discrete, self._conserving = equation.discretes[0], petsc is not None
+        self._linear = LinearSteps(equation, carrier, petsc)
+        self.unused = self._linear.pades[0].solve.unused
 
     def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
         """The field without what is too fast for the step."""
         return self._linear.filtered(u, passes)
 
-    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        u = self._linear(self._decay * self._kick(u, t))
-        return self._kick(self._decay * u, t + self.step)
+    def advance(self, u: np.ndarray, number: int) -> np.ndarray:
+        """The state after one more step than `number`."""
+        return self._kick(self._linear(self._kick(u, number)), number + 1)
 
-    def _kick(self, u: np.ndarray, t: float) -> np.ndarray:
-        discrete = self.discrete
-        angle = 0.5 * self.step * discrete.rate(u, t, self.q_factor)
-        turned = u * _cis(angle if self._conserving else angle.astype(np.float32))
-        after = self._conserving and discrete.norm(turned)
-        return turned * (discrete.norm(u) / after) if after else turned
+    def _kick(self, u: np.ndarray, number: int) -> np.ndarray:
+        kicked = self.equation.kicked(number, u, self.q_factor)
+        if not isinstance(kicked.kick, Turn):  # a general term need not vanish at the wall
+            return self._linear.constrained(kicked.after)
+        if self._conserving and (size := self.discrete.norm(kicked.after)):
+            decay = kicked.kick.decay
+            return kicked.after * (self.discrete.norm(u if decay is None else decay * u) / size)
+        return kicked.after
 
 
 class DrivenSplitting(Splitting):
@@ -56,57 +58,49 @@ class DrivenSplitting(Splitting):
 
     def __init__(
         self,
-        discrete: Discretisation,
-        step: float,
+        equation: MeshEquation,
         carrier: float,
         petsc: tuple[str, Options] | None,
         drive: Callable[[float], np.ndarray],
     ) -> None:
-        super().__init__(discrete, step, carrier, petsc)
+        super().__init__(equation, carrier, petsc)
         self._drive, self._conserving = drive, False
 
     def prepare(self, u: np.ndarray, passes: int = 0) -> np.ndarray:
         return np.where(self.discrete.free, u, self._drive(0.0))
 
-    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        discrete, middle = self.discrete, t + self.step / 2
-        values = np.transpose([self._drive(t + share * self.step) for share in DRIVE_NODES])
-        values *= ~discrete.free[:, None]
+    def advance(self, u: np.ndarray, number: int) -> np.ndarray:
+        free, step = self.discrete.free, self.step
+        values = np.array([self._drive((number + share) * step) for share in DRIVE_NODES]) * ~free
         # The linear step must start from the kicked values, and end at those that the next kick
         # mends.
-        rate = (
-            1j * discrete.rate(values[:, len(DRIVE_NODES) // 2], middle, self.q_factor)
-            - discrete.loss
-        )
-        kicked = values * np.exp(np.outer(rate, self.step * (0.5 - DRIVE_NODES)))
-        u = np.where(discrete.free, self._decay * self._kick(u, t), kicked[:, 0])
-        u = self._kick(self._decay * self._linear.driven(u, kicked), t + self.step)
-        return np.where(discrete.free, u, values[:, -1])
+        middles = np.full(len(DRIVE_NODES), (number + 0.5) * step)
+        kicks = self.equation.medium.kicks(middles, step * (0.5 - DRIVE_NODES))
+        kicked = (kicks(values, self.q_factor).after * ~free).T
+        u = np.where(free, self._kick(u, number), kicked[:, 0])
+        u = self._kick(self._linear.pades[0].driven(u, kicked), number + 1)
+        return np.where(free, u, values[-1])
 
 
 class SemiImplicitEuler:
     """The paper's scheme: first order, and it damps a frequency μ by exp(−μ² dt t / 2)."""
 
-    def __init__(
-        self, discrete: Discretisation, step: float, carrier: float, petsc: tuple[str, Options]
-    ) -> None:
-        self.discrete, self.step, self.carrier = discrete, step, carrier
-        self._solve = ByPetsc(discrete, [1j * step], 0.0, petsc)
-        self.unused = self._solve.unused
+    def __init__(self, equation: MeshEquation, carrier: float, petsc: tuple[str, Options]) -> None:
+        self.equation, self.step, self.carrier = equation, equation.step, carrier
+        self.discrete = equation.discretes[0]
+        self._solves = [
+            ByPetsc(own, [1j * self.step * ratio], 0.0, petsc)
+            for own, ratio in zip(equation.discretes, equation.ratios, strict=True)
+        ]
+        self.unused = self._solves[0].unused
 
     def prepare(self, u: np.ndarray) -> np.ndarray:
         return u
 
-    def advance(self, u: np.ndarray, t: float) -> np.ndarray:
-        rate = self.discrete.rate(u, t) + 1j * self.discrete.loss
-        return self._solve(self.discrete.weak(u + 1j * self.step * rate * u))[0]
-
-
-def _cis(angle: np.ndarray) -> np.ndarray:
-    """exp(i angle). NumPy's sine and cosine are many times faster than its complex exponential."""
-    turn = np.empty(angle.shape, complex)
-    turn.real, turn.imag = np.cos(angle), np.sin(angle)
-    return turn
+    def advance(self, u: np.ndarray, number: int) -> np.ndarray:
+        explicit = u + self.step * self.equation.medium.rate(u, number * self.step)
+        steps = (lambda v, solve=s: solve(solve.discrete.weak(v))[0] for s in self._solves)
+        return self.equation.each(steps, explicit)
 
 
 type Scheme = Splitting | SemiImplicitEuler

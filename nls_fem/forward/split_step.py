@@ -1,9 +1,9 @@
 """Strang's splitting in a basis whose linear motion is exact, with its tangent and adjoint.
 
-The basis is a mesh's eigenmodes or a box's waves. In the interaction picture, the coefficients are
-c(t) = exp(rates t) a(t). Only the medium moves a, and slowly, so the step follows the medium and
-not the sampling rate. A step goes to the points, applies the medium's kick, and projects the
-change back. Between the steps' ends, called knots, a is interpolated linearly.
+In the interaction picture, the coefficients are c(t) = exp(rates t) a(t). Only the medium moves a,
+and slowly, so the step follows the medium and not the sampling rate. A step goes to the points,
+applies the medium's kick, and projects the change back. Between the steps' ends, called knots, a
+is interpolated linearly.
 """
 
 from __future__ import annotations
@@ -12,35 +12,24 @@ import itertools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from nls_fem.discrete.discretisation import LINEAR_ALLOWANCE
-from nls_fem.forward.medium import Kick, Medium
-from nls_fem.forward.model import Linearisation, Parameters, propagation
-from nls_fem.forward.sweeps import Sweep, Transforms
-from nls_fem.forward.terms import Slope, Terms
+from nls_fem.forward.basis import Basis
+from nls_fem.forward.medium import Flowed, Kick
+from nls_fem.forward.model import Linearisation, Parameters
+from nls_fem.forward.sweeps import CompiledSweep, Sweep, swept
+from nls_fem.forward.terms import NAMED, Slope, is_term
 from nls_fem.linalg.dense import times_real
+from nls_fem.model.variation import Schedule
 
 ANGLE = 0.05  # radians by which a step may turn a phase; at 0.1 a strong field's error doubles
 MOST_STEPS = 5000
+STEP_WORK, POINT_WORK = 100_000, 100  # what a step costs whatever its size, and a point in NumPy
 DEAD = 3.0  # e-foldings after which a damped mode no longer limits the step
-
-
-class Basis(Transforms, Protocol):
-    """Orthonormal modes, and the points at which the medium acts, on one rank."""
-
-    rates: np.ndarray  # each mode's: −i frequency − decay
-    longest_step: float  # in which the beats between the modes do not alias
-    medium: Medium | None  # None if the modes alone tell the motion
-
-    @property
-    def terms(self) -> Terms | None:
-        """The rates and the medium for other values of the equation's terms, if it has them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,23 +37,15 @@ class Trajectory:
     """One run of a `SplitStep`."""
 
     propagator: SplitStep  # with this run's values of the unknown terms
-    q: float  # the factor on the equation's q
     sweep: Sweep
-
-    @property
-    def envelopes(self) -> np.ndarray:
-        """a at the knots: knots × modes."""
-        return self.sweep.envelopes
-
-    @property
-    def knots(self) -> np.ndarray:
-        return self.propagator.knots
 
     @cached_property
     def amplitudes(self) -> np.ndarray:
         """The envelopes with what they lose against the slowest decay: knots × modes."""
         decay = self.propagator.rates.real
-        return self.envelopes * np.exp(np.outer(self.knots, decay - decay.max()))
+        if not np.ptp(decay):
+            return self.sweep.envelopes
+        return self.sweep.envelopes * np.exp(np.outer(self.propagator.knots, decay - decay.max()))
 
     @cached_property
     def global_phase(self) -> np.ndarray:
@@ -75,20 +56,45 @@ class Trajectory:
     @cached_property
     def turns(self) -> np.ndarray:
         """The radians by which each step turns the field, weighted by its modulus over its peak."""
-        angles = np.zeros(len(self.sweep.fields))
-        kicks = self.propagator.kicks
-        for rows in self.sweep.stretches if kicks else ():
-            u, kick = self.sweep.fields[rows], kicks[rows]  # type: ignore[index]
-            angle = np.abs(self.q * kick.angle(u))
-            modulus = np.abs(u)
-            if kick.decay is not None or kick.turn is not None:
-                angle = angle + LINEAR_ALLOWANCE * kick.linear_change
-            angles[rows] = np.max(angle * modulus, axis=1) / np.maximum(modulus.max(1), 1e-30)
+        sweep, angles = self.sweep, np.zeros(len(self.sweep.fields))
+        for rows in sweep.stretches:
+            modulus = np.abs(sweep.fields[rows])
+            radians = sweep.kicks[rows].radians(sweep.fields[rows], sweep.q)
+            angles[rows] = np.max(radians * modulus, axis=1) / np.maximum(modulus.max(1), 1e-30)
         return np.nan_to_num(angles)
+
+    @property
+    def work(self) -> float:
+        """That of one sweep, in operations of which a core does about 10⁹ a second."""
+        basis = self.propagator.basis
+        step = basis.values.work + STEP_WORK
+        if not isinstance(self.sweep, CompiledSweep):
+            step += POINT_WORK * basis.points * len(basis.terms.components)
+        return len(self.propagator.steps) * step
 
     def too_coarse(self, slack: float = 1.6) -> bool:
         """Whether it calls for shorter steps, and could get them."""
         return self.turns.max(initial=0) > slack * ANGLE and len(self.turns) < MOST_STEPS
+
+    @cached_property
+    def weak_motion(self) -> np.ndarray:
+        """How a small change of each initial coefficient moves, if no mode scatters into another.
+
+        The axes are the times, the component that is seen, and the initial coefficients.
+        """
+        step, sweep = self.propagator, self.sweep
+        count = len(step.basis.terms.components)
+        if not isinstance(sweep.kicked(0) if len(step.steps) else None, Flowed):
+            return (step.phases * np.exp(1j * step.hats @ self.global_phase)[:, None])[:, None]
+        # Each kick mixes the components of one mode by its mean over the points.
+        responses = [np.eye(count)[:, :, None] * np.ones(len(step.rates) // count)]
+        for n, turn in enumerate(step.turns.reshape(len(step.turns), count, 1, -1)):
+            by_real, by_imaginary = sweep.kicked(n).jacobian.mean(-1).transpose(1, 2, 0)  # type: ignore[union-attr]
+            mixing = (by_real - 1j * by_imaginary) / 2
+            responses.append(np.tensordot(mixing, responses[-1] * turn, 1) / turn)
+        at_times = times_real(step.hats, np.array(responses))
+        at_times *= step.phases.reshape(len(at_times), count, 1, -1)
+        return at_times.reshape(len(at_times), count, -1)
 
 
 class SplitStep:
@@ -101,37 +107,27 @@ class SplitStep:
     def __init__(
         self, basis: Basis, knots: np.ndarray, times: np.ndarray, parameters: Parameters
     ) -> None:
-        self.basis = basis
-        self.knots = knots
-        self.times = times
+        self.basis, self.knots, self.times = basis, knots, times
         self.steps = np.diff(knots)
         self.middles = knots[:-1] + self.steps / 2
-        self.terms = basis.terms.among(parameters) if basis.terms else {}
-        self.rates, medium = _motion(basis, parameters)
-        self.turns = exponentials(self.middles, self.rates)
-        self.phases = exponentials(times, self.rates)
+        self.terms = {name: value for name, value in parameters.items() if is_term(name)}
+        self.rates, self.medium = basis.terms.motion(parameters)
+        self.turns = exponentials(self.middles, self.rates, basis.precision)
+        self.phases = exponentials(times, self.rates, basis.precision)
         self.hats = hats(knots, times).astype(self.phases.real.dtype)
-        self.kicks = medium.kicks(self.middles, self.steps) if medium and len(knots) > 1 else None
+        self.kicks = self.medium.kicks(self.middles, self.steps) if len(knots) > 1 else None
         self._slopes: dict[str, tuple[Slope, list[Kick]]] = {}
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
-        terms = self.basis.terms.among(parameters) if self.basis.terms else {}
-        if terms.keys() != self.terms.keys() or any(
-            np.any(value != self.terms[name]) for name, value in terms.items()
-        ):
+        if any(np.any(value != parameters[name]) for name, value in self.terms.items()):
             return SplitStep(self.basis, self.knots, self.times, parameters)(c, parameters)
-        path = self.run(c, float(parameters["q"].item()) if "q" in parameters else 1.0)
-        at_times = self._at_times(path.envelopes)
-        return propagation(
-            at_times,
-            path,
-            lambda changes: self._push(path, at_times, changes),
-            lambda weights, names: self._pull_back(path, at_times, weights, names),
-            ("q", *terms),
+        sweep = swept(self.basis, self.turns, self.kicks, c, float(parameters.get("q", 1.0)))
+        at_times = self._at_times(sweep.envelopes)
+        tangent, adjoint = (
+            partial(self._push, sweep, at_times),
+            partial(self._pull, sweep, at_times),
         )
-
-    def run(self, c: np.ndarray, q: float) -> Trajectory:
-        return Trajectory(self, q, Sweep.run(self.basis, self.turns, self.kicks, c, q))
+        return Linearisation(at_times, tangent, adjoint, Trajectory(self, sweep))
 
     def _at_times(self, envelopes: np.ndarray) -> np.ndarray:
         envelopes = envelopes.astype(self.phases.dtype, copy=False)
@@ -141,107 +137,107 @@ class SplitStep:
         at_times *= self.phases
         return at_times
 
-    def _push(self, path: Trajectory, at_times: np.ndarray, changes: Parameters) -> np.ndarray:
+    def _push(
+        self, sweep: Sweep, at_times: np.ndarray, change: np.ndarray | None, changes: Parameters
+    ) -> np.ndarray | None:
         """The tangent, for changes of the initial coefficients, of q and of the terms."""
-        sweep = path.sweep
-        numbers = [k for k in changes if k not in ("field", "potential")]
-        loads, exponents = np.zeros_like(sweep.envelopes), None
-        loads[0] = changes.get("field", 0)
-        if in_medium := [name for name in changes if self._acts_in_medium(name)]:
-            exponents = np.zeros_like(sweep.fields)
+        in_rates, in_medium = self._acting(changes)
+        if change is None and not (in_rates or in_medium):
+            return None
+        loads, sources = np.zeros_like(sweep.envelopes), None
+        loads[0] = 0 if change is None else change
+        if in_medium:
+            sources = np.zeros_like(sweep.fields)
             for rows, name in itertools.product(sweep.stretches, in_medium):
-                if name == "potential":
-                    exponents[rows].imag -= np.outer(self.steps[rows], self._shapes @ changes[name])
-                else:
-                    exponents[rows] += changes[name] * self._exponent_slope(path, rows, name)
-        rates = [changes[name] * self._slope(name)[0].rates for name in numbers if name != "q"]
-        if not rates:
-            return self._at_times(sweep.tangent(loads, exponents))
+                size = self._shapes @ changes[name] if name == "potential" else changes[name]
+                sources[rows] += size * self._source(sweep, rows, name)
+        if not in_rates:
+            return self._at_times(sweep.tangent(loads, sources))
         # A change of the rates changes each step's E by the share `leads`.
-        leads = np.outer(np.r_[self.middles, 0], sum(rates))
+        rates = sum(changes[name] * self._slope(name)[0].rates for name in in_rates)
+        leads = np.outer(np.r_[self.middles, 0], rates)
         loads += np.diff(leads, axis=0, prepend=0) * sweep.envelopes
-        moved = sweep.tangent(loads, exponents) - leads * sweep.envelopes
-        return self._at_times(moved) + np.outer(self.times, sum(rates)) * at_times
+        moved = sweep.tangent(loads, sources) - leads * sweep.envelopes
+        return self._at_times(moved) + np.outer(self.times, rates).astype(moved.dtype) * at_times
 
-    def _pull_back(
-        self, path: Trajectory, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
-    ) -> Parameters:
+    def _pull(
+        self, sweep: Sweep, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
+    ) -> tuple[np.ndarray, Parameters]:
         """The adjoint: the gradients by the initial coefficients and by the named parameters."""
-        sweep = path.sweep
+        in_rates, in_medium = self._acting(names)
+        weights = weights.astype(self.phases.dtype, copy=False)
         loads = times_real(self.hats.T, weights * self.phases.conj())
-        in_medium = [name for name in names if self._acts_in_medium(name)]
-        exponents = np.empty_like(sweep.fields) if in_medium else None
-        z = sweep.adjoint(loads, exponents)
-        gradient = {name: np.zeros(()) for name in names}
+        by_sources = np.empty_like(sweep.fields if in_medium else [])
+        z = sweep.adjoint(loads, by_sources if in_medium else None)
+        gradient: Parameters = dict.fromkeys(in_rates + in_medium, np.zeros(()))
         for name in in_medium:
-            assert exponents is not None
-            if name == "potential":
-                gradient[name] = -(self.steps @ exponents.imag) @ self._shapes
-                continue
+            at_points = np.zeros(sweep.fields.shape[1])
             for rows in sweep.stretches:
-                gradient[name] += np.vdot(
-                    exponents[rows], self._exponent_slope(path, rows, name)
+                at_points += np.sum(
+                    by_sources[rows].conj() * self._source(sweep, rows, name), 0
                 ).real
-        if in_rates := [name for name in names if name not in ("q", "potential")]:
+            gradient[name] = at_points @ self._shapes if name == "potential" else at_points.sum()
+        if in_rates:
             leads = np.r_[self.middles, 0][:, None]
             by_leads = np.diff(leads, axis=0, prepend=0) * z - leads * loads
             by_rates = self.times @ (weights * at_times.conj())
             by_rates += np.sum(by_leads * sweep.envelopes.conj(), axis=0)
             for name in in_rates:
-                gradient[name] += np.vdot(by_rates, self._slope(name)[0].rates).real
-        return gradient | {"field": z[0].astype(self.phases.dtype)}
+                gradient[name] = gradient[name] + np.vdot(by_rates, self._slope(name)[0].rates).real
+        return z[0], gradient
 
-    def _acts_in_medium(self, name: str) -> bool:
-        """Whether a parameter changes the kicks."""
-        return name in ("q", "potential") or (name != "field" and bool(self._slope(name)[1]))
+    def _acting(self, names: Collection[str]) -> tuple[list[str], list[str]]:
+        """Those of some parameters that change the rates, and those that change the kicks."""
+        numbers = [name for name in names if name in self.terms and name != "potential"]
+        in_medium = [name for name in ("q", "potential") if name in names]
+        in_medium += [name for name in numbers if self._slope(name)[1]]
+        return numbers, in_medium if self.kicks else []
 
-    @property
+    @cached_property
     def _shapes(self) -> np.ndarray:
-        assert self.basis.terms is not None
-        return self.basis.terms.coefficients.shapes
+        return np.vstack([own.shapes for own in self.basis.terms.components])
 
     def _slope(self, name: str) -> tuple[Slope, list[Kick]]:
         """A term's slope, with the kicks of its two media."""
         if name not in self._slopes:
-            assert self.basis.terms is not None
             slope = self.basis.terms.slope(self.terms, name)
-            self._slopes[name] = (
-                slope,
-                [m.kicks(self.middles, self.steps) for m in slope.media or ()],
-            )
+            kicks = [medium.kicks(self.middles, self.steps) for medium in slope.media]
+            self._slopes[name] = slope, kicks
         return self._slopes[name]
 
-    def _exponent_slope(self, path: Trajectory, rows: slice, name: str) -> np.ndarray:
-        """The derivative of the logarithm of some kicks' factors by one number."""
-        assert self.kicks is not None
-        u = path.sweep.fields[rows]
+    def _source(self, sweep: Sweep, rows: slice, name: str) -> np.ndarray:
+        """The derivative of the values after some kicks: by one number, or by the potential."""
+        u = sweep.fields[rows]
+        if name == "potential":
+            return -1j * self.steps[rows, None].astype("f4") * sweep.after(rows)
         if name == "q":
-            return 1j * self.kicks[rows].angle(u)
+            return 1j * sweep.kicks[rows].angle(u).astype("f4") * sweep.after(rows)
         slope, kicks = self._slope(name)
-        above, below = (side[rows].exponent(u, path.q) for side in kicks)
+        above, below = (side[rows](u.astype(complex), sweep.q).after for side in kicks)
         return (above - below) / (2 * slope.step)
 
 
 def split_step_for(
-    basis: Basis, times: np.ndarray, end: float, parameters: Parameters
+    basis: Basis, times: np.ndarray, end: float, parameters: Parameters, schedule: Schedule
 ) -> tuple[SplitStep, Linearisation]:
-    """A propagator up to `end` whose steps suit this field, and its run."""
-    rates, medium = _motion(basis, parameters)
-    if medium is None or not end:
+    """A propagator up to `end` whose steps suit the field in `parameters`, and its run."""
+    rates, medium = basis.terms.motion(parameters)
+    may_fill = any(name == "potential" or name.startswith(NAMED) for name in parameters)
+    if not end or (medium.is_empty and not may_fill):
         propagator = SplitStep(basis, np.zeros(1), times, parameters)
         return propagator, propagator(parameters["field"], parameters)
 
+    fastest = max(own.ratio({}).real for own in basis.terms.components) * basis.terms.band_limit
+    floor = max(8, schedule.steps / 2) / end
+
     def least(t: np.ndarray) -> np.ndarray:
         """The fewest steps in a unit of time."""
-        return np.maximum(_living_share(rates, t) / basis.longest_step, floor)
+        return np.maximum(_living_share(rates, t) * fastest / basis.beat, floor)
 
-    floor = max(8, medium.least_steps(end) / 2) / end
     knots = np.linspace(0, end, 65)
     wanted = least(knots[:-1])
     for _ in range(3):
-        counted = np.r_[0, np.cumsum(wanted * np.diff(knots))]
-        steps = min(math.ceil(counted[-1]), MOST_STEPS)
-        knots = np.interp(np.linspace(0, counted[-1], steps + 1), counted, knots)
+        knots = _knots(knots, wanted, schedule.switches)
         propagator = SplitStep(basis, knots, times, parameters)
         motion = propagator(parameters["field"], parameters)
         if not motion.trajectory.too_coarse(1.25):
@@ -253,10 +249,13 @@ def split_step_for(
     return propagator, motion
 
 
-def _motion(basis: Basis, parameters: Parameters) -> tuple[np.ndarray, Medium | None]:
-    if basis.terms and basis.terms.among(parameters):
-        return basis.terms.motion(parameters)
-    return basis.rates, basis.medium
+def _knots(old: np.ndarray, density: np.ndarray, switches: np.ndarray) -> np.ndarray:
+    """Knots with a density that is given between old ones, and with one at each switch."""
+    counted = np.r_[0, np.cumsum(density * np.diff(old))]
+    counted *= min(MOST_STEPS / counted[-1], 1)
+    ends = np.interp(np.unique(np.clip([0, *switches, old[-1]], 0, old[-1])), old, counted)
+    stretches = (np.linspace(a, b, math.ceil(b - a) + 1)[1:] for a, b in itertools.pairwise(ends))
+    return np.interp(np.concatenate([[0], *stretches]), counted, old)
 
 
 def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -268,19 +267,16 @@ def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.array([frequencies[decay * t < DEAD].max() for t in times]) / frequencies.max()
 
 
-def exponentials(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """exp(rates t), as times × modes, in the precision of the rates."""
+def exponentials(times: np.ndarray, rates: np.ndarray, dtype: type = complex) -> np.ndarray:
+    """exp(rates t), as times × modes."""
     count = len(times)
     step = np.ptp(times) / max(len(times) - 1, 1) if len(times) else 0
-    if count < 64 or np.abs(np.diff(times) - step).max() > 1e-12 * times[-1]:
-        return np.exp(np.outer(times, rates)).astype(rates.dtype)
+    if count < 16 or np.abs(np.diff(times) - step).max() > 1e-12 * times[-1]:
+        return np.exp(np.outer(times, rates)).astype(dtype)
     # On even times, the products of two short tables are ten times quicker.
     side = math.isqrt(count) + 1
-    coarse, fine = (
-        np.exp(np.outer(t, rates)).astype(rates.dtype)
-        for t in (times[::side], step * np.arange(side))
-    )
-    return (coarse[:, None] * fine).reshape(-1, len(rates))[:count]
+    coarse, fine = (np.exp(np.outer(t, rates)) for t in (times[::side], step * np.arange(side)))
+    return (coarse.astype(dtype)[:, None] * fine.astype(dtype)).reshape(-1, len(rates))[:count]
 
 
 def hats(knots: np.ndarray, times: np.ndarray) -> sparse.csr_array:

@@ -8,23 +8,24 @@ checkpoints if all of them would not fit in the memory that it is given.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from nls_fem.discrete.observation import Observation
-from nls_fem.forward.medium import Kick, medium_of
-from nls_fem.forward.model import Linearisation, Parameters, propagation
-from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.medium import Kicked, Turned
+from nls_fem.forward.model import Linearisation, Parameters
+from nls_fem.forward.on_mesh import LinearSteps, MeshEquation
 from nls_fem.forward.recording import BATCH, STENCIL, interpolation
-from nls_fem.runtime.parallel import largest
+from nls_fem.runtime.parallel import allreduce, largest
 
 FILTER_PASSES = 2  # over the initial field; they leave 0.1 % of the mesh's spurious modes
 KEPT_BYTES = 3e8  # of states on each rank, beyond which checkpoints take their place
 
-type Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""The state before each of a step's two kicks, each followed by the kick's factor."""
+type Step = tuple[Kicked, Kicked]
+"""The half kicks before and after a linear step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,116 +38,146 @@ class Path:
 
 
 class MeshPropagator:
-    """From a field at the owned dofs to the sensors' signal, times × sensors. Collective.
+    """From a state at the owned dofs to the sensors' signal, times × sensors. Collective.
 
-    It reads the parameter "q", a factor on the equation's q. Times are scaled, and the signal at
-    those after `end` is not valid. `unit` is the |u|² that a squared modulus of 1 stands for.
-    `room` is the bytes for its states, and `passes` those of the filter over the initial field.
+    It has derivatives by the parameters "q", a factor on the equation's q, and "potential". Times
+    are scaled. `room` is the bytes for its states, and `passes` those of the filter over the
+    initial field.
     """
 
     def __init__(
         self,
-        linear: PadeStep,
+        equation: MeshEquation,
+        linear: LinearSteps,
         observe: Observation,
         times: np.ndarray,
-        end: float,
-        unit: float = 1.0,
         room: float = KEPT_BYTES,
         passes: int = FILTER_PASSES,
     ) -> None:
-        self.linear, self.observe, self.discrete = linear, observe, linear.discrete
-        self.count = max(math.ceil(end / linear.step - 1e-9), STENCIL - 1)
-        self.weights = interpolation(linear, self.count, np.minimum(times, end)).tocsc()
-        self._medium, self._room = medium_of(self.discrete, unit), room
-        self._passes = passes
-        self._steady = None if self.discrete.physics.varies_in_time else self._half_kick(0)
+        self.equation, self.linear, self.observe = equation, linear, observe
+        self.discrete, self._room, self._passes = equation.discretes[0], room, passes
+        self.count = max(math.ceil(times.max() / linear.step - 1e-9), STENCIL - 1)
+        self.weights = interpolation(linear, self.count, times).tocsc()
 
     def __call__(self, u: np.ndarray, parameters: Parameters) -> Linearisation:
-        q = float(parameters["q"].item()) if "q" in parameters else 1.0
-        keeps_all = 4 * self.count * u.itemsize * self.discrete.pattern.sizes.max() <= self._room
-        path = Path(q, [], [])
+        path = Path(float(parameters.get("q", 1.0)), [], [])
+        components = len(self.equation.discretes)
+        arrays = 16 * components**2 if self.discrete.physics.is_coupled else 4
+        keeps_all = (
+            arrays * self.count * u.itemsize * self.discrete.pattern.sizes.max() <= self._room
+        )
 
         def states() -> Iterator[np.ndarray]:
             yield (start := self.initial(u))
-            for n, step in enumerate(self._steps(start, range(self.count), q)):
+            for n, step in enumerate(self._steps(start, range(self.count), path.q)):
                 if keeps_all:
                     path.steps.append(step)
                 elif n % self._stretch == 0:
-                    path.checkpoints.append(step[0])
-                yield step[2] * step[3]
+                    path.checkpoints.append(step[0].before)
+                yield self._within(step[1].after)
 
-        return propagation(
+        def tangent(change: np.ndarray | None, changes: Parameters) -> np.ndarray:
+            return self._read(self._changes(path, 0 * u if change is None else change, changes))
+
+        return Linearisation(
             self._read(states()),
+            tangent,
+            lambda weights, names: self._pull_back(path, weights, names, u.dtype),
             path,
-            lambda changes: self._read(self._changes(path, changes, np.zeros_like(u))),
-            lambda weights, names: self._pull_back(path, weights, "q" in names, u.dtype),
-            ("q",),
         )
 
     def initial(self, u: np.ndarray) -> np.ndarray:
         """The field that is propagated: within the wall's condition, and resolved by the step."""
-        return self.linear.filtered(self.discrete.constrained(u), self._passes)
+        return self.linear.filtered(self.linear.constrained(u), self._passes)
 
     def states(self, u: np.ndarray, q: float) -> Iterator[np.ndarray]:
         """The field at every step."""
         yield (start := self.initial(u))
-        yield from (step[2] * step[3] for step in self._steps(start, range(self.count), q))
+        for _, second in self._steps(start, range(self.count), q):
+            yield self._within(second.after)
 
     def largest_turn(self, u: np.ndarray) -> float:
-        """The radians by which the nonlinear term turns a field's peak in one step."""
-        return 2 * largest(self.discrete.comm, np.abs(self._kick(0).angle(u)))
+        """The radians by which the medium turns a field in one step, where that is not faint."""
+        comm, modulus = self.discrete.comm, np.abs(u)
+        bright = modulus >= 0.01 * largest(comm, modulus)
+        return 2 * largest(comm, self.equation.half_kick(0).radians(u, 1.0) * bright)
 
     @property
     def _stretch(self) -> int:
         """So many steps between checkpoints make the memory least."""
         return math.ceil(math.sqrt(self.count) / 2)
 
-    def _half_kick(self, n: int) -> Kick:
-        return self._medium.kick(n * self.linear.step, self.linear.step / 2)
-
-    def _kick(self, n: int) -> Kick:
-        return self._steady or self._half_kick(n)
-
     def _steps(self, u: np.ndarray, numbers: range, q: float) -> Iterator[Step]:
-        after, keeps_modulus = None, self._medium.absorption is None
+        second: Kicked | None = None
         for n in numbers:
-            before = after if after is not None and keeps_modulus else self._kick(n).factor(u, q)
-            moved = self.linear(u * before)
-            after = self._kick(n + 1).factor(moved, q)
-            yield u, before, moved, after
-            u = moved * after
+            if isinstance(second, Turned) and second.kick.decay is None:  # |u| has not changed
+                first: Kicked = replace(second, before=u)
+            else:
+                first = self.equation.kicked(n, u, q)
+            second = self.equation.kicked(n + 1, self.linear(self._within(first.after)), q)
+            yield first, second
+            u = self._within(second.after)
 
-    def _replayed(self, path: Path, backwards: bool) -> Iterator[tuple[int, Step]]:
-        """A run's steps with their numbers, recomputed stretch by stretch if they were not kept."""
+    def _within(self, u: np.ndarray) -> np.ndarray:
+        """A general term need not vanish at the wall, but the field does."""
+        return self.linear.constrained(u) if self.discrete.physics.is_coupled else u
+
+    def _replayed(self, path: Path, backwards: bool) -> Iterator[Step]:
+        """A run's steps, recomputed stretch by stretch if they were not kept."""
         order = slice(None, None, -1 if backwards else 1)
-        yield from list(enumerate(path.steps))[order]
+        yield from path.steps[order]
         for k, u in list(enumerate(path.checkpoints))[order]:
             numbers = range(k * self._stretch, min((k + 1) * self._stretch, self.count))
-            yield from list(zip(numbers, self._steps(u, numbers, path.q), strict=True))[order]
+            yield from list(self._steps(u, numbers, path.q))[order]
 
-    def _changes(self, path: Path, changes: Parameters, zero: np.ndarray) -> Iterator[np.ndarray]:
+    def _changes(self, path: Path, du: np.ndarray, changes: Parameters) -> Iterator[np.ndarray]:
         """The tangent of every state."""
-        du = self.initial(changes["field"]) if "field" in changes else zero
-        dq = float(changes["q"].item()) if "q" in changes else 0.0
-        yield du
-        for n, (u, before, moved, after) in self._replayed(path, backwards=False):
-            du = self.linear(self._kick(n).tangent(u, before, path.q, du, dq))
-            yield (du := self._kick(n + 1).tangent(moved, after, path.q, du, dq))
+        turn = 0.0
+        if "potential" in changes:
+            turn = -self.linear.step / 2 * self._shapes @ changes["potential"]
+
+        def through(kicked: Kicked, du: np.ndarray) -> np.ndarray:
+            angle = turn + (
+                changes["q"] * kicked.kick.angle(kicked.before) if "q" in changes else 0
+            )
+            du = kicked.tangent(du)
+            if np.ndim(angle):
+                du += 1j * angle * kicked.after
+            return self._within(du)
+
+        yield (du := self.initial(du))
+        for first, second in self._replayed(path, backwards=False):
+            yield (du := through(second, self.linear(through(first, du))))
 
     def _pull_back(
-        self, path: Path, weights: np.ndarray, with_q: bool, dtype: np.dtype
-    ) -> Parameters:
-        loads, by_q = self._loads(weights, dtype), 0.0
+        self, path: Path, weights: np.ndarray, names: Collection[str], dtype: np.dtype
+    ) -> tuple[np.ndarray, Parameters]:
+        wanted = {"q", "potential"}.intersection(names)
+        loads = self._loads(weights, dtype)
         z = next(loads)
-        for n, (u, before, moved, after) in self._replayed(path, backwards=True):
-            z, second = self._kick(n + 1).adjoint(moved, after, path.q, z)
-            z, first = self._kick(n).adjoint(u, before, path.q, self.linear.adjoint(z))
-            z += next(loads)
-            if with_q:
-                by_q += float(first.imag @ self._kick(n).angle(u))
-                by_q += float(second.imag @ self._kick(n + 1).angle(moved))
-        by_field = self.linear.filtered(z, self._passes, adjoint=True)
-        return {"field": by_field, "q": np.array(self.discrete.comm.allreduce(by_q))}
+        by_q, by_angle = np.zeros(()), np.zeros(len(z))
+
+        def through(kicked: Kicked, z: np.ndarray) -> np.ndarray:
+            z = self._within(z)
+            if wanted:
+                torque = (z * kicked.after.conj()).imag
+                by_q[...] += torque @ kicked.kick.angle(kicked.before)
+                by_angle[:] += torque
+            return kicked.adjoint(z)
+
+        for first, second in self._replayed(path, backwards=True):
+            z = through(first, self.linear.adjoint(through(second, z))) + next(loads)
+        gradient = {"q": by_q}
+        if "potential" in wanted:
+            gradient["potential"] = -self.linear.step / 2 * by_angle @ self._shapes
+        by_field = self.linear.filtered(self._within(z), self._passes, adjoint=True)
+        return by_field, {
+            name: allreduce(self.discrete.comm, gradient[name]) for name in sorted(wanted)
+        }
+
+    @cached_property
+    def _shapes(self) -> np.ndarray:
+        return np.vstack([own.shapes for own in self.equation.components])
 
     def _batches(self) -> list[np.ndarray]:
         """The steps that any time needs, in groups that are observed together."""
@@ -170,7 +201,7 @@ class MeshPropagator:
 
     def _loads(self, on_signal: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
         """The adjoint of `_read`: the load on each state, from the last one to the first."""
-        zero = np.zeros(self.discrete.size, dtype)
+        zero = np.zeros(len(self.equation.discretes) * self.discrete.size, dtype)
         later = self.count + 1
         for batch in reversed(self._batches()):
             weights = self.weights[:, batch].conj()
@@ -178,7 +209,7 @@ class MeshPropagator:
                 block = self.observe.adjoint(on_signal) @ weights.toarray()
             else:
                 block = self.observe.adjoint(weights.T @ on_signal)
-            columns = self.discrete.constrained(block).T.astype(dtype, order="C")
+            columns = self.linear.constrained(block).T.astype(dtype, order="C")
             for n, column in zip(batch[::-1], columns[::-1], strict=True):
                 yield from [zero] * (later - 1 - n)
                 yield column

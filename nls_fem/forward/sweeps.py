@@ -2,135 +2,151 @@
 
 With the modes' linear motion E at the middle of a step, that step takes the envelope a to
 
-    u = S (E a),        a ← a + A (u · factor(u) − u) / E,
+    u = S (E a),        a ← a + A (kick(u) − u) / E,
 
-where S synthesises and A analyses. Where these are matrices, the loops of `linalg/dense.c` run
-instead, since Python would take longer over a step than its arithmetic does.
+where S synthesises and A analyses. Where these are matrices and the kick is a turn, the loops of
+`linalg/dense.c` run instead, since Python would take longer over a step than its arithmetic does.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from nls_fem.forward.medium import Kick
+from nls_fem.forward.basis import Basis
+from nls_fem.forward.medium import Kick, Kicked, Turn, Turned
 from nls_fem.linalg import native
 from nls_fem.linalg.dense import Matrix
-from nls_fem.model.nonlinearity import as_power
+from nls_fem.model.nonlinearity import PowerLaw
+
+CACHED_VALUES = 30_000  # at the points, which are worked on at once
 
 
-class Transforms(Protocol):
-    """Between the coefficients of orthonormal modes and values at points."""
-
-    @property
-    def matrices(self) -> tuple[Matrix, Matrix] | None:
-        """The matrix of `synthesise` and the transposed one of `analyse`, if they are real."""
-
-    def synthesise(self, c: np.ndarray) -> np.ndarray:
-        """The values at the points, for coefficients."""
-
-    def analyse(self, u: np.ndarray) -> np.ndarray:
-        """The coefficients of the projection of values at the points."""
-
-    def synthesise_adjoint(self, u: np.ndarray) -> np.ndarray: ...
-
-    def analyse_adjoint(self, c: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True, eq=False)
 class Sweep:
-    """What a forward loop passed through. Each array has a row for each step."""
+    """The forward loop from the coefficients c. q is a factor on the nonlinear term.
 
-    basis: Transforms
-    turns: np.ndarray  # E
-    envelopes: np.ndarray  # a, with one more row for the end
-    fields: np.ndarray  # u
-    factors: np.ndarray
-    steepness: np.ndarray  # as `Kick` defines it
+    Attributes:
+        turns: E, as steps × modes.
+        envelopes: a, with one more row for the end.
+        fields: u, as steps × points.
+    """
 
-    @classmethod
-    def run(
-        cls, basis: Transforms, turns: np.ndarray, kicks: Kick | None, c: np.ndarray, q: float
-    ) -> Sweep:
-        """The loop from the coefficients c. q is a factor on the nonlinear term."""
-        shape = len(turns), len(basis.synthesise(c)) if len(turns) else 0
-        turns = turns.astype(complex, copy=False) if kicks and basis.matrices else turns
-        envelopes = np.zeros((len(turns) + 1, len(c)), np.result_type(c, turns))
-        envelopes[0] = c
-        sweep = cls(basis, turns, envelopes, *(np.empty(shape, t) for t in ("c8", "c8", "f4")))
-        if kicks is None:
-            return sweep
-        if sweep._is_compiled and (power := as_power(kicks.law)):
-            strength = np.ascontiguousarray(np.broadcast_to(kicks.strength, shape))
-            medium = np.array([q * power[0], power[1]]), strength, kicks.turn, kicks.decay
-            arrays = envelopes, sweep.fields, sweep.factors, sweep.steepness
-            sweep._call("forward", *medium, *arrays, *sweep._work, np.empty(2 * shape[1]))
-            return sweep
-        for n, turn in enumerate(turns):
-            sweep.fields[n] = u = basis.synthesise(envelopes[n] * turn)
-            sweep.factors[n] = factor = kicks[n].factor(u, q)
-            envelopes[n + 1] = envelopes[n] + basis.analyse(u * (factor - 1)) / turn
-        for rows in sweep.stretches:
-            sweep.steepness[rows] = kicks[rows].steepness(sweep.fields[rows], q)
-        return sweep
+    def __init__(
+        self, basis: Basis, turns: np.ndarray, kicks: Kick | None, c: np.ndarray, q: float
+    ) -> None:
+        self.basis, self.turns, self.q = basis, turns, q
+        self.envelopes = np.zeros((len(turns) + 1, len(c)), turns.dtype)
+        self.envelopes[0] = c
+        self.fields = np.empty((len(turns), basis.points), "c8")
+        if kicks is not None:
+            self.kicks = kicks
+            self._forward()
+
+    def _forward(self) -> None:
+        self._kicked: list[Kicked] = []
+        for n, turn in enumerate(self.turns):
+            self.fields[n] = self.basis.synthesise(self.envelopes[n] * turn)
+            self._kicked.append(kicked := self.kicks[n](self.fields[n], self.q))
+            change = self.basis.analyse(kicked.after - kicked.before)
+            self.envelopes[n + 1] = self.envelopes[n] + change / turn
+
+    def kicked(self, n: int) -> Kicked:
+        """The kick of one step."""
+        return self._kicked[n]
+
+    def after(self, rows: slice) -> np.ndarray:
+        """The values after the kicks of some steps."""
+        return np.array([kicked.after for kicked in self._kicked[rows]])
 
     @property
     def stretches(self) -> list[slice]:
         """Runs of steps whose values at the points fit in the cache."""
         steps, points = self.fields.shape
-        count = 30_000 // (points + 1) + 1
+        count = CACHED_VALUES // (points + 1) + 1
         return [slice(first, first + count) for first in range(0, steps, count)]
 
-    def tangent(self, loads: np.ndarray, exponents: np.ndarray | None) -> np.ndarray:
+    def tangent(self, loads: np.ndarray, sources: np.ndarray | None) -> np.ndarray:
         """The change of the envelopes, if each row of `loads` is added at its knot.
 
-        `exponents` are changes of the factors' logarithms, besides those that u brings.
+        `sources` are changes of the values after each kick, besides those that u brings.
         """
-        moved = np.array(loads, self.envelopes.dtype, order="C")
-        if self._is_compiled:
-            self._call("tangent", *self._kicked, moved, exponents, *self._work)
-            return moved
-        for n, (turn, u, factor, steepness) in enumerate(
-            zip(self.turns, *self._kicked, strict=True)
-        ):
-            du = self.basis.synthesise(moved[n] * turn)
-            exponent = 1j * steepness * (u.conj() * du).real
-            exponent += 0 if exponents is None else exponents[n]
-            moved[n + 1] += moved[n] + self.basis.analyse((du + exponent * u) * factor - du) / turn
+        moved = np.array(loads, self.envelopes.dtype)
+        for n in range(len(self.turns)):
+            moved[n + 1] += self._moved(n, moved[n], 0 if sources is None else sources[n])
         return moved
 
-    def adjoint(self, weights: np.ndarray, exponents: np.ndarray | None) -> np.ndarray:
-        """The gradient of Re⟨weights, tangent⟩ by the loads. That by the exponents fills those."""
-        z = np.array(weights, self.envelopes.dtype, order="C")
-        if self._is_compiled:
-            self._call("adjoint", *self._kicked, z, exponents, *self._work)
-            return z
+    def jacobians(self, changes: np.ndarray) -> Iterator[np.ndarray]:
+        """At each knot, the changes of the envelope for many initial ones, which are rows."""
+        yield changes
+        for n in range(len(self.turns)):
+            yield (changes := self._moved(n, changes, 0))
+
+    def _moved(self, n: int, change: np.ndarray, source: np.ndarray | float) -> np.ndarray:
+        du = self.basis.synthesise(change * self.turns[n])
+        return change + self.basis.analyse(self.kicked(n).tangent(du) - du + source) / self.turns[n]
+
+    def adjoint(self, weights: np.ndarray, by_sources: np.ndarray | None) -> np.ndarray:
+        """The gradient of Re⟨weights, tangent⟩ by the loads. The other fills `by_sources`."""
+        z = np.array(weights, self.envelopes.dtype)
         for n in reversed(range(len(self.turns))):
-            u, turn = self.fields[n], self.turns[n].conj()
+            turn = self.turns[n].conj()
             w = self.basis.analyse_adjoint(z[n + 1] / turn)
-            turned = w * self.factors[n].conj()
-            by_exponent = turned * u.conj()
-            if exponents is not None:
-                exponents[n] = by_exponent
-            turned += by_exponent.imag * self.steepness[n] * u
-            z[n] += z[n + 1] + self.basis.synthesise_adjoint(turned - w) * turn
+            if by_sources is not None:
+                by_sources[n] = w
+            z[n] += z[n + 1] + self.basis.synthesise_adjoint(self.kicked(n).adjoint(w) - w) * turn
         return z
 
-    @property
-    def _is_compiled(self) -> bool:
-        return len(self.turns) > 0 and self.basis.matrices is not None
 
-    @property
-    def _kicked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.fields, self.factors, self.steepness
+class CompiledSweep(Sweep):
+    """The same by the loops in C."""
 
-    @property
+    kicks: Turn
+
+    def _forward(self) -> None:
+        kicks, shape = self.kicks, self.fields.shape
+        if not isinstance(kicks.law, PowerLaw):
+            super()._forward()
+            self.factors = np.array([kicked.factor for kicked in self._kicked])  # type: ignore[union-attr]
+            self.steepness = Turned(kicks, self.q, self.fields, self.factors).steepness
+            return
+        self.factors, self.steepness = np.empty(shape, "c8"), np.empty(shape, "f4")
+        constants = np.array([self.q, (kicks.law.p - 1) / 2])
+        strength = np.ascontiguousarray(np.broadcast_to(kicks.strength, shape))
+        medium = constants, strength, kicks.turn, kicks.decay
+        arrays = self.envelopes, self.fields, self.factors, self.steepness
+        self._call("forward", *medium, *arrays, *self._work, np.empty(2 * shape[1]))
+
+    def kicked(self, n: int) -> Kicked:
+        return Turned(self.kicks[n], self.q, self.fields[n], self.factors[n])
+
+    def after(self, rows: slice) -> np.ndarray:
+        return self.fields[rows] * self.factors[rows]
+
+    def tangent(self, loads: np.ndarray, sources: np.ndarray | None) -> np.ndarray:
+        return self._linear_loop("tangent", loads, sources)
+
+    def adjoint(self, weights: np.ndarray, by_sources: np.ndarray | None) -> np.ndarray:
+        return self._linear_loop("adjoint", weights, by_sources)
+
+    def _linear_loop(self, name: str, rows: np.ndarray, sources: np.ndarray | None) -> np.ndarray:
+        rows = np.array(rows, complex, order="C")
+        self._call(name, self.fields, self.factors, self.steepness, rows, sources, *self._work)
+        return rows
+
+    @cached_property
     def _work(self) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(self.envelopes.shape[1], "c8"), np.empty(self.fields.shape[1], "c8")
 
     def _call(self, loop: str, *arguments: object) -> None:
-        matrices = [matrix.pointer for matrix in self.basis.matrices or ()]
+        matrices = self.basis.values.pointer, self.basis.duals.pointer  # type: ignore[union-attr]
         steps = len(self.turns), self.turns
         native.call(native.kernels("dense"), loop, *matrices, *steps, *arguments)
+
+
+def swept(basis: Basis, turns: np.ndarray, kicks: Kick | None, c: np.ndarray, q: float) -> Sweep:
+    """The quickest sweep that these modes and kicks allow."""
+    if isinstance(kicks, Turn) and isinstance(basis.values, Matrix):
+        return CompiledSweep(basis, turns.astype(complex, copy=False), kicks, c, q)
+    return Sweep(basis, turns, kicks, c, q)

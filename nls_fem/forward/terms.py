@@ -1,26 +1,28 @@
-"""The equation in a basis of eigenmodes, as a function of its unknown terms.
+"""The equation at the points of a basis, as a function of its unknown terms.
 
-The modes belong to an operator H₀ = −a₀ Δ + V₀. With other values of the unknowns the operator is
+The modes belong to an operator H₀ = −a₀ Δ + V₀. With other values of the unknowns, or for another
+component, the operator is
 
     H = r H₀ + (V − r V₀) + Σ bₙ H₀ⁿ,        r = a / a₀.
 
 The first and the last part change the modes' rates. The middle one acts point by point, with the
-rest of the medium. Frequencies are scaled, and count from the stated potential's least value.
+rest of the medium. Frequencies are scaled, and those of H₀ count from its potential's least value.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nls_fem.forward.medium import Medium
+from nls_fem.forward.medium import Coefficient, Medium, Mixture
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.unknowns import Block
 from nls_fem.geometry.scales import Scales
 from nls_fem.model import potential
+from nls_fem.model.coupling import Coupling
 from nls_fem.model.physics import Physics
 
 NAMED = "parameter/"  # starts the name of a block that is one of the user's parameters
@@ -40,22 +42,22 @@ STRONGEST_GAIN = 1.0  # e-foldings by which a trial damping of the wrong sign ma
 DIFFERENCE = 1e-4  # of a term's scale: the step of the central differences
 
 type Values = tuple[tuple[str, float], ...]
-"""Those of the user's parameters that are unknown."""
+"""Those of the user's parameters that are not as stated."""
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """The stated equation at the points of a basis.
+    """One component's equation at some points.
 
     Attributes:
         physics: The equation.
-        scales: The units of length and time.
+        scales: The units of length and time, which all components share.
         duration: That of the record, scaled.
-        lowest: The least value of the stated potential, scaled.
+        lowest: The least value of the first component's stated potential, scaled.
         x: The points [n, xyz], in the case's units.
         bounds: The domain's bounding box.
         sample: Gives the scaled q, potential or loss at the points, by name, at a scaled time.
-        least_steps: Gives the time steps that follow the coefficients through a duration.
+        within: A mask of the points that lie outside any absorbing layer.
     """
 
     physics: Physics
@@ -65,32 +67,69 @@ class Coefficients:
     x: np.ndarray
     bounds: np.ndarray
     sample: Callable[[str, float, Values], np.ndarray]
-    least_steps: Callable[[float], float]
-
-    @property
-    def dim(self) -> int:
-        return len(potential.varying_axes(self.bounds))
+    within: np.ndarray | float = 1.0
 
     @cached_property
     def shapes(self) -> np.ndarray:
         """Those of an unknown potential: points × shapes."""
         return potential.shapes(self.bounds, self.x)
 
-    def at(self, name: str, t: float, values: Values) -> np.ndarray:
+    def at(self, name: str, t: float, parameters: Parameters) -> np.ndarray:
         """A coefficient. It is asked for with only what it depends on, which helps a cache."""
-        used = tuple(pair for pair in values if name in self.dependents[pair[0]])
+        used = tuple(pair for pair in named_values(parameters) if name in self._terms[pair[0]])
         return self.sample(name, t * self.physics.moves(name), used)
 
-    def steady_potential(self, values: Values) -> np.ndarray:
-        """The potential's mean over the record, above `lowest`."""
-        times = self.physics.averaging_times(self.duration)
-        return np.mean([self.at("potential", t, values) for t in times], axis=0) - self.lowest
-
     @cached_property
-    def dependents(self) -> dict[str, list[str]]:
+    def _terms(self) -> dict[str, list[str]]:
         """For each parameter, the terms that depend on it."""
         stated = self.physics.stated
         return {name: stated.terms_with(name) for name in stated.parameters}
+
+    def ratio(self, parameters: Parameters) -> complex:
+        """The dispersion, in the unit that makes the first component's stated one 1."""
+        with self.physics.with_values(dict(named_values(parameters))) as physics:
+            stated = physics.dispersion_factor * physics.pace(self.scales)
+        return float(parameters.get("dispersion", 1)) * stated
+
+    def steady_potential(self, parameters: Parameters) -> np.ndarray:
+        """The potential's mean over the record."""
+        times = self.physics.averaging_times(self.duration)
+        stated = np.mean([self.at("potential", t, parameters) for t in times], axis=0)
+        return stated + self._fitted(parameters)
+
+    def _fitted(self, parameters: Parameters) -> np.ndarray | float:
+        return self.shapes @ parameters["potential"] if "potential" in parameters else 0.0
+
+    def medium(self, parameters: Parameters, carried: np.ndarray | complex) -> Medium:
+        """What a linear step leaves out, if it has the complex potential `carried`."""
+        with self.physics.with_values(dict(named_values(parameters))) as physics:
+            law = physics.law
+
+        def rest(name: str, added: np.ndarray | float) -> Coefficient | None:
+            if self.physics.moves(name):
+                return lambda t: self.at(name, t, parameters) + added
+            steady = self.at(name, 0.0, parameters) + added
+            matters = np.abs(steady).max(initial=0) * self.duration > 1e-9
+            return (lambda _: steady) if matters else None
+
+        return Medium(
+            law,
+            lambda t: self.at("q", t, parameters),
+            rest("potential", self._fitted(parameters) - np.real(carried)),
+            rest("loss", parameters.get("loss", 0.0) + np.imag(carried)),
+            steady=not self.physics.varies_in_time,
+        )
+
+
+def mixed(
+    components: Sequence[Coefficients], parameters: Parameters, media: Sequence[Medium]
+) -> Medium | Mixture:
+    """The components' media as one."""
+    first = components[0]
+    if not first.physics.is_coupled:
+        return media[0]
+    values = dict(named_values(parameters))
+    return Mixture(media, Coupling.of(first.physics, first.x, first.scales, values, first.within))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +137,7 @@ class Slope:
     """How the motion depends on one number. The media are a `step` above and below its value."""
 
     rates: np.ndarray
-    media: tuple[Medium, Medium] | None
+    media: Sequence[Medium | Mixture]
     step: float
 
 
@@ -106,14 +145,12 @@ class Slope:
 class Terms:
     """The modes' rates and the medium, for any values of the unknown terms."""
 
-    coefficients: Coefficients
+    components: Sequence[Coefficients]
     band_limit: float
     frequencies: np.ndarray  # the eigenvalues of H₀
     factor: float  # a₀, over the stated dispersion
     potential: np.ndarray  # V₀ at the points
-    lattice: np.ndarray | None = (
-        None  # each mode's Σ kᵢ⁴ − k⁴, if it has wavenumbers along the axes
-    )
+    lattice: np.ndarray | None = None  # each mode's Σ kᵢ⁴ − k⁴, if it has such wavenumbers
 
     @property
     def kinetic(self) -> np.ndarray:
@@ -130,76 +167,50 @@ class Terms:
     @cached_property
     def blocks(self) -> dict[str, Block]:
         """All that can be unknown. A term that is not among a run's parameters is as stated."""
-        given = self.coefficients
-        shapes = Block("potential", np.zeros(len(potential.orders(given.dim))))
-        numbers = blocks_of_terms(given.physics, given.scales, given.duration, self.band_limit)
-        return {"potential": shapes} | numbers
+        first = self.components[0]
+        blocks = blocks_of_terms(first.physics, first.scales, first.duration, self.band_limit)
+        if self.lattice is None:
+            del blocks[LATTICE]
+        return {"potential": potential_block(first.bounds)} | blocks
 
-    def block_names(self, unknown: Collection[str]) -> list[str]:
-        """Those of all blocks, also the instrument's, for the unknowns that a user names."""
-        parameters = self.coefficients.physics.stated.parameters
-        names = [NAMED + name if name in parameters else name for name in unknown]
-        return names + list(self.higher_orders) * ("dispersion" in unknown)
-
-    def among(self, parameters: Parameters) -> Parameters:
-        """Those of some parameters that are terms of the equation."""
-        return {name: value for name, value in parameters.items() if name in self.blocks}
-
-    def departure(self, parameters: Parameters) -> tuple[float, np.ndarray]:
-        """r, and the steady part of V − r V₀."""
-        values = named_values(parameters)
-        with self.coefficients.physics.with_values(dict(values)) as physics:
-            ratio = float(parameters.get("dispersion", 1)) * physics.dispersion_factor / self.factor
-        steady = self.coefficients.steady_potential(values)
-        if "potential" in parameters:
-            steady = steady + self.coefficients.shapes @ parameters["potential"]
-        return ratio, steady - ratio * self.potential
-
-    def motion(self, parameters: Parameters) -> tuple[np.ndarray, Medium]:
+    def motion(self, parameters: Parameters) -> tuple[np.ndarray, Medium | Mixture]:
         """The modes' rates, which take the even parts of potential and loss, and the medium."""
-        given, values = self.coefficients, named_values(parameters)
-        ratio, departure = self.departure(parameters)
-        loss = given.at("loss", 0.0, values) + parameters.get("loss", 0)
-        even_loss = loss.min()
+        rates, media = zip(*(self._motion(own, parameters) for own in self.components), strict=True)
+        return np.concatenate(rates), mixed(self.components, parameters, media)
+
+    def _motion(self, given: Coefficients, parameters: Parameters) -> tuple[np.ndarray, Medium]:
+        ratio = given.ratio(parameters) / self.factor
         # A fitted potential stays whole in the medium, whose derivative the propagator knows.
-        even = 0.0 if "potential" in parameters else departure.mean()
+        level = given.lowest
+        if "potential" not in parameters:
+            level = np.min(given.steady_potential(parameters) - ratio.real * self.potential)
+        even = level - 1j * (given.at("loss", 0.0, parameters).min() + parameters.get("loss", 0))
 
-        with given.physics.with_values(dict(values)) as physics:
-            law = physics.law
+        with given.physics.with_values(dict(named_values(parameters))) as physics:
             added = physics.correction(np.sqrt(self.kinetic), given.scales)
-        fitted = sum(parameters.get(name, 0) * shape for name, shape in self.higher_orders.items())
-        gain = np.minimum(np.imag(fitted), STRONGEST_GAIN / given.duration)
-        added = added + np.real(fitted) + 1j * gain
-        frequencies = given.lowest + ratio * self.frequencies + even + added.real
+        if orders := [name for name in HIGHER_ORDERS if name in parameters]:
+            fitted = sum(parameters[name] * self.higher_orders[name] for name in orders)
+            gain = np.minimum(np.imag(fitted), STRONGEST_GAIN / given.duration)
+            added = added + np.real(fitted) + 1j * gain
+        frequencies = ratio * self.frequencies + even + added
         most = STRONGEST_DECAY / given.duration
-        rates = -1j * frequencies - np.clip(even_loss - added.imag, -most, most)
-
-        rest = departure - even
-        moves = physics.moves("potential")
-        mean = given.steady_potential(values) + given.lowest if moves else 0.0
-
-        def potential_at(t: float) -> np.ndarray:
-            return rest + given.at("potential", t, values) - mean if moves else rest
-
-        uneven = moves or np.abs(rest).max() * given.duration > 1e-9
-        return rates, Medium(
-            law,
-            lambda t: given.at("q", t, values),
-            potential_at if uneven else None,
-            loss - even_loss if np.ptp(loss) else None,
-            given.least_steps,
-            steady=not physics.varies_in_time,
-        )
+        rates = -1j * frequencies.real + np.clip(frequencies.imag, -most, most)
+        return rates, given.medium(parameters, ratio * self.potential + even)
 
     def slope(self, parameters: Parameters, name: str) -> Slope:
         """The derivative by a block of one number, by central differences of the expressions."""
-        block, value = self.blocks[name], parameters[name]
-        step = DIFFERENCE * (block.scale or max(abs(float(value)), 1))
+        value = parameters[name]
+        step = DIFFERENCE * (self.blocks[name].scale or max(abs(float(value)), 1))
         (above, more), (below, less) = (
             self.motion(parameters | {name: value + change}) for change in (step, -step)
         )
         in_medium = name.startswith(NAMED) or (name == "dispersion" and self.potential.any())
-        return Slope((above - below) / (2 * step), (more, less) if in_medium else None, step)
+        return Slope((above - below) / (2 * step), (more, less) if in_medium else (), step)
+
+
+def potential_block(bounds: np.ndarray) -> Block:
+    """The coefficients of a smooth potential on a bounding box."""
+    return Block("potential", np.zeros(len(potential.orders(len(potential.varying_axes(bounds))))))
 
 
 def blocks_of_terms(
@@ -208,6 +219,7 @@ def blocks_of_terms(
     """The terms that are one number each, for a scaled duration and band limit."""
     sign = -1 if physics.mirrored else 1
     blocks = [
+        Block("q", np.ones(()), damping=0.1, label="q_factor", scale=10.0),
         _number("dispersion", 1.0, PLAUSIBLE, label="dispersion_factor"),
         _number("loss", 0.0, 10 / duration, 1 / scales.time, "added_loss"),
     ]
@@ -223,6 +235,11 @@ def _number(name: str, value: float, scale: float, unit: float = 1.0, label: str
     """A block of one number, whose steps are damped if they exceed its scale."""
     damping = scale**-2 if scale else 0.0
     return Block(name, np.array(value), damping=damping, label=label, scale=scale, unit=unit)
+
+
+def is_term(name: str) -> bool:
+    """Whether a parameter belongs to the equation, other than as the factor on q."""
+    return name in ("dispersion", "loss", "potential", *HIGHER_ORDERS) or name.startswith(NAMED)
 
 
 def named_values(parameters: Parameters) -> Values:

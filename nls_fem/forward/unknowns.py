@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nls_fem.forward.detector import smooth_shapes
 from nls_fem.forward.model import Parameters
-from nls_fem.instrument.record import ScreenedData
+
+TIMES, SENSORS = 0, 1  # the axes of the readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +21,10 @@ class Block:
         name: Its key among a model's parameters.
         neutral: The value at which it changes nothing. This also gives its shape.
         is_complex: Whether its imaginary parts are unknown too.
-        per_sensor: Whether each entry acts on one sensor alone.
+        axis: TIMES or SENSORS, if each of its rows acts on one of those alone.
         damping: The weight of a light penalty on its steps, for a block that has no prior.
-        gauge: For parameters, the direction of this block that the data cannot tell from a change
-            of the field. Fits do not move along it.
+        gauge: For its value, the direction that the data cannot tell from a change of the field.
+            Fits do not move along it.
         label: Its name in a result's `fitted`, if that is another.
         additive: Whether it is in the units of the readings.
         logarithmic: Whether it is the logarithm of what a result reports.
@@ -35,9 +35,9 @@ class Block:
     name: str
     neutral: np.ndarray
     is_complex: bool = False
-    per_sensor: bool = False
+    axis: int | None = None
     damping: float = 0.0
-    gauge: Callable[[Parameters], np.ndarray] | None = None
+    gauge: Callable[[np.ndarray], np.ndarray] | None = None
     label: str = ""
     additive: bool = False
     logarithmic: bool = False
@@ -53,7 +53,7 @@ class Block:
         if self.additive:
             value = value / factor
             deviation = deviation / factor
-        if self.name == "background":  # its mean, which is the first shape's coefficient
+        if label == "background":  # its mean, which is the first shape's coefficient
             value, deviation = value[:, 0], deviation[:, 0]
         if self.neutral.shape == ():
             value = value * self.unit
@@ -66,72 +66,55 @@ class Block:
         """The directions in which each entry can move."""
         return (1, 1j) if self.is_complex else (1,)
 
+    @property
+    def size(self) -> int:
+        """Its real unknowns."""
+        return self.neutral.size * len(self.units)
+
 
 def field(modes: int) -> Block:
     """The initial field's coefficients."""
     return Block("field", np.zeros(modes, complex), is_complex=True)
 
 
-def q() -> Block:
-    """A factor on the equation's q."""
-    return Block("q", np.ones(()), damping=0.1, label="q_factor", scale=10.0)
-
-
 def gains(sensors: int, part: str) -> Block:
     """A factor for each sensor, whose mean the field's amplitude and phase hide."""
 
-    def common(parameters: Parameters) -> np.ndarray:
-        return np.exp(1j * np.angle(parameters["gains"])) / sensors
+    def common(gains: np.ndarray) -> np.ndarray:
+        return np.exp(1j * np.angle(gains)) / sensors
 
-    return Block("gains", np.ones(sensors, complex), part != "intensity", True, 1.0, common)
+    return Block("gains", np.ones(sensors, complex), part != "intensity", SENSORS, 1.0, common)
 
 
 def offsets(sensors: int, part: str) -> Block:
     """A constant for each sensor."""
     whole = part == "complex"
-    return Block(
-        "offsets", np.zeros(sensors, complex if whole else float), whole, True, additive=True
-    )
+    neutral = np.zeros(sensors, complex if whole else float)
+    return Block("offsets", neutral, whole, SENSORS, additive=True)
 
 
 def exposure(frames: int) -> Block:
     """The logarithm of a factor for each frame, whose mean the field's amplitude hides."""
-    return Block(
-        "exposure", np.zeros(frames), gauge=lambda _: np.full(frames, 1 / frames), logarithmic=True
-    )
+    common = np.full(frames, 1 / frames)
+    return Block("exposure", np.zeros(frames), axis=TIMES, gauge=lambda _: common, logarithmic=True)
 
 
 def background(frames: int, shapes: int) -> Block:
     """For each frame, the coefficients of some smooth shapes."""
-    return Block("background", np.zeros((frames, shapes)), additive=True)
+    return Block("background", np.zeros((frames, shapes)), axis=TIMES, additive=True)
 
 
-def drift(frames: int) -> Block:
+def drift(frames: int, axes: int) -> Block:
     """A displacement of each frame."""
-    return Block("drift", np.zeros((frames, 2)), damping=1.0)
-
-
-def of_record(modes: int, record: ScreenedData) -> dict[str, Block]:
-    """Everything that could be fitted to a record, the field first."""
-    (times, sensors), part = record.values.shape, record.data.part
-    blocks = [
-        field(modes),
-        q(),
-        exposure(times),
-        background(times, len(smooth_shapes(record.points[:1]))),
-        gains(sensors, part),
-        offsets(sensors, part),
-    ]
-    return {block.name: block for block in blocks}
+    return Block("drift", np.zeros((frames, axes)), axis=TIMES, damping=1.0)
 
 
 class Unknowns:
     """Some blocks, one after another. A complex entry takes two places."""
 
-    def __init__(self, blocks: Sequence[Block], dtype: type = np.float64) -> None:
+    def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = {block.name: block for block in blocks}
-        self.dtype = np.dtype(dtype)
-        ends = np.cumsum([0, *(block.neutral.size * len(block.units) for block in blocks)])
+        ends = np.cumsum([0, *(block.size for block in blocks)])
         self.places = {b.name: slice(*ends[k : k + 2].tolist()) for k, b in enumerate(blocks)}
         self.size = int(ends[-1])
 
@@ -140,7 +123,7 @@ class Unknowns:
 
     def packed(self, values: Parameters) -> np.ndarray:
         """The real vector for some of the blocks' values, with zeros for the others."""
-        vector = np.zeros(self.size, self.dtype)
+        vector = np.zeros(self.size)
         for name in self.blocks.keys() & values.keys():
             entries = np.ravel(values[name])
             place = vector[self.places[name]]
@@ -155,9 +138,28 @@ class Unknowns:
         for name, block in self.blocks.items():
             entries = vector[self.places[name]]
             if block.is_complex:
-                entries = entries.view(np.result_type(entries, 1j))
+                entries = entries.view(complex)
             values[name] = entries.reshape(block.neutral.shape)
         return values
+
+    def mask(self, names: Collection[str]) -> np.ndarray:
+        """The places of some blocks."""
+        return np.repeat(
+            [name in names for name in self.blocks], [b.size for b in self.blocks.values()]
+        )
+
+    def directions(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Changes of a block that give its Jacobian, each with the places that it moves.
+
+        The unknowns of one frame, or of one sensor, act on it alone, so one change serves them all.
+        """
+        block, place = self.blocks[name], self.places[name]
+        rows = 1 if block.axis is None else len(block.neutral)
+        for places in np.arange(place.start, place.stop).reshape(rows, -1).T:
+            change = np.zeros(block.size)
+            change[places - place.start] = 1
+            change = change.view(complex) if block.is_complex else change
+            yield change.reshape(block.neutral.shape), places
 
     def moved(self, parameters: Parameters, step: np.ndarray) -> Parameters:
         return parameters | {k: parameters[k] + v for k, v in self.unpacked(step).items()}

@@ -34,22 +34,25 @@ class Light:
     outside: np.ndarray  # the share of each frame's light that such a window misses
 
 
-def block_means(stack: np.ndarray, size: int, fewest: float = 0.5) -> np.ndarray:
-    """Means over square blocks in the last two axes. NaN if under a share `fewest` is present."""
+def block_means(stack: np.ndarray, size: int, fewest: float = 0.5, axes: int = 2) -> np.ndarray:
+    """Means over square blocks in the last axes. NaN if under a share `fewest` is present."""
     if size == 1:
         return stack
-    whole = stack[..., : stack.shape[-2] // size * size, : stack.shape[-1] // size * size]
+    ends = [*stack.shape[:-axes], *(n // size * size for n in stack.shape[-axes:])]
+    whole = stack[tuple(map(slice, ends))]
 
     def sums(values: np.ndarray) -> np.ndarray:
-        rows = reduce(np.add, (values[..., k::size, :] for k in range(size)))
-        return reduce(np.add, (rows[..., k::size] for k in range(size)))
+        for axis in range(values.ndim - axes, values.ndim):
+            along = np.moveaxis(values, axis, 0)
+            values = np.moveaxis(reduce(np.add, [along[k::size] for k in range(size)]), 0, axis)
+        return values
 
     if (present := np.isfinite(whole)).all():
-        return sums(whole) / size**2
+        return sums(whole) / size**axes
     count = sums(present.astype("f4"))
     with np.errstate(invalid="ignore"):
         return sums(np.where(present, whole, 0)) / np.where(
-            count >= fewest * size**2, count, np.nan
+            count >= fewest * size**axes, count, np.nan
         )
 
 

@@ -1,8 +1,10 @@
-"""Measurements of the field on a grid, as a camera takes them."""
+"""Measurements of the field or of its spectrum on a grid, as a camera takes them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -22,26 +24,24 @@ type Pixel = Positive | tuple[Positive, Positive]
 
 
 class Frames(Measurements):
-    """Readings `stack[time, x, y]`. The flat `points` and `flux` are made only when asked for.
+    """Readings `stack[time, *axes]`. The flat `points` and `flux` are made only when asked for.
 
     Attributes:
-        x, y: The pixels' coordinates.
+        axes: The pixels' coordinates, under the names x, y and z, or kx, ky and kz.
         stack: The readings, with NaN where there is none.
         labels: What messages call each frame.
         saturated: For a camera's own images, a mask of the pixels at the end of its range. Other
             frames have None.
     """
 
-    x: np.ndarray
-    y: np.ndarray
+    axes: dict[str, np.ndarray]
     stack: np.ndarray
     labels: tuple[str, ...]
     saturated: np.ndarray | None
 
     def __init__(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        axes: Mapping[str, ArrayLike],
         times: ArrayLike,
         values: ArrayLike,
         name: str,
@@ -54,9 +54,14 @@ class Frames(Measurements):
     ) -> None:
         try:
             part = checked("part", Part, part)
-            axes = {"times": times, "x": x, "y": y}
-            times, x, y = (np.ravel(numbers(key, axis, float)) for key, axis in axes.items())
-            stack = _stack(values, (len(times), len(x), len(y)), part, saturated is not None)
+            if not re.fullmatch("x?y?z?|(kx)?(ky)?(kz)?", "".join(map(str, axes)) or "none"):
+                raise InputError(
+                    f"the axes must be some of x, y, z or of kx, ky, kz, in this order, not {[*axes]}."
+                )
+            times = np.ravel(numbers("times", times, float))
+            lines = {key: np.ravel(numbers(key, axis, float)) for key, axis in axes.items()}
+            sizes = {"times": len(times)} | {key: len(line) for key, line in lines.items()}
+            stack = _stack(values, sizes, part, saturated is not None)
             if sigma is not None:
                 given = numbers("sigma", sigma, complex).real
                 given = given.reshape(-1, stack[0].size) if given.ndim > 1 else given
@@ -69,8 +74,7 @@ class Frames(Measurements):
         labels = labels or [f"the frame at t = {t:g}" for t in times]
         rising = slice(None) if np.all(np.diff(times) > 0) else order
         self.__dict__.update(
-            x=x,
-            y=y,
+            axes=lines,
             times=times[rising],
             stack=stack[rising],
             sigma=sigma if sigma is None or len(sigma) == 1 else sigma[rising],
@@ -79,13 +83,23 @@ class Frames(Measurements):
             name=name,
             notes=(),
             remarks=tuple(notes),
-            quantity="field",
+            quantity="spectrum" if "k" in "".join(lines) else "field",
             part=part,
         )
 
     @cached_property
     def points(self) -> np.ndarray:
-        return np.stack(np.meshgrid(self.x, self.y, indexing="ij"), -1).reshape(-1, 2)
+        return np.stack(np.meshgrid(*self.axes.values(), indexing="ij"), -1).reshape(
+            -1, len(self.axes)
+        )
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.axes["x"]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.axes["y"]
 
     @cached_property
     def flux(self) -> np.ndarray:
@@ -102,13 +116,13 @@ class Frames(Measurements):
         """Whether the pixels are evenly spaced, and enough of them to be treated as a grid."""
         return all(
             len(a) >= FEWEST_PIXELS and np.ptp(np.diff(a)) < 0.01 * abs(a[1] - a[0])
-            for a in (self.x, self.y)
+            for a in self.axes.values()
         )
 
     def cleaned(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """Some frames without their hot pixels, a mask of the saturated ones, and notes on both."""
         stack, notes = self.stack[samples], list(self.remarks)
-        if self.part != "intensity":
+        if self.part != "intensity" or len(self.axes) != 2:
             return stack, np.zeros(stack.shape, bool), notes
         if self.saturated is None:
             notes += counts.blank_stamps(stack) + counts.unwrap(stack)
@@ -131,27 +145,42 @@ class Frames(Measurements):
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
-        return f"Measurements: field ({self.part}) at {len(self.x)} × {len(self.y)} pixels, {span}"
+        shape = " × ".join(map(str, self.stack.shape[1:]))
+        return f"Measurements: {self.quantity} ({self.part}) at {shape} pixels, {span}"
+
+    def _with_readings(self, change: Callable[[np.ndarray], np.ndarray]) -> Measurements:
+        flux = change(self.flux)
+        return self._changed(
+            flux=flux, stack=flux.reshape(self.stack.shape), sigma=None, saturated=None
+        )
 
 
-def as_frames(data: Measurements) -> Frames | None:
-    """The data as frames, if they are of the field and their points fill most of an even grid."""
+def as_frames(data: Measurements, names: str = "xy") -> Frames | None:
+    """The data as frames, if they have an even grid, or if their points fill most of one.
+
+    `names` are those of the points' coordinates. A spectrum's grid need not be even.
+    """
     if isinstance(data, Frames):
-        return data if data.is_even else None
-    if data.quantity != "field" or data.points.shape[1] != 2:
+        return data if data.is_even or data.quantity == "spectrum" else None
+    if data.quantity != "field" or data.points.shape[1] != len(names):
         return None
-    (x, i), (y, j) = (np.unique(column, return_inverse=True) for column in data.points.T)
-    if len(x) * len(y) > 3 * len(data.points) or len(set(i * len(y) + j)) < len(i):
+    lines, places = zip(*(np.unique(x, return_inverse=True) for x in data.points.T), strict=True)
+    shape = tuple(map(len, lines))
+    if math.prod(shape) > 3 * len(data.points):
+        return None
+    if len(np.unique(np.ravel_multi_index(places, shape))) < len(data.points):
         return None
 
     def gridded(values: np.ndarray) -> np.ndarray:
-        stack = np.full((len(data.times), len(x), len(y)), np.nan, values.dtype)
-        stack[:, i, j] = values
+        stack = np.full((len(data.times), *shape), np.nan, values.dtype)
+        stack[:, *places] = values
         return stack
 
     sigma = None if data.sigma is None else gridded(data.sigma)
-    frames = Frames(x, y, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
-    return as_frames(frames._changed(notes=data.notes, remarks=data.remarks))
+    axes = dict(zip(names, lines, strict=True))
+    frames = Frames(axes, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
+    kept = {key: getattr(data, key) for key in ("notes", "remarks", "conditions")}
+    return as_frames(frames._changed(**kept))
 
 
 def from_images(
@@ -217,7 +246,9 @@ def from_images(
     middle = centre or ((width - 1) / 2, (height - 1) / 2)
     x = (np.arange(width)[columns] - middle[0]) * pitches[0] * (-1 if "x" in flip else 1)
     y = (np.arange(height)[rows] - middle[1]) * pitches[1] * (-1 if "y" in flip else 1)
-    frames = Frames(x, y, times, stack, name, saturated=saturated, labels=labels, notes=notes)
+    frames = Frames(
+        {"x": x, "y": y}, times, stack, name, saturated=saturated, labels=labels, notes=notes
+    )
     if not frames.is_even:
         raise InputError(f"{name}: an image must be at least {FEWEST_PIXELS} pixels wide and high.")
     return frames
@@ -241,11 +272,12 @@ def _images(subject: str, values: ArrayLike) -> np.ndarray:
     return array.reshape(-1, *array.shape[-2:])
 
 
-def _stack(values: ArrayLike, shape: tuple[int, ...], part: str, images: bool) -> np.ndarray:
+def _stack(values: ArrayLike, sizes: dict[str, int], part: str, images: bool) -> np.ndarray:
     """The readings in their shape. A camera's images are large, and keep their single precision."""
     stack = np.asarray(values, "f4") if images else numbers("values", values, complex)
-    if stack.shape not in (shape, shape[shape[0] == 1 :]):
-        raise InputError(f"`values` has the shape {stack.shape}, not times × x × y, {shape}.")
+    shape = tuple(sizes.values())
+    if stack.shape != shape and (1, *stack.shape) != shape:
+        raise InputError(f"`values` has the shape {stack.shape}, not {' × '.join(sizes)}, {shape}.")
     if not (present := np.isfinite(stack)).any():
         raise InputError("the frames have no finite value.")
     if part != "complex" and not images:

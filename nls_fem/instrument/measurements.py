@@ -2,20 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
-from nls_fem.settings.values import NonNegative, Part, Quantity, checked
+from nls_fem.settings.values import WORD, NonNegative, Number, Part, Positive, Quantity, checked
 
 
 def scale_factor(quantity: str, part: str, length: float) -> float:
     """What takes readings to the scaled variables in which `length` is 1."""
     return length ** ((quantity == "flux") * (2 if part == "intensity" else 1))
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How some readings were taken. `Measurements.taken_with` describes each."""
+
+    amplitude: float | str = 1.0
+    parameters: tuple[tuple[str, float], ...] = ()
+    along: str = ""
+    blur: float = 0.0
+    shutter: float = 0.0
+
+    @property
+    def run(self) -> tuple[object, ...]:
+        """What the field's motion depends on. Readings that agree in it see the same run."""
+        return self.amplitude, self.parameters
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -45,6 +62,7 @@ class Measurements:
     sigma: np.ndarray | None  # times × sensors, or one row for all times
     wall_values: np.ndarray | None = None
     remarks: tuple[str, ...] = ()  # on what was done to them, which is no cause for doubt
+    conditions: Conditions = Conditions()
 
     def __init__(
         self,
@@ -100,7 +118,27 @@ class Measurements:
         """A camera's frames `values[times, x, y]` of the field. Each pixel becomes a sensor."""
         from nls_fem.instrument.frames import Frames
 
-        return Frames(x, y, times, values, name, part=part, sigma=sigma)
+        return Frames({"x": x, "y": y}, times, values, name, part=part, sigma=sigma)
+
+    @classmethod
+    def from_grid(
+        cls,
+        axes: Mapping[str, ArrayLike],
+        times: ArrayLike,
+        values: ArrayLike,
+        name: str = "The frames",
+        *,
+        part: str = "intensity",
+        sigma: ArrayLike | None = None,
+    ) -> Measurements:
+        """Frames `values[times, *axes]` with one, two or three axes.
+
+        The axes x, y and z are those of the field. The axes kx, ky and kz are those of its
+        spectrum, (2π)^(−d/2) ∫ u exp(−i k·x) dx.
+        """
+        from nls_fem.instrument.frames import Frames
+
+        return Frames(axes, times, values, name, part=part, sigma=sigma)
 
     @classmethod
     def from_images(
@@ -145,6 +183,35 @@ class Measurements:
         """The readings, times × sensors."""
         return self.flux
 
+    def taken_with(
+        self,
+        *,
+        amplitude: float | str = 1.0,
+        parameters: Mapping[str, float] | None = None,
+        along: str = "",
+        blur: float = 0.0,
+        shutter: float = 0.0,
+    ) -> Measurements:
+        """The same readings, with how they were taken.
+
+        Args:
+            amplitude: The run started from this times the initial field. It may be an expression
+                in the parameters.
+            parameters: The values that some of the equation's parameters had in this run.
+            along: "x", "y" or "z": the axis along which frames integrate the intensity.
+            blur: The standard deviation of a Gaussian that smears the frames, in their axes' unit.
+            shutter: Each reading is the mean over so long a time, which ends at its own.
+        """
+        values = checked("parameters", dict[Annotated[str, WORD], Number], parameters or {})
+        conditions = Conditions(
+            amplitude if isinstance(amplitude, str) else checked("amplitude", Positive, amplitude),
+            tuple(sorted(values.items())),
+            checked("along", Annotated[Literal["", "x", "y", "z"], WORD], along),
+            checked("blur", NonNegative, blur),
+            checked("shutter", NonNegative, shutter),
+        )
+        return self._changed(conditions=conditions)
+
     def with_noise(self, level: float, seed: int = 0) -> Measurements:
         """The readings times 1 + level z, z uniform in the unit disc, or in (−1, 1) if real."""
         level = checked("noise", NonNegative, level)
@@ -162,15 +229,13 @@ class Measurements:
             )
             return readings * (1 + level * z)
 
-        return Measurements(
-            self.points,
-            self.times,
-            noisy(self.flux),
-            self.name,
-            quantity=self.quantity,
-            part=self.part,
-            wall_values=None if self.wall_values is None else noisy(self.wall_values),
-        )
+        return self._with_readings(noisy)
+
+    def _with_readings(self, change: Callable[[np.ndarray], np.ndarray]) -> Measurements:
+        """These data with other readings, and without a sigma."""
+        flux = change(self.flux)
+        values = None if self.wall_values is None else change(self.wall_values)
+        return self._changed(flux=flux, wall_values=values, sigma=None)
 
     def _changed(self, **attributes: object) -> Measurements:
         other = copy(self)

@@ -203,7 +203,7 @@ def interval(
             f"final_time = {final:g} is before the first sample, and was taken as a duration."
         )
         final += start
-    if final <= start:
+    if final < start:
         raise InputError(f"final_time = {final:g} must come after the start, {start:g}.")
     return replace(scales, start=start), final, notes
 

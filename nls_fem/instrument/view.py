@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -18,6 +18,7 @@ from nls_fem.instrument.frames import FEWEST_PIXELS, Frames
 from nls_fem.instrument.record import interval, samples_in
 
 STRAY = 0.03  # a share of a frame's light outside the window that is worth a note
+CORE = 0.03  # of a frame's peak; what lies below it would spoil the moments
 DARK = 0.02  # of a frame's peak: the level below which the root of an intensity is mostly noise
 
 
@@ -29,10 +30,12 @@ class View:
     scales: Scales
     final_time: float  # on the data's clock
     samples: np.ndarray  # which of the data's frames are used
-    x: tuple[np.ndarray, np.ndarray]  # the pixels' scaled coordinates, rising
-    values: np.ndarray  # frames × x × y, over `unit`, and NaN where nothing is known
+    x: list[np.ndarray]  # the pixels' scaled coordinates or wavenumbers along each axis, rising
+    values: np.ndarray  # frames × axes, over `unit`, and NaN where nothing is known
     saturated: np.ndarray  # where the values are only lower bounds
+    sigma: np.ndarray | None  # the noise as the user gave it, like the values
     unit: float  # of the readings
+    length: float  # what a scaled coordinate of 1 is in the case's units
     displacements: np.ndarray  # of each window, in the case's units
     backgrounds: np.ndarray  # what was subtracted: each frame's polynomial, as `beam` has it
     levels: np.ndarray  # the mean of that over each window
@@ -66,30 +69,85 @@ class View:
 
         For intensities it is the energy of their root, the field's modulus.
         """
+        if self.data.quantity == "spectrum":
+            return self._own_spectra()
         shape = self.values.shape[1:]
-        kx, ky = (2 * np.pi * fft.fftfreq(n, h) for n, h in zip(shape, self.pitch, strict=True))
-        step = max(kx[1], ky[1])
-        rings = np.rint(np.hypot(kx[:, None], ky) / step).astype(int).ravel()
+        k = [2 * np.pi * fft.fftfreq(n, h) for n, h in zip(shape, self.pitch, strict=True)]
+        step = max(line[1] for line in k)
+        rings = np.rint(_radii(k) / step).astype(int)
         counts = np.maximum(np.bincount(rings), 1)
-        taper = np.outer(*(np.minimum(5 * np.hanning(n + 2)[1:-1], 1) for n in shape)).astype("f4")
+        edges = [np.minimum(5 * np.hanning(n + 2)[1:-1], 1).astype("f4") for n in shape]
+        taper = reduce(np.multiply.outer, edges)
         tails = []
         for frame in self.values:
             frame = modulus(frame) if self.data.part == "intensity" else frame
             mean = np.nanmean(frame)
             frame = _filled(frame) - mean * (self.light == "filling")
-            power = np.bincount(rings, np.abs(fft.fft2(frame * taper)).ravel() ** 2) / counts
+            power = np.bincount(rings, np.abs(fft.fftn(frame * taper)).ravel() ** 2) / counts
             floor = np.quantile(power[len(power) // 3 :], 0.4)
             # A ring's mean power scatters about the floor, less the more waves it holds.
             energy = counts * (power - floor) * (power > floor * (1.15 + 5 / np.sqrt(counts)))
             tails.append(np.cumsum(energy[::-1])[::-1] / (energy.sum() + 1e-300))
         return (np.arange(len(counts)) - 0.5) * step, np.array(tails)
 
+    def _own_spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for frames that are spectra already. Their outermost pixels hold only noise."""
+        radii = _radii(self.x)
+        order = np.argsort(-radii)
+        energy = np.nan_to_num(self.values.reshape(len(self.values), -1)[:, order])
+        energy = energy if self.data.part == "intensity" else np.abs(energy) ** 2
+        outer = energy[:, : len(order) // 10 + 1]
+        tails = np.cumsum(energy - np.median(outer, axis=1, keepdims=True), axis=1, dtype=float)
+        chance = 3 * outer.std(1, keepdims=True) * np.sqrt(np.arange(len(order)))
+        tails = np.minimum.accumulate((np.maximum(tails - chance, 0) / tails[:, -1:])[:, ::-1], 1)
+        return radii[order[::-1]], tails
+
     @cached_property
     def noise(self) -> np.ndarray:
         """An upper bound on each frame's noise, as a variance: the power of its finest checkers."""
-        rough = np.diff(np.diff(self.values, 3, axis=1), 3, axis=2)
-        squares = np.abs(rough) ** 2 / 400  # white noise passes with this gain
-        return np.nansum(squares, axis=(1, 2)) / np.maximum(np.isfinite(squares).sum((1, 2)), 1)
+        rough, gain = self.values, 1.0
+        for axis in range(1, rough.ndim):
+            order = 6 // len(self.x)
+            rough, gain = np.diff(rough, order, axis=axis), gain * math.comb(2 * order, order)
+        squares = np.abs(rough.reshape(len(rough), -1)) ** 2 / gain
+        return np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(1), 1)
+
+    @cached_property
+    def widths(self) -> np.ndarray | None:
+        """The beam's covariance matrix as a parabola in time: powers of t × 2 × 2.
+
+        That is exact for the linear equation in open space. None if the frames hold no whole beam.
+        """
+        if self.light != "beam" or len(self.times) < 2:
+            return None
+        size = math.ceil(max(self.values.shape[1:]) / 128)
+        axes = [x[: len(x) // size * size].reshape(-1, size).mean(1) for x in self.x]
+        x = np.array(np.meshgrid(*axes, indexing="ij")).reshape(2, -1)
+        frames = np.nan_to_num(beam.block_means(self.values, size)).reshape(len(self.times), -1)
+        weights = np.maximum(frames - CORE * frames.max(1, keepdims=True), 0)
+        moments = np.array([np.cov(x, aweights=w + 1e-30, ddof=0) for w in weights])
+        moments += np.diag(size * self.pitch) ** 2 / 12
+        fitted = np.polynomial.polynomial.polyfit(
+            self.times / self.duration,
+            moments.reshape(-1, 4),
+            min(len(moments) - 1, 2),
+            w=1 / np.trace(moments, axis1=1, axis2=2),
+        )
+        powers = np.pad(fitted, ((0, 3 - len(fitted)), (0, 0))).reshape(3, 2, 2)
+        return powers / self.duration ** np.arange(3)[:, None, None]
+
+    @property
+    def divergence(self) -> float:
+        """The beam's root mean square wavenumber, or 0. Its covariance grows as 4 ⟨k kᵀ⟩ t²."""
+        return 0.0 if self.widths is None else math.sqrt(max(np.trace(self.widths[2]), 0)) / 2
+
+    @property
+    def reaches_edge(self) -> bool:
+        """Whether any frame has light along its edge."""
+        light = np.nan_to_num(np.abs(self.values) ** (1 + (self.data.part == "complex")))
+        sides = (light.take([0, -1], axis).reshape(len(light), -1) for axis in range(1, light.ndim))
+        rim = np.max([np.quantile(side, 0.9, axis=1) for side in sides], axis=0)
+        return bool(np.any(rim > DARK * light.reshape(len(light), -1).max(1)))
 
     def beyond(self, wavenumber: float) -> float:
         """The relative size of the frames' detail beyond a wavenumber."""
@@ -100,6 +158,11 @@ class View:
         """That beyond which the sharpest frame has a relative size `lost`."""
         k, tails = self.spectra
         return float(k[np.clip(np.sum(tails.max(0) > lost**2), 2, len(k) - 1)])
+
+
+def _radii(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """The distance of each point of a grid from the origin."""
+    return np.sqrt(reduce(np.add.outer, [line**2 for line in lines])).ravel()
 
 
 def _filled(frame: np.ndarray) -> np.ndarray:
@@ -140,12 +203,13 @@ def view_of(
     for frame, sample in zip(stack, samples, strict=True):
         if not np.isfinite(frame).any() or np.nanmin(frame) == np.nanmax(frame):
             raise InputError(f"{frames.name}: {frames.labels[sample]} is blank.")
-    axes = [frames.x, frames.y]
+    axes = list(frames.axes.values())
     backgrounds = np.zeros((len(stack), beam.TERMS))
-    shifts = np.zeros((len(stack), 2), int)
+    shifts = np.zeros((len(stack), len(axes)), int)
     windows, kind, cropped = [np.arange(len(x)) for x in axes], "", 0.0
 
-    if frames.part == "intensity" and (bounds is None or {"background", "drift"} & set(unknown)):
+    of_camera = frames.part == "intensity" and len(axes) == 2 and frames.quantity == "field"
+    if of_camera and (bounds is None or {"background", "drift"} & set(unknown)):
         light = beam.find_light(stack, "background" in unknown)
         backgrounds = light.backgrounds
         kind = "filling" if light.fills_frame else "beam"
@@ -168,23 +232,36 @@ def view_of(
 
     steps = np.array([(x[-1] - x[0]) / (len(x) - 1) for x in axes])
     windows = [w[:: int(np.sign(step))] for w, step in zip(windows, steps, strict=True)]
-    values, censored, levels = [], [], []
+    values, censored, levels, sigma = [], [], [], None
+    if frames.sigma is not None:
+        given = np.broadcast_to(frames.sigma, frames.flux.shape).reshape(frames.stack.shape)
+        sigma = np.array(
+            [_cut(given[k], windows, by, np.nan) for k, by in zip(samples, shifts, strict=True)]
+        )
     for frame, full, ground, shift in zip(stack, saturated, backgrounds, shifts, strict=True):
         light_alone = frame - beam.background(ground, frame.shape) if ground.any() else frame
         values.append(_cut(light_alone, windows, shift, np.nan))
         levels.append(np.nanmean(_cut(frame, windows, shift, np.nan) - values[-1]).real)
         censored.append(_cut(full, windows, shift, False))
     unit = float(np.nanmax(np.abs(values)))
-    x, y = ((a[0] + w * h) / scales.length for a, w, h in zip(axes, windows, steps, strict=True))
+    if frames.quantity == "spectrum":
+        length, lines = 1 / scales.length, [a[w] for a, w in zip(axes, windows, strict=True)]
+    else:  # a window may reach beyond the first frame
+        length, lines = (
+            scales.length,
+            [a[0] + w * h for a, w, h in zip(axes, windows, steps, strict=True)],
+        )
     return View(
         data=frames,
         scales=scales,
         final_time=final,
         samples=samples,
-        x=(x, y),
+        x=[line / length for line in lines],
         values=(np.array(values) / unit).astype("c8" if frames.part == "complex" else "f4"),
         saturated=np.array(censored),
+        sigma=None if sigma is None else sigma / unit,
         unit=unit,
+        length=length,
         displacements=shifts * steps,
         backgrounds=backgrounds,
         levels=np.array(levels, float),
@@ -209,11 +286,11 @@ def _cut(
     frame: np.ndarray, windows: list[np.ndarray], shift: np.ndarray, blank: float
 ) -> np.ndarray:
     """A frame's displaced window, with `blank` where that reaches beyond its edge."""
-    i, j = (window + by for window, by in zip(windows, shift, strict=True))
-    cut = frame.take(i, 0, mode="clip").take(j, 1, mode="clip")
-    cut[(i < 0) | (i >= frame.shape[0])] = blank
-    cut[:, (j < 0) | (j >= frame.shape[1])] = blank
-    return cut
+    for axis, (window, by) in enumerate(zip(windows, shift, strict=True)):
+        beyond = (window + by < 0) | (window + by >= frame.shape[axis])
+        frame = frame.take(window + by, axis, mode="clip")
+        np.moveaxis(frame, axis, 0)[beyond] = blank
+    return frame
 
 
 def _about_stray_light(outside: np.ndarray, labels: list[str]) -> list[str]:

@@ -120,4 +120,5 @@ def _frames(path: Path, found: dict[str, Any]) -> Measurements:
     if found.pop("quantity", "field") != "field":
         raise InputError(f"{path}: holds frames, which show the field, not a flux.")
     found.setdefault("part", "complex" if np.iscomplexobj(found["flux"]) else "intensity")
-    return Frames(values=found.pop("flux"), name=str(path), **found)
+    axes = {key: found.pop(key) for key in ("x", "y")}
+    return Frames(axes, values=found.pop("flux"), name=str(path), **found)

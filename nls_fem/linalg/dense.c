@@ -193,42 +193,37 @@ void forward(const Matrix *values, const Matrix *duals, int steps, const double 
   }
 }
 
-/* `exponents` may be NULL. */
+/* `sources` may be NULL. */
 void tangent(const Matrix *values, const Matrix *duals, int steps, const double *turns,
              const float *fields, const float *factors, const float *steepness, double *loads,
-             float *exponents, float *c, float *du) {
+             float *sources, float *c, float *du) {
   const int n = values->points, k = values->modes;
   for (int step = 0; step < steps; step++) {
     const float *u = ROW(fields, 2 * n), *f = ROW(factors, 2 * n), *slope = ROW(steepness, n);
-    const float *exponent = ROW(exponents, 2 * n);
+    const float *source = ROW(sources, 2 * n);
     double *a = ROW(loads, 2 * k);
     to_points(values, a, ROW(turns, 2 * k), 1, 0, c, du);
     for (int i = 0; i < 2 * n; i += 2) {
-      const float growth = exponent ? exponent[i] : 0;
-      const float angle = slope[i / 2] * (u[i] * du[i] + u[i + 1] * du[i + 1]) + (exponent ? exponent[i + 1] : 0);
-      const float re = du[i] + growth * u[i] - angle * u[i + 1];
-      const float im = du[i + 1] + growth * u[i + 1] + angle * u[i];
+      const float angle = slope[i / 2] * (u[i] * du[i] + u[i + 1] * du[i + 1]);
+      const float re = du[i] - angle * u[i + 1], im = du[i + 1] + angle * u[i];
       du[i] = re * f[i] - im * f[i + 1] - du[i], du[i + 1] = re * f[i + 1] + im * f[i] - du[i + 1];
     }
+    if (source)
+      for (int i = 0; i < 2 * n; i++) du[i] += source[i];
     add_to_modes(duals, du, ROW(turns, 2 * k), 1, 1, c, a, a + 2 * k);
   }
 }
 
-/* `exponents` may be NULL. */
+/* `by_sources` may be NULL. */
 void adjoint(const Matrix *values, const Matrix *duals, int steps, const double *turns,
              const float *fields, const float *factors, const float *steepness, double *loads,
-             float *exponents, float *c, float *w) {
+             float *by_sources, float *c, float *w) {
   const int n = values->points, k = values->modes;
   for (int step = steps - 1; step >= 0; step--) {
     const float *u = ROW(fields, 2 * n), *f = ROW(factors, 2 * n), *slope = ROW(steepness, n);
-    float *exponent = ROW(exponents, 2 * n);
     double *z = ROW(loads, 2 * k);
     to_points(duals, z + 2 * k, ROW(turns, 2 * k), -1, 1, c, w);
-    if (exponent)
-      for (int i = 0; i < 2 * n; i += 2) {
-        const float re = w[i] * f[i] + w[i + 1] * f[i + 1], im = w[i + 1] * f[i] - w[i] * f[i + 1];
-        exponent[i] = re * u[i] + im * u[i + 1], exponent[i + 1] = im * u[i] - re * u[i + 1];
-      }
+    if (by_sources) memcpy(ROW(by_sources, 2 * n), w, 2 * n * sizeof(float));
 #pragma omp simd
     for (int i = 0; i < n; i++) {
       const float a = w[2 * i], b = w[2 * i + 1], x = u[2 * i], y = u[2 * i + 1];

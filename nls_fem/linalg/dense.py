@@ -13,9 +13,13 @@ import numpy as np
 
 from nls_fem.linalg import native
 
+MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than the kernel does
+
 
 def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
-    """matrix @ z for a real matrix, dense or sparse, and a complex vector or block."""
+    """matrix @ z, which is quick for a real matrix, dense or sparse, and a complex vector or block."""
+    if np.iscomplexobj(matrix):
+        return np.tensordot(matrix, z, 1)
     z = np.ascontiguousarray(z)
     product = matrix @ z.view(z.real.dtype).reshape(len(z), 2 * int(np.prod(z.shape[1:])))
     return np.ascontiguousarray(product).view(np.result_type(product, 1j)).reshape(-1, *z.shape[1:])
@@ -23,7 +27,7 @@ def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
 
 def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """rows @ matrix.T for a real matrix and complex rows, in half the work of a complex product."""
-    if len(matrix) < 16:  # then splitting the parts would cost more than it saves
+    if len(matrix) < 16 or np.iscomplexobj(matrix):  # splitting the parts would then save nothing
         return rows @ matrix.T
     product = np.empty((len(rows), len(matrix)), np.result_type(matrix, rows, 1j))
     product.real, product.imag = np.array([rows.real, rows.imag]) @ matrix.T
@@ -53,9 +57,13 @@ class Matrix(ABC):
     shape: tuple[int, int]
     work: int
 
-    @abstractmethod
+    @cached_property
     def full(self) -> np.ndarray:
         """The matrix as an array."""
+        return self._entries_in_full()
+
+    @abstractmethod
+    def _entries_in_full(self) -> np.ndarray: ...
 
     @abstractmethod
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
@@ -75,18 +83,22 @@ class Matrix(ABC):
         return ctypes.byref(self._compiled[0])
 
     def expand(self, c: np.ndarray) -> np.ndarray:
-        """matrix @ c."""
+        """The matrix times the last axis."""
         return self._product("expand", c, self.shape[0])
 
     def contract(self, u: np.ndarray) -> np.ndarray:
-        """matrix.T @ u."""
+        """Its transpose times the last axis."""
         return self._product("contract", u, self.shape[1])
 
-    def _product(self, name: str, vector: np.ndarray, size: int) -> np.ndarray:
-        vector = np.ascontiguousarray(vector, "c8")
-        out = np.empty(size, "c8")
-        native.call(native.kernels("dense"), name, self.pointer, vector, out)
-        return out
+    def _product(self, name: str, vectors: np.ndarray, size: int) -> np.ndarray:
+        rows = np.ascontiguousarray(vectors, "c8").reshape(-1, vectors.shape[-1])
+        if len(rows) > MANY_VECTORS and self.work > math.prod(self.shape) / 4:
+            out = real_columns(self.full if name == "expand" else self.full.T, rows)
+        else:
+            out = np.empty((len(rows), size), "c8")
+            for row, product in zip(rows, out, strict=True):
+                native.call(native.kernels("dense"), name, self.pointer, row, product)
+        return out.reshape(*vectors.shape[:-1], size)
 
 
 class Compact(Matrix):
@@ -115,7 +127,7 @@ class Compact(Matrix):
         """A multiple of this matrix, which shares its entries."""
         return Compact(self._entries, self._scales * factor)
 
-    def full(self) -> np.ndarray:
+    def _entries_in_full(self) -> np.ndarray:
         return self._entries * self._scales[:, None]
 
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
@@ -135,7 +147,7 @@ class Kronecker(Matrix):
         """A multiple of this matrix."""
         return Kronecker([factor * self._tables[0], *self._tables[1:]], self._columns)
 
-    def full(self) -> np.ndarray:
+    def _entries_in_full(self) -> np.ndarray:
         numbers = np.unravel_index(self._columns, [table.shape[1] for table in self._tables])
         matrix = np.ones((1, self.shape[1]), "f4")
         for table, number in zip(self._tables, numbers, strict=True):

@@ -40,6 +40,11 @@ def varies(coefficient: object) -> bool:
     return not isinstance(coefficient, Number)
 
 
+def is_there(coefficient: object) -> bool:
+    """Whether it is anything but the number 0."""
+    return varies(coefficient) or coefficient != 0
+
+
 def sampler(
     name: str,
     coefficient: Any,

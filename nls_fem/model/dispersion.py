@@ -10,8 +10,10 @@ from dolfinx import fem
 
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
-from nls_fem.model.coefficients import ByMaterial, sampler
+from nls_fem.model.coefficients import ByMaterial, is_function, one_for_each, sampler
 from nls_fem.runtime.parallel import allgather
+
+TIMES = 1001  # at which a dispersion that varies in time is sampled
 
 
 def matrices(dispersion: Any, domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
@@ -39,6 +41,37 @@ def least(dispersion: Any, domain: Domain) -> float:
             "data's band nor a mesh can bound them."
         )
     return domain.comm.bcast(float(f"{low if low > 0 else high:.6g}"))
+
+
+def paced(dispersion: Any, domain: Domain, span: tuple[float, float]) -> tuple[float, np.ndarray]:
+    """The mean of a dispersion that varies in time over a span, and the `pace` of `Scales`."""
+    times = np.linspace(*span, TIMES)
+    shares = np.random.default_rng(0).random((20, 3))
+    x = (domain.bounds[0] + shares * np.ptp(domain.bounds, axis=0)).T
+    values = np.full((TIMES, 1), np.nan)
+    if is_function(dispersion):
+        values = np.array([one_for_each("dispersion", dispersion(x, t), len(x.T)) for t in times])
+        values = values[:, np.isfinite(values).all(0)]
+    if (
+        np.iscomplexobj(values)
+        or not values.size
+        or not np.allclose(values, values[:, :1], 1e-6, 0)
+    ):
+        raise InputError(
+            "A dispersion that varies in time must be one real number at each time from "
+            f"{span[0]:g} to {span[1]:g}, the same all over the domain."
+        )
+    if (values := values[:, 0]).min() * values.max() <= 0:
+        raise InputError(
+            f"dispersion must keep one sign, but ranges from {values.min():.3g} to "
+            f"{values.max():.3g} in time."
+        )
+    integral = np.r_[0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)]
+    mean = integral[-1] / np.ptp(times)
+    table = np.array([times, times[0] + integral / mean, mean / values])
+    # Beyond the span both clocks go on alike.
+    beyond = np.outer([1e6, 1e6, 0], np.ptp(times))
+    return float(mean), np.hstack([table[:, :1] - beyond, table, table[:, -1:] + beyond])
 
 
 def _entry(dispersion: Any, row: int, column: int, size: int) -> Any:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import keyword
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
@@ -36,7 +38,8 @@ IN_FITTED = ("modes", "gradients", "noise")  # keys of a result's `fitted`, as p
 # The variables that an expression for each term may use.
 VARIABLES = {
     **dict.fromkeys((*COEFFICIENTS, "wall_values"), "xyzt"),
-    "dispersion": "xyz",
+    "dispersion": "xyzt",
+    "term": "xyzt",  # and the components
     "robin": "",
     "nonlinearity": "s",
     "dispersion_correction": "k",
@@ -47,11 +50,11 @@ type Stated = Coefficient | str | Mapping[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Equation:
-    """i u_t + div(dispersion ∇u) − potential u + i loss u + q f(|u|²) u = 0.
+    """i u_t + div(dispersion ∇u) − potential u + i loss u + q f(|u|²) u + term = 0.
 
     A coefficient is a number, an expression such as "60 * x**2", a function of `x[3, n]`, a UFL
     expression, a `dolfinx.fem.Function`, `{"file": ...}` for a grid of values, or a mapping that
-    gives each group of cells one of these. `q` and `potential` may also take `(x, t)`.
+    gives each group of cells one of these. A function may also take `(x, t)`.
 
     A wall condition takes the names of groups, or True for all that no other condition names.
     On the rest of the wall u = 0.
@@ -60,8 +63,11 @@ class Equation:
         p: Makes f(s) = s^((p − 1) / 2), so that the last term is q |u|^(p−1) u.
         q: The strength of the nonlinear term. It is real, like the other coefficients.
         potential: In units of frequency.
-        dispersion: A coefficient of either sign, a list of them for a diagonal, or a matrix.
-        time: A constant in the UFL of `q` or `potential`, which the solvers set to the time.
+        dispersion: A coefficient of either sign, a list of them for a diagonal, or a matrix. If it
+            is the same everywhere, it may vary in time, or have a negative imaginary part.
+        term: Any expression in u, conj(u), x, y, z, t and the parameters. In a system, the
+            components' names take the place of u.
+        time: A constant in the UFL of a coefficient, which the solvers set to the time.
         nonlinearity: f itself, instead of `p`: an expression in `s`, or a function of an array.
         loss: The amplitude's rate of decay.
         neumann: Where no flux passes the wall.
@@ -84,6 +90,7 @@ class Equation:
     q: Stated = 1.0
     potential: Stated = 0.0
     dispersion: Stated | Sequence[Any] = 1.0
+    term: str | None = None
     time: fem.Constant | None = None
     nonlinearity: str | Expression | Callable[[np.ndarray], np.ndarray] | None = None
     loss: Stated = 0.0
@@ -110,13 +117,13 @@ class Equation:
             require_type("time", self.time, fem.Constant)
         self._check_dispersion()
         for name in COEFFICIENTS:
-            for part in parts_of(self.term(name)):
+            for part in parts_of(self.coefficient(name)):
                 require_coefficient(name, part)
         if self.wall_values is not None:
-            require_coefficient("wall_values", self.term("wall_values"))
-        for name in ("loss", "dispersion"):
-            if self.moves(name):
-                raise InputError(f"The {name} must not depend on time; q and the potential may.")
+            require_coefficient("wall_values", self.coefficient("wall_values"))
+        if self.term is not None:
+            require_type("term", self.term, str, 'It is an expression, such as "abs(u)**4 * u".')
+            self.formulas("term")
         if not isinstance(self.law, PowerLaw) and self.p != 3:
             raise InputError("Give p or nonlinearity, not both.")
         rest = [c.key for c in self.conditions if not c.groups and c.kind != Kind.PERIODIC]
@@ -139,11 +146,15 @@ class Equation:
             self._set(dispersion=self.wavelength / (4 * math.pi))
         elif not self.paraxial:
             raise InputError("Light that is not paraxial needs its wavelength.")
-        dispersion = self.term("dispersion")
-        if isinstance(dispersion, AnyNumber | None) and not checked(
-            "dispersion", Number, dispersion
-        ):
-            raise InputError("dispersion must not be zero, or no wave would travel.")
+        dispersion = self.coefficient("dispersion")
+        if isinstance(dispersion, complex) and not dispersion.imag <= 0:
+            raise InputError(
+                "dispersion must not have a positive imaginary part, which would amplify short "
+                "waves without bound."
+            )
+        real = dispersion.real if isinstance(dispersion, complex) else dispersion
+        if isinstance(real, AnyNumber | None) and not checked("dispersion", Number, real):
+            raise InputError("dispersion must not be zero or imaginary, or no wave would travel.")
         if self.dispersion_correction is not None:
             require_type("dispersion_correction", self.dispersion_correction, str)
             self.formulas("dispersion_correction")
@@ -155,7 +166,9 @@ class Equation:
 
         names = ["p" if self.nonlinearity is None else "nonlinearity", *COEFFICIENTS, "dispersion"]
         names += [
-            k for k in ("neumann", "open", "periodic", "robin", "parameters") if getattr(self, k)
+            k
+            for k in ("term", "neumann", "open", "periodic", "robin", "parameters")
+            if getattr(self, k)
         ]
         return f"Equation({', '.join(f'{k}={brief(getattr(self, k))}' for k in names)})"
 
@@ -174,14 +187,26 @@ class Equation:
         other._set(parameters=self.values | dict(values))
         return other
 
-    def term(self, name: str) -> Any:
+    def coefficient(self, name: str) -> Any:
         """A coefficient with its expressions parsed, as `terms.evaluated` gives it."""
         return terms.evaluated(name, getattr(self, name), self.values, VARIABLES[name])
 
     def formulas(self, name: str) -> list[Expression]:
         """The expressions within a term."""
         texts = terms.texts_in(getattr(self, name))
-        return [terms.parsed(name, text, VARIABLES[name], self.values) for text in texts]
+        variables = [*VARIABLES[name], *(self.fields if name == "term" else ())]
+        return [terms.parsed(name, text, variables, self.values) for text in texts]
+
+    @property
+    def formula(self) -> Expression | None:
+        """`term`, parsed."""
+        return next(iter(self.formulas("term")), None)
+
+    @property
+    def fields(self) -> list[str]:
+        """The names in `term` that can only be those of components."""
+        words = re.findall(r"(?<![\w.])[a-z_]\w*\b(?!\s*\()", (self.term or "").lower(), re.ASCII)
+        return sorted(set(words) - {*RESERVED, *self.parameters, *keyword.kwlist})
 
     def terms_with(self, parameter: str) -> list[str]:
         """The names of the terms that depend on a parameter."""
@@ -190,7 +215,9 @@ class Equation:
             if any(parameter in formula.parameters for formula in self.formulas(name)):
                 return True
             value = self.parameters[parameter]
-            held = (constants_in(part) for part in parts_of(self.term(name)))
+            held = (
+                constants_in(part) for part in parts_of(name != "term" and self.coefficient(name))
+            )
             return isinstance(value, fem.Constant) and any(value in found for found in held)
 
         return [name for name in VARIABLES if depends(name)]
@@ -243,13 +270,35 @@ class Equation:
         """Whether a coefficient depends on time."""
         return any(
             self.time in constants_in(part) or time_argument(part)
-            for part in parts_of(self.term(name))
+            for part in parts_of(self.coefficient(name))
         )
 
-    @property
-    def varies_in_time(self) -> bool:
-        """Whether any does."""
-        return self.moves("q") or self.moves("potential")
+
+def as_system(given: Equation | Mapping[str, Equation]) -> dict[str, Equation]:
+    """Each component's equation under its name, with the parameters of all. One field is u."""
+    equations = dict(given) if isinstance(given, Mapping) and given else {"u": given}
+    parameters: dict[str, Any] = {}
+    for equation in equations.values():
+        require_type("equation", equation, Equation)
+        for name, value in equation.parameters.items():  # type: ignore[union-attr]
+            if parameters.setdefault(name, value) is not value and parameters[name] != value:
+                raise InputError(f"The components give the parameter {name} different values.")
+    system = {}
+    for name, equation in equations.items():
+        plain = re.fullmatch("[a-z][a-z0-9_]*", str(name)) and not keyword.iskeyword(name)
+        if name != "u" and (not plain or name in (*RESERVED, *parameters)):
+            raise InputError(
+                f"{name!r} is taken, or is no plain name in small letters. Give the component "
+                "another."
+            )
+        system[name] = own = copy(equation)
+        own._set(parameters=parameters)  # type: ignore[union-attr]
+        if strangers := [field for field in own.fields if field not in equations]:  # type: ignore[union-attr]
+            known = ", ".join([*equations, *"xyzt", *parameters])
+            raise InputError(
+                f"term: {strangers[0][:40]} is unknown here; the variables are {known}."
+            )
+    return system  # type: ignore[return-value]
 
 
 def constants_in(coefficient: object) -> set[fem.Constant]:

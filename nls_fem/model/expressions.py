@@ -6,7 +6,7 @@ import ast
 import difflib
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
 
@@ -73,11 +73,14 @@ RESERVED = {*"xyztskij", *_CONSTANTS, *_FUNCTIONS}  # names that no parameter ma
 class Expression:
     """A parsed formula. Comparisons give 0 or 1, and every number is floating-point.
 
-    `variables` are single letters. `parameters` are further names, with their values.
+    `variables` are the names that it may use. `parameters` are further ones, with their values.
     """
 
     def __init__(
-        self, text: str, variables: str = "xyzt", parameters: Mapping[str, float] | None = None
+        self,
+        text: str,
+        variables: Collection[str] = "xyzt",
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         self.text = text
         self._allowed = variables

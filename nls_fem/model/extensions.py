@@ -17,7 +17,7 @@ class Sensor(Protocol):
     """A sensor that reads a weighted sum of the field, or of the flux, at several points."""
 
     def footprint(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points [n, coordinate] and the real weights [n] of the sensor at `point`."""
+        """The points [n, coordinate] and the weights [n] of the sensor at `point`."""
 
 
 @runtime_checkable
@@ -70,13 +70,13 @@ def footprints(sensor: Sensor, points: np.ndarray) -> tuple[np.ndarray, sparse.c
     for point in points:
         where, share = (np.asarray(array) for array in sensor.footprint(point.copy()))
         sound = share.ndim == 1 and where.size == share.size * len(point) > 0
-        if not (sound and np.isrealobj(share) and np.isfinite([where.sum(), share.sum()]).all()):
+        if not (sound and np.isrealobj(where) and np.isfinite([where.sum(), share.sum()]).all()):
             raise InputError(
-                f"footprint must give finite points [n, {len(point)}] and real weights [n], but "
+                f"footprint must give finite points [n, {len(point)}] and weights [n], but "
                 f"gave the shapes {where.shape} and {share.shape} at {point.tolist()}."
             )
         places.append(where.reshape(len(share), -1))
-        weights.append(share[None].astype(float))
+        weights.append(1.0 * share[None])
     return np.concatenate(places).astype(float), sparse.block_diag(
         list(map(sparse.coo_array, weights)), "csr"
     )

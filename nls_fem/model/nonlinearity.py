@@ -56,23 +56,3 @@ class GivenLaw:
     def slope(self, s: np.ndarray) -> np.ndarray:
         s, step = np.asarray(s, float), 1e-5
         return (self(s * (1 + step)) - self(s * (1 - step))) / (2 * step)
-
-
-@dataclass(frozen=True)
-class Rescaled:
-    """A law for squared moduli that are given in some unit."""
-
-    law: Law
-    unit: float
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return self.law(self.unit * s)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        return self.law.slope(self.unit * s)
-
-
-def as_power(law: Law) -> tuple[float, float] | None:
-    """The a and n for which f(s) = a sⁿ, if the law is of that kind."""
-    unit, law = (law.unit, law.law) if isinstance(law, Rescaled) else (1.0, law)
-    return (law(unit), (law.p - 1) / 2) if isinstance(law, PowerLaw) else None

@@ -16,15 +16,23 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
 from nls_fem.model import dispersion, terms
-from nls_fem.model.coefficients import ByMaterial, one_for_each, parts_of, sampler, varies
-from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.model.coefficients import (
+    ByMaterial,
+    is_there,
+    one_for_each,
+    parts_of,
+    sampler,
+    time_argument,
+    varies,
+)
+from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
 from nls_fem.model.walls import Kind, Walls, bind
 from nls_fem.runtime import advice
-from nls_fem.settings.values import require_type
 
 NOT_JOINED = (
     "The geometry's Periodic is not imposed: the sides that it joins are walls like the rest. "
@@ -41,26 +49,38 @@ class Physics:
 
     Attributes:
         stated: The user's equation.
-        dispersion: The modulus of A's least eigenvalue.
-        is_isotropic: Whether A is one number.
+        name: That of the field, or of this component.
+        system: The physics of all components, with this one among them.
+        dispersion: The modulus of A's least eigenvalue; of a complex one, that of its real part.
+        is_isotropic: Whether A is one number at each time.
         cauchy: Whether the wall's values are measured, so that nothing is imposed on them.
     """
 
-    def __init__(self, stated: Equation, domain: Domain, cauchy: bool = False) -> None:
-        given = stated.term("dispersion")
+    def __init__(
+        self,
+        stated: Equation,
+        domain: Domain,
+        cauchy: bool = False,
+        span: tuple[float, float] = (0.0, 1.0),
+        name: str = "u",
+    ) -> None:
+        given, self._pace = stated.coefficient("dispersion"), None
+        self._moving = {key for key in COEFFICIENTS if stated.moves(key)}
+        if stated.moves("dispersion"):
+            given, self._pace = domain.comm.bcast(dispersion.paced(given, domain, span))
+            self._moving |= {key for key in COEFFICIENTS if is_there(stated.coefficient(key))}
+        self.name, self.system, self.cauchy = name, [self], cauchy
         self.is_isotropic = isinstance(given, Number)
-        self.cauchy = cauchy
-        self._least = float(given) if self.is_isotropic else dispersion.least(given, domain)
+        self._least = float(given.real) if self.is_isotropic else dispersion.least(given, domain)
         self.dispersion, self.mirrored = abs(self._least), self._least < 0
         self._walls: WeakKeyDictionary[Domain, Walls] = WeakKeyDictionary()
-        self._moving = {name for name in COEFFICIENTS if stated.moves(name)}
         self._take(stated)
 
     def _take(self, stated: Equation) -> None:
         sign = operator.neg if self.mirrored else None
 
         def term(name: str, change: Callable[[Any], Any] | None = None) -> Any:
-            value = stated.term(name)
+            value = stated.coefficient(name)
             return value if change is None or value is None else terms.mapped(value, change)
 
         self.stated, self.law = stated, stated.law
@@ -73,6 +93,9 @@ class Physics:
     @contextmanager
     def with_values(self, values: Mapping[str, float]) -> Iterator[Physics]:
         """The same physics with other values of some parameters, in the same unit of time."""
+        if not values:
+            yield self
+            return
         given, other = self.stated.parameters, copy(self)
         constants = {k: c for k in values if isinstance(c := given[k], fem.Constant)}
         before = {name: constant.value.copy() for name, constant in constants.items()}
@@ -86,7 +109,11 @@ class Physics:
                 constant.value = before[name]
 
     def scales(self, domain: Domain, start: float = 0.0) -> Scales:
-        return Scales(domain.length, domain.length**2 / self.dispersion, start)
+        return Scales(domain.length, domain.length**2 / self.dispersion, start, self._pace)
+
+    def pace(self, scales: Scales) -> float:
+        """A unit of time over this component's own."""
+        return round(self.dispersion * scales.time / scales.length**2, 12)
 
     def walls(self, domain: Domain) -> Walls:
         """The condition on each facet of a user's domain."""
@@ -111,7 +138,18 @@ class Physics:
     @property
     def is_uniform(self) -> bool:
         """Whether the equation is the same at all places and times."""
-        return self.is_isotropic and not any(varies(getattr(self, k)) for k in COEFFICIENTS)
+        constant = not any(varies(getattr(self, name)) for name in COEFFICIENTS)
+        placed = (formula := self.stated.formula) and formula.variables & set("xyzt")
+        return self.is_isotropic and constant and not (self.varies_in_time or placed)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the equation has a general term, or belongs to a system."""
+        return len(self.system) > 1 or self.stated.term is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.is_coupled or is_there(self.q))
 
     @property
     def needs_mesh(self) -> bool:
@@ -134,15 +172,17 @@ class Physics:
 
     def relative_dispersion(self, domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
         """A over its least eigenvalue, at a space's dofs and their ghosts."""
-        return dispersion.matrices(self.stated.term("dispersion"), domain, space) / self._least
+        return (
+            dispersion.matrices(self.stated.coefficient("dispersion"), domain, space) / self._least
+        )
 
     def steady_potential(
         self, domain: Domain, space: fem.FunctionSpace, scales: Scales, duration: float
     ) -> np.ndarray:
         """The scaled potential at a space's dofs, averaged over a scaled duration."""
         sample = self.sampler("potential", domain, space)
-        clock = scales.clock(self.averaging_times(duration))
-        return scales.time * np.mean([sample(t) for t in clock], axis=0)
+        times = self.averaging_times(duration)
+        return np.mean([scales.time_at(t) * sample(float(scales.clock(t))) for t in times], axis=0)
 
     def averaging_times(self, duration: float) -> np.ndarray:
         """The times over which the potential is averaged."""
@@ -154,15 +194,18 @@ class Physics:
         values = getattr(self, name)
         if callable(values):
             points = np.pad(x.T * scales.length, ((0, 3 - x.shape[1]), (0, 0)))
-            clock = [float(scales.clock(t))] * self.moves(name)
+            clock = [float(scales.clock(t))] if time_argument(values) else []
             with np.errstate(all="ignore"):
                 values = values(points, *clock)
-        return scales.time * one_for_each(name, values, len(x))
+        return scales.time_at(t) * one_for_each(name, values, len(x))
 
     @property
-    def dispersion_factor(self) -> float:
-        """The dispersion over that which set the unit of time. Only `with_values` changes it."""
-        return float(self.stated.term("dispersion")) / self._least if self.is_isotropic else 1.0
+    def dispersion_factor(self) -> complex:
+        """The dispersion over the real one that set the unit of time."""
+        if not self.is_isotropic or self._pace is not None:
+            return 1.0
+        factor = complex(self.oriented(self.stated.coefficient("dispersion"))) / self._least
+        return factor if factor.imag else factor.real
 
     def cutoff(self, scales: Scales) -> float:
         """The scaled wavenumber beyond which no wave travels."""
@@ -170,24 +213,23 @@ class Physics:
             return math.inf
         return 2 * math.pi * scales.length / self.stated.wavelength
 
-    def frequency(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
-        """That of plane waves in the empty medium, without the correction, in scaled variables."""
-        cutoff = self.cutoff(scales)
-        k = np.minimum(wavenumber, cutoff)
-        return 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
-
     def correction(self, wavenumber: np.ndarray, scales: Scales) -> np.ndarray:
-        """The complex frequency that `dispersion_correction` adds, in scaled variables."""
-        if self._correction is None:
-            return np.zeros(np.shape(wavenumber))
-        added = scales.time * self._correction.of(k=wavenumber / scales.length) + 0 * wavenumber
-        return -np.conj(added) if self.mirrored else added
+        """The complex frequency that a plane wave has beyond the dispersion times k², scaled."""
+        added = np.zeros(np.shape(wavenumber))
+        if self._correction is not None:
+            added = added + scales.time * self._correction.of(k=wavenumber / scales.length)
+            added = -np.conj(added) if self.mirrored else added
+        if not self.stated.paraxial:
+            k = np.minimum(wavenumber, cutoff := self.cutoff(scales))
+            exact = 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
+            added = added + self.pace(scales) * (exact - wavenumber**2)
+        return added
 
     def state(self) -> list[np.ndarray]:
         """Copies of the values of the Constants and Functions that the equation holds."""
         held = [self.stated.parameters[name] for name in sorted(self.stated.parameters)]
         for name in (*COEFFICIENTS, "dispersion"):
-            for part in parts_of(self.stated.term(name)):
+            for part in parts_of(self.stated.coefficient(name)):
                 if isinstance(part, ufl.core.expr.Expr):
                     found = ufl.algorithms.extract_type(part, (fem.Constant, fem.Function))
                     held += sorted(found, key=id)
@@ -202,7 +244,9 @@ class Physics:
     def notes(self) -> list[str]:
         """Those on the files that coefficients come from."""
         parts = (
-            part for k in (*COEFFICIENTS, "dispersion") for part in parts_of(self.stated.term(k))
+            part
+            for k in (*COEFFICIENTS, "dispersion")
+            for part in parts_of(self.stated.coefficient(k))
         )
         return [note for part in parts for note in getattr(part, "notes", ())]
 
@@ -218,11 +262,35 @@ class Physics:
 
 
 def pose(
-    source: GeometryLike, equation: Equation, cauchy: bool = False
+    source: GeometryLike,
+    equation: Equation | Mapping[str, Equation],
+    span: tuple[float, float] = (0.0, 1.0),
+    cauchy: bool = False,
 ) -> tuple[Geometry, Physics]:
-    """A user's geometry and equation, checked against each other and ready to solve. Collective."""
-    require_type("equation", equation, Equation)
-    geometry = as_geometry(source)
-    physics = Physics(equation, geometry.coarse, cauchy)
-    joins = physics.walls(geometry.coarse).joins
-    return geometry._periodic(joins) if joins else geometry, physics
+    """A user's geometry and equations, checked against each other and ready to solve. Collective.
+
+    The physics is the first component's. `span` holds the first and the last time that matter.
+    """
+    geometry, equations = as_geometry(source), as_system(equation)
+    system = [Physics(own, geometry.coarse, cauchy, span, name) for name, own in equations.items()]
+    for physics in system:
+        physics.system = system
+    if len(system) > 1:
+        _require_compatible(system, geometry.coarse)
+    joins = system[0].walls(geometry.coarse).joins
+    return geometry._periodic(joins) if joins else geometry, system[0]
+
+
+def _require_compatible(system: list[Physics], domain: Domain) -> None:
+    """Components share a clock, and a mesh with its seams and its absorbing layer."""
+    for physics in system:
+        for kind in (Kind.OPEN, Kind.PERIODIC):
+            if np.any(physics.walls(domain).where(kind) != system[0].walls(domain).where(kind)):
+                raise InputError(
+                    f"Where the wall is {kind.name.lower()}, it must be so for all components."
+                )
+        if physics.stated.moves("dispersion") or physics.wall_values is not None or physics.cauchy:
+            raise InputError(
+                f"{physics.name}: a component takes no wall_values, and no dispersion that varies "
+                "in time."
+            )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from numbers import Number
 from pkgutil import resolve_name
@@ -57,7 +57,9 @@ def evaluated(name: str, stated: Any, parameters: Mapping[str, float], variables
     return formula if "t" in formula.variables else Steady(formula)
 
 
-def parsed(name: str, text: str, variables: str, parameters: Mapping[str, float]) -> Expression:
+def parsed(
+    name: str, text: str, variables: Collection[str], parameters: Mapping[str, float]
+) -> Expression:
     try:
         return Expression(text, variables, parameters)
     except InputError as error:

@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
-from nls_fem.model.coefficients import is_function
+from nls_fem.model.coefficients import is_function, time_argument
 from nls_fem.model.equation import COEFFICIENTS
+from nls_fem.model.expressions import Expression
 from nls_fem.model.physics import Physics
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allreduce
 
 POINTS = 4000  # at which a coefficient is looked at
+FEWER = 7  # times fewer are looked at in time
+LOOKS = 200  # times between which a jump is sought
 MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record
 MISSED_SHARE = 0.01  # of q, or of the loss
 SLOW_STEPS, MOST_STEPS = 100, 20_000  # the range in which the time steps for q are sought
 _FOURTH_DIFFERENCE = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The fewest time steps that follow the coefficients, and the scaled times when those jump."""
+
+    steps: int
+    switches: np.ndarray
 
 
 class Variation:
@@ -36,65 +51,100 @@ class Variation:
         parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
         centres = reference.subdivision(kind, parts).mean(1)
         self._x = (element.tabulate(centres)[0] @ nodes).reshape(-1, 3).T
-        self._times = np.array([0.0, 0.37, 0.81]) * duration
 
     def spacing(self, coarsest: float, finest: float) -> float:
         """The widest spacing of nodes in this range that follows the potential and q."""
-        while coarsest > finest and not self._followed(coarsest * self.domain.length):
+        length = self.domain.length
+        while coarsest > finest and not all(
+            self._followed(k, coarsest * length) for k in COEFFICIENTS
+        ):
             coarsest = max(0.8 * coarsest, finest)
         return coarsest
 
-    def steps(self) -> int:
-        """The fewest time steps that follow q and the potential."""
-        moving = [k for k in ("q", "potential") if self.physics.moves(k) and self._known(k)]
-        return max((self._steps(name) for name in moving), default=1)
+    def schedule(self) -> Schedule:
+        """What time steps must do to follow the coefficients and the terms of all components."""
+        switches = self.switches()
+        steps = (self._steps(name, values, switches) for name, values in self._moving())
+        return Schedule(max([1 if self.scales.pace is None else SLOW_STEPS, *steps]), switches)
 
-    def _steps(self, name: str) -> int:
-        count = MOST_STEPS
-        times = np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
+    def switches(self) -> np.ndarray:
+        """The times at which any of them jumps."""
+        return np.unique([t for _, values in self._moving() for t in self._switches(values)])
+
+    def _moving(self) -> Iterator[tuple[str, Callable[[float], np.ndarray]]]:
+        """Each coefficient or term that is a function of the time, with its values at a time."""
+        for own in self.physics.system:
+            for name in COEFFICIENTS:
+                if time_argument(getattr(own, name)):
+                    yield name, partial(self._at, own, name, self._x[:, ::FEWER])
+            if (formula := own.stated.formula) and "t" in formula.variables:
+                yield "term", partial(self._term, formula)
+
+    def _switches(self, values: Callable[[float], np.ndarray]) -> Iterator[float]:
+        """The times of jumps, which stay as large however short the interval about them is."""
+
+        def change(before: float, after: float) -> float:
+            return self._rms(lambda: values(after) - values(before))
+
+        times = np.linspace(0, self.duration, LOOKS)
+        changes = np.array([change(*pair) for pair in itertools.pairwise(times)])
+        around = sliding_window_view(np.pad(changes, 2, "reflect"), 5)
+        for k in np.flatnonzero(changes > 3 * np.median(around, axis=1)):
+            low, high = times[k : k + 2]
+            for _ in range(24):
+                middle = (low + high) / 2
+                left = change(low, middle) > change(middle, high)
+                low, high = (low, middle) if left else (middle, high)
+            if change(low, high) > changes[k] / 4 and low > 0 and high < self.duration:
+                yield float(high)
+
+    def _steps(self, name: str, values: Callable[[float], np.ndarray], switches: np.ndarray) -> int:
+        """The fewest time steps that follow a coefficient between its switches."""
+        spread = np.linspace(0.05, 0.95, 7) ** 1.3 * self.duration
+        times = [t for t in spread if np.all(np.abs(t - switches) > 0.04 * self.duration)]
 
         def missed(step: float) -> float:
             stencil = _FOURTH_DIFFERENCE.items()
             return self._rms(
-                lambda: [
-                    sum(w * self._at(name, self._x, t + k * step) for k, w in stencil)
-                    for t in times
-                ]
+                lambda: [sum(w * values(t + k * step) for k, w in stencil) for t in times]
             )
 
+        limit = self._limit(name, lambda: [values(t) for t in times])
         # From fine to coarse, so that a step which is a multiple of a period cannot deceive.
-        limit = self._limit(name, times)
+        count = MOST_STEPS
         while count > SLOW_STEPS and missed(1.5 * self.duration / count) <= limit:
             count = int(count / 1.5)
         return count
 
-    def _followed(self, spacing: float) -> bool:
-        def missed(name: str, times: np.ndarray) -> float:
-            shifts = spacing * np.eye(3)[:, :, None]
-            stencil = _FOURTH_DIFFERENCE.items()
-            return self._rms(
-                lambda: [
-                    sum(w * self._at(name, self._x + k * h, t) for k, w in stencil)
-                    for h in shifts
-                    for t in times
-                ]
-            )
+    def _followed(self, name: str, spacing: float) -> bool:
+        """Whether nodes so far apart follow a coefficient."""
+        if not is_function(getattr(self.physics, name)):
+            return True
+        times = np.array([0.0, 0.37, 0.81] if self.physics.moves(name) else [0.0]) * self.duration
+        at = partial(self._at, self.physics, name)
+        shifts, stencil = spacing * np.eye(3)[:, :, None], _FOURTH_DIFFERENCE.items()
+        missed = self._rms(
+            lambda: [
+                sum(w * at(self._x + k * h, t) for k, w in stencil) for h in shifts for t in times
+            ]
+        )
+        return missed <= self._limit(name, lambda: [at(self._x, t) for t in times])
 
-        looks = {k: self._times[: 3 if self.physics.moves(k) else 1] for k in COEFFICIENTS}
-        return all(missed(k, t) <= self._limit(k, t) for k, t in looks.items() if self._known(k))
-
-    def _known(self, name: str) -> bool:
-        return is_function(getattr(self.physics, name))
-
-    def _limit(self, name: str, times: np.ndarray) -> float:
+    def _limit(self, name: str, samples: Callable[[], object]) -> float:
         """The fourth difference that a coefficient may have."""
         if name == "potential":
             return 16 * MISSED_PHASE / (self.scales.time * self.duration)
-        return 16 * MISSED_SHARE * self._rms(lambda: [self._at(name, self._x, t) for t in times])
+        return 16 * MISSED_SHARE * self._rms(samples)
 
-    def _at(self, name: str, x: np.ndarray, t: float) -> np.ndarray:
-        clock = [float(self.scales.clock(t))] * self.physics.moves(name)
-        return np.broadcast_to(getattr(self.physics, name)(x, *clock), x.shape[1])
+    def _at(self, physics: Physics, name: str, x: np.ndarray, t: float) -> np.ndarray:
+        function = getattr(physics, name)
+        clock = [float(self.scales.clock(t))] if time_argument(function) else []
+        return np.broadcast_to(function(x, *clock), x.shape[1])
+
+    def _term(self, formula: Expression, t: float) -> np.ndarray:
+        """A general term, for fields of the size 1."""
+        scope = dict.fromkeys(formula.variables, 0.8 + 0.6j) | {"t": self.scales.clock(t)}
+        return formula.of(**scope | dict(zip("xyz", self._x[:, ::FEWER], strict=True)))
 
     def _rms(self, evaluate: Callable[[], object]) -> float:
         """Points may fall outside the domain, where a coefficient need not be defined."""

@@ -62,13 +62,15 @@ class Walls:
         known = self.where(Kind.DIRICHLET, Kind.OPEN)
         return Walls(np.where(known, Kind.CAUCHY, self.kinds), self.robin, self.joins)
 
-    def extend(self, domain: Domain, degree: int) -> tuple[Domain, Walls]:
+    def extend(
+        self, domain: Domain, degree: int, wider: Domain | None = None
+    ) -> tuple[Domain, Walls]:
         """The mesh to compute on, and the conditions on what is left of its wall. Collective."""
         if not self.has(Kind.PERIODIC, Kind.OPEN):
             return domain, self
-        wider = Extension(
-            domain, self.joins, self.where(Kind.PERIODIC), self.where(Kind.OPEN), degree
-        )
+        if not isinstance(wider, Extension):
+            seams, opened = self.where(Kind.PERIODIC), self.where(Kind.OPEN)
+            wider = Extension(domain, self.joins, seams, opened, degree)
         return wider, Walls(wider.inherited(self.kinds), wider.inherited(self.robin))
 
 

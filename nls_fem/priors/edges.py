@@ -60,7 +60,7 @@ class Band:
         self.lattice, self.comm, self.phase = lattice, lattice.discrete.comm, phase
         self._modes = Compact.of(block)
         # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
-        sampled = lattice.sample(self._modes.full())
+        sampled = lattice.sample(self._modes.full)
         self.gram = allreduce(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
 
     def analyse(self, field: np.ndarray) -> np.ndarray:

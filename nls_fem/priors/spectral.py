@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
-# Of the variance that the data alone leave a mode. Under it a prior could not grow again.
+FLOOR = 0.02  # of the variance that the data alone leave a mode; under it, it could not grow again
 LEAST = 1e-12  # of the variance that the data leave the mode which they see best
-FLOOR = 0.02
-LEAK = 0.003  # of the field's size: a band cannot keep it much smaller where it should vanish
 
 
 def smoother(frequencies: np.ndarray) -> np.ndarray:
@@ -21,33 +21,35 @@ def smoother(frequencies: np.ndarray) -> np.ndarray:
     return window / window.sum(1, keepdims=True)
 
 
-def decaying(frequencies: np.ndarray, sensors: np.ndarray, power: float) -> np.ndarray:
-    """A first prior, for a field that fits in the band and gives signals of this mean square."""
-    prior = np.exp(-7 * (frequencies - frequencies[0]) / max(np.ptp(frequencies), 1e-300))
-    return prior * power / np.mean(np.abs(sensors) ** 2 @ prior)
+def falling(frequencies: np.ndarray) -> np.ndarray:
+    """The shares of the mass that a field which fits in the band might give its modes."""
+    shares = np.exp(-7 * (frequencies - frequencies[0]) / max(np.ptp(frequencies), 1e-300))
+    return shares / shares.sum()
 
 
 def updated(
     prior: np.ndarray,
-    frequencies: np.ndarray,
+    smoothed: Callable[[np.ndarray], np.ndarray],
+    components: int,
     information: np.ndarray,
     c: np.ndarray,
     steps: int,
 ) -> np.ndarray:
     """MacKay's update of the evidence, about the most probable `c` under the present prior."""
-    smooth, x = smoother(frequencies), c.view(float)
+    x = c.view(float)
     evidence = information @ x + 2 * x / np.repeat(prior, 2)
     alone = 4 / np.maximum(_paired(information.diagonal()), 1e-300)  # a mode's variance, unaided
     for _ in range(steps):
-        root = linalg.lapack.dtrtri(_cholesky(information, 2 / np.repeat(prior, 2)), 1, 0, 1)[0]
+        root = inverse_root(information, 2 / np.repeat(prior, 2))
         variances = np.einsum("ij,ij->j", root, root)
         mean = (root @ evidence) @ root
         seen = np.maximum(1 - _paired(variances) / prior, 1e-9)
-        prior = smooth @ _paired(mean**2) / (smooth @ seen)
+        prior = smoothed(_paired(mean**2)) / smoothed(seen)
         # Modes that no sensor sees are no weaker for that than those above them.
-        above = np.maximum.accumulate(prior[::-1])[::-1]
+        above = np.maximum.accumulate(prior.reshape(components, -1)[:, ::-1], 1)[:, ::-1].ravel()
+        most = above.max()
         floor = np.minimum(
-            np.minimum(above, alone) + FLOOR * (smooth @ np.minimum(alone, above[0])), above[0]
+            np.minimum(above, alone) + FLOOR * smoothed(np.minimum(alone, most)), most
         )
         prior = np.minimum(np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x)
         # A field that is pressed to nothing, as by a user's wrong prior, must stay a number.
@@ -55,24 +57,9 @@ def updated(
     return prior
 
 
-def confinement(
-    values: np.ndarray, duals: np.ndarray, variance: np.ndarray, mass: float
-) -> np.ndarray:
-    """The precision of the coefficients under a prior on the field's size at each point.
-
-    A band of n modes has n independent values in the domain, and each gets the prior's variance.
-
-    Args:
-        values: The modes at some points.
-        duals: The same times the mass matrix.
-        variance: The |u|² to expect at the points.
-        mass: The field's, of which a little may leak to where the variance is zero.
-    """
-    weights = np.einsum("nk,nk->n", values, duals) / (np.einsum("nk,nk->n", values, values) + 1e-30)
-    weights = np.maximum(weights, 0).astype(float)  # those of a quadrature
-    volume = weights.sum()
-    variance = variance + LEAK**2 * mass / volume
-    return (values.T * (2 * values.shape[1] / volume * weights / variance)) @ values
+def inverse_root(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """The matrix R with Rᵀ R = (matrix + diagonal)⁻¹."""
+    return linalg.lapack.dtrtri(_cholesky(matrix, diagonal), lower=True, overwrite_c=True)[0]
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.outcome import Comparison, Estimate, Improved, Outcome
-from nls_fem.discrete.solving import Task
+from nls_fem.discrete.solving import Shot
 from nls_fem.forward.prediction import as_measurements, predict_all
 from nls_fem.geometry.extension import Extension
 from nls_fem.instrument.faults import root_mean_squares
@@ -17,6 +19,7 @@ from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.view import View
 from nls_fem.linalg.pattern import as_function
+from nls_fem.model.physics import Physics
 from nls_fem.reconstruction.result import Reconstruction, observations
 from nls_fem.runtime.parallel import Comm, divided
 from nls_fem.settings.values import Choice
@@ -26,30 +29,51 @@ MOST_SCREENED = 1000  # findings that a result lists
 
 def assemble(
     best: Outcome,
-    improved: Improved,
+    improved: Sequence[Improved],
     choices: dict[str, Choice],
     seconds: dict[str, float],
     warnings: list[str],
     notes: list[str],
-    task: Task,
+    shot: Shot,
 ) -> Reconstruction:
-    """Collective."""
+    """Collective. `improved` has an entry for each component."""
+    system = shot.task.physics.system
+    result = partial(
+        _result, choices=choices, seconds=seconds, warnings=warnings, notes=notes, shot=shot
+    )
+    whole = result(best, improved[0], system[0])
+    for own, sharpened, physics in zip(best.components, improved, system, strict=False):
+        whole.components[physics.name] = result(own, sharpened, physics)
+    return whole
+
+
+def _result(
+    best: Outcome,
+    improved: Improved,
+    physics: Physics,
+    choices: dict[str, Choice],
+    seconds: dict[str, float],
+    warnings: list[str],
+    notes: list[str],
+    shot: Shot,
+) -> Reconstruction:
+    task = shot.task
     estimate, diagnostics, record = best.estimate, best.diagnostics, best.diagnostics.record
     comparison, std = diagnostics.comparison, diagnostics.std
     predicted = diagnostics.predicted if comparison is None else as_measurements(comparison)
     predict = estimate.predict
-    if predict is None and not _covers(predicted, record):
+    if predict is None and len(physics.system) == 1 and not _covers(predicted, record):
         assert isinstance(record, ScreenedData)
         predict = partial(predict_all, record, estimate, task.extensions)
     estimate, std = _on_users_mesh(estimate, std)
     plain = as_function(estimate.space, estimate.initial, "initial")
-    kinds = task.physics.walls(estimate.domain).kinds
+    kinds = physics.walls(estimate.domain).kinds
     result = Reconstruction(
         initial=plain if improved.initial is None else improved.initial,
         plain=plain,
         domain=estimate.domain,
         start_time=record.scales.start,
-        final_time=record.final_time,
+        final_time=shot.end,
         converged=estimate.status == "converged",
         relative_change=estimate.relative_change,
         residual=estimate.residual,
@@ -58,13 +82,16 @@ def assemble(
         seconds=seconds,
         warnings=warnings,
         std=None if std is None else as_function(estimate.space, std, "std"),
-        trust={"expected_error": diagnostics.errors.total}
+        trust={"expected_error": min(math.hypot(diagnostics.errors.total, improved.doubt), 1.5)}
         | {name: float(value) for name, value in diagnostics.figures.items()},
         fitted=estimate.fitted,
         screened=[finding.as_dict() for finding in diagnostics.findings[:MOST_SCREENED]],
         notes=notes,
         phase_known=estimate.phase_known,
         _evolution=estimate.evolution,
+        _clock=None
+        if (pace := shot.scales.pace) is None
+        else np.array([pace[0], shot.scales.scaled(pace[0])]),
         _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
         _curves=diagnostics.curves
         | ({} if comparison is None else _curves(task.geometry.comm, comparison, estimate.sensors)),
@@ -73,7 +100,7 @@ def assemble(
         _predicted=predicted,
         _predict=predict,
     )
-    return _conjugated(result) if task.physics.mirrored else result
+    return _conjugated(result) if physics.mirrored else result
 
 
 def _on_users_mesh(

@@ -6,7 +6,13 @@ from collections.abc import Collection, Iterator
 
 from nls_fem.runtime import advice
 from nls_fem.settings.method import named
-from nls_fem.settings.thresholds import DOUBTFUL, DOUBTFUL_IMAGES, POOR_PREDICTION, UNRESOLVED
+from nls_fem.settings.thresholds import (
+    DOUBTFUL,
+    DOUBTFUL_IMAGES,
+    POOR_PREDICTION,
+    UNRESOLVED,
+    USELESS,
+)
 
 STEEP = 0.25  # the sine of a beam's typical angle, from which the paraxial equation fails
 ODD_FRAME = 2.0  # times the misfit of any other frame
@@ -94,28 +100,37 @@ def about_prediction(
     )
 
 
-def about_unchecked(frames: int, part: str) -> Iterator[str]:
-    if part == "intensity":
-        yield (
-            f"{frames} frames of intensity are too few to check the result, and other fields may "
-            "fit them as well. Take at least three, and better five."
-        ).replace("1 frames of intensity are", "One frame of intensity is")
+def about_unchecked(frames: int) -> Iterator[str]:
+    subject = "One frame of intensity is" if frames == 1 else f"{frames} frames of intensity are"
+    yield (
+        f"{subject} too few to check the result, and other fields may fit them as well. Take at "
+        "least three, and better five."
+    )
 
 
-def about_detail(outside: float, wavenumber: float, limit: tuple[str, str]) -> Iterator[str]:
-    """`limit` names what ended the band, and how to widen it."""
+def about_detail(outside: float, wavenumber: float, limit: tuple[str, str] | None) -> Iterator[str]:
+    """`limit` names what ended the band and how to widen it, unless a wider one gained nothing."""
     if outside > UNRESOLVED:
+        ending = "A wider band fits the data no better."
+        if limit is not None:
+            ending = f"The band ends there because of {limit[0]}. {limit[1]}".strip()
         yield (
-            f"About {outside:.0%} of the field lies beyond the wavenumber {wavenumber:.3g}. The "
-            f"band ends there because of {limit[0]}. {limit[1]}"
+            f"The band cannot resolve the data: about {outside:.0%} of the field lies beyond the "
+            f"wavenumber {wavenumber:.3g}. {ending} For a field with sharp edges, try "
+            f"{named('prior', 'edges')}."
         )
 
 
-def about_spread(error: float, images: bool) -> Iterator[str]:
+def verdict(error: float) -> str:
+    """What data do to a field, if they leave this error."""
+    return "cannot determine the field" if error > USELESS else "limit the accuracy"
+
+
+def about_spread(error: float, images: bool, total: float) -> Iterator[str]:
     if error > (DOUBTFUL_IMAGES if images else DOUBTFUL):
         yield (
-            f"These frames cannot determine the field: at this noise they leave an error of about "
-            f"{error:.0%}. Take more frames, over a longer time, or with more light."
+            f"These frames {verdict(error)}: at this noise the error is about {total:.0%}. Take "
+            "more frames, over a longer time, or with more light."
         )
 
 

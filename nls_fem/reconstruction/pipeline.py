@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pkgutil import resolve_name
 
 import numpy as np
 
-from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Diagnostics, Outcome
-from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start, Task
+from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start
 from nls_fem.errors import InputError
-from nls_fem.instrument.measurements import Measurements
+from nls_fem.fit.stage import SecondStage
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
-from nls_fem.reconstruction.routing import Route, route_for, why_unsupported, wide_route
+from nls_fem.reconstruction.posing import guessed
+from nls_fem.reconstruction.routing import Route, route_for, why_unsupported, wide_engine
 from nls_fem.settings import thresholds
 from nls_fem.settings.values import Choice
 
@@ -25,9 +25,6 @@ SOLVERS = {
     "carleman": "nls_fem.carleman.stage:CarlemanPicard",
     "assembled": "nls_fem.carleman.stage:CarlemanPicard",
     "pinn": "nls_fem.baselines.pinn:Pinn",
-    "eigenmodes": "nls_fem.likelihood.stage:SecondStage",
-    "frames": "nls_fem.wideband.frame_stage:FrameStage",
-    "record": "nls_fem.wideband.record_stage:RecordStage",
 }
 
 
@@ -50,46 +47,49 @@ class Stages:
 
     @property
     def choices(self) -> dict[str, Choice]:
-        return self.route.choices | self.solver.choices
+        engine = {} if self.first else {"propagator": self.route.engine}
+        return self.route.choices | self.solver.choices | engine
 
 
-def set_up(task: Task, data: Measurements) -> Stages:
+def set_up(shot: Shot) -> Stages:
     """Choose the stages for these data, and set up the one that runs first."""
-    route = route_for(task, data)
-    if route.first is None:
-        alone = _second_stage(route)
+    route = route_for(shot)
+    second = partial(SecondStage, route.shot, route.engine.value)
+    if not route.first:
+        alone = second()
         return Stages(route, None, lambda: alone)
-    first = resolve_name(SOLVERS[task.method.solver])(task, route.first)
-    return Stages(route, first, cache(lambda: _second_stage(route, first.discrete)))
+    first = resolve_name(SOLVERS[shot.task.method.solver])(route.first)
+    return Stages(route, first, cache(lambda: second(first.discrete)))
 
 
-def _second_stage(route: Route, inherited: Discretisation | None = None) -> Solver:
-    kind = resolve_name(SOLVERS[route.second])
-    task = route.shot.task
-    if route.second == "eigenmodes":
-        return kind(task, route.shot, inherited)
-    return kind(task, route.on_mesh)
+def like_first(stages: Stages, shot: Shot) -> Shot:
+    """A later shot, cut to the length of the first."""
+    first, task, name = stages.shot, stages.shot.task, shot.data.name
 
+    def kinds(own: Shot) -> list[object]:
+        return [
+            (s.task.physics, s.data.quantity, s.data.part, s.data.wall_values is None)
+            for s in own.all
+        ]
 
-def shot_of(stages: Stages, data: Measurements) -> Shot:
-    """Another shot, cut to the length of the first."""
-    first, task = stages.shot, stages.shot.task
-    if len({(d.quantity, d.part, d.wall_values is None) for d in (data, first.data)}) > 1:
-        raise InputError(f"{data.name}: holds another quantity or part than the first shot.")
-    if stages.route.second == "frames":  # nothing was set up for the first shot's times
-        shot = Shot(task, data, task.method.final_time)
-        if shot.frames is None:
-            raise InputError(f"{data.name}: must be frames on an even grid, as the first shot is.")
-        return shot
-    start = float(data.times[0]) if task.method.start_time is None else task.method.start_time
-    if start != first.record.scales.start and task.physics.varies_in_time:
+    if kinds(shot) != kinds(first):
+        raise InputError(f"{name}: holds another quantity or part than the first shot.")
+    if (first.frames is None) != (shot.frames is None):
         raise InputError(
-            f"{data.name}: the equation depends on time, so all shots must start together."
+            f"{name}: must be frames on an even grid if the first shot is, and else not."
         )
-    final = start + first.record.final_time - first.record.scales.start
-    if stages.first is None and task.method.final_time is None:
-        final = min(final, float(data.times[-1]))
-    return Shot(task, data, final)
+    if first.frames is not None:  # nothing was set up for the first shot's times
+        return shot
+    start = shot.start
+    if start != first.scales.start and task.physics.varies_in_time:
+        raise InputError(f"{name}: the equation depends on time, so all shots must start together.")
+    final = start + first.end - first.scales.start
+    exact = stages.first is not None or task.method.final_time is not None
+    own, *others = (
+        replace(s, final_time=final if exact else min(final, float(s.data.times[-1])), others=())
+        for s in shot.all
+    )
+    return replace(own, others=tuple(others))
 
 
 def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
@@ -97,10 +97,10 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     later = checkpoint.beside("refinement")
     why_alone = stages.route.why_alone or ("" if shot is stages.shot else why_unsupported(shot))
     if stages.first is None or why_alone:
-        outcome = _widened(shot, stages.second().solve(shot, start, later), checkpoint)
+        outcome = _widened(stages, shot, stages.second().solve(shot, start, later), checkpoint)
         return _noted(stages, _with_steady_camera(stages, shot, outcome), True, why_alone)
 
-    first = stages.first.solve(shot, start, checkpoint)
+    first = stages.first.solve(shot, start or guessed(shot), checkpoint)
     coverage = getattr(stages.first, "sensors", None)
     situation = Situation(shot, coverage, first)
     if not (need := coverage and situation.why("second stage needed")):
@@ -109,7 +109,7 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
         return _noted(stages, first, False, why_skipped)
 
     sound = not situation.unconverged and situation.first_error < thresholds.USEFUL_START
-    second = stages.second().solve(shot, first.estimate.as_start if sound else None, later)
+    second = stages.second().solve(shot, first.as_start if sound else (), later)
     seconds = first.seconds + second.seconds
     dim = first.estimate.domain.dim
     if not (shot.task.method.unknown or _is_better(first.diagnostics, second.diagnostics, dim)):
@@ -121,16 +121,22 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     return _noted(stages, replace(second, estimate=estimate, seconds=seconds), True, need)
 
 
-def _widened(shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
+def _widened(stages: Stages, shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
     """A fit without eigenmodes instead, if theirs has left detail and that does better."""
     situation = Situation(shot, first=narrow)
-    if "wavenumber" in narrow.choices or not (cause := situation.why("eigenmodes too few")):
+    if stages.route.engine.value != "eigenmodes" or not (
+        cause := situation.why("eigenmodes too few")
+    ):
         return narrow
-    route = wide_route(situation, cause, "", {})
-    wide = _second_stage(route).solve(shot, narrow.estimate.as_start, checkpoint.beside("wide"))
-    better = wide.diagnostics.errors.total < 0.7 * narrow.diagnostics.errors.total
+    engine = wide_engine(shot, cause)
+    wide = SecondStage(shot, engine.value).solve(shot, narrow.as_start, checkpoint.beside("wide"))
+    better = (
+        wide.diagnostics.errors.total < thresholds.WORTH_CHANGING * narrow.diagnostics.errors.total
+    )
     kept = (
-        replace(wide, choices=wide.choices | route.choices) if situation.agreed(better) else narrow
+        replace(wide, choices=wide.choices | {"propagator": engine})
+        if situation.agreed(better)
+        else narrow
     )
     return replace(kept, seconds=narrow.seconds + wide.seconds)
 
@@ -140,13 +146,14 @@ def _with_steady_camera(stages: Stages, shot: Shot, drifting: Outcome) -> Outcom
     situation = Situation(shot, first=drifting)
     if not situation.why("camera steady"):
         return drifting
-    steady = stages.second().solve(replace(shot, steady=True), None, Checkpoint())
+    steady = stages.second().solve(replace(shot, steady=True), (), Checkpoint())
     better = situation.agreed(steady.diagnostics.errors.total < situation.first_error)
     return replace(steady if better else drifting, seconds=drifting.seconds + steady.seconds)
 
 
 def _noted(stages: Stages, outcome: Outcome, refined: bool, reason: str) -> Outcome:
-    choices = stages.choices | outcome.choices | {"refine": Choice(refined, reason)}
+    engine = {"propagator": stages.route.engine} if refined else {}
+    choices = stages.choices | engine | outcome.choices | {"refine": Choice(refined, reason)}
     return replace(outcome, choices=choices)
 
 

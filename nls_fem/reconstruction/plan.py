@@ -14,8 +14,7 @@ from nls_fem.discrete.coverage import close
 from nls_fem.discrete.outcome import Outcome
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.discrete.solving import Shot
-from nls_fem.instrument.faults import SERIES
-from nls_fem.instrument.measurements import Measurements
+from nls_fem.instrument.measurements import Conditions, Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, Coverage, place_in_space
 from nls_fem.model.physics import Physics
@@ -34,40 +33,55 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.walls.has(Kind.OPEN), "an open wall"),
         (lambda s: s.walls.robin.imag.any(), "a complex Robin coefficient"),
         (lambda s: not s.physics.stated.paraxial, "light that is not paraxial"),
+        (lambda s: s.components_differ, "components with operators of their own"),
     ],
     "transforms unsupported": [
         (lambda s: not s.is_flat, "a domain that lies along its first coordinates"),
         (lambda s: not (s.shot.task.in_open_space or s.shot.task.sides),
             "a plain box, or open space"),
-        (lambda s: s.physics.needs_mesh, "coefficients that are numbers or functions"),
+        (lambda s: s.components_differ, "one kind of wall for all components"),
+        (lambda s: any(own.needs_mesh for own in s.physics.system),
+            "coefficients that are numbers or functions"),
     ],
-    "eigenmodes needed": [
+    "steps unsupported": [
         (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
-        (lambda s: s.method.prior == "edges", "the edge prior"),
+        (lambda s: not all(own.is_plain_laplacian for own in s.physics.system),
+            "a corrected dispersion"),
+    ],
+    "eigenmodes preferred": [
+        (lambda s: s.why("transforms unsupported") and s.why("steps unsupported"), "no other fits"),
+        (lambda s: s.method.prior == "edges", "the edge prior can use their covariance"),
         (lambda s: s.method.cutoff is not None, "a given cutoff"),
-        (lambda s: s.shot.task.unknown_terms, "unknown terms of the equation"),
     ],
     "wide band": [
-        (lambda s: s.why("eigenmodes needed"), ""),
-        (lambda s: s.shot.has_images and not s.why("transforms unsupported"), "a camera's images"),
-        (lambda s: s.as_frames and "drift" in s.method.unknown
-            and not s.why("transforms unsupported"), "frames that drift"),
+        (lambda s: s.why("eigenmodes preferred"), ""),
+        (lambda s: s.has_sums and not s.why("transforms unsupported"),
+            "frames that drift, are blurred or are integrated"),
         (lambda s: s.many_calibrated, "the gains or offsets of thousands of sensors"),
-        (lambda s: s.as_frames and s.modes_shown > thresholds.FINE_FRAMES, "detailed frames"),
-        (lambda s: s.is_series and s.modes_shown > thresholds.FINE_SERIES, "a wide spectrum"),
+        (lambda s: s.modes_shown(frames=True) > thresholds.FINE_FRAMES, "detailed frames"),
+        (lambda s: s.modes_shown(frames=False) > thresholds.FINE_SERIES, "a wide spectrum"),
     ],
     "eigenmodes too few": [
-        (lambda s: s.why("eigenmodes needed"), ""),
+        (lambda s: s.why("eigenmodes preferred") or s.method.size, ""),
         (lambda s: s.detail_left, "detail beyond the eigenmodes"),
     ],
     "camera steady": [
         (lambda s: s.tilt_matters, "the frames move evenly"),
     ],
     "first stage unsupported": [
+        (lambda s: s.walls.has(Kind.OPEN), "an open wall"),
+        (lambda s: s.walls.robin.imag.any(), "a complex Robin coefficient"),
+        (lambda s: not s.physics.stated.paraxial, "light that is not paraxial"),
+        (lambda s: s.unseen_component, "a component that no sensor sees"),
+        (lambda s: len(s.shot.all) > len(s.physics.system), "several sets of data of one field"),
+        (lambda s: s.shot.others and s.method.unknown, "the unknowns of a system"),
+        (lambda s: s.others_unsupported, "the data of another component"),
+        (lambda s: s.data.conditions != Conditions(), "a run with conditions of its own"),
+        (lambda s: s.data.quantity == "spectrum", "spectra"),
         (lambda s: s.data.part == "intensity", "intensities"),
         (lambda s: s.data.part == "real", "real parts alone"),
+        (lambda s: s.data.quantity == "field" and not s.shot.is_series, "a few frames"),
         (lambda s: s.record.late, "a record that starts after start_time"),
-        (lambda s: s.data.quantity == "field" and not s.is_series, "a few frames"),
         (lambda s: s.shot.task.extensions, "a sensor, detector or prior of your own"),
         (lambda s: s.shot.task.unknown_terms and s.method.refine is not False,
             "unknown terms of the equation"),
@@ -147,44 +161,66 @@ class Situation:
         return self.shot.task.geometry.coarse.is_flat
 
     @property
-    def as_frames(self) -> bool:
-        """Whether the data are best taken as a camera's frames, which are binned and predicted."""
-        few = self.shot.has_images or len(self.data.times) < SERIES
-        plain = not (self.calibrated or self.shot.task.extensions.sensor)
-        return few and plain and self.shot.frames is not None
+    def components_differ(self) -> bool:
+        """Whether the components of a system have no common eigenmodes."""
+        coarse, (first, *others) = self.shot.task.geometry.coarse, self.physics.system
+        walls = (own.walls(coarse) for own in others)
+        alike = all(
+            np.all((w.kinds == self.walls.kinds) & (w.robin == self.walls.robin)) for w in walls
+        )
+        return bool(others) and not (alike and all(own.is_isotropic for own in (first, *others)))
 
     @property
-    def calibrated(self) -> bool:
-        return bool({"gains", "offsets"} & set(self.shot.unknown))
+    def unseen_component(self) -> bool:
+        seen = {own.task.physics for own in self.shot.all}
+        return self.physics is self.physics.system[0] and len(seen) < len(self.physics.system)
+
+    @property
+    def others_unsupported(self) -> bool:
+        """Whether the first stage cannot take a further component's data, or not over this time."""
+        return any(
+            Situation(own).why("first stage unsupported") or own.end != self.shot.used.final_time
+            for own in self.shot.others
+        )
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether any frame's pixel depends on more than the field at its own place."""
+        return any(
+            own.data.conditions.along
+            or own.data.conditions.blur
+            or own.data.quantity == "spectrum"
+            or "drift" in own.unknown
+            for own in self.shot.all
+        )
 
     @property
     def many_calibrated(self) -> bool:
-        return self.calibrated and len(self.data.points) > thresholds.MOST_CALIBRATED
+        calibrated = {"gains", "offsets"} & set(self.method.unknown)
+        return bool(calibrated) and len(self.data.points) > thresholds.MOST_CALIBRATED
 
-    @property
-    def modes_shown(self) -> float:
-        """How many modes the data's detail calls for."""
-        coarse, shot = self.shot.task.geometry.coarse, self.shot
-        if self.as_frames:
-            band_limit = shot.view.wavenumber(0.1) ** 2
-            quantiles = np.zeros(1)
-        else:
-            band_limit = band.shown_limit(shot, thresholds.UNRESOLVED)
-            quantiles = shot.potential_quantiles
-        return coarse.comm.bcast(mode_count(coarse, quantiles, band_limit))
+    def modes_shown(self, frames: bool) -> float:
+        """How many modes the detail of the frames calls for, or that of the series."""
+        coarse, counts = self.shot.task.geometry.coarse, [0.0]
+        for shot in self.shot.all:
+            if frames and shot.frames is not None:
+                counts.append(mode_count(coarse, np.zeros(1), shot.view.wavenumber(0.1) ** 2))
+            elif shot.is_series and not frames:
+                band_limit = band.shown_limit(shot, thresholds.UNRESOLVED)
+                counts.append(mode_count(coarse, shot.potential_quantiles, band_limit))
+        return max(counts) * len(self.physics.system)
 
     @property
     def detail_left(self) -> bool:
         """Whether a fit in eigenmodes is in doubt, and the data have detail beyond its band."""
         assert self.first is not None
-        diagnostics, estimate = self.first.diagnostics, self.first.estimate
-        limit = estimate.band[1] - self.shot.lowest
-        unresolved = diagnostics.figures["unresolved"]
-        if self.as_frames:
-            left = self.shot.view.beyond(math.sqrt(limit)) > thresholds.UNRESOLVED
-            return left and (unresolved > thresholds.UNRESOLVED or not diagnostics.fits)
-        at_ceiling = limit > 0.95 * band.ceiling(self.shot.task, self.shot)
-        return at_ceiling and unresolved > thresholds.UNRESOLVED and self.method.size is None
+        shot, diagnostics = self.shot, self.first.diagnostics
+        limit = (self.first.choices["wavenumber"].value * shot.scales.length) ** 2
+        unresolved = diagnostics.figures["unresolved"] > thresholds.UNRESOLVED
+        if shot.frames is None:
+            return limit > 0.95 * band.ceiling(shot.task, shot) and unresolved
+        left = shot.view.beyond(math.sqrt(limit)) > thresholds.UNRESOLVED
+        return left and (unresolved or not diagnostics.fits)
 
     @property
     def tilt_matters(self) -> bool:
@@ -192,10 +228,6 @@ class Situation:
         assert self.first is not None
         tilt = self.first.diagnostics.symptoms.get("tilt")
         return bool(tilt and tilt["scatter"] < 1 and tilt["error"] > self.first_error / 2)
-
-    @property
-    def is_series(self) -> bool:
-        return not self.as_frames and len(self.record.times) >= SERIES
 
     @property
     def walls(self) -> Walls:

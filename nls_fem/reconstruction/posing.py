@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -16,26 +18,36 @@ from nls_fem.discrete.solving import Shot, Start, Task
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.source import Geometry, rectangle
-from nls_fem.instrument.frames import as_frames
+from nls_fem.instrument.frames import Frames, as_frames
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import place_in_space
+from nls_fem.model import terms
 from nls_fem.model.coefficients import (
     Coefficient,
+    Field,
     is_function,
     one_for_each,
     sampler,
     time_argument,
 )
-from nls_fem.model.equation import Equation
-from nls_fem.model.physics import pose
+from nls_fem.model.coupling import require_regular
+from nls_fem.model.equation import Equation, as_system
+from nls_fem.model.physics import Physics, pose
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.settings.method import Method, named
-from nls_fem.settings.values import BUILT_IN_UNKNOWNS
+from nls_fem.settings.values import BUILT_IN_UNKNOWNS, require_type
+
+type Equations = Equation | Mapping[str, Equation]
+type Data = (
+    Measurements | Sequence[Measurements] | Mapping[str, Measurements | Sequence[Measurements]]
+)
+type Guess = Field | complex | str | Mapping[str, Field | complex | str]
 
 
 def camera_window(data: Measurements) -> Geometry:
     """The rectangle that the frames' pixels cover."""
-    if (frames := as_frames(data)) is None:
+    frames = as_frames(data)
+    if frames is None or list(frames.axes) != ["x", "y"] or data.conditions.along:
         raise InputError(f"{data.name}: only a camera's frames can do without a geometry.")
     halves = [np.ptp(x) / (len(x) - 1) / 2 for x in (frames.x, frames.y)]
     lines = (
@@ -45,52 +57,196 @@ def camera_window(data: Measurements) -> Geometry:
     return Geometry(rectangle(MPI.COMM_WORLD, *lines))
 
 
-def task_for(
-    geometry: Geometry | None, equation: Equation, method: Method, data: Measurements, **more: Any
-) -> tuple[Task, Measurements]:
-    """The task, and the data as its solvers take them. `more` are further attributes of the task.
+def sets_of(data: Data, names: Sequence[str]) -> list[tuple[str, Measurements]]:
+    """Each set of data, with the name of the component that it sees."""
+    if not isinstance(data, Mapping):
+        if len(names) > 1:
+            raise InputError(
+                f"The data of a system must be given by component: some of {[*names]}."
+            )
+        data = {names[0]: data}
+    sets: list[tuple[str, Any]] = []
+    for name, given in data.items():
+        if name not in names:
+            raise InputError(f"There are data for {name!r}, but the components are {[*names]}.")
+        for own in given if isinstance(given, list | tuple) else [given]:
+            require_type("data", own, Measurements, "read_measurements reads them from a file.")
+            sets.append((name, own))
+    if not sets:
+        raise InputError("There are no data.")
+    return sets
+
+
+def posed(
+    geometry: Geometry | None,
+    equation: Equations,
+    method: Method,
+    data: Data,
+    guess: Guess | None = None,
+    **more: Any,
+) -> Shot:
+    """The task with its data, as the solvers take them. `more` are further attributes of the task.
 
     Without a geometry, the domain is the camera's window.
     """
-    equation, method = named_unknowns(equation, method)
-    shape, physics = pose(geometry or camera_window(data), equation, wants_cauchy(equation, data))
+    equations = as_system(equation)
+    sets = sets_of(data, list(equations))
+    equations = {name: equations[name] for name, _ in sets} | equations  # the first one is seen
+    equations, method = _named_unknowns(equations, method, [own for _, own in sets])
+    first = sets[0][1]
+    cauchy = any(wants_cauchy(equations[name], own) for name, own in sets)
+    start = min(own.times[0] for _, own in sets) if method.start_time is None else method.start_time
+    last = max(own.times[-1] for _, own in sets)
+    final = method.final_time
+    span = float(start), float(final if final is not None and final > start else last)
+    shape, physics = pose(geometry or camera_window(first), equations, span, cauchy)
+    require_regular(physics, shape.coarse, start)
     method = replace(method, degree=method.degree or shape.degree)
-    task = Task(shape, physics, method, in_camera_window=geometry is None, **more)
-    return task, as_solved(data, task)
+    guesses = () if guess is None else _guesses(guess, physics)
+    return shot_for(
+        Task(shape, physics, method, in_camera_window=geometry is None, guesses=guesses, **more),
+        data,
+    )
 
 
-def named_unknowns(equation: Equation, method: Method) -> tuple[Equation, Method]:
+def shot_for(task: Task, data: Data) -> Shot:
+    """Some data under a task, with the first component's before the others."""
+    system, method = {own.name: own for own in task.physics.system}, task.method
+    sets = sorted(sets_of(data, list(system)), key=lambda pair: list(system).index(pair[0]))
+    tasks = {
+        name: task if own is task.physics else replace(task, physics=own)
+        for name, own in system.items()
+    }
+    start, shots = None, []
+    if len(sets) > 1 and method.start_time is None:
+        start = min(float(own.times[0]) for _, own in sets)
+    last = max(own.times[-1] for _, own in sets)
+    for name, own in sets:
+        final = method.final_time
+        if final is not None and own.times[-1] < min(final, last):
+            final = None
+        shots.append(Shot(tasks[name], as_solved(own, tasks[name]), final, start_time=start))
+        _require_readable(shots[-1])
+    shot = replace(shots[0], others=tuple(shots[1:])) if len(shots) > 1 else shots[0]
+    if not shot.duration > 0:
+        raise InputError(
+            f"{shot.data.name}: all readings are of the initial time, so they show no motion. If the "
+            f"field started earlier, set {named('start_time')}."
+        )
+    return shot
+
+
+def _require_readable(shot: Shot) -> None:
+    """Refuse data that cannot be of this domain and equation, before any work."""
+    data, coarse, conditions = shot.data, shot.task.geometry.coarse, shot.data.conditions
+    stated, axes = shot.task.physics.stated, "xyz"[: coarse.dim]
+    for name, _ in conditions.parameters:
+        resolved(name, list(stated.parameters), f"{data.name}: the equation has no parameter")
+        _require_variable(
+            [own.stated for own in shot.task.physics.system],
+            name,
+            f"{data.name} has a {name} of its own",
+        )
+    amplitude = terms.evaluated(
+        "amplitude", conditions.amplitude, stated.values | dict(conditions.parameters), ""
+    )
+    if not (np.isfinite(amplitude) and amplitude):
+        raise InputError(f"{data.name}: amplitude must not be {amplitude}.")
+    if conditions.along and (data.part != "intensity" or conditions.along not in axes):
+        raise InputError(f"{data.name}: `along` needs intensities, and one of the axes {[*axes]}.")
+    if isinstance(data, Frames) and coarse.is_flat:
+        wanted = [name for name in axes if name != conditions.along]
+        if [name[-1] for name in data.axes] != wanted:
+            raise InputError(
+                f"{data.name}: the frames have the axes {[*data.axes]}, but the domain calls for "
+                f"{wanted}. Frames that integrate along an axis need `along`."
+            )
+    asked = {
+        "`along`": conditions.along,
+        "`blur`": conditions.blur,
+        "a spectrum": data.quantity == "spectrum",
+        named("unknown", ["drift"]): "drift" in shot.task.method.unknown,
+    }
+    if shot.frames is None and (request := next(filter(asked.get, asked), None)):
+        raise InputError(
+            f"{data.name}: {request} needs frames on an even grid, without gains, offsets or a "
+            "sensor of your own."
+        )
+
+
+def _named_unknowns(
+    equations: dict[str, Equation], method: Method, sets: Sequence[Measurements]
+) -> tuple[dict[str, Equation], Method]:
     """The same, with each unknown Constant as a named parameter, and every name checked."""
-    parameters, names = dict(equation.parameters), []
+    stated = next(iter(equations.values())).parameters
+    parameters, names = dict(stated), []
     for unknown in method.unknown:
         if isinstance(unknown, str):
             known = [*BUILT_IN_UNKNOWNS, *parameters]
             names.append(resolved(unknown, known, f"{named('unknown')}: the problem has nothing"))
             continue
         given = (name for name, value in parameters.items() if value is unknown)
-        names.append(next(given, f"constant_{len(parameters) - len(equation.parameters)}"))
+        names.append(next(given, f"constant_{len(parameters) - len(stated)}"))
         parameters[names[-1]] = unknown
     if tuple(names) != method.unknown:
-        equation = replace(equation, parameters=parameters)
+        equations = {name: replace(own, parameters=parameters) for name, own in equations.items()}
         method = replace(method, unknown=tuple(names))
-    for name in parameters.keys() & names:
-        _require_fittable(equation, name)
-    return equation, method
+    values = next(iter(equations.values())).values
+    texts = [text for own in sets for text in terms.texts_in(own.conditions.amplitude)]
+    in_amplitudes = {
+        name for text in texts for name in terms.parsed("amplitude", text, "", values).parameters
+    }
+    for name in sorted(parameters.keys() & names):
+        subject = f"{named('unknown')} has {name}"
+        if name not in in_amplitudes and not any(
+            own.terms_with(name) for own in equations.values()
+        ):
+            raise InputError(f"{subject}, which the equation does not use.")
+        if all(name in dict(own.conditions.parameters) for own in sets):
+            raise InputError(f"{subject}, but every set of data states a value of its own.")
+        _require_variable(equations.values(), name, subject)
+    return equations, method
 
 
-def _require_fittable(equation: Equation, parameter: str) -> None:
+def _require_variable(equations: Iterable[Equation], parameter: str, subject: str) -> None:
     """A fit keeps the modes of the stated wall and dispersion, up to a factor on the latter."""
-    terms = equation.terms_with(parameter)
-    subject = f"{named('unknown')} has {parameter}"
-    if not terms:
-        raise InputError(f"{subject}, which the equation does not use.")
-    if fixed := {"robin", "wall_values"}.intersection(terms):
-        raise InputError(f"{subject}, which is in {fixed.pop()}. The wall cannot be fitted.")
-    if "dispersion" in terms and not isinstance(equation.term("dispersion"), Number):
-        raise InputError(
-            f"{subject}, which is in a dispersion that is not one number. Only a factor on all of "
-            f"it can be fitted, with {named('unknown', ['dispersion'])}."
+    for equation in equations:
+        used = equation.terms_with(parameter)
+        if fixed := {"robin", "wall_values"}.intersection(used):
+            raise InputError(f"{subject}, which is in {fixed.pop()}. The wall cannot be fitted.")
+        if "dispersion" in used and not isinstance(equation.coefficient("dispersion"), Number):
+            raise InputError(
+                f"{subject}, which is in a dispersion that is not one number. Only a factor on all "
+                f"of it can be fitted, with {named('unknown', ['dispersion'])}."
+            )
+
+
+def by_component(name: str, given: Any, physics: Physics, absent: Any) -> list[Any]:
+    """A value for each component, from a mapping by name, or from one value for a single field."""
+    names = [own.name for own in physics.system]
+    if not isinstance(given, Mapping):
+        given = {names[0] if len(names) == 1 else None: given}
+    if not set(given) <= set(names):
+        raise InputError(f"{name} must be given by component: for some of {names}.")
+    return [given.get(own, absent) for own in names]
+
+
+def _guesses(guess: Guess, physics: Physics) -> list[Field]:
+    """Each component's, in the solvers' convention."""
+
+    def as_function(given: Any, own: Physics) -> Field:
+        value = (
+            terms.evaluated("guess", given, own.stated.values, "xyz")
+            if isinstance(given, str)
+            else given
         )
+        if not (is_function(value) or isinstance(value, Number)):
+            raise InputError("guess must be a number, an expression or a function of x.")
+        return lambda x: own.oriented(
+            one_for_each("guess", value(x) if callable(value) else value, x.shape[1])
+        )
+
+    return list(map(as_function, by_component("guess", guess, physics, 0.0), physics.system))
 
 
 def wants_cauchy(equation: Equation, data: Measurements) -> bool:
@@ -120,20 +276,39 @@ def as_solved(data: Measurements, task: Task) -> Measurements:
     return data._conjugated() if physics.mirrored else data
 
 
-def as_start(start: Reconstruction | Coefficient | None, shot: Shot) -> Start:
+def as_start(
+    start: Reconstruction | Coefficient | Mapping[str, Coefficient] | None, shot: Shot
+) -> Start:
     """An earlier result or a field, as a solver's first guess."""
-    task = shot.task
+    if start is None:
+        return ()
+    given = start.components or start if isinstance(start, Reconstruction) else start
+    fields = by_component("start", given, shot.task.physics, 0.0)
+    return [
+        partial(_values, shot, *pair) for pair in zip(fields, shot.task.physics.system, strict=True)
+    ]
 
-    def values(domain: Domain, space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:
-        if isinstance(start, Reconstruction):
-            own = start.plain.function_space
-            return task.physics.oriented(
-                fields_in(space, start.domain, own, start._evolution, times)
-            )
-        sample = sampler("start", start, domain, space, real=False)
-        first = task.method.start_time
-        scales = task.physics.scales(domain, shot.data.times[0] if first is None else first)
-        fields = np.transpose([sample(t) for t in scales.clock(times)])
-        return task.physics.oriented(fields[: space.dofmap.index_map.size_local])
 
-    return None if start is None else values
+def guessed(shot: Shot) -> Start:
+    """The user's guess as a start, if there is one."""
+    pairs = zip(shot.task.guesses, shot.task.physics.system, strict=False)
+    return [partial(_values, shot, terms.mapped(guess, own.oriented), own) for guess, own in pairs]
+
+
+def _values(
+    shot: Shot,
+    start: Reconstruction | Coefficient,
+    physics: Physics,
+    domain: Domain,
+    space: fem.FunctionSpace,
+    times: np.ndarray,
+) -> np.ndarray:
+    clock = shot.scales.clock(times)
+    if isinstance(start, Reconstruction):
+        elapsed = np.minimum(start.start_time + clock - shot.start, start.final_time)
+        own, times = start.plain.function_space, np.array(list(map(start._scaled, elapsed)))
+        return physics.oriented(fields_in(space, start.domain, own, start._evolution, times))
+    sample = sampler("start", start, domain, space, real=False)
+    return physics.oriented(
+        np.transpose(list(map(sample, clock)))[: space.dofmap.index_map.size_local]
+    )

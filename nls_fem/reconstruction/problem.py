@@ -17,20 +17,15 @@ from nls_fem.discrete.solving import Checkpoint
 from nls_fem.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry, collective
-from nls_fem.instrument.measurements import Measurements
 from nls_fem.linalg.krylov import release
 from nls_fem.linalg.options import Options, about_unused
 from nls_fem.model.coefficients import Coefficient
-from nls_fem.model.equation import Equation
+from nls_fem.model.equation import as_system
 from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
 from nls_fem.reconstruction import pipeline
 from nls_fem.reconstruction.assembly import assemble
 from nls_fem.reconstruction.judge import judge
-from nls_fem.reconstruction.posing import (
-    as_solved,
-    as_start,
-    task_for,
-)
+from nls_fem.reconstruction.posing import Data, Equations, Guess, as_start, posed, sets_of, shot_for
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Progress, silent
 from nls_fem.settings.method import Method, stated
@@ -45,9 +40,12 @@ class InverseProblem:
     Args:
         geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`. For frames, None
             stands for the camera's window.
-        equation: The equation's coefficients.
-        data: The measurements, the same on every rank. The settings are chosen for these.
+        equation: The equation's coefficients; for a system, a mapping of them by component.
+        data: The measurements, the same on every rank. The settings are chosen for these. A list
+            holds several sets that see one initial field. A system takes a mapping by component.
         method: Settings that are not to be chosen.
+        guess: A rough initial field: a number, an expression or a function of `x[3, n]`. It
+            starts the fit, and is the mean of its prior.
         sensor: An object that gives each sensor a footprint.
         detector: An object that gives the detector's response curve.
         prior: An object that tells where the initial field lies.
@@ -60,10 +58,11 @@ class InverseProblem:
     def __init__(
         self,
         geometry: GeometryLike | None,
-        equation: Equation,
-        data: Measurements,
+        equation: Equations,
+        data: Data,
         method: Method | None = None,
         *,
+        guess: Guess | None = None,
         sensor: Sensor | None = None,
         detector: Detector | None = None,
         prior: Prior | None = None,
@@ -79,8 +78,8 @@ class InverseProblem:
         self.equation = equation
         self.data = data
         self.method = Method() if method is None else method
-        require_type("equation", equation, Equation)
-        require_type("data", data, Measurements, "read_measurements reads them from a file.")
+        self._guess = guess
+        sets_of(data, list(as_system(equation)))  # their faults show before any meshing
         require_type("method", self.method, Method, "Make one with Method(**settings).")
         require_type("petsc_options", petsc_options or {}, Mapping)
         progress("Meshing", 0, None, "")
@@ -91,24 +90,25 @@ class InverseProblem:
         self._setup_seconds = perf_counter() - began
 
     def _set_up(self) -> None:
-        self._task, data = task_for(
+        shot = posed(
             self._shape,
             self.equation,
             self.method,
             self.data,
+            self._guess,
             progress=self._progress,
             petsc=self._petsc,
             repeated={name: choice.value for name, choice in self._repeated.items()},
             extensions=self._extensions,
         )
-        self._state = self._task.physics.state()
-        self._stages = pipeline.set_up(self._task, data)
+        self._task, self._state = shot.task, shot.task.state()
+        self._stages = pipeline.set_up(shot)
         domain = self._stages.solver.domain
         self.domain: Domain = getattr(domain, "parent", domain)
 
     def _is_stale(self) -> bool:
         """Whether a Constant or a Function of the equation has changed since the set-up."""
-        same = all(map(np.array_equal, self._state, self._task.physics.state()))
+        same = all(map(np.array_equal, self._state, self._task.state()))
         return not all(self.domain.comm.allgather(same))
 
     def __repr__(self) -> str:
@@ -141,7 +141,7 @@ class InverseProblem:
     @collective
     def solve(
         self,
-        data: Measurements | None = None,
+        data: Data | None = None,
         *,
         start: Reconstruction | Coefficient | None = None,
         _checkpoint: Checkpoint | None = None,
@@ -156,15 +156,13 @@ class InverseProblem:
                 function of `(x, t)`. None is needed.
         """
         began = perf_counter()
-        if data is not None:
-            require_type("data", data, Measurements, "read_measurements reads them from a file.")
         if self._is_stale():
             self._set_up()
         stages, shot = self._stages, self._stages.shot
         if data is not None and data is not self.data:
-            shot = pipeline.shot_of(stages, as_solved(data, self._task))
+            shot = pipeline.like_first(stages, shot_for(self._task, data))
         best = pipeline.run(stages, shot, as_start(start, shot), _checkpoint or Checkpoint())
-        improved = self._improve(best)
+        improved = list(map(self._improve, best.each))
         warnings, notes = judge(shot, best, improved)
         unused = getattr(stages.first, "unused", self._task.petsc[1] or ())
 
@@ -178,19 +176,14 @@ class InverseProblem:
             seconds,
             [*self._warnings, *about_unused(unused), *warnings],
             notes,
-            self._task,
+            shot,
         )
 
-    def _improve(self, best: Outcome) -> Improved:
-        if (
-            self.method.prior not in PRIORS
-            or "wavenumber" in best.choices
-            or not best.diagnostics.comparison
-        ):
+    def _improve(self, found: Outcome) -> Improved:
+        if self.method.prior not in PRIORS:
             return Improved()
-        return resolve_name(PRIORS[self.method.prior])(
-            best.estimate, best.diagnostics, self._task.progress
-        )
+        improve = resolve_name(PRIORS[self.method.prior])
+        return improve(found.estimate, found.diagnostics, self._task.progress)
 
     def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
         given = {
@@ -213,10 +206,11 @@ class InverseProblem:
 
 def reconstruct(
     geometry: GeometryLike | None,
-    equation: Equation,
-    data: Measurements,
+    equation: Equations,
+    data: Data,
     method: Method | None = None,
     *,
+    guess: Guess | None = None,
     sensor: Sensor | None = None,
     detector: Detector | None = None,
     prior: Prior | None = None,
@@ -230,6 +224,7 @@ def reconstruct(
         equation,
         data,
         method,
+        guess=guess,
         sensor=sensor,
         detector=detector,
         prior=prior,

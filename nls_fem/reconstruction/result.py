@@ -46,6 +46,8 @@ class Reconstruction:
         screened: The samples and sensors that were left out or weighted down.
         notes: Sentences that are no cause for doubt.
         phase_known: False if the data cannot tell the field's overall phase.
+        components: Of a system, each component's own result by name. The system's has the field
+            of the first one that is observed, and the largest expected error.
     """
 
     initial: fem.Function
@@ -66,7 +68,9 @@ class Reconstruction:
     screened: list[dict[str, Any]] = attribute(default_factory=list)
     notes: list[str] = attribute(default_factory=list)
     phase_known: bool = True
+    components: dict[str, Reconstruction] = attribute(default_factory=dict)
     _evolution: Evolution
+    _clock: np.ndarray | None = None  # times on the data's clock and scaled, if not in proportion
     _observations: dict[str, np.ndarray] = attribute(default_factory=dict)
     _curves: dict[str, np.ndarray] = attribute(default_factory=dict)  # for the report
     _potential: FittedPotential | None = None
@@ -120,6 +124,8 @@ class Reconstruction:
             raise InputError(
                 f"t = {t:g} is not between {self.start_time:g} and {self.final_time:g}."
             )
+        if self._clock is not None:
+            return float(np.interp(t, *self._clock))
         return (t - self.start_time) / (span or 1) * self._evolution.duration
 
     def sample(self, points: ArrayLike, t: float | None = None) -> np.ndarray:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nls_fem.carleman.planning import FirstStagePlan, enough_time
+from nls_fem.carleman.planning import FirstStagePlan, enough_time, plans_for
 from nls_fem.discrete import band
 from nls_fem.discrete.resolution import size_for
-from nls_fem.discrete.solving import Shot, Task
+from nls_fem.discrete.solving import Shot
 from nls_fem.errors import InputError
+from nls_fem.fit.bands import survey
+from nls_fem.fit.eigenmodes import Eigenmodes
 from nls_fem.instrument.faults import SERIES
-from nls_fem.instrument.measurements import Measurements
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.runtime import advice
 from nls_fem.settings import thresholds
@@ -26,87 +28,68 @@ class Route:
     """The stages that some data will go through."""
 
     shot: Shot
-    first: FirstStagePlan | None  # None if the second stage runs alone
-    second: str = "eigenmodes"  # or "frames" or "record", the two fits in a wide band
+    first: Sequence[FirstStagePlan]  # one for each component, or none if the second stage is alone
+    engine: Choice  # the second stage's
     why_alone: str = ""
     choices: dict[str, Choice] = field(default_factory=dict)
 
-    @property
-    def on_mesh(self) -> bool:
-        """Whether a wide band is carried by time steps on a mesh."""
-        return "propagator" in self.choices and self.choices["propagator"].value == "steps"
 
-
-def route_for(task: Task, data: Measurements) -> Route:
-    whole = Shot(task, data, task.method.final_time)
-    situation, planned = Situation(whole), {}
-    if situation.as_frames and (cause := _why_wide(situation)):
-        planned = {"final_time": Choice(whole.view.final_time, "the last frame's time")}
-        return wide_route(situation, cause, _only_second(whole, cause), planned)
-    why_alone = why_unsupported(whole)
+def route_for(whole: Shot) -> Route:
+    why_alone, planned = why_unsupported(whole), {}
     if not why_alone:
-        shot = _shortened(whole, enough_time(whole.spectrum, task.method))
-        plan = FirstStagePlan(shot)
-        why_alone = _why_first_is_skipped(Situation(shot, plan.coverage), shot is not whole)
+        shot = _shortened(whole, enough_time(whole.spectrum, whole.task.method))
+        plans = plans_for(shot)
+        why_alone = _why_first_is_skipped(Situation(shot, plans[0].coverage), shot is not whole)
         if not why_alone:
-            return Route(shot, plan, choices=_final_time(shot, whole))
-        planned = plan.choices | plan.weights(len(whole.record.points))
-    situation = Situation(shot := _shortened(whole, _affordable_time(whole)))
-    planned = _final_time(shot, whole) | planned
-    if cause := _why_wide(situation):
-        return wide_route(situation, cause, why_alone, planned)
-    return Route(shot, None, "eigenmodes", why_alone, planned)
+            return Route(shot, plans, _engine(shot, narrow=True), choices=_final_time(shot, whole))
+        planned = plans[0].choices | plans[0].weights(len(whole.record.points))
+    shot = _shortened(whole, _affordable_time(whole))
+    return Route(shot, (), _engine(shot), why_alone, _final_time(shot, whole) | planned)
 
 
-def wide_route(
-    situation: Situation, cause: str, why_alone: str, planned: dict[str, Choice]
-) -> Route:
-    """The second stage without eigenmodes, which `cause` rules out."""
-    lacking = situation.why("transforms unsupported")
-    data = situation.data
-    if terms := situation.shot.task.unknown_terms:
-        raise InputError(
-            f"{named('unknown')} has {terms[0]}, which is fitted in the domain's eigenmodes. "
-            f"There are none for {cause}."
-        )
-    if lacking and not (situation.physics.is_plain_laplacian and situation.is_flat):
-        raise InputError(f"{data.name}: {cause} needs {lacking}.")
-    choice = Choice("transforms", f"the cheapest for {cause}")
-    if lacking:
-        choice = Choice("steps", f"the cheapest for {cause}; transforms would need {lacking}")
-    second = "frames" if situation.as_frames else "record"
-    return Route(situation.shot, None, second, why_alone, planned | {"propagator": choice})
-
-
-def _why_wide(situation: Situation) -> str:
-    """Why the second stage is to go without eigenmodes, if it is."""
-    return situation.why("eigenmodes unsupported") or situation.why("wide band")
-
-
-def planned_size(task: Task, data: Measurements) -> float:
-    """About the size of the cells that a reconstruction would choose."""
-    shot = Shot(task, data, task.method.final_time)
-    if Situation(shot).as_frames and _why_wide(Situation(shot)):
-        return math.inf
-    if not Situation(shot).why("first stage unsupported"):
-        return FirstStagePlan(shot).size or 0.0
-    limit = min(band.first_band_limit(task, shot), band.ceiling(task, shot)) / band.MARGIN
-    return (
-        size_for(limit, shot.record.duration, task.method.degree or 4) * shot.record.scales.length
+def _engine(shot: Shot, narrow: bool = False) -> Choice:
+    """The cheapest one. After the first stage the band is known to be `narrow`."""
+    situation = Situation(shot)
+    cause = situation.why("eigenmodes unsupported") or (
+        "" if narrow else situation.why("wide band")
     )
+    return (
+        wide_engine(shot, cause)
+        if cause
+        else Choice("eigenmodes", "the cheapest for a narrow band")
+    )
+
+
+def wide_engine(shot: Shot, cause: str) -> Choice:
+    """The one to take instead of eigenmodes, which `cause` rules out."""
+    situation = Situation(shot)
+    if not (lacking := situation.why("transforms unsupported")):
+        return Choice("transforms", f"the cheapest for {cause}")
+    if situation.why("steps unsupported"):
+        raise InputError(f"{shot.data.name}: {cause} needs {lacking}.")
+    return Choice("steps", f"the cheapest for {cause}; transforms would need {lacking}")
+
+
+def planned_size(shot: Shot) -> float:
+    """About the size of the cells that a reconstruction would choose."""
+    if not Situation(shot).why("first stage unsupported"):
+        return plans_for(shot)[0].size or 0.0
+    if shot.frames is not None and _engine(shot).value != "eigenmodes":
+        return math.inf
+    limit = survey(Eigenmodes(shot))[0] / band.MARGIN
+    return size_for(limit, shot.duration, shot.task.method.degree or 4) * shot.scales.length
 
 
 def why_unsupported(shot: Shot) -> str:
     """What keeps the first stage from a shot. That is an error if the second is ruled out."""
-    if shot.data.quantity == "flux" and not shot.task.walls.shows("flux").any():
+    if any(s.data.quantity == "flux" and not s.task.walls.shows("flux").any() for s in shot.all):
         field = advice.setting("Measurements", "data", "quantity", "field")
         raise InputError(
             "A Neumann wall or a periodic one has no flux to read. What can be read there is "
             f"{field}."
         )
     situation = Situation(shot)
-    found = situation.why("eigenmodes unsupported") or situation.why("first stage unsupported")
-    return _only_second(shot, found)
+    return _only_second(shot, situation.why("first stage unsupported"))
 
 
 def _only_second(shot: Shot, found: str) -> str:
@@ -145,20 +128,23 @@ def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
 
 
 def _shortened(shot: Shot, final: float | None) -> Shot:
-    return shot if final is None else replace(shot, final_time=final)
+    if final is None:
+        return shot
+    others = tuple(replace(own, final_time=min(final, own.end)) for own in shot.others)
+    return replace(shot, final_time=final, others=others)
 
 
 def _final_time(shot: Shot, whole: Shot) -> dict[str, Choice]:
     short = "later data would add more cost than information"
     reason = "the last sample's time" if shot is whole else short
-    return {"final_time": Choice(shot.record.final_time, reason)}
+    return {"final_time": Choice(shot.end, reason)}
 
 
 def _affordable_time(shot: Shot) -> float | None:
     """An earlier final time for the second stage alone, if its steps would be too many."""
-    record = shot.record
-    if shot.task.method.final_time is not None or len(record.times) < SERIES:
+    if shot.task.method.final_time is not None or not all(own.is_series for own in shot.all):
         return None
+    record = shot.record
     top = shot.spectrum.top(0.01) - shot.lowest * (record.data.part != "intensity")
     enough = record.times[0] + max(thresholds.LONGEST_PHASE / max(top, 100), 1.0)
     ample = np.sum(record.times < enough) >= 10 * SERIES

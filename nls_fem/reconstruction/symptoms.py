@@ -197,18 +197,34 @@ def about_units(spectrum: Spectrum) -> Iterator[str]:
         )
 
 
-def about_ambiguity(distance: float) -> Iterator[str]:
-    if distance:
+def about_odd_run(names: list[str], rivals: list[str], change: float) -> Iterator[str]:
+    """`names` are the data of a run without which the others fit, and `rivals` the only other's."""
+    if rivals:
         yield (
-            f"The data do not determine the field: another that differs by {distance:.0%} fits "
-            "them as well. Add sensors off any line of symmetry, or more times."
+            f"The runs of {', '.join(names)} and of {', '.join(rivals)} contradict each other. "
+            "Check their amplitudes, parameters, times and files, or add a third run."
         )
+        return
+    yield (
+        f"The run of {', '.join(names)} contradicts the others: they fit without it, with a field "
+        f"that differs by {change:.0%}. Check its amplitude, its parameters, its times and its file."
+    )
+
+
+def about_ambiguity(distance: float, frames: bool) -> Iterator[str]:
+    if distance:
+        cure = (
+            "Add frames at other times."
+            if frames
+            else "Add sensors off any line of symmetry, or more times."
+        )
+        yield f"The data do not determine the field: another that differs by {distance:.0%} fits them as well. {cure}"
 
 
 def about_spread(
-    error: float, noise: float, observed_share: float, sensors: int, quantity: str
+    error: float, noise: float, observed_share: float, sensors: int, quantity: str, total: float
 ) -> Iterator[str]:
-    """`error` is what noise and the sensors' blind spots leave."""
+    """`error` is what noise and the sensors' blind spots leave, of the expected `total`."""
     if error <= DOUBTFUL:
         return
     if noise > NOISY:
@@ -220,9 +236,9 @@ def about_spread(
         placing = advice.either("nls_fem.design", "`nls-fem design`")
         cure = f"Observe more of the wall, or for longer; {placing} tells where sensors would help."
     yield (
-        f"These observations cannot determine the field: with {sensors} "
+        f"These observations {frame_symptoms.verdict(error)}: with {sensors} "
         f"sensor{'s' * (sensors > 1)}, "
-        f"this duration and this noise, the error is about {error:.0%}. {cure}"
+        f"this duration and this noise, the error is about {total:.0%}. {cure}"
     )
 
 
@@ -238,6 +254,7 @@ WORDING: dict[str, Callable[..., Iterator[str]]] = {
     "training": about_training,
     "conjugate": about_conjugate,
     "explained": about_explanation,
+    "odd run": about_odd_run,
     "band": about_band,
     "mesh": about_mesh,
     "coarse": about_coarseness,

@@ -14,6 +14,7 @@ import psutil
 from nls_fem.errors import InputError
 from nls_fem.runtime.parallel import Comm
 
+LIBRARIES = 0.25e9  # bytes on each rank before there is a problem
 GIGABYTE = 1e9
 
 

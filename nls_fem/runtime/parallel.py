@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import io
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, cast
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -152,8 +152,9 @@ class Crew:
     Ranks that round differently then cannot take different turns.
     """
 
-    def __init__(self, comm: Comm, service: object) -> None:
-        self.comm, self.service = comm, service
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.services: dict[Hashable, object] = {}  # every rank puts its own under the same keys
 
     def lead[T](self, work: Callable[[], T], shared: Sequence[object] = ()) -> T:
         """Do `work` on rank 0, and give every rank the result, as `from_root` does. Collective."""
@@ -165,13 +166,28 @@ class Crew:
                 unlimited(self.comm).bcast(None)
 
         while self.comm.rank and (order := unlimited(self.comm).bcast(None)):
-            with suppress(Exception), guarded(self.comm):  # rank 0 gets the error, and passes it on
-                getattr(self.service, order[0])(*order[1])
+            with suppress(Exception):  # rank 0 gets the error, and passes it on
+                self._carry_out(*order)
         return from_root(self.comm, led, shared)
 
-    def call(self, method: str, *arguments: object) -> Any:
-        """Run a method of the service on all ranks. For rank 0, within `lead`."""
+    def remote[T](self, service: T) -> T:
+        """A stand-in for a service, whose methods run on all ranks. For rank 0, within `lead`."""
+        key = next(key for key, known in self.services.items() if known is service)
+        return cast(T, _Remote(partial(self._order, key)))
+
+    def _order(self, key: Hashable, method: str, *arguments: object) -> Any:
         if self.comm.size > 1:
-            unlimited(self.comm).bcast((method, arguments))
+            unlimited(self.comm).bcast((key, method, arguments))
+        return self._carry_out(key, method, arguments)
+
+    def _carry_out(self, key: Hashable, method: str, arguments: Sequence[object]) -> Any:
         with guarded(self.comm):
-            return getattr(self.service, method)(*arguments)
+            return getattr(self.services[key], method)(*arguments)
+
+
+class _Remote:
+    def __init__(self, order: Callable[..., Any]) -> None:
+        self._order = order
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._order, method)

@@ -42,6 +42,9 @@ MOST_UNTESTED = 0.7  # of the field, which is half of its mass, above the band o
 
 MOST_EIGENMODES = 900  # a round then takes about three seconds, and wider bands go without them
 FINE_SERIES = 800  # modes in all but 2 % of a series, from which eigenmodes are not tried first
+WORTH_CHANGING = (
+    0.7  # of the expected error in eigenmodes, under which another engine's fit is kept
+)
 MOST_CALIBRATED = 2500  # sensors; a dense matrix for their gains then takes most of a gigabyte
 
 # The test of fit, the expected error and the warnings: the study `trust`.
@@ -52,11 +55,50 @@ ALLOWANCE = {1: 0.012, 2: 0.012, 3: 0.03}
 MISFIT_TO_ERROR = 2.5  # the field's error over the excess misfit, for a wrong q or potential
 NUMERICAL_ERROR = 0.0012  # what the mesh and the steps add to the error
 DOUBTFUL = 0.025  # the expected error from which a result is warned of; the true one may be double
+USELESS = 0.1  # the error from which a warning says that the data cannot determine the field
 UNRESOLVED = 0.02  # the share of a field outside the band from which that is warned of
 MESH_REACH = 1.3  # a mesh carries this times the frequency that it was made for, to a per cent
 ALIASING = 0.8  # of Nyquist's frequency, beyond which a spectrum's tail folds back
 SPARSE = 1.3 * math.pi  # radians between sensors; over π, as flux is weak at grazing incidence
 NOISY = 0.5  # the share of noise in the readings from which it is named as the cause of an error
+
+# When a fit has ended, and how long the search for a better one goes on: the study `refinement`.
+# Work counts operations, of which a core does about 10⁹ a second.
+
+SETTLED = 0.004  # of the posterior's variance: a step under a dense curvature that ends a round
+# A round without a matrix ends when its last steps gain this share of the unknowns' number in χ²,
+# and this share of the misfit that is not noise.
+GAINED, GAINED_OF_EXCESS = 0.01, 0.01
+UNSETTLED = 0.05  # a last round that changed the field by more has not converged
+EXACT_WORK = 6e11  # floating-point operations that an exact Jacobian may take: a few seconds
+PATIENCE = 3e9, 4e10  # further tries get eight times the first fit's work, within these bounds
+GENTLE = 1.5  # radians of the peak's nonlinear phase under which a record has no false minima
+HOPELESS = 0.08  # an excess misfit on a part of the record that the rest will not mend
+PLAUSIBLE = 0.04  # a misfit in the band that is too small for a false minimum's
+DIFFERENT = 0.1  # the distance at which two fields are two answers
+MOST_OFF = 0.2  # of the sensors may disagree with a fit before the fit itself is in doubt
+
+# How the band widens: the studies `refinement` and `wideband`.
+
+FIRST_LOSS = 0.2  # of the sharpest frame's modulus may lie beyond the first band
+SPECTRUM_LOSS = 0.03  # the same for frames of the spectrum, which show the band itself
+PLENTY = 0.01  # a share beyond the band that is not worth the cost of a wide band's next rung
+NARROWING = 0.8  # to which a wider band must lower what is unresolved
+FADING = 2.0  # e-foldings that a damped wave may lose on its way from the middle to the wall
+
+# The search for the cause of a misfit, and the unknown terms: the study `causes`.
+
+TELLING = 6.0  # standard deviations by which a fall of the loss must exceed chance
+HINT = 2.0  # those of an excess misfit that fails no test, but is worth a search for its cause
+WILD = 0.3  # an excess misfit of which a Newton step tells nothing
+HARMLESS = 0.01  # a change of the field that is not worth a second fit
+AS_WELL = 0.9  # the share of one unknown's fall of the loss with which another rivals it
+SUPPORTED = 4.0  # standard deviations by which a higher order of dispersion must differ from zero
+NOTICEABLE = 0.02  # by which it must change the readings, which the mesh's own error does not
+UNDETERMINED = 0.05  # of a term's scale: a deviation of half the first guess of a parameter
+ALIGNED = 0.3  # the share of the discretisation's error that looks like a change of one unknown
+
+DOFS_A_RANK = 2500  # whose work is about what every rank repeats: the study `ranks`
 
 # A camera's frames: the study `camera`.
 
@@ -65,3 +107,7 @@ WIDER_BAND_GAIN = 0.04  # by which a wider band must lower the error of the fram
 PREDICTION_TO_ERROR = 0.7  # the field's error over that frame's
 POOR_PREDICTION = 0.15  # that frame's error, from which a result from images is warned of
 DOUBTFUL_IMAGES = 0.11  # the same for the expected error; real light never fits to its noise
+AGREEING, GOOD_START = 1.15, 0.15  # two starts that fit this alike, and this well, have met
+STARTS_WORK = 7e9  # after which no further start is tried, if the best one is good
+AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
+EVEN_BY_CHANCE = 1e-3  # that a camera which only shakes moves so evenly; under it, that is a tilt

@@ -1,0 +1,124 @@
+"""The bands that a fit may take: the first, the widest, and the problem in each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nls_fem.discrete import band
+from nls_fem.discrete.resolution import band_limit_for, rounded
+from nls_fem.discrete.solving import Shot
+from nls_fem.fit.cost import Ceiling, affordable
+from nls_fem.fit.frames import Binned
+from nls_fem.fit.problem import Effort, Problem
+from nls_fem.fit.readings import Readings
+from nls_fem.fit.series import Series
+from nls_fem.fit.space import Engine, Space
+from nls_fem.forward.model import Parameters
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.model.coefficients import one_for_each
+from nls_fem.runtime.memory import memory_per_rank
+from nls_fem.runtime.parallel import Crew, agreed
+from nls_fem.settings.method import named
+from nls_fem.settings.thresholds import FIRST_LOSS, SPECTRUM_LOSS
+
+WIDEST = 64.0  # times the first band's limit, if nothing else ends the band
+FEWEST_WAVES = 3  # across a camera's frames
+
+
+def survey(engine: Engine) -> tuple[float, Ceiling]:
+    """The first band's limit, and the greatest that data, settings, memory and time allow."""
+    shot, comm = engine.shot, engine.task.geometry.comm
+    first = max(_first_limit(engine, own) for own in shot.all)
+    of_data = (_finest(own, first) for own in shot.all)
+    ceilings = [
+        max(of_data, key=lambda ceiling: ceiling.limit),
+        Ceiling(band.stated_limit(shot), "the given cutoff", f"Raise {named('cutoff')}."),
+        Ceiling(engine.task.physics.cutoff(shot.scales) ** 2, "", ""),  # no wave travels beyond it
+        engine.ceiling(),
+    ]
+    wanted = min(ceilings, key=lambda ceiling: ceiling.limit)
+    least = min(first / 16, wanted.limit)
+    top = affordable(engine.cost, wanted, least, memory_per_rank(comm), shot)
+    return agreed(comm, (min(first, top.limit), top))
+
+
+def _first_limit(engine: Engine, shot: Shot) -> float:
+    coarse = shot.task.geometry.coarse
+    if shot.is_series:
+        return band.first_band_limit(shot, round(engine.plenty * band.FEWEST_MODES[coarse.dim]))
+    blind = band_limit_for(coarse, shot.potential_quantiles, band.BLIND_MODES[coarse.dim])
+    if shot.frames is None:
+        return blind
+    view = shot.view
+    if view.data.quantity == "spectrum":
+        shown = max(view.wavenumber(SPECTRUM_LOSS), FEWEST_WAVES * math.pi)
+    else:
+        fewest = 2 * math.pi * FEWEST_WAVES / np.ptp(view.bounds, axis=0).min()
+        shown = max(view.wavenumber(FIRST_LOSS), 1.7 * view.divergence, fewest)
+    return rounded(max(shown**2, blind if engine.is_modal else 0))
+
+
+def _finest(shot: Shot, first: float) -> Ceiling:
+    """The widest band of which a set could tell anything."""
+    if shot.frames is None or shot.data.quantity == "spectrum":
+        return Ceiling(WIDEST * first, "the data", "")
+    nyquist = math.pi / shot.view.pitch.min()
+    # A diverging beam's phase may turn faster than the pixels could show, though not by much.
+    finest = max(nyquist, min(3 * shot.view.divergence, 2 * nyquist))
+    return Ceiling(finest**2, "the pixels", "Magnify the image more.")
+
+
+@dataclass(eq=False)
+class Bands:
+    """Poses a shot's problem in any band. It lives on rank 0, while that leads the crew.
+
+    `record` gives the usable part of a numbered set, for a band limit.
+    """
+
+    engine: Engine
+    crew: Crew
+    ceiling: Ceiling
+    record: Callable[[int, float], ScreenedData]
+    watch: Callable[[Problem, Parameters | None, str], None]
+    effort: Effort = field(default_factory=Effort)
+
+    def problem(self, space: Space) -> Problem:
+        """The one with the unknowns that the user and the kind of data ask for."""
+        shots = self.engine.shot.all
+        sets = [self._readings(shot, number, space) for number, shot in enumerate(shots)]
+        self.effort.start_afresh()
+        problem = Problem(space, sets, (), self._guess(space), self.watch, self.effort)
+        of_cameras = [own.prefix + k for own in sets for k in own.shot.unknown if k in own.blocks]
+        return replace(problem, unknown=tuple(of_cameras)).with_unknown(
+            *self.engine.task.method.unknown
+        )
+
+    def carried(
+        self, problem: Problem, parameters: Parameters, limit: float
+    ) -> tuple[Problem, Parameters]:
+        """A problem and its parameters in another band."""
+        other = self.problem(self.engine.space(limit, self.crew, problem.space))
+        return other.without(set(other.unknown) - set(problem.unknown)).carried(
+            parameters, problem.space
+        )
+
+    def _readings(self, shot: Shot, number: int, space: Space) -> Readings:
+        if shot.frames is not None:
+            return Binned(shot, number, space)
+        return Series(shot, number, space, self.record(number, space.limit))
+
+    def _guess(self, space: Space) -> np.ndarray | None:
+        if not (guesses := self.engine.task.guesses):
+            return None
+        x = space.points.T * self.engine.shot.scales.length
+        x = np.pad(x, ((0, 3 - len(x)), (0, 0)))
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [one_for_each("guess", guess(x), x.shape[1]) for guess in guesses], complex
+            )
+        known = np.isfinite(values) & (space.inside | (not space.is_confined))
+        return np.where(known, values, 0)

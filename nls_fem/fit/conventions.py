@@ -1,0 +1,150 @@
+"""What the data leave open is fixed by convention: a tilt, a sloshing, a place, a part's phase.
+
+Each convention is also measured, so that the expected error can count it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage, special
+
+from nls_fem.discrete.waves import grid_points
+from nls_fem.fit.curvature import Length
+from nls_fem.fit.descent import fit
+from nls_fem.fit.frames import Binned
+from nls_fem.fit.posterior import Fit
+from nls_fem.fit.problem import Problem
+from nls_fem.forward.model import Parameters
+from nls_fem.instrument.view import View
+from nls_fem.settings.thresholds import AS_GOOD, EVEN_BY_CHANCE
+
+DARK = 0.03  # of the largest modulus; the field's parts are the connected regions above it
+
+
+def _drifting(problem: Problem) -> Binned | None:
+    """The frames, if they are all the data and their drift is fitted."""
+    own = problem.sets[0]
+    alone = len(problem.sets) == problem.space.components == 1
+    return (
+        own
+        if alone and isinstance(own, Binned) and own.shows_field and problem.fits("drift")
+        else None
+    )
+
+
+def hides_tilt(problem: Problem) -> bool:
+    """Whether frames that drift evenly look just like those of a tilted field."""
+    own, task = _drifting(problem), problem.shot.task
+    return (
+        own is not None
+        and own.view.light == "beam"
+        and task.movable
+        and task.physics.stated.paraxial
+    )
+
+
+def untilted(problem: Problem, parameters: Parameters) -> Parameters:
+    """The same frames from a field of mean wavenumber zero, if the drifts can make up for it."""
+    if not hides_tilt(problem):
+        return parameters
+    space, c = problem.space, parameters["field"]
+    step = 0.1 / math.sqrt(space.limit)
+    overlaps = [
+        np.vdot(c, space.moved(c, -nudge)) for nudge in step * np.eye(space.points.shape[1])
+    ]
+    tilt = np.angle(overlaps) / step
+    c = space.analyse(space.synthesise(c) * np.exp(-1j * space.points @ tilt))
+    drift = parameters["drift"] + 2 * np.outer(problem.sets[0].times, tilt)  # a wave's speed is 2 k
+    return parameters | {"field": c, "drift": drift}
+
+
+def lost_tilt(view: View, drift: np.ndarray) -> tuple[float, float]:
+    """What the field lacks if an even drift is its tilt, and the pixels by which frames stray."""
+    times, drift = view.times - view.times.mean(), (drift - drift.mean(0)) / view.length
+    if len(times) < 3:
+        return 0.0, 0.0
+    speed = times @ drift / (times @ times)
+    rest = np.sum((drift - np.outer(times, speed)) ** 2) / (len(times) - 2)
+    by_chance = special.fdtrc(
+        2, 2 * len(times) - 4, speed @ speed * (times @ times) / (rest + 1e-30)
+    )
+    x, y = (np.exp(0.5j * v * x) for v, x in zip(speed, view.x, strict=True))
+    light = np.nan_to_num(view.values[0])
+    error = math.sqrt(max(2 - 2 * abs(x @ light @ y / light.sum()), 0))
+    return error * float(by_chance < EVEN_BY_CHANCE), math.sqrt(rest) / float(view.pitch.mean())
+
+
+def without_needless_drift(found: Fit) -> Fit:
+    """A fit that drifts less or not at all, if as good. In a trap, drifts can undo a sloshing."""
+    problem = found.problem
+    if problem.shot.task.movable or _drifting(problem) is None:
+        return found
+    limit, still = AS_GOOD * found.misfit.total, {"drift": 0 * found.parameters["drift"]}
+    free = {"field", *problem.unknown} - {"drift"}
+    steady = fit(problem, found.parameters | still, found.used, Length.MEDIUM, free=free)
+    if steady.misfit.total < limit:
+        return steady
+    calmer = fit(problem, _least_drift(found), found.used, Length.MEDIUM)
+    return calmer if calmer.misfit.total < limit else found
+
+
+def _least_drift(found: Fit) -> Parameters:
+    """The field shifted and kicked, so that its own sloshing does what it can of the drifts."""
+    space, own, drift = found.problem.space, found.problem.sets[0], found.parameters["drift"]
+    dim = drift.shape[1]
+
+    def moved(by: np.ndarray) -> Parameters:
+        values = space.at(found.field, space.points - by[:dim]) * np.exp(
+            1j * space.points @ by[dim:]
+        )
+        return found.parameters | {"field": space.analyse(values)}
+
+    def centres(by: np.ndarray) -> np.ndarray:
+        light = np.abs(found.model(moved(by)).readings[0]) ** (1 + (own.part == "complex"))
+        return np.ravel(light @ own.points / light.sum(1, keepdims=True))
+
+    nudges = np.diag([*[0.6 / math.sqrt(space.limit)] * dim, *0.1 / np.ptp(space.bounds, axis=0)])
+    paths = np.transpose([(centres(nudge) - centres(-nudge)) / 2 for nudge in nudges])
+    weights = np.ones(drift.size)
+    weights[:dim] = 1e3  # the field lies where the first frame shows it
+    sizes = np.linalg.lstsq(weights[:, None] * paths, weights * drift.ravel())[0]
+    return moved(sizes @ nudges) | {"drift": drift - (paths @ sizes).reshape(drift.shape)}
+
+
+def displacement(found: Fit) -> np.ndarray:
+    """What puts a field that nothing else places where its first frame or its guess shows it."""
+    problem, space = found.problem, found.problem.space
+    if space.displaces and problem.shot.task.movable and _drifting(problem):
+        return found.parameters["drift"][0]
+    if not (space.displaces and problem.shot.is_placeless):
+        return np.zeros(space.points.shape[1])
+
+    def centre(values: np.ndarray) -> np.ndarray:
+        return np.average(space.points, 0, np.sum(np.abs(values).astype(float) ** 2, axis=0))
+
+    wanted = space.bounds.mean(0) if problem.guess is None else centre(problem.guess)
+    return wanted - centre(space.synthesise(found.field))
+
+
+def phase_between_parts(found: Fit) -> float:
+    """The distance of a field whose strongest part is negated, if that fits the frames as well."""
+    problem, space = found.problem, found.problem.space
+    if not problem.is_blind or problem.shot.frames is None:
+        return 0.0
+    lines = space.lines(2 / math.sqrt(space.limit))
+    size = np.linalg.norm(space.at(found.field, grid_points(lines)).astype(complex), axis=0)
+    size = size.reshape([*map(len, lines)])
+    parts, count = ndimage.label(size > DARK * size.max())
+    masses = ndimage.sum_labels(size**2, parts, range(1, count + 1))
+    if masses.sum() - masses.max() < DARK**2 * masses.sum():
+        return 0.0
+    nearest = parts[tuple(ndimage.distance_transform_edt(parts == 0, None, False, True))]
+    places = (space.points - space.bounds[0]) / np.ptp(space.bounds, axis=0) * size.shape - 0.5
+    strongest = (
+        ndimage.map_coordinates(nearest, places.T, order=0, mode="nearest") == 1 + masses.argmax()
+    )
+    turned = space.analyse(np.where(strongest, -1, 1) * space.synthesise(found.field))
+    other = fit(problem, found.parameters | {"field": turned}, found.used, Length.BRIEF)
+    return found.distance(other) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0

@@ -1,0 +1,322 @@
+"""The curvature without a matrix: a diagonal guides the steps, and draws give the posterior."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nls_fem.fit.curvature import Curvature, Length, Promise, Round, dot
+from nls_fem.fit.evaluation import Evaluation
+from nls_fem.fit.frames import Binned
+from nls_fem.fit.prior import Prior, precision_at_points, white
+from nls_fem.fit.problem import Problem
+from nls_fem.forward.model import Parameters
+from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
+from nls_fem.linalg.lbfgs import Descent
+from nls_fem.priors import smooth_potential, spectral
+from nls_fem.settings.thresholds import GAINED, GAINED_OF_EXCESS, ITERATION_SHARE
+
+STEPS = 60, 120  # of L-BFGS in a brief round, and in any other
+MEMORY = 8  # pairs of L-BFGS
+WINDOW, SHORT_WINDOW = 8, 2  # steps over which progress is measured, and compared with `accuracy`
+SLOWEST = 4.0  # a scaled wavenumber: no mode's flux is taken to be weaker than this one's
+STIFFEST = 0.5  # the prior's precision in space, over the data's; more would darken dim parts
+WINGS = 5.0  # the modes that a field reaches, over the few that hold most of its power
+BLUR = 5.0  # radians of the shortest wave, over which a fitted field's density is averaged
+MOST_CG_STEPS = 80
+GROWTH = 0.05  # of a solution's norm over five CG steps, under which it is taken to have converged
+DRAWN_MODES, MOST_DRAWS = 1000, 4  # independent deviations that the draws should hold together
+
+
+class Diagonal(Curvature):
+    """Its prior is `adaptive` only near the answer. Earlier on, that would hold a false minimum."""
+
+    ROUNDS = 0, 1, 2, 4
+    WORTH_TRYING = 0.05
+
+    def __init__(self, problem: Problem, unknowns: Unknowns, adaptive: bool) -> None:
+        super().__init__(problem, unknowns, adaptive)
+        self.fitted = 2.0 * problem.space.modes
+
+    def _update(self, rounds: Sequence[Round], last: bool) -> None:
+        """After the last round the posterior is that under which the fit was found."""
+        if not (last and rounds):
+            for name in ("prior", "_of_field", "_of_potential", "_guide"):
+                self.__dict__.pop(name, None)
+
+    def _probed(self, name: str, probe: np.ndarray) -> float:
+        """The information along a change of one block."""
+        changes = self.evaluation.tangent({name: probe})
+        return sum(dot(change, w * change) for change, w in zip(changes, self.weights, strict=True))
+
+    @cached_property
+    def _of_field(self) -> np.ndarray:
+        """The diagonal of Jᵀ W J, as [component, mode]. A random probe gives each component's size."""
+        space = self.problem.space
+        shape = sensitivity(self.problem)
+        probe, sizes = white(np.random.default_rng(0), shape.shape), []
+        for row in np.eye(space.components):
+            sizes.append(self._probed("field", np.kron(row, probe)) / dot(probe, shape * probe))
+        return np.outer(np.maximum(sizes, 1e-6 * max(sizes) + 1e-300), shape)
+
+    @cached_property
+    def _of_potential(self) -> float:
+        probe = white(
+            np.random.default_rng(0), self.unknowns.blocks["potential"].neutral.shape
+        ).real
+        return self._probed("potential", probe) / dot(probe, probe) + 1e-300
+
+    @cached_property
+    def prior(self) -> Prior:  # type: ignore[override]
+        """One that follows the field's own spread, in wavenumber and in space."""
+        problem, space, c = self.problem, self.problem.space, self.evaluation.parameters["field"]
+        if "field" not in self.unknowns:
+            return Prior(problem, np.full(space.size, np.inf))
+        information = self._of_field.ravel()
+        power = space.smoothed(np.abs(c) ** 2) + 1e-100
+        variances = np.full(len(c), power.max())
+        if (
+            self.adaptive
+        ):  # a fitted mode is shrunk by its share γ of data, and MacKay's is |c|² / γ
+            own = power if problem.guess is None else space.smoothed(np.abs(c - problem.mean) ** 2)
+            variances = own / 2 + np.sqrt(own**2 / 4 + 2 * own / information)
+        variances = np.maximum(variances, spectral.FLOOR * 2 / information)
+        return Prior(
+            problem,
+            variances,
+            self._at_points(power.reshape(space.components, -1)),
+            self._potential_prior(),
+        )
+
+    def _at_points(self, power: np.ndarray) -> np.ndarray | None:
+        """Intensities say little about a dark region, and a fit would fill it with their noise."""
+        problem, space, parameters = self.problem, self.problem.space, self.evaluation.parameters
+        density = np.full((space.components, len(space.points)), np.inf)
+        if self.adaptive:
+            density = space.blurred(
+                np.abs(space.synthesise(parameters["field"])).astype(float) ** 2, BLUR
+            )
+        for own in problem.sets:
+            if isinstance(own, Binned) and own.initial_density is not None:
+                exposure = np.clip(own.own(parameters).get("exposure", [0])[0], -30, 30)
+                density[own.component] = own.initial_density * math.exp(-exposure)
+        if problem.known_density is not None:
+            density = np.minimum(density, problem.known_density)
+        if np.isinf(density).all():
+            return None
+        # A field that is spread over n modes has n independent values in the box. The prior on the
+        # modes counts them too, so this one takes no more than half of the band.
+        power = power / power.max(1, keepdims=True)
+        values = np.minimum(WINGS * power.sum(1) ** 2 / np.sum(power**2, 1), power.shape[1] / 2)[
+            :, None
+        ]
+        typical = np.average(self._of_field, 1, power, keepdims=True) * space.volume
+        return precision_at_points(problem, density + 2 * values / (STIFFEST * typical), values)
+
+    def _potential_prior(self) -> np.ndarray | None:
+        if "potential" not in self.unknowns:
+            return None
+        place = self.problem.shot.task.geometry.coarse.bounds, self.problem.shot.duration
+        wide = smooth_potential.wide(*place)
+        if not self.adaptive:
+            return wide
+        covariance = np.diag(1 / (self._of_potential + 1 / wide))
+        return smooth_potential.updated(
+            *place, wide, self.evaluation.parameters["potential"], covariance
+        )
+
+    @cached_property
+    def _guide(self) -> Guide:
+        known = {}
+        if "field" in self.unknowns:
+            known["field"] = (1 + 1j) * self._of_field.ravel() + self.prior.diagonal["field"]
+        if "potential" in self.unknowns:
+            known["potential"] = self._of_potential + self.prior.diagonal["potential"]
+        return Guide(self.evaluation, self.unknowns, self.weights, known)
+
+    def descend[State](
+        self, minimise: Callable[..., Descent[State]], length: Length
+    ) -> Descent[State]:
+        misfits = [own.misfit for own in self.weightings]
+        excess = max((misfit.excess / max(misfit.total, 1e-30)) ** 2 for misfit in misfits)
+        settled = GAINED * (self.fitted if "field" in self.unknowns else self.unknowns.size)
+        signal = sum(dot(own.target, own.weights * own.target) for own in self.weightings)
+        negligible = self.problem.shot.task.method._allowing(0, ITERATION_SHARE) ** 2 * signal
+
+        def enough(values: Sequence[float], _: float) -> bool:
+            def gain(steps: int) -> float:
+                return values[-1 - steps] - values[-1] if len(values) > steps else np.inf
+
+            as_asked = gain(SHORT_WINDOW) < negligible
+            return as_asked or gain(WINDOW) < settled + GAINED_OF_EXCESS * excess * values[-1]
+
+        return minimise(self._guide, STEPS[length > Length.BRIEF], enough, MEMORY, rescale=True)
+
+    def has_settled(self, descent: Descent[Evaluation], rounds: Sequence[Round]) -> bool:
+        return descent.converged and rounds[-1].change <= 0.1
+
+    @cached_property
+    def _moving(self) -> np.ndarray:
+        """The unknowns of the posterior. A drift trades against a tilt, which is a convention."""
+        return ~self.unknowns.mask(self.problem.named("drift"))
+
+    def _solved(self, right: np.ndarray) -> np.ndarray:
+        """The covariance times a vector, roughly, by preconditioned conjugate gradients."""
+        unknowns, x, residual, norms = (
+            self.unknowns,
+            np.zeros_like(right),
+            right * self._moving,
+            [0.0] * 5,
+        )
+        names = unknowns.blocks.keys() - self.problem.named("drift")
+        direction = self._guide(residual)
+        size = residual @ direction
+        for _ in range(MOST_CG_STEPS):
+            change = {k: v for k, v in unknowns.unpacked(direction).items() if k in names}
+            weighted = [
+                w * own
+                for w, own in zip(self.weights, self.evaluation.tangent(change), strict=True)
+            ]
+            image = unknowns.packed(self.evaluation.adjoint(weighted, names))
+            image += unknowns.packed(self.prior.times(change)) + self._guide.damping * direction
+            step = size / (direction @ image + 1e-300)
+            x, residual = x + step * direction, residual - step * image
+            norms.append(float(np.linalg.norm(x[unknowns.places["field"]])))
+            if norms[-1] - norms[-6] <= GROWTH * norms[-1]:
+                break
+            before, size = size, residual @ (scaled := self._guide(residual))
+            direction = scaled + size / (before + 1e-300) * direction
+        return x
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        """Deviations of all the unknowns, as rows whose outer products add up to the covariance."""
+        method, unknowns = self.problem.shot.task.method, self.unknowns
+        count = min(math.ceil(DRAWN_MODES / self.problem.space.modes), MOST_DRAWS)
+        rows = []
+        for random in map(np.random.default_rng, range(count * (method.checks or method.std))):
+            noise = [np.sqrt(weights) * white(random, weights.shape) for weights in self.weights]
+            noise = [
+                z if np.iscomplexobj(own) else z.real
+                for z, own in zip(noise, self.evaluation.readings, strict=True)
+            ]
+            right = unknowns.packed(self.evaluation.adjoint(noise, unknowns.blocks))
+            rows.append(self._solved(right + unknowns.packed(self.prior.draw(random))))
+        return np.reshape(rows, (-1, unknowns.size)) / math.sqrt(count)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.ascontiguousarray(self._draws[:, self.unknowns.places["field"]]).view(complex)
+
+    def covariance(self, names: Sequence[str]) -> np.ndarray:
+        mask = self.unknowns.mask(names)
+        if "potential" in names:
+            return self._draws[:, mask].T @ self._draws[:, mask]
+        columns = np.reshape(
+            [self._column(place)[mask] for place in np.flatnonzero(mask).tolist()],
+            (mask.sum(),) * 2,
+        )
+        # The solves are rough, but no covariance is less than that with all else known.
+        least = np.linalg.inv(
+            np.linalg.inv(self._guide.of_numbers)[np.ix_(*[mask[self._guide.numbers]] * 2)]
+        )
+        scales = np.outer(*[np.sqrt(least.diagonal())] * 2)
+        excess, directions = np.linalg.eigh(((columns + columns.T) / 2 - least) / scales)
+        return least + scales * ((directions * np.maximum(excess, 0)) @ directions.T)
+
+    def _column(self, place: int) -> np.ndarray:
+        columns = self.__dict__.setdefault("_columns", {})
+        if place not in columns:
+            columns[place] = self._solved(1.0 * (np.arange(self.unknowns.size) == place))
+        return columns[place]
+
+    def variances(self, name: str) -> np.ndarray:
+        return self._guide.scale[self.unknowns.places[name]]
+
+    def promises(
+        self,
+        evaluation: Evaluation,
+        unknowns: Unknowns,
+        weights: Sequence[np.ndarray],
+        further: Sequence[Sequence[str]],
+        rough: bool,
+    ) -> list[Promise]:
+        """With the field held still, each is a lower bound on the fall."""
+        gradient, found = self._gradient(evaluation, unknowns, weights), []
+        for names in further:
+            own = Unknowns([block for name, block in unknowns.blocks.items() if name in names])
+            score = gradient[unknowns.mask(names)]
+            found.append(
+                Promise(score @ Guide(evaluation, own, weights, {})(score), own.size, math.inf)
+            )
+        return found
+
+
+def sensitivity(problem: Problem) -> np.ndarray:
+    """In proportion to what the data tell of each mode of a component."""
+    squares = problem.space.squares
+    flux = any(own.shot.data.quantity == "flux" for own in problem.sets)
+    return squares + SLOWEST**2 if flux else np.ones(len(squares))
+
+
+class Guide:
+    """About the inverse of the Hessian: a diagonal, and a small matrix for the single numbers.
+
+    It is zero along each gauge. `known` holds the Hessian's diagonal for some blocks.
+    """
+
+    def __init__(
+        self,
+        evaluation: Evaluation,
+        unknowns: Unknowns,
+        weights: Sequence[np.ndarray],
+        known: Parameters,
+    ) -> None:
+        blocks = unknowns.blocks
+        self.damping = np.repeat(
+            [b.damping for b in blocks.values()], [b.size for b in blocks.values()]
+        )
+        self.numbers = unknowns.mask(
+            [name for name, block in blocks.items() if not block.neutral.shape]
+        )
+        diagonal, columns = unknowns.packed(known), []
+        for name in (name for name in blocks if name not in known):
+            for change, places in unknowns.directions(name):
+                changes = evaluation.tangent({name: change})
+                if blocks[name].axis is None:
+                    columns.append(changes)
+                    continue
+                others = SENSORS if blocks[name].axis == TIMES else TIMES
+                for values, w in zip(changes, weights, strict=True):
+                    if values.any():
+                        sums = np.sum(w * np.abs(values) ** 2, axis=others)
+                        diagonal[places[: len(sums)]] += sums
+        self.scale = (diagonal > 0) / (diagonal + self.damping + 1e-300)
+        products = [
+            [
+                sum(dot(a, w * b) for a, b, w in zip(one, other, weights, strict=True))
+                for other in columns
+            ]
+            for one in columns
+        ]
+        gram = np.reshape(products, (len(columns),) * 2)
+        self.of_numbers = np.linalg.inv(
+            gram + np.diag(self.damping[self.numbers] + 1e-5 * gram.diagonal() + 1e-100)
+        )
+        self._gauges = [
+            unknowns.packed({name: unit * block.gauge(evaluation.parameters[name])})
+            for name, block in blocks.items()
+            if block.gauge and "field" in unknowns
+            for unit in block.units
+        ]
+
+    def __call__(self, gradient: np.ndarray) -> np.ndarray:
+        step = self.scale * gradient
+        step[self.numbers] = self.of_numbers @ gradient[self.numbers]
+        for gauge in self._gauges:
+            along = self.scale * gauge
+            step -= along * (gauge @ step / (gauge @ along + 1e-300))
+        return step

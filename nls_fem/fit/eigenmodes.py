@@ -1,0 +1,289 @@
+"""The engine for a narrow band: the domain's eigenmodes, in which a long record costs little."""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from nls_fem.discrete import band
+from nls_fem.discrete.basis import TimeBasis
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.eigenmodes import WINDOW
+from nls_fem.discrete.evolution import Polynomials
+from nls_fem.discrete.resolution import dofs_for, mode_count
+from nls_fem.discrete.solving import Shot
+from nls_fem.errors import InputError
+from nls_fem.fit.cost import Ceiling, Cost, Workload
+from nls_fem.fit.space import Engine, Probes, Shown, Space, through
+from nls_fem.forward.basis import BEAT, Transform
+from nls_fem.forward.model import Linearisation, Parameters, Part
+from nls_fem.forward.modes import Modes, modes_for
+from nls_fem.forward.split_step import hats, split_step_for
+from nls_fem.forward.terms import is_term
+from nls_fem.geometry.domain import Domain
+from nls_fem.linalg.dense import Matrix, times_real
+from nls_fem.priors import spectral
+from nls_fem.runtime.memory import LIBRARIES
+from nls_fem.runtime.parallel import Crew, agreed
+from nls_fem.settings.method import named
+from nls_fem.settings.values import Choice
+
+# Seconds for each product of the named sizes.
+PER_DOF_AND_MODE = {1: 1e-6, 2: 2e-6, 3: 4e-6}  # to find the modes
+PER_STEP_AND_ENTRY, PER_READING_AND_MODE, PER_CUBED_MODE = 5e-10, 4e-10, 1.5e-8
+GRADIENTS, BLIND_GRADIENTS = 30, 120  # of a usual fit, with phases and without
+
+
+@dataclass(frozen=True)
+class Band:
+    """A band limit, and the one that its mesh is made for. That is 0 for another solver's mesh."""
+
+    limit: float
+    meshed_for: float
+
+
+@dataclass(frozen=True, eq=False)
+class Portrait:
+    """Coefficients are those of the stated equation's modes, with a first axis of components."""
+
+    band: Band
+    in_time: TimeBasis
+    coefficients: np.ndarray  # modes × time modes
+    covariance: np.ndarray  # summed over real and imaginary parts
+
+
+class Eigenmodes(Engine):
+    """Keeps the latest meshes and modes, for later shots too.
+
+    `inherited` is another solver's mesh, which is used for as long as it carries the band.
+    """
+
+    name, is_modal = "eigenmodes", True
+
+    def __init__(self, shot: Shot, inherited: Discretisation | None = None) -> None:
+        super().__init__(shot)
+        self._inherited, self._scales, self._duration = inherited, shot.scales, shot.duration
+        self._mesh, self.modes = lru_cache(3)(self._new_mesh), lru_cache(3)(self._new_modes)
+        self.discrete = lru_cache(3)(self._new_discrete)
+        self._first: Band | None = None
+
+    def set_up(self, limit: float) -> Band:
+        """Choose the first band. Later shots keep it, if it is wide enough."""
+        self._first = self.band(limit)
+        return self._first
+
+    @property
+    def first_discrete(self) -> Discretisation | None:
+        return self.discrete(self._first.meshed_for) if self._first else None
+
+    def for_shot(self, shot: Shot) -> Engine:
+        if (shot.scales, shot.duration) != (
+            self._scales,
+            self._duration,
+        ) and self.task.physics.varies_in_time:
+            return Eigenmodes(shot)
+        self.shot = shot
+        return self
+
+    def cost(self, limit: float) -> Cost:
+        task, coarse, duration = self.task, self.task.geometry.coarse, self._duration
+        dofs = dofs_for(coarse, *band.mesh(task, limit, duration))
+        modes = mode_count(coarse, self.shot.potential_quantiles, limit)
+        work, ranks = Workload.of(self.shot, modes), coarse.comm.size
+        useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW)
+        entries = dofs * modes / (10 if task.has_closed_modes else 1)
+        unknown = modes * len(task.physics.system)
+        gradient = PER_STEP_AND_ENTRY * work.runs * entries * limit * duration / BEAT
+        gradient += PER_READING_AND_MODE * modes * min(work.readings, 1000 * work.samples)
+        seconds = PER_DOF_AND_MODE[coarse.dim] * entries / min(ranks, useful or 1)
+        seconds += (BLIND_GRADIENTS if work.phase_blind else GRADIENTS) * gradient
+        memory = LIBRARIES + band.BYTES_PER_ENTRY * dofs * modes / ranks + 200 * unknown**2
+        memory += 200 * (work.samples * unknown + work.readings) + 8 * work.stored
+        return Cost(dofs, modes, memory, seconds + PER_CUBED_MODE * unknown**3, useful)
+
+    def ceiling(self) -> Ceiling:
+        limit = band.ceiling(self.task, self.shot)
+        if limit > 0.99 * band.stated_limit(self.shot):
+            return Ceiling(limit, "the given cutoff", f"Raise {named('cutoff')}.")
+        if limit > 0.99 * band.carried_limit(self.shot):
+            return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
+        return Ceiling(limit, "the time that more eigenmodes would take", "")
+
+    def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
+        present = narrower.key if narrower else self._first
+        if narrower is None and present is not None and limit <= present.limit:
+            return self.space_in(present, crew)
+        return self.space_in(crew.remote(self).band(limit, present), crew)
+
+    def space_in(self, chosen: Band, crew: Crew) -> ModalSpace:
+        crew.remote(self).hire(chosen)
+        return ModalSpace(self, crew, chosen)
+
+    def band(self, limit: float, narrower: Band | None = None) -> Band:
+        """A band with this limit, on the mesh that there is if that carries it."""
+        if narrower is None and self._inherited is None:
+            return Band(limit, limit)
+        present = narrower.meshed_for if narrower else 0.0
+        carried = band.carries(*self._mesh(present), limit, self._duration)
+        return Band(limit, present if agreed(self.task.geometry.comm, carried) else limit)
+
+    def hire(self, chosen: Band) -> None:
+        """Find a band's modes, and let them serve the crew."""
+        assert self.crew is not None
+        self.crew.services[chosen] = self.modes(chosen)
+
+    def domain(self, chosen: Band) -> Domain:
+        return self._mesh(chosen.meshed_for)[0]
+
+    def mesh(self, key: Band) -> tuple[Domain, fem.FunctionSpace]:
+        discrete = self.discrete(key.meshed_for)
+        return discrete.domain, discrete.space
+
+    def choices(self, chosen: Band) -> dict[str, Choice]:
+        """Those of the mesh, if it is this engine's own."""
+        if not chosen.meshed_for:
+            return {}
+        domain, degree = self._mesh(chosen.meshed_for)
+        top = (self.shot.lowest + chosen.limit) / self._scales.time
+        return {
+            "degree": Choice(degree, "resolves the band with the fewest dofs"),
+            "size": Choice(domain.cell_size, f"resolves the modes up to {top:.4g}"),
+        }
+
+    def shown(self, portrait: Portrait) -> tuple[list[Shown], dict[str, Choice]]:
+        modes, components = self.modes(portrait.band), []
+        discrete, rough = modes.discrete, modes.vectors.astype("f4")
+        for coefficients, covariance in zip(
+            portrait.coefficients, portrait.covariance, strict=True
+        ):
+            evolution = Polynomials(portrait.in_time, times_real(modes.vectors, coefficients))
+            scale = covariance.max() or 1.0
+            variance = np.einsum("nk,nk->n", rough @ (covariance / scale).astype("f4"), rough)
+            std = np.sqrt(scale * np.maximum(variance, 0, dtype=float))
+            components.append(Shown(discrete.domain, discrete.space, evolution, discrete, std))
+        return components, self.choices(portrait.band)
+
+    def _new_mesh(self, meshed_for: float) -> tuple[Domain, int]:
+        if not meshed_for and self._inherited is not None:
+            return self._inherited.users_domain, self._inherited.degree
+        quantiles = self.shot.potential_quantiles
+        return band.meshed(self.task, self._scales, self._duration, quantiles, meshed_for)
+
+    def _new_discrete(self, meshed_for: float) -> Discretisation:
+        if not meshed_for and self._inherited is not None:
+            return self._inherited
+        domain, degree = self._mesh(meshed_for)
+        return Discretisation(domain, self.task.physics, degree, self._scales.start, self._duration)
+
+    def _new_modes(self, chosen: Band) -> Modes:
+        self.task.progress("Finding the modes", 0, None, "")
+        problem = self.task, self._scales, self._duration, chosen.limit
+        modes = modes_for(*problem, lambda: self.discrete(chosen.meshed_for))
+        if len(modes.frequencies) < 2:
+            raise InputError(f"The mesh or {named('cutoff')} leaves the second stage no modes.")
+        return modes
+
+
+class ModalSpace(Space):
+    """The eigenmodes of the equation with the terms `centre`.
+
+    `rotation` has them in those of the stated equation, if they are others.
+    """
+
+    is_modal = True
+
+    def __init__(self, engine: Eigenmodes, crew: Crew, chosen: Band) -> None:
+        super().__init__(engine, crew, chosen.limit)
+        modes, coarse = engine.modes(chosen), engine.task.geometry.coarse
+        self.key, self._modes, self.basis = chosen, crew.remote(modes), modes.basis(crew)
+        self.rotation: np.ndarray | None = None
+        self.blocks, self.squares = self.basis.terms.blocks, self.basis.terms.frequencies
+        axes = slice(coarse.dim) if coarse.is_flat else slice(None)
+        self.bounds, self.points = (
+            coarse.bounds[:, axes] / coarse.length,
+            modes.x[:, axes] / coarse.length,
+        )
+        self.inside = np.ones(len(self.points), bool)
+        self._read: dict[bytes, np.ndarray] = {}  # what sensors read of the stated modes
+
+    @property
+    def matrices(self) -> tuple[Matrix | Transform, Matrix | Transform]:
+        return self.basis.values, self.basis.duals
+
+    @cached_property
+    def weights(self) -> np.ndarray:  # type: ignore[override]
+        values, duals = (matrix.full for matrix in self.matrices)  # type: ignore[union-attr]
+        shares = np.einsum("nk,nk->n", values, duals) / (
+            np.einsum("nk,nk->n", values, values) + 1e-30
+        )
+        return np.maximum(shares, 0).astype(float)
+
+    def as_stated(self, rows: np.ndarray) -> np.ndarray:
+        """Coefficients in the last axis, as [..., component, mode] of the stated equation."""
+        each = rows.reshape(*rows.shape[:-1], self.components, -1)
+        return each if self.rotation is None else each @ self.rotation.T
+
+    def at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._modes.values_at(self.as_stated(c), x)
+
+    def rates(self, parameters: Parameters) -> np.ndarray:
+        return self.basis.terms.motion(parameters)[0].reshape(self.components, -1)
+
+    def smoothed(self, energies: np.ndarray) -> np.ndarray:
+        return (energies.reshape(self.components, -1) @ self._smoother.T).ravel()
+
+    @cached_property
+    def _smoother(self) -> np.ndarray:
+        return spectral.smoother(self.squares)
+
+    def propagator(self, times: np.ndarray, parameters: Parameters) -> tuple[Part, Linearisation]:
+        schedule = self.schedule(parameters, times[-1])
+        return split_step_for(self.basis, times, times[-1], parameters, schedule)
+
+    def sensors(self, probes: Probes, weights: sparse.csr_array | None = None) -> Part:
+        if (key := probes.points.tobytes() + probes.quantity.encode()) not in self._read:
+            self._read[key] = self._modes.read_at(probes.points, probes.quantity, probes.name)
+        matrix = self._read[key] if weights is None else weights @ self._read[key]
+        return through(matrix if self.rotation is None else matrix @ self.rotation)
+
+    def centred(self, parameters: Parameters) -> tuple[Space, Parameters]:
+        other = copy(self)
+        other.centre = {name: value for name, value in parameters.items() if is_term(name)}
+        if not other.centre:
+            return other, parameters
+        other.basis, turn = self.basis.centred(parameters)
+        if turn is None:
+            return other, parameters
+        other.__dict__.pop("_smoother", None)
+        other.squares = other.basis.terms.frequencies
+        other.rotation = turn if self.rotation is None else self.rotation @ turn
+        c = parameters["field"].reshape(self.components, -1) @ turn
+        return other, parameters | {"field": c.ravel()}
+
+    def portrait(
+        self, parameters: Parameters, deviations: np.ndarray, shift: np.ndarray
+    ) -> Portrait:
+        duration = self.engine.shot.duration
+        path = self.propagator(np.array([duration]), parameters)[1].trajectory
+        rates, knots = path.propagator.rates, path.propagator.knots
+        turning = np.diff(path.global_phase) / np.diff(knots)
+        low = -rates.imag.max() - 3 * turning.max(initial=0)
+        high = -rates.imag.min() - turning.min(initial=0)
+        if self.engine.task.physics.is_coupled:  # a general term may drive any frequency
+            low -= (high - low) / 2
+        basis = TimeBasis.covering(low, high, duration)
+        times, project = basis.rule(2 * basis.size)
+        phases = np.exp(np.outer(times, rates + 1j * basis.carrier))
+        envelope = (hats(knots, times) @ path.sweep.envelopes) * phases
+        coefficients = basis.starting_at(times_real(project.T, envelope).T, parameters["field"])
+        parts = self.as_stated(np.vstack([deviations.real, deviations.imag])).swapaxes(0, 1)
+        covariance = np.array([own.T @ own for own in parts])
+        return Portrait(
+            self.key, basis, self.as_stated(coefficients.T).transpose(1, 2, 0), covariance
+        )

@@ -1,0 +1,135 @@
+"""Fit the equation's unknown terms together with the field.
+
+A wrong frequency builds up a wrong phase, and a whole record then has many false minima. So the fit
+starts on the record's beginning and takes in ever more. In between, the modes follow the terms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nls_fem.fit.curvature import Length, dot
+from nls_fem.fit.descent import fit
+from nls_fem.fit.posterior import Fit
+from nls_fem.fit.problem import Problem, Used
+from nls_fem.fit.starts import starts
+from nls_fem.forward.model import Parameters
+from nls_fem.forward.terms import HIGHER_ORDERS, is_term
+from nls_fem.settings.thresholds import NOTICEABLE, SECOND_STAGE_LOSS, SUPPORTED, UNDETERMINED
+
+TERM_STAGES = 0.25, 2.0  # the first share of the record, and its growth
+
+
+def staged(
+    problem: Problem, parameters: Parameters, stages: Sequence[Used], hopeless: float = math.inf
+) -> tuple[Problem, Parameters] | None:
+    """Where brief fits of some stages end, or None if one leaves the excess misfit `hopeless`."""
+    for stage in stages:
+        early = fit(problem, parameters, stage, Length.BRIEF)
+        if early.misfit.exceeds(hopeless):
+            return None
+        problem, parameters = problem.centred(early.parameters)
+    return problem, parameters
+
+
+def identify(
+    problem: Problem, used: Used, start: Parameters | None = None, hopeless: float = math.inf
+) -> Fit | None:
+    """The fit from the stated terms, or None if it was given up as `hopeless`."""
+    stages = list(problem.stages(used, *TERM_STAGES))
+    start = start or starts(problem, (stages or [used])[0])[0]
+    if (
+        problem.is_dense
+        and math.isinf(hopeless)
+        and (stated := _as_stated(problem, start, [*stages, used]))
+    ):
+        start, stages = start | stated, []
+    if not (reached := staged(problem, start, stages, hopeless)):
+        return None
+    if problem.is_dense:  # the last fit's curvature needs the modes of the fitted terms
+        reached = staged(*reached, [used])
+    return reached and fit(*reached, used)
+
+
+def _as_stated(problem: Problem, start: Parameters, stages: Sequence[Used]) -> Parameters | None:
+    """The fit with the stated terms, if they fit the whole record. No start is better than that.
+
+    A part of a record may leave the terms open, and so lead them away from the right values.
+    """
+    plain = problem.without(list(filter(is_term, problem.unknown)))
+    parameters = {name: value for name, value in start.items() if not is_term(name)}
+    for stage in stages:
+        found = fit(plain, parameters, stage, Length.BRIEF)
+        if found.fails(SECOND_STAGE_LOSS):
+            return None
+        parameters = found.parameters
+    return parameters
+
+
+def _numbers(found: Fit) -> list[str]:
+    """The fitted terms that are one number each, in the order of the unknowns."""
+    return [
+        name for name, block in found.curvature.unknowns.blocks.items() if not block.neutral.shape
+    ]
+
+
+def pruned(found: Fit) -> Fit:
+    """The fit without the higher orders of dispersion and damping that the data do not support.
+
+    The weakest goes first, and the others are judged under the Gaussian posterior without it.
+    """
+    names, run = _numbers(found), found.evaluation
+    left = {name: names.index(name) for name in HIGHER_ORDERS if name in names}
+    if not left:
+        return found
+    mean = np.array([found.parameters[name] for name in names])
+    covariance, signal = (
+        found.curvature.covariance(names),
+        sum(map(dot, run.readings, run.readings)),
+    )
+    changes = {
+        name: run.tangent({name: np.array(found.problem.blocks[name].scale)}) for name in left
+    }
+    effects = {
+        k: math.sqrt(sum(map(dot, v, v)) / signal) / found.problem.blocks[k].scale
+        for k, v in changes.items()
+    }
+
+    def support(name: str) -> float:
+        value = mean[left[name]]
+        deviations = value / np.sqrt(covariance[left[name], left[name]])
+        if name.startswith("damping") and value < 0:  # a damping cannot amplify
+            return float(deviations)
+        return float(min(abs(deviations) / SUPPORTED, abs(value) * effects[name] / NOTICEABLE))
+
+    dropped = []
+    while left and support(weakest := min(left, key=support)) < 1:
+        place = left.pop(weakest)
+        column = covariance[:, place]
+        mean = mean - column * mean[place] / column[place]
+        covariance = covariance - np.outer(column, column) / column[place]
+        dropped.append(weakest)
+    if not dropped:
+        return found
+    parameters = found.parameters | dict(zip(names, map(np.array, mean), strict=True))
+    kept = {name: value for name, value in parameters.items() if name not in dropped}
+    return fit(*found.problem.without(dropped).centred(kept), found.used)
+
+
+def undetermined(found: Fit) -> list[list[str]]:
+    """The labels of the terms in each combination that the data leave open."""
+    if not (names := [name for name in _numbers(found) if name not in HIGHER_ORDERS]):
+        return []
+    blocks, covariance = found.problem.blocks, found.curvature.covariance(names)
+    # A term without a scale is measured by how well it would be known if the others were.
+    alone = np.linalg.inv(covariance).diagonal() ** -0.5
+    scales = np.array([blocks[name].scale for name in names])
+    scales = np.where(scales > 0, scales, 1e4 * alone)
+    variances, directions = np.linalg.eigh(covariance / np.outer(scales, scales))
+    return [
+        [blocks[name].label for name, share in zip(names, np.abs(d), strict=True) if share > 0.1]
+        for d in directions.T[variances > UNDETERMINED**2]
+    ]

@@ -1,0 +1,247 @@
+"""The Fisher information Jᵀ W J as a dense matrix, for readings of eigenmodes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nls_fem.fit.evaluation import Branch, Evaluation
+from nls_fem.forward.split_step import Trajectory
+from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
+from nls_fem.linalg.dense import real_columns
+
+ROWS_PER_UNKNOWN = 12  # of the Jacobian, sampled for its Gram matrix
+ENTRIES_AT_ONCE = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The change of some readings with one unknown, or with one of each time or of each sensor."""
+
+    values: np.ndarray
+    places: np.ndarray  # in the vector of unknowns
+    axis: int | None
+
+
+def information(
+    evaluation: Evaluation,
+    unknowns: Unknowns,
+    weights: Sequence[np.ndarray],
+    exact: bool = False,
+    sampled: bool = False,
+) -> np.ndarray:
+    """Unless it is `exact`, changes of the field are taken to move as in the linear equation.
+
+    Unless it is `sampled`, complex readings get a closed form, which needs nearly even weights.
+    """
+    columns: list[list[Column]] = [[] for _ in weights]
+    for name in unknowns.blocks.keys() - {"field", "potential"}:
+        for change, places in unknowns.directions(name):
+            for own, values in zip(columns, evaluation.tangent({name: change}), strict=True):
+                if values.any():
+                    own.append(Column(values, places, unknowns.blocks[name].axis))
+    gram = np.zeros((unknowns.size,) * 2)
+    for number, branch in enumerate(evaluation.branches):
+        jacobian = Jacobian(evaluation, number, unknowns, weights[number], columns[number])
+        readings, kinds = branch.readings, {column.axis for column in columns[number]}
+        even = weights[number].all(0).any() and (weights[number] > 0).mean(0).min() >= 0.8
+        plain = readings.part == "complex" and not readings.shot.task.extensions.detector
+        if plain and even and not (exact or sampled or TIMES in kinds):
+            jacobian.add_separable(gram)
+        else:
+            jacobian.add_sampled(gram, exact)
+    return gram
+
+
+def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(Gᴴ W G) ∘ (Eᴴ E), taking the weights for a factor of the sensor times one of the time."""
+    in_time = weights.mean(1) / weights.mean()
+    return ((sensors.conj().T * weights.mean(0)) @ sensors) * ((phases.conj().T * in_time) @ phases)
+
+
+@dataclass(eq=False)
+class Jacobian:
+    """That of one branch. `columns` are for all unknowns but the field and a potential."""
+
+    evaluation: Evaluation
+    number: int
+    unknowns: Unknowns
+    weights: np.ndarray
+    columns: Sequence[Column]
+
+    @property
+    def branch(self) -> Branch:
+        return self.evaluation.branches[self.number]
+
+    @property
+    def path(self) -> Trajectory:
+        return self.evaluation.motions[self.branch.run].trajectory
+
+    @cached_property
+    def amplitude(self) -> complex:
+        """That of the run, which its first envelope shows."""
+        c = self.evaluation.parameters["field"]
+        return complex(np.vdot(c, self.path.sweep.envelopes[0]) / (np.vdot(c, c) + 1e-300))
+
+    @cached_property
+    def phases(self) -> np.ndarray:
+        """How each initial coefficient moves the same mode of the component that is read."""
+        return (
+            self.amplitude * self.path.weak_motion[self.branch.rows, self.branch.readings.component]
+        )
+
+    @cached_property
+    def sensors(self) -> np.ndarray:
+        return np.tile(self.branch.readings.matrix, self.branch.readings.space.components)
+
+    def add_separable(self, gram: np.ndarray) -> None:
+        """With the weights taken for a sensor's factor times a time's."""
+        times, field = (
+            self._times(0) if "potential" in self.unknowns else self._times(np.inf),
+            self.unknowns.places["field"],
+        )
+        weights = self.weights[times] * len(self.weights) / len(times)
+        gains = self.branch.readings.own(self.evaluation.parameters).get("gains")
+        sensors = self.sensors if gains is None else gains[:, None] * self.sensors
+        phases = self.phases[times]
+        hermitian = linear_information(sensors, phases, weights)
+        gram[field, field] += np.kron(hermitian.real, np.eye(2)) + np.kron(
+            hermitian.imag, [[0, -1], [1, 0]]
+        )
+
+        columns = [Column(own.values[times], own.places, own.axis) for own in self.columns]
+        if "potential" in self.unknowns:
+            scattered = np.array(list(self._by_potential(times))).transpose(2, 0, 1)
+            places = np.flatnonzero(self.unknowns.mask(["potential"]))[:, None]
+            scattered *= 1 if gains is None else gains
+            columns += [Column(*pair, None) for pair in zip(scattered, places, strict=True)]
+        root = np.sqrt(np.outer(weights.mean(1) / weights.mean(), weights.mean(0)))
+        for column in columns:
+            cross = np.ascontiguousarray(
+                (root**2 * column.values).T @ phases.conj() * sensors.conj()
+            ).view(float)
+            cross = cross if column.axis == SENSORS else cross.sum(0, keepdims=True)
+            gram[column.places, field] += cross
+            gram[field, column.places] += cross.T
+        for unit in (1, 1j) if columns else ():
+            weighted = [
+                Column((root * own.values / unit).real, own.places, own.axis) for own in columns
+            ]
+            _add_rows(gram, np.zeros((*root.shape, 0)), np.zeros(0, int), weighted)
+
+    def add_sampled(self, gram: np.ndarray, exact: bool) -> None:
+        """The Gram matrix of the rows at so many times as follow the band."""
+        places = np.flatnonzero(self.unknowns.mask(["field", "potential"]))
+        per_time = any(column.axis == TIMES for column in self.columns)
+        every = self._times(np.inf if per_time else ROWS_PER_UNKNOWN * len(places))
+        share, detected = (
+            np.count_nonzero(self.weights.any(1)) / len(every),
+            self.evaluation.detected[self.number],
+        )
+        # A real reading changes by Re(conj(slope) δ), where δ is the change of its signal.
+        units = (1, 1j) if self.branch.readings.part == "complex" else (1,)
+        slopes = [
+            detected.adjoint(np.full(self.weights.shape, unit, detected.value.dtype), ())[0]
+            for unit in units
+        ]
+        by_field = (
+            self._by_field(every) if exact else (self.sensors * row for row in self.phases[every])
+        )
+        by_potential = self._by_potential(every)
+        batches = len(every) * len(self.sensors) * len(places) // ENTRIES_AT_ONCE + 1
+        for times in np.array_split(every, min(batches, len(every))):
+            moved = np.array(list(itertools.islice(by_field, len(times))))
+            scattered = np.zeros((*moved.shape[:2], 0))
+            if "potential" in self.unknowns:
+                scattered = np.array(list(itertools.islice(by_potential, len(times))))
+            root = np.sqrt(share * self.weights[times])
+            for unit, slope in zip(units, slopes, strict=True):
+                factor = (root * slope[times].conj())[..., None]
+                rows = (moved * factor).real if exact else (moved * factor).conj().view(float)
+                columns = [
+                    Column(
+                        (root * own.values[times] / unit).real,
+                        own.places[times] if own.axis == TIMES else own.places,
+                        own.axis,
+                    )
+                    for own in self.columns
+                ]
+                _add_rows(
+                    gram, np.concatenate([rows, (scattered * factor).real], 2), places, columns
+                )
+
+    def _times(self, rows: float) -> np.ndarray:
+        """Those that are sampled: enough to follow the band, and for so many rows."""
+        readings, used = self.branch.readings, np.flatnonzero(self.weights.any(1))
+        half_periods = readings.space.limit * np.ptp(readings.times[used]) / np.pi
+        stride = max(int(len(used) / max(rows / len(self.sensors), 1.5 * half_periods, 48)), 1)
+        return used[stride // 2 :: stride]
+
+    def _by_field(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """At some samples, the signal's exact derivative by the field's real unknowns."""
+        changes = self.amplitude * np.kron(np.eye(self.sensors.shape[1]), [[1], [1j]])
+        return self._read(self.path.sweep.jacobians(changes), self.path.propagator.phases, times)
+
+    def _by_potential(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """The same by a potential's coefficients, in Born's approximation.
+
+        What each shape scatters moves on as in the linear equation, with the field's global phase.
+        """
+        path, step = self.path, self.path.propagator
+        shapes = np.vstack([own.shapes for own in step.basis.terms.components]).T.astype("f4")
+
+        def scattered() -> Iterator[np.ndarray]:
+            yield (change := np.zeros((len(shapes), len(step.rates)), complex))
+            for n, turn in enumerate(step.turns):
+                factor = -1j * step.steps[n] * np.exp(-1j * path.global_phase[n])
+                yield (
+                    change := change
+                    + factor * step.basis.analyse(path.sweep.fields[n] * shapes) / turn
+                )
+
+        turned = np.exp(1j * step.hats @ path.global_phase)[:, None]
+        yield from self._read(scattered(), step.phases * turned, times)
+
+    def _read(
+        self, envelopes: Iterator[np.ndarray], phases: np.ndarray, times: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Sensors × columns at each sample, from the changes of the envelope at the nearest knot."""
+        readings, step = self.branch.readings, self.path.propagator
+        changes, reached = np.zeros(0), -1
+        for row in self.branch.rows[times]:
+            while reached < np.abs(step.knots - step.times[row]).argmin():
+                changes, reached = next(envelopes), reached + 1
+            own = np.hsplit(changes * phases[row], readings.space.components)[readings.component]
+            yield real_columns(readings.matrix, own).T
+
+
+def _add_rows(
+    gram: np.ndarray, rows: np.ndarray, places: np.ndarray, columns: Sequence[Column]
+) -> None:
+    """Add the Gram matrix of real rows [time, sensor, place], beside some further columns."""
+    shared = [column for column in columns if column.axis is None]
+    if shared:
+        rows = np.concatenate([rows, np.stack([own.values for own in shared], 2)], axis=2)
+        places = np.concatenate([places, *(own.places for own in shared)])
+    shape = rows.shape[:2]
+    rows = rows.reshape(shape[0] * shape[1], -1)
+    if len(places) == len(gram) and np.all(np.diff(places) > 0):
+        gram += rows.T @ rows
+    else:
+        gram[np.ix_(places, places)] += rows.T @ rows
+    if not (others := [column for column in columns if column.axis is not None]):
+        return
+    where = [np.broadcast_to(np.expand_dims(own.places, 1 - own.axis), shape) for own in others]  # type: ignore[operator]
+    entries = np.stack([own.values for own in others], 2).ravel(), np.stack(where, 2).ravel()
+    side = sparse.csr_array(
+        (*entries, len(others) * np.arange(len(rows) + 1)), (len(rows), len(gram))
+    )
+    cross, corner = side.T @ rows, (side.T @ side).tocoo()
+    gram[:, places] += cross
+    gram[places] += cross.T
+    gram[corner.row, corner.col] += corner.data

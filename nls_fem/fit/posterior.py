@@ -1,0 +1,220 @@
+"""A finished fit: how well it fits, and how uncertain it leaves the field and the unknowns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nls_fem.discrete import band
+from nls_fem.fit.curvature import Curvature, Round, dot
+from nls_fem.fit.evaluation import Evaluation, Model
+from nls_fem.fit.problem import Problem, Used
+from nls_fem.fit.readings import Readings, Weighting
+from nls_fem.fit.series import Series
+from nls_fem.forward.model import Parameters
+from nls_fem.forward.split_step import DEAD
+from nls_fem.instrument.residuals import Misfit, allowance
+from nls_fem.settings.thresholds import ALIGNED, DOUBTFUL, MOST_OFF, NUMERICAL_ERROR
+
+QUIETEST = 0.3  # of a coloured noise's mean power; lower estimates at one frequency are chance
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The most probable parameters, and the Gaussian that approximates the posterior about them."""
+
+    problem: Problem
+    used: Used
+    model: Model
+    evaluation: Evaluation
+    weightings: Sequence[Weighting]  # of each branch
+    curvature: Curvature
+    rounds: Sequence[Round]
+    settled: bool  # whether those converged
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.evaluation.parameters
+
+    @property
+    def field(self) -> np.ndarray:
+        return self.parameters["field"]
+
+    def sets(self) -> Iterator[tuple[Readings, np.ndarray, Weighting]]:
+        """Each set that was fitted, with the readings that are predicted for it and their weights."""
+        own = (branch.readings for branch in self.evaluation.branches)
+        return zip(own, self.evaluation.readings, self.weightings, strict=True)
+
+    @property
+    def misfit(self) -> Misfit:
+        """That of the set which fits worst."""
+        misfits = (own.misfit for own in self.weightings)
+        return max(misfits, key=lambda misfit: misfit.excess * misfit.exceeds(0.0))
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The relative residual of each sample that was used: the whole, and that beyond noise."""
+        parts = zip(self.sets(), self.evaluation.branches, strict=True)
+        return np.hstack(
+            [
+                np.array(own.errors(readings, w.misfit))[:, branch.used]
+                for (own, readings, w), branch in parts
+            ]
+        )
+
+    @property
+    def excess(self) -> float:
+        """The relative residual that is not noise."""
+        return math.sqrt(np.mean(self.errors[1] ** 2))
+
+    @cached_property
+    def robust_square(self) -> float:
+        """The square of the residual's mean modulus, which compares fits in spite of outliers."""
+        parts = zip(self.sets(), self.evaluation.branches, strict=True)
+        sizes = [
+            np.abs(own.residual(readings)[branch.used]).mean()
+            for (own, readings, _), branch in parts
+        ]
+        return float(np.mean(sizes, dtype=float) ** 2)
+
+    def off_sensors(self, number: int) -> np.ndarray:
+        """A mask of a branch's sensors that disagree with the fit, and are not taken for dead."""
+        own, readings, weighting = list(self.sets())[number]
+        if not isinstance(own, Series):
+            return np.zeros(len(own.points), bool)
+        return own.off_sensors(readings, weighting) & (
+            own.own(self.parameters).get("gains", 1) != 0
+        )
+
+    def fails(self, excused: float = 0.0) -> bool:
+        """Whether the residual is more than noise, the discretisation and an excused part leave."""
+        dim, truncated = self.problem.shot.task.geometry.coarse.dim, not self.problem.space.is_modal
+        for number, (own, _, weighting) in enumerate(self.sets()):
+            allowed = allowance(dim, own.shot.data.quantity, truncated and isinstance(own, Series))
+            if (
+                weighting.misfit.exceeds(allowed + excused)
+                or self.off_sensors(number).mean() > MOST_OFF
+            ):
+                return True
+        # A misfit as fine as a frame's bins escapes the test by neighbours.
+        return self.problem.shot.frames is not None and self.excess > DOUBTFUL + excused
+
+    @cached_property
+    def nonlinear_phase(self) -> float:
+        """The radians by which the medium turns the field's peak."""
+        return max(float(np.sum(own.trajectory.turns)) for own in self.evaluation.motions)
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The frequencies of the first set's field."""
+        return self.evaluation.band(0)
+
+    @cached_property
+    def decays(self) -> np.ndarray:
+        """The rate at which each mode of the first component is damped."""
+        return -self.problem.space.rates(self.parameters)[0].real
+
+    @cached_property
+    def tail(self) -> float:
+        """The share of the field beyond the band, from how its top modes fall off."""
+        space = self.problem.space
+        squares = space.squares - (space.squares[-1] - space.limit if space.centre else 0)
+
+        def beyond(energies: np.ndarray, *starts: tuple[float, float]) -> float:
+            return band.tail(
+                squares, energies.reshape(space.components, -1).sum(0), space.limit, *starts
+            )
+
+        tails = [beyond(np.abs(self.field) ** 2)]
+        if np.ptp(self.decays) * self.problem.shot.duration > DEAD:
+            # A damping hides the band's top, so the tail is told from its last two octaves instead.
+            tails.append(beyond(np.abs(self.field) ** 2, band.OCTAVES))
+        for motion in self.evaluation.motions if space.is_modal else ():
+            # What the nonlinearity sends beyond the band later does less harm than what starts there.
+            tails.append(beyond(np.mean(np.abs(motion.trajectory.amplitudes) ** 2, axis=0)) / 2)
+        return max(tails)
+
+    @property
+    def shown_beyond(self) -> float:
+        """The share of the field beyond the band, as far as a series's spectrum shows it."""
+        return max(band.beyond(own.shot, self.problem.space.limit) for own in self.problem.sets)
+
+    @property
+    def unresolved(self) -> float:
+        return max(self.tail, self.shown_beyond)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """Rows whose outer products add up to the field's covariance, without its conventions."""
+        space, rows = self.problem.space, self.curvature.deviations
+        if len(conventions := self._conventions()):
+            basis = np.linalg.qr(conventions.view(float).T)[0]
+            rows = (rows.view(float) - rows.view(float) @ basis @ basis.T).view(complex)
+        if self.misfit.colour and space.is_modal:
+            # The weights assume the band's mean noise, but each mode meets that at its frequency.
+            frequency, level = self.misfit.colour
+            own = np.interp(self.problem.shot.lowest + space.squares, frequency, level)
+            rows = rows * np.tile(
+                np.sqrt(np.maximum(own / level.mean(), QUIETEST)), space.components
+            )
+        return rows
+
+    def _conventions(self) -> np.ndarray:
+        """The changes of the field that no data can tell: of free phases, and of a free place."""
+        problem, space, c = self.problem, self.problem.space, self.field
+        rows = [1j * np.repeat(turn, len(space.squares)) * c for turn in problem.free_phases]
+        if problem.shot.is_placeless:
+            nudges = 0.01 / math.sqrt(space.limit) * np.eye(space.points.shape[1])
+            rows += [space.moved(c, nudge) - space.moved(c, -nudge) for nudge in nudges]
+        return np.array(rows, complex)
+
+    @cached_property
+    def spreads(self) -> np.ndarray:
+        """The variance and the mass of each component, within the domain."""
+        space, rows = self.problem.space, np.vstack([self.deviations, self.field])
+        if space.inside.all():
+            squares = np.sum(np.abs(rows.reshape(len(rows), space.components, -1)) ** 2, axis=2)
+        else:
+            squares = np.sum(
+                np.abs(space.synthesise(rows)[..., space.inside]).astype(float) ** 2, axis=2
+            )
+        return np.array([squares[:-1].sum(0), squares[-1]])
+
+    @property
+    def spread(self) -> float:
+        """The relative error to expect from the noise and from what the sensors miss.
+
+        It is √(tr C / (tr C + ‖field‖²)), whose denominator is the true field's expected mass.
+        """
+        variance, mass = self.spreads.sum(1)
+        return math.sqrt(variance / (variance + mass + 1e-300))
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor on a term's deviation for the discretisation's error, which is no noise.
+
+        That bias, over the noise's deviation, is ALIGNED × the error × the signal's weighted norm.
+        """
+        signal = sum(dot(own.target, own.weights * own.target) for own in self.weightings)
+        return math.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * signal)
+
+    def distance(self, other: Fit) -> float:
+        """That of another fit's field, relative, and up to any phase that either leaves free."""
+        space, c = self.problem.space, other.field
+        if other.problem.space is not space:
+            c = space.analyse(other.problem.space.synthesise(c))
+        free = max(len(self.problem.free_phases), len(other.problem.free_phases))
+        if not free:
+            return float(np.linalg.norm(c - self.field) / np.linalg.norm(c))
+        return distance(c, self.field, space.components)
+
+
+def distance(c: np.ndarray, other: np.ndarray, components: int = 1) -> float:
+    """The relative one, up to each component's overall phase."""
+    sizes = np.linalg.norm(c) ** 2, np.linalg.norm(other) ** 2
+    overlap = np.abs(np.sum((c.conj() * other).reshape(components, -1), axis=1)).sum()
+    return float(np.sqrt(max(sum(sizes) - 2 * overlap, 0) / max(*sizes, 1e-300)))

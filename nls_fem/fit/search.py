@@ -1,0 +1,209 @@
+"""Find the best fit within one band: the obvious start first, and others while the fit fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from nls_fem.fit.bands import Bands
+from nls_fem.fit.curvature import Length
+from nls_fem.fit.descent import fit
+from nls_fem.fit.frames import Binned
+from nls_fem.fit.identification import TERM_STAGES, identify, staged
+from nls_fem.fit.linear_model import LinearModel
+from nls_fem.fit.posterior import Fit, distance
+from nls_fem.fit.problem import Problem, Used
+from nls_fem.fit.series import Series
+from nls_fem.fit.starts import from_linear_model, has_linear_model, starts
+from nls_fem.forward.model import Parameters
+from nls_fem.settings.thresholds import (
+    AGREEING,
+    DIFFERENT,
+    GENTLE,
+    GOOD_START,
+    HOPELESS,
+    PLENTY,
+    STARTS_WORK,
+)
+
+FIRST_SHARE, GROWTH = 0.15, 1.6  # of a record that is fitted by stages
+FEWEST_STARTS, MOST_STARTS = 6, 24  # of a phase retrieval whose fits leave more than noise
+RINGS, ABOVE_FLOOR = 24, 5.0  # of a spectrum, and the power over its floor that counts as signal
+MOST_IN_FLOOR = 0.2  # of a fitted field's mass
+
+
+def suspect(found: Fit, excused: float) -> bool:
+    """Whether it may be a false minimum, whose misfit can pass for strongly coloured noise."""
+    coloured = found.misfit.colour is not None and found.misfit.band_noise > 0.03
+    return (
+        found.fails(excused) or not found.settled or (coloured and found.nonlinear_phase > GENTLE)
+    )
+
+
+class Search:
+    """Fits of the same samples of one problem, from different starts."""
+
+    def __init__(self, problem: Problem, used: Used) -> None:
+        self.problem, self.used = problem, used
+        self._tried: list[Fit] = []
+
+    @cached_property
+    def _starts(self) -> list[Parameters]:
+        return starts(self.problem, self.used)
+
+    def first(self, bands: Bands, near: np.ndarray | None) -> Fit:
+        """The fit from a field that is known to be near, or else from the obvious start."""
+        problem, used = self.problem, self.used
+        start = None if near is None or problem.fits("gains") else problem.neutral(near)
+        if start is None and problem.is_blind and not has_linear_model(problem):
+            best = self._best_of_many(bands)
+            return fit(best.problem, best.parameters, used)
+        if problem.fits_terms:
+            found = identify(problem, used, start)
+            assert found is not None
+            return found
+        found = fit(problem, start or self._starts[0], used)
+        if problem.is_dense or problem.is_blind or not found.fails(3 * PLENTY + found.tail):
+            return found
+        return self.best(found, found.tail)  # a wider band would be dear, and would not mend it
+
+    def _best_of_many(self, bands: Bands) -> Fit:
+        """The best of some brief fits by stages, which end when two agree."""
+        effort, problem = self.problem.effort, self.problem
+        fits: list[Fit] = []
+        spent, edge = 0.0, problem.space.limit
+        while not self._have_enough(fits, spent):
+            stages = [] if problem.moves_freely else list(problem.stages(self.used, *TERM_STAGES))
+            own, before = problem, effort.work
+            parameters = starts(own, (stages or [self.used])[0], len(fits))[0]
+            for number, stage in enumerate([*stages, self.used]):
+                found = fit(own, parameters, stage, Length.BRIEF)
+                own, parameters = found.problem.centred(found.parameters)
+                spent, before = spent + effort.work - before, effort.work
+                if (
+                    stages
+                    and not (number or fits)
+                    and (edge := _edge(found)) < 0.8 * own.space.limit
+                ):
+                    own, parameters = bands.carried(own, parameters, edge)
+                    problem, before = own, effort.work
+            fits.append(found)
+        self._tried = fits
+        return min(fits, key=lambda found: found.excess)
+
+    def _have_enough(self, fits: list[Fit], spent: float) -> bool:
+        """Light that fills the frames has little to get wrong."""
+        best, second, *_ = [*sorted(found.excess for found in fits), math.inf, math.inf]
+        first = self.problem.sets[0]
+        filling = isinstance(first, Binned) and first.view.light == "filling"
+        if best < PLENTY or len(fits) >= (2 if filling else MOST_STARTS):
+            return True
+        agree = second < min(AGREEING * best + 0.01, GOOD_START)
+        return spent > STARTS_WORK or (agree and len(fits) >= FEWEST_STARTS)
+
+    def with_signs(self, found: Fit, excused: float) -> Fit:
+        """This fit, or a better one in which some of the first set's sensors have the gain −1, or 0."""
+        problem, used, own = found.problem, self.used, found.problem.sets[0]
+        if problem.fits("gains") or not isinstance(own, Series) or not used[0].any():
+            return found
+        phases = own.part != "intensity"
+        if phases and len(own.points) > 2 and has_linear_model(problem) and found.fails(excused):
+            strong, count = found.nonlinear_phase > 2 * GENTLE, len(own.times)
+            signs = LinearModel(problem, own, max(count // 4, 2) if strong else count).reversed()
+            if signs.min() < 0:
+                start = found.parameters | {"gains": signs + 0j}
+                if not strong:
+                    start = from_linear_model(problem, used, signs=signs)[0]
+                found = _better(found, fit(problem, start, used, Length.MEDIUM), 0.7)
+        off, responses = found.off_sensors(0), own.responses(found.evaluation.readings[0])
+        whole = np.rint(np.clip(responses, -1 if phases else 0, 1))
+        factors = np.where(off & (np.abs(responses - whole) < 0.25), whole, 1) + 0j
+        if np.any(factors != 1) and off.mean() <= 0.5:
+            gains = {"gains": found.parameters.get("gains", 1) * factors}
+            other = fit(problem, found.parameters | gains, used, Length.MEDIUM)
+            if other.off_sensors(0).sum() < off.sum() and not other.fails(excused):
+                return other
+        return found
+
+    def best(self, found: Fit, excused: float) -> Fit:
+        """This fit, or a better one from other starts if it is suspect."""
+        others, effort = self._others(found), self.problem.effort
+        while suspect(found, excused) and not effort.exhausted and (other := next(others, None)):
+            self._tried += [found, other]
+            found = _better(found, other, 1.0 if other.settled and not found.settled else 0.95)
+            if not found.fails(excused) and self._apart(found):
+                break
+        return found
+
+    def ambiguity(self, found: Fit) -> float:
+        """The distance of another field that fits as well, or 0 if none was found."""
+        if self.problem.is_blind and has_linear_model(self.problem):
+            for start in self._rivals(found)[:2]:
+                if not self._apart(found):
+                    self._tried.append(fit(self.problem, start, self.used, Length.MEDIUM))
+        return self._apart(found)
+
+    def _rivals(self, found: Fit) -> list[Parameters]:
+        """The obvious starts that lie far from a fit, but for one from which it came."""
+        others = self._starts[1:] if "_starts" in self.__dict__ else self._starts
+        return [start for start in others if distance(start["field"], found.field) > DIFFERENT]
+
+    def _apart(self, found: Fit) -> float:
+        """The distance of the farthest field that was tried and fits as well, if it is another."""
+        readings = found.evaluation.readings
+        floor = 1e-4 * np.mean(np.abs(readings[0])) ** 2
+        limit = (1 + 5 / math.sqrt(sum(map(np.size, readings)))) * found.robust_square + floor
+        rivals = (other for other in self._tried if other.problem.is_dense)
+        distances = [found.distance(other) for other in rivals if other.robust_square < limit]
+        return max((apart for apart in distances if apart > DIFFERENT), default=0.0)
+
+    def _others(self, found: Fit) -> Iterator[Fit]:
+        problem, used = self.problem, self.used
+        if not problem.is_blind:
+            if found.nonlinear_phase > GENTLE / 2 or not found.settled:
+                yield from self._by_stages(0, found.parameters.get("gains"))
+        elif has_linear_model(problem):
+            for start in self._rivals(found)[:1]:
+                yield fit(problem, start, used, Length.MEDIUM)
+            for batch in range(1, 4):
+                if found.nonlinear_phase > GENTLE or batch == 2:
+                    yield from self._by_stages(batch, None)
+                yield fit(problem, starts(problem, used, batch)[0], used, Length.MEDIUM)
+
+    def _by_stages(self, batch: int, gains: np.ndarray | None) -> Iterator[Fit]:
+        """Fit the record's beginning, where the phase has not yet run away, and then ever more."""
+        problem = self.problem
+        stages = list(problem.stages(self.used, FIRST_SHARE * (1 + batch / 2), GROWTH))
+        if not stages:
+            return
+        if gains is not None and has_linear_model(problem):
+            start = from_linear_model(problem, stages[0], signs=np.sign(gains.real))[0]
+        else:
+            start = starts(problem, stages[0], batch)[0]
+        if reached := staged(problem, start, stages, HOPELESS):
+            yield fit(*reached, self.used)
+
+
+def _better(found: Fit, other: Fit, margin: float) -> Fit:
+    return other if other.robust_square < margin * found.robust_square else found
+
+
+def _edge(found: Fit) -> float:
+    """The band limit beyond which a field that is fitted to frames has only the floor of noise.
+
+    The frames' own detail overstates the band, and the cost of time steps grows like its square.
+    """
+    space, first = found.problem.space, found.problem.sets[0]
+    if len(found.problem.sets) > 1 or not (isinstance(first, Binned) and first.shows_field):
+        return space.limit
+    rings = (RINGS * np.sqrt(np.maximum(space.squares, 0) / space.limit)).astype(int)
+    mass = np.bincount(rings, np.sum(np.abs(found.field.reshape(space.components, -1)) ** 2, 0))
+    power = mass / np.maximum(np.bincount(rings), 1)
+    above = np.flatnonzero(power > ABOVE_FLOOR * power[-RINGS // 8 :].mean())
+    # A flat spectrum may also be the field's own, as a speckle's is.
+    if not len(above) or mass[above[-1] + 2 :].sum() > MOST_IN_FLOOR * mass.sum():
+        return space.limit
+    return space.limit * ((above[-1] + 2) / RINGS) ** 2

@@ -1,0 +1,117 @@
+"""The second stage as a solver: one fit, on any engine.
+
+The fit is small, and full of decisions. So one rank makes it, and ranks that round differently
+cannot take different turns. All ranks serve that one with whatever needs the mesh.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+from time import perf_counter
+
+import numpy as np
+
+from nls_fem.discrete import band
+from nls_fem.discrete.discretisation import Discretisation
+from nls_fem.discrete.outcome import Outcome
+from nls_fem.discrete.solving import Checkpoint, Shot, Start
+from nls_fem.fit import checkpoints
+from nls_fem.fit.bands import Bands, survey
+from nls_fem.fit.course import Course
+from nls_fem.fit.diagnosis import Answer, answer_of
+from nls_fem.fit.eigenmodes import Eigenmodes
+from nls_fem.fit.outcome import outcome_of
+from nls_fem.fit.problem import Problem
+from nls_fem.fit.space import Engine
+from nls_fem.fit.steps import Steps
+from nls_fem.fit.transforms import Transforms
+from nls_fem.forward.model import Parameters
+from nls_fem.instrument.record import ScreenedData
+from nls_fem.instrument.selection import usable
+from nls_fem.runtime.parallel import Crew
+from nls_fem.settings.values import Choice
+
+ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Eigenmodes, Transforms, Steps)}
+
+
+class SecondStage:
+    """Every method is collective. `inherited` is another solver's mesh, which eigenmodes may use."""
+
+    def __init__(self, shot: Shot, engine: str, inherited: Discretisation | None = None) -> None:
+        self.domain, self.choices = shot.task.geometry.coarse, dict[str, Choice]()
+        self._engine = (
+            Eigenmodes(shot, inherited) if engine == Eigenmodes.name else ENGINES[engine](shot)
+        )
+        self._surveyed = survey(self._engine)  # this refuses what the memory cannot hold
+        if isinstance(self._engine, Eigenmodes):
+            first = self._engine.set_up(self._surveyed[0])
+            self.domain, self.choices = self._engine.domain(first), self._engine.choices(first)
+
+    @property
+    def discrete(self) -> Discretisation | None:
+        """The first band's mesh, if that is set up beforehand."""
+        return self._engine.first_discrete if isinstance(self._engine, Eigenmodes) else None
+
+    def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
+        began, crew = perf_counter(), Crew(self.domain.comm)
+        if shot is not self._engine.shot:
+            self._engine = self._engine.for_shot(shot)
+            self._surveyed = survey(self._engine)
+        engine, (first, ceiling) = self._engine, self._surveyed
+        service = Service(engine, start, checkpoint)
+        crew.services |= {"engine": engine, "service": service}
+        engine.crew = crew
+
+        def lead() -> Answer:
+            remote = crew.remote(service)
+
+            def watch(problem: Problem, parameters: Parameters | None, remark: str) -> None:
+                state = None if parameters is None else checkpoints.state_of(problem, parameters)
+                remote.report(state, problem.effort.gradients, remark)
+
+            bands = Bands(engine, crew, ceiling, remote.record, watch)
+            course = Course(bands)
+            if service.state is not None:
+                return answer_of(course.resumed(*checkpoints.continued(bands, service.state)))
+            space = engine.space(first, crew, None)
+            near = space.analyse(remote.started(space.key, space.points)) if start else None
+            return answer_of(course.begun(bands.problem(space), near))
+
+        with checkpoint.guarding():
+            answer = crew.lead(lead)
+        outcome = outcome_of(engine, answer, service.record)
+        return replace(outcome, seconds=perf_counter() - began)
+
+
+class Service:
+    """What the fit of one shot needs of all ranks, besides its engine. All of it is collective."""
+
+    def __init__(self, engine: Engine, start: Start, checkpoint: Checkpoint) -> None:
+        self.engine, self._start, self._checkpoint = engine, start, checkpoint
+        self.state = checkpoints.restore(checkpoint, engine)
+        self.record = cache(self._record)
+        for shot in engine.shot.all:
+            shot.prepare()
+
+    def _record(self, number: int, limit: float) -> ScreenedData:
+        """The usable sensors of a set. Pixels are in bins that suit the band."""
+        shot = self.engine.shot.all[number]
+        task, spacing = shot.task, 0.0 if shot.task.extensions.sensor else band.PIXEL / limit**0.5
+        return usable(
+            shot.record,
+            task.geometry.coarse,
+            task.walls.shows("flux"),
+            task.method.boundary,
+            spacing,
+        )
+
+    def started(self, key: object, x: np.ndarray) -> np.ndarray:
+        """The first guess of each component at some points."""
+        return self.engine.sampled(self._start, key, x)
+
+    def report(self, state: checkpoints.State | None, gradients: int, remark: str) -> None:
+        """Show a round's progress, and offer the latest state to the checkpoint."""
+        self.engine.task.progress("Refining", gradients, None, remark)
+        self.state = state or self.state
+        checkpoints.offer(self._checkpoint, self.engine, self.state or checkpoints.State({}))
