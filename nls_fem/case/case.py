@@ -13,49 +13,121 @@ from typing import Any
 import numpy as np
 
 from nls_fem.case.petsc import require_safe
-from nls_fem.case.schema import Table, read_settings
+from nls_fem.case.schema import OF_DATA, OF_EQUATION, Table, read_settings
 from nls_fem.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.measurements import read_measurements
+from nls_fem.io.ownership import readings_file
 from nls_fem.model import terms
-from nls_fem.model.equation import COEFFICIENTS, Equation
+from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
 from nls_fem.model.expressions import Expression
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.method import SETTINGS, Method
 
+CONDITIONS = ("amplitude", "parameters", "along", "blur", "shutter")
 _OF_IMAGES = ("pixel", "times", "centre", "flip", "dark", "flat", "mask")
 
 
 class Case:
-    """Every method is collective."""
+    """Every method is collective.
+
+    Attributes:
+        equations: Each component's; that of a single field is under u.
+        truths: The initial fields that the case states, likewise.
+        guesses: The same for its guesses, as expressions.
+        sets: The tables of the data that are fitted together, each with its component.
+    """
 
     def __init__(self, path: Path, comm: Comm, overrides: Sequence[str] = ()) -> None:
         self.path, self.comm = path, comm
         with together(comm):
             self.settings = settings = read_settings(path, overrides)
         with self.blamed():
-            self._check_data_keys()
+            self.sets = self._sets()
             with together(comm):
-                self.equation, self.truth = self._equation_and_truth()
+                self.equations = as_system(
+                    {name: self._equation(name) for name in settings.components or ["u"]}
+                )
+                self.truths = self._initial("u0")
+                self.guesses = self._initial("guess")
             require_safe(settings.petsc)
             homes = {k: getattr(settings, s.metadata["table"]) for k, s in SETTINGS.items()}
+            if len({str(table.boundary) for table in settings.sets}) > 1:
+                raise InputError("[[data]] boundary must be the same in all tables.")
+            homes["boundary"] = [*settings.sets, settings.data][0]
             self.method = Method(**{name: getattr(home, name) for name, home in homes.items()})
 
-    def _equation_and_truth(self) -> tuple[Equation, Expression | None]:
-        table, initial = self.settings.equation, self.settings.initial
-        keys = {k: v for k, v in given(table, *SETTINGS).items() if v is not None}
+    @property
+    def is_joint(self) -> bool:
+        """Whether the case lists the sets of one fit, and not a series of shots."""
+        return bool(self.settings.sets or self.settings.components)
+
+    @property
+    def truth(self) -> Expression | dict[str, Expression] | None:
+        return self.truths if self.settings.components and self.truths else self.truths.get("u")
+
+    def _equation(self, name: str) -> Equation:
+        """A component's own keys replace those of [equation]."""
+        keys = {k: v for k, v in given(self.settings.equation, *SETTINGS).items() if v is not None}
+        heading, own = "[equation]", {}
+        if name in self.settings.components:
+            heading = f"[components.{name}]"
+            own = {
+                k: v for k, v in given(self.settings.components[name]).items() if k in OF_EQUATION
+            }
+        if {"p", "nonlinearity"} & set(own):
+            keys = {k: v for k, v in keys.items() if k not in ("p", "nonlinearity")}
+        keys |= own
         if "p" in keys and "nonlinearity" in keys:
-            raise InputError("[equation] takes p or nonlinearity, not both.")
+            raise InputError(f"{heading} takes p or nonlinearity, not both.")
         equation = Equation(**self.located(keys), parameters=self.settings.parameters)
         if not ({"p", "nonlinearity"} & set(keys) or equation.coefficient("q") == 0):
-            raise InputError("[equation] p is missing; or give nonlinearity.")
-        truth = initial and terms.parsed("[initial] u0", initial.u0, "xyz", equation.values)
-        if truth is not None:
-            truth(np.zeros((3, 1)))  # so that a fault shows now, not after the solve
-        return equation, truth
+            alone = " For a term alone, set q = 0." if "term" in keys else ""
+            raise InputError(f"{heading} p is missing; or give nonlinearity.{alone}")
+        return equation
+
+    def _initial(self, key: str) -> dict[str, Expression]:
+        """The expressions that the case gives its components under a key of [initial]."""
+        settings, found = self.settings, {}
+        if settings.components and getattr(settings.initial, key, None) is not None:
+            raise InputError(f"[initial] {key} belongs in each [components.NAME] of a system.")
+        for name, table in (settings.components or {"u": settings.initial}).items():
+            if (text := getattr(table, key, None)) is not None:
+                heading = f"[components.{name}]" if settings.components else "[initial]"
+                found[name] = terms.parsed(
+                    f"{heading} {key}", text, "xyz", self.equations[name].values
+                )
+                found[name](np.zeros((3, 1)))  # so that a fault shows now, not after the solve
+        return found
+
+    def _sets(self) -> list[tuple[str, Any]]:
+        """A component's own table takes what it leaves out from [data]."""
+        settings, sets = self.settings, []
+        for name, table in settings.components.items():
+            own = {k: v for k, v in given(table).items() if k in OF_DATA}
+            if table.file or table.frames:
+                sets.append((name, settings.data.model_copy(update=own)))
+            elif stray := sorted(set(own) - {"quantity", "part"}):
+                raise InputError(
+                    f"[components.{name}] {stray[0]} belongs to data, but file is missing."
+                )
+        lone = (
+            [settings.data]
+            if settings.data.file or settings.data.frames or not self.is_joint
+            else []
+        )
+        for table in [*lone, *settings.sets]:
+            if settings.components and table.component is None:
+                raise InputError(
+                    "[data] component is missing: which of the components do they see?"
+                )
+            sets.append((table.component or "u", table))
+        for _, table in sets:
+            self._check_data_keys(table)
+        return sets
 
     def located(self, stated: Any) -> Any:
         """Some keys' values, with every file that they name found from the case's folder."""
@@ -70,8 +142,10 @@ class Case:
             for key, value in stated.items()
         }
 
-    def _check_data_keys(self) -> None:
-        data, keys = self.settings.data, self.settings.data.model_fields_set
+    def _check_data_keys(self, data: Any) -> None:
+        keys = data.model_fields_set
+        if self.is_joint and not (data.frames or len(data.file or ()) == 1):
+            raise InputError("Each [[data]] or component with data needs one file, or frames.")
         if self.settings.mesh.file is None and not (data.frames or data.file):
             raise InputError("[mesh] file is missing.")
         if not data.frames:
@@ -120,8 +194,14 @@ class Case:
         meshed = self.settings.mesh.file is not None
         axes = self.geometry.coarse.axes if meshed else (0, 1)
         corner = self.geometry.coarse.bounds[0] if meshed else np.zeros(3)
-        formulas = [(key, f) for key in COEFFICIENTS for f in self.equation.formulas(key)]
-        formulas += [("u0", self.truth)] if self.truth else []
+        formulas = [
+            (key, formula)
+            for equation in self.equations.values()
+            for key in (*COEFFICIENTS, "term")
+            for formula in equation.formulas(key)
+        ]
+        formulas += [("u0", truth) for truth in self.truths.values()]
+        formulas += [("guess", guess) for guess in self.guesses.values()]
         return [
             f"{key} uses {'xyz'[axis]}, which is {corner[axis]:g} all over this domain. "
             "A coordinate along which the wave travels is the time, t."
@@ -130,11 +210,30 @@ class Case:
             if "xyz"[axis] in formula.variables and axis not in axes
         ]
 
-    def read(self, file: Path) -> Measurements:
-        """A file of readings, taken as `[data]` says."""
-        table = self.settings.data
+    def read(self, file: Path) -> dict[str, list[Measurements]]:
+        """A shot's readings by component. The case file itself stands for the files that it lists."""
+        if self.is_joint and file != self.path:
+            raise InputError(
+                "A case with [[data]] or components lists its own files, and takes no others."
+            )
+        data: dict[str, list[Measurements]] = {}
+        for name, table in self.sets:
+            conditions = {key: getattr(table, key) for key in CONDITIONS}
+            data.setdefault(name, []).append(self._read(table, file).taken_with(**conditions))
+        if self.is_joint and not data:  # a system whose readings were simulated
+            files = {
+                name: self.default_folder("simulate") / readings_file(name)
+                for name in self.equations
+            }
+            return {name: [read_measurements(file, self.comm)] for name, file in files.items()}
+        return data
+
+    def _read(self, table: Any, file: Path) -> Measurements:
         if table.frames:
-            return self._read_images([file] if file != self.path else self.patterns(table.frames))
+            return self._read_images(
+                table, [file] if file != self.path else self.patterns(table.frames)
+            )
+        file = self.file(table.file[0]) if file == self.path else file
         # Simulated readings bring the positions that they were simulated at.
         own = table.sensors and file != self.default_folder("simulate") / "flux.npz"
         sensors = self.file(table.sensors) if own else None
@@ -152,10 +251,9 @@ class Case:
             for name in names
         ]
 
-    def _read_images(self, files: Sequence[Path]) -> Measurements:
+    def _read_images(self, table: Any, files: Sequence[Path]) -> Measurements:
         from nls_fem.io.images import read_images
 
-        table = self.settings.data
         return read_images(
             files,
             table.pixel,
@@ -168,19 +266,25 @@ class Case:
             mask=table.mask and self.file(table.mask),
         )
 
-    def shot(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
-        """The initial field and the final time, which a simulation and a design both need."""
-        truth, times = self.truth, self.settings.simulate.times
-        final = self.settings.equation.final_time
-        if truth is None:
-            raise InputError("[initial] u0 is missing, and a simulation starts from it.")
+    def shot(self) -> tuple[dict[str, Callable[[np.ndarray], np.ndarray]], float]:
+        """The initial fields and the final time, which a simulation and a design both need."""
+        times, final = self.settings.simulate.times, self.settings.equation.final_time
+        if not self.truths:
+            heading = "[components.NAME]" if self.settings.components else "[initial]"
+            raise InputError(f"{heading} u0 is missing, and a simulation starts from it.")
         if final is None and times is None:
             raise InputError("[equation] final_time is missing, and a simulation needs it.")
-        return lambda x: truth(x), max(times) if final is None else final
+        tables = [self.settings.data, *self.settings.components.values()]
+        if self.settings.sets or any(set(CONDITIONS) & table.model_fields_set for table in tables):
+            raise InputError(
+                f"A simulation makes one plain run: it takes no [[data]], nor {', '.join(CONDITIONS)}."
+            )
+        fields = {name: terms.Steady(truth) for name, truth in self.truths.items()}
+        return dict(fields), max(times) if final is None else final
 
     def data_files(self) -> list[Path]:
-        """One for each shot. The case file itself stands for the images that it lists."""
-        if self.settings.data.frames:
+        """One for each shot. The case file itself stands for the files that it lists together."""
+        if self.settings.data.frames or self.is_joint:
             return [self.path]
         if self.settings.data.file:
             return [self.file(name) for name in self.settings.data.file]

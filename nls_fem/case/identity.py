@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from nls_fem.case.case import Case, given
+from nls_fem.case.schema import OF_DATA
 from nls_fem.errors import InputError
 from nls_fem.geometry.recipe import companions
 from nls_fem.instrument.frames import Frames
@@ -25,6 +27,8 @@ from nls_fem.settings.method import SETTINGS
 type Identity = dict[str, str]
 """A digest for each part, under the name by which a message calls it."""
 
+type Readings = Mapping[str, Sequence[Measurements]]
+
 _AS_TEXT = ("q", "potential", "loss")  # in a digest, also where they are numbers
 _FREE_ON_RESUME = [name for name, setting in SETTINGS.items() if setting.metadata["resumable"]]
 _OF_A_RESULT = ("mesh", "equation", "initial", "data", "method", "carleman", "pinn", "output")
@@ -32,22 +36,28 @@ _OF_A_RESULT = ("mesh", "equation", "initial", "data", "method", "carleman", "pi
 
 def inputs(case: Case, data_files: Iterable[Path] = ()) -> list[Path]:
     """Every file that the case names, and those that these name in turn. For one rank."""
-    mesh, data = case.settings.mesh, case.settings.data
-    names = [mesh.file, data.mask, *(data.file or ())]
+    tables = [table for _, table in case.sets]
+    names = [
+        case.settings.mesh.file,
+        *(name for own in tables for name in (own.mask, *(own.file or ()))),
+    ]
     files = [case.path, *data_files, *(case.file(name) for name in names if name)]
     files += _coefficient_files(case) + _geometry_parts(case) + _sensor_tables(case)
-    for pattern in case.patterns([*(data.frames or ()), *(data.dark or ()), *(data.flat or ())]):
+    images = [
+        name for own in tables for names in (own.frames, own.dark, own.flat) for name in names or ()
+    ]
+    for pattern in case.patterns(images):
         with suppress(InputError):  # whatever reads them says that there are none
             files += matching(pattern)
     return files + [linked for file in files for linked in linked_files(file)]
 
 
-def of_checkpoint(case: Case, *tables: str, data: Measurements | None = None) -> Identity:
+def of_checkpoint(case: Case, *tables: str, data: Readings | None = None) -> Identity:
     """It leaves out the settings that may change on the way, such as the tolerance."""
     return from_root(case.comm, lambda: _identity(case, tables, _FREE_ON_RESUME, data))
 
 
-def of_result(case: Case, data: Measurements, first: Measurements) -> Identity:
+def of_result(case: Case, data: Readings, first: Readings) -> Identity:
     """The settings of a series are chosen for its `first` shot."""
 
     def find() -> Identity:
@@ -60,7 +70,7 @@ def of_result(case: Case, data: Measurements, first: Measurements) -> Identity:
 
 
 def _identity(
-    case: Case, tables: Iterable[str], free: Iterable[str], data: Measurements | None
+    case: Case, tables: Iterable[str], free: Iterable[str], data: Readings | None
 ) -> Identity:
     settings = case.settings
     geometry = case.file(settings.mesh.file).read_bytes() if settings.mesh.file else b""
@@ -70,6 +80,12 @@ def _identity(
         table = getattr(settings, name)
         values = given(table, "file", *free) if table else {}
         identity[f"[{name}]"] = _of_values({k: _as_stored(k, v) for k, v in values.items()})
+    for number, table in enumerate(settings.sets, 1):
+        identity[f"[[data]] number {number}"] = _of_values(given(table, "file"))
+    for name, table in settings.components.items():
+        identity[f"[components.{name}]"] = _of_values(given(table, "file"))
+    if case.guesses and "initial" not in tables:
+        identity["the guess"] = _of_values(list(map(repr, case.guesses.values())))
     if settings.parameters:
         identity["[parameters]"] = _of_values(settings.parameters)
     coefficients = _coefficient_files(case)
@@ -80,7 +96,11 @@ def _identity(
         kind = [settings.data.quantity, settings.data.part, _of_files(_sensor_tables(case))]
     else:
         identity["the data"] = _of_arrays(_readings(data))
-        kind = [data.quantity, data.part, _of_arrays([getattr(data, "saturated", None)])]
+        kind = [
+            entry
+            for own in itertools.chain(*data.values())
+            for entry in (own.quantity, own.part, _of_arrays([getattr(own, "saturated", None)]))
+        ]
     return identity | {READINGS: _of_values(kind)}
 
 
@@ -98,7 +118,8 @@ def _coefficient_files(case: Case) -> list[Path]:
             return [file for part in parts for file in files_in(part)]
         return [stated] if isinstance(stated, Path) else []
 
-    return files_in(case.located(given(case.settings.equation)))
+    tables = [case.settings.equation, *case.settings.components.values()]
+    return files_in([case.located(given(table, *OF_DATA)) for table in tables])
 
 
 def _geometry_parts(case: Case) -> list[Path]:
@@ -107,14 +128,16 @@ def _geometry_parts(case: Case) -> list[Path]:
 
 
 def _sensor_tables(case: Case) -> list[Path]:
-    names = case.settings.simulate.sensors, case.settings.data.sensors
+    names = [case.settings.simulate.sensors, *(table.sensors for _, table in case.sets)]
     return [case.file(name) for name in names if isinstance(name, str)]
 
 
-def _readings(data: Measurements) -> list[np.ndarray | None]:
-    if isinstance(data, Frames) and data.are_images:
-        return [data.x, data.y, data.times, data.stack]
-    return [data.points, data.times, data.flux, data.sigma, data.wall_values]
+def _readings(data: Readings) -> Iterator[np.ndarray | None]:
+    for own in itertools.chain(*data.values()):
+        if isinstance(own, Frames) and own.are_images:
+            yield from (own.x, own.y, own.times, own.stack)
+        else:
+            yield from (own.points, own.times, own.flux, own.sigma, own.wall_values)
 
 
 def _of_values(values: Any) -> str:

@@ -12,9 +12,10 @@ import numpy as np
 
 from nls_fem.case import identity
 from nls_fem.case.case import Case
+from nls_fem.case.identity import Readings
 from nls_fem.case.petsc import confined
+from nls_fem.errors import InputError
 from nls_fem.experiment.simulation import Simulation, simulate
-from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
 from nls_fem.linalg.options import unprefixed
@@ -42,18 +43,18 @@ class Runner:
         self._simulated = False
         self._first_shot: dict[Path, CheckpointFile] = {}  # from `set_up`, until it is solved
 
-    def simulate(self, folder: Path) -> tuple[Simulation, Measurements]:
+    def simulate(self, folder: Path) -> tuple[Simulation, Readings]:
         """The simulation on the case's own mesh, and its noisy readings."""
         mesh = self.case.settings.mesh
         size = None if self.case.geometry.is_mesh else mesh.size
         return self._simulate(folder / "checkpoint-simulation.npz", size, mesh.degree, None)
 
-    def simulate_finer(self, folder: Path) -> tuple[Simulation, Measurements]:
+    def simulate_finer(self, folder: Path) -> tuple[Simulation, Readings]:
         """The same on a finer mesh than the one that its readings will be inverted on."""
         case, self._simulated = self.case, True
         fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
         simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
-        size = fixed or planned_size(posed(case.geometry, case.equation, case.method, data))
+        size = fixed or planned_size(posed(case.geometry, case.equations, case.method, data))
         if simulation.choices["size"].value < 0.9 * size:
             return simulation, data
         if case.settings.simulate.size:
@@ -63,11 +64,11 @@ class Runner:
 
     def _simulate(
         self, path: Path, size: float | None, degree: int | None, finer_than: float | None
-    ) -> tuple[Simulation, Measurements]:
+    ) -> tuple[Simulation, Readings]:
         case, settings = self.case, self.case.settings
         simulation = simulate(
             case.geometry,
-            case.equation,
+            case.equations,
             *case.shot(),
             sensors=self._sensors,
             times=settings.simulate.times,
@@ -83,9 +84,12 @@ class Runner:
             progress=self.progress,
             _checkpoint=self._checkpoint(path, identity.of_checkpoint(case, "initial", "simulate")),
         )
-        noise = settings.simulate.noise, settings.simulate.seed
         simulation = replace(simulation, warnings=(*case.warnings, *simulation.warnings))
-        return simulation, simulation.measurements.with_noise(*noise)
+        each, table = (simulation.components or {"u": simulation}).items(), settings.simulate
+        return simulation, {
+            name: [own.measurements.with_noise(table.noise, table.seed + number)]
+            for number, (name, own) in enumerate(each)
+        }
 
     @cached_property
     def _sensors(self) -> np.ndarray | None:
@@ -99,6 +103,8 @@ class Runner:
         from nls_fem.experiment.design import design
 
         case, (initial, final) = self.case, self.case.shot()
+        if case.settings.components:
+            raise InputError("Sensors are placed for one field. Give a system's sensors in a file.")
         table = case.settings.simulate
         start = case.method.start_time or 0.0
         given: dict[str, Any] = {"noise": table.noise / 2**0.5} if table.noise else {}
@@ -107,8 +113,8 @@ class Runner:
             given["samples"] = len(table.times or []) or math.ceil(span / table.time_step)
         return design(
             case.geometry,
-            case.equation,
-            initial,
+            case.equations["u"],
+            initial["u"],
             final,
             sensors,
             quantity=case.settings.data.quantity,
@@ -119,14 +125,16 @@ class Runner:
             **given,
         )
 
-    def forecast(self, data: Measurements) -> list[Forecast]:
+    def forecast(self, data: Readings) -> list[Forecast]:
         """What each stage of a reconstruction from these data would take."""
         from nls_fem.reconstruction.forecast import forecast  # this loads every solver
 
         geometry = self.case.geometry if self.case.settings.mesh.file else None
-        return forecast(posed(geometry, self.case.equation, self.case.method, data))
+        return forecast(
+            posed(geometry, self.case.equations, self.case.method, data, self.case.guesses or None)
+        )
 
-    def set_up(self, data: Measurements, folder: Path) -> dict[str, Choice]:
+    def set_up(self, data: Readings, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
         case = self.case
         checkpoint = self._inverse_checkpoint(data, folder)
@@ -134,9 +142,10 @@ class Runner:
         options = from_root(case.comm, lambda: confined(case.settings.petsc, folder))
         self._problem = InverseProblem(
             case.geometry if case.settings.mesh.file else None,
-            case.equation,
+            case.equations,
             data,
             case.method,
+            guess=case.guesses or None,
             petsc_options=unprefixed() | options,
             progress=self.progress,
             _repeated={key: Choice(*choice) for key, choice in pinned.items()},
@@ -144,13 +153,13 @@ class Runner:
         )
         return self._problem.choices
 
-    def reconstruct(self, data: Measurements, folder: Path) -> Reconstruction:
+    def reconstruct(self, data: Readings, folder: Path) -> Reconstruction:
         checkpoint = self._first_shot.pop(folder, None) or self._inverse_checkpoint(data, folder)
         choices = self._problem.choices
         checkpoint.settings = {k: (c.value, c.reason) for k, c in choices.items() if k in _PINNED}
         return self._problem.solve(data, _checkpoint=checkpoint)
 
-    def _inverse_checkpoint(self, data: Measurements, folder: Path) -> CheckpointFile:
+    def _inverse_checkpoint(self, data: Readings, folder: Path) -> CheckpointFile:
         tables = "data", "method", "carleman", "pinn"
         # Simulated readings differ in rounding between rank counts, so their recipe stands in.
         if self._simulated:

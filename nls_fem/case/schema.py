@@ -28,17 +28,19 @@ from nls_fem.settings.values import (
     Count,
     Degree,
     FlagOrNames,
+    Measured,
     Names,
     NonNegative,
     Number,
     Part,
     Positive,
-    Quantity,
     SchemeName,
     Seed,
     complaint,
     no_flag,
 )
+
+SETS = "[data]"  # the key of the tables [[data]], beside the one table [data]
 
 
 def _stated(value: object) -> object:
@@ -72,28 +74,51 @@ def _table(table: str, **own: tuple[Any, Any]) -> Any:
     return create_model(table, __base__=Table, **keys)
 
 
+_EQUATION: dict[str, Any] = {
+    "p": (Annotated[Number, Field(gt=1)] | None, None),
+    "nonlinearity": (str | None, None),
+    "q": (Stated, 1.0),
+    "potential": (Stated, 0.0),
+    "loss": (Stated, 0.0),
+    "dispersion": (Stated, 1.0),
+    "dispersion_correction": (str | None, None),
+    "neumann": (FlagOrNames, False),
+    "open": (FlagOrNames, False),
+    "periodic": (FlagOrNames, False),
+    "robin": (Stated, None),
+    "wall_values": (Stated, None),
+    "wavelength": (Positive | None, None),
+    "paraxial": (bool, True),
+    "term": (str | None, None),
+}
+_DATA: dict[str, Any] = {
+    "file": (Files | None, None),
+    "quantity": (Measured | None, None),
+    "part": (Part | None, None),
+    "sensors": (str | None, None),
+    "frames": (Files | None, None),
+    "pixel": (Positive | tuple[Positive, Positive] | None, None),
+    "times": (Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
+    "centre": (tuple[Number, Number] | None, None),
+    "flip": (str, ""),
+    "dark": (Files | None, None),
+    "flat": (Files | None, None),
+    "mask": (str | None, None),
+    "amplitude": (Annotated[Positive | str, Field(union_mode="left_to_right")], 1.0),
+    "parameters": (dict[str, Number], {}),
+    "along": (str, ""),
+    "blur": (NonNegative, 0.0),
+    "shutter": (NonNegative, 0.0),
+}
+_INITIAL: dict[str, Any] = dict.fromkeys(
+    ("u0", "guess"), (Annotated[str, BeforeValidator(no_flag)] | None, None)
+)
 TABLES = {
     "mesh": _table(
         "mesh", file=(str | None, None), scale=(Positive, 1.0), slits=(FlagOrNames | None, None)
     ),
-    "equation": _table(
-        "equation",
-        p=(Annotated[Number, Field(gt=1)] | None, None),
-        nonlinearity=(str | None, None),
-        q=(Stated, 1.0),
-        potential=(Stated, 0.0),
-        loss=(Stated, 0.0),
-        dispersion=(Stated, 1.0),
-        dispersion_correction=(str | None, None),
-        neumann=(FlagOrNames, False),
-        open=(FlagOrNames, False),
-        periodic=(FlagOrNames, False),
-        robin=(Stated, None),
-        wall_values=(Stated, None),
-        wavelength=(Positive | None, None),
-        paraxial=(bool, True),
-    ),
-    "initial": _table("initial", u0=(Annotated[str, BeforeValidator(no_flag)], ...)),
+    "equation": _table("equation", **_EQUATION),
+    "initial": _table("initial", **_INITIAL),
     "simulate": _table(
         "simulate",
         scheme=(SchemeName, "splitting"),
@@ -105,21 +130,7 @@ TABLES = {
         noise=(NonNegative, 0.0),
         seed=(Seed, 0),
     ),
-    "data": _table(
-        "data",
-        file=(Files | None, None),
-        quantity=(Quantity | None, None),
-        part=(Part | None, None),
-        sensors=(str | None, None),
-        frames=(Files | None, None),
-        pixel=(Positive | tuple[Positive, Positive] | None, None),
-        times=(Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
-        centre=(tuple[Number, Number] | None, None),
-        flip=(str, ""),
-        dark=(Files | None, None),
-        flat=(Files | None, None),
-        mask=(str | None, None),
-    ),
+    "data": _table("data", **_DATA, component=(str | None, None)),
     **{name: _table(name) for name in ("method", "carleman", "pinn")},
     "output": _table(
         "output",
@@ -127,6 +138,9 @@ TABLES = {
         checkpoint_seconds=(NonNegative, 30.0),
     ),
 }
+DATA = TABLES["data"]
+COMPONENT = _table("components", **_EQUATION, **_INITIAL, **_DATA)
+OF_EQUATION, OF_DATA = tuple(_EQUATION), tuple(_DATA)
 _ABSENT = {"equation": ..., "initial": None}
 Settings = _table(
     "case",
@@ -134,6 +148,8 @@ Settings = _table(
     title=(str, ""),
     **{k: (table, _ABSENT[k] if k in _ABSENT else table()) for k, table in TABLES.items()},
     parameters=(dict[str, Stated], {}),
+    components=(dict[str, COMPONENT], {}),  # type: ignore[valid-type]
+    sets=(list[DATA], Field([], alias=SETS)),  # type: ignore[valid-type]
     petsc=(dict[str, bool | int | float | str], {}),
 )
 
@@ -146,12 +162,16 @@ def read_settings(path: Path, overrides: Sequence[str] = ()) -> Any:
     """Validate a case file, with overrides such as `equation.q=2`; tell all its mistakes."""
     tables = overridden(read_toml(path), overrides)
     require_known(tables.get("format_version", 1), path)
+    if isinstance(tables.get("data"), list):
+        tables[SETS] = tables.pop("data")
+    if tables.get("components"):
+        tables.setdefault("equation", {})
     _evaluate_numbers(tables)
     try:
         return Settings.model_validate(tables)
     except ValidationError as failure:
         # A key that may be of two kinds fails as both.
-        faults = {error["loc"][:2]: _describe(error) for error in reversed(failure.errors())}
+        faults = {_place(error): _describe(error) for error in reversed(failure.errors())}
         raise InputError(
             "\n".join(f"{path}: {fault}" for fault in reversed(faults.values()))
         ) from None
@@ -163,13 +183,21 @@ def _evaluate_numbers(tables: dict[str, Any]) -> None:
     given = tables.get("parameters")
     for name, value in given.items() if isinstance(given, dict) else ():
         parameters[name] = _number(value, parameters)
-    for name, table in TABLES.items():
-        if not isinstance(values := tables.get(name), dict):
+    components, sets = tables.get("components"), tables.get(SETS)
+    every = [(table, tables.get(name)) for name, table in TABLES.items()]
+    every += [
+        (COMPONENT, own) for own in (components.values() if isinstance(components, dict) else ())
+    ]
+    every += [(DATA, own) for own in (sets if isinstance(sets, list) else ())]
+    for table, values in every:
+        if not isinstance(values, dict):
             continue
         for key, field in table.model_fields.items():
             key = field.alias or key
-            if key in values and re.search(
-                r"Number|Positive|NonNegative|Point", repr(field.annotation)
+            if (
+                key in values
+                and key != "amplitude"
+                and re.search(r"Number|Positive|NonNegative|Point", repr(field.annotation))
             ):
                 values[key] = _number(values[key], parameters)
 
@@ -178,18 +206,35 @@ def _number(value: Any, parameters: dict[str, float]) -> Any:
     """The value of an expression. Whatever is none stays, and is refused with its key."""
     if isinstance(value, list):
         return [_number(item, parameters) for item in value]
+    if isinstance(value, dict):
+        return {key: _number(item, parameters) for key, item in value.items()}
     with suppress(InputError, TypeError):
         return Expression(value, "", parameters).of().item() if isinstance(value, str) else value
     return value
 
 
+def _located(error: Mapping[str, Any]) -> tuple[str, type[Table], list[str]]:
+    """The heading of the table that an error is in, its kind, and the keys within it."""
+    table, *rest = error["loc"]
+    if table == "components" and rest:
+        return f"[components.{rest[0]}]", COMPONENT, rest[1:]
+    if table == SETS and rest:
+        return f"[[data]] number {rest[0] + 1}:", DATA, rest[1:]
+    return f"[{table}]", TABLES.get(table, Settings), rest
+
+
+def _place(error: Mapping[str, Any]) -> str:
+    heading, _, rest = _located(error)
+    return f"{heading} {rest[0]}" if rest else heading.rstrip(":")
+
+
 def _describe(error: Mapping[str, Any]) -> str:
-    table, *rest = map(str, error["loc"])
-    place = f"[{table}] {rest[0]}" if rest else f"[{table}]"
+    (_, table, rest), place = _located(error), _place(error)
     if error["type"] == "missing":
         return f"{place} is missing." if len(rest) < 2 else f"{place} has too few values."
     if error["type"] == "extra_forbidden":
-        key, known = (rest[0], keys_of(TABLES[table])) if rest else (table, keys_of(Settings))
+        key = str(error["loc"][-1])
+        known = [name for name in keys_of(table) if name != SETS]
         homes = [name for name, kind in TABLES.items() if key in keys_of(kind)]
         close = difflib.get_close_matches(key, known, 1)
         hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}."

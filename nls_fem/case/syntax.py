@@ -53,15 +53,19 @@ def overridden(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
     for override in overrides:
         name, equals, text = override.partition("=")
         table, dot, key = name.strip().lower().partition(".")
-        if not (equals and dot and key and isinstance(tables.setdefault(table, {}), dict)):
+        home = tables.setdefault(table, {})
+        if table == "components" and isinstance(home, dict):
+            component, dot, key = key.partition(".")
+            home = home.setdefault(component, {})
+        if not (equals and dot and key and isinstance(home, dict)):
             raise InputError(f"--set takes table.key=value, as in equation.q=2, not {override!r}.")
         try:
-            tables[table][key] = tomllib.loads(_mended(f"value = {text}"))["value"]
+            home[key] = tomllib.loads(_mended(f"value = {text}"))["value"]
         except (tomllib.TOMLDecodeError, RecursionError):
             listed = re.fullmatch(r"\[(.*)\]", text.strip())  # a shell has eaten the quotes
-            tables[table][key] = re.split(r"\s*,\s*", listed[1].strip()) if listed else text.strip()
-        if table == "equation" and key in ("p", "nonlinearity"):
-            tables[table].pop({"p": "nonlinearity", "nonlinearity": "p"}[key], None)
+            home[key] = re.split(r"\s*,\s*", listed[1].strip()) if listed else text.strip()
+        if key in ("p", "nonlinearity"):
+            home.pop({"p": "nonlinearity", "nonlinearity": "p"}[key], None)
     return tables
 
 

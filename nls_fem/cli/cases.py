@@ -19,10 +19,8 @@ from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console, forecast_of, outcome_of
 from nls_fem.errors import InputError
-from nls_fem.instrument.measurements import Measurements
 from nls_fem.io import checkpoint, ownership, saving
 from nls_fem.io import folder as folders
-from nls_fem.io.measurements import write_measurements
 from nls_fem.io.summary import describe_simulation
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.memory import memory_per_rank
@@ -54,7 +52,7 @@ class Job:
 
         on_root(self.comm, check)
 
-    def is_done(self, folder: Path, file: Path, first: Measurements) -> bool:
+    def is_done(self, folder: Path, file: Path, first: identity.Readings) -> bool:
         """Whether a shot has a converged result of this very case and these very data."""
         on_root(self.comm, lambda: folders.recover(folder))
         summary: Any = from_root(self.comm, lambda: ownership.summary_in(folder))
@@ -120,7 +118,8 @@ def simulate(arguments: Namespace) -> int:
                 data,
                 job.overrides | {"seconds": {"total": perf_counter() - began}},
             )
-        job.console.say(f"Flux:     {job.folder / 'flux.npz'}")
+        files = saving.readings_files(job.folder, data).values()
+        job.console.say(f"Flux:     {', '.join(map(str, files))}")
         return job.conclude(job.folder, summary)
 
 
@@ -147,10 +146,11 @@ def reconstruct(arguments: Namespace) -> int:
         for folder, file in shots.items():
             data = first if file == first_file else job.case.read(file)
             origin = identity.of_result(job.case, data, first)
-            job.console.say(f"Data: {data.name}")
+            names = ", ".join(own.name for sets in data.values() for own in sets)
+            job.console.say(f"Data: {names}")
             result = job.runner.reconstruct(data, folder)
             with saving.drafting(job.comm, folder) as draft:
-                summary = job.write(draft, result, data=data.name, identity=origin)
+                summary = job.write(draft, result, data=names, identity=origin)
             status = max(status, job.conclude(folder, summary))
         return status
 
@@ -166,7 +166,7 @@ def run(arguments: Namespace) -> int:
         job.console.show_choices("Reconstruction", job.runner.set_up(data, job.folder))
         result = job.runner.reconstruct(data, job.folder)
         with saving.drafting(job.comm, job.folder) as draft:
-            write_measurements(draft / "flux.npz", data, job.comm)
+            saving.write_readings(draft, data, job.comm)
             summary = job.write(draft, result, simulation=described)
         return job.conclude(job.folder, summary)
 

@@ -101,7 +101,7 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
         )
     if "prediction_error" in trust:
         yield (
-            f"A frame that was left out is predicted to {trust['prediction_error']:.1%}, beyond "
+            f"What was left out of a trial fit is predicted to {trust['prediction_error']:.1%}, beyond "
             "its noise."
         )
     for name, value in fitted.items():
@@ -114,8 +114,11 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
             spread = np.nanmedian(fitted[f"{name}_std"])
             moduli = f"{np.nanmin(sizes):.3g} to {np.nanmax(sizes):.3g}"
             yield f"Fitted {name}: moduli {moduli}, each ± {spread:.2g}"
-    but = ", apart from its tilt" * ("drift" in fitted)
+    but = ", apart from its tilt" if "drift" in fitted else ""
     yield f"Expected error of the {which} field: {trust['expected_error']:.2g}{but}"
+    for name, own in summary.get("components", {}).items():
+        true = f"; the error against u0 is {own['error']:.2g}" if "error" in own else ""
+        yield f"  of {name}: {own['trust']['expected_error']:.2g}{true}"
     if "peaks" in summary:
         found, true = (", ".join(f"{p:.4g}" for p in peaks) for peaks in summary["peaks"].values())
         yield f"Largest real and imaginary parts: {found}; those of u0: {true}"

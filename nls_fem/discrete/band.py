@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
 from nls_fem.discrete.discretisation import Discretisation
@@ -29,14 +32,19 @@ FEWEST_MODES = {1: 40, 2: 70, 3: 100}
 BLIND_MODES = {1: 60, 2: 170, 3: 300}  # to start with, where a few frames show no spectrum
 PATIENT_PRODUCT = 4e7  # dofs × modes
 BYTES_PER_ENTRY = 56  # of those, while the modes are found and shared out
-OCTAVES = (0.25, 0.5)  # the stretches that tell a field's tail if a damping hides the band's top
+OCTAVES = (0.125, 0.25, 0.5)  # the stretches that tell a field's tail if a damping hides the band's top
 PIXEL = 0.6  # radians of the band's shortest wave across a bin of pixels
 
 
-def first_band_limit(shot: Shot, fewest: int) -> float:
-    """How far above the potential a band should reach for a series, with at least so many modes."""
-    task = shot.task
-    least = band_limit_for(task.geometry.coarse, shot.potential_quantiles, fewest)
+def first_band_limit(shot: Shot, plenty: float = 1.0) -> float:
+    """How far above the potential a band should reach for some sensors' readings.
+
+    `plenty` is a factor on the fewest modes that a series gets.
+    """
+    task, coarse = shot.task, shot.task.geometry.coarse
+    if not shot.is_series:
+        return band_limit_for(coarse, shot.potential_quantiles, BLIND_MODES[coarse.dim])
+    least = band_limit_for(coarse, shot.potential_quantiles, plenty * FEWEST_MODES[coarse.dim])
     top = shown_limit(shot, tolerated_loss(task))
     return rounded(max(MARGIN * top + shot.spectrum.resolution, least))
 
@@ -131,18 +139,20 @@ def tail(
     frequencies: np.ndarray,
     energy: np.ndarray,
     band_limit: float,
-    starts: tuple[float, float] = (0.6, 0.8),
+    starts: Sequence[float] = (0.6, 0.8),
 ) -> float:
-    """The share of a field beyond the band, from how its energy falls over the last two stretches.
+    """The share of a field beyond the band, from how its energy falls over the last stretches.
 
-    `starts` are where those begin, as shares of the band limit.
+    `starts` are where those begin, as shares of the band limit. A third one tells whether the fall
+    steepens, as a smooth field's does.
     """
-    lower, upper = (
-        energy[(frequencies > low * band_limit) & (frequencies <= high * band_limit)].sum()
-        for low, high in (starts, (starts[1], 1))
-    )
-    ratio = min(upper / (lower + 1e-300), 0.75)
-    return float(np.sqrt(upper * ratio / (1 - ratio) / (energy.sum() + 1e-300)))
+    sums = [
+        energy[(frequencies > low * band_limit) & (frequencies <= high * band_limit)].sum() + 1e-300
+        for low, high in itertools.pairwise([*starts, 1])
+    ]
+    falls = np.divide(sums[1:], sums[:-1])
+    ratio = min(falls[-1] * min(falls[-1] / falls[0], 1), 0.75)
+    return float(np.sqrt(sums[-1] * ratio / (1 - ratio) / (energy.sum() + 1e-200)))
 
 
 def mesh(task: Task, band_limit: float, duration: float) -> tuple[float | None, int]:

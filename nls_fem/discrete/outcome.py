@@ -53,6 +53,7 @@ class Estimate:
     relative_change: list[float]
     residual: list[float]
     krylov_iterations: int = 0
+    wavenumber: float = 0.0  # that of its band's shortest waves, if it was fitted in such a band
     fitted: dict[str, Any] = field(default_factory=dict)  # the summary's, in the case's units
     phase_known: bool = True
     predict: Callable[[], Measurements] | None = None  # all readings, if not by the elements

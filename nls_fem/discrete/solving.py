@@ -227,7 +227,7 @@ class Shot:
     @property
     def is_series(self) -> bool:
         """Whether there are so many times that the readings have a spectrum."""
-        return self.frames is None and len(self.record.times) >= SERIES
+        return self.frames is None and self.record.is_series
 
     @property
     def is_placeless(self) -> bool:

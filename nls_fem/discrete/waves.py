@@ -157,6 +157,12 @@ class Interpolation:
         return values
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
+        if self._on_grid:
+            c = np.zeros(self._grid, "c8")
+            np.add.at(c, tuple(self._rows), values.astype("c8"))
+            for table in self._tables:
+                c = np.tensordot(c, table.conj(), (0, 0))
+            return c.ravel()
         c = np.zeros(self._shape, "c8")
         for chunk in self._chunks:
             first, *others = self._factors(chunk)

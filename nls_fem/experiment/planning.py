@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, linalg
@@ -10,6 +11,7 @@ from scipy import fft, linalg
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
 from nls_fem.errors import InputError
+from nls_fem.forward.on_mesh import fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
@@ -20,6 +22,7 @@ from nls_fem.model.coefficients import (
     one_for_each,
     time_argument,
 )
+from nls_fem.model.coupling import Coupling
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import allreduce
@@ -38,70 +41,92 @@ FINER = 0.75  # than the mesh that a simulation must not share
 def discretise(
     geometry: Geometry,
     variation: Variation,
-    initial: Coefficient,
+    initials: Sequence[Coefficient],
     size: float | None,
     degree: int | None,
     finer_than: float | None,
-) -> tuple[Discretisation, np.ndarray, dict[str, Choice]]:
-    """A mesh that suits an initial field, that field on it, and the choices made. Collective."""
+) -> tuple[list[Discretisation], np.ndarray, dict[str, Choice]]:
+    """A mesh that suits the components' initial fields, their state on it, and the choices made.
+
+    Collective.
+    """
     coarse, start, duration = geometry.coarse, variation.scales.start, variation.duration
     reason = GIVEN if degree else "the most accuracy for its dofs"
     degree = degree or 4
     choices = {"degree": Choice(degree, reason), "size": Choice(size, GIVEN)}
 
-    def on(domain: Domain) -> tuple[Discretisation, np.ndarray]:
-        discrete = Discretisation(domain, variation.physics, degree, start, duration)
-        u = discrete.field("u0", initial)
-        if variation.physics.wall_values is None and not discrete.norm(
-            u := discrete.constrained(u)
-        ):
-            raise InputError("u0 is zero everywhere inside the domain.")
-        return discrete, u
+    def on(domain: Domain) -> tuple[list[Discretisation], np.ndarray]:
+        discretes = Discretisation(domain, variation.physics, degree, start, duration).system()
+        fields = [
+            own.field("u0", initial) for own, initial in zip(discretes, initials, strict=True)
+        ]
+        if variation.physics.wall_values is None:
+            fields = [own.constrained(u) for own, u in zip(discretes, fields, strict=True)]
+        return discretes, np.concatenate(fields)
 
     if size is None and geometry.can_refine:
         pilot = size_within(coarse, PILOT_DOFS[coarse.dim], degree) * coarse.length
-        top = top_frequencies(*on(domain_at(geometry, pilot, degree)), duration)[1]
+        top = top_frequencies(*on(domain_at(geometry, pilot, degree)))[:, 1].max()
         choices["size"] = choose_size(variation, top, degree, finer_than)
     wanted = choices["size"].value or coarse.cell_size
-    discrete, u = on(domain_at(geometry, wanted, degree, 2 if finer_than else 1))
+    discretes, u = on(domain_at(geometry, wanted, degree, 2 if finer_than else 1))
     if geometry.is_mesh:
         reason = "the given mesh's, cut up as far as needed"
-        choices["size"] = Choice(discrete.domain.cell_size, reason)
-    return discrete, u, choices
+        choices["size"] = Choice(discretes[0].domain.cell_size, reason)
+    return discretes, u, choices
 
 
 def pace(
-    discrete: Discretisation, u: np.ndarray, variation: Variation, step: float | None
+    discretes: Sequence[Discretisation], u: np.ndarray, variation: Variation, step: float | None
 ) -> tuple[int, float, Choice, list[str]]:
     """The number of steps, their carrier and their length, and a warning if the mesh is short."""
-    duration, domain, lowest, warnings = variation.duration, discrete.domain, discrete.lowest, []
-    at_first, top = top_frequencies(discrete, u, duration)
-    resolved = frequency_for(domain.cell_size / domain.length, duration, discrete.degree)
-    if top > 3 * resolved:
+    first, duration, warnings = discretes[0], variation.duration, []
+    domain, lowest, tops = first.domain, first.lowest, top_frequencies(discretes, u)
+    resolved = frequency_for(domain.cell_size / domain.length, duration, first.degree)
+    if tops[:, 1].max() > 3 * resolved:
         warnings.append(
             "The initial field has finer detail than the simulation resolves, such as a jump or a "
             "nonzero value on the wall. The flux is accurate up to a frequency of about "
-            f"{(resolved + lowest) / discrete.scales.time:.3g}."
+            f"{(resolved + lowest) / first.scales.time:.3g}."
         )
-    top = min(top, resolved)
-    rate = discrete.fastest_rate(
-        np.maximum(np.abs(u), drive_spectrum(discrete, duration)[1]), duration
-    )
-    steps, choice = choose_steps(variation, top + abs(lowest), rate, step)
+    paces = np.array([[own.physics.pace(first.scales)] for own in discretes])
+    at_first, top = np.max(paces * np.minimum(tops, resolved), axis=0).tolist()
+    rate = fastest_rate(discretes, np.maximum(np.abs(u), drive_spectrum(first, duration)[1]))
+    depth = max(abs(pace * own.lowest) for own, pace in zip(discretes, paces[:, 0], strict=True))
+    steps, choice = choose_steps(variation, top + depth, rate, step)
     return steps, lowest + min(at_first, top) / 2, choice, warnings
 
 
-def top_frequencies(
-    discrete: Discretisation, u: np.ndarray, duration: float
+def top_frequencies(discretes: Sequence[Discretisation], u: np.ndarray) -> np.ndarray:
+    """`top_frequencies_of` each component, in its own unit of time.
+
+    One that starts from nothing gets the shape of the term that feeds it.
+    """
+    fields, tops = np.split(u, len(discretes)), []
+    size = np.linalg.norm(fields, axis=0)
+    for number, (own, field) in enumerate(zip(discretes, fields, strict=True)):
+        if own.physics.wall_values is None and not own.norm(field):
+            coupling = Coupling.of(own.physics, own.x, own.scales, {}, own.physical)
+            field = own.constrained(coupling.term(number, fields, own.duration / 2))
+        fed = own.physics.wall_values is not None or own.norm(field)
+        tops.append(top_frequencies_of(own, field, size) if fed else (0.0, 0.0))
+    if not np.any(tops):
+        raise InputError("u0 is zero everywhere inside the domain.")
+    return np.array(tops)
+
+
+def top_frequencies_of(
+    discrete: Discretisation, u: np.ndarray, size: np.ndarray
 ) -> tuple[float, float]:
     """What nearly all of a field lies below, from the potential's least value: at first, and ever.
 
     The nonlinear potential spreads the field: a front runs out with the wavenumber √(2 rate),
-    which adds to the field's own.
+    which adds to the field's own. That rate is the one for fields of the modulus `size`.
     """
+    duration = discrete.duration
     if discrete.physics.wall_values is None:
         linear = _spectral_top(discrete, u)
-        rate = discrete.fastest_rate(u, duration)
+        rate = discrete.fastest_rate(size, duration)
     else:  # the field is no sum of the closed wall's modes
         driven, peak = drive_spectrum(discrete, duration)
         mean = discrete.pattern.energy(discrete.laplace, u) / (discrete.norm(u) ** 2 or 1)

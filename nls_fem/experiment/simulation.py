@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
@@ -32,9 +33,10 @@ from nls_fem.instrument.sensors import as_points, match_to_wall
 from nls_fem.linalg.krylov import release
 from nls_fem.linalg.options import Options, about_unused
 from nls_fem.model.coefficients import Coefficient, sampler
+from nls_fem.model.coupling import blow_up, require_regular
 from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
-from nls_fem.model.physics import pose
+from nls_fem.model.physics import by_component, pose
 from nls_fem.model.variation import Variation
 from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
@@ -67,6 +69,8 @@ class Simulation:
         domain: Their mesh.
         choices: Each setting's `value` and `reason`.
         warnings: Where the simulation falls short of the initial field.
+        components: Of a system, each component's own simulation by name. The system's has the
+            fields and readings of the first, and the mass of all.
     """
 
     measurements: Measurements
@@ -76,6 +80,7 @@ class Simulation:
     domain: Domain
     choices: dict[str, Choice]
     warnings: tuple[str, ...]
+    components: dict[str, Simulation] = field(default_factory=dict)
     # The kind of condition on each of the wall's facets.
     _conditions: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
@@ -88,8 +93,8 @@ class Simulation:
 @collective
 def simulate(
     geometry: GeometryLike,
-    equation: Equation,
-    initial: Coefficient,
+    equation: Equation | Mapping[str, Equation],
+    initial: Coefficient | Mapping[str, Coefficient],
     final_time: float | None = None,
     *,
     size: float | None = None,
@@ -114,8 +119,9 @@ def simulate(
 
     Args:
         geometry: A file, a Gmsh model, a DOLFINx mesh, a `Domain` or a `Geometry`.
-        equation: The equation's coefficients.
-        initial: A function of `x[3, n]`, a UFL expression or a `dolfinx.fem.Function`.
+        equation: The equation's coefficients; for a system, a mapping of them by component.
+        initial: A function of `x[3, n]`, a UFL expression or a `dolfinx.fem.Function`. A system
+            takes a mapping by component, and those that it leaves out start from zero.
         final_time: When to stop; by default, at the last of `times`.
         size: The cells' size. A mesh from Gmsh is cut up to about this; a DOLFINx one is kept.
         degree: Of the Lagrange elements, 1 to 4.
@@ -147,44 +153,48 @@ def simulate(
     part = checked("part", Part, part)
     geometry, physics = pose(geometry, equation, (start_time, final_time))
     extensions = Extensions(sensor, detector)
-    if not physics.is_plain_laplacian:
+    require_regular(physics, geometry.coarse, start_time)
+    if not all(own.is_plain_laplacian for own in physics.system):
         raise InputError("A simulation takes neither paraxial = false nor a dispersion_correction.")
     degree = degree or geometry.degree
     scales = physics.scales(geometry.coarse, start_time)
     variation = Variation(geometry.coarse, physics, scales, float(scales.scaled(final_time)))
     progress("Meshing", 0, None, "")
-    discrete, u, choices = planning.discretise(
-        geometry, variation, initial, size, degree, finer_than
+    initials = by_component("initial", initial, physics, 0.0)
+    discretes, u, choices = planning.discretise(
+        geometry, variation, initials, size, degree, finer_than
     )
     steps, carrier, choices["time_step"], warnings = planning.pace(
-        discrete, u, variation, time_step
+        discretes, u, variation, time_step
     )
-    quantity = quantity or usual_quantity(discrete)
+    discrete = discretes[0]
     if isinstance(sensors, Integral) and discrete.domain.dim > 1:
         from nls_fem.experiment.design import design  # this loads the second stage
 
+        if len(discretes) > 1:
+            raise InputError("Sensors are placed for one field. Give a system their positions.")
         sensors = design(
             geometry,
-            equation,
-            initial,
+            physics.stated,
+            initials[0],
             final_time,
             int(sensors),
-            quantity=quantity,
+            quantity=quantity or usual_quantity(discrete),
             start_time=start_time,
             progress=progress,
         ).points
-    points = (
-        wall_points(discrete, quantity) if sensors is None else as_points(sensors, discrete.domain)
-    )
-    _require_room(discrete, steps if times is None else min(steps, 8 * len(times)), len(points))
+    readers = [_Reader(own, sensors, quantity, part, extensions) for own in discretes]
+    ends = np.cumsum([0, *(reader.width for reader in readers)])
+    _require_room(discrete, steps if times is None else min(steps, 8 * len(times)), ends[-1])
 
     step = variation.duration / steps
-    stepper = _stepper(scheme, discrete, step, carrier, (petsc_options_prefix, petsc_options))
+    stepper = _stepper(scheme, discretes, step, carrier, (petsc_options_prefix, petsc_options))
     kept = np.unique(np.linspace(0, steps, frames).round().astype(int))
-    observe = observation(discrete, points, quantity, "The sensors", sensor)
-    plain_flux = (quantity, part) == ("flux", "complex") and not extensions
-    if cauchy := plain_flux and _has_values(discrete, points):
-        observe = _with_values(observe, discrete, points)
+
+    def observe(states: np.ndarray) -> np.ndarray:
+        pairs = zip(readers, np.split(states, len(readers)), strict=True)
+        return np.hstack([reader.observe(own) for reader, own in pairs])
+
     states, signal = record(
         stepper,
         observe,
@@ -196,49 +206,103 @@ def simulate(
         watch=lambda n: progress("Simulating", n, steps, ""),
     )
     if not np.isfinite(signal).all():
+        if physics.is_coupled:
+            raise blow_up(physics)
         raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
-    warnings += _about_filter(discrete, u, states[0], already_warned=bool(warnings))
+    fields = np.array(states).reshape(len(states), len(discretes), -1).swapaxes(0, 1)
+    warnings += _about_filter(
+        discrete, u.reshape(len(discretes), -1).T, fields[:, 0].T, bool(warnings)
+    )
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
-    clock = np.linspace(start_time, final_time, steps + 1)
-    length = scales.length
-    signal, on_wall = np.hsplit(physics.oriented(signal), [len(points)])
-    readings = PARTS[part](signal, {}).value / scale_factor(quantity, part, length)
-    measurements = Measurements(
-        points,
-        clock if times is None else times,
-        chained(*curve(extensions.detector, 1.0))(readings, {}).value,
-        "The simulated data",
-        quantity=quantity,
-        part=part,
-        wall_values=on_wall if cauchy else None,
-    )
-    return Simulation(
-        measurements,
-        clock[kept],
-        [discrete.function(state) for state in states],
-        np.array([discrete.mass_of(state) for state in states]),
-        discrete.users_domain,
-        {"scheme": Choice(scheme, DEFAULT if scheme == "splitting" else GIVEN)} | choices,
-        (*physics.warnings(geometry.coarse), *warnings),
-        physics.walls(discrete.users_domain).kinds,
-    )
+    clock = scales.clock(np.linspace(0, variation.duration, steps + 1))
+    clock = np.linspace(start_time, final_time, steps + 1) if scales.pace is None else clock
+    components = {
+        own.physics.name: Simulation(
+            reader.measurements(columns, clock if times is None else times),
+            clock[kept],
+            [own.function(state) for state in own_states],
+            np.array([own.mass_of(state) for state in own_states]),
+            own.users_domain,
+            {"scheme": Choice(scheme, DEFAULT if scheme == "splitting" else GIVEN)} | choices,
+            (*own.physics.warnings(geometry.coarse), *warnings),
+            _conditions=own.physics.walls(own.users_domain).kinds,
+        )
+        for own, reader, columns, own_states in zip(
+            discretes, readers, np.hsplit(signal, ends[1:-1]), fields, strict=True
+        )
+    }
+    if len(components) == 1:
+        return components[physics.name]
+    mass = np.sum([own.mass for own in components.values()], axis=0)
+    return replace(components[physics.name], mass=mass, components=components)
 
 
-def _with_values(flux: Observation, discrete: Discretisation, points: np.ndarray) -> Observation:
-    """The flux at the sensors, followed by the field's values there."""
-    columns = np.arange(len(points))
-    values = observation(discrete, points, "field", "The sensors")
-    return Gathered(
-        [(columns, flux), (columns + len(points), values)], 2 * len(points), discrete.size
-    )
+class _Reader:
+    """The sensors of one component. The flux through a driven or open wall comes with its values."""
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        sensors: ArrayLike | None,
+        quantity: str | None,
+        part: str,
+        extensions: Extensions,
+    ) -> None:
+        self._discrete, self._part, self._detector = discrete, part, extensions.detector
+        self._quantity = quantity = quantity or usual_quantity(discrete)
+        points = (
+            wall_points(discrete, quantity)
+            if sensors is None
+            else as_points(sensors, discrete.domain)
+        )
+        self._points, self.width = points, len(points)
+        self.observe: Observation = observation(
+            discrete, points, quantity, "The sensors", extensions.sensor
+        )
+        if (
+            (quantity, part) == ("flux", "complex")
+            and not extensions
+            and _has_values(discrete, points)
+        ):
+            columns, values = (
+                np.arange(len(points)),
+                observation(discrete, points, "field", "The sensors"),
+            )
+            self.width *= 2
+            self.observe = Gathered(
+                [(columns, self.observe), (columns + len(points), values)],
+                self.width,
+                discrete.size,
+            )
+
+    def measurements(self, signal: np.ndarray, times: np.ndarray) -> Measurements:
+        physics, quantity, part = self._discrete.physics, self._quantity, self._part
+        signal, on_wall = np.hsplit(physics.oriented(signal), [len(self._points)])
+        readings = PARTS[part](signal, {}).value / scale_factor(
+            quantity, part, self._discrete.scales.length
+        )
+        return Measurements(
+            self._points,
+            times,
+            chained(*curve(self._detector, 1.0))(readings, {}).value,
+            f"The simulated data of {physics.name}"
+            if len(physics.system) > 1
+            else "The simulated data",
+            quantity=quantity,
+            part=part,
+            wall_values=on_wall if on_wall.size else None,
+        )
 
 
 def _about_filter(
     discrete: Discretisation, given: np.ndarray, filtered: np.ndarray, already_warned: bool
 ) -> list[str]:
     """A warning if the time step's filter has taken much of the initial field."""
-    lost = discrete.norm(discrete.constrained(filtered - given)) / (discrete.norm(given) or 1)
+    given = np.ascontiguousarray(given)
+    lost = discrete.norm(np.ascontiguousarray(discrete.constrained(filtered - given))) / (
+        discrete.norm(given) or 1
+    )
     if lost <= (0.2 if already_warned else 0.01):
         return []
     return [
@@ -248,9 +312,13 @@ def _about_filter(
 
 
 def _stepper(
-    scheme: str, discrete: Discretisation, step: float, carrier: float, petsc: tuple[str, Options]
+    scheme: str,
+    discretes: Sequence[Discretisation],
+    step: float,
+    carrier: float,
+    petsc: tuple[str, Options],
 ) -> Scheme:
-    physics, equation = discrete.physics, MeshEquation([discrete], step)
+    discrete, physics, equation = discretes[0], discretes[0].physics, MeshEquation(discretes, step)
     if physics.wall_values is None:
         return SCHEMES[scheme](equation, carrier, petsc)
     if scheme != "splitting" or not discrete.walls.has(Kind.DIRICHLET):

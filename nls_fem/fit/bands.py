@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nls_fem.discrete import band
-from nls_fem.discrete.resolution import band_limit_for, rounded
+from nls_fem.discrete.resolution import rounded
 from nls_fem.discrete.solving import Shot
 from nls_fem.fit.cost import Ceiling, affordable
 from nls_fem.fit.frames import Binned
@@ -47,19 +47,16 @@ def survey(engine: Engine) -> tuple[float, Ceiling]:
 
 
 def _first_limit(engine: Engine, shot: Shot) -> float:
-    coarse = shot.task.geometry.coarse
-    if shot.is_series:
-        return band.first_band_limit(shot, round(engine.plenty * band.FEWEST_MODES[coarse.dim]))
-    blind = band_limit_for(coarse, shot.potential_quantiles, band.BLIND_MODES[coarse.dim])
+    of_sensors = band.first_band_limit(shot, engine.plenty)
     if shot.frames is None:
-        return blind
+        return of_sensors
     view = shot.view
     if view.data.quantity == "spectrum":
         shown = max(view.wavenumber(SPECTRUM_LOSS), FEWEST_WAVES * math.pi)
     else:
         fewest = 2 * math.pi * FEWEST_WAVES / np.ptp(view.bounds, axis=0).min()
         shown = max(view.wavenumber(FIRST_LOSS), 1.7 * view.divergence, fewest)
-    return rounded(max(shown**2, blind if engine.is_modal else 0))
+    return rounded(max(shown**2, of_sensors if engine.is_modal else 0))
 
 
 def _finest(shot: Shot, first: float) -> Ceiling:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage, special
+import scipy  # which loads ndimage on first use
 
 from nls_fem.discrete.waves import grid_points
 from nls_fem.fit.curvature import Length
@@ -67,7 +67,7 @@ def lost_tilt(view: View, drift: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     speed = times @ drift / (times @ times)
     rest = np.sum((drift - np.outer(times, speed)) ** 2) / (len(times) - 2)
-    by_chance = special.fdtrc(
+    by_chance = scipy.special.fdtrc(
         2, 2 * len(times) - 4, speed @ speed * (times @ times) / (rest + 1e-30)
     )
     x, y = (np.exp(0.5j * v * x) for v, x in zip(speed, view.x, strict=True))
@@ -136,14 +136,15 @@ def phase_between_parts(found: Fit) -> float:
     lines = space.lines(2 / math.sqrt(space.limit))
     size = np.linalg.norm(space.at(found.field, grid_points(lines)).astype(complex), axis=0)
     size = size.reshape([*map(len, lines)])
-    parts, count = ndimage.label(size > DARK * size.max())
-    masses = ndimage.sum_labels(size**2, parts, range(1, count + 1))
+    parts, count = scipy.ndimage.label(size > DARK * size.max())
+    masses = scipy.ndimage.sum_labels(size**2, parts, range(1, count + 1))
     if masses.sum() - masses.max() < DARK**2 * masses.sum():
         return 0.0
-    nearest = parts[tuple(ndimage.distance_transform_edt(parts == 0, None, False, True))]
+    nearest = parts[tuple(scipy.ndimage.distance_transform_edt(parts == 0, None, False, True))]
     places = (space.points - space.bounds[0]) / np.ptp(space.bounds, axis=0) * size.shape - 0.5
     strongest = (
-        ndimage.map_coordinates(nearest, places.T, order=0, mode="nearest") == 1 + masses.argmax()
+        scipy.ndimage.map_coordinates(nearest, places.T, order=0, mode="nearest")
+        == 1 + masses.argmax()
     )
     turned = space.analyse(np.where(strongest, -1, 1) * space.synthesise(found.field))
     other = fit(problem, found.parameters | {"field": turned}, found.used, Length.BRIEF)

@@ -82,7 +82,6 @@ def answer_of(finished: Finished) -> Answer:
             "drift": parameters["drift"] - shift[: len(parameters["drift"].T)]
         }
     fitted = {"modes": space.modes, "gradients": problem.effort.gradients}
-    low, high = found.band
     settled = found.settled or found.rounds[-1].change < UNSETTLED + found.spread
     variances, masses = found.spreads
     spreads = np.sqrt(variances / (variances + masses + 1e-300)).tolist()
@@ -90,7 +89,8 @@ def answer_of(finished: Finished) -> Answer:
         limit=space.limit,
         portrait=space.portrait(found.parameters, found.deviations, shift),
         estimate={
-            "band": (low, max(high, shot.lowest + space.limit)),
+            "band": found.band,
+            "wavenumber": math.sqrt(space.limit),
             "status": "converged" if settled else "stalled",
             "relative_change": [own.change for own in found.rounds],
             "residual": [own.misfit for own in found.rounds],

@@ -147,7 +147,9 @@ class Evaluation:
         frequencies = -np.split(path.propagator.rates.imag, space.components)[
             branch.readings.component
         ]
-        return min(low, frequencies.min()) - min(sunk, space.limit / 2), frequencies.max()
+        return min(low, frequencies.min()) - min(sunk, space.limit / 2), max(
+            frequencies.max(), high
+        )
 
     def through(self, transforms: Sequence[Part]) -> Evaluation:
         """The same, with one more part after each detector."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads ndimage on first use
 
 from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import grid_points
@@ -217,12 +217,16 @@ class Binned(Readings):
             (x - centres[0]) / (centres[1] - centres[0])
             for x, centres in zip(self.space.points.T, self.centres, strict=True)
         ]
-        return ndimage.map_coordinates(frame.reshape(self.shape), places, order=order, mode=beyond)
+        return scipy.ndimage.map_coordinates(
+            frame.reshape(self.shape), places, order=order, mode=beyond
+        )
 
     def filled(self, number: int) -> np.ndarray:
         """A frame whose unseen bins are as bright as the nearest that was seen."""
         frame, unseen = self.data[number].reshape(self.shape), ~self.present[number]
-        nearest = ndimage.distance_transform_edt(unseen.reshape(self.shape), None, False, True)
+        nearest = scipy.ndimage.distance_transform_edt(
+            unseen.reshape(self.shape), None, False, True
+        )
         return frame[tuple(nearest)] if unseen.any() else frame
 
     @cached_property
@@ -235,8 +239,10 @@ class Binned(Readings):
         noise = np.median(np.abs(np.diff(frame, axis=0))[self.present[0].reshape(self.shape)[1:]])
         width = max(1.5 / math.sqrt(self.space.limit) / (self.bin * self.view.pitch.mean()), 1)
         left = noise / 0.954 * (0.28 / width) ** (frame.ndim / 2)  # of white noise, by smoothing
-        smooth = np.maximum(ndimage.gaussian_filter(frame, width) - 2 * left, 0)
-        density = self.unit * self.at_points(ndimage.gaussian_filter(smooth, width)).astype(float)
+        smooth = np.maximum(scipy.ndimage.gaussian_filter(frame, width) - 2 * left, 0)
+        density = self.unit * self.at_points(scipy.ndimage.gaussian_filter(smooth, width)).astype(
+            float
+        )
         beyond = "nearest" if self.view.light == "beam" else "grid-constant"
         return np.where(self.at_points(~self.censored[0], 0, beyond), density, np.inf)
 

@@ -86,31 +86,32 @@ def pruned(found: Fit) -> Fit:
     if not left:
         return found
     mean = np.array([found.parameters[name] for name in names])
-    covariance, signal = (
-        found.curvature.covariance(names),
-        sum(map(dot, run.readings, run.readings)),
-    )
-    changes = {
-        name: run.tangent({name: np.array(found.problem.blocks[name].scale)}) for name in left
-    }
-    effects = {
-        k: math.sqrt(sum(map(dot, v, v)) / signal) / found.problem.blocks[k].scale
-        for k, v in changes.items()
-    }
+    covariance = found.curvature.covariance(names)
+    scales = np.array([found.problem.blocks[name].scale or 1.0 for name in names])
+    changes = [
+        run.tangent({name: np.array(scale)}) for name, scale in zip(names, scales, strict=True)
+    ]
+    gram = np.array([[sum(map(dot, one, other)) for other in changes] for one in changes])
+    # Its diagonal tells what each term does to the readings that the others cannot make up for.
+    trade = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + 1e-30)) * np.outer(scales, scales)
+    trade *= sum(map(dot, run.readings, run.readings))
 
     def support(name: str) -> float:
         value = mean[left[name]]
         deviations = value / np.sqrt(covariance[left[name], left[name]])
         if name.startswith("damping") and value < 0:  # a damping cannot amplify
             return float(deviations)
-        return float(min(abs(deviations) / SUPPORTED, abs(value) * effects[name] / NOTICEABLE))
+        effect = abs(value) / math.sqrt(trade[left[name], left[name]])
+        return float(min(abs(deviations) / SUPPORTED, effect / NOTICEABLE))
 
     dropped = []
     while left and support(weakest := min(left, key=support)) < 1:
         place = left.pop(weakest)
         column = covariance[:, place]
         mean = mean - column * mean[place] / column[place]
-        covariance = covariance - np.outer(column, column) / column[place]
+        covariance, trade = (
+            m - np.outer(m[place], m[place]) / m[place, place] for m in (covariance, trade)
+        )
         dropped.append(weakest)
     if not dropped:
         return found

@@ -41,7 +41,7 @@ def outcome_of(
     if likelihood is not None and isinstance(engine, Eigenmodes):
         likelihood = replace(likelihood, modes=engine.modes(answer.portrait.band).vectors)
 
-    outcomes = []
+    outcomes: list[Outcome] = []
     for shown, errors, phase_known in zip(
         components, answer.errors, answer.phases_known, strict=True
     ):
@@ -57,7 +57,9 @@ def outcome_of(
         )
         own: dict[str, Any] = {"errors": errors, "std": shown.std if errors.spread else None}
         diagnostics = Diagnostics(
-            record=shot.used, comparison=comparison, **answer.diagnostics | own
+            record=shot.used,
+            comparison=None if outcomes else comparison,
+            **answer.diagnostics | own,
         )
         outcomes.append(
             Outcome(estimate, with_mesh_error(shot.task, estimate, diagnostics), choices, 0.0)

@@ -124,7 +124,7 @@ class Fit:
         space = self.problem.space
         squares = space.squares - (space.squares[-1] - space.limit if space.centre else 0)
 
-        def beyond(energies: np.ndarray, *starts: tuple[float, float]) -> float:
+        def beyond(energies: np.ndarray, *starts: Sequence[float]) -> float:
             return band.tail(
                 squares, energies.reshape(space.components, -1).sum(0), space.limit, *starts
             )

@@ -9,8 +9,9 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy  # which loads ndimage on first use
 from dolfinx import fem
-from scipy import fft, interpolate, ndimage, sparse
+from scipy import fft, sparse
 
 from nls_fem.discrete.evolution import Waves
 from nls_fem.discrete.probes import BoxProbes, probes_of
@@ -118,11 +119,12 @@ class Transforms(Engine):
         x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : len(axes)]
         x = x / self.shot.scales.length
         within = np.all((x >= window[0] - 1e-9) & (x <= window[1] + 1e-9), axis=1)
-        grid = [axis.grid(n) for axis, n in zip(axes, portrait.variance.shape[1:], strict=True)]
-        return [
-            within * np.sqrt(interpolate.interpn(grid, variance, x, "nearest", False, None))
-            for variance in portrait.variance
+        shape = portrait.variance.shape[1:]
+        nearest = [
+            np.clip(np.rint((along - axis.grid(n)[0]) / axis.length * n), 0, n - 1).astype(int)
+            for along, axis, n in zip(x.T, axes, shape, strict=True)
         ]
+        return [within * np.sqrt(variance[tuple(nearest)]) for variance in portrait.variance]
 
     def _choices(self, space: fem.FunctionSpace, size: float, use: str) -> dict[str, Choice]:
         reason = f"of the mesh that {use} the field"
@@ -234,7 +236,7 @@ class BoxSpace(Space):
 
     def smoothed(self, energies: np.ndarray) -> np.ndarray:
         boxed = self.filled(energies).reshape(-1, *self.shape)
-        smooth = ndimage.gaussian_filter(
+        smooth = scipy.ndimage.gaussian_filter(
             boxed, SMOOTHING, mode="nearest", axes=range(1, boxed.ndim)
         )
         return smooth.reshape(self.components, -1)[:, self.chosen].ravel()

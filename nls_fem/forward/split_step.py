@@ -176,7 +176,9 @@ class SplitStep:
                 at_points += np.sum(
                     by_sources[rows].conj() * self._source(sweep, rows, name), 0
                 ).real
-            gradient[name] = at_points @ self._shapes if name == "potential" else at_points.sum()
+            gradient[name] = at_points @ (
+                self._shapes if name == "potential" else np.ones(len(at_points))
+            )
         if in_rates:
             leads = np.r_[self.middles, 0][:, None]
             by_leads = np.diff(leads, axis=0, prepend=0) * z - leads * loads

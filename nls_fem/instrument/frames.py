@@ -162,7 +162,7 @@ def as_frames(data: Measurements, names: str = "xy") -> Frames | None:
     """
     if isinstance(data, Frames):
         return data if data.is_even or data.quantity == "spectrum" else None
-    if data.quantity != "field" or data.points.shape[1] != len(names):
+    if data.quantity == "flux" or data.points.shape[1] != len(names):
         return None
     lines, places = zip(*(np.unique(x, return_inverse=True) for x in data.points.T), strict=True)
     shape = tuple(map(len, lines))
@@ -177,7 +177,8 @@ def as_frames(data: Measurements, names: str = "xy") -> Frames | None:
         return stack
 
     sigma = None if data.sigma is None else gridded(data.sigma)
-    axes = dict(zip(names, lines, strict=True))
+    prefix = "k" if data.quantity == "spectrum" else ""
+    axes = {prefix + name: line for name, line in zip(names, lines, strict=True)}
     frames = Frames(axes, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
     kept = {key: getattr(data, key) for key in ("notes", "remarks", "conditions")}
     return as_frames(frames._changed(**kept))

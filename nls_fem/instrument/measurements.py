@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
-from nls_fem.settings.values import WORD, NonNegative, Number, Part, Positive, Quantity, checked
+from nls_fem.settings.values import WORD, Measured, NonNegative, Number, Part, Positive, checked
 
 
 def scale_factor(quantity: str, part: str, length: float) -> float:
@@ -45,7 +45,8 @@ class Measurements:
         flux: The readings, times × sensors. NaN marks a missing value.
         name: What messages call these data.
         values: Another name for `flux`, here and as an attribute.
-        quantity: "flux", the outward normal derivative on the wall, or "field", u itself.
+        quantity: "flux", the outward normal derivative on the wall; "field", u itself; or
+            "spectrum", its Fourier transform, for which the points are wavenumbers on a grid.
         part: "complex", "real", or "intensity", which is the squared modulus.
         sigma: The noise's root mean square, if it is known: one number, one for each sensor, or
             one for each reading.
@@ -80,7 +81,7 @@ class Measurements:
         try:
             if (flux is None) == (values is None):
                 raise InputError("give the readings once, as `flux` or as `values`.")
-            quantity = checked("quantity", Quantity, quantity)
+            quantity = checked("quantity", Measured, quantity)
             part = checked("part", Part, part)
             readings = numbers("flux", values if flux is None else flux, complex)
             if part != "complex" and np.any(readings.imag[np.isfinite(readings)]):

@@ -20,6 +20,7 @@ from nls_fem.runtime import advice
 from nls_fem.runtime.parallel import Comm, divided, from_root
 
 FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes
+ROAMING = 0.3  # a share of missing readings that is no fault, but the way in which they were taken
 LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual band
 
 
@@ -60,6 +61,11 @@ class ScreenedData:
         if len(values) >= faults.SERIES:
             values[faults.spikes(values, faults.roughness(self.times, values))] = np.nan
         return replace(self, data=data, values=values, sigma=None)
+
+    @cached_property
+    def is_series(self) -> bool:
+        """Whether its sensors are read so often that each one's readings have a spectrum."""
+        return _is_series(self.data, self.values)
 
     @property
     def late(self) -> bool:
@@ -140,14 +146,15 @@ def screen(
     times = scales.scaled(clock)
     noise = np.zeros(len(sensors))
     suspects = []
-    if len(times) >= faults.SERIES:
+    if _is_series(data, values):
         clipped, spikes, noise = _faults_in_series(comm, times, values, data.part)
         drop("clipped", clipped, sensors)
         drop("spike", spikes, sensors)
         suspects = from_root(comm, lambda: _suspects(data, sensors, values, noise))
     gaps = _gaps(times, values, float(scales.scaled(final)))
     suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
-    if dropped := np.count_nonzero(missing & (live & ~noted)):
+    roaming = not series and missing.mean() > ROAMING  # each time has sensors of its own
+    if not roaming and (dropped := np.count_nonzero(missing & (live & ~noted))):
         notes.append(
             f"{dropped} missing samples were skipped."
             if dropped > 1
@@ -208,6 +215,12 @@ def interval(
     return replace(scales, start=start), final, notes
 
 
+def _is_series(data: Measurements, values: np.ndarray) -> bool:
+    if len(values) < faults.SERIES:
+        return False
+    return data.quantity == "flux" or np.isfinite(values).sum(0).max() >= faults.SERIES
+
+
 def _holds_a_number(readings: np.ndarray) -> bool:
     return cmath.isfinite(readings.flat[0]) or bool(np.isfinite(readings).any())
 
@@ -252,7 +265,7 @@ def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
             f"{data.name}: the readings have no imaginary part, which a wave's would. If the "
             f"sensors read the real part, set {real}; if the squared modulus, {power}."
         )
-    if len(values) < FEWEST_SAMPLES or (data.quantity == "field" and len(values) < faults.SERIES):
+    if len(values) < FEWEST_SAMPLES or (data.quantity == "field" and not _is_series(data, values)):
         return live  # a dark pixel tells something
     first = values[present.argmax(0), np.arange(len(live))]
     moving = live & np.any(present & (values != first), axis=0)

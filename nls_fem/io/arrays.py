@@ -48,22 +48,27 @@ def reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def read_grid(path: Path, name: str, room: float) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
-    """The axes x, [y, [z]] of a file, one of its arrays with its axes in that order, and notes."""
+def read_grid(
+    path: Path, name: str, room: float
+) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
+    """The axes x, [y, [z]] and perhaps t, an array with its axes in that order, and notes."""
     with CONTAINERS[path.suffix.lower()](path) as entries:
         shelf = _Shelf(path, entries, room)
         values, labels = shelf.take(name, re.escape(name)), shelf.labels
-        axes = {k: np.ravel(a) for k in "xyz" if (a := shelf.take(k, SPELLINGS[k])) is not None}
-    if values is None or list(axes) != list("xyz")[: len(axes) or 1]:
+        axes = shelf.axes("xyz")
+        spatial = "".join(axes)
+        if np.ndim(np.squeeze(values)) > len(axes):
+            axes |= shelf.axes("t")
+    if values is None or not axes or not "xyz".startswith(spatial):
         raise InputError(
             f"{path}: needs the arrays x, [y, [z,]] and {name}, and has {list(entries)[:12]}."
         )
     sizes = {k: len(axis) for k, axis in axes.items()}
-    return list(axes.values()), *in_order(path, np.squeeze(values), sizes, labels)
+    return axes, *in_order(path, np.squeeze(values), sizes, labels)
 
 
 def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str, Any]:
-    """The arguments of `Measurements`, or with `x` and `y` instead of `points` for frames."""
+    """The arguments of `Measurements`, or with `axes` instead of `points` for frames."""
     with CONTAINERS[path.suffix.lower()](path) as entries:
         shelf = _Shelf(path, entries, room)
         if ours := path.suffix.lower() == ".npz" and "format_version" in entries:
@@ -76,31 +81,28 @@ def read_arrays(path: Path, room: float, sensors: np.ndarray | None) -> dict[str
         for key in ("sigma", "quantity", "part", *["saturated"] * ours):
             if (values := shelf.take_beside(home, key)) is not None:
                 found[key] = _word(values) if key in ("quantity", "part") else values
-        axes = (
-            []
-            if "points" in found
-            else [a for k in "xyz" if (a := shelf.take(k, SPELLINGS[k])) is not None]
-        )
+        axes = {} if "points" in found else shelf.axes(["kx", "ky", "kz"]) or shelf.axes("xyz")
     if sensors is not None:
         if "points" in found:
             raise InputError(f"{path}: has its own `points`, so it needs no file of sensors.")
-        found["points"], axes = sensors, []
+        found["points"], axes = sensors, {}
 
-    sizes = dict(zip("txyz", map(np.size, (found["times"], *axes)), strict=False))
+    sizes = {"t": np.size(found["times"])} | {name: len(axis) for name, axis in axes.items()}
     # Equally long x and y may be the coordinates of sensors, and not the axes of a grid.
-    table = sizes["t"], sizes.get("x")
+    table, spectral = tuple(sizes.values())[:2], "k" in "".join(axes)
     as_table = flux.ndim <= 2 or _paired(flux, 2).shape in (table, table[::-1])
-    of_points = len({np.size(axis) for axis in axes}) == 1 and as_table
-    if len(axes) == 2 and not of_points:
-        flux = _paired(flux, 3)
+    of_points = len({len(axis) for axis in axes.values()}) == 1 and as_table and not spectral
+    if axes and not of_points:
+        flux = _paired(flux, len(sizes))
+        flux = flux[None] if flux.ndim == len(axes) and sizes["t"] == 1 else flux
         if np.shape(found.get("sigma", 0)) == flux.shape:
             found["sigma"] = in_order(path, found["sigma"], sizes, labels)[0]
         flux, notes = in_order(path, flux, sizes, labels)
-        found |= {"x": axes[0], "y": axes[1], "remarks": notes * (not ours)}
+        found |= {"axes": axes, "remarks": [] if ours else notes}
     else:
         flux = _paired(flux, 2)
         if of_points:
-            found["points"] = np.column_stack([np.ravel(axis) for axis in axes])
+            found["points"] = np.column_stack(list(axes.values()))
         if "points" not in found:
             raise shelf.lacking("points")
         if flux.ndim == len(labels) == 2 and re.fullmatch(SPELLINGS["t"], labels[1].lower()):
@@ -165,6 +167,11 @@ class _Shelf:
         if not names and required:
             raise self.lacking(key)
         return self._load(key, names)
+
+    def axes(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Those of some axes that the file has."""
+        found = {name: self.take(name, SPELLINGS.get(name, "")) for name in names}
+        return {name: np.ravel(axis) for name, axis in found.items() if axis is not None}
 
     def take_beside(self, readings: str, key: str) -> Any:
         """What describes the readings: their attribute, or an array in their group or above it."""

@@ -23,7 +23,10 @@ _BYTES_PER_POINT = 400  # while it is located
 def export(
     result: Reconstruction, path: Path, points: int | None, t: float | None, overwrite: bool
 ) -> None:
-    """Write the axes and `u0`, or `u` at a time, with NaN outside the domain. Collective."""
+    """Write the axes and `u0`, or `u` at a time, with NaN outside the domain. Collective.
+
+    The components of a system have their own names.
+    """
     domain, write = result.domain, _WRITERS.get(path.suffix.lower())
     if write is None:
         raise InputError(f"{path}: must end in one of {', '.join(_WRITERS)}.")
@@ -41,11 +44,15 @@ def export(
     axes = {
         "xyz"[k]: np.linspace(domain.bounds[0, k], domain.bounds[1, k], points) for k in domain.axes
     }
-    values = result.sample(_rows(axes), t).reshape([points] * domain.dim)
+    single = {"u0" if t is None else "u": result}
+    fields = {
+        name: own.sample(_rows(axes), t).reshape([points] * domain.dim)
+        for name, own in (result.components or single).items()
+    }
 
     def save() -> None:
         with replacing(path, overwrite) as draft:
-            write(draft, axes | {"u0" if t is None else "u": values})
+            write(draft, axes | fields)
 
     on_root(domain.comm, save)
 
@@ -73,11 +80,15 @@ def _write_hdf5(path: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _write_csv(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    axes = dict(arrays)
-    values = list(arrays.values())[-1].ravel()
-    axes.popitem()
-    rows = np.c_[_rows(axes), values.real, np.where(np.isnan(values), np.nan, values.imag)]
-    np.savetxt(path, rows, "%.12g", ",", header=",".join([*axes, "real", "imag"]), comments="")
+    axes = {name: array for name, array in arrays.items() if name in ("x", "y", "z")}
+    columns = dict(zip(axes, _rows(axes).T, strict=True))
+    for name in list(arrays)[len(axes) :]:
+        values, prefix = arrays[name].ravel(), f"{name}_" if len(arrays) > len(axes) + 1 else ""
+        columns[f"{prefix}real"] = values.real
+        columns[f"{prefix}imag"] = np.where(np.isnan(values), np.nan, values.imag)
+    np.savetxt(
+        path, np.transpose([*columns.values()]), "%.12g", ",", header=",".join(columns), comments=""
+    )
 
 
 _WRITERS: dict[str, Callable[[Path, dict[str, np.ndarray]], None]] = {

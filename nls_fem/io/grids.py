@@ -44,6 +44,13 @@ class Tabulated:
         return f"{self.path} must cover the domain, but has values only in {self.extent}."
 
 
+class TabulatedInTime(Tabulated):
+    """The same of x and t. Its `values_at` takes the time as a fourth coordinate."""
+
+    def __call__(self, x: np.ndarray, t: float) -> np.ndarray:  # type: ignore[override]
+        return self.values_at(np.vstack([x, np.full(x.shape[1], t)]))
+
+
 def read_grid(
     key: str,
     /,
@@ -58,7 +65,7 @@ def read_grid(
 
     Args:
         key: The coefficient that it is for.
-        file: An .npz, .h5 or .mat file with x, [y, [z,]] and values; an image; or a VTK file.
+        file: An .npz, .h5 or .mat file with x, [y, [z,]] [t,] and values; an image; or a VTK file.
         name: The array to take, if it is not called `values`, and not the only one.
         pixel: For an image, the distance between pixels. Its middle is the origin.
         scale: Multiplies the values.
@@ -78,7 +85,7 @@ def read_grid(
     with arrays.reading(path):
         if path.suffix.lower() in VTK_SUFFIXES:
             values_at, bounds = _from_vtk(path, name)
-            notes = list[str]()
+            notes, axes = list[str](), dict[str, np.ndarray]()
         else:
             axes, values, notes = (
                 _from_image(path, pixel)
@@ -86,12 +93,16 @@ def read_grid(
                 else arrays.read_grid(path, name or "values", ROOM)
             )
             values_at = _interpolant(path, axes, values)
-            bounds = np.array([(a.min(), a.max()) for a in axes])
+            bounds = np.array([(a.min(), a.max()) for a in axes.values()])
     extent = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in bounds)
-    return Tabulated(path, lambda x: scale * values_at(x) + offset, extent, notes)
+    return (TabulatedInTime if "t" in axes else Tabulated)(
+        path, lambda x: scale * values_at(x) + offset, extent, notes
+    )
 
 
-def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
+def _from_image(
+    path: Path, pixel: float | None
+) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
     """The edge's pixels count out to their outer sides."""
     image = develop(path, ROOM, of_light=False)
     frames, remarks = image.frames, image.warnings + image.remarks
@@ -100,20 +111,20 @@ def _from_image(path: Path, pixel: float | None) -> tuple[list[np.ndarray], np.n
         raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")
     axes = [np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in frames[0].T.shape]
     return (
-        [pixel * axes[0], pixel * image.aspect * axes[1]],
+        {"x": pixel * axes[0], "y": pixel * image.aspect * axes[1]},
         np.pad(frames[0].T, 1, "edge"),
         [f"{path.name} {r}" for r in remarks],
     )
 
 
 def _interpolant(
-    path: Path, axes: list[np.ndarray], values: np.ndarray
+    path: Path, named: dict[str, np.ndarray], values: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A cubic spline. It is linear instead if the grid is short or has gaps, or its values jump."""
     if values.dtype.kind not in "biuf":
         raise InputError(f"{path}: a coefficient must be real numbers, not {values.dtype}.")
-    orders = [np.argsort(axis) for axis in axes]
-    axes = [a[k].astype(float) for a, k in zip(axes, orders, strict=True)]
+    orders = [np.argsort(axis) for axis in named.values()]
+    axes = [a[k].astype(float) for a, k in zip(named.values(), orders, strict=True)]
     values = values[np.ix_(*orders)].astype(float)
     if any(len(axis) < 2 or not np.all(np.diff(axis) > 0) for axis in axes):
         raise InputError(f"{path}: each axis needs two coordinates or more, and none twice.")
@@ -128,7 +139,7 @@ def _interpolant(
     low, high = np.array([(axis[0], axis[-1]) for axis in axes]).T
 
     def values_at(x: np.ndarray) -> np.ndarray:
-        points = x[: len(axes)].T
+        points = x[["xyzt".index(name) for name in named]].T
         within = np.clip(points, low, high)
         return np.where(
             np.all(np.abs(points - within) <= SLACK * (high - low), axis=1), whole(within), np.nan

@@ -37,49 +37,65 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
     if "residual" not in summary:
         raise InputError(f"{folder}: holds a simulation. Its readings are in flux.npz.")
     with together(comm), archive.opened(store) as file:
-        stored, sharp, curves = (
-            archive.section(file, f"{k}/") for k in ("plain", "sharp", "curves")
+        meshes = {name: archive.section(file, f"{name}/") for name in ("plain", "sharp")}
+        curves, seen, potential = (
+            archive.section(file, f"{name}/") for name in ("curves", "observations", "potential")
         )
-        seen, potential = (archive.section(file, f"{k}/") for k in ("observations", "potential"))
-        predicted: dict[str, Any] = {
-            k: v.item() if v.dtype.kind == "U" else v
-            for k, v in archive.section(file, "predicted/").items()
-        }
-    plain, std = _functions(comm, stored)
-    initial, sharp_std = _functions(comm, sharp) if sharp else (plain, None)
-    space = plain.function_space
+        clock = file.get("clock")
+    spaces = {name: _space(comm, stored) for name, stored in meshes.items() if stored}
+    space, domain = spaces["plain"], Domain(spaces["plain"].mesh)
     rows = node_numbers(space)[: space.dofmap.index_map.size_local]
-    with together(comm), archive.opened(store) as file:
-        evolution = _evolution(file, space, rows)
-    return Reconstruction(
-        initial=initial,
-        plain=plain,
-        std=std,
-        domain=Domain(space.mesh),
-        **attributes(summary),
-        _predicted=Measurements(**predicted, name="The predicted data") if predicted else None,
-        _evolution=evolution,
-        _curves=curves,
-        _observations=seen,
-        _potential=FittedPotential(**potential) if potential else None,
-        _sharp_std=sharp_std,
-    )
+
+    def field(prefix: str, own: dict[str, Any]) -> Reconstruction:
+        with together(comm), archive.opened(store) as file:
+            stored = {name: archive.section(file, f"{prefix}{name}/") for name in spaces}
+            evolution = _evolution(file, prefix, space, rows)
+            predicted: dict[str, Any] = {
+                k: v.item() if v.dtype.kind == "U" else v
+                for k, v in archive.section(file, f"{prefix}predicted/").items()
+            }
+        plain, std = _functions(space, stored["plain"])
+        initial, sharp_std = (
+            _functions(spaces["sharp"], stored["sharp"]) if "sharp" in spaces else (plain, None)
+        )
+        return Reconstruction(
+            initial=initial,
+            plain=plain,
+            std=std,
+            domain=domain,
+            **attributes(summary | own),
+            _predicted=Measurements(**predicted, name="The predicted data") if predicted else None,
+            _evolution=evolution,
+            _clock=clock,
+            _curves=curves,
+            _observations=seen,
+            _potential=FittedPotential(**potential) if potential else None,
+            _sharp_std=sharp_std,
+        )
+
+    result = field("", {})
+    for number, (name, own) in enumerate(summary.get("components", {}).items()):
+        result.components[name] = field(f"components/{name}/" if number else "", own)
+    return result
 
 
-def _evolution(file: Any, space: fem.FunctionSpace, rows: np.ndarray) -> Evolution:
-    if waves := archive.section(file, "waves/"):
+def _evolution(file: Any, prefix: str, space: fem.FunctionSpace, rows: np.ndarray) -> Evolution:
+    if waves := archive.section(file, f"{prefix}waves/"):
         return waves_of(waves, space)
-    cutoff, *rest = file["basis"].tolist()
-    names = sorted(name for name in file.files if name.startswith("coefficients/"))
+    cutoff, *rest = file[f"{prefix}basis"].tolist()
+    names = sorted(name for name in file.files if name.startswith(f"{prefix}coefficients/"))
     return Polynomials(TimeBasis(int(cutoff), *rest), np.hstack([file[k][rows] for k in names]))
 
 
-def _functions(
-    comm: Comm, stored: dict[str, np.ndarray]
-) -> tuple[fem.Function, fem.Function | None]:
+def _space(comm: Comm, stored: dict[str, np.ndarray]) -> fem.FunctionSpace:
     points, cells = (np.array_split(stored[k], comm.size)[comm.rank] for k in ("points", "cells"))
-    space = nodal_space(
+    return nodal_space(
         comm, CellType[stored["kind"].item()], stored["degree"].item(), points, cells
     )
+
+
+def _functions(
+    space: fem.FunctionSpace, stored: dict[str, np.ndarray]
+) -> tuple[fem.Function, fem.Function | None]:
     std = nodal_function(space, stored["std"], "std") if "std" in stored else None
     return nodal_function(space, stored["values"], "initial"), std

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from nls_fem.errors import InputError
 from nls_fem.instrument.frames import Frames
-from nls_fem.instrument.measurements import Measurements, numbers
+from nls_fem.instrument.measurements import Conditions, Measurements, numbers
 from nls_fem.io import arrays, ownership
 from nls_fem.io.table import read_positions, read_table
-from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION
+from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION, SYSTEMS_VERSION
 from nls_fem.runtime import advice
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file
-from nls_fem.settings.values import Part, Quantity, checked, require_type
+from nls_fem.settings.values import Measured, Part, checked, require_type
 
 _COPIES = 6  # of the readings that a rank holds while it works on them
 TABLES = (".csv", ".tsv", ".txt", ".dat", ".lvm")
@@ -40,14 +40,15 @@ def read_measurements(
     Args:
         path: The file.
         comm: The ranks that get the data.
-        quantity: "flux" or "field", if the file does not say. Frames are of the field.
+        quantity: "flux", "field" or "spectrum", if the file does not say. Frames are of the
+            field, unless their axes are kx, ky and kz.
         part: "complex", "real" or "intensity", if the file does not say.
         sensors: The positions, or a table of them, for a file that has none.
     """
     file = checked("path", Path, path)
     room = memory_per_rank(comm) / _COPIES
     kind = {
-        "quantity": checked("quantity", Quantity | None, quantity),
+        "quantity": checked("quantity", Measured | None, quantity),
         "part": checked("part", Part | None, part),
     }
     return from_root(comm, lambda: _read(file, room, kind, sensors))
@@ -60,9 +61,12 @@ def write_measurements(
     require_type("data", data, Measurements, "Of a simulation, take `simulation.measurements`.")
     if checked("path", Path, path).suffix != ".npz":
         raise InputError(f"{path}: measurements are written as .npz.")
+    if data.conditions != Conditions():
+        raise InputError(f"{path}: a file holds readings alone. Write them before `taken_with`.")
     content = {} if isinstance(data, Frames) and data.are_images else arrays_of(data)
     version = FIRST_VERSION if len(content) == 3 else PARTS_VERSION
     version = CAMERA_VERSION if "wall_values" in content else version
+    version = SYSTEMS_VERSION if data.quantity == "spectrum" else version
     if isinstance(data, Frames) and data.are_images:
         content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
         content = content | {"saturated": data.saturated}
@@ -101,7 +105,7 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
     with arrays.reading(path):
         if suffix in TABLES:
             arrays.require_room(path, path.stat().st_size / 2, room)
-            found = read_table(path, sensors, names)
+            found = read_table(path, sensors, names, kind["quantity"] in ("field", "spectrum"))
         else:
             found = arrays.read_arrays(path, room, sensors)
     for key, given in kind.items():
@@ -112,13 +116,17 @@ def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measur
         found.setdefault("sigma", sigma)
     notes = found.pop("notes", [])
     remarks = found.pop("remarks", [])
-    data = _frames(path, found) if "x" in found else Measurements(**found, name=str(path))
+    data = _frames(path, found) if "axes" in found else Measurements(**found, name=str(path))
     return data._changed(notes=(*notes, *data.notes), remarks=(*remarks, *data.remarks))
 
 
 def _frames(path: Path, found: dict[str, Any]) -> Measurements:
-    if found.pop("quantity", "field") != "field":
-        raise InputError(f"{path}: holds frames, which show the field, not a flux.")
+    axes = found.pop("axes")
+    shown = "spectrum" if "k" in "".join(axes) else "field"
+    quantity = found.pop("quantity", shown)
+    if quantity == "spectrum":
+        axes = {f"k{name[-1]}": axis for name, axis in axes.items()}
+    elif quantity != shown:
+        raise InputError(f"{path}: holds frames, which show the {shown}, not a {quantity}.")
     found.setdefault("part", "complex" if np.iscomplexobj(found["flux"]) else "intensity")
-    axes = {key: found.pop(key) for key in ("x", "y")}
     return Frames(axes, values=found.pop("flux"), name=str(path), **found)

@@ -41,7 +41,12 @@ def has_members(file: Path, *names: str) -> bool:
 def result_files(folder: Path) -> list[Path]:
     """The files in a folder that have the names of a result's, whoever wrote them."""
     named = [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
-    return named + sorted(folder.glob(FRAME_FILES))
+    return named + sorted([*folder.glob(FRAME_FILES), *folder.glob(readings_file("*"))])
+
+
+def readings_file(component: str) -> str:
+    """The name of the file for a simulated component's readings."""
+    return f"simulated-{component}.npz"
 
 
 def read_ledger(folder: Path) -> dict[str, str]:

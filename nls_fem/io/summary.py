@@ -14,7 +14,7 @@ from dolfinx import fem
 from nls_fem.discrete.evolution import Waves
 from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
-from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION
+from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, SYSTEMS_VERSION
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, on_root
 from nls_fem.settings.values import Choice
@@ -25,24 +25,40 @@ AS_THEY_ARE = (
     "trust", "fitted", "screened", "notes", "phase_known",
 )  # fmt: skip
 # Real arrays in `fitted` with a row for each frame. Other arrays' rows are complex numbers.
-FOR_EACH_FRAME = {"drift"}
+FOR_EACH_FRAME = "drift"
 
 
 def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:
     common = _common(result.domain, result.choices, result.warnings, result.plain.function_space)
     interval = {"interval": [result.start_time, result.final_time]}
     own = {key: getattr(result, key) for key in AS_THEY_ARE}
+    if result.components:
+        own["components"] = {
+            name: {"trust": part.trust, "phase_known": part.phase_known}
+            for name, part in result.components.items()
+        }
     return common | {"format_version": version_of(result)} | interval | own
 
 
 def version_of(result: Reconstruction) -> int:
     """The lowest format version whose readers get a result right."""
+    spectra = result._predicted is not None and result._predicted.quantity == "spectrum"
+    if (
+        result.components
+        or spectra
+        or result._clock is not None
+        or any(k.endswith("_drift") for k in result.fitted)
+    ):
+        return SYSTEMS_VERSION
     return CAMERA_VERSION if isinstance(result._evolution, Waves) else FIRST_VERSION
 
 
 def describe_simulation(simulation: Simulation) -> dict[str, Any]:
     space = simulation.fields[0].function_space
     summary = _common(simulation.domain, simulation.choices, simulation.warnings, space)
+    if simulation.components:
+        masses = {name: {"mass": own.mass.tolist()} for name, own in simulation.components.items()}
+        summary |= {"format_version": SYSTEMS_VERSION, "components": masses}
     return summary | {"times": simulation.times.tolist(), "mass": simulation.mass.tolist()}
 
 
@@ -97,4 +113,8 @@ def _plain(value: Any) -> Any:
 
 def _array(name: str, items: list[Any]) -> np.ndarray:
     array = np.array(items, float)
-    return array.view(complex)[:, 0] if array.ndim == 2 and name not in FOR_EACH_FRAME else array
+    return (
+        array.view(complex)[:, 0]
+        if array.ndim == 2 and not name.endswith(FOR_EACH_FRAME)
+        else array
+    )

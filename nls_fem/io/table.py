@@ -19,10 +19,16 @@ from nls_fem.runtime import advice
 _PAIRS = (("real", "imag"), ("flux", "imag"), ("amplitude", "phase"))
 _LAYOUTS = (*_PAIRS, ("flux",), ("intensity",), ("real",))
 _SPARSEST = 20  # times × sensors over rows, beyond which the sensors evidently share no clock
+_ROAMING = 4e6  # times × sensors, up to which probes of the field need share none
 
 
-def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -> dict[str, Any]:
-    """The arguments of `Measurements`. Given `points`, each sensor has its own column."""
+def read_table(
+    path: Path, points: np.ndarray | None, names: list[str] | None, roaming: bool = False
+) -> dict[str, Any]:
+    """The arguments of `Measurements`. Given `points`, each sensor has its own column.
+
+    If the sensors may be `roaming`, each time may have others.
+    """
     if points is not None:
         return _by_sensor(path, points, names)
     sheet = Sheet(path, lambda labels: not _lacking([meaning(label) for label in labels]))
@@ -42,7 +48,7 @@ def read_table(path: Path, points: np.ndarray | None, names: list[str] | None) -
     labels = [sheet.labels[columns[name]] for name in layout]
     values = _combined(path, labels, layout, rows[:, len(place) :].T)
     sigma = rows[:, -1].real if "sigma" in columns else None
-    found = _pivot(path, rows[:, : len(place)].real, values, sigma)
+    found = _pivot(path, rows[:, : len(place)].real, values, sigma, roaming)
     found["remarks"] = sheet.remarks + _about_decibels(sheet)
     return found | {"part": "intensity"} if layout == ("intensity",) else found
 
@@ -108,7 +114,7 @@ def _about_decibels(sheet: Sheet) -> list[str]:
 
 
 def _pivot(
-    path: Path, places: np.ndarray, values: np.ndarray, sigma: np.ndarray | None
+    path: Path, places: np.ndarray, values: np.ndarray, sigma: np.ndarray | None, roaming: bool
 ) -> dict[str, Any]:
     """From rows of coordinates and a time, to arrays with NaN where a row is missing."""
     times, time = np.unique(places[:, -1], return_inverse=True)
@@ -118,7 +124,7 @@ def _pivot(
         _, first, sensor = np.unique(
             sensor * len(distinct) + index, return_index=True, return_inverse=True
         )
-    if len(times) * len(first) > _SPARSEST * len(places):
+    if len(times) * len(first) > max(_SPARSEST * len(places), _ROAMING if roaming else 0):
         raise InputError(
             f"{path}: {len(places)} rows hold {len(first)} positions and {len(times)} times. "
             "Sensors must keep their coordinates from row to row, and share their times."

@@ -281,6 +281,16 @@ def pose(
     return geometry._periodic(joins) if joins else geometry, system[0]
 
 
+def by_component(name: str, given: Any, physics: Physics, absent: Any) -> list[Any]:
+    """A value for each component, from a mapping by name, or from one value for a single field."""
+    names = [own.name for own in physics.system]
+    if not isinstance(given, Mapping):
+        given = {names[0] if len(names) == 1 else None: given}
+    if not set(given) <= set(names):
+        raise InputError(f"{name} must be given by component: for some of {names}.")
+    return [given.get(own, absent) for own in names]
+
+
 def _require_compatible(system: list[Physics], domain: Domain) -> None:
     """Components share a clock, and a mesh with its seams and its absorbing layer."""
     for physics in system:

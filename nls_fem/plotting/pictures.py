@@ -45,7 +45,7 @@ def plot(path: Any, *, animate: bool = False, truth: Any = None) -> Any:
         "report.png": lambda to: _save(_page(folder), to)
     }
     if summary["mesh"]["dim"] == 3:
-        painters["slices.png"] = lambda to: _save(report.slices(folder), to)
+        painters["slices.png"] = lambda to: _save(report.slices(folder, summary), to)
     if animate:
         from nls_fem.plotting import animation
 

@@ -11,9 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nls_fem.io import archive
+from nls_fem.io.ownership import READINGS_FILE, readings_file
 from nls_fem.plotting.frames import frames_report
 from nls_fem.plotting.page import CURVES, page
 from nls_fem.plotting.sections import Section, brightest, read_grid, section
+from nls_fem.plotting.sets import sets_report
 from nls_fem.plotting.setting import Setting
 
 
@@ -28,6 +30,12 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
     title += " and tilt" * ("drift" in summary.get("fitted", {}))
     title += f". Expected error {expected:.2g}" if expected else ""
     title += f". Error against u0 {summary['error']:.2g}" if summary.get("error") else ""
+    if "components" in summary or "set0_name" in curves:
+        names, window = summary.get("components", ["u"]), waves.get("window")
+        cuts = {
+            name: section(read_grid(folder / "initial.vtu", name), window=window) for name in names
+        }
+        return sets_report(title, cuts, curves, summary)
     if "frames_measured" in curves:
         return frames_report(title, cut, curves, summary)
     beside = cut.aspect if cut.aspect >= CURVES else CURVES
@@ -67,18 +75,24 @@ def reconstruction(folder: Path, summary: dict[str, Any]) -> Figure:
 
 
 def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
-    grid = read_grid(folder / "initial.vtu")
-    last = read_grid(folder / pyvista.PVDReader(folder / "field.pvd").datasets[-1].path)
-    cut = section(grid)
-    end = section(last, brightest(grid))
-    setting = Setting.read(folder, summary)
-    rows = [cut.aspect, CURVES, *[cut.aspect] * bool(setting)]
-    figure, axes = page("Simulation", rows, summary["warnings"])
-    _draw_setting(setting, axes[-1], cut)
-    cut.draw(axes[0, 0], "abs", "Initial modulus")
-    cut.draw(axes[0, 1], "phase", "Initial phase")
-    end.draw(axes[0, 2], "abs", "Final modulus")
-    with archive.opened(folder / "flux.npz") as file:
+    names, last = (
+        list(summary.get("components", [""])),
+        pyvista.PVDReader(folder / "field.pvd").datasets[-1].path,
+    )
+    grids = [read_grid(folder / "initial.vtu", name) for name in names]
+    cuts, setting = list(map(section, grids)), Setting.read(folder, summary)
+    rows = [*(cut.aspect for cut in cuts), CURVES, *([cuts[0].aspect] if setting else [])]
+    figure, panels = page("Simulation", rows, summary["warnings"])
+    _draw_setting(setting, panels[-1], cuts[0])
+    for row, name, grid, cut in zip(panels, names, grids, cuts, strict=False):
+        of = f" of {name}" if name else ""
+        cut.draw(row[0], "abs", f"Initial modulus{of}")
+        cut.draw(row[1], "phase", f"Initial phase{of}")
+        section(read_grid(folder / last, name), brightest(grid)).draw(
+            row[2], "abs", f"Final modulus{of}"
+        )
+    axes = panels[len(names) - 1 :]
+    with archive.opened(folder / (readings_file(names[0]) if names[0] else READINGS_FILE)) as file:
         times, values = file["times"], file["flux"]
     loudest = values[:, np.abs(values).mean(0).argmax()]
     style = "o" if len(times) < 32 else "-"
@@ -87,7 +101,7 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
         axes[1, 0].plot(times, loudest.imag, style, linewidth=0.8, label="imaginary")
         _legend(axes[1, 0])
     axes[1, 1].plot(times, np.sqrt(np.mean(np.abs(values) ** 2, axis=1)), style)
-    axes[1, 2].plot(summary["times"], np.divide(summary["mass"], summary["mass"][0]) - 1)
+    axes[1, 2].plot(summary["times"], np.divide(summary["mass"], summary["mass"][0] or np.nan) - 1)
     titles = "The loudest sensor", "Root mean square of the sensors", "Relative change of the mass"
     for panel, title in zip(axes[1], titles, strict=True):
         panel.set_title(title, y=1.0, pad=14)
@@ -97,16 +111,18 @@ def simulation(folder: Path, summary: dict[str, Any]) -> Figure:
     return figure
 
 
-def slices(folder: Path) -> Figure:
-    """Three cuts through the brightest point of a solid."""
-    grid = read_grid(folder / "initial.vtu")
-    cuts = [section(grid, axis=axis) for axis in range(3)]
-    top = float(grid["abs"].max()) or 1.0
-    figure, axes = page("Initial field", [cut.aspect for cut in cuts], [])
-    for cut, row in zip(cuts, axes, strict=True):
-        cut.draw(row[0], "real", "Real part", (-top, top))
-        cut.draw(row[1], "imag", "Imaginary part", (-top, top))
-        cut.draw(row[2], "abs", "Modulus", (0, top))
+def slices(folder: Path, summary: dict[str, Any]) -> Figure:
+    """Three cuts through the brightest point of each field in a solid."""
+    grids = {
+        name: read_grid(folder / "initial.vtu", name) for name in summary.get("components", [""])
+    }
+    cuts = [(name, section(grid, axis=axis)) for name, grid in grids.items() for axis in range(3)]
+    figure, axes = page("Initial field", [cut.aspect for _, cut in cuts], [])
+    for (name, cut), row in zip(cuts, axes, strict=True):
+        top, of = float(grids[name]["abs"].max()) or 1.0, f" of {name}" if name else ""
+        cut.draw(row[0], "real", f"Real part{of}", (-top, top))
+        cut.draw(row[1], "imag", f"Imaginary part{of}", (-top, top))
+        cut.draw(row[2], "abs", f"Modulus{of}", (0, top))
     return figure
 
 

@@ -18,11 +18,17 @@ PIXELS = 360  # along a picture's longer side
 WEAK = 0.05  # of the largest modulus; under it the phase is noise, and is not shown
 
 
-def read_grid(path: Path) -> pyvista.UnstructuredGrid:
+def read_grid(path: Path, component: str = "") -> pyvista.UnstructuredGrid:
+    """A file's grid. Of a system, one component's arrays lose their prefix: by default the first's."""
     require_file(path)
     grid = pyvista.read(path)
     if not grid.n_cells:
         raise InputError(f"{path}: damaged, or not written by nls-fem.")
+    names = (name.removesuffix("_real") for name in grid.point_data if name.endswith("_real"))
+    if "real" not in grid.point_data and (prefix := component or next(names, "")):
+        for name in ("real", "imag", "abs", "phase", "std", "error", "true_real", "true_imag"):
+            if f"{prefix}_{name}" in grid.point_data:
+                grid.point_data[name] = grid.point_data[f"{prefix}_{name}"]
     return grid
 
 

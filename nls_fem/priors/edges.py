@@ -1,6 +1,6 @@
 """The prior `edges`: keep what the data fix, and choose the rest to have the least variation.
 
-The data fix the field's eigen-coefficients c inside the band. On a finer lattice, this minimises
+The data fix the field's coefficients c inside the band. On a finer lattice, this minimises
 
     TV(Re u) + TV(Im u) + ½ (Φᵀ u − c)ᵀ (α + λ Σ)⁻¹ (Φᵀ u − c)
 
@@ -15,14 +15,18 @@ do not.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from dolfinx import fem
 from scipy import optimize
 
-from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.outcome import Diagnostics, Estimate, Improved
 from nls_fem.discrete.resolution import band_limit_for
+from nls_fem.discrete.waves import Axis, Interpolation, squared_wavenumbers
+from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.dense import Compact
 from nls_fem.priors import spectral
 from nls_fem.priors.lattice import Lattice
@@ -47,21 +51,54 @@ RELAXATION = 1.6  # of each step; with 1.9 the peaks still swing at the end
 # of constant phase reach 0.6 by the second, and are better left as they are.
 TILTED, CURVED = 0.9, 0.45
 MOST_EIGENFUNCTIONS = 800
+PADDING = 1.15  # a box of waves over the domain that it holds
 MOST_POINTS = 150_000
 
 
+class BoxWaves:
+    """The waves of a periodic box about a domain up to a band limit, at the dofs.
+
+    They are orthonormal in the box. Within the domain their Gram matrix is at most the identity.
+    """
+
+    def __init__(self, domain: Domain, space: fem.FunctionSpace, band_limit: float) -> None:
+        low, high = domain.bounds[:, : domain.dim] / domain.length
+        sides = PADDING * (high - low)
+        axes = [
+            Axis.up_to(band_limit**0.5, *pair, "periodic") for pair in zip(low, sides, strict=True)
+        ]
+        x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : domain.dim]
+        self._series, self._size = (
+            Interpolation(axes, x / domain.length),
+            np.float32(sides.prod() ** -0.5),
+        )
+        self.frequencies = squared_wavenumbers(axes).ravel()
+
+    def expand(self, c: np.ndarray) -> np.ndarray:
+        return self._size * self._series(c)
+
+    def contract(self, u: np.ndarray) -> np.ndarray:
+        return self._size * self._series.adjoint(u)
+
+
 class Band:
-    """Between fields on the lattice, which lack the factor `phase`, and their eigen-coefficients.
+    """Between fields on the lattice, which lack the factor `phase`, and their coefficients.
 
     The coefficients' real and imaginary parts alternate.
     """
 
-    def __init__(self, lattice: Lattice, block: np.ndarray, phase: np.ndarray) -> None:
-        self.lattice, self.comm, self.phase = lattice, lattice.discrete.comm, phase
-        self._modes = Compact.of(block)
-        # The lattice's quadrature leaves them slightly off orthonormal; the Gram matrix mends that.
-        sampled = lattice.sample(self._modes.full)
-        self.gram = allreduce(self.comm, (sampled.T @ (lattice.mass * sampled)).astype(float))
+    def __init__(self, lattice: Lattice, modes: Compact | BoxWaves, phase: np.ndarray) -> None:
+        self.lattice, self.comm, self.phase, self._modes = lattice, lattice.comm, phase, modes
+
+    def gain(self, slack: np.ndarray, tau: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The map τ (slack + τ Gram)⁻¹. The slack of a box's waves is its diagonal alone."""
+        if isinstance(self._modes, BoxWaves):
+            return partial(np.multiply, (tau / (slack + tau)).astype("f4"))
+        # The lattice's quadrature leaves eigenmodes slightly off orthonormal.
+        sampled = self.lattice.sample(self._modes.full)
+        gram = allreduce(self.comm, (sampled.T @ (self.lattice.mass * sampled)).astype(float))
+        matrix = (np.diag(slack) if slack.ndim == 1 else slack) + tau * np.kron(gram, np.eye(2))
+        return partial(np.matmul, (tau * spectral.inverse(matrix)).astype("f4"))
 
     def analyse(self, field: np.ndarray) -> np.ndarray:
         integrals = self.lattice.sample_adjoint(_columns(_complex(field) * self.phase))
@@ -73,30 +110,29 @@ class Band:
 
 
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
-    """The sharpened field, unless it adds more than the plain one leaves unexplained."""
+    """The sharpened field, with a warning if it adds more than the data leave unexplained."""
     figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
     # After a fit, the excess misfit lies in the band, so it tells how wrong the coefficients are.
     share = 1.0 if estimate.likelihood else FIRST_STAGE_EXCESS if estimate.fitted else 0.0
     excess = share * figures["excess_misfit"]
+    if estimate.likelihood is None and estimate.wavenumber:
+        noise = diagnostics.errors.spread  # the readings' own noise has been averaged away
     lattice, values = sharpen(estimate, noise, excess, progress)
     change = lattice.distance(values, estimate.initial)
-    unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - noise**2, 0))
-    if not change <= 3 * (figures["unresolved"] + unexplained) + 0.3 * noise:
-        return Improved(
-            warnings=[
-                f"{named('prior', 'edges')} was not applied. It would change the field by "
-                f"{change:.0%}, but the data show no such detail beyond the band: the field seems "
-                "to be smooth."
-            ]
+    unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - figures["band_noise"] ** 2, 0))
+    doubt, warnings = 0.0, []
+    if not change <= 3 * (diagnostics.errors.total + unexplained) + 0.3 * noise:
+        doubt = change
+        warnings.append(
+            f"{named('prior', 'edges')} has changed the field by {change:.0%}, which is more than "
+            "the data show of detail beyond the band. If the field is smooth, take the plain one."
         )
-    std = (
-        None
-        if diagnostics.std is None
-        else np.abs(lattice.sample(diagnostics.std[:, None])[:, 0], dtype=float)
-    )
-    return Improved(
-        lattice.function(values, "initial"), None if std is None else lattice.function(std, "std")
-    )
+    std = None
+    if diagnostics.std is not None:
+        std = lattice.function(
+            np.abs(lattice.sample(diagnostics.std[:, None])[:, 0], dtype=float), "std"
+        )
+    return Improved(lattice.function(values, "initial"), std, warnings, doubt)
 
 
 def sharpen(
@@ -106,52 +142,56 @@ def sharpen(
 
     `noise` and `excess` are the relative misfits in the band, from noise and from the model.
     """
-    discrete, likelihood = estimate.discrete, estimate.likelihood
-    assert discrete is not None
     progress("Finding the band", 0, None, "")
-    if likelihood is None:
-        band_limit = _trusted_limit(estimate, discrete)
-        modes = eigenmodes(discrete, band_limit)
-        frequencies = modes.values - discrete.lowest
-        vectors = modes.vectors
-    else:
-        frequencies, vectors = likelihood.frequencies, likelihood.modes
-        band_limit = float(frequencies[-1])
-    lattice = _lattice_for(discrete, band_limit)
-    scale = largest(discrete.comm, np.abs(estimate.initial)) or 1.0
+    modes, frequencies, band_limit = _modes(estimate)
+    lattice, likelihood = _lattice_for(estimate, band_limit), estimate.likelihood
+    scale = largest(lattice.comm, np.abs(estimate.initial)) or 1.0
     start = _complex(lattice.sample(_columns(estimate.initial / scale)).astype(float))
     if not len(frequencies):
         return lattice, scale * start
 
-    band = Band(lattice, vectors, _frame(lattice, start).astype("c8"))
+    band = Band(lattice, modes, _frame(lattice, start).astype("c8"))
     u = _columns(start / band.phase).astype("f4")
     heights = frequencies / band_limit
     at_edge = max(SLACK, noise) * (1 + (heights / 0.8) ** 8)
     alpha = np.maximum(at_edge, excess * (1 + MODEL_GROWTH * heights)) / math.sqrt(band_limit)
-    slack = np.diag(np.repeat(alpha, 2))
-    target = band.analyse(u)
+    slack, target = np.repeat(alpha, 2), band.analyse(u)
     if likelihood is not None:
         # Under the prior exp(−λ TV), n numbers have a variation of n / λ.
         strength = len(slack) / max(lattice.variation(u), 1e-12)
-        slack += strength * likelihood.covariance / scale**2
+        slack = np.diag(slack) + strength * likelihood.covariance / scale**2
         target = (likelihood.mean / scale).view(float)
     u = _minimise(band, u, target, slack, STEP / math.sqrt(band_limit), progress)
     return lattice, _complex(u).astype(complex) * (band.phase * scale)
 
 
-def _trusted_limit(estimate: Estimate, discrete: Discretisation) -> float:
-    """The top of the band that the first stage has resolved, above the potential."""
+def _modes(estimate: Estimate) -> tuple[Compact | BoxWaves, np.ndarray, float]:
+    """Those that the data fix, their frequencies, and their band limit."""
+    discrete, likelihood, domain = estimate.discrete, estimate.likelihood, estimate.domain
+    if likelihood is not None:
+        return (
+            Compact.of(likelihood.modes),
+            likelihood.frequencies,
+            float(likelihood.frequencies[-1]),
+        )
+    if discrete is None or (estimate.wavenumber and domain.is_flat):
+        band_limit = TRUSTED * estimate.wavenumber**2
+        waves = BoxWaves(domain, estimate.space, band_limit)
+        return waves, waves.frequencies, band_limit
     resolved = max(min(estimate.mesh_top, estimate.band[1]) - discrete.lowest, 10)
-    most = band_limit_for(discrete.domain, discrete.potential_quantiles, MOST_EIGENFUNCTIONS)
-    return agreed(discrete.comm, min(TRUSTED * resolved, most))
+    most = band_limit_for(domain, discrete.potential_quantiles, MOST_EIGENFUNCTIONS)
+    band_limit = agreed(domain.comm, min(TRUSTED * resolved, most))
+    modes = eigenmodes(discrete, band_limit)
+    return Compact.of(modes.vectors), modes.values - discrete.lowest, band_limit
 
 
-def _lattice_for(discrete: Discretisation, band_limit: float) -> Lattice:
-    domain, degree = discrete.domain, discrete.degree
+def _lattice_for(estimate: Estimate, band_limit: float) -> Lattice:
+    domain, space = estimate.domain, estimate.space
+    degree = space.element.basix_element.degree
     wanted = domain.cell_size / domain.length * math.sqrt(band_limit) / RADIANS_PER_POINT
-    most = degree * (MOST_POINTS / discrete.dofs) ** (1 / domain.dim)
+    most = degree * (MOST_POINTS / space.dofmap.index_map.size_global) ** (1 / domain.dim)
     parts = int(np.clip(math.ceil(min(wanted, most)), degree, 10))
-    return Lattice(discrete, agreed(discrete.comm, parts))
+    return Lattice(domain, space, agreed(domain.comm, parts))
 
 
 def _minimise(
@@ -159,13 +199,13 @@ def _minimise(
 ) -> np.ndarray:
     """The primal-dual steps from u. `slack` is α + λ Σ, and tau the primal step."""
     lattice = band.lattice
-    gain = (tau * spectral.inverse(slack + tau * np.kron(band.gram, np.eye(2)))).astype("f4")
+    gain = band.gain(slack, tau)
     sigma = np.repeat(1 / (tau * lattice.steepness), 2).reshape(-1, 2).astype("f4")
-    dual = np.zeros((lattice.discrete.domain.dim, len(sigma), 2), "f4")
+    dual = np.zeros((lattice.domain.dim, len(sigma), 2), "f4")
     for n in range(STEPS):
         progress("Sharpening edges", n, STEPS, "")
         moved = u - tau * lattice.gradient_adjoint(dual)
-        moved -= band.synthesise(gain @ (band.analyse(moved) - target).astype("f4"))
+        moved -= band.synthesise(gain((band.analyse(moved) - target).astype("f4")))
         turned = dual + sigma * lattice.gradient(2 * moved - u)
         turned /= np.maximum(np.sqrt((turned**2).sum(0)), 1)
         dual += RELAXATION * (turned - dual)
@@ -176,7 +216,7 @@ def _minimise(
 
 def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
     """The phase to remove at each point. It turns with the field's own."""
-    comm, x = lattice.discrete.comm, lattice.x[: lattice.size]
+    comm, x = lattice.comm, lattice.x[: lattice.size]
     turn, least = _flattest(lattice, field)
     tilt = np.exp(1j * (x @ lattice.wave_vector(field)))
     angle, variation = _flattest(lattice, field / tilt)
@@ -188,7 +228,7 @@ def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
 
 def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
     """The constant phase whose removal leaves the least variation, and that variation."""
-    comm = lattice.discrete.comm
+    comm = lattice.comm
     slope = _complex(lattice.gradient(_columns(field))).astype(complex)
 
     def variation(angle: float) -> float:

@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
-from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.geometry import reference
+from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
 from nls_fem.linalg.pattern import sparse_product
-from nls_fem.runtime.parallel import allgather, allreduce, ranks_of
+from nls_fem.runtime.parallel import allgather, allreduce, largest, ranks_of
 
 
 class Lattice:
@@ -22,13 +22,13 @@ class Lattice:
     Arrays of values have a row for each owned point and two real columns, in single precision.
     """
 
-    def __init__(self, discrete: Discretisation, parts: int) -> None:
-        self.discrete = discrete
-        self.points = Equispaced(discrete.space, parts)
-        kind = discrete.domain.mesh.basix_cell()
+    def __init__(self, domain: Domain, space: fem.FunctionSpace, parts: int) -> None:
+        self.domain, self.comm = domain, domain.comm
+        self.points = Equispaced(space, parts)
+        kind = domain.mesh.basix_cell()
         self.size, self.x = self.points.size, self.points.x
         self._buffer = la.vector(self.points.index_map, 2, dtype=np.float32)
-        self._coarse = la.vector(discrete.space.dofmap.index_map, 2, dtype=np.float32)
+        self._coarse = la.vector(space.dofmap.index_map, 2, dtype=np.float32)
         self._sampling = _single(self.points.sampling)
         self._sampling_adjoint = _single(self.points.sampling.T)
         self._all = self._buffer.array.reshape(-1, 2)
@@ -39,12 +39,12 @@ class Lattice:
     def _differentiate(self, kind: basix.CellType) -> None:
         """Gradients at the centres of simplices, or at the corners of other cells."""
         corners = reference.vertices(kind)
-        dim = self.discrete.domain.dim
+        dim = self.domain.dim
         simplex = kind in reference.SIMPLICES
         slopes = reference.Lagrange(kind, 1).tabulate(
             corners.mean(0)[None] if simplex else corners
         )[1]
-        jacobian = reference.jacobians(slopes, self.x[self.cells] / self.discrete.domain.length)
+        jacobian = reference.jacobians(slopes, self.x[self.cells] / self.domain.length)
         root = np.linalg.cholesky(jacobian @ jacobian.swapaxes(2, 3))
         gradients = np.linalg.solve(root, slopes.swapaxes(0, 1)).reshape(-1, dim, len(corners))
         self.weights = np.linalg.det(root).ravel() * basix.cell.volume(kind) / slopes.shape[1]
@@ -64,12 +64,12 @@ class Lattice:
         """[axis, quadrature point, column]."""
         self._all[: self.size] = values
         self._buffer.scatter_forward()
-        return sparse_product(self._gradient, self._all).reshape(self.discrete.domain.dim, -1, 2)
+        return sparse_product(self._gradient, self._all).reshape(self.domain.dim, -1, 2)
 
     def variation(self, values: np.ndarray) -> float:
         """The total variation of the first column, plus that of the second."""
         slopes = np.linalg.norm(self.gradient(values), axis=0)
-        return float(allreduce(self.discrete.comm, self.weights @ slopes.sum(1)))
+        return float(allreduce(self.comm, self.weights @ slopes.sum(1)))
 
     def gradient_adjoint(self, vectors: np.ndarray) -> np.ndarray:
         self._all[:] = sparse_product(self._divergence, vectors.reshape(-1, 2))
@@ -92,7 +92,7 @@ class Lattice:
         """Integrals of a lattice field against the solver's basis functions."""
         self._coarse.array[:] = sparse_product(self._sampling_adjoint, self.mass * values).ravel()
         self._coarse.scatter_reverse(la.InsertMode.add)
-        return self._coarse.array.reshape(-1, 2)[: self.discrete.size].copy()
+        return self._coarse.array.reshape(-1, 2)[: self._coarse.index_map.size_local].copy()
 
     def wave_vector(self, values: np.ndarray) -> np.ndarray:
         """The mean gradient of a complex field's phase, by least squares along the cells' edges."""
@@ -101,23 +101,21 @@ class Lattice:
         u, x = (self._all @ [1, 1j])[self.cells], self.x[self.cells]
         steps = (x[:, 1:] - x[:, :1]).reshape(-1, 3)
         turns = (u[:, 1:] * u[:, :1].conj()).ravel()
-        sums = allreduce(
-            self.discrete.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)]
-        )
+        sums = allreduce(self.comm, (steps.T * np.abs(turns)) @ np.c_[steps, np.angle(turns)])
         return np.linalg.lstsq(sums[:, :3], sums[:, 3], rcond=1e-9)[0]
 
     def distance(self, values: np.ndarray, coarse: np.ndarray) -> float:
         """The relative L² distance of complex values from a complex field of the solver's space."""
-        scale = self.discrete.peak(np.ascontiguousarray(coarse)) or 1.0
+        scale = largest(self.comm, np.abs(coarse)) or 1.0
         sampled = self.sample(np.c_[coarse.real, coarse.imag] / scale) @ [scale, 1j * scale]
         gap, size = allreduce(
-            self.discrete.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
+            self.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
         )
         return float(np.sqrt(gap / size))
 
     @cached_property
     def _own_space(self) -> fem.FunctionSpace:
-        mesh = self.discrete.domain.mesh
+        mesh = self.domain.mesh
         x = self.x[: self.size, : mesh.geometry.dim]
         return nodal_space(
             ranks_of(mesh), mesh.basix_cell(), 1, x, self.points.numbered(self.cells)
@@ -125,7 +123,7 @@ class Lattice:
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """A vector of values as a function on a mesh of the lattice's own cells."""
-        return nodal_function(self._own_space, allgather(self.discrete.comm, values), name)
+        return nodal_function(self._own_space, allgather(self.comm, values), name)
 
 
 def _single(matrix: sparse.sparray) -> sparse.csr_array:

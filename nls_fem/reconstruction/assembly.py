@@ -65,7 +65,7 @@ def _result(
     if predict is None and len(physics.system) == 1 and not _covers(predicted, record):
         assert isinstance(record, ScreenedData)
         predict = partial(predict_all, record, estimate, task.extensions)
-    estimate, std = _on_users_mesh(estimate, std)
+    estimate, std = on_users_mesh(estimate, std)
     plain = as_function(estimate.space, estimate.initial, "initial")
     kinds = physics.walls(estimate.domain).kinds
     result = Reconstruction(
@@ -103,9 +103,7 @@ def _result(
     return _conjugated(result) if physics.mirrored else result
 
 
-def _on_users_mesh(
-    estimate: Estimate, std: np.ndarray | None
-) -> tuple[Estimate, np.ndarray | None]:
+def on_users_mesh(estimate: Estimate, std: np.ndarray | None) -> tuple[Estimate, np.ndarray | None]:
     """Without the absorbing layer, and with the periodic sides apart again."""
     domain, space, evolution = estimate.domain, estimate.space, estimate.evolution
     if not isinstance(domain, Extension):

@@ -9,10 +9,10 @@ from pkgutil import resolve_name
 
 import numpy as np
 
+from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Diagnostics, Outcome
 from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start
 from nls_fem.errors import InputError
-from nls_fem.fit.stage import SecondStage
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.posing import guessed
@@ -26,6 +26,7 @@ SOLVERS = {
     "assembled": "nls_fem.carleman.stage:CarlemanPicard",
     "pinn": "nls_fem.baselines.pinn:Pinn",
 }
+SECOND_STAGE = "nls_fem.fit.stage:SecondStage"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,16 @@ class Stages:
 def set_up(shot: Shot) -> Stages:
     """Choose the stages for these data, and set up the one that runs first."""
     route = route_for(shot)
-    second = partial(SecondStage, route.shot, route.engine.value)
+    second = partial(_second_stage, route.shot, route.engine.value)
     if not route.first:
         alone = second()
         return Stages(route, None, lambda: alone)
     first = resolve_name(SOLVERS[shot.task.method.solver])(route.first)
     return Stages(route, first, cache(lambda: second(first.discrete)))
+
+
+def _second_stage(shot: Shot, engine: str, inherited: Discretisation | None = None) -> Solver:
+    return resolve_name(SECOND_STAGE)(shot, engine, inherited)
 
 
 def like_first(stages: Stages, shot: Shot) -> Shot:
@@ -129,7 +134,7 @@ def _widened(stages: Stages, shot: Shot, narrow: Outcome, checkpoint: Checkpoint
     ):
         return narrow
     engine = wide_engine(shot, cause)
-    wide = SecondStage(shot, engine.value).solve(shot, narrow.as_start, checkpoint.beside("wide"))
+    wide = _second_stage(shot, engine.value).solve(shot, narrow.as_start, checkpoint.beside("wide"))
     better = (
         wide.diagnostics.errors.total < thresholds.WORTH_CHANGING * narrow.diagnostics.errors.total
     )

@@ -215,7 +215,7 @@ class Situation:
         """Whether a fit in eigenmodes is in doubt, and the data have detail beyond its band."""
         assert self.first is not None
         shot, diagnostics = self.shot, self.first.diagnostics
-        limit = (self.first.choices["wavenumber"].value * shot.scales.length) ** 2
+        limit = self.first.estimate.wavenumber**2
         unresolved = diagnostics.figures["unresolved"] > thresholds.UNRESOLVED
         if shot.frames is None:
             return limit > 0.95 * band.ceiling(shot.task, shot) and unresolved

@@ -32,7 +32,7 @@ from nls_fem.model.coefficients import (
 )
 from nls_fem.model.coupling import require_regular
 from nls_fem.model.equation import Equation, as_system
-from nls_fem.model.physics import Physics, pose
+from nls_fem.model.physics import Physics, by_component, pose
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.settings.method import Method, named
 from nls_fem.settings.values import BUILT_IN_UNKNOWNS, require_type
@@ -101,6 +101,8 @@ def posed(
     span = float(start), float(final if final is not None and final > start else last)
     shape, physics = pose(geometry or camera_window(first), equations, span, cauchy)
     require_regular(physics, shape.coarse, start)
+    if method.prior != "none" and (method.solver == "pinn" or len(physics.system) > 1):
+        raise InputError(f"{named('prior', method.prior)} takes one field, and no PINN.")
     method = replace(method, degree=method.degree or shape.degree)
     guesses = () if guess is None else _guesses(guess, physics)
     return shot_for(
@@ -219,16 +221,6 @@ def _require_variable(equations: Iterable[Equation], parameter: str, subject: st
                 f"{subject}, which is in a dispersion that is not one number. Only a factor on all "
                 f"of it can be fitted, with {named('unknown', ['dispersion'])}."
             )
-
-
-def by_component(name: str, given: Any, physics: Physics, absent: Any) -> list[Any]:
-    """A value for each component, from a mapping by name, or from one value for a single field."""
-    names = [own.name for own in physics.system]
-    if not isinstance(given, Mapping):
-        given = {names[0] if len(names) == 1 else None: given}
-    if not set(given) <= set(names):
-        raise InputError(f"{name} must be given by component: for some of {names}.")
-    return [given.get(own, absent) for own in names]
 
 
 def _guesses(guess: Guess, physics: Physics) -> list[Field]:

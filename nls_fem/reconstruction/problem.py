@@ -23,7 +23,7 @@ from nls_fem.model.coefficients import Coefficient
 from nls_fem.model.equation import as_system
 from nls_fem.model.extensions import Detector, Extensions, Prior, Sensor
 from nls_fem.reconstruction import pipeline
-from nls_fem.reconstruction.assembly import assemble
+from nls_fem.reconstruction.assembly import assemble, on_users_mesh
 from nls_fem.reconstruction.judge import judge
 from nls_fem.reconstruction.posing import Data, Equations, Guess, as_start, posed, sets_of, shot_for
 from nls_fem.reconstruction.result import Reconstruction
@@ -183,7 +183,11 @@ class InverseProblem:
         if self.method.prior not in PRIORS:
             return Improved()
         improve = resolve_name(PRIORS[self.method.prior])
-        return improve(found.estimate, found.diagnostics, self._task.progress)
+        estimate, diagnostics = found.estimate, found.diagnostics
+        if estimate.likelihood is None and estimate.wavenumber:  # without any absorbing layer
+            estimate, std = on_users_mesh(estimate, diagnostics.std)
+            diagnostics = replace(diagnostics, std=std)
+        return improve(estimate, diagnostics, self._task.progress)
 
     def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
         given = {

@@ -13,8 +13,6 @@ from nls_fem.discrete import band
 from nls_fem.discrete.resolution import size_for
 from nls_fem.discrete.solving import Shot
 from nls_fem.errors import InputError
-from nls_fem.fit.bands import survey
-from nls_fem.fit.eigenmodes import Eigenmodes
 from nls_fem.instrument.faults import SERIES
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.runtime import advice
@@ -76,7 +74,7 @@ def planned_size(shot: Shot) -> float:
         return plans_for(shot)[0].size or 0.0
     if shot.frames is not None and _engine(shot).value != "eigenmodes":
         return math.inf
-    limit = survey(Eigenmodes(shot))[0] / band.MARGIN
+    limit = min(band.first_band_limit(shot), band.ceiling(shot.task, shot)) / band.MARGIN
     return size_for(limit, shot.duration, shot.task.method.degree or 4) * shot.scales.length
 
 

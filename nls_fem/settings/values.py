@@ -42,6 +42,7 @@ type Names = Annotated[list[Annotated[str, BeforeValidator(str)]], LISTED]
 type FlagOrNames = Annotated[StrictBool | Names, Field(union_mode="left_to_right")]
 type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
+type Measured = Annotated[Literal["flux", "field", "spectrum"], WORD]  # those that data may be of
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
 type Unknown = Annotated[str, WORD]  # one of these, or the name of a parameter
 OF_INSTRUMENT = ("gains", "offsets", "background", "exposure", "drift")
