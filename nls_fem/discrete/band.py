@@ -32,7 +32,11 @@ FEWEST_MODES = {1: 40, 2: 70, 3: 100}
 BLIND_MODES = {1: 60, 2: 170, 3: 300}  # to start with, where a few frames show no spectrum
 PATIENT_PRODUCT = 4e7  # dofs × modes
 BYTES_PER_ENTRY = 56  # of those, while the modes are found and shared out
-OCTAVES = (0.125, 0.25, 0.5)  # the stretches that tell a field's tail if a damping hides the band's top
+OCTAVES = (
+    0.125,
+    0.25,
+    0.5,
+)  # the stretches that tell a field's tail if a damping hides the band's top
 PIXEL = 0.6  # radians of the band's shortest wave across a bin of pixels
 
 

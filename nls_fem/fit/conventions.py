@@ -128,18 +128,21 @@ def displacement(found: Fit) -> np.ndarray:
     return wanted - centre(space.synthesise(found.field))
 
 
-def phase_between_parts(found: Fit) -> float:
-    """The distance of a field whose strongest part is negated, if that fits the frames as well."""
+def with_parts_turned(found: Fit) -> tuple[Fit, float]:
+    """The better of this fit and one whose strongest part is negated, and their distance.
+
+    That distance is 0 unless both fit the frames as well.
+    """
     problem, space = found.problem, found.problem.space
     if not problem.is_blind or problem.shot.frames is None:
-        return 0.0
+        return found, 0.0
     lines = space.lines(2 / math.sqrt(space.limit))
     size = np.linalg.norm(space.at(found.field, grid_points(lines)).astype(complex), axis=0)
     size = size.reshape([*map(len, lines)])
     parts, count = scipy.ndimage.label(size > DARK * size.max())
     masses = scipy.ndimage.sum_labels(size**2, parts, range(1, count + 1))
     if masses.sum() - masses.max() < DARK**2 * masses.sum():
-        return 0.0
+        return found, 0.0
     nearest = parts[tuple(scipy.ndimage.distance_transform_edt(parts == 0, None, False, True))]
     places = (space.points - space.bounds[0]) / np.ptp(space.bounds, axis=0) * size.shape - 0.5
     strongest = (
@@ -148,4 +151,6 @@ def phase_between_parts(found: Fit) -> float:
     )
     turned = space.analyse(np.where(strongest, -1, 1) * space.synthesise(found.field))
     other = fit(problem, found.parameters | {"field": turned}, found.used, Length.BRIEF)
-    return found.distance(other) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0
+    if AS_GOOD * other.misfit.total < found.misfit.total:
+        return fit(problem, other.parameters, found.used, adaptive=True), 0.0
+    return found, found.distance(other) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0

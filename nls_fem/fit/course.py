@@ -108,11 +108,12 @@ class Course:
                 explanation = self._explain(rung)
         rival = search.ambiguity(rung.fit) if self.checks else 0.0
 
-        found = self._on_everything(rung)
+        found, parts = self._on_everything(rung), 0.0
+        if self.checks:
+            found, parts = conventions.with_parts_turned(found)
         if self.checks and not explanation.unknown and self._is_doubted(found, rung):
             odd = odd_run(found, excused_in(found, rung.limited))
             explanation = odd if odd.unknown else explanation
-        parts = conventions.phase_between_parts(found) if self.checks else 0.0
         ceiling = self.bands.ceiling if rung.limited and self.bands.ceiling.cause else None
         return Finished(found, ceiling, self._check(rung), explanation, rival, parts)
 

@@ -267,7 +267,7 @@ class Diagnosis:
             math.sqrt(np.max(variances / (variances + masses + 1e-300))), self.errors.unfinished
         )
         if shot.frames is not None:
-            return symptoms | {"frames spread": {"error": error, "images": shot.has_images}}
+            return symptoms | {"frames spread": {"error": error}}
         symptoms["spread"] = {
             "error": error,
             "noise": figures["noise"],

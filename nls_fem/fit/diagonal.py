@@ -25,7 +25,9 @@ WINDOW, SHORT_WINDOW = 8, 2  # steps over which progress is measured, and compar
 SLOWEST = 4.0  # a scaled wavenumber: no mode's flux is taken to be weaker than this one's
 STIFFEST = 0.5  # the prior's precision in space, over the data's; more would darken dim parts
 WINGS = 5.0  # the modes that a field reaches, over the few that hold most of its power
-BLUR = 5.0  # radians of the shortest wave, over which a fitted field's density is averaged
+# Radians of the shortest wave, over which a fitted field's density is averaged. A solid has as many
+# independent values within fewer.
+BLUR = 5.0
 MOST_CG_STEPS = 80
 GROWTH = 0.05  # of a solution's norm over five CG steps, under which it is taken to have converged
 DRAWN_MODES, MOST_DRAWS = 1000, 4  # independent deviations that the draws should hold together
@@ -78,9 +80,8 @@ class Diagonal(Curvature):
         information = self._of_field.ravel()
         power = space.smoothed(np.abs(c) ** 2) + 1e-100
         variances = np.full(len(c), power.max())
-        if (
-            self.adaptive
-        ):  # a fitted mode is shrunk by its share γ of data, and MacKay's is |c|² / γ
+        if self.adaptive:
+            # A fitted mode is shrunk by its share γ of data, and MacKay's variance is |c|² / γ.
             own = power if problem.guess is None else space.smoothed(np.abs(c - problem.mean) ** 2)
             variances = own / 2 + np.sqrt(own**2 / 4 + 2 * own / information)
         variances = np.maximum(variances, spectral.FLOOR * 2 / information)
@@ -95,10 +96,13 @@ class Diagonal(Curvature):
         """Intensities say little about a dark region, and a fit would fill it with their noise."""
         problem, space, parameters = self.problem, self.problem.space, self.evaluation.parameters
         density = np.full((space.components, len(space.points)), np.inf)
+        if problem.guess is not None:  # it lies near its guess, but may have far wider wings
+            guessed = np.abs(problem.guess) ** 2
+            peaks = guessed.max(1, keepdims=True)
+            density = np.where(peaks > 0, peaks**0.75 * guessed**0.25, density)
         if self.adaptive:
-            density = space.blurred(
-                np.abs(space.synthesise(parameters["field"])).astype(float) ** 2, BLUR
-            )
+            fitted = np.abs(space.synthesise(parameters["field"])).astype(float) ** 2
+            density = space.blurred(fitted, min(BLUR, BLUR ** (2 / space.points.shape[1])))
         for own in problem.sets:
             if isinstance(own, Binned) and own.initial_density is not None:
                 exposure = np.clip(own.own(parameters).get("exposure", [0])[0], -30, 30)

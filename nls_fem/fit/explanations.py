@@ -13,6 +13,7 @@ from nls_fem.fit.curvature import Length
 from nls_fem.fit.descent import fit
 from nls_fem.fit.evaluation import Model
 from nls_fem.fit.identification import identify
+from nls_fem.fit.ladder import predicted
 from nls_fem.fit.posterior import Fit
 from nls_fem.fit.problem import Effort, Problem
 from nls_fem.fit.starts import starts
@@ -24,6 +25,7 @@ from nls_fem.settings.thresholds import (
     HARMLESS,
     HINT,
     HOPELESS,
+    ODD_RUN,
     TELLING,
     WILD,
 )
@@ -92,7 +94,9 @@ def odd_run(found: Fit, excused: float) -> Explanation:
         return Explanation()
     for run in sorted(worst, key=worst.__getitem__, reverse=True)[:MOST_RUNS]:
         other = fit(problem, found.parameters, problem.without_run(run), Length.MEDIUM)
-        if not other.fails(excused) or other.excess < found.excess / 4:
+        if other.fails(excused) and other.excess > found.excess / ODD_RUN:
+            continue
+        if predicted(problem, other.parameters, other.used).excess > max(DOUBTFUL, ODD_RUN * other.excess):
             return Explanation((), "run", other, found.distance(other))
     return Explanation()
 
@@ -158,19 +162,10 @@ def _mends(other: Fit, found: Fit, failed: bool, excused: float) -> bool:
 def _is_likelier(other: Fit, found: Fit) -> bool:
     """The likelihood-ratio test of a further unknown, against a fit that does not fail."""
     weights = _trusted_weights(found, failed=False)
-    fall = (_loss(found, found, weights) - _loss(other, found, weights)) / _peak_over_mean_noise(
+    fall = (found.loss_of(found, weights) - found.loss_of(other, weights)) / _peak_over_mean_noise(
         found
     )
     return fall > _chance_fall(other.curvature.unknowns.size - found.curvature.unknowns.size)
-
-
-def _loss(other: Fit, found: Fit, weights: Sequence[np.ndarray]) -> float:
-    """That of another fit's readings, under one fit's transforms and some weights."""
-    parts = zip(other.evaluation.readings, found.weightings, weights, strict=True)
-    return sum(
-        float(np.sum(w * np.abs(own.transform(r, {}).value - own.target) ** 2))
-        for r, own, w in parts
-    )
 
 
 def _chance_fall(count: int) -> float:
@@ -224,7 +219,7 @@ def _promising(found: Fit, kinds: Sequence[str], failed: bool) -> list[str]:
     promises = found.curvature.promises(run, unknowns, weights, groups, rough=failed)
 
     gentle, misfit = found.nonlinear_phase < GENTLE, found.misfit
-    excess_loss = _loss(found, found, found.curvature.weights) * (misfit.excess / misfit.total) ** 2
+    excess_loss = found.loss_of(found) * (misfit.excess / misfit.total) ** 2
     ranks = {}
     for kind, (fall, count, change) in zip(scored, promises, strict=True):
         fall /= _peak_over_mean_noise(found)

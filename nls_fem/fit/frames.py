@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -24,7 +24,7 @@ RADIANS_PER_BIN = 1.6  # of the band's shortest wave; its beats are then sampled
 RADIANS_PER_NODE = 2.4  # of that wave, in the sums over a line of sight or of a Fourier transform
 BIN_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 FEWEST_BINS = 24  # along an axis
-KNEES = 0.02, 30.0  # of a frame's peak: the range of the intensity at which the variance doubles
+KNEES = 0.002, 30.0  # of a frame's peak: the range of the intensity at which the variance doubles
 NOISE_MARGIN = 1.5  # for the scatter of a variance that a few bright pixels decide
 
 
@@ -138,9 +138,10 @@ class Binned(Readings):
         """
         count = len(readings)
         present = self.present[:count] & used[:, None]
-        transform: Part = detector.whole
+        transform, lit = cast(Part, detector.whole), None
         if self.part == "intensity" and self.view.sigma is None:
-            transform = detector.anscombe(self._knees(readings, present))
+            knees, light = self._knees(readings, present), np.maximum(readings, 0)
+            transform, lit = detector.anscombe(knees), present * light / (light + knees)
         pattern = np.broadcast_to(np.float32(self._pattern), self.data.shape)[:count]
         target = transform(self.data[:count], {}).value
         residual = (transform(readings, {}).value - target) * present / pattern
@@ -154,6 +155,11 @@ class Binned(Readings):
         sums = (float(np.sum((a / variance)[used])) for a in (whole, shared, signal))
         fitted = min(context.fitted / reals, 0.5 * present.sum())
         misfit = by_neighbours(*sums, present.sum(), fitted)  # type: ignore[call-arg]
+        if lit is not None:
+            # A camera that counts photons has no noise where it is dark, and no information either.
+            weighed = np.sqrt(lit) * residual
+            white = np.sum(weighed**2, axis=1) - np.maximum(self._shared(weighed), 0)
+            variance = np.maximum(variance, white / (lit.sum(1) + 1))
         variance = variance[:, None].astype("f4") * pattern**2
         weights = present * np.float32(reals / max(misfit.level, 1e-3)) / variance
         return Weighting(transform, target, weights, variance, misfit)

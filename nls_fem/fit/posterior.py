@@ -202,6 +202,16 @@ class Fit:
         signal = sum(dot(own.target, own.weights * own.target) for own in self.weightings)
         return math.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * signal)
 
+    def loss_of(self, other: Fit, weights: Sequence[np.ndarray] | None = None) -> float:
+        """That of another fit's readings of the same samples, under this one's weighting."""
+        parts = zip(other.evaluation.readings, self.weightings, weights or self.curvature.weights, strict=True)
+        residuals = ((own.transform(readings, {}).value - own.target, w) for readings, own, w in parts)
+        return sum(dot(residual, w * residual) for residual, w in residuals)
+
+    def is_worse_than(self, other: Fit) -> bool:
+        """Each fit's weights favour itself, so both get their say."""
+        return self.loss_of(self) * other.loss_of(self) > self.loss_of(other) * other.loss_of(other)
+
     def distance(self, other: Fit) -> float:
         """That of another fit's field, relative, and up to any phase that either leaves free."""
         space, c = self.problem.space, other.field

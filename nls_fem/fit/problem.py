@@ -232,4 +232,4 @@ class Problem:
         while count < len(ranked) and (reach := ranked[count - 1]) < ranked[-1]:
             if reach > last:
                 yield [mask & (r <= reach) for r, mask in zip(reaches, used, strict=True)]
-            count, last = round(growth * count), reach
+            count, last = max(math.floor(growth * count), count + 1), reach

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,12 @@ from nls_fem.fit.bands import Bands
 from nls_fem.fit.curvature import Length
 from nls_fem.fit.descent import fit
 from nls_fem.fit.frames import Binned
-from nls_fem.fit.identification import TERM_STAGES, identify, staged
+from nls_fem.fit.identification import identify, staged
 from nls_fem.fit.linear_model import LinearModel
 from nls_fem.fit.posterior import Fit, distance
 from nls_fem.fit.problem import Problem, Used
 from nls_fem.fit.series import Series
-from nls_fem.fit.starts import from_linear_model, has_linear_model, starts
+from nls_fem.fit.starts import from_linear_model, has_linear_model, shaken, starts
 from nls_fem.forward.model import Parameters
 from nls_fem.settings.thresholds import (
     AGREEING,
@@ -25,11 +25,14 @@ from nls_fem.settings.thresholds import (
     GENTLE,
     GOOD_START,
     HOPELESS,
+    NARROWING,
     PLENTY,
     STARTS_WORK,
 )
 
 FIRST_SHARE, GROWTH = 0.15, 1.6  # of a record that is fitted by stages
+START_STAGES = 0.25, 1.7  # the same for each of many starts
+FRESH_STARTS = 4  # that are tried before any fit is shaken
 FEWEST_STARTS, MOST_STARTS = 6, 24  # of a phase retrieval whose fits leave more than noise
 RINGS, ABOVE_FLOOR = 24, 5.0  # of a spectrum, and the power over its floor that counts as signal
 MOST_IN_FLOOR = 0.2  # of a fitted field's mass
@@ -71,38 +74,31 @@ class Search:
         return self.best(found, found.tail)  # a wider band would be dear, and would not mend it
 
     def _best_of_many(self, bands: Bands) -> Fit:
-        """The best of some brief fits by stages, which end when two agree."""
-        effort, problem = self.problem.effort, self.problem
-        fits: list[Fit] = []
-        spent, edge = 0.0, problem.space.limit
-        while not self._have_enough(fits, spent):
-            stages = [] if problem.moves_freely else list(problem.stages(self.used, *TERM_STAGES))
-            own, before = problem, effort.work
-            parameters = starts(own, (stages or [self.used])[0], len(fits))[0]
-            for number, stage in enumerate([*stages, self.used]):
-                found = fit(own, parameters, stage, Length.BRIEF)
-                own, parameters = found.problem.centred(found.parameters)
-                spent, before = spent + effort.work - before, effort.work
-                if (
-                    stages
-                    and not (number or fits)
-                    and (edge := _edge(found)) < 0.8 * own.space.limit
-                ):
-                    own, parameters = bands.carried(own, parameters, edge)
-                    problem, before = own, effort.work
+        """The best of some brief fits. After the first few, every other one shakes the best."""
+        effort = self.problem.effort
+        best = self._from_afar(0, bands)
+        fits, self.problem = [best], best.problem
+        while not _have_enough(fits, best, effort.work):
+            number = len(fits)
+            if number < FRESH_STARTS or number % 2:
+                found = self._from_afar(number if number < FRESH_STARTS else (number + FRESH_STARTS) // 2)
+            else:
+                found = fit(best.problem, shaken(best, number), self.used, Length.BRIEF)
             fits.append(found)
-        self._tried = fits
-        return min(fits, key=lambda found: found.excess)
+            best = found if best.is_worse_than(found) else best
+        return best
 
-    def _have_enough(self, fits: list[Fit], spent: float) -> bool:
-        """Light that fills the frames has little to get wrong."""
-        best, second, *_ = [*sorted(found.excess for found in fits), math.inf, math.inf]
-        first = self.problem.sets[0]
-        filling = isinstance(first, Binned) and first.view.light == "filling"
-        if best < PLENTY or len(fits) >= (2 if filling else MOST_STARTS):
-            return True
-        agree = second < min(AGREEING * best + 0.01, GOOD_START)
-        return spent > STARTS_WORK or (agree and len(fits) >= FEWEST_STARTS)
+    def _from_afar(self, number: int, bands: Bands | None = None) -> Fit:
+        """A brief fit by stages from a numbered start. With `bands` it may go to a narrower one."""
+        problem = self.problem
+        stages = [] if problem.moves_freely else list(problem.stages(self.used, *START_STAGES))
+        parameters = starts(problem, (stages or [self.used])[0], number)[0]
+        for stage in stages:
+            found = fit(problem, parameters, stage, Length.BRIEF)
+            problem, parameters = problem.centred(found.parameters)
+            if bands and stage is stages[0] and (edge := _edge(found)) < NARROWING * problem.space.limit:
+                problem, parameters = bands.carried(problem, parameters, edge)
+        return fit(problem, parameters, self.used, Length.BRIEF)
 
     def with_signs(self, found: Fit, excused: float) -> Fit:
         """This fit, or a better one in which some of the first set's sensors have the gain −1, or 0."""
@@ -185,6 +181,18 @@ class Search:
             start = starts(problem, stages[0], batch)[0]
         if reached := staged(problem, start, stages, HOPELESS):
             yield fit(*reached, self.used)
+
+
+def _have_enough(fits: Sequence[Fit], best: Fit, work: float) -> bool:
+    """Whether to try no further start. Light that fills the frames has little to get wrong."""
+    first = best.problem.sets[0]
+    filling = isinstance(first, Binned) and first.view.light == "filling"
+    if work > STARTS_WORK or len(fits) >= (2 if filling else MOST_STARTS):
+        return True
+    as_good = [own for own in fits if own.misfit.total < AGREEING * best.misfit.total]
+    if len(as_good) < 2 or best.excess > GOOD_START:
+        return False
+    return len(fits) >= FEWEST_STARTS or (best.excess < PLENTY and max(map(best.distance, as_good)) < PLENTY)
 
 
 def _better(found: Fit, other: Fit, margin: float) -> Fit:

@@ -12,7 +12,7 @@ from nls_fem.fit.diagonal import sensitivity
 from nls_fem.fit.evaluation import Evaluation, Model
 from nls_fem.fit.frames import Binned
 from nls_fem.fit.linear_model import LinearModel
-from nls_fem.fit.posterior import distance
+from nls_fem.fit.posterior import Fit, distance
 from nls_fem.fit.prior import white
 from nls_fem.fit.problem import Problem, Used
 from nls_fem.fit.readings import Readings
@@ -22,6 +22,7 @@ from nls_fem.settings.thresholds import AGREEING, DIFFERENT
 RETRIEVALS = 4  # of phase, at a time
 FAINT = 1e-4  # of the data's field: one on which the nonlinear term does nothing
 UNSEEN = 0.05  # of the other components: how large one starts that no sensor sees
+SHAKE = 0.8  # radians
 VORTEX_STARTS = {1: 1, 5: -1}  # the starts that have one central vortex, and its charge
 
 
@@ -46,6 +47,15 @@ def starts(problem: Problem, used: Used, number: int = 0) -> list[Parameters]:
         if isinstance(own, Binned) and own.shows_field:
             fields[own.component] = _from_frame(problem, own, mask, number, parameters)
     return [parameters]
+
+
+def shaken(found: Fit, number: int) -> Parameters:
+    """A fit's parameters, with a smooth random phase on its field."""
+    space = found.problem.space
+    values = space.synthesise(found.field)
+    density = np.sum(np.abs(values).astype(float) ** 2, axis=0)
+    phase = _random_phase(found.problem, density, 2 * number)
+    return found.parameters | {"field": space.analyse(values * np.exp(1j * SHAKE * phase / phase.std()))}
 
 
 def from_linear_model(

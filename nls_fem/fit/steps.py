@@ -245,10 +245,6 @@ class SteppedSpace(BoxSpace):
         super().__init__(engine, crew, limit)
         self._remote, self._probes = crew.remote(engine), list[Probes]()
 
-    @property
-    def modes(self) -> int:
-        return round(self.size * self.inside.mean())
-
     @cached_property
     def blocks(self) -> dict[str, Block]:  # type: ignore[override]
         shot = self.engine.shot

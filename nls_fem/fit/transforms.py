@@ -163,6 +163,11 @@ class BoxSpace(Space):
     def blocks(self) -> dict[str, Block]:  # type: ignore[override]
         return self.basis.terms.blocks
 
+    @property
+    def modes(self) -> int:
+        """Those of a field that is confined to the domain, or that a mesh carries, are its share."""
+        return round(self.size * (1.0 if self.box.mask is None else self.inside.mean()))
+
     @cached_property
     def matrices(self) -> tuple[Transform, Transform]:
         return self._transforms(self.chosen)

@@ -8,7 +8,7 @@ from nls_fem.runtime import advice
 from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import (
     DOUBTFUL,
-    DOUBTFUL_IMAGES,
+    DOUBTFUL_FRAMES,
     POOR_PREDICTION,
     UNRESOLVED,
     USELESS,
@@ -126,8 +126,8 @@ def verdict(error: float) -> str:
     return "cannot determine the field" if error > USELESS else "limit the accuracy"
 
 
-def about_spread(error: float, images: bool, total: float) -> Iterator[str]:
-    if error > (DOUBTFUL_IMAGES if images else DOUBTFUL):
+def about_spread(error: float, total: float) -> Iterator[str]:
+    if error > DOUBTFUL_FRAMES:
         yield (
             f"These frames {verdict(error)}: at this noise the error is about {total:.0%}. Take "
             "more frames, over a longer time, or with more light."
@@ -139,7 +139,7 @@ def _key(name: str, value: bool) -> str:
 
 
 def about_tilt(error: float, scatter: float) -> Iterator[str]:
-    if error > DOUBTFUL_IMAGES:
+    if error > DOUBTFUL_FRAMES:
         yield (
             f"The frames move evenly, but for a shake of {scatter:.1f} pixels. If that is the "
             f"field's own tilt, the result lacks it, and is off by {error:.0%}. If the camera's "

@@ -50,7 +50,7 @@ def judge(
     if about_field and shot.is_series:
         about_field += symptoms.about_units(shot.spectrum)
     if not (about_field or as_asked):
-        about_field += symptoms.about_error(diagnostics.errors.total, shot.has_images)
+        about_field += symptoms.about_error(diagnostics.errors.total, shot.frames is not None)
     if about_field and {"misfit", "prediction"} & set(diagnostics.symptoms) and task.extensions:
         about_field.insert(0, OWN_PARTS.format(" and ".join(task.extensions.given)))
     about_sensors = []

@@ -17,7 +17,7 @@ from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import (
     ALIASING,
     DOUBTFUL,
-    DOUBTFUL_IMAGES,
+    DOUBTFUL_FRAMES,
     NOISY,
     SPARSE,
     UNRESOLVED,
@@ -242,10 +242,10 @@ def about_spread(
     )
 
 
-def about_error(error: float, images: bool) -> Iterator[str]:
+def about_error(error: float, frames: bool) -> Iterator[str]:
     """For an error that no one cause accounts for."""
-    if not error <= (DOUBTFUL_IMAGES if images else DOUBTFUL):
-        third = "what the model misses" if images else "the mesh"
+    if not error <= (DOUBTFUL_FRAMES if frames else DOUBTFUL):
+        third = "what the model misses" if frames else "the mesh"
         yield f"Expect an error of about {error:.0%}, from noise, the band and {third} together."
 
 

@@ -81,7 +81,7 @@ MOST_OFF = 0.2  # of the sensors may disagree with a fit before the fit itself i
 # How the band widens: the studies `refinement` and `wideband`.
 
 FIRST_LOSS = 0.2  # of the sharpest frame's modulus may lie beyond the first band
-SPECTRUM_LOSS = 0.03  # the same for frames of the spectrum, which show the band itself
+SPECTRUM_LOSS = 0.01  # the same for frames of the spectrum, which show the band itself
 PLENTY = 0.01  # a share beyond the band that is not worth the cost of a wide band's next rung
 NARROWING = 0.8  # to which a wider band must lower what is unresolved
 FADING = 2.0  # e-foldings that a damped wave may lose on its way from the middle to the wall
@@ -93,6 +93,7 @@ HINT = 2.0  # those of an excess misfit that fails no test, but is worth a searc
 WILD = 0.3  # an excess misfit of which a Newton step tells nothing
 HARMLESS = 0.01  # a change of the field that is not worth a second fit
 AS_WELL = 0.9  # the share of one unknown's fall of the loss with which another rivals it
+ODD_RUN = 4.0  # times the others' misfit: that of a run which contradicts them
 SUPPORTED = 4.0  # standard deviations by which a higher order of dispersion must differ from zero
 NOTICEABLE = 0.02  # by which it must change the readings, which the mesh's own error does not
 UNDETERMINED = 0.05  # of a term's scale: a deviation of half the first guess of a parameter
@@ -106,7 +107,7 @@ FINE_FRAMES = 300  # modes in the frames' detail, from which eigenmodes are not 
 WIDER_BAND_GAIN = 0.04  # by which a wider band must lower the error of the frame that is left out
 PREDICTION_TO_ERROR = 0.7  # the field's error over that frame's
 POOR_PREDICTION = 0.15  # that frame's error, from which a result from images is warned of
-DOUBTFUL_IMAGES = 0.11  # the same for the expected error; real light never fits to its noise
+DOUBTFUL_FRAMES = 0.11  # the same for the expected error, most of which lies where it is dark
 AGREEING, GOOD_START = 1.15, 0.15  # two starts that fit this alike, and this well, have met
 STARTS_WORK = 7e9  # after which no further start is tried, if the best one is good
 AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
