@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from nls_fem.fit.curvature import Curvature, Length, Promise, Round, dot
-from nls_fem.fit.evaluation import Evaluation
+from nls_fem.fit.evaluation import Evaluation, moves_field
 from nls_fem.fit.frames import Binned
 from nls_fem.fit.prior import Prior, precision_at_points, white
 from nls_fem.fit.problem import Problem
@@ -85,14 +85,10 @@ class Diagonal(Curvature):
             own = power if problem.guess is None else space.smoothed(np.abs(c - problem.mean) ** 2)
             variances = own / 2 + np.sqrt(own**2 / 4 + 2 * own / information)
         variances = np.maximum(variances, spectral.FLOOR * 2 / information)
-        return Prior(
-            problem,
-            variances,
-            self._at_points(power.reshape(space.components, -1)),
-            self._potential_prior(),
-        )
+        at_points, lit = self._at_points(power.reshape(space.components, -1))
+        return Prior(problem, variances, at_points, self._potential_prior(), lit)
 
-    def _at_points(self, power: np.ndarray) -> np.ndarray | None:
+    def _at_points(self, power: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | float]:
         """Intensities say little about a dark region, and a fit would fill it with their noise."""
         problem, space, parameters = self.problem, self.problem.space, self.evaluation.parameters
         density = np.full((space.components, len(space.points)), np.inf)
@@ -110,15 +106,16 @@ class Diagonal(Curvature):
         if problem.known_density is not None:
             density = np.minimum(density, problem.known_density)
         if np.isinf(density).all():
-            return None
+            return None, 1.0
         # A field that is spread over n modes has n independent values in the box. The prior on the
         # modes counts them too, so this one takes no more than half of the band.
         power = power / power.max(1, keepdims=True)
-        values = np.minimum(WINGS * power.sum(1) ** 2 / np.sum(power**2, 1), power.shape[1] / 2)[
-            :, None
-        ]
+        strong = power.sum(1, keepdims=True) ** 2 / np.sum(power**2, 1, keepdims=True)
+        values = np.minimum(WINGS * strong, power.shape[1] / 2)
         typical = np.average(self._of_field, 1, power, keepdims=True) * space.volume
-        return precision_at_points(problem, density + 2 * values / (STIFFEST * typical), values)
+        floor = 2 * values / (STIFFEST * typical)
+        lit = 1 - floor / (density + floor)
+        return precision_at_points(problem, density + floor, values), lit
 
     def _potential_prior(self) -> np.ndarray | None:
         if "potential" not in self.unknowns:
@@ -209,7 +206,14 @@ class Diagonal(Curvature):
             ]
             right = unknowns.packed(self.evaluation.adjoint(noise, unknowns.blocks))
             rows.append(self._solved(right + unknowns.packed(self.prior.draw(random))))
-        return np.reshape(rows, (-1, unknowns.size)) / math.sqrt(count)
+        draws = np.reshape(rows, (-1, unknowns.size)) / math.sqrt(count)
+        # A few rough draws miss how the field moves with a number of the equation.
+        numbers = [name for name in unknowns.blocks if moves_field([name])]
+        for place in np.flatnonzero(unknowns.mask(numbers) & self._guide.numbers).tolist():
+            if len(draws) and (column := self._column(place))[place] > 0:
+                draws = draws - np.outer(draws[:, place], column / column[place])
+                draws = np.vstack([draws, column / math.sqrt(column[place])])
+        return draws
 
     @property
     def deviations(self) -> np.ndarray:

@@ -18,12 +18,15 @@ class Prior:
         variances: The mean squared modulus of each coefficient's deviation from the mean.
         at_points: The precision of the real and imaginary parts of the values [component, point].
         of_potential: The variances of an unknown potential's coefficients.
+        lit: The share of the variance at each point that the field is believed to have.
+            The rest only keeps the prior from darkening the field's dim parts.
     """
 
     problem: Problem
     variances: np.ndarray
     at_points: np.ndarray | None = None
     of_potential: np.ndarray | None = None
+    lit: np.ndarray | float = 1.0
 
     @property
     def diagonal(self) -> Parameters:
@@ -52,11 +55,13 @@ class Prior:
         return float(value), pull | {"field": pull["field"] - towards}
 
     def draw(self, random: np.random.Generator) -> Parameters:
-        """A vector whose covariance is the precision."""
+        """The precision times a random field, such as the true one may be."""
+        space = self.problem.space
         draw = {"field": np.sqrt(2 / self.variances) * white(random, self.variances.shape)}
         if self.at_points is not None:
             values = np.sqrt(self.at_points) * white(random, self.at_points.shape)
-            draw["field"] += self.problem.space.synthesise_adjoint(values)
+            values = values + space.weights * space.synthesise(draw["field"])
+            draw["field"] = space.synthesise_adjoint(np.sqrt(self.lit) * values)
         if self.of_potential is not None:
             draw["potential"] = white(random, self.of_potential.shape).real / self.of_potential**0.5
         return draw

@@ -124,7 +124,7 @@ class Steps(Transforms):
         """The time steps that suit a field, the work of a sweep, and the medium's radians."""
         duration, u = self.shot.duration, self._at_dofs(limit, parameters["field"])
         q = max(abs(float(parameters.get("q", 1.0))), 1)
-        turns = q * fastest_rate(self._discretes, u) * duration / ANGLE
+        turns = q * fastest_rate(self._discretes, u.astype(complex)) * duration / ANGLE
         least = max(
             self._weak_steps(limit), self.schedule(named_values(parameters), duration).steps
         )
@@ -156,7 +156,7 @@ class Steps(Transforms):
         propagator, first = self._propagator(run), self._discretes[0]
         u = self._at_dofs(run.limit, run.parameters["field"])
         q = float(run.parameters.get("q", 1.0))
-        sunk = 2 * max(abs(q), 1) * fastest_rate(self._discretes, u)
+        sunk = 2 * max(abs(q), 1) * fastest_rate(self._discretes, u.astype(complex))
         low, high = first.comm.bcast((first.lowest - sunk, first.lowest + self._top(run.limit)))
         basis = TimeBasis.covering(low, high, self.shot.duration)
         times, project = basis.rule(2 * basis.size)
