@@ -20,7 +20,7 @@ SETTINGS |= {"beta": 5.0, "x0": (0.0, 2.5), "checks": False, "refine": False}
 
 def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float]:
     """The root of ∫ w |U|² + 2 ∫_Γ w |∂_ν U|² + (2 ε / λ³) ‖U‖²_H², on one rank."""
-    stage, lam = problem._stages.solver, problem.method.lam
+    stage, lam = problem._stages.solver.components[0], problem.method.lam
     f, discrete = stage.factored.functional.space, stage.discrete
     u, v, length = discrete.assemble.arguments()
     normal = ufl.FacetNormal(discrete.domain.mesh)
@@ -46,7 +46,7 @@ def papers_norm(problem: nls_fem.InverseProblem) -> Callable[[np.ndarray], float
 
 def contraction_factor(problem: nls_fem.InverseProblem, steps: int = 5) -> float:
     """The largest ratio of successive differences of the exact Picard map's first iterates."""
-    solver = problem._stages.solver.factored
+    solver = problem._stages.solver.components[0].factored
     sensors = problem._stages.solver.sensors
     record = problem._stages.shot.record
     load = solver.load(sensors, record.times, record.of(sensors.used).values)
@@ -78,7 +78,9 @@ def _factors() -> Iterator[list[object]]:
         problems = [_problem(gain, lam=lam) for gain in GAINS]
         yield [
             lam,
-            weight_at_dofs(problems[0]._stages.solver.factored.functional.space).max(),
+            weight_at_dofs(
+                problems[0]._stages.solver.components[0].factored.functional.space
+            ).max(),
             *map(contraction_factor, problems),
         ]
 

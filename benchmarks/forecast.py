@@ -11,7 +11,7 @@ from benchmarks import draws, output, wideband
 from benchmarks.problems import PROBLEMS
 from benchmarks.scaling import CUBE
 from nls_fem.reconstruction.forecast import forecast
-from nls_fem.reconstruction.posing import task_for
+from nls_fem.reconstruction.posing import posed
 
 DENSE = {"Test 1": PROBLEMS["Test 1"], "smooth disc": PROBLEMS["smooth disc"], "cube": CUBE}
 DRAWN = {
@@ -30,10 +30,10 @@ def _row(name: str) -> list[object]:
         problem = DRAWN[name][0](DRAWN[name][1])
         shape, data = problem.shape, problem.data
     geometry = nls_fem.Geometry(output.ROOT / "meshes" / f"{shape}.geo")
-    stage = forecast(*task_for(geometry, problem.equation, nls_fem.Method(), data))[0]
+    stage = forecast(posed(geometry, problem.equation, nls_fem.Method(), data))[0]
     seconds = nls_fem.reconstruct(geometry, problem.equation, data).seconds["total"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [name, stage.stage, stage.seconds, seconds, stage.bytes_per_rank / 1e9, peak]
+    return [name, stage.stage, stage.cost.seconds, seconds, stage.cost.bytes_per_rank / 1e9, peak]
 
 
 def main() -> None:

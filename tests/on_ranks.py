@@ -38,7 +38,7 @@ keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
 found["rows"] = comm.allgather(len(result._evolution.coefficients))
 found["factor_bytes"] = comm.allgather(
-    sum(f.nbytes for f in kernel._stages.solver.factored.preconditioner.factors)
+    sum(f.nbytes for f in kernel._stages.solver.components[0].factored.preconditioner.factors)
 )
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)
@@ -53,7 +53,7 @@ few = problem(
     MESHES / "interval.geo", line_data(), size=1.0, cutoff=1, carrier=0.0, final_time=0.02, degree=2
 )
 keep("few", few.solve().initial)
-found["slices"] = len(few._stages.solver.factored.preconditioner.slices)
+found["slices"] = len(few._stages.solver.components[0].factored.preconditioner.slices)
 
 keep("line", problem(MESHES / "interval.geo", line_data()).solve().initial)
 

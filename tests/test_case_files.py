@@ -102,7 +102,7 @@ def case(tmp_path, text, encoding="utf-8"):
 )
 def test_toml_as_people_save_it(tmp_path, text, encoding):
     found = case(tmp_path, text, encoding)
-    assert (found.method.size, found.equation.p, found.method.std) == (0.25, 2.5, True)
+    assert (found.method.size, found.equations["u"].p, found.method.std) == (0.25, 2.5, True)
     assert found.settings.mesh.file == "a.geo"
 
 

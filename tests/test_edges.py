@@ -33,10 +33,11 @@ def test_a_constant_phase_passes_through():
     assert distance(sharpened(phase).initial.x.array / phase, sharpened().initial) < 1e-4
 
 
-def test_a_smooth_field_is_left_as_it_is():
+def test_a_smooth_field_is_held_to_its_data():
     result = solve("interval", line_data().with_noise(0.1), prior="edges")
-    assert nls_fem.relative_error(result.initial, packet) < 0.02
-    assert "seems to be smooth" in " ".join(result.warnings)
+    error = nls_fem.relative_error(result.initial, packet)
+    assert error < 0.05 and error < 2 * result.trust["expected_error"]
+    assert "A smooth field is better without it" in " ".join(result.warnings)
 
 
 def test_a_tilted_beam_is_sharpened_too():

@@ -46,7 +46,7 @@ def test_a_box_in_a_trap_has_the_oscillators_modes():
     bounds = np.array([[-1.0, -1], [1, 1]])
     modes = box_modes(bounds, ("DD", "NN"), lambda x: 30**2 * np.sum(x**2, axis=1), 0.0, 1500.0)
     assert modes.frequencies[:6] == pytest.approx(60 * np.array([1, 2, 2, 3, 3, 3]), rel=1e-4)
-    values = modes.on_grid().full()
+    values = modes.on_grid().full
     assert np.allclose(values.T @ values * 4 / len(values), np.eye(values.shape[1]), atol=1e-3)
 
 

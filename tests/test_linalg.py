@@ -182,7 +182,7 @@ def test_a_matrix_of_modes_multiplies_like_its_array(shapes):
     whole = whole[:, columns]
     u, c = (random.normal(size=2 * n).view(complex) for n in whole.shape)
     for matrix in (Kronecker(tables, columns), Compact.of(whole)):
-        assert distance(matrix.full(), whole) < 1e-4
+        assert distance(matrix.full, whole) < 1e-4
         assert distance(matrix.expand(c), whole @ c) < 1e-4
         assert distance(matrix.times(3.0).contract(u), 3 * whole.T @ u) < 1e-4
 

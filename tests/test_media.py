@@ -158,7 +158,6 @@ def test_no_loss_and_the_law_s_are_the_cubic_equation(same):
         ({"nonlinearity": "s", "p": 5}, {}, "not both"),
         ({"nonlinearity": "s * x"}, {}, "x is unknown"),
         ({"nonlinearity": "1j * s"}, {}, "must be real"),
-        ({"loss": lambda x, t: t}, {}, "must not depend on time"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(medium, settings, cause):

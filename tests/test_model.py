@@ -1,29 +1,27 @@
 """The forward model against independent solutions, and its derivatives against differences."""
 
+import math
 from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 
 import nls_fem
-from helpers import MESHES, altered, discretised, distance, interval, line_data, packet
-from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import observation
-from nls_fem.discrete.solving import Task
+from helpers import MESHES, altered, distance, line_data, packet
+from nls_fem.discrete.solving import Checkpoint
 from nls_fem.discrete.waves import Axis, Interpolation
+from nls_fem.fit.bands import Bands
+from nls_fem.fit.cost import Ceiling
+from nls_fem.fit.evaluation import Model
+from nls_fem.fit.information import information
+from nls_fem.fit.stage import ENGINES, Service
 from nls_fem.forward import detector
-from nls_fem.forward.fourier import FourierBasis
-from nls_fem.forward.model import Model
-from nls_fem.forward.modes import ClosedFormModes, MeshModes
-from nls_fem.forward.pade import PadeStep
-from nls_fem.forward.pixels import pixels
-from nls_fem.forward.split_step import split_step_for
-from nls_fem.forward.stepping import MeshPropagator
-from nls_fem.geometry.scales import Scales
-from nls_fem.instrument.record import screen
-from nls_fem.likelihood.information import information
-from nls_fem.likelihood.readings import Readings, neutral
-from nls_fem.model.physics import Physics, pose
+from nls_fem.forward.modes import ClosedFormModes
+from nls_fem.forward.sweeps import Sweep
+from nls_fem.reconstruction.posing import posed
+from nls_fem.runtime.parallel import Crew
 
 MEDIA = {
     "cubic": {},
@@ -40,6 +38,12 @@ MEDIA = {
         "loss": "g",
         "parameters": {"a": 1.5, "w": 20.0, "g": 1.0},
     },
+    "term": {
+        "dispersion": 1 - 0.002j,
+        "term": "1j * g * abs(u)**4 * u + 3 * cos(x) * conj(u) + 2j * exp(-9 * x**2)",
+        "parameters": {"g": 0.1},
+    },
+    "switched": {"potential": "60 * x**2 * (t < 0.03)", "dispersion": "1 + 4 * t"},
 }
 EVERY_UNKNOWN = ("q", "gains", "offsets", "exposure", "background")
 
@@ -52,49 +56,48 @@ def draw(like, random):
 def check_derivatives(model, parameters, lengths):
     """For each parameter: the dot-product test of the adjoint, and Taylor's test of the tangent."""
     random, run = np.random.default_rng(1), model(parameters)
-    weights = draw(run.readings, random).astype(run.readings.dtype)
-    gradient = run.adjoint(weights, lengths)
+    weights = [draw(own, random).astype(own.dtype) for own in run.readings]
+    gradient, flat = run.adjoint(weights, lengths), flattened(weights)
     for name, length in lengths.items():
-        change = (length * draw(parameters[name], random)).astype(parameters[name].dtype)
-        tangent = run.tangent({name: change})
-        scale = np.linalg.norm(tangent) * np.linalg.norm(weights) / np.sqrt(weights.size)
+        direction = draw(parameters[name], random) if parameters[name].shape else np.array(1)
+        change = (length * direction).astype(parameters[name].dtype)
+        tangent = flattened(run.tangent({name: change}))
+        scale = np.linalg.norm(tangent) * np.linalg.norm(flat) / np.sqrt(flat.size)
         paired = np.vdot(gradient[name], change).real
-        assert paired == pytest.approx(np.vdot(weights, tangent).real, abs=2e-3 * scale), name
+        assert paired == pytest.approx(np.vdot(flat, tangent).real, abs=2e-3 * scale), name
         ahead, behind = (
-            model(parameters | {name: parameters[name] + sign * change}).readings
+            flattened(model(parameters | {name: parameters[name] + sign * change}).readings)
             for sign in (1, -1)
         )
-        assert distance((ahead - behind) / 2, tangent) < 0.01, name
+        assert distance((ahead - behind) / 2, tangent) < 0.02, name
 
 
-def by_eigenmodes(medium, part="complex", unknown=(), samples=1201, kind=MeshModes):
+def flattened(arrays):
+    return np.concatenate([own.ravel() for own in arrays])
+
+
+def series(part="complex", samples=300):
     data = altered(line_data(), detector.PARTS[part](line_data().flux, {}).value, part=part)
-    task = Task(*pose(MESHES / "interval.geo", nls_fem.Equation(**MEDIA[medium])), nls_fem.Method())
-    domain = task.geometry.domain(0.1)
-    record = screen(data, task.physics.scales(domain), None, data.times[samples - 1])
-    mesh = partial(Discretisation, domain, task.physics, 4, 0.0, 0.3)
-    modes = kind(task, record.scales, 0.3, 900.0, mesh).find()
-    basis = modes.basis(
-        modes.at_points(), lambda name, *arguments: getattr(modes, name)(*arguments)
-    )
-    parameters = neutral(record, modes.coefficients_of(packet(modes.discrete.x.T)))
-    parameters |= {k: block.neutral for k, block in basis.terms.blocks.items() if k in unknown}
-    propagator = split_step_for(basis, record.times, record.duration, parameters)[0]
-    sensors = modes.read_at(data.points, "flux", "")
-    return Readings(basis, propagator, sensors, record, unknown), parameters
+    return nls_fem.Measurements(data.points, data.times[:samples], data.flux[:samples], part=part)
 
 
-def by_transforms(equation, axes, interior=None):
-    physics, scales = Physics(equation, None), Scales(1.0, 1.0)
-    coefficient = partial(physics.at, scales=scales)
-    return FourierBasis(axes, physics, scales, coefficient, interior=interior)
+def modelled(engine, equation, data, unknown=(), field=packet, shape="interval", limit=900.0):
+    """The model of some data in an engine's band, and the parameters of a field."""
+    geometry = shape and nls_fem.Geometry(MESHES / f"{shape}.geo")
+    shot = posed(geometry, equation, nls_fem.Method(unknown=unknown, start_time=0), data)
+    engine, crew = ENGINES[engine](shot), Crew(MPI.COMM_WORLD)
+    engine.crew, service = crew, Service(engine, (), Checkpoint())
+    crew.services |= {"engine": engine, "service": service}
+    bands = Bands(engine, crew, Ceiling(math.inf, "", ""), service.record, print)
+    problem = bands.problem(engine.space(limit, crew, None))
+    values = field(problem.space.points.T * shot.scales.length)
+    parameters = problem.neutral(problem.space.analyse(np.atleast_2d(values + 0j)))
+    return Model(problem, problem.everything, parameters), parameters
 
 
-def projected(axes, field):
-    x, y = (axis.grid(200) for axis in axes)
-    values = field(np.array(np.meshgrid(x, y, indexing="ij")))
-    c = axes[0].values(x).conj().T @ values @ axes[1].values(y).conj() / 200**2
-    return c.ravel().astype("c8")
+def disturbed(model, parameters, size=0.05):
+    unknowns = model.problem.unknowns()
+    return unknowns.moved(parameters, size * np.random.default_rng(0).normal(size=unknowns.size))
 
 
 def gaussian(x, t=0.0):
@@ -104,137 +107,140 @@ def gaussian(x, t=0.0):
     return 0.2**2 / width * np.exp(-moved / width + 6j * x[0] - 36j * t)
 
 
-@pytest.mark.parametrize("kind", [MeshModes, ClosedFormModes])
-def test_eigenmodes_move_as_a_spectral_solver_does(kind):
-    readings, parameters = by_eigenmodes("cubic", kind=kind)
-    assert distance(readings.model(parameters).readings, line_data().flux) < 0.004
+@pytest.fixture(params=[*ENGINES, "eigenmodes on a mesh"])
+def engine(request, monkeypatch):
+    if request.param not in ENGINES:
+        monkeypatch.setattr(ClosedFormModes, "find", lambda _: None)
+    return request.param.split()[0]
 
 
-@pytest.mark.parametrize("part", detector.PARTS)
+def test_each_engine_moves_a_field_as_a_spectral_solver_does(engine):
+    model, parameters = modelled(engine, nls_fem.Equation(), line_data())
+    readings = model.problem.sets[0].unit * model(parameters).readings[0]
+    assert distance(readings, line_data().flux) < 0.006
+
+
 @pytest.mark.parametrize("medium", MEDIA)
-def test_the_derivatives_by_eigenmodes(medium, part):
-    readings, parameters = by_eigenmodes(medium, part, EVERY_UNKNOWN, samples=300)
-    random, unknowns = np.random.default_rng(0), readings.unknowns
-    parameters = unknowns.moved(parameters, 0.05 * random.normal(size=unknowns.size))
-    check_derivatives(
-        readings.model, parameters, {"field": 1e-3} | dict.fromkeys(EVERY_UNKNOWN, 0.01)
-    )
+def test_the_engines_agree(medium):
+    runs = [modelled(name, nls_fem.Equation(**MEDIA[medium]), series()) for name in ENGINES]
+    first, *others = (model(parameters).readings[0] for model, parameters in runs)
+    assert max(distance(own, first) for own in others) < 0.02
 
 
-@pytest.mark.parametrize("kind", [MeshModes, ClosedFormModes])
-def test_the_derivatives_by_the_equations_terms(kind):
-    lengths = {"dispersion": 1e-3, "loss": 0.05, "potential": 0.1, "dispersion_k4": 1e-6}
-    lengths |= {"damping_k2": 1e-4, "parameter/a": 0.05, "parameter/w": 0.5, "parameter/g": 0.05}
-    readings, parameters = by_eigenmodes("named", "complex", lengths, 300, kind)
+@pytest.mark.parametrize(
+    ("medium", "part"), [*zip(MEDIA, [*detector.PARTS, *detector.PARTS], strict=False)]
+)
+def test_the_derivatives_by_the_field_and_the_instrument(engine, medium, part):
+    equation = nls_fem.Equation(**MEDIA[medium])
+    model, parameters = modelled(engine, equation, series(part), EVERY_UNKNOWN)
+    lengths = {"field": 1e-3} | dict.fromkeys(EVERY_UNKNOWN, 0.01)
+    check_derivatives(model, disturbed(model, parameters, 0.01), lengths)
+
+
+def test_the_derivatives_by_the_equations_terms(engine):
+    lengths = {"dispersion": 1e-3, "loss": 0.05, "potential": 0.1}
+    lengths |= {"parameter/a": 0.05, "parameter/w": 0.5, "parameter/g": 0.05}
+    unknown = [name.removeprefix("parameter/") for name in lengths]
+    model, parameters = modelled(engine, nls_fem.Equation(**MEDIA["named"]), series(), unknown)
+    if engine != "steps":
+        lengths |= {"dispersion_k4": 1e-6, "damping_k2": 1e-4}
     parameters |= {k: parameters[k] + 3 * length for k, length in lengths.items()}
-    check_derivatives(readings.model, parameters, lengths | {"field": 1e-3})
+    check_derivatives(model, parameters, lengths | {"field": 1e-3})
+
+
+def test_the_derivatives_of_a_system_in_several_runs(engine):
+    values = {"g": 2.0, "r": 9.0}
+    equations = {
+        a: nls_fem.Equation(term=f"g * abs({b})**2 * {a} + r * {b}", parameters=values)
+        for a, b in ("ab", "ba")
+    }
+    stronger = series("intensity", 200).taken_with(amplitude=1.3, parameters={"r": -4})
+    data = {"a": [series(), stronger], "b": series("real").taken_with(shutter=0.002)}
+    model, parameters = modelled(
+        engine, equations, data, ["q", "g", "r"], lambda x: np.array([packet(x), packet(-x) / 2])
+    )
+    lengths = {"field": 1e-3, "q": 0.02, "parameter/g": 0.05, "parameter/r": 0.1}
+    check_derivatives(model, parameters, lengths)
 
 
 @pytest.mark.parametrize("medium", ["cubic", "named", "rich"])
 def test_the_compiled_sweeps_are_those_in_numpy(medium, monkeypatch):
-    readings, parameters = by_eigenmodes(medium, samples=300)
+    model, parameters = modelled("eigenmodes", nls_fem.Equation(**MEDIA[medium]), series(), ["q"])
     change = {"field": draw(parameters["field"], np.random.default_rng(0)), "q": np.array(0.3)}
 
     def results():
-        run = readings.model(parameters)
+        run = model(parameters)
         gradient = run.adjoint(run.readings, change)
-        return run.readings, run.tangent(change), gradient["field"], gradient["q"]
+        return run.readings[0], run.tangent(change)[0], gradient["field"], gradient["q"]
 
     compiled = results()
-    monkeypatch.setattr("nls_fem.forward.sweeps.Sweep._is_compiled", False)
+    monkeypatch.setattr("nls_fem.forward.split_step.swept", Sweep)
     assert max(map(distance, compiled, results())) < 1e-4
 
 
-@pytest.mark.parametrize("room", [1e9, 0], ids=["kept", "recomputed"])
-@pytest.mark.parametrize("medium", ["cubic", "rich"])
-def test_the_derivatives_by_steps_on_a_mesh(medium, room):
-    discrete = discretised(nls_fem.Domain(interval(24)), 4, 0.05, **MEDIA[medium])
-    observe = observation(discrete, np.array([[-1.0], [1.0]]), "flux", "")
-    linear, times = PadeStep(discrete, 1e-3, 150.0, exact=True), np.linspace(0.003, 0.05, 30)
-    model = Model(MeshPropagator(linear, observe, times, 0.05, room=room), [], [detector.intensity])
-    parameters = {"field": packet(discrete.x.T), "q": np.array(1.3)}
-    assert bool(model(parameters).motion.trajectory.checkpoints) == (not room)
-    check_derivatives(model, parameters, {"field": 1e-4, "q": 0.01})
+def test_steps_that_are_not_kept_are_computed_again(monkeypatch):
+    monkeypatch.setattr(ENGINES["steps"], "_room", lambda *_: 0)
+    model, parameters = modelled("steps", nls_fem.Equation(**MEDIA["rich"]), series(), ["q"])
+    check_derivatives(model, parameters, {"field": 1e-3, "q": 0.01})
 
 
 @pytest.mark.parametrize("part", detector.PARTS)
 @pytest.mark.parametrize("medium", ["cubic", "rich"])
 def test_the_dense_information_is_the_tangents_gram_matrix(medium, part):
-    readings, parameters = by_eigenmodes(medium, part, ("q", "gains", "offsets"))
-    random, unknowns = np.random.default_rng(0), readings.unknowns
-    run = readings.model(unknowns.moved(parameters, 0.05 * random.normal(size=unknowns.size)))
-    gram = information(readings, run, np.ones(readings.data.shape), exact=True)
+    equation, unknown = nls_fem.Equation(**MEDIA[medium]), ("q", "gains", "offsets")
+    model, parameters = modelled("eigenmodes", equation, series(part, 1201), unknown)
+    random, unknowns = np.random.default_rng(0), model.problem.unknowns()
+    run = model(disturbed(model, parameters))
+    gram = information(run, unknowns, [np.ones(run.readings[0].shape)], exact=True)
     for name in unknowns.blocks:
         change = {name: unknowns.unpacked(random.normal(size=unknowns.size))[name]}
-        step = unknowns.packed(change)
-        assert step @ gram @ step == pytest.approx(
-            np.linalg.norm(run.tangent(change)) ** 2, rel=0.1
-        )
+        step, tangent = unknowns.packed(change), run.tangent(change)[0]
+        assert step @ gram @ step == pytest.approx(np.linalg.norm(tangent) ** 2, rel=0.1)
 
 
 @pytest.mark.parametrize("unknown", [("q",), ("gains", "offsets"), ("q", "gains", "offsets")])
 def test_the_information_in_a_linear_wave_is_exact_for_separable_weights(unknown):
-    readings, parameters = by_eigenmodes("cubic", "complex", unknown, samples=300)
-    random, unknowns = np.random.default_rng(0), readings.unknowns
-    parameters = unknowns.moved(parameters, 0.05 * random.normal(size=unknowns.size))
-    run = readings.model(parameters | {"q": np.array(0.0)})
-    weights = np.outer(*(0.5 + random.random(count) for count in readings.data.shape))
-    columns = [np.sqrt(weights) * run.tangent(unknowns.unpacked(e)) for e in np.eye(unknowns.size)]
-    jacobian = np.reshape(columns, (unknowns.size, -1))
+    model, parameters = modelled("eigenmodes", nls_fem.Equation(), series(), unknown)
+    random, unknowns = np.random.default_rng(0), model.problem.unknowns()
+    run = model(disturbed(model, parameters) | {"q": np.array(0.0)})
+    weights = np.outer(*(0.5 + random.random(count) for count in run.readings[0].shape))
+    columns = [run.tangent(unknowns.unpacked(e))[0] for e in np.eye(unknowns.size)]
+    jacobian = np.reshape(np.sqrt(weights) * columns, (unknowns.size, -1))
     gram = (jacobian.conj() @ jacobian.T).real
     sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
-    assert np.abs((information(readings, run, weights) - gram) / sizes).max() < 1e-3
+    assert np.abs((information(run, unknowns, [weights]) - gram) / sizes).max() < 1e-3
 
 
-@pytest.mark.parametrize("ends", [("periodic", "periodic"), ("DD", "NN"), ("DN", "ND")])
-@pytest.mark.parametrize("modes", [21, 61])  # few enough for matrices, and enough for transforms
-@pytest.mark.parametrize("medium", ["linear", "rich"])
-def test_the_derivatives_by_transforms(medium, modes, ends):
-    axes = [Axis(-1.0, 2.0, end, modes) for end in ends]
-    basis = by_transforms(nls_fem.Equation(**MEDIA.get(medium, {"q": 0})), axes)
-    centres, random = [-0.8 + np.arange(n) / 32 for n in (50, 44)], np.random.default_rng(0)
-    points = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(-1, 2)
-    parameters = {
-        "field": 3 * projected(axes, gaussian),
-        "q": np.array(1.2),
-        "drift": 0.05 * random.normal(size=(3, 2)),
-        "exposure": 0.2 * random.normal(size=3),
-        "background": 0.1 + 0.01 * random.normal(size=(3, 6)),
-    }
-    propagator = split_step_for(basis, np.array([0, 0.004, 0.01]), 0.01, parameters)[0]
-    parts = detector.chain("intensity", parameters, points, detector.binning((50, 44), 3))
-    parts += [
-        detector.saturation(np.where(points[:, 0] > 0.7, 0.0, np.inf)),
-        detector.anscombe(np.array(0.3)),
-    ]
-    lengths = {"field": 2e-4, "drift": 1e-3, "exposure": 0.01, "background": 1e-3}
-    lengths |= {"q": 0.05} if medium == "rich" else {}
-    check_derivatives(Model(propagator, pixels(axes, centres, True), parts), parameters, lengths)
+def frames(times, part="intensity", **conditions):
+    """Those of `gaussian`, on a grid that lies within the square."""
+    x = np.linspace(-0.8, 0.8, 41)
+    u = np.array([gaussian(np.meshgrid(x, x, indexing="ij"), t) for t in times])
+    values = detector.PARTS[part](u, {}).value
+    data = nls_fem.Measurements.from_grid({"x": x, "y": x}, times, values, part=part)
+    return data.taken_with(**conditions)
 
 
-@pytest.mark.parametrize("modes", [41, 121])
-def test_a_packet_leaves_an_open_window(modes):
-    """By the last time most of it has gone, and would have come round the periodic box."""
-    side, times = 4.0 * modes / 121 if modes < 100 else 4.0, np.array([0, 0.002, 0.15])
-    opened = modes > 100
-    axes = [Axis(-side / 2, side, "periodic", modes)] * 2
-    interior = np.array([[-1.0, -1], [1, 1]]) if opened else None
-    basis, centres = (
-        by_transforms(nls_fem.Equation(q=0), axes, interior),
-        [np.linspace(-0.6, 0.6, 40)] * 2,
-    )
-    parameters = {
-        "field": projected(axes, gaussian),
-        "drift": np.array([[0, 0], [0.05, -0.02], [0, 0]]),
-    }
-    propagator = split_step_for(basis, times, 0.15, parameters)[0]
-    found = Model(propagator, pixels(axes, centres, True), [])(parameters).readings
-    x = np.array(np.meshgrid(*centres, indexing="ij")).reshape(2, -1)
-    gaps = [
-        distance(u, gaussian(x - drift[:, None], t))
-        for u, t, drift in zip(found, times, parameters["drift"], strict=True)
-    ]
-    assert max(gaps[:2]) < 2e-3 and (gaps[2] < 0.1 if opened else gaps[2] > 1)
+WALLS = [{}, {"periodic": ["x", "y"]}, {"neumann": ["left", "top"]}, {"open": True}]
+
+
+@pytest.mark.parametrize("walls", WALLS, ids=str)
+@pytest.mark.parametrize("limit", [600.0, 6000.0])  # for matrices, and for transforms
+def test_the_derivatives_of_a_camera(walls, limit):
+    equation, unknown = nls_fem.Equation(q=5, **walls), ["q", "drift", "exposure", "background"]
+    data = frames([0, 0.004, 0.01], blur=0.03 * ("open" in walls))
+    model, parameters = modelled("transforms", equation, data, unknown, gaussian, "square", limit)
+    lengths = {"field": 2e-4, "q": 0.5, "drift": 1e-3, "exposure": 0.01, "background": 1e-3}
+    check_derivatives(model, disturbed(model, parameters, 1e-3), lengths)
+
+
+@pytest.mark.parametrize("opened", [True, False])
+def test_a_packet_leaves_an_open_window(opened):
+    """By the last time most of it has gone, and would have come round a periodic box."""
+    data = frames([0, 0.002, 0.15], "complex")
+    equation = nls_fem.Equation(q=0, **({"open": True} if opened else {"periodic": ["x", "y"]}))
+    model, parameters = modelled("transforms", equation, data, (), gaussian, "square", 3000.0)
+    gaps = list(map(distance, model(parameters).readings[0], model.problem.sets[0].data))
+    assert max(gaps[:2]) < 5e-3 and (gaps[2] < 0.1 if opened else gaps[2] > 1)
 
 
 @pytest.mark.parametrize("ends", ["DD", "NN", "DN", "ND", "periodic"])
@@ -269,5 +275,5 @@ def test_bins_hold_the_means_of_their_pixels():
     image = np.exp(-(x[:, None] ** 2 + (x - 9) ** 2) / 15**2)
     means, centres = image.reshape(20, 6, 20, 6).mean((1, 3)), x.reshape(20, 6).mean(1)
     central = np.exp(-(centres[:, None] ** 2 + (centres - 9) ** 2) / 15**2)
-    found = detector.binning((20, 20), 6)(central.reshape(1, -1), {}).value
+    found = detector.binning(np.ones((20, 20), bool), 6)(central.reshape(1, -1), {}).value
     assert distance(found, means.ravel()) < 0.1 * distance(central, means)

@@ -147,7 +147,6 @@ def test_the_first_warning_names_the_cause(truth, cause):
         ({"parameters": {"w": 1}}, "does not use"),
         ({"robin": "w", "parameters": {"w": 1}}, "wall cannot be fitted"),
         ({"loss": "v", "parameters": {"v": 1}}, "nothing named 'w'"),
-        ({"loss": "w", "open": True, "parameters": {"w": 1}}, "none for an open wall"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(equation, cause):

@@ -50,8 +50,8 @@ def test_the_time_limit_is_named_and_its_advice_works():
 
 
 def test_too_little_memory_is_refused_at_once(monkeypatch):
-    monkeypatch.setenv("NLS_FEM_MEMORY_GB", "0.3")
-    with pytest.raises(nls_fem.InputError, match=r"would need 0.3\d* GB .* Use fewer"):
+    monkeypatch.setenv("NLS_FEM_MEMORY_GB", "0.2")
+    with pytest.raises(nls_fem.InputError, match=r"would need 0.[23]\d* GB .* Use fewer"):
         solve("square", holograms(), start_time=0)
 
 

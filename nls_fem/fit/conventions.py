@@ -76,17 +76,23 @@ def lost_tilt(view: View, drift: np.ndarray) -> tuple[float, float]:
     return error * float(by_chance < EVEN_BY_CHANCE), math.sqrt(rest) / float(view.pitch.mean())
 
 
+def movable(problem: Problem) -> set[str]:
+    """The blocks that a fit may move once the conventions hold. In a trap, a drift is one."""
+    trapped = _drifting(problem) and not problem.shot.task.movable
+    return {"field", *problem.unknown} - ({"drift"} if trapped else set())
+
+
 def without_needless_drift(found: Fit) -> Fit:
     """A fit that drifts less or not at all, if as good. In a trap, drifts can undo a sloshing."""
     problem = found.problem
     if problem.shot.task.movable or _drifting(problem) is None:
         return found
     limit, still = AS_GOOD * found.misfit.total, {"drift": 0 * found.parameters["drift"]}
-    free = {"field", *problem.unknown} - {"drift"}
+    free = movable(problem)
     steady = fit(problem, found.parameters | still, found.used, Length.MEDIUM, free=free)
     if steady.misfit.total < limit:
         return steady
-    calmer = fit(problem, _least_drift(found), found.used, Length.MEDIUM)
+    calmer = fit(problem, _least_drift(found), found.used, Length.MEDIUM, free=free)
     return calmer if calmer.misfit.total < limit else found
 
 
@@ -153,4 +159,6 @@ def with_parts_turned(found: Fit) -> tuple[Fit, float]:
     other = fit(problem, found.parameters | {"field": turned}, found.used, Length.BRIEF)
     if AS_GOOD * other.misfit.total < found.misfit.total:
         return fit(problem, other.parameters, found.used, adaptive=True), 0.0
-    return found, found.distance(other) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0
+    return found, found.distance(
+        other
+    ) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0

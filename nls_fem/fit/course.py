@@ -146,7 +146,7 @@ class Course:
             parameters = ladder.predicted(problem, parameters, found.used).parameters
             found = fit(problem, conventions.untilted(problem, parameters), used)
             parameters = conventions.without_needless_drift(found).parameters
-        return fit(problem, parameters, used, adaptive=True)
+        return fit(problem, parameters, used, free=conventions.movable(problem), adaptive=True)
 
     def _check(self, rung: Rung) -> Check | None:
         """That of the ladder, or else of a fit from which a part is now taken away."""

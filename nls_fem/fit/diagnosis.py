@@ -195,7 +195,7 @@ class Diagnosis:
 
     def _findings(self) -> list[list[Finding]]:
         found, doubted = self.fit, self.failed or bool(self.finished.explanation.unknown)
-        blameless = doubted or self.unresolved > 2 * UNRESOLVED
+        blameless = doubted or self.errors.unresolved > 2 * UNRESOLVED
 
         def signs(own: Readings) -> np.ndarray | float:
             fitted = own.prefix + "gains" in found.problem.unknown
@@ -246,6 +246,8 @@ class Diagnosis:
 
     def _of_band(self, outside: float) -> Symptoms:
         ceiling, limit = self.finished.ceiling, self.fit.problem.space.limit
+        if ceiling is None and outside < self.fit.spread / 2:
+            return {}  # the noise does far more harm, and no wider band would help
         wavenumber = math.sqrt(limit) / self.shot.scales.length
         ending = ceiling and (ceiling.cause, ceiling.cure)
         return {"detail": {"outside": outside, "wavenumber": wavenumber, "limit": ending}}

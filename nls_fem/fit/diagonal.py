@@ -242,7 +242,7 @@ class Diagonal(Curvature):
         return columns[place]
 
     def variances(self, name: str) -> np.ndarray:
-        return self._guide.scale[self.unknowns.places[name]]
+        return Guide(self.evaluation, self.problem.unknowns([name]), self.weights, {}).scale
 
     def promises(
         self,

@@ -96,7 +96,9 @@ def odd_run(found: Fit, excused: float) -> Explanation:
         other = fit(problem, found.parameters, problem.without_run(run), Length.MEDIUM)
         if other.fails(excused) and other.excess > found.excess / ODD_RUN:
             continue
-        if predicted(problem, other.parameters, other.used).excess > max(DOUBTFUL, ODD_RUN * other.excess):
+        if predicted(problem, other.parameters, other.used).excess > max(
+            DOUBTFUL, ODD_RUN * other.excess
+        ):
             return Explanation((), "run", other, found.distance(other))
     return Explanation()
 

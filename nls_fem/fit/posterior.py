@@ -204,8 +204,15 @@ class Fit:
 
     def loss_of(self, other: Fit, weights: Sequence[np.ndarray] | None = None) -> float:
         """That of another fit's readings of the same samples, under this one's weighting."""
-        parts = zip(other.evaluation.readings, self.weightings, weights or self.curvature.weights, strict=True)
-        residuals = ((own.transform(readings, {}).value - own.target, w) for readings, own, w in parts)
+        parts = zip(
+            other.evaluation.readings,
+            self.weightings,
+            weights or self.curvature.weights,
+            strict=True,
+        )
+        residuals = (
+            (own.transform(readings, {}).value - own.target, w) for readings, own, w in parts
+        )
         return sum(dot(residual, w * residual) for residual, w in residuals)
 
     def is_worse_than(self, other: Fit) -> bool:

@@ -81,7 +81,9 @@ class Search:
         while not _have_enough(fits, best, effort.work):
             number = len(fits)
             if number < FRESH_STARTS or number % 2:
-                found = self._from_afar(number if number < FRESH_STARTS else (number + FRESH_STARTS) // 2)
+                found = self._from_afar(
+                    number if number < FRESH_STARTS else (number + FRESH_STARTS) // 2
+                )
             else:
                 found = fit(best.problem, shaken(best, number), self.used, Length.BRIEF)
             fits.append(found)
@@ -96,7 +98,11 @@ class Search:
         for stage in stages:
             found = fit(problem, parameters, stage, Length.BRIEF)
             problem, parameters = problem.centred(found.parameters)
-            if bands and stage is stages[0] and (edge := _edge(found)) < NARROWING * problem.space.limit:
+            if (
+                bands
+                and stage is stages[0]
+                and (edge := _edge(found)) < NARROWING * problem.space.limit
+            ):
                 problem, parameters = bands.carried(problem, parameters, edge)
         return fit(problem, parameters, self.used, Length.BRIEF)
 
@@ -192,7 +198,9 @@ def _have_enough(fits: Sequence[Fit], best: Fit, work: float) -> bool:
     as_good = [own for own in fits if own.misfit.total < AGREEING * best.misfit.total]
     if len(as_good) < 2 or best.excess > GOOD_START:
         return False
-    return len(fits) >= FEWEST_STARTS or (best.excess < PLENTY and max(map(best.distance, as_good)) < PLENTY)
+    return len(fits) >= FEWEST_STARTS or (
+        best.excess < PLENTY and max(map(best.distance, as_good)) < PLENTY
+    )
 
 
 def _better(found: Fit, other: Fit, margin: float) -> Fit:

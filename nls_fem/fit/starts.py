@@ -55,7 +55,9 @@ def shaken(found: Fit, number: int) -> Parameters:
     values = space.synthesise(found.field)
     density = np.sum(np.abs(values).astype(float) ** 2, axis=0)
     phase = _random_phase(found.problem, density, 2 * number)
-    return found.parameters | {"field": space.analyse(values * np.exp(1j * SHAKE * phase / phase.std()))}
+    return found.parameters | {
+        "field": space.analyse(values * np.exp(1j * SHAKE * phase / phase.std()))
+    }
 
 
 def from_linear_model(

@@ -31,7 +31,6 @@ from nls_fem.forward.pade import ROOTS, steps_for
 from nls_fem.forward.recording import BATCH, interpolation
 from nls_fem.forward.stepping import KEPT_BYTES, MeshPropagator
 from nls_fem.forward.terms import (
-    DIFFERENCE,
     HIGHER_ORDERS,
     blocks_of_terms,
     is_term,
@@ -52,6 +51,7 @@ FEWEST_STEPS = 24
 MORE_STEPS = 1.4  # the factor by which steps are added for a strong field, so that factors last
 
 _NUMBERS = itertools.count()
+ROUGH_DIFFERENCE = 0.02  # of a term's scale, for the runs may be in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,7 +293,9 @@ class SteppedSpace(BoxSpace):
             def slope(name: str) -> np.ndarray:
                 """A number that may change the factors is differentiated by two more runs."""
                 if name not in slopes:
-                    step = DIFFERENCE * (self.blocks[name].scale or 1.0)
+                    step = ROUGH_DIFFERENCE * (self.blocks[name].scale or 1.0)
+                    if name == "dispersion":  # which turns the band's top by many radians
+                        step = min(step, 0.2 / (self.limit * self.engine.shot.duration))
                     above, below = (
                         propagate(c, parameters | {name: parameters[name] + change}).value
                         for change in (step, -step)

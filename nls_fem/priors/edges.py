@@ -110,22 +110,23 @@ class Band:
 
 
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
-    """The sharpened field, with a warning if it adds more than the data leave unexplained."""
+    """The sharpened field, which adds no more than the data leave unexplained."""
     figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
     # After a fit, the excess misfit lies in the band, so it tells how wrong the coefficients are.
     share = 1.0 if estimate.likelihood else FIRST_STAGE_EXCESS if estimate.fitted else 0.0
     excess = share * figures["excess_misfit"]
     if estimate.likelihood is None and estimate.wavenumber:
         noise = diagnostics.errors.spread  # the readings' own noise has been averaged away
-    lattice, values = sharpen(estimate, noise, excess, progress)
-    change = lattice.distance(values, estimate.initial)
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - figures["band_noise"] ** 2, 0))
+    allowed = 3 * (diagnostics.errors.total + unexplained) + 0.3 * noise
+    lattice, start, values = sharpen(estimate, noise, excess, progress)
     doubt, warnings = 0.0, []
-    if not change <= 3 * (diagnostics.errors.total + unexplained) + 0.3 * noise:
-        doubt = change
+    if (change := lattice.distance(values, estimate.initial)) > allowed:
+        doubt, values = allowed, start + allowed / change * (values - start)
         warnings.append(
-            f"{named('prior', 'edges')} has changed the field by {change:.0%}, which is more than "
-            "the data show of detail beyond the band. If the field is smooth, take the plain one."
+            f"The data show little of the detail that {named('prior', 'edges')} adds, so it has "
+            f"changed the field by {allowed:.0%} and not {change:.0%}. A smooth field is better "
+            "without it."
         )
     std = None
     if diagnostics.std is not None:
@@ -137,8 +138,8 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
 
 def sharpen(
     estimate: Estimate, noise: float, excess: float, progress: Progress
-) -> tuple[Lattice, np.ndarray]:
-    """The sharpened field on its lattice. Collective.
+) -> tuple[Lattice, np.ndarray, np.ndarray]:
+    """A lattice, with the plain and the sharpened field on it. Collective.
 
     `noise` and `excess` are the relative misfits in the band, from noise and from the model.
     """
@@ -148,7 +149,7 @@ def sharpen(
     scale = largest(lattice.comm, np.abs(estimate.initial)) or 1.0
     start = _complex(lattice.sample(_columns(estimate.initial / scale)).astype(float))
     if not len(frequencies):
-        return lattice, scale * start
+        return lattice, scale * start, scale * start
 
     band = Band(lattice, modes, _frame(lattice, start).astype("c8"))
     u = _columns(start / band.phase).astype("f4")
@@ -162,7 +163,7 @@ def sharpen(
         slack = np.diag(slack) + strength * likelihood.covariance / scale**2
         target = (likelihood.mean / scale).view(float)
     u = _minimise(band, u, target, slack, STEP / math.sqrt(band_limit), progress)
-    return lattice, _complex(u).astype(complex) * (band.phase * scale)
+    return lattice, scale * start, _complex(u).astype(complex) * (band.phase * scale)
 
 
 def _modes(estimate: Estimate) -> tuple[Compact | BoxWaves, np.ndarray, float]:
