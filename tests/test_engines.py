@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.stats import gmean
 
 import nls_fem
 from benchmarks.reference import spectral
@@ -67,8 +68,8 @@ def blurred(u):
 
 def slow():
     light = abs(np.array([*map(BOX.probe(PROBES), history())])) ** 2
-    means = [np.trapezoid(light[k - 8 : k + 1], axis=0) / 8 for k in range(8, 601, 4)]
-    data = Measurements(PROBES, TIMES[8::4], noisy(np.array(means)), quantity="field", part="intensity")
+    means = [np.trapezoid(light[k - 8 : k + 1], axis=0) / 8 for k in range(8, 601)]
+    data = Measurements(PROBES, TIMES[8:], noisy(np.array(means)), quantity="field", part="intensity")
     return data.taken_with(shutter=TIMES[8])
 
 
@@ -125,14 +126,14 @@ FEATURES = {
     "gains": (lambda: probes(fault=lambda v: v * GAINS), {"unknown": ["gains"]}),
     "offsets": (lambda: probes(fault=lambda v: v + GAINS - 1), {"unknown": ["offsets"]}),
     "exposure": (
-        lambda: frames(change=lambda u: abs(u) ** 2 * (GAINS / GAINS[0])[:, None]),
+        lambda: frames(change=lambda u: abs(u) ** 2 * GAINS[:, None] / gmean(GAINS)),
         {"unknown": ["exposure"]},
     ),
     "background": (lambda: frames(change=lambda u: abs(u) ** 2 + 0.2), {"unknown": ["background"]}),
 }
 
 
-@pytest.fixture(params=ENGINES)
+@pytest.fixture(params=[pytest.param(k, marks=[pytest.mark.slow] * (k == "steps")) for k in ENGINES])
 def solve(request, monkeypatch):
     """A reconstruction by the second stage alone, with this engine."""
     monkeypatch.setattr(routing, "_engine", lambda *_, **__: Choice(request.param, ""))
@@ -154,7 +155,8 @@ def test_a_feature_works(solve, feature):
     data, stated = FEATURES[feature]
     result = solve(data(), **{key: value for key, value in stated.items() if key != "fitted"})
     error = error_of(result, packet)
-    assert error < 0.025 and error < 3 * result.trust["expected_error"] and not result.warnings
+    assert error < 0.025 and error < 3 * result.trust["expected_error"]
+    assert ["missing samples" in text for text in result.warnings] == [True] * (feature == "gaps")
     if "fitted" in stated:
         name, value = stated["fitted"]
         assert result.fitted[name] == pytest.approx(value, abs=0.05 * abs(value - 1))

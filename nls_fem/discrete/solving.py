@@ -179,7 +179,8 @@ class Shot:
         names = "xyz"[: coarse.dim].replace(conditions.along, "")
         needed = conditions.along or conditions.blur or data.quantity == "spectrum"
         needed = needed or "drift" in self.task.method.unknown
-        few = self.has_images or (len(data.times) < SERIES and len(names) > 1)
+        gridded = len(names) > 1 or isinstance(data, Frames)  # a few probes in a line are not
+        few = self.has_images or (len(data.times) < SERIES and gridded)
         calibrated = {"gains", "offsets"} & set(self.task.method.unknown)
         if not (needed or few) or calibrated or self.task.extensions.sensor or not coarse.is_flat:
             return None

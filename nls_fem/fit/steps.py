@@ -45,7 +45,9 @@ from nls_fem.settings.thresholds import DOFS_A_RANK
 from nls_fem.settings.values import Choice
 
 CARRIER = 0.42  # of the band limit; the band's top holds less of a field than its bottom
-PHASE_ERROR = 0.02  # radians over the record, at the band's bottom
+# Radians over the record, at the band's bottom. A fit turns the whole field by half of them, which
+# intensities do not show.
+PHASE_ERROR, BLIND_PHASE_ERROR = 0.003, 0.02
 ANGLE = 0.06  # radians by which the nonlinear term may turn a phase in a step
 FEWEST_STEPS = 24
 MORE_STEPS = 1.4  # the factor by which steps are added for a strong field, so that factors last
@@ -102,7 +104,7 @@ class Steps(Transforms):
         return Cost(dofs, modes, memory, seconds, min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS)))
 
     def _work(self, dofs: float, steps: float) -> float:
-        return (steps + 12) * (5 * factor_entries(len(self.box.ends), dofs) + 100 * dofs)
+        return (steps + 12) * (5 * factor_entries(len(self.box.ends), dofs) + 100 * dofs + 2e5)
 
     def _room(self, dofs: float) -> float:
         """The bytes that runs may keep on each rank. On a large mesh, as many as its factors."""
@@ -114,7 +116,9 @@ class Steps(Transforms):
 
     def _weak_steps(self, limit: float) -> float:
         reach = CARRIER * self._top(limit) * self.shot.duration
-        phase_error = PHASE_ERROR * (1 + spare_error(self.task.method) / MESH_ERROR)
+        blind = all(own.data.part == "intensity" for own in self.shot.all)
+        phase_error = BLIND_PHASE_ERROR if blind else PHASE_ERROR
+        phase_error += BLIND_PHASE_ERROR * spare_error(self.task.method) / MESH_ERROR
         return max(steps_for(reach, phase_error), reach, FEWEST_STEPS)
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
