@@ -230,6 +230,8 @@ def _promising(found: Fit, kinds: Sequence[str], failed: bool) -> list[str]:
             telling &= change > HARMLESS / 2
         elif misfit.excess > WILD:
             telling |= kind in TERMS
+        elif not problem.is_dense and count == 1:  # the field may have hidden most of its fall
+            telling = fall > 1
         elif gentle or not problem.is_dense:
             telling &= fall > found.curvature.WORTH_TRYING * excess_loss
         if telling:

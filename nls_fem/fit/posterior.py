@@ -221,13 +221,14 @@ class Fit:
 
     def distance(self, other: Fit) -> float:
         """That of another fit's field, relative, and up to any phase that either leaves free."""
-        space, c = self.problem.space, other.field
+        space, mine, c = self.problem.space, self.field, other.field
         if other.problem.space is not space:
             c = space.analyse(other.problem.space.synthesise(c))
-        free = max(len(self.problem.free_phases), len(other.problem.free_phases))
-        if not free:
-            return float(np.linalg.norm(c - self.field) / np.linalg.norm(c))
-        return distance(c, self.field, space.components)
+        if not space.inside.all():
+            mine, c = (space.synthesise(own)[:, space.inside].astype(complex) for own in (mine, c))
+        if len(self.problem.free_phases) or len(other.problem.free_phases):
+            return distance(c, mine, space.components)
+        return float(np.linalg.norm(c - mine) / np.linalg.norm(c))
 
 
 def distance(c: np.ndarray, other: np.ndarray, components: int = 1) -> float:

@@ -22,6 +22,7 @@ from nls_fem.forward.model import Parameters
 from nls_fem.settings.thresholds import (
     AGREEING,
     DIFFERENT,
+    FAR_BEHIND,
     GENTLE,
     GOOD_START,
     HOPELESS,
@@ -75,34 +76,38 @@ class Search:
 
     def _best_of_many(self, bands: Bands) -> Fit:
         """The best of some brief fits. After the first few, every other one shakes the best."""
-        effort = self.problem.effort
-        best = self._from_afar(0, bands)
-        fits, self.problem = [best], best.problem
-        while not _have_enough(fits, best, effort.work):
-            number = len(fits)
-            if number < FRESH_STARTS or number % 2:
-                found = self._from_afar(
-                    number if number < FRESH_STARTS else (number + FRESH_STARTS) // 2
-                )
+        effort, records = self.problem.effort, dict[int, float]()
+        best = self._from_afar(0, records, bands)
+        assert best is not None
+        fits, tried, self.problem = [best], 1, best.problem
+        while not _have_enough(fits, tried, best, effort.work):
+            if tried < FRESH_STARTS or tried % 2:
+                found = self._from_afar(min(tried, (tried + FRESH_STARTS) // 2), records)
             else:
-                found = fit(best.problem, shaken(best, number), self.used, Length.BRIEF)
-            fits.append(found)
-            best = found if best.is_worse_than(found) else best
+                found = fit(best.problem, shaken(best, tried), self.used, Length.BRIEF)
+            tried += 1
+            if found is not None:
+                fits.append(found)
+                best = found if best.is_worse_than(found) else best
         return best
 
-    def _from_afar(self, number: int, bands: Bands | None = None) -> Fit:
-        """A brief fit by stages from a numbered start. With `bands` it may go to a narrower one."""
+    def _from_afar(
+        self, number: int, records: dict[int, float], bands: Bands | None = None
+    ) -> Fit | None:
+        """A brief fit by stages from a numbered start, unless it falls far behind the others.
+
+        `records` keeps the least misfit of each stage. With `bands` the band may be narrowed.
+        """
         problem = self.problem
         stages = [] if problem.moves_freely else list(problem.stages(self.used, *START_STAGES))
         parameters = starts(problem, (stages or [self.used])[0], number)[0]
-        for stage in stages:
+        for place, stage in enumerate(stages):
             found = fit(problem, parameters, stage, Length.BRIEF)
+            records[place] = min(records.get(place, math.inf), found.misfit.total)
+            if found.misfit.total > FAR_BEHIND * records[place]:
+                return None
             problem, parameters = problem.centred(found.parameters)
-            if (
-                bands
-                and stage is stages[0]
-                and (edge := _edge(found)) < NARROWING * problem.space.limit
-            ):
+            if bands and place == 0 and (edge := _edge(found)) < NARROWING * problem.space.limit:
                 problem, parameters = bands.carried(problem, parameters, edge)
         return fit(problem, parameters, self.used, Length.BRIEF)
 
@@ -189,16 +194,16 @@ class Search:
             yield fit(*reached, self.used)
 
 
-def _have_enough(fits: Sequence[Fit], best: Fit, work: float) -> bool:
+def _have_enough(fits: Sequence[Fit], tried: int, best: Fit, work: float) -> bool:
     """Whether to try no further start. Light that fills the frames has little to get wrong."""
     first = best.problem.sets[0]
     filling = isinstance(first, Binned) and first.view.light == "filling"
-    if work > STARTS_WORK or len(fits) >= (2 if filling else MOST_STARTS):
+    if work > STARTS_WORK or tried >= (2 if filling else MOST_STARTS):
         return True
     as_good = [own for own in fits if own.misfit.total < AGREEING * best.misfit.total]
     if len(as_good) < 2 or best.excess > GOOD_START:
         return False
-    return len(fits) >= FEWEST_STARTS or (
+    return tried >= FEWEST_STARTS or (
         best.excess < PLENTY and max(map(best.distance, as_good)) < PLENTY
     )
 
