@@ -46,6 +46,28 @@ def test_round_trips(tmp_path, name, limit):
     assert name != "stirred_condensate" or "Winding number 1" in output
 
 
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("fibre_spectra", 0.02),
+        pytest.param("power_scan", 0.025, marks=pytest.mark.slow),
+        pytest.param("time_of_flight", 0.04, marks=pytest.mark.slow),
+    ],
+)
+def test_the_recipes_for_several_runs(tmp_path, name, limit):
+    output = python(DEMOS / f"{name}.py", cwd=tmp_path).stdout
+    assert max(errors(output)) < limit and not summary_of(next(tmp_path.glob("*")))["warnings"]
+    if name == "power_scan":
+        assert float(re.search(r"n2 = (\S+)", output)[1]) == pytest.approx(-1e-4, rel=0.01)
+
+
+def test_two_components(tmp_path):
+    cli("run", DEMOS / "two_components.toml", "-o", tmp_path / "out", "--no-plots", ranks=2)
+    summary = summary_of(tmp_path / "out")
+    assert max(own["error"] for own in summary["components"].values()) < 0.005
+    assert not summary["warnings"] and not summary["parameters"]["refine"]
+
+
 @pytest.mark.slow
 def test_the_waveguide(tmp_path):
     cli("run", DEMOS / "waveguide.toml", "-o", tmp_path, "--no-plots")

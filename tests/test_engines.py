@@ -69,7 +69,9 @@ def blurred(u):
 def slow():
     light = abs(np.array([*map(BOX.probe(PROBES), history())])) ** 2
     means = [np.trapezoid(light[k - 8 : k + 1], axis=0) / 8 for k in range(8, 601)]
-    data = Measurements(PROBES, TIMES[8:], noisy(np.array(means)), quantity="field", part="intensity")
+    data = Measurements(
+        PROBES, TIMES[8:], noisy(np.array(means)), quantity="field", part="intensity"
+    )
     return data.taken_with(shutter=TIMES[8])
 
 
@@ -133,7 +135,9 @@ FEATURES = {
 }
 
 
-@pytest.fixture(params=[pytest.param(k, marks=[pytest.mark.slow] * (k == "steps")) for k in ENGINES])
+@pytest.fixture(
+    params=[pytest.param(k, marks=[pytest.mark.slow] * (k == "steps")) for k in ENGINES]
+)
 def solve(request, monkeypatch):
     """A reconstruction by the second stage alone, with this engine."""
     monkeypatch.setattr(routing, "_engine", lambda *_, **__: Choice(request.param, ""))

@@ -15,7 +15,7 @@ def truth(x):
     return 2 * np.exp(-((x[0] / 0.3) ** 2) + 3j * x[0])
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=[1, 2, 3])
 def sample(request, tmp_path):
     return shutil.copytree(ROOT / f"tests/formats/v{request.param}", tmp_path / "sample")
 
@@ -83,3 +83,30 @@ def test_the_fit_to_images_goes_on_from_its_checkpoint(tmp_path):
     )
     assert "Resuming" in done.stderr
     assert summary_of(sample / "stopped")["trust"]["prediction_error"] < 0.1
+
+
+def test_each_version_has_a_sample():
+    found = {path.name for path in (ROOT / "tests/formats").iterdir()}
+    assert found == {f"v{number + 1}" for number in range(FORMAT_VERSION)}
+
+
+def test_version_4_keeps_components_and_spectra(tmp_path):
+    sample = shutil.copytree(ROOT / "tests/formats/v4", tmp_path / "sample")
+    result, summary = nls_fem.load_result(sample / "saved"), summary_of(sample / "saved")
+    for name, own in (("a", truth), ("b", lambda x: 1j * truth(-x))):
+        error = nls_fem.relative_error(result.components[name].initial, own)
+        assert error == pytest.approx(summary["components"][name]["error"])
+    assert nls_fem.plot(sample / "saved")[0].exists()
+    spectrum = nls_fem.read_measurements(sample / "spectrum.npz")
+    assert (spectrum.quantity, spectrum.part) == ("spectrum", "intensity")
+    assert spectrum.values[0] == pytest.approx(np.exp(-(spectrum.points[:, 0] ** 2)))
+
+
+def test_a_system_goes_on_from_its_checkpoint(tmp_path):
+    sample = shutil.copytree(ROOT / "tests/formats/v4", tmp_path / "sample")
+    case, before = sample / "case.toml", summary_of(sample / "saved")["residual"]
+    case.write_text(case.read_text().replace("max_iterations = 2", ""))
+    done = cli("reconstruct", case, "-o", sample / "saved", "--resume", "--overwrite", "--no-plots")
+    summary = summary_of(sample / "saved")
+    assert "Resuming" in done.stderr and summary["residual"][:2] == before
+    assert max(own["error"] for own in summary["components"].values()) < 0.02
