@@ -42,7 +42,8 @@ def _by_steps(random: Generator) -> Solved:
 
 
 def _on_stated_mesh(random: Generator) -> Solved:
-    settings = {"size": random.uniform(0.15, 0.6), "degree": int(random.integers(2, 5))}
+    degree = int(random.integers(2, 5))
+    settings = {"size": degree * random.uniform(0.04, 0.12), "degree": degree}
     return replace(_sensors(random, "disc"), settings=settings).solve()
 
 

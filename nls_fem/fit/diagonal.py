@@ -31,6 +31,7 @@ BLUR = 5.0
 MOST_CG_STEPS = 80
 GROWTH = 0.05  # of a solution's norm over five CG steps, under which it is taken to have converged
 DRAWN_MODES, MOST_DRAWS = 1000, 4  # independent deviations that the draws should hold together
+DRAWS_WORK = 2e9  # after which no further draw is begun
 
 
 class Diagonal(Curvature):
@@ -42,6 +43,7 @@ class Diagonal(Curvature):
     def __init__(self, problem: Problem, unknowns: Unknowns, adaptive: bool) -> None:
         super().__init__(problem, unknowns, adaptive)
         self.fitted = 2.0 * problem.space.modes
+        self._products = 0  # with the Hessian, so far
 
     def _update(self, rounds: Sequence[Round], last: bool) -> None:
         """After the last round the posterior is that under which the fit was found."""
@@ -183,6 +185,7 @@ class Diagonal(Curvature):
             ]
             image = unknowns.packed(self.evaluation.adjoint(weighted, names))
             image += unknowns.packed(self.prior.times(change)) + self._guide.damping * direction
+            self._products += 1
             step = size / (direction @ image + 1e-300)
             x, residual = x + step * direction, residual - step * image
             norms.append(float(np.linalg.norm(x[unknowns.places["field"]])))
@@ -206,7 +209,9 @@ class Diagonal(Curvature):
             ]
             right = unknowns.packed(self.evaluation.adjoint(noise, unknowns.blocks))
             rows.append(self._solved(right + unknowns.packed(self.prior.draw(random))))
-        draws = np.reshape(rows, (-1, unknowns.size)) / math.sqrt(count)
+            if self._products * self.evaluation.work > DRAWS_WORK:
+                break
+        draws = np.reshape(rows, (-1, unknowns.size)) / math.sqrt(len(rows) or 1)
         # A few rough draws miss how the field moves with a number of the equation.
         numbers = [name for name in unknowns.blocks if moves_field([name])]
         for place in np.flatnonzero(unknowns.mask(numbers) & self._guide.numbers).tolist():

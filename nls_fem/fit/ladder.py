@@ -100,7 +100,9 @@ def _leaves_detail(found: Fit) -> bool:
     tolerated = band.tolerated_loss(found.problem.shot.task)
     if found.problem.is_dense:
         return found.unresolved > max(tolerated, 0.4 * found.spread)
-    return max(found.tail, found.excess - SECOND_STAGE_LOSS) > max(tolerated, PLENTY)
+    # The top modes hold noise too, so their tail counts only as far as it leaves a misfit.
+    tail = min(found.tail, 2 * found.misfit.excess)
+    return max(tail, found.excess - SECOND_STAGE_LOSS) > max(tolerated, PLENTY)
 
 
 def _visible_limit(found: Fit) -> float:

@@ -47,7 +47,7 @@ from nls_fem.settings.values import Choice
 CARRIER = 0.42  # of the band limit; the band's top holds less of a field than its bottom
 # Radians over the record, at the band's bottom. A fit turns the whole field by half of them, which
 # intensities do not show.
-PHASE_ERROR, BLIND_PHASE_ERROR = 0.003, 0.02
+PHASE_ERROR, BLIND_PHASE_ERROR = 0.004, 0.02
 ANGLE = 0.06  # radians by which the nonlinear term may turn a phase in a step
 FEWEST_STEPS = 24
 MORE_STEPS = 1.4  # the factor by which steps are added for a strong field, so that factors last
