@@ -18,7 +18,7 @@ from nls_fem.fit.posterior import Fit
 from nls_fem.fit.problem import Problem
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.view import View
-from nls_fem.settings.thresholds import AS_GOOD, EVEN_BY_CHANCE
+from nls_fem.settings.thresholds import AS_GOOD, EVEN_BY_CHANCE, UNDECIDED
 
 DARK = 0.03  # of the largest modulus; the field's parts are the connected regions above it
 
@@ -156,9 +156,14 @@ def with_parts_turned(found: Fit) -> tuple[Fit, float]:
         == 1 + masses.argmax()
     )
     turned = space.analyse(np.where(strongest, -1, 1) * space.synthesise(found.field))
-    other = fit(problem, found.parameters | {"field": turned}, found.used, Length.BRIEF)
-    if AS_GOOD * other.misfit.total < found.misfit.total:
-        return fit(problem, other.parameters, found.used, adaptive=True), 0.0
-    return found, found.distance(
-        other
-    ) if other.misfit.total < AS_GOOD * found.misfit.total else 0.0
+    start, free = found.parameters | {"field": turned}, movable(problem)
+    other = fit(
+        problem, start, found.used, Length.BRIEF, free=free, adaptive=found.curvature.adaptive
+    )
+    loss, misfit = found.loss_of(found), found.misfit
+    # Chance and the model's own error leave so much of the loss undecided.
+    undecided = UNDECIDED * (found.curvature.fitted + loss * (misfit.excess / misfit.total) ** 2)
+    if found.loss_of(other) < loss - undecided:
+        return fit(problem, other.parameters, found.used, free=free, adaptive=True), 0.0
+    apart = found.distance(other)  # a small one is the noise in the dark, which is counted already
+    return found, apart * (found.loss_of(other) < loss + undecided and apart > 2 * found.spread)

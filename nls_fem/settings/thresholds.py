@@ -110,6 +110,7 @@ POOR_PREDICTION = 0.15  # that frame's error, from which a result from images is
 DOUBTFUL_FRAMES = 0.11  # the same for the expected error, most of which lies where it is dark
 AGREEING, GOOD_START = 1.15, 0.15  # two starts that fit this alike, and this well, have met
 FAR_BEHIND = 3.0  # the factor on a stage's least misfit at which a start is given up
+UNDECIDED = 0.2  # of a loss's freedoms and of its excess: a difference that decides nothing
 STARTS_WORK = 7e9  # after which no further start is tried, if the best one is good
 AS_GOOD = 1.1  # times a misfit; a few bright pixels decide it, so it scatters by so much
 EVEN_BY_CHANCE = 1e-3  # that a camera which only shakes moves so evenly; under it, that is a tilt
