@@ -22,7 +22,7 @@ plugins:
 nav:
   - Home: index.md
   - Using it:
-      [tutorial.md, install.md, laboratory.md, images.md, walls.md, unknowns.md, extending.md, gallery.md,
-       troubleshooting.md, limits.md, glossary.md]
+      [tutorial.md, install.md, laboratory.md, images.md, runs.md, components.md, walls.md, unknowns.md,
+       extending.md, gallery.md, troubleshooting.md, limits.md, glossary.md]
   - Reference: [commands.md, reference.md, geometry.md, data.md, results.md, api.md, docstrings.md]
   - Background: [method.md, accuracy.md, experiments.md, performance.md, architecture.md]

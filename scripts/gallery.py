@@ -20,6 +20,8 @@ DEMOS = (
     "stirred_condensate.py",
     "gmsh_geometry.py",
     "solid.py",
+    "two_components.toml",
+    "fibre_spectra.py",
 )
 
 

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from nls_fem.carleman import forms
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.model import terms
 from nls_fem.model.walls import Kind

@@ -23,7 +23,7 @@ from nls_fem.discrete.resolution import (
     size_within,
 )
 from nls_fem.discrete.solving import Shot
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.sensors import Coverage

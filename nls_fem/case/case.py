@@ -14,7 +14,7 @@ import numpy as np
 
 from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import OF_DATA, OF_EQUATION, Table, read_settings
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.measurements import read_measurements

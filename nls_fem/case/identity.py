@@ -14,7 +14,7 @@ import numpy as np
 
 from nls_fem.case.case import Case, given
 from nls_fem.case.schema import OF_DATA
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.recipe import companions
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements

@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io import checkpoint
 from nls_fem.io.ownership import READINGS_FILE, RESULT_FILES
 from nls_fem.linalg.options import VIEWER

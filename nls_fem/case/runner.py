@@ -14,7 +14,7 @@ from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.identity import Readings
 from nls_fem.case.petsc import confined
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions

@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from nls_fem.case.syntax import overridden, read_toml
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io.versions import require_known
 from nls_fem.model.expressions import Expression
 from nls_fem.settings.method import KINDS, SETTINGS

@@ -18,7 +18,7 @@ from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console, forecast_of, outcome_of
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io import checkpoint, ownership, saving
 from nls_fem.io import folder as folders
 from nls_fem.io.summary import describe_simulation

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nls_fem.errors import printable
+from nls_fem.runtime.errors import printable
 from nls_fem.settings.values import DEFAULT, GIVEN, Choice
 
 if TYPE_CHECKING:

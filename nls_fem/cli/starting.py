@@ -8,7 +8,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.toolchain import launch
 
 PACKAGE = Path(__file__).resolve().parents[1]

@@ -6,7 +6,7 @@ import json
 import sys
 from argparse import Namespace
 
-from nls_fem.errors import printable
+from nls_fem.runtime.errors import printable
 
 _MEASURES = {1: ("length", "end points"), 2: ("area", "wall length"), 3: ("volume", "wall area")}
 

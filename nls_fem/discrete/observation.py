@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation
 from nls_fem.discrete.resolution import frequency_for
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.planning import choose_steps, require_memory
 from nls_fem.forward import detector as detectors
 from nls_fem.forward.model import Linearisation, chained, linear

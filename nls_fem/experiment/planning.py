@@ -10,7 +10,7 @@ from scipy import fft, linalg
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.forward.on_mesh import fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain

@@ -19,7 +19,7 @@ from nls_fem.discrete.observation import (
     wall_points,
 )
 from nls_fem.discrete.solving import Checkpoint
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.experiment import planning
 from nls_fem.forward.detector import PARTS, curve
 from nls_fem.forward.model import chained

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from nls_fem.discrete.solving import Shot
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import GIGABYTE
 from nls_fem.settings.method import named
 

@@ -18,7 +18,7 @@ from nls_fem.discrete.eigenmodes import WINDOW
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.resolution import dofs_for, mode_count
 from nls_fem.discrete.solving import Shot
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.fit.cost import Ceiling, Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space, through
 from nls_fem.forward.basis import BEAT, Transform

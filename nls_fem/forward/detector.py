@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.forward.model import Derivative, Linearisation, Parameters, Part, linear, linearised
 from nls_fem.model.extensions import Detector
 

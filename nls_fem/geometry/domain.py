@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
 from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from basix import CellType
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
 from nls_fem.geometry.joins import declared_in

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import common, cpp, fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.layer import STRETCH, Layer, layer_on

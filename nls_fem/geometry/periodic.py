@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from scipy.spatial import KDTree
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_linked
 from nls_fem.geometry.domain import Domain

@@ -13,7 +13,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import foreign, joins, snapshot
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells

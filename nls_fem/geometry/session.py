@@ -15,7 +15,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from nls_fem.errors import ToolchainError
+from nls_fem.runtime.errors import ToolchainError
 
 _LOCK = threading.RLock()
 

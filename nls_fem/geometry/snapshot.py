@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import joins
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells

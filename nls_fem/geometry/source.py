@@ -19,7 +19,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import joins, reference
 from nls_fem.geometry.cells import CUT, Cells
 from nls_fem.geometry.domain import Domain

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import read_text, require_file
 
 CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs", ".xao")

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument import counts
 from nls_fem.instrument.measurements import Measurements, mask_of, numbers, tidy_sigma
 from nls_fem.settings.values import Number, Part, Positive, checked

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import faults
 from nls_fem.instrument.findings import Finding, of_samples, of_sensors

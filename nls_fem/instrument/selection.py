@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.findings import of_sensors

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
 from nls_fem.geometry.wall import Wall

@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 from scipy import fft
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import beam
 from nls_fem.instrument.frames import FEWEST_PIXELS, Frames

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io import containers
 from nls_fem.io.axes import in_order
 from nls_fem.io.names import SPELLINGS, unit_of, with_parts

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io.names import meaning
 
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 DEEPEST = 8  # groups or structs within each other

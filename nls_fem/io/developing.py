@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument import counts
 from nls_fem.io.image_formats import Page, read_pages
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, spatial
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io import arrays
 from nls_fem.io.developing import develop
 from nls_fem.runtime.text import require_file

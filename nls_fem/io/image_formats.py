@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io.arrays import require_room
 from nls_fem.runtime.text import require_file
 

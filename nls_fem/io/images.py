@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.frames import Pixel, from_images
 from nls_fem.instrument.measurements import Measurements, numbers
 from nls_fem.io.developing import Developed, develop

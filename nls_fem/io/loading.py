@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.evolution import Evolution, Polynomials
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import nodal_function, nodal_space, node_numbers
 from nls_fem.instrument.measurements import Measurements

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Conditions, Measurements, numbers
 from nls_fem.io import arrays, ownership

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from natsort import natsort_keygen, ns
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 type File = str | os.PathLike[str]
 

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime import advice
 
 LEDGER = ".nls-fem.json"

@@ -20,7 +20,7 @@ from dolfinx import fem
 
 from nls_fem.discrete.accuracy import best_phase, relative_error
 from nls_fem.discrete.evolution import Evolution, Waves
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io import cells as cell_text
 from nls_fem.io import names
 from nls_fem.runtime.text import read_text

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 # A file is written with the lowest version whose readers get it right. Version 2 is for
 # measurements with a quantity, a part or a sigma, which version 1 would take for a complex flux.

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
-from nls_fem.errors import ToolchainError
+from nls_fem.runtime.errors import ToolchainError
 from nls_fem.runtime.cache import cache_folder
 
 _C_TYPES = {

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 type Options = Mapping[str, object] | None
 

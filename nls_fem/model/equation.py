@@ -18,7 +18,7 @@ import pydantic
 import ufl
 from dolfinx import fem
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.model import terms
 from nls_fem.model.coefficients import Coefficient, parts_of, require_coefficient, time_argument
 from nls_fem.model.expressions import RESERVED, Expression

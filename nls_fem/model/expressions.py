@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 LONGEST = 10_000  # characters
 DEEPEST = 200

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.model.expressions import Expression
 
 TINY = 1e-100  # stands in for s = 0, where a logarithm has no value but f(s) u has

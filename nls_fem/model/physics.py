@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry

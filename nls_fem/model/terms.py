@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.model.coefficients import ByMaterial, is_function, time_argument
 from nls_fem.model.expressions import Expression
 

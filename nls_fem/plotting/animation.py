@@ -11,7 +11,7 @@ import pyvista
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.plotting.sections import brightest, read_grid, section
 from nls_fem.runtime.text import require_file
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from matplotlib.figure import Figure
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.io.folder import read_summary
 from nls_fem.io.ownership import replacing
 from nls_fem.plotting import report

@@ -10,7 +10,7 @@ import numpy as np
 import pyvista
 from matplotlib.axes import Axes
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 SMOOTH_ENOUGH = 40_000  # triangles

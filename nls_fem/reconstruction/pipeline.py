@@ -12,7 +12,7 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Diagnostics, Outcome
 from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.posing import guessed

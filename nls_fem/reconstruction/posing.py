@@ -15,7 +15,7 @@ from dolfinx import fem
 
 from nls_fem.discrete.outcome import fields_in
 from nls_fem.discrete.solving import Shot, Start, Task
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.source import Geometry, rectangle
 from nls_fem.instrument.frames import Frames, as_frames

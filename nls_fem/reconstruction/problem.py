@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from nls_fem.discrete.outcome import Improved, Outcome
 from nls_fem.discrete.solving import Checkpoint
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry, collective
 from nls_fem.linalg.krylov import release

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nls_fem.discrete.evolution import Evolution, Waves
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import ROUNDING, PointValues
 from nls_fem.instrument.measurements import Measurements

@@ -12,7 +12,7 @@ from nls_fem.carleman.planning import FirstStagePlan, enough_time, plans_for
 from nls_fem.discrete import band
 from nls_fem.discrete.resolution import size_for
 from nls_fem.discrete.solving import Shot
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.faults import SERIES
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.runtime import advice

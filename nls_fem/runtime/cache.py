@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from nls_fem.errors import ToolchainError
+from nls_fem.runtime.errors import ToolchainError
 
 LONGEST_COMPILATION = 120  # seconds, of one form
 

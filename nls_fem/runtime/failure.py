@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.errors import printable
+from nls_fem.runtime.errors import printable
 
 PATIENCE = 10.0  # seconds for which a rank that has failed waits for the others
 

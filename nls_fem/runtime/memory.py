@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import psutil
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Comm
 
 LIBRARIES = 0.25e9  # bytes on each rank before there is a problem

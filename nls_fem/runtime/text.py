@@ -7,7 +7,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 # Keys and numbers are ASCII, so the last of these reads them in any other code page.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]

@@ -6,7 +6,7 @@ import os
 import sys
 from functools import cache
 
-from nls_fem.errors import ToolchainError
+from nls_fem.runtime.errors import ToolchainError
 
 OLDEST = {"dolfinx": (0, 11), "mpi4py": (4, 0), "petsc4py": (3, 23)}
 _ADVICE = (

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, TypeAdapter, ValidationError
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 
 GIVEN, DEFAULT = "given", "default"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, shape_of
 from nls_fem.runtime.text import read_text
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from basix import CellType
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference, vtk_order
 from nls_fem.geometry.cells import Cells, label_coincident, label_sets
 from nls_fem.geometry.elements import extract_cells

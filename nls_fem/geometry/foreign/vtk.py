@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nls_fem.errors import InputError
+from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.foreign.listing import Block, Listing, joined
 
 _CODES = {
