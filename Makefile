@@ -60,3 +60,4 @@ bench: setup
 studies: setup
 	$(BIN)/python -m benchmarks paper differences shapes contraction stability ingredients amplitude walls
 	$(BIN)/python -m benchmarks trust causes wideband coverage intensities design beams camera
+	$(BIN)/python -m benchmarks engines scans

@@ -2,8 +2,8 @@
 
 python demos/fibre_spectra.py
 
-The coordinate x is the pulse's own time in ps, and t is the distance along the fibre in m. |u|² is a
-power in W. The script first makes its own spectra.
+The coordinate x is the pulse's own time in ps, and t is the distance along the fibre in m. |u|² is
+a power in W. The script first makes its own spectra.
 """
 
 from pathlib import Path

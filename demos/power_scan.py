@@ -2,8 +2,8 @@
 
 python demos/power_scan.py
 
-Two cameras see the cell's exit and the far field, at four powers. Lengths are in mm and powers in W,
-so |u|² is the intensity of a beam of 1 W. The script first makes its own images.
+Two cameras see the cell's exit and the far field, at four powers. Lengths are in mm and powers in
+W, so |u|² is the intensity of a beam of 1 W. The script first makes its own images.
 """
 
 from mpi4py import MPI

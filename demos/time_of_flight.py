@@ -2,8 +2,8 @@
 
 python demos/time_of_flight.py
 
-Each run holds the cloud in its trap, releases it, and takes an image 1.5 ms later. Lengths are in µm
-and times in ms, and |u|² is the atoms' density. The script first makes its own images.
+Each run holds the cloud in its trap, releases it, and takes an image 1.5 ms later. Lengths are in
+µm and times in ms, and |u|² is the atoms' density. The script first makes its own images.
 """
 
 from mpi4py import MPI

@@ -1,4 +1,4 @@
-"""Several runs of one field: scans, spectra, column densities and coefficients that vary in time."""
+"""Several runs of one field: scans, spectra, column densities and coefficients in time."""
 
 import numpy as np
 import pytest

@@ -20,9 +20,9 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Symptoms
 from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.walls import Kind
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allreduce
 from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from nls_fem.carleman.forms import S, SpaceMatrices, U, Y, mixed_system
 from nls_fem.carleman.functional import Functional, Load
-from nls_fem.runtime.errors import InputError
 from nls_fem.linalg.krylov import Solution, solved
 from nls_fem.linalg.mumps import mend
 from nls_fem.linalg.options import explained
 from nls_fem.linalg.pattern import SCALAR
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import cached_communicator
 
 WHAT_WORKS = "The matrix is Hermitian and indefinite. By default, pc_type lu factors it with MUMPS."

@@ -13,11 +13,11 @@ from ufl.core.expr import Expr
 
 from nls_fem.carleman import forms
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.model import terms
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.cache import compiling
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allreduce, largest
 from nls_fem.settings.method import Method, named

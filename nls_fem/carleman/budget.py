@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nls_fem.discrete.resolution import dofs_for
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.ldl import DOUBLE, PACKED, ROUNDED, SINGLE, Precision
 from nls_fem.linalg.supernodes import factor_entries
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import GIGABYTE, LIBRARIES, memory_per_rank
 from nls_fem.settings.method import Method
 

@@ -23,7 +23,6 @@ from nls_fem.discrete.resolution import (
     size_within,
 )
 from nls_fem.discrete.solving import Shot
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.sensors import Coverage
@@ -31,6 +30,7 @@ from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.options import names_under
 from nls_fem.model.physics import Physics
 from nls_fem.model.variation import Variation
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import agreed, from_root
 from nls_fem.settings.method import Method
 from nls_fem.settings.thresholds import BAND_SHARE, FIRST_STAGE_LOSS, WHOLE_WALL

@@ -14,7 +14,6 @@ import numpy as np
 
 from nls_fem.case.petsc import require_safe
 from nls_fem.case.schema import OF_DATA, OF_EQUATION, Table, read_settings
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.measurements import read_measurements
@@ -22,6 +21,7 @@ from nls_fem.io.ownership import readings_file
 from nls_fem.model import terms
 from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
 from nls_fem.model.expressions import Expression
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file
@@ -211,7 +211,7 @@ class Case:
         ]
 
     def read(self, file: Path) -> dict[str, list[Measurements]]:
-        """A shot's readings by component. The case file itself stands for the files that it lists."""
+        """A shot's readings by component. The case file stands for the files that it lists."""
         if self.is_joint and file != self.path:
             raise InputError(
                 "A case with [[data]] or components lists its own files, and takes no others."
@@ -277,7 +277,8 @@ class Case:
         tables = [self.settings.data, *self.settings.components.values()]
         if self.settings.sets or any(set(CONDITIONS) & table.model_fields_set for table in tables):
             raise InputError(
-                f"A simulation makes one plain run: it takes no [[data]], nor {', '.join(CONDITIONS)}."
+                "A simulation makes one plain run: it takes no [[data]], "
+                f"nor {', '.join(CONDITIONS)}."
             )
         fields = {name: terms.Steady(truth) for name, truth in self.truths.items()}
         return dict(fields), max(times) if final is None else final

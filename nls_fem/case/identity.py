@@ -14,13 +14,13 @@ import numpy as np
 
 from nls_fem.case.case import Case, given
 from nls_fem.case.schema import OF_DATA
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.recipe import companions
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.checkpoint import OTHER_FILES, READINGS
 from nls_fem.io.containers import linked_files
 from nls_fem.io.ordering import matching
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import from_root
 from nls_fem.settings.method import SETTINGS
 

@@ -7,10 +7,10 @@ import os
 import re
 from pathlib import Path
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import checkpoint
 from nls_fem.io.ownership import READINGS_FILE, RESULT_FILES
 from nls_fem.linalg.options import VIEWER
+from nls_fem.runtime.errors import InputError
 
 _OF_SOLVERS = re.compile(r"[a-z0-9_]+")
 _UNSAFE_KEY = re.compile(

@@ -14,7 +14,6 @@ from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.identity import Readings
 from nls_fem.case.petsc import confined
-from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.simulation import Simulation, simulate
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
@@ -23,6 +22,7 @@ from nls_fem.reconstruction.posing import posed
 from nls_fem.reconstruction.problem import InverseProblem
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.reconstruction.routing import planned_size
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Progress, from_root
 from nls_fem.settings.values import Choice
 

@@ -19,9 +19,9 @@ from pydantic import (
 )
 
 from nls_fem.case.syntax import overridden, read_toml
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.versions import require_known
 from nls_fem.model.expressions import Expression
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.method import KINDS, SETTINGS
 from nls_fem.settings.values import (
     LISTED,

@@ -18,11 +18,11 @@ from nls_fem.case import identity
 from nls_fem.case.case import Case
 from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console, forecast_of, outcome_of
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import checkpoint, ownership, saving
 from nls_fem.io import folder as folders
 from nls_fem.io.summary import describe_simulation
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import from_root, on_root
 

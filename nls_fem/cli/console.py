@@ -101,8 +101,8 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
         )
     if "prediction_error" in trust:
         yield (
-            f"What was left out of a trial fit is predicted to {trust['prediction_error']:.1%}, beyond "
-            "its noise."
+            f"What was left out of a trial fit is predicted to {trust['prediction_error']:.1%}, "
+            "beyond its noise."
         )
     for name, value in fitted.items():
         if isinstance(value, float) and f"{name}_std" in fitted:

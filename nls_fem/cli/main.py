@@ -15,9 +15,9 @@ from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
 
-from nls_fem.runtime.errors import InputError, Interrupted, ToolchainError, printable
 from nls_fem.geometry import session
 from nls_fem.runtime import advice, stopping, toolchain
+from nls_fem.runtime.errors import InputError, Interrupted, ToolchainError, printable
 from nls_fem.version import __version__
 
 _CASE_COMMANDS = {

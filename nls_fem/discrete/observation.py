@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
@@ -22,6 +21,7 @@ from nls_fem.linalg.ldl import DOUBLE, Precision
 from nls_fem.model.extensions import Sensor, footprints
 from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allreduce, from_root
 
 

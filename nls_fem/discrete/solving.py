@@ -232,7 +232,7 @@ class Shot:
 
     @property
     def is_placeless(self) -> bool:
-        """Whether a displaced field would give the same data, as it does for spectra in free space."""
+        """Whether a displaced field would give the same data, as with spectra in free space."""
         blind = all((s.data.quantity, s.data.part) == ("spectrum", "intensity") for s in self.all)
         return blind and self.task.movable
 

@@ -15,7 +15,6 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import usual_quantity, wall_points
 from nls_fem.discrete.resolution import band_limit_for, rounded
 from nls_fem.discrete.solving import Task
-from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.random_waves import Bins
 from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.geometry.scales import Scales
@@ -26,6 +25,7 @@ from nls_fem.model.equation import Equation
 from nls_fem.model.physics import pose
 from nls_fem.model.walls import Kind
 from nls_fem.priors import spectral
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import (
     Progress,
     agreed,

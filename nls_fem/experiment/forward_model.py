@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.observation import observation
 from nls_fem.discrete.resolution import frequency_for
-from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.planning import choose_steps, require_memory
 from nls_fem.forward import detector as detectors
 from nls_fem.forward.model import Linearisation, chained, linear
@@ -29,6 +28,7 @@ from nls_fem.model.equation import Equation
 from nls_fem.model.extensions import Detector, Extensions, Sensor
 from nls_fem.model.physics import pose
 from nls_fem.model.variation import Variation
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather, allreduce, ranks_of
 from nls_fem.settings.values import Number, Part, Positive, Quantity, checked, require_type
 

@@ -10,7 +10,6 @@ from scipy import fft, linalg
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import dofs_for, frequency_for, rounded, size_for, size_within
-from nls_fem.runtime.errors import InputError
 from nls_fem.forward.on_mesh import fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
@@ -24,6 +23,7 @@ from nls_fem.model.coefficients import (
 )
 from nls_fem.model.coupling import Coupling
 from nls_fem.model.variation import Variation
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import allreduce
 from nls_fem.settings.thresholds import SIMULATION_LOSS

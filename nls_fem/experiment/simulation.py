@@ -19,7 +19,6 @@ from nls_fem.discrete.observation import (
     wall_points,
 )
 from nls_fem.discrete.solving import Checkpoint
-from nls_fem.runtime.errors import InputError
 from nls_fem.experiment import planning
 from nls_fem.forward.detector import PARTS, curve
 from nls_fem.forward.model import chained
@@ -40,6 +39,7 @@ from nls_fem.model.physics import by_component, pose
 from nls_fem.model.variation import Variation
 from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import GIGABYTE, memory_per_rank
 from nls_fem.runtime.parallel import Progress, silent
 from nls_fem.settings.values import (
@@ -239,7 +239,7 @@ def simulate(
 
 
 class _Reader:
-    """The sensors of one component. The flux through a driven or open wall comes with its values."""
+    """One component's sensors. The flux through a driven or open wall comes with its values."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The course of a fit: start, band, sensors' signs, causes and other starts, and then all the data."""
+"""The course of a fit: start, band, sensors' signs, causes, other starts, and all the data."""
 
 from __future__ import annotations
 

@@ -100,7 +100,7 @@ class Curvature(ABC):
 
     @abstractmethod
     def covariance(self, names: Sequence[str]) -> np.ndarray:
-        """That of the real numbers of some of the equation's terms, in the order of the unknowns."""
+        """That of the real numbers of some terms of the equation, in the unknowns' order."""
 
     @abstractmethod
     def variances(self, name: str) -> np.ndarray:

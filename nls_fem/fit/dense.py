@@ -1,4 +1,4 @@
-"""The curvature as a matrix, which eigenmodes can afford. Its first step solves a linear problem."""
+"""The curvature as a matrix, which eigenmodes can afford."""
 
 from __future__ import annotations
 

@@ -365,7 +365,7 @@ def _potential(found: Fit) -> FittedPotential | None:
 
 
 def _likelihood(found: Fit) -> Likelihood | None:
-    """What the data alone say of the field, if that is known: the posterior with a far wider prior."""
+    """What the data alone say of the field, if known: the posterior with a far wider prior."""
     space, prior = found.problem.space, found.curvature.prior.variances
     if not (isinstance(space, ModalSpace) and found.problem.is_dense and space.components == 1):
         return None

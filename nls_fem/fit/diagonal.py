@@ -58,7 +58,7 @@ class Diagonal(Curvature):
 
     @cached_property
     def _of_field(self) -> np.ndarray:
-        """The diagonal of Jᵀ W J, as [component, mode]. A random probe gives each component's size."""
+        """The diagonal of Jᵀ W J, as [component, mode]. A random probe gives its size."""
         space = self.problem.space
         shape = sensitivity(self.problem)
         probe, sizes = white(np.random.default_rng(0), shape.shape), []

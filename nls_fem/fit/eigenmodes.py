@@ -18,7 +18,6 @@ from nls_fem.discrete.eigenmodes import WINDOW
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.resolution import dofs_for, mode_count
 from nls_fem.discrete.solving import Shot
-from nls_fem.runtime.errors import InputError
 from nls_fem.fit.cost import Ceiling, Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space, through
 from nls_fem.forward.basis import BEAT, Transform
@@ -29,6 +28,7 @@ from nls_fem.forward.terms import is_term
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.dense import Matrix, times_real
 from nls_fem.priors import spectral
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import LIBRARIES
 from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.method import named

@@ -210,7 +210,7 @@ class Jacobian:
     def _read(
         self, envelopes: Iterator[np.ndarray], phases: np.ndarray, times: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """Sensors × columns at each sample, from the changes of the envelope at the nearest knot."""
+        """Sensors × columns at each sample, from the envelope's changes at the nearest knot."""
         readings, step = self.branch.readings, self.path.propagator
         changes, reached = np.zeros(0), -1
         for row in self.branch.rows[times]:

@@ -1,4 +1,4 @@
-"""Starts for a fit in eigenmodes from the linear equation, with or without phases and calibration."""
+"""Starts for a fit in eigenmodes from the linear equation, with or without phases and gains."""
 
 from __future__ import annotations
 

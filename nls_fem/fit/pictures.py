@@ -16,7 +16,7 @@ PICTURE = 160  # bins across a frame, at most
 
 
 def pictures(found: Fit, training: Used | None) -> dict[str, np.ndarray]:
-    """One camera's frames each get a picture. Of any other sets, each gets that of its worst time."""
+    """One camera gets a picture of each frame. Other sets each get one of their worst time."""
     problem, first = found.problem, found.problem.sets[0]
     shot, training = problem.shot, training or problem.everything
     curves = {}

@@ -45,7 +45,7 @@ class Fit:
         return self.parameters["field"]
 
     def sets(self) -> Iterator[tuple[Readings, np.ndarray, Weighting]]:
-        """Each set that was fitted, with the readings that are predicted for it and their weights."""
+        """Each set that was fitted, with its predicted readings and their weights."""
         own = (branch.readings for branch in self.evaluation.branches)
         return zip(own, self.evaluation.readings, self.weightings, strict=True)
 
@@ -134,7 +134,7 @@ class Fit:
             # A damping hides the band's top, so the tail is told from its last two octaves instead.
             tails.append(beyond(np.abs(self.field) ** 2, band.OCTAVES))
         for motion in self.evaluation.motions if space.is_modal else ():
-            # What the nonlinearity sends beyond the band later does less harm than what starts there.
+            # What leaves the band later does less harm than what starts beyond it.
             tails.append(beyond(np.mean(np.abs(motion.trajectory.amplitudes) ** 2, axis=0)) / 2)
         return max(tails)
 

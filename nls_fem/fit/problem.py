@@ -168,7 +168,7 @@ class Problem:
         return np.where(space.inside, given, 0 if space.is_confined else np.inf)
 
     def neutral(self, c: np.ndarray) -> Parameters:
-        """The parameters for a field, with the space's equation and an instrument like the data's."""
+        """The parameters for a field, with the stated equation and a plain instrument."""
         parameters = {name: self.blocks[name].neutral for name in self.unknown} | {"field": c}
         for own in self.sets:
             first = own.first_values(set(own.own(parameters)))

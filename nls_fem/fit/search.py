@@ -112,7 +112,7 @@ class Search:
         return fit(problem, parameters, self.used, Length.BRIEF)
 
     def with_signs(self, found: Fit, excused: float) -> Fit:
-        """This fit, or a better one in which some of the first set's sensors have the gain −1, or 0."""
+        """This fit, or a better one in which some sensors of the first set are reversed or dead."""
         problem, used, own = found.problem, self.used, found.problem.sets[0]
         if problem.fits("gains") or not isinstance(own, Series) or not used[0].any():
             return found

@@ -125,7 +125,7 @@ class Series(Readings):
     def findings(
         self, readings: np.ndarray, weighting: Weighting, signs: np.ndarray | float, blameless: bool
     ) -> list[Finding]:
-        """What a fit shows of sensors and samples. They are `blameless` for a wrong model or band."""
+        """What a fit shows of sensors and samples. A wrong model leaves them `blameless`."""
         record, size = self.record, np.abs(self.residual(readings))
         signs = np.broadcast_to(np.real(signs), len(self.points))
         off = self.off_sensors(readings, weighting) & (signs != 0)

@@ -36,7 +36,7 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Eigenmodes, Tra
 
 
 class SecondStage:
-    """Every method is collective. `inherited` is another solver's mesh, which eigenmodes may use."""
+    """Every method is collective. `inherited` is another solver's mesh, for the eigenmodes."""
 
     def __init__(self, shot: Shot, engine: str, inherited: Discretisation | None = None) -> None:
         self.domain, self.choices = shot.task.geometry.coarse, dict[str, Choice]()

@@ -1,4 +1,4 @@
-"""The engine for a wide band on any domain: a box's modes describe the field, and a mesh carries it.
+"""The engine for a wide band on any domain: a mesh carries the modes of a box.
 
 The fit hands each forward, tangent and adjoint run to the engine, and all ranks carry it out.
 """

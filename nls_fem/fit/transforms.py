@@ -57,7 +57,7 @@ class Portrait:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The motion of a box's modes, as `Waves` takes it, and the finest wave that a mesh must show."""
+    """The motion of a box's modes, as `Waves` takes it, and the finest wave for a mesh."""
 
     rates: np.ndarray
     knots: np.ndarray
@@ -165,7 +165,7 @@ class BoxSpace(Space):
 
     @property
     def modes(self) -> int:
-        """Those of a field that is confined to the domain, or that a mesh carries, are its share."""
+        """A field that is confined to the domain has its share of the box's modes."""
         return round(self.size * (1.0 if self.box.mask is None else self.inside.mean()))
 
     @cached_property

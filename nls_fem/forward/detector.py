@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.forward.model import Derivative, Linearisation, Parameters, Part, linear, linearised
 from nls_fem.model.extensions import Detector
+from nls_fem.runtime.errors import InputError
 
 IDENTITY = Derivative(lambda change: change, lambda weights: weights)
 

@@ -77,7 +77,7 @@ class Modes(ABC):
 
     @abstractmethod
     def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The fields whose coefficients are the rows of c, at scaled points. 0 outside the domain."""
+        """The fields with the rows of c as coefficients, at scaled points. 0 outside the domain."""
 
     def coefficient(self, component: int, name: str, t: float, values: Values) -> np.ndarray:
         """A component's scaled q, potential or loss at the points."""
@@ -93,7 +93,7 @@ class Modes(ABC):
         return allreduce(self.comm, times_real(self.vectors.T, weighted))
 
     def basis(self, crew: Crew) -> Basis:
-        """The basis of a split step. For rank 0 alone, while it leads a crew that has these modes."""
+        """The basis of a split step. For rank 0 alone, while it leads a crew with these modes."""
         remote, bounds = crew.remote(self), self.task.geometry.coarse.bounds
         components = []
         for number, physics in enumerate(self.task.physics.system):

@@ -65,7 +65,7 @@ def resampled(centres: Sequence[np.ndarray], blur: float, real: bool) -> Part:
 
 
 def _on_grids(given: Sequence[int], parts: Sequence[Part], made: Sequence[int]) -> Part:
-    """Parts that work on frames of one shape and make those of another, for frames that are rows."""
+    """Parts that turn frames of one shape into those of another, applied to frames as rows."""
 
     def flat(frames: np.ndarray) -> np.ndarray:
         return frames.reshape(len(frames), -1)

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.wall import Wall
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of
 from nls_fem.settings.values import require_type
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from basix import CellType
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
 from nls_fem.geometry.joins import declared_in
 from nls_fem.geometry.staging import GUARD
+from nls_fem.runtime.errors import InputError
 
 # Shapes are known by their dimension and their number of vertices.
 _TENSOR_CELLS = {

@@ -15,11 +15,11 @@ import ufl
 from dolfinx import common, cpp, fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.layer import STRETCH, Layer, layer_on
 from nls_fem.geometry.periodic import cell_vertices, is_fine_enough, vertex_classes
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of
 
 

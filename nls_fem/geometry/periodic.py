@@ -8,11 +8,11 @@ import basix
 import numpy as np
 from scipy.spatial import KDTree
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_linked
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.joins import moved, translation
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather
 
 TOLERANCE = 2e-3  # of the domain's half-width; two meshes of one curved side differ by less

@@ -13,13 +13,13 @@ from typing import Any
 import basix
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import foreign, joins, snapshot
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells
 from nls_fem.geometry.session import GmshError, session
 from nls_fem.geometry.staging import CAD_SUFFIXES, MESH_SUFFIXES, Stage
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 SUFFIXES = (".geo", ".geo_unrolled", *MESH_SUFFIXES, *CAD_SUFFIXES, *foreign.SUFFIXES)

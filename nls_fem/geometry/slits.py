@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import CUT, Cells, label_linked, label_sets
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 
 
 def opened(cells: Cells, slits: bool | Sequence[str] | None) -> Cells:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import joins
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.elements import extract_cells
+from nls_fem.runtime.errors import InputError
 
 SCRIPT = "model.geo_unrolled"
 type Entity = tuple[int, int]

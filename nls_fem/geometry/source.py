@@ -19,7 +19,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import joins, reference
 from nls_fem.geometry.cells import CUT, Cells
 from nls_fem.geometry.domain import Domain
@@ -29,6 +28,7 @@ from nls_fem.geometry.recipe import Recipe
 from nls_fem.geometry.refinement import refined
 from nls_fem.geometry.slits import opened
 from nls_fem.geometry.validity import require_flat, require_valid
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import guarded, together
 from nls_fem.runtime.parallel import Comm, allgather, on_root, one_thread
 from nls_fem.settings.values import FlagOrNames, Positive, checked

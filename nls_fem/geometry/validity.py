@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import CUT, Cells, label_sets
+from nls_fem.runtime.errors import InputError
 
 FLATNESS = 1e-5  # relative; text formats keep about six digits at the least
 

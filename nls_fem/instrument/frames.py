@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument import counts
 from nls_fem.instrument.measurements import Measurements, mask_of, numbers, tidy_sigma
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.values import Number, Part, Positive, checked
 
 PER_FRAME = ("background", "exposure", "drift")  # what a camera adds to each of its images
@@ -56,7 +56,8 @@ class Frames(Measurements):
             part = checked("part", Part, part)
             if not re.fullmatch("x?y?z?|(kx)?(ky)?(kz)?", "".join(map(str, axes)) or "none"):
                 raise InputError(
-                    f"the axes must be some of x, y, z or of kx, ky, kz, in this order, not {[*axes]}."
+                    f"the axes must be some of x, y, z or of kx, ky, kz, in this order, "
+                    f"not {[*axes]}."
                 )
             times = np.ravel(numbers("times", times, float))
             lines = {key: np.ravel(numbers(key, axis, float)) for key, axis in axes.items()}

@@ -10,13 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import faults
 from nls_fem.instrument.findings import Finding, of_samples, of_sensors
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Measurements, scale_factor
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Comm, divided, from_root
 
 FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes

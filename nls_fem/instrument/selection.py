@@ -10,12 +10,12 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.findings import of_sensors
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space, regular
+from nls_fem.runtime.errors import InputError
 
 PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the domain
 

@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
 from nls_fem.geometry.wall import Wall
 from nls_fem.instrument.measurements import numbers
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import divided
 
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve

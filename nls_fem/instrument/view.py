@@ -11,11 +11,11 @@ import numpy as np
 import scipy  # which loads ndimage on first use
 from scipy import fft
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import beam
 from nls_fem.instrument.frames import FEWEST_PIXELS, Frames
 from nls_fem.instrument.record import interval, samples_in
+from nls_fem.runtime.errors import InputError
 
 STRAY = 0.03  # a share of a frame's light outside the window that is worth a note
 CORE = 0.03  # of a frame's peak; what lies below it would spoil the moments

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.versions import FIRST_VERSION, require_known
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 

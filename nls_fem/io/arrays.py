@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import containers
 from nls_fem.io.axes import in_order
 from nls_fem.io.names import SPELLINGS, unit_of, with_parts
 from nls_fem.io.versions import require_known
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import GIGABYTE
 
 CONTAINERS = {

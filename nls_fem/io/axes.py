@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.names import meaning
+from nls_fem.runtime.errors import InputError
 
 
 def in_order(

@@ -16,9 +16,9 @@ from scipy.spatial import KDTree
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Checkpoint, Snapshot
-from nls_fem.runtime.errors import InputError, Interrupted
 from nls_fem.io import archive, ownership
 from nls_fem.runtime import stopping
+from nls_fem.runtime.errors import InputError, Interrupted
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root, on_root, unlimited
 

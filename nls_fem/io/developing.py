@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument import counts
 from nls_fem.io.image_formats import Page, read_pages
+from nls_fem.runtime.errors import InputError
 
 ONE_HUE = 0.1  # the spread of colours off one line, over that along it, up to which they are shades
 LONGEST_COLOUR_MAP = 12  # in full swings of one channel; jet takes 5, and a photograph's over 20

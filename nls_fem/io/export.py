@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.ownership import replacing
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import on_root
 from nls_fem.settings.values import checked

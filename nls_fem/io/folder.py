@@ -14,11 +14,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import ownership
 from nls_fem.io.ownership import LEDGER, READINGS_FILE
 from nls_fem.io.versions import require_known
 from nls_fem.runtime import advice, stopping
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import read_text
 
 DRAFT, READY = ".nls-fem-draft", ".nls-fem-ready"

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, spatial
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import arrays
 from nls_fem.io.developing import develop
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 from nls_fem.settings.values import Number, Positive, checked
 

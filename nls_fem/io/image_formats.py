@@ -16,8 +16,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.arrays import require_room
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 BYTES_PER_PIXEL = 24  # that a rank holds while it works on the frames

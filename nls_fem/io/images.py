@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.frames import Pixel, from_images
 from nls_fem.instrument.measurements import Measurements, numbers
 from nls_fem.io.developing import Developed, develop
 from nls_fem.io.image_formats import BYTES_PER_PIXEL
 from nls_fem.io.ordering import File, for_times, matching
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root
 from nls_fem.settings.values import checked

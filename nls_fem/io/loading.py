@@ -14,7 +14,6 @@ from dolfinx import fem
 
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.evolution import Evolution, Polynomials
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import nodal_function, nodal_space, node_numbers
 from nls_fem.instrument.measurements import Measurements
@@ -24,6 +23,7 @@ from nls_fem.io.summary import attributes
 from nls_fem.io.waves import waves_of
 from nls_fem.model.potential import FittedPotential
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root
 from nls_fem.settings.values import checked

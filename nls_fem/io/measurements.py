@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.frames import Frames
 from nls_fem.instrument.measurements import Conditions, Measurements, numbers
 from nls_fem.io import arrays, ownership
 from nls_fem.io.table import read_positions, read_table
 from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, PARTS_VERSION, SYSTEMS_VERSION
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Comm, from_root, on_root
 from nls_fem.runtime.text import require_file

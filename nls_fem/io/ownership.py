@@ -14,8 +14,8 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 
 LEDGER = ".nls-fem.json"
 RESULT_FILES = (

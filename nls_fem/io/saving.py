@@ -20,7 +20,6 @@ from dolfinx import fem
 
 from nls_fem.discrete.accuracy import best_phase, relative_error
 from nls_fem.discrete.evolution import Evolution, Waves
-from nls_fem.runtime.errors import InputError
 from nls_fem.experiment.simulation import Simulation
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced
@@ -42,6 +41,7 @@ from nls_fem.io.waves import arrays_of_waves
 from nls_fem.linalg.pattern import owned
 from nls_fem.model.coefficients import Field
 from nls_fem.reconstruction.result import Reconstruction, observations
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root, on_root, ranks_of, unlimited
 from nls_fem.settings.values import checked, require_type

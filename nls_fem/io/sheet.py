@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io import cells as cell_text
 from nls_fem.io import names
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import read_text
 
 _COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from natsort import natsorted
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.arrays import from_polar
 from nls_fem.io.names import meaning, sensor_and_part, unit_of
 from nls_fem.io.sheet import Sheet
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 
 _PAIRS = (("real", "imag"), ("flux", "imag"), ("amplitude", "phase"))
 _LAYOUTS = (*_PAIRS, ("flux",), ("intensity",), ("real",))

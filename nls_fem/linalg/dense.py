@@ -17,7 +17,7 @@ MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than th
 
 
 def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
-    """matrix @ z, which is quick for a real matrix, dense or sparse, and a complex vector or block."""
+    """matrix @ z, quickly for a real matrix, dense or sparse, and a complex vector or block."""
     if np.iscomplexobj(matrix):
         return np.tensordot(matrix, z, 1)
     z = np.ascontiguousarray(z)

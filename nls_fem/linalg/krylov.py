@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.linalg.blas import caxpy
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.linalg.options import VIEWER, explained, names_under
 from nls_fem.linalg.pattern import SCALAR
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Comm, allreduce, cached_communicator, cached_communicators
 
 type BlockMap = Callable[[np.ndarray], np.ndarray]

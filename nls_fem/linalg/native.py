@@ -19,8 +19,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
-from nls_fem.runtime.errors import ToolchainError
 from nls_fem.runtime.cache import cache_folder
+from nls_fem.runtime.errors import ToolchainError
 
 _C_TYPES = {
     np.dtype(code): name

@@ -12,10 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.extension import Extension
 from nls_fem.runtime.cache import compiling
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allgather, ranks_of
 

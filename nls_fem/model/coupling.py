@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.model.expressions import Expression
 from nls_fem.model.physics import Physics
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather
 
 TINY = 1e-100  # is added to a field, so that u / abs(u) and log(abs(u)) u have a value at zero

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.model.coefficients import ByMaterial, is_function, one_for_each, sampler
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather
 
 TIMES = 1001  # at which a dispersion that varies in time is sampled

@@ -18,12 +18,12 @@ import pydantic
 import ufl
 from dolfinx import fem
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.model import terms
 from nls_fem.model.coefficients import Coefficient, parts_of, require_coefficient, time_argument
 from nls_fem.model.expressions import RESERVED, Expression
 from nls_fem.model.nonlinearity import GivenLaw, Law, PowerLaw
 from nls_fem.model.walls import Condition, Kind
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.values import (
     BUILT_IN_UNKNOWNS,
     Names,

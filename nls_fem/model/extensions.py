@@ -8,8 +8,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy import sparse
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.model.coefficients import one_for_each
+from nls_fem.runtime.errors import InputError
 
 
 @runtime_checkable

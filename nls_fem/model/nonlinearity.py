@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.model.expressions import Expression
+from nls_fem.runtime.errors import InputError
 
 TINY = 1e-100  # stands in for s = 0, where a logarithm has no value but f(s) u has
 

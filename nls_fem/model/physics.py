@@ -16,7 +16,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
@@ -33,6 +32,7 @@ from nls_fem.model.coefficients import (
 from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
 from nls_fem.model.walls import Kind, Walls, bind
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 
 NOT_JOINED = (
     "The geometry's Periodic is not imposed: the sides that it joins are walls like the rest. "

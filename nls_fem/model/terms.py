@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.model.coefficients import ByMaterial, is_function, time_argument
 from nls_fem.model.expressions import Expression
+from nls_fem.runtime.errors import InputError
 
 GRID_READER = "nls_fem.io.grids:read_grid"  # loaded on use, since it needs the file formats
 

@@ -8,10 +8,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import periodic
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.extension import Extension
+from nls_fem.runtime.errors import InputError
 
 
 class Kind(IntEnum):

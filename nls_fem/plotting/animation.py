@@ -11,8 +11,8 @@ import pyvista
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.plotting.sections import brightest, read_grid, section
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 FRAMES_PER_SECOND = 8

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, overload
 
 from matplotlib.figure import Figure
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.io.folder import read_summary
 from nls_fem.io.ownership import replacing
 from nls_fem.plotting import report
+from nls_fem.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from nls_fem.experiment.simulation import Simulation

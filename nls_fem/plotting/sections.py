@@ -19,7 +19,7 @@ WEAK = 0.05  # of the largest modulus; under it the phase is noise, and is not s
 
 
 def read_grid(path: Path, component: str = "") -> pyvista.UnstructuredGrid:
-    """A file's grid. Of a system, one component's arrays lose their prefix: by default the first's."""
+    """A file's grid. The arrays of one component, by default the first, lose their prefix."""
     require_file(path)
     grid = pyvista.read(path)
     if not grid.n_cells:

@@ -21,7 +21,10 @@ OWN_PARTS = (
 # that accuracy. A rough mesh can pass for a slightly wrong equation.
 OF_ROUGHNESS = ("band", "mesh", "coarse", "detail", "spread", "frames spread", "explained")
 OF_FIRST_STAGE = ("growth", "epsilon", "lam", "beta", "x0")
-PLACE = "Spectra cannot tell where the field lies. Its centre is that of the guess, or else of the domain."
+PLACE = (
+    "Spectra cannot tell where the field lies. "
+    "Its centre is that of the guess, or else of the domain."
+)
 
 
 def complaints(diagnostics: Diagnostics, accepted: Collection[str] = ()) -> list[str]:

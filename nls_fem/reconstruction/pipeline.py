@@ -12,11 +12,11 @@ import numpy as np
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Diagnostics, Outcome
 from nls_fem.discrete.solving import Checkpoint, Shot, Solver, Start
-from nls_fem.runtime.errors import InputError
 from nls_fem.reconstruction.judge import complaints
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.posing import guessed
 from nls_fem.reconstruction.routing import Route, route_for, why_unsupported, wide_engine
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings import thresholds
 from nls_fem.settings.values import Choice
 

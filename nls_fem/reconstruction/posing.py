@@ -15,7 +15,6 @@ from dolfinx import fem
 
 from nls_fem.discrete.outcome import fields_in
 from nls_fem.discrete.solving import Shot, Start, Task
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain, resolved
 from nls_fem.geometry.source import Geometry, rectangle
 from nls_fem.instrument.frames import Frames, as_frames
@@ -34,6 +33,7 @@ from nls_fem.model.coupling import require_regular
 from nls_fem.model.equation import Equation, as_system
 from nls_fem.model.physics import Physics, by_component, pose
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.method import Method, named
 from nls_fem.settings.values import BUILT_IN_UNKNOWNS, require_type
 
@@ -132,8 +132,8 @@ def shot_for(task: Task, data: Data) -> Shot:
     shot = replace(shots[0], others=tuple(shots[1:])) if len(shots) > 1 else shots[0]
     if not shot.duration > 0:
         raise InputError(
-            f"{shot.data.name}: all readings are of the initial time, so they show no motion. If the "
-            f"field started earlier, set {named('start_time')}."
+            f"{shot.data.name}: all readings are of the initial time, so they show no motion. "
+            f"If the field started earlier, set {named('start_time')}."
         )
     return shot
 

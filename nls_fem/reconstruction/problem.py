@@ -14,7 +14,6 @@ from petsc4py import PETSc
 
 from nls_fem.discrete.outcome import Improved, Outcome
 from nls_fem.discrete.solving import Checkpoint
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import GeometryLike, as_geometry, collective
 from nls_fem.linalg.krylov import release
@@ -27,6 +26,7 @@ from nls_fem.reconstruction.assembly import assemble, on_users_mesh
 from nls_fem.reconstruction.judge import judge
 from nls_fem.reconstruction.posing import Data, Equations, Guess, as_start, posed, sets_of, shot_for
 from nls_fem.reconstruction.result import Reconstruction
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import Progress, silent
 from nls_fem.settings.method import Method, stated
 from nls_fem.settings.values import Choice, require_type

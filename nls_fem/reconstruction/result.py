@@ -13,13 +13,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nls_fem.discrete.evolution import Evolution, Waves
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import ROUNDING, PointValues
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.sensors import as_points, place_in_space
 from nls_fem.linalg.pattern import as_function, owned
 from nls_fem.model.potential import FittedPotential
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.values import Choice, Number, checked
 
 

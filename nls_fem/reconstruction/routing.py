@@ -12,10 +12,10 @@ from nls_fem.carleman.planning import FirstStagePlan, enough_time, plans_for
 from nls_fem.discrete import band
 from nls_fem.discrete.resolution import size_for
 from nls_fem.discrete.solving import Shot
-from nls_fem.runtime.errors import InputError
 from nls_fem.instrument.faults import SERIES
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings import thresholds
 from nls_fem.settings.method import named
 from nls_fem.settings.values import GIVEN, Choice

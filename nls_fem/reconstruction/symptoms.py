@@ -207,7 +207,8 @@ def about_odd_run(names: list[str], rivals: list[str], change: float) -> Iterato
         return
     yield (
         f"The run of {', '.join(names)} contradicts the others: they fit without it, with a field "
-        f"that differs by {change:.0%}. Check its amplitude, its parameters, its times and its file."
+        f"that differs by {change:.0%}. "
+        "Check its amplitude, its parameters, its times and its file."
     )
 
 
@@ -218,7 +219,10 @@ def about_ambiguity(distance: float, frames: bool) -> Iterator[str]:
             if frames
             else "Add sensors off any line of symmetry, or more times."
         )
-        yield f"The data do not determine the field: another that differs by {distance:.0%} fits them as well. {cure}"
+        yield (
+            f"The data do not determine the field: another that differs by {distance:.0%} fits "
+            f"them as well. {cure}"
+        )
 
 
 def about_spread(

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, get_type_hints
 
 from pydantic import Field
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.runtime import advice
+from nls_fem.runtime.errors import InputError
 from nls_fem.settings.values import (
     DEFAULT,
     GIVEN,

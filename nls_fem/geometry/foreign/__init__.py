@@ -5,10 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from xml.etree import ElementTree
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.cells import Cells
 from nls_fem.geometry.foreign import abaqus, vtk, xdmf
 from nls_fem.geometry.foreign.listing import cells_of
+from nls_fem.runtime.errors import InputError
 
 _FORMATS = {".xdmf": xdmf, ".xmf": xdmf, ".vtk": vtk, ".vtu": vtk, ".pvtu": vtk, ".inp": abaqus}
 SUFFIXES = tuple(_FORMATS)

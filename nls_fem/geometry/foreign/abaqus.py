@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, shape_of
+from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import read_text
 
 type Element = tuple[str, tuple[int, ...]]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from basix import CellType
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry import reference, vtk_order
 from nls_fem.geometry.cells import Cells, label_coincident, label_sets
 from nls_fem.geometry.elements import extract_cells
 from nls_fem.geometry.session import session
+from nls_fem.runtime.errors import InputError
 
 type Block = tuple[str, np.ndarray]
 """Elements of one shape, as in `SHAPES`, and their nodes [element, node]."""

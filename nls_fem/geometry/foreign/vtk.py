@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.foreign.listing import Block, Listing, joined
+from nls_fem.runtime.errors import InputError
 
 _CODES = {
     "point": (1,),

@@ -15,9 +15,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from nls_fem.runtime.errors import InputError
 from nls_fem.geometry.foreign.listing import SHAPES, Block, Listing, joined, shape_of
 from nls_fem.geometry.foreign.vtk import tags_among
+from nls_fem.runtime.errors import InputError
 
 
 def read(path: Path) -> Listing:
