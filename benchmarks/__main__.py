@@ -9,7 +9,7 @@ STUDIES = (
     "stepping", "solid", "fichera", "stacks", "forecast",
     "paper", "differences", "pinn", "shapes", "contraction", "stability", "ingredients",
     "amplitude", "walls", "trust", "roughness", "causes", "wideband", "coverage",
-    "intensities", "design", "beams", "camera",
+    "intensities", "design", "beams", "camera", "engines", "scans",
 )  # fmt: skip
 
 if __name__ == "__main__":
