@@ -86,7 +86,7 @@ def test_the_notebook(tmp_path):
 @pytest.mark.slow
 def test_partial_wall(tmp_path):
     three, one = python(DEMOS / "partial_wall.py", ranks=2, cwd=tmp_path).stdout.split("\n", 1)
-    assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "cannot determine" in one
+    assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "Observe more of the wall" in one
 
 
 @pytest.mark.slow

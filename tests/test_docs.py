@@ -10,7 +10,7 @@ import pytest
 
 import nls_fem
 from helpers import BIN, ROOT, python, summary_of
-from nls_fem.case.schema import TABLES, Settings, keys_of
+from nls_fem.case.schema import TABLES, keys_of, read_settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -78,11 +78,14 @@ def test_the_python_samples(tmp_path):
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
-def test_the_samples_of_case_files(text):
+def test_the_samples_of_case_files(text, tmp_path):
     tables = tomllib.loads(text)
-    Settings.model_validate({"equation": {}} | tables)
-    if "file" not in str(equation := tables.get("equation", {})):
-        nls_fem.Equation(**equation)
+    (tmp_path / "case.toml").write_text(text if "equation" in tables else f"{text}\n[equation]")
+    read_settings(tmp_path / "case.toml")
+    equation = tables.get("equation", {})
+    equation.pop("start_time", None)
+    if "file" not in str(equation):
+        nls_fem.Equation(**equation, parameters=tables.get("parameters"))
 
 
 def test_every_key_and_public_name_is_described():

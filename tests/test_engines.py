@@ -11,7 +11,7 @@ from benchmarks.reference import spectral
 from helpers import MESHES, error_of, packet, white
 from nls_fem import Equation, Measurements
 from nls_fem.fit.stage import ENGINES
-from nls_fem.reconstruction import routing
+from nls_fem.reconstruction import pipeline, routing
 from nls_fem.settings.values import Choice
 
 BOX, TIMES = spectral.Box((2.0,), 128, 1), np.linspace(0, 0.15, 601)
@@ -141,7 +141,8 @@ FEATURES = {
 def solve(request, monkeypatch):
     """A reconstruction by the second stage alone, with this engine."""
     monkeypatch.setattr(routing, "_engine", lambda *_, **__: Choice(request.param, ""))
-    monkeypatch.setattr(routing, "why_unsupported", lambda _: "the test")
+    for module in (routing, pipeline):
+        monkeypatch.setattr(module, "why_unsupported", lambda _: "the test")
 
     def solved(data, equation=None, unknown=(), method=None, **more):
         settings = nls_fem.Method(unknown=unknown, start_time=0, **method or {})

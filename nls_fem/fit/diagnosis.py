@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from nls_fem.discrete.outcome import Errors, Likelihood, Symptoms
-from nls_fem.discrete.resolution import spare_error
 from nls_fem.fit import conventions
 from nls_fem.fit.course import Finished, excused_in, unresolved_in
 from nls_fem.fit.eigenmodes import ModalSpace
@@ -30,6 +29,7 @@ from nls_fem.settings.thresholds import (
     MOST_CALIBRATED,
     POOR_PREDICTION,
     PREDICTION_TO_ERROR,
+    STEEP,
     UNRESOLVED,
     UNSETTLED,
 )
@@ -133,10 +133,9 @@ class Diagnosis:
         cropped = max(
             (own.view.cropped for own in problem.sets if isinstance(own, Binned)), default=0
         )
-        rough = 0.0 if problem.space.is_modal else spare_error(self.shot.task.method)
         return Errors(
             spread=found.spread,
-            unresolved=math.hypot(self.unresolved, cropped, rough),
+            unresolved=math.hypot(self.unresolved, cropped, problem.space.engine.error),
             model=self._model_error(),
             unfinished=0.0
             if found.settled or not problem.is_dense
@@ -214,7 +213,9 @@ class Diagnosis:
         tested = explanation.unknown == "conjugate"
         if tested or (shot.is_series and shot.spectrum.conjugate and suspect(found, self.excused)):
             return {"conjugate": {"tested": tested}}
-        if (other := explanation.fit) is not None:
+        # Another dispersion relation mends a fit to steep light, but the exact one is known.
+        is_steep = explanation.unknown == "dispersion" and self._sine > STEEP
+        if (other := explanation.fit) is not None and not (is_steep and self.finished.check):
             symptoms = self._of_band(unresolved_in(other, self.finished.ceiling is not None))
             if explanation.unknown == "run":
                 sets = zip(other.problem.sets, other.used, strict=True)
@@ -283,11 +284,9 @@ class Diagnosis:
         """The error in what was left out, and the figures that hint at its cause."""
         found, shot, check = self.fit, self.shot, self.finished.check
         assert check is not None
-        view, equation, space = shot.view, shot.task.physics.stated, found.problem.space
+        view, equation = shot.view, shot.task.physics.stated
         labels = [label for own in found.problem.sets for label in self._labels(own)]
         left_out = np.flatnonzero(~np.concatenate(check.used))
-        energies = np.sum(np.abs(found.field.reshape(space.components, -1)) ** 2, axis=0)
-        typical = math.sqrt(abs(float(np.average(space.squares, 0, energies)))) / shot.scales.length
         light = np.nan_to_num(view.values.real).reshape(len(view.times), -1)
         saturated = np.sum(light * view.saturated.reshape(light.shape), 1) / (light.sum(1) + 1e-30)
         return {
@@ -297,11 +296,21 @@ class Diagnosis:
             "label": labels[left_out[0]],
             "frames": dict(zip(labels, found.errors[1].tolist(), strict=True)),
             "walled_window": shot.task.in_camera_window and not equation.open and view.reaches_edge,
-            "sine": typical * (equation.wavelength or 0) / 2 / math.pi * equation.paraxial,
+            "sine": self._sine,
             "spreading": view.divergence / view.wavenumber(0.6) if view.divergence else 1.0,
             "saturated": float(saturated.max()),
             "unknown": shot.unknown,
         }
+
+    @property
+    def _sine(self) -> float:
+        """That of the light's typical angle, or 0 unless the equation is that of paraxial light."""
+        equation, space = self.shot.task.physics.stated, self.fit.problem.space
+        if not (equation.wavelength and equation.paraxial):
+            return 0.0
+        energies = np.sum(np.abs(self.fit.field.reshape(space.components, -1)) ** 2, axis=0)
+        typical = math.sqrt(abs(np.average(space.squares, weights=energies)))
+        return typical / self.shot.scales.length * equation.wavelength / (2 * math.pi)
 
     def _labels(self, own: Readings) -> list[str]:
         name = own.shot.data.name

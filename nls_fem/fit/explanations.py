@@ -25,6 +25,7 @@ from nls_fem.settings.thresholds import (
     HARMLESS,
     HINT,
     HOPELESS,
+    MENDED,
     ODD_RUN,
     TELLING,
     WILD,
@@ -153,12 +154,16 @@ def _with_unknown(wider: Problem, found: Fit, kind: str) -> Fit | None:
 
 def _mends(other: Fit, found: Fit, failed: bool, excused: float) -> bool:
     """Whether the other fit leaves only noise, and less than the first."""
-    # A wrong fit can pass for one with strongly coloured noise, but it leaves as much.
-    lower = not failed or other.misfit.band_total < 0.9 * found.misfit.band_total
-    quiet = other.misfit.colour is None or (other.settled and other.misfit.band_total < 0.15)
-    return (
-        not other.fails(excused) and other.robust_square < found.robust_square and lower and quiet
-    )
+    if other.fails(excused) or other.robust_square >= found.robust_square:
+        return False
+    # What a wrong fit leaves can pass for noise, but it is more than the readings show of that.
+    left = other.misfit
+    if failed and left.band_total >= 0.9 * found.misfit.band_total:
+        return False
+    if left.colour is not None:
+        return other.settled and left.band_total < MENDED
+    shown = max(math.sqrt(np.mean(own.noise**2)) for own in other.problem.sets)
+    return not shown or left.total < 2 * shown + MENDED
 
 
 def _is_likelier(other: Fit, found: Fit) -> bool:

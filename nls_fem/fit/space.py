@@ -78,6 +78,11 @@ class Engine(ABC):
     def cost(self, limit: float) -> Cost:
         """That of a fit in the band up to a frequency above the potential."""
 
+    @property
+    def error(self) -> float:
+        """What its discretisation adds to a field's error, beyond what any solver's does."""
+        return 0.0
+
     def ceiling(self) -> Ceiling:
         """The widest band that it can take at all."""
         return Ceiling(math.inf, "", "")

@@ -103,6 +103,10 @@ class Steps(Transforms):
         seconds = (BLIND_GRADIENTS if work.phase_blind else GRADIENTS) * gradient
         return Cost(dofs, modes, memory, seconds, min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS)))
 
+    @property
+    def error(self) -> float:
+        return MESH_ERROR + spare_error(self.task.method)
+
     def _work(self, dofs: float, steps: float) -> float:
         return (steps + 12) * (5 * factor_entries(len(self.box.ends), dofs) + 100 * dofs + 2e5)
 

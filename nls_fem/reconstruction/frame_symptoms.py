@@ -9,14 +9,13 @@ from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import (
     DOUBTFUL,
     DOUBTFUL_FRAMES,
+    MOSTLY_SATURATED,
+    ODD_FRAME,
     POOR_PREDICTION,
+    STEEP,
     UNRESOLVED,
     USELESS,
 )
-
-STEEP = 0.25  # the sine of a beam's typical angle, from which the paraxial equation fails
-ODD_FRAME = 2.0  # times the misfit of any other frame
-MOSTLY_SATURATED = 0.4  # of a frame's light
 
 # What the data cannot tell once an unknown is free.
 HIDDEN = {

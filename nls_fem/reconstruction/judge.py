@@ -47,8 +47,10 @@ def judge(
     task, estimate, diagnostics = shot.task, outcome.estimate, outcome.diagnostics
     method = task.method
     as_asked = diagnostics.errors.total <= method._allowing(0, ABOUT)
-    about_field = complaints(diagnostics, OF_ROUGHNESS * as_asked)
-    if method.solver != "pinn":
+    about_field = complaints(diagnostics, OF_ROUGHNESS if as_asked else ())
+    if "gradients" in estimate.fitted:  # whatever else is wrong also keeps a fit from settling
+        about_field += symptoms.about_descent(estimate.status)
+    elif method.solver != "pinn":
         about_field[:0] = symptoms.about_iteration(estimate.status, len(estimate.residual))
     if about_field and shot.is_series:
         about_field += symptoms.about_units(shot.spectrum)

@@ -82,6 +82,14 @@ def about_iteration(status: str, steps: int) -> Iterator[str]:
         )
 
 
+def about_descent(status: str) -> Iterator[str]:
+    if status != "converged":
+        yield (
+            "The fit stalled before it converged, as it does under a wrong model, or when the "
+            "data do not determine the field."
+        )
+
+
 def about_band(outside: float, low: float, high: float) -> Iterator[str]:
     """`outside` is the share of the field that the band misses."""
     if outside > UNRESOLVED:
