@@ -14,7 +14,8 @@ from numpy.random import Generator
 import nls_fem
 from benchmarks import cameras, draws, output, scans, wideband
 from benchmarks.reference import spectral
-from nls_fem.settings import thresholds
+from nls_fem.reconstruction import routing
+from nls_fem.settings.values import Choice
 
 SEEDS = range(7000, 7100)
 GOOD = 0.025  # an error that deserves no warning
@@ -36,8 +37,9 @@ def _sensors(random: Generator, shape: str, part: str = "complex") -> draws.Draw
     return draws.Draw(shape, shape, truth, data, nls_fem.Equation())
 
 
-def _by_steps(random: Generator) -> Solved:
-    with mock.patch.object(thresholds, "FINE_SERIES", 10):
+def _without_matrix(random: Generator) -> Solved:
+    engine = Choice(str(random.choice(["steps", "many eigenmodes"])), "drawn")
+    with mock.patch.object(routing, "_engine", lambda *_, **__: engine):
         return _sensors(random, "disc").solve()
 
 
@@ -79,7 +81,7 @@ KINDS = {
     "sensors on an annulus": lambda random: _sensors(random, "annulus").solve(),
     "photodiodes": lambda random: _sensors(random, "disc", "intensity").solve(),
     "a stated mesh": _on_stated_mesh,
-    "sensors, by steps": _by_steps,
+    "sensors, without a matrix": _without_matrix,
     "speckle": lambda random: wideband.drawn(int(random.integers(1000, 10**6))).solve(),
     "two beams": lambda random: _photographed(random, "two beams"),
     "a halo": lambda random: _photographed(random, "halo"),

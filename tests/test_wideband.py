@@ -10,7 +10,9 @@ import nls_fem
 from benchmarks import draws, wideband
 from benchmarks.reference import spectral
 from helpers import MESHES, error_of, solve, white
+from nls_fem.reconstruction import routing
 from nls_fem.settings import thresholds
+from nls_fem.settings.values import Choice
 
 TRUTH = draws.speckle(np.random.default_rng(0), 42.0)
 
@@ -57,9 +59,9 @@ def test_too_little_memory_is_refused_at_once(monkeypatch):
 
 @pytest.mark.parametrize(
     ("shape", "propagator"),
-    [("square", "transforms"), pytest.param("disc", "steps", marks=pytest.mark.slow)],
+    [("square", "transforms"), ("disc", "many eigenmodes")],
 )
-def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
+def test_a_series_without_a_matrix(shape, propagator, monkeypatch):
     monkeypatch.setattr(thresholds, "FINE_SERIES", 10)
     truth, domain = draws.smooth_field(shape, np.random.default_rng(3), 2.0), draws.solver(shape)
     times, kept = np.linspace(0, 0.2, 301), np.random.default_rng(0).permutation(128)[:20]
@@ -73,7 +75,7 @@ def test_a_series_without_eigenmodes(shape, propagator, monkeypatch):
 
 
 def test_a_rough_fit_by_steps_takes_a_coarser_mesh_and_few_gradients(monkeypatch):
-    monkeypatch.setattr(thresholds, "FINE_SERIES", 10)
+    monkeypatch.setattr(routing, "_engine", lambda *_, **__: Choice("steps", ""))
     truth, domain = draws.smooth_field("disc", np.random.default_rng(3), 1.0), draws.solver("disc")
     times, kept = np.linspace(0, 0.2, 301), np.random.default_rng(0).permutation(128)[:20]
     flux = spectral.simulate(domain, truth, times, 3, lambda *_: 1.0)[:, kept]

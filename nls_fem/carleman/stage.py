@@ -6,6 +6,7 @@ Each component of a system has the paper's linear problem to itself. They meet i
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import partial
 from time import perf_counter
@@ -137,7 +138,8 @@ class CarlemanPicard:
         def report(state: Iterate) -> None:
             steps = f"{state.krylov_iterations} {self.ksp.getType().upper()} steps"
             remark = f"change {state.relative_change[-1]:.1e}, {steps}"
-            self.task.progress("Picard iteration", len(state.residual), None, remark)
+            total = _steps_in_all(state.relative_change, tolerance)
+            self.task.progress("Picard iteration", len(state.residual), total, remark)
             checkpoint.offer(discrete, snapshot)
 
         def frozen(u: np.ndarray) -> list[np.ndarray]:
@@ -190,3 +192,11 @@ class CarlemanPicard:
             lambda states: trials.observe(np.split(states, len(paces))[number]),
             trials.record.times / paces[number],
         )
+
+
+def _steps_in_all(changes: Sequence[float], tolerance: float) -> int | None:
+    """Those after which the changes reach the tolerance at their last rate, if they are falling."""
+    if len(changes) < 2 or not 0 < changes[-1] < changes[-2]:
+        return None
+    more = math.log(tolerance / changes[-1]) / math.log(changes[-1] / changes[-2])
+    return len(changes) + max(math.ceil(more), 0)

@@ -24,10 +24,14 @@ class Console:
     def __init__(self, speaks: bool) -> None:
         self.speaks, self._task, self._shown = speaks, "", 0.0
         self._bar: Any = None
+        self._began = 0.0, 0  # when the task first reported, and its steps by then
 
     def __call__(self, task: str, done: int, total: int | None, remark: str) -> None:
         if not self.speaks:
             return
+        if task != self._task or done < self._began[1]:
+            self._began = monotonic(), done
+        remark = ", ".join(filter(None, [remark, self._time_left(done, total)]))
         if sys.stderr.isatty():
             self._draw(task, done, total, remark)
         elif task != self._task or monotonic() - self._shown > LOG_INTERVAL:
@@ -36,6 +40,13 @@ class Console:
             print(f"{head}: {remark}" if remark else head, file=sys.stderr, flush=True)
             self._shown = monotonic()
         self._task = task
+
+    def _time_left(self, done: int, total: int | None) -> str:
+        """That of the present task, at its pace so far."""
+        began, first = self._began
+        if total is None or not first < done < total:
+            return ""
+        return f"about {_duration((monotonic() - began) * (total - done) / (done - first))} left"
 
     def _draw(self, task: str, done: int, total: int | None, remark: str) -> None:
         from rich import console, progress
@@ -52,7 +63,7 @@ class Console:
             )
             self._bar.add_task(task, total=total, remark="")
             self._bar.start()
-        self._bar.update(self._bar.task_ids[0], completed=done, remark=remark)
+        self._bar.update(self._bar.task_ids[0], completed=done, total=total, remark=remark)
 
     def clear(self) -> None:
         if self._bar is not None:
@@ -132,17 +143,19 @@ def forecast_of(stages: Iterable[Forecast], ranks: int, room: float) -> Iterator
     yield f"Forecast for {ranks} rank{'s' * (ranks > 1)} with {room / 1e9:.3g} GB each"
     for stage in stages:
         cost = stage.cost
-        seconds = max(cost.seconds, 1)
-        time = f"{seconds:.2g} s" if seconds < 99 else f"{seconds / 60:.0f} min"
         rows = {
             "dofs": f"about {cost.dofs:.0f}" if cost.dofs else "none; a mesh only shows the result",
             "modes": f"{cost.modes:.0f}",
             "memory": f"{cost.bytes_per_rank / 1e9:.2g} GB on each rank",
-            "time": f"roughly {time}",
+            "time": f"roughly {_duration(cost.seconds)}",
             "useful ranks": f"up to {cost.useful_ranks}",
         }
         yield f"Stage: {stage.stage} ({stage.when})"
         yield from (f"  {name:<15}{value}" for name, value in rows.items())
+
+
+def _duration(seconds: float) -> str:
+    return f"{max(seconds, 1):.0f} s" if seconds < 99 else f"{seconds / 60:.0f} min"
 
 
 def _brief(value: object) -> str:

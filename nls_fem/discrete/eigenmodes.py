@@ -21,7 +21,7 @@ from nls_fem.linalg.lanczos import Window
 from nls_fem.linalg.supernodes import Supernodes
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.failure import together
-from nls_fem.runtime.parallel import allgather, allreduce, unlimited
+from nls_fem.runtime.parallel import Progress, allgather, allreduce, silent, unlimited
 
 WINDOW = 60  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
@@ -36,48 +36,61 @@ class Eigenmodes:
 _KEPT: WeakKeyDictionary[Discretisation, tuple[float, Eigenmodes]] = WeakKeyDictionary()
 
 
-def eigenmodes(discrete: Discretisation, band_limit: float) -> Eigenmodes:
+def eigenmodes(
+    discrete: Discretisation, band_limit: float, progress: Progress = silent
+) -> Eigenmodes:
     """All modes up to `band_limit` above the potential's least value. Collective, and cached."""
     if discrete not in _KEPT or _KEPT[discrete][0] < band_limit:
-        _KEPT[discrete] = band_limit, _solve(discrete, band_limit)
+        _KEPT[discrete] = band_limit, _solve(discrete, band_limit, progress)
     modes = _KEPT[discrete][1]
     count = np.searchsorted(modes.values, discrete.lowest + band_limit, "right")
     return Eigenmodes(modes.values[:count], modes.vectors[:, :count])
 
 
-def _solve(discrete: Discretisation, band_limit: float) -> Eigenmodes:
-    comm = discrete.comm
-    pattern = discrete.pattern
-    free = allgather(discrete.comm, discrete.free)
-    x = discrete.x / discrete.domain.length
+def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> Eigenmodes:
+    comm, x = discrete.comm, discrete.x / discrete.domain.length
     ends, expected = _windows(discrete, band_limit)
-    start = np.r_[0, allgather(comm, np.diff(pattern.start)).cumsum()]
-    column = allgather(comm, pattern.global_column)
-    places = allgather(comm, x)[free]
-    mass, stiffness = (
-        sparse.csr_array((allgather(comm, matrix), column.astype("i4"), start.astype("i4")))[free][
-            :, free
-        ]
-        for matrix in (discrete.mass, discrete.stiffness - discrete.lowest * discrete.mass)
-    )
-    found = [(np.zeros(0), np.zeros((free.sum(), 0)))]
-    with together(comm):
-        if free.sum() > max(DENSE, 8 * expected):
-            shape = Supernodes(mass.indptr, mass.indices)
-            for low, high in list(itertools.pairwise(ends))[comm.rank :: comm.size]:
-                window = Window(shape, stiffness, mass, low, high)
-                found.append(window.solve(partial(_scatter, places)))
-        elif comm.rank == 0 and free.any():
-            band = (-np.inf, band_limit)
-            found.append(linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=band))
-    values, vectors = (np.concatenate(part, axis=-1) for part in zip(*found, strict=True))
+    mass = _whole(discrete, discrete.mass)
+    stiffness = _whole(discrete, discrete.stiffness - discrete.lowest * discrete.mass)
+    draw = partial(_scatter, allgather(comm, x[discrete.free]))
+    is_small = mass.shape[0] <= max(DENSE, 8 * expected)
+    shape = None if is_small else Supernodes(mass.indptr, mass.indices)
+
+    def within(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+        if shape is None:
+            return linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=(low, high))
+        return Window(shape, stiffness, mass, low, high).solve(draw)
+
+    windows = [(-np.inf, band_limit)] if is_small else list(itertools.pairwise(ends))
     owners = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
-    values = allgather(comm, values)
-    mine = np.hstack(unlimited(comm).alltoall(np.split(vectors, owners)))
-    block = np.zeros((discrete.size, len(values)))
-    block[discrete.free] = mine[:, np.argsort(values)]
+    values, blocks = [], []
+    for turn, some in enumerate(itertools.batched(windows, comm.size)):
+        progress("Finding the modes", turn * comm.size, len(windows), "")
+        own, vectors = np.zeros(0), np.zeros((mass.shape[0], 0))
+        with together(comm):
+            if comm.rank < len(some) and len(vectors):
+                own, vectors = within(*some[comm.rank])
+        values.append(allgather(comm, np.sort(own)))
+        blocks += unlimited(comm).alltoall(np.split(vectors[:, np.argsort(own)], owners))
+
+    # Each window's block is let go once it is copied, so the modes are never held twice.
+    block = np.zeros((discrete.size, sum(map(len, values))), order="F")
+    filled = 0
+    while blocks:
+        part = blocks.pop(0)
+        block[discrete.free, filled : filled + part.shape[1]] = part
+        filled += part.shape[1]
     block *= np.where(allreduce(comm, _scatter(x, 0) @ block) < 0, -1, 1)
-    return Eigenmodes(np.sort(values) + discrete.lowest, block)
+    return Eigenmodes(np.concatenate(values) + discrete.lowest, block)
+
+
+def _whole(discrete: Discretisation, matrix: np.ndarray) -> sparse.csr_array:
+    """A matrix between the free dofs of all ranks, on each rank."""
+    comm, pattern = discrete.comm, discrete.pattern
+    start = np.r_[0, allgather(comm, np.diff(pattern.start)).cumsum()].astype("i4")
+    column = allgather(comm, pattern.global_column).astype("i4")
+    free = allgather(comm, discrete.free)
+    return sparse.csr_array((allgather(comm, matrix), column, start))[free][:, free]
 
 
 def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from nls_fem.discrete import band
 from nls_fem.discrete.resolution import rounded
 from nls_fem.discrete.solving import Shot
-from nls_fem.fit.cost import Ceiling, affordable
+from nls_fem.fit.cost import Ceiling, Cost, affordable
 from nls_fem.fit.frames import Binned
 from nls_fem.fit.problem import Effort, Problem
 from nls_fem.fit.readings import Readings
@@ -26,6 +26,7 @@ from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import FIRST_LOSS, SPECTRUM_LOSS
 
 WIDEST = 64.0  # times the first band's limit, if nothing else ends the band
+WIDENING = 1.5  # the factor by which a wide band usually grows from that
 FEWEST_WAVES = 3  # across a camera's frames
 
 
@@ -44,6 +45,15 @@ def survey(engine: Engine) -> tuple[float, Ceiling]:
     least = min(first / 16, wanted.limit)
     top = affordable(engine.cost, wanted, least, memory_per_rank(comm), shot)
     return agreed(comm, (min(first, top.limit), top))
+
+
+def foreseen(engine: Engine, ceiling: float = math.inf) -> Cost:
+    """That of the band in which a fit is likely to end. Only a series's spectrum shows that band."""
+    shot = engine.shot
+    limit = max(_first_limit(engine, own) for own in shot.all)
+    if not (engine.is_modal or shot.is_series):
+        limit *= WIDENING
+    return engine.cost(min(limit, ceiling))
 
 
 def _first_limit(engine: Engine, shot: Shot) -> float:

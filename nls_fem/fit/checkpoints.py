@@ -13,9 +13,10 @@ import numpy as np
 
 from nls_fem.discrete.solving import Checkpoint, Snapshot
 from nls_fem.fit.bands import Bands
-from nls_fem.fit.eigenmodes import Band, Eigenmodes, ModalSpace
+from nls_fem.fit.eigenmodes import Band, Eigenmodes, ManyEigenmodes, ModalSpace
 from nls_fem.fit.problem import Problem
 from nls_fem.fit.space import Engine
+from nls_fem.fit.steps import Steps
 from nls_fem.fit.transforms import BoxSpace
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import HIGHER_ORDERS
@@ -54,6 +55,16 @@ def offer(checkpoint: Checkpoint, engine: Engine, state: State) -> None:
         return times_real(engine.modes(band).vectors, np.ascontiguousarray(field)), state.arrays
 
     checkpoint.offer(lambda: engine.modes(band).discrete, snapshot)
+
+
+def other_engine(checkpoint: Checkpoint, engine: Engine) -> Engine | None:
+    """The one that wrote the checkpoint, if other ranks or other memory now favour this one."""
+    arrays = checkpoint.arrays()
+    if isinstance(engine, ManyEigenmodes) and "best" in arrays:
+        return Steps(engine.shot)
+    if isinstance(engine, Steps) and "height" in arrays:
+        return ManyEigenmodes(engine.shot)
+    return None
 
 
 def restore(checkpoint: Checkpoint, engine: Engine) -> State | None:

@@ -194,7 +194,7 @@ class Diagnosis:
 
     def _findings(self) -> list[list[Finding]]:
         found, doubted = self.fit, self.failed or bool(self.finished.explanation.unknown)
-        blameless = doubted or self.errors.unresolved > 2 * UNRESOLVED
+        blameless = doubted or self.errors.unresolved > UNRESOLVED
 
         def signs(own: Readings) -> np.ndarray | float:
             fitted = own.prefix + "gains" in found.problem.unknown

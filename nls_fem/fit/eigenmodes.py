@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,13 +20,14 @@ from nls_fem.discrete.resolution import dofs_for, mode_count
 from nls_fem.discrete.solving import Shot
 from nls_fem.fit.cost import Ceiling, Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space, through
-from nls_fem.forward.basis import BEAT, Transform
+from nls_fem.forward.basis import BEAT, WIDE_BEAT, Transform
 from nls_fem.forward.model import Linearisation, Parameters, Part
-from nls_fem.forward.modes import Modes, modes_for
+from nls_fem.forward.modes import Modes, has_grid, modes_for
 from nls_fem.forward.split_step import hats, split_step_for
 from nls_fem.forward.terms import is_term
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.dense import Matrix, times_real
+from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.priors import spectral
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import LIBRARIES
@@ -34,10 +35,11 @@ from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice
 
-# Seconds for each product of the named sizes.
-PER_DOF_AND_MODE = {1: 1e-6, 2: 2e-6, 3: 4e-6}  # to find the modes
+# Seconds for each product of the named sizes. A window is a stretch of the band's modes.
+PER_DOF, PER_WINDOW_AND_DOF, PER_WINDOW_AND_FACTOR_ENTRY = 5e-5, 2e-5, 5e-8
 PER_STEP_AND_ENTRY, PER_READING_AND_MODE, PER_CUBED_MODE = 5e-10, 4e-10, 1.5e-8
-GRADIENTS, BLIND_GRADIENTS = 30, 120  # of a usual fit, with phases and without
+DOFS_PER_POINT = 5  # of a grid on which the medium acts
+GRIDDED_BYTES_PER_ENTRY = 16  # of the modes at the dofs, with a narrower band's beside them
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Portrait:
     band: Band
     in_time: TimeBasis
     coefficients: np.ndarray  # modes × time modes
-    covariance: np.ndarray  # summed over real and imaginary parts
+    covariance: np.ndarray  # summed over real and imaginary parts; or its diagonal
 
 
 class Eigenmodes(Engine):
@@ -64,7 +66,8 @@ class Eigenmodes(Engine):
     `inherited` is another solver's mesh, which is used for as long as it carries the band.
     """
 
-    name, is_modal = "eigenmodes", True
+    name, is_modal, beat = "eigenmodes", True, BEAT
+    gradients = 30, 120
 
     def __init__(self, shot: Shot, inherited: Discretisation | None = None) -> None:
         super().__init__(shot)
@@ -87,7 +90,7 @@ class Eigenmodes(Engine):
             self._scales,
             self._duration,
         ) and self.task.physics.varies_in_time:
-            return Eigenmodes(shot)
+            return type(self)(shot)
         self.shot = shot
         return self
 
@@ -96,16 +99,27 @@ class Eigenmodes(Engine):
         dofs = dofs_for(coarse, *band.mesh(task, limit, duration))
         modes = mode_count(coarse, self.shot.potential_quantiles, limit)
         work, ranks = Workload.of(self.shot, modes), coarse.comm.size
-        useful = 1 if task.has_closed_modes else math.ceil(modes / WINDOW)
-        entries = dofs * modes / (10 if task.has_closed_modes else 1)
         unknown = modes * len(task.physics.system)
-        gradient = PER_STEP_AND_ENTRY * work.runs * entries * limit * duration / BEAT
-        gradient += PER_READING_AND_MODE * modes * min(work.readings, 1000 * work.samples)
-        seconds = PER_DOF_AND_MODE[coarse.dim] * entries / min(ranks, useful or 1)
-        seconds += (BLIND_GRADIENTS if work.phase_blind else GRADIENTS) * gradient
-        memory = LIBRARIES + band.BYTES_PER_ENTRY * dofs * modes / ranks + 200 * unknown**2
-        memory += 200 * (work.samples * unknown + work.readings) + 8 * work.stored
-        return Cost(dofs, modes, memory, seconds + PER_CUBED_MODE * unknown**3, useful)
+        windows = 0 if task.has_closed_modes else math.ceil(modes / WINDOW)
+        factor = factor_entries(coarse.dim, dofs) if windows else 0
+        on_grid = task.has_closed_modes or has_grid(task)
+
+        points = dofs / DOFS_PER_POINT if on_grid else dofs
+        moves_freely = task.physics.is_linear and task.physics.is_uniform
+        steps = 0 if moves_freely else work.runs * limit * duration / self.beat
+        read = min(work.readings, 1000 * work.samples) if self.is_modal else work.readings
+        gradient = modes * (PER_STEP_AND_ENTRY * steps * points + PER_READING_AND_MODE * read)
+        gradients = self.gradients[work.phase_blind]
+        window = PER_WINDOW_AND_DOF * dofs + PER_WINDOW_AND_FACTOR_ENTRY * factor
+        seconds = PER_DOF * dofs + math.ceil(windows / ranks) * window + gradients * gradient
+        seconds += PER_CUBED_MODE * unknown**3 if self.is_modal else 0
+
+        per_entry = GRIDDED_BYTES_PER_ENTRY if on_grid else band.BYTES_PER_ENTRY
+        memory = LIBRARIES + (per_entry * modes + 8000) * dofs / ranks + 12 * factor + 5000 * dofs
+        memory += (200 if self.is_modal else 120) * unknown**2 + 8 * work.stored
+        memory += 200 * (work.samples * unknown + work.readings)
+        memory += 24 * modes * work.readings / work.samples
+        return Cost(dofs, modes, memory, seconds, max(windows, 1))
 
     def ceiling(self) -> Ceiling:
         limit = band.ceiling(self.task, self.shot)
@@ -158,14 +172,12 @@ class Eigenmodes(Engine):
 
     def shown(self, portrait: Portrait) -> tuple[list[Shown], dict[str, Choice]]:
         modes, components = self.modes(portrait.band), []
-        discrete, rough = modes.discrete, modes.vectors.astype("f4")
+        discrete = modes.discrete
         for coefficients, covariance in zip(
             portrait.coefficients, portrait.covariance, strict=True
         ):
             evolution = Polynomials(portrait.in_time, times_real(modes.vectors, coefficients))
-            scale = covariance.max() or 1.0
-            variance = np.einsum("nk,nk->n", rough @ (covariance / scale).astype("f4"), rough)
-            std = np.sqrt(scale * np.maximum(variance, 0, dtype=float))
+            std = _deviation(modes.vectors, covariance)
             components.append(Shown(discrete.domain, discrete.space, evolution, discrete, std))
         return components, self.choices(portrait.band)
 
@@ -182,12 +194,23 @@ class Eigenmodes(Engine):
         return Discretisation(domain, self.task.physics, degree, self._scales.start, self._duration)
 
     def _new_modes(self, chosen: Band) -> Modes:
-        self.task.progress("Finding the modes", 0, None, "")
         problem = self.task, self._scales, self._duration, chosen.limit
         modes = modes_for(*problem, lambda: self.discrete(chosen.meshed_for))
         if len(modes.frequencies) < 2:
             raise InputError(f"The mesh or {named('cutoff')} leaves the second stage no modes.")
         return modes
+
+
+class ManyEigenmodes(Eigenmodes):
+    """The same for a wide band. The fit forms no matrix, so only time and memory end the band."""
+
+    name, is_modal, beat, plenty = "many eigenmodes", False, WIDE_BEAT, 0.5
+    gradients = Engine.gradients
+
+    def ceiling(self) -> Ceiling:
+        return Ceiling(
+            band.carried_limit(self.shot), "the given mesh", f"Take a smaller {named('size')}."
+        )
 
 
 class ModalSpace(Space):
@@ -196,12 +219,11 @@ class ModalSpace(Space):
     `rotation` has them in those of the stated equation, if they are others.
     """
 
-    is_modal = True
-
     def __init__(self, engine: Eigenmodes, crew: Crew, chosen: Band) -> None:
         super().__init__(engine, crew, chosen.limit)
         modes, coarse = engine.modes(chosen), engine.task.geometry.coarse
         self.key, self._modes, self.basis = chosen, crew.remote(modes), modes.basis(crew)
+        self.basis = replace(self.basis, beat=engine.beat)
         self.rotation: np.ndarray | None = None
         self.blocks, self.squares = self.basis.terms.blocks, self.basis.terms.frequencies
         axes = slice(coarse.dim) if coarse.is_flat else slice(None)
@@ -250,7 +272,8 @@ class ModalSpace(Space):
         if (key := probes.points.tobytes() + probes.quantity.encode()) not in self._read:
             self._read[key] = self._modes.read_at(probes.points, probes.quantity, probes.name)
         matrix = self._read[key] if weights is None else weights @ self._read[key]
-        return through(matrix if self.rotation is None else matrix @ self.rotation)
+        single = np.complex64 if np.iscomplexobj(matrix) else np.float32
+        return through((matrix if self.rotation is None else matrix @ self.rotation).astype(single))
 
     def centred(self, parameters: Parameters) -> tuple[Space, Parameters]:
         other = copy(self)
@@ -282,8 +305,21 @@ class ModalSpace(Space):
         phases = np.exp(np.outer(times, rates + 1j * basis.carrier))
         envelope = (hats(knots, times) @ path.sweep.envelopes) * phases
         coefficients = basis.starting_at(times_real(project.T, envelope).T, parameters["field"])
-        parts = self.as_stated(np.vstack([deviations.real, deviations.imag])).swapaxes(0, 1)
-        covariance = np.array([own.T @ own for own in parts])
+        if len(deviations) < self.size:  # a few draws tell only a smooth diagonal
+            variances = self.smoothed(np.sum(np.abs(deviations) ** 2, axis=0))
+            covariance = variances.reshape(self.components, -1)
+        else:
+            parts = self.as_stated(np.vstack([deviations.real, deviations.imag])).swapaxes(0, 1)
+            covariance = np.array([own.T @ own for own in parts])
         return Portrait(
             self.key, basis, self.as_stated(coefficients.T).transpose(1, 2, 0), covariance
         )
+
+
+def _deviation(vectors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard deviation at the dofs, from the modes' covariance or from its diagonal."""
+    if covariance.ndim == 1:
+        return np.sqrt(np.einsum("nk,nk,k->n", vectors, vectors, covariance))
+    rough, scale = vectors.astype("f4"), covariance.max() or 1.0
+    variance = np.einsum("nk,nk->n", rough @ (covariance / scale).astype("f4"), rough)
+    return np.sqrt(scale * np.maximum(variance, 0, dtype=float))

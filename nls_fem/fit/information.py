@@ -101,10 +101,7 @@ class Jacobian:
 
     def add_separable(self, gram: np.ndarray) -> None:
         """With the weights taken for a sensor's factor times a time's."""
-        times, field = (
-            self._times(0) if "potential" in self.unknowns else self._times(np.inf),
-            self.unknowns.places["field"],
-        )
+        times, field = self._times(0), self.unknowns.places["field"]
         weights = self.weights[times] * len(self.weights) / len(times)
         gains = self.branch.readings.own(self.evaluation.parameters).get("gains")
         sensors = self.sensors if gains is None else gains[:, None] * self.sensors

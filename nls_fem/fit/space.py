@@ -19,6 +19,7 @@ from scipy import sparse
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Evolution
+from nls_fem.discrete.resolution import spare_error
 from nls_fem.discrete.solving import FirstGuess, Shot
 from nls_fem.discrete.waves import grid_points
 from nls_fem.fit.cost import Ceiling, Cost
@@ -61,10 +62,12 @@ class Engine(ABC):
     Attributes:
         is_modal: Whether its spaces are.
         plenty: A factor on the fewest modes of a first band, which is less where they are dear.
+        gradients: Those of a usual fit with its checks, with phases and without.
     """
 
     name: str
     is_modal, plenty = False, 1.0
+    gradients = 60, 250
 
     def __init__(self, shot: Shot) -> None:
         self.shot, self.task = shot, shot.task
@@ -81,7 +84,7 @@ class Engine(ABC):
     @property
     def error(self) -> float:
         """What its discretisation adds to a field's error, beyond what any solver's does."""
-        return 0.0
+        return 0.0 if self.is_modal else spare_error(self.task.method)
 
     def ceiling(self) -> Ceiling:
         """The widest band that it can take at all."""
@@ -130,7 +133,7 @@ class Space(ABC):
         inside: A mask of the points that lie in the domain.
         blocks: The terms of the equation that may be unknown.
         centre: The values of those for which its modes are made.
-        is_modal: Whether each mode of a weak field just turns, as an eigenmode does.
+        is_modal: Whether its modes are eigenmodes, and few enough to be followed one by one.
         is_confined: Whether the initial field is known to vanish at the points outside the domain.
         displaces: Whether `on_grid` can displace frames by their drift.
     """
@@ -142,10 +145,11 @@ class Space(ABC):
     weights: np.ndarray | float
     inside: np.ndarray
     blocks: dict[str, Block]
-    is_modal = is_confined = displaces = False
+    is_confined = displaces = False
 
     def __init__(self, engine: Engine, crew: Crew, limit: float) -> None:
         self.engine, self.crew, self.limit = engine, crew, limit
+        self.is_modal = engine.is_modal
         self.components = len(engine.task.physics.system)
         self.centre: Parameters = {}
 
@@ -256,6 +260,6 @@ def through(matrix: np.ndarray) -> Part:
         matrix = matrix.real.copy()
     adjoint, precision = matrix.conj().T, np.result_type(matrix, np.complex64)
     return linear(
-        lambda c: real_columns(matrix, c),
+        lambda c: real_columns(matrix, c.astype(precision, copy=False)),
         lambda weights: real_columns(adjoint, weights.astype(precision, copy=False)),
     )

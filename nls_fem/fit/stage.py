@@ -17,10 +17,10 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.outcome import Outcome
 from nls_fem.discrete.solving import Checkpoint, Shot, Start
 from nls_fem.fit import checkpoints
-from nls_fem.fit.bands import Bands, survey
+from nls_fem.fit.bands import Bands, foreseen, survey
 from nls_fem.fit.course import Course
 from nls_fem.fit.diagnosis import Answer, answer_of
-from nls_fem.fit.eigenmodes import Eigenmodes
+from nls_fem.fit.eigenmodes import Eigenmodes, ManyEigenmodes
 from nls_fem.fit.outcome import outcome_of
 from nls_fem.fit.problem import Problem
 from nls_fem.fit.space import Engine
@@ -29,10 +29,21 @@ from nls_fem.fit.transforms import Transforms
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.selection import usable
-from nls_fem.runtime.parallel import Crew
+from nls_fem.runtime.memory import memory_per_rank
+from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.values import Choice
 
-ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Eigenmodes, Transforms, Steps)}
+ENGINES: dict[str, type[Engine]] = {
+    kind.name: kind for kind in (Eigenmodes, ManyEigenmodes, Transforms, Steps)
+}
+
+
+def cheapest_on_mesh(shot: Shot) -> str:
+    """The engine for a wide band on a mesh: eigenmodes, unless they are too many. Collective."""
+    comm = shot.task.geometry.comm
+    modes, steps = foreseen(ManyEigenmodes(shot)), foreseen(Steps(shot))
+    better = modes.bytes_per_rank < memory_per_rank(comm) and modes.seconds < steps.seconds
+    return ManyEigenmodes.name if agreed(comm, better) else Steps.name
 
 
 class SecondStage:
@@ -44,7 +55,7 @@ class SecondStage:
             Eigenmodes(shot, inherited) if engine == Eigenmodes.name else ENGINES[engine](shot)
         )
         self._surveyed = survey(self._engine)  # this refuses what the memory cannot hold
-        if isinstance(self._engine, Eigenmodes):
+        if type(self._engine) is Eigenmodes:
             first = self._engine.set_up(self._surveyed[0])
             self.domain, self.choices = self._engine.domain(first), self._engine.choices(first)
 
@@ -59,6 +70,10 @@ class SecondStage:
             self._engine = self._engine.for_shot(shot)
             self._surveyed = survey(self._engine)
         engine, (first, ceiling) = self._engine, self._surveyed
+        choices = {}
+        if other := checkpoints.other_engine(checkpoint, engine):
+            engine, choices = other, {"propagator": Choice(other.name, "that of the checkpoint")}
+            first, ceiling = survey(engine)
         service = Service(engine, start, checkpoint)
         crew.services |= {"engine": engine, "service": service}
         engine.crew = crew
@@ -81,7 +96,7 @@ class SecondStage:
         with checkpoint.guarding():
             answer = crew.lead(lead)
         outcome = outcome_of(engine, answer, service.record)
-        return replace(outcome, seconds=perf_counter() - began)
+        return replace(outcome, choices=outcome.choices | choices, seconds=perf_counter() - began)
 
 
 class Service:
@@ -93,6 +108,7 @@ class Service:
         self.record = cache(self._record)
         for shot in engine.shot.all:
             shot.prepare()
+        self._usual = engine.gradients[all(own.data.part == "intensity" for own in engine.shot.all)]
 
     def _record(self, number: int, limit: float) -> ScreenedData:
         """The usable sensors of a set. Pixels are in bins that suit the band."""
@@ -112,6 +128,7 @@ class Service:
 
     def report(self, state: checkpoints.State | None, gradients: int, remark: str) -> None:
         """Show a round's progress, and offer the latest state to the checkpoint."""
-        self.engine.task.progress("Refining", gradients, None, remark)
+        total = self._usual if gradients < self._usual else None
+        self.engine.task.progress("Refining", gradients, total, remark)
         self.state = state or self.state
         checkpoints.offer(self._checkpoint, self.engine, self.state or checkpoints.State({}))

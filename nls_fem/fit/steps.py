@@ -24,7 +24,7 @@ from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import Interpolation
 from nls_fem.fit.cost import Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space
-from nls_fem.fit.transforms import BLIND_GRADIENTS, GRADIENTS, BoxSpace, Portrait, Transforms
+from nls_fem.fit.transforms import BoxSpace, Portrait, Transforms
 from nls_fem.forward.model import Linearisation, Parameters, Part, linear
 from nls_fem.forward.on_mesh import LinearSteps, MeshEquation, fastest_rate
 from nls_fem.forward.pade import ROOTS, steps_for
@@ -100,8 +100,9 @@ class Steps(Transforms):
         on_mesh = 8000 * dofs + 32 * dofs * (limit * duration / 2 + 30)
         memory = LIBRARIES + 200 * work.readings + 8 * work.stored + 500 * modes
         memory += components * (factors + on_mesh / ranks) + self._room(dofs)
-        seconds = (BLIND_GRADIENTS if work.phase_blind else GRADIENTS) * gradient
-        return Cost(dofs, modes, memory, seconds, min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS)))
+        gradients = self.gradients[work.phase_blind]
+        useful = min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS))
+        return Cost(dofs, modes, memory, gradients * gradient, useful)
 
     @property
     def error(self) -> float:

@@ -21,7 +21,7 @@ from nls_fem.fit.box import box_for
 from nls_fem.fit.canvas import canvas
 from nls_fem.fit.cost import Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space, through
-from nls_fem.forward.basis import Basis, Transform
+from nls_fem.forward.basis import WIDE_BEAT, Basis, Transform
 from nls_fem.forward.model import Linearisation, Parameters, Part, chained, composed, linear
 from nls_fem.forward.pixels import pixels
 from nls_fem.forward.split_step import MOST_STEPS, split_step_for
@@ -37,13 +37,9 @@ from nls_fem.settings.values import Choice
 
 FEW_MODES = 320  # along all axes together, up to which matrices beat fast transforms
 OVERSAMPLING = 1.25  # points for each mode; the band's edge holds too little of a field to alias
-# Radians by which the band's two ends may part in a step. 2π would alias. An absorbing layer is no
-# weak term, and gets steps that are half as long.
-WIDE_BEAT = 4.0
 SMOOTHING = 2.0  # modes, over which the squared moduli of coefficients are averaged
 SHOWN = 0.02  # of the field may be too fine for the mesh that shows it
 CACHED_VALUES = 2e7  # of the coefficients that vary in time
-GRADIENTS, BLIND_GRADIENTS = 60, 250  # of a usual fit with its checks, with phases and without
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +79,7 @@ class Transforms(Engine):
         sensing = 150 * work.samples + 24 * work.scattered / work.samples
         memory = LIBRARIES + 200 * work.readings + 8 * work.stored
         memory += modes * (500 + sensing + 400 * steps)
-        return Cost(
-            0, modes, memory, (BLIND_GRADIENTS if work.phase_blind else GRADIENTS) * gradient
-        )
+        return Cost(0, modes, memory, self.gradients[work.phase_blind] * gradient)
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
         return BoxSpace(self, crew, limit)
@@ -184,7 +178,7 @@ class BoxSpace(Space):
         components = [self._coefficients(own) for own in self.engine.task.physics.system]
         top = max(axis.wavenumbers[-1] for axis in self.axes) ** 2
         terms = Terms(components, top, self._all_squares, 1.0, np.zeros(()))
-        beat = WIDE_BEAT / 2 if self.box.absorbs else WIDE_BEAT
+        beat = WIDE_BEAT / 2 if self.box.absorbs else WIDE_BEAT  # a layer is no weak term
         if not self._is_real:
             return Basis(terms, *self._transforms(None), beat, np.complex64)
         waves = [

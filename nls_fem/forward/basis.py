@@ -15,7 +15,9 @@ from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import Terms
 from nls_fem.linalg.dense import Compact, Matrix
 
-BEAT = 2.0  # radians by which the band's two ends may part in a step; 2π would alias
+# Radians by which the band's two ends may part in a step. 2π would alias. The ends of a wide band
+# hold less of a field.
+BEAT, WIDE_BEAT = 2.0, 4.0
 NEGLIGIBLE = 0.02  # radians over the record, for which an uneven potential is not worth new modes
 
 
@@ -128,4 +130,4 @@ class Basis:
             lattice=None if terms.lattice is None else terms.lattice @ turn**2,
         )
         values, duals = (Compact.of(matrix @ turn.astype("f4")) for matrix in (values, duals))
-        return Basis(terms, values, duals), turn
+        return replace(self, terms=terms, values=values, duals=duals), turn

@@ -26,8 +26,12 @@ from nls_fem.model.coefficients import real_and_finite, varies
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Crew, allgather, allreduce, from_root, unlimited
+from nls_fem.settings.thresholds import FINE_SERIES
 
-RADIANS_PER_POINT = 1.9  # of the band's shortest wave, on a grid within a curved wall
+# Radians of the band's shortest wave between the points of a grid within a curved wall. The edge of
+# a wide band holds too little of a field to alias.
+RADIANS_PER_POINT, WIDE_RADIANS_PER_POINT = 1.9, 2.4
+MODES_AT_ONCE = 256
 CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record
 
 
@@ -114,7 +118,7 @@ class MeshModes(Modes):
 
     def find(self) -> MeshModes:
         discrete = self.discrete
-        self._modes = eigenmodes(discrete, self.band_limit)
+        self._modes = eigenmodes(discrete, self.band_limit, self.task.progress)
         self.frequencies, self.lowest = self._modes.values, discrete.lowest
         self.x = allgather(self.comm, discrete.x[discrete.free])
         return self
@@ -124,7 +128,11 @@ class MeshModes(Modes):
         return self._modes.vectors
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
-        return self._read(observation(self.discrete, points, quantity, name))
+        observe = observation(self.discrete, points, quantity, name)
+        if quantity == "flux" and len(points) < len(self.frequencies) / 2:  # each takes a solve
+            of_dofs = observe.adjoint(np.eye(len(points), dtype=complex)).real
+            return allreduce(self.comm, of_dofs.T @ self.vectors)
+        return self._read(observe)
 
     def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
         domain = self.discrete.domain
@@ -133,9 +141,13 @@ class MeshModes(Modes):
         return at_points(times_real(self.vectors, c.T))
 
     def _read(self, observe: Observation) -> np.ndarray:
-        size = len(self.frequencies)
-        pairs = np.pad(self.vectors, ((0, 0), (0, size % 2))).view(complex)  # two in a column
-        return np.ascontiguousarray(observe(pairs).T).view(float)[:, :size].copy()
+        read = []
+        for first in range(0, len(self.frequencies), MODES_AT_ONCE):
+            some = self.vectors[:, first : first + MODES_AT_ONCE]
+            pairs = np.zeros((len(some), math.ceil(some.shape[1] / 2)), complex)  # two in a column
+            pairs.view(float)[:, : some.shape[1]] = some
+            read.append(np.ascontiguousarray(observe(pairs).T).view(float)[:, : some.shape[1]])
+        return np.hstack(read)
 
     def at_points(self) -> tuple[Matrix, Matrix] | None:
         discrete = self.discrete
@@ -161,7 +173,9 @@ class GriddedModes(MeshModes):
     def find(self) -> GriddedModes:
         super().find()
         domain = self.discrete.domain
-        spacing = RADIANS_PER_POINT / math.sqrt(self.band_limit)
+        is_wide = len(self.frequencies) > FINE_SERIES
+        radians = WIDE_RADIANS_PER_POINT if is_wide else RADIANS_PER_POINT
+        spacing = radians / math.sqrt(self.band_limit)
         lines = [
             np.arange(low + 0.5 * spacing, high, spacing)
             for low, high in domain.bounds.T[: domain.dim] / domain.length
@@ -244,11 +258,13 @@ def modes_for(
 ) -> Modes:
     """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
     problem = task, scales, duration, band_limit, mesh
+    on_mesh = GriddedModes if has_grid(task) else MeshModes
+    return ClosedFormModes(*problem).find() or on_mesh(*problem).find()
+
+
+def has_grid(task: Task) -> bool:
+    """Whether the medium can act on an even grid within the wall, instead of at the dofs."""
     coarse = task.geometry.coarse
     walled = task.walls.where(Kind.DIRICHLET).all()
-    flat = coarse.is_flat and coarse.dim > 1
-    plain = not any(
-        own.needs_mesh or varies(own.q) or varies(own.loss) for own in task.physics.system
-    )
-    on_mesh = GriddedModes if flat and walled and plain else MeshModes
-    return ClosedFormModes(*problem).find() or on_mesh(*problem).find()
+    uneven = (own.needs_mesh or varies(own.q) or varies(own.loss) for own in task.physics.system)
+    return bool(walled and coarse.is_flat and coarse.dim > 1 and not any(uneven))

@@ -30,7 +30,7 @@ def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if len(matrix) < 16 or np.iscomplexobj(matrix):  # splitting the parts would then save nothing
         return rows @ matrix.T
     product = np.empty((len(rows), len(matrix)), np.result_type(matrix, rows, 1j))
-    product.real, product.imag = np.array([rows.real, rows.imag]) @ matrix.T
+    product.real, product.imag = np.split(np.vstack([rows.real, rows.imag]) @ matrix.T, 2)
     return product
 
 

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 
 from nls_fem.carleman.planning import FirstStagePlan
 from nls_fem.discrete.solving import Shot
-from nls_fem.fit.bands import survey
+from nls_fem.fit.bands import foreseen, survey
 from nls_fem.fit.cost import Cost
 from nls_fem.fit.stage import ENGINES
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.routing import Route, route_for
 from nls_fem.settings.thresholds import DOFS_A_RANK
-
-WIDENING = 2.0  # the factor by which a wide band's first limit usually grows
 
 
 @dataclass(frozen=True)
@@ -62,9 +60,5 @@ def _first_stage(plan: FirstStagePlan) -> Forecast:
 
 def _second_stage(route: Route, when: str) -> Forecast:
     engine = ENGINES[route.engine.value](route.shot)
-    first, ceiling = survey(engine)
-    if engine.is_modal:
-        return Forecast("a fit in eigenmodes", when, engine.cost(first))
-    return Forecast(
-        f"a fit by {engine.name}", when, engine.cost(min(WIDENING * first, ceiling.limit))
-    )
+    cost = foreseen(engine, survey(engine)[1].limit)
+    return Forecast(f"a fit by {engine.name}", when, cost)

@@ -65,7 +65,12 @@ def wide_engine(shot: Shot, cause: str) -> Choice:
         return Choice("transforms", f"the cheapest for {cause}")
     if situation.why("steps unsupported"):
         raise InputError(f"{shot.data.name}: {cause} needs {lacking}.")
-    return Choice("steps", f"the cheapest for {cause}; transforms would need {lacking}")
+    name = "steps"
+    if not situation.why("eigenmodes unsupported"):
+        from nls_fem.fit.stage import cheapest_on_mesh  # the first stage need not load it
+
+        name = cheapest_on_mesh(shot)
+    return Choice(name, f"the cheapest for {cause}; transforms would need {lacking}")
 
 
 def planned_size(shot: Shot) -> float:

@@ -31,6 +31,8 @@ def watch(speaks: bool, tidy: Callable[[], None]) -> None:
         while os.read(reader, 1)[0] != signal.SIGTERM:
             pass
         asked, deferred = time.monotonic(), bool(_waits)
+        if speaks and deferred:
+            print(f"Waiting up to {GRACE:.0f} s for a checkpoint.", file=sys.stderr, flush=True)
         while time.monotonic() - asked < max(_waits, default=deferred * GRACE):
             time.sleep(0.05)
         if speaks:
