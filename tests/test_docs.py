@@ -85,7 +85,7 @@ def test_the_samples_of_case_files(text, tmp_path):
     equation = tables.get("equation", {})
     equation.pop("start_time", None)
     if "file" not in str(equation):
-        nls_fem.Equation(**equation, parameters=tables.get("parameters"))
+        nls_fem.Equation(**equation, parameters=tables.get("parameters", {}))
 
 
 def test_every_key_and_public_name_is_described():

@@ -44,7 +44,7 @@ def test_the_second_stage_goes_on_from_its_checkpoint(tmp_path):
         ranks=2,
     )
     summary = summary_of(sample / "stopped")
-    first_change = float(re.search(r"Refining \d+: change (\S+),", done.stderr)[1])
+    first_change = float(re.search(r"Refining [^:]+: change (\S+),", done.stderr)[1])
     assert "Resuming" in done.stderr and first_change < 0.05  # it is 0.66 from the start
     assert summary["error"] < summary["trust"]["expected_error"] < 0.1
 

@@ -157,7 +157,8 @@ def test_probes_inside_the_domain():
         checked(nls_fem.Measurements(2 * probes, times, values, quantity="field"))
 
 
-def test_the_modes_are_kept_across_shots():
+def test_the_modes_are_kept_across_shots(monkeypatch):
+    monkeypatch.setattr("nls_fem.forward.modes.ClosedFormModes.find", lambda _: None)
     tasks, arguments = [], (MESHES / "square.geo", nls_fem.Equation(), TWELVE)
     problem = nls_fem.InverseProblem(*arguments, progress=lambda task, *_: tasks.append(task))
     problem.solve()

@@ -111,7 +111,7 @@ def gaussian(x, t=0.0):
 def engine(request, monkeypatch):
     if request.param not in ENGINES:
         monkeypatch.setattr(ClosedFormModes, "find", lambda _: None)
-    return request.param.split()[0]
+    return request.param.removesuffix(" on a mesh")
 
 
 def test_each_engine_moves_a_field_as_a_spectral_solver_does(engine):

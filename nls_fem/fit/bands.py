@@ -48,7 +48,7 @@ def survey(engine: Engine) -> tuple[float, Ceiling]:
 
 
 def foreseen(engine: Engine, ceiling: float = math.inf) -> Cost:
-    """That of the band in which a fit is likely to end. Only a series's spectrum shows that band."""
+    """The cost of the band in which a fit is likely to end. Only a series shows that band."""
     shot = engine.shot
     limit = max(_first_limit(engine, own) for own in shot.all)
     if not (engine.is_modal or shot.is_series):

@@ -16,6 +16,7 @@ from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
 from nls_fem.linalg.dense import real_columns
 
 ROWS_PER_UNKNOWN = 12  # of the Jacobian, sampled for its Gram matrix
+SEPARABLE_TIMES = 300  # that are sampled at least, where the information has a closed form
 ENTRIES_AT_ONCE = 500_000
 
 
@@ -101,7 +102,8 @@ class Jacobian:
 
     def add_separable(self, gram: np.ndarray) -> None:
         """With the weights taken for a sensor's factor times a time's."""
-        times, field = self._times(0), self.unknowns.places["field"]
+        rows = 0 if "potential" in self.unknowns else SEPARABLE_TIMES * len(self.sensors)
+        times, field = self._times(rows), self.unknowns.places["field"]
         weights = self.weights[times] * len(self.weights) / len(times)
         gains = self.branch.readings.own(self.evaluation.parameters).get("gains")
         sensors = self.sensors if gains is None else gains[:, None] * self.sensors
