@@ -115,6 +115,7 @@ class Diagonal(Curvature):
         strong = power.sum(1, keepdims=True) ** 2 / np.sum(power**2, 1, keepdims=True)
         values = np.minimum(WINGS * strong, power.shape[1] / 2)
         typical = np.average(self._of_field, 1, power, keepdims=True) * space.volume
+        typical *= space.size / space.modes  # the data tell only of the domain's share of a box
         floor = 2 * values / (STIFFEST * typical)
         lit = 1 - floor / (density + floor)
         return precision_at_points(problem, density + floor, values), lit
