@@ -16,7 +16,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import WINDOW
 from nls_fem.discrete.evolution import Polynomials
-from nls_fem.discrete.resolution import dofs_for, mode_count
+from nls_fem.discrete.resolution import dofs_for, mode_count, spare_misfit
 from nls_fem.discrete.solving import Shot
 from nls_fem.fit.cost import Ceiling, Cost, Workload
 from nls_fem.fit.space import Engine, Probes, Shown, Space, through
@@ -206,6 +206,10 @@ class ManyEigenmodes(Eigenmodes):
 
     name, is_modal, beat, plenty = "many eigenmodes", False, WIDE_BEAT, 0.5
     gradients = Engine.gradients
+
+    @property
+    def error(self) -> float:
+        return spare_misfit(self.task.method, self.task.geometry.coarse.dim)
 
     def ceiling(self) -> Ceiling:
         return Ceiling(
