@@ -19,7 +19,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import EachComponent, Gathered, observation
-from nls_fem.discrete.resolution import MESH_ERROR, dofs_for, spare_misfit
+from nls_fem.discrete.resolution import MESH_ERROR, dofs_for, spare_error, spare_misfit
 from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import Interpolation
 from nls_fem.fit.cost import Cost, Workload
@@ -123,7 +123,7 @@ class Steps(Transforms):
         reach = CARRIER * self._top(limit) * self.shot.duration
         blind = all(own.data.part == "intensity" for own in self.shot.all)
         phase_error = BLIND_PHASE_ERROR if blind else PHASE_ERROR
-        phase_error += BLIND_PHASE_ERROR * spare_misfit(self.task.method) / MESH_ERROR
+        phase_error += BLIND_PHASE_ERROR * spare_error(self.task.method) / MESH_ERROR
         return max(steps_for(reach, phase_error), reach, FEWEST_STEPS)
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
