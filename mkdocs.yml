@@ -21,8 +21,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - Home: index.md
-  - Using it:
-      [tutorial.md, install.md, laboratory.md, images.md, runs.md, components.md, walls.md, unknowns.md,
-       extending.md, gallery.md, troubleshooting.md, limits.md, glossary.md]
-  - Reference: [commands.md, reference.md, geometry.md, data.md, results.md, api.md, docstrings.md]
-  - Background: [method.md, accuracy.md, experiments.md, performance.md, architecture.md]
+  - Start: [tutorial.md, install.md]
+  - Recipes: [laboratory.md, images.md, runs.md, components.md, walls.md, unknowns.md, extending.md]
+  - Background: [method.md, accuracy.md, performance.md, limits.md]
+  - Reference: [reference.md, files.md, api.md, docstrings.md, troubleshooting.md, architecture.md]

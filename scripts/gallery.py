@@ -1,4 +1,4 @@
-"""Run the demos, and draw each result for docs/gallery.md. It takes some minutes."""
+"""Run the demos that the manual shows, and draw their reports again."""
 
 import subprocess
 import sys
@@ -10,19 +10,7 @@ from PIL import Image
 import nls_fem
 
 ROOT = Path(__file__).resolve().parents[1]
-DEMOS = (
-    "hole.toml",
-    "dozen_sensors.py",
-    "waveguide.toml",
-    "step_index.toml",
-    "ring_current.toml",
-    "camera.py",
-    "stirred_condensate.py",
-    "gmsh_geometry.py",
-    "solid.py",
-    "two_components.toml",
-    "fibre_spectra.py",
-)
+DEMOS = "hole.toml", "camera.py", "stirred_condensate.py", "two_components.toml", "fibre_spectra.py"
 
 
 def draw(demo: Path, folder: Path) -> None:
@@ -35,6 +23,7 @@ def draw(demo: Path, folder: Path) -> None:
         if demo.stem == "stirred_condensate":  # its first row heads the README
             row = picture.crop((0, 0, picture.width, round(0.275 * picture.height)))
             row.convert("RGB").save(ROOT / "docs/images/vortex.webp", quality=88)
+            return
         picture.thumbnail((1200, 1200))
         picture.convert("RGB").save(ROOT / "docs/images" / f"{demo.stem}.webp", quality=88)
 
