@@ -18,6 +18,9 @@ HEADER = ["Seed", "Problem", "Error", "Expected", "Seconds", "Doubts"]
 # Warnings that cast doubt on the field. The others only name bad samples or sensors.
 DOUBTS = {
     "cannot determine": "undetermined",
+    "limit the accuracy": "limited",
+    "stalled": "stalled",
+    "contradict": "odd run",
     "do not determine the field:": "ambiguous",
     "would fit": "explained",
     "field misses them by": "misfit",
