@@ -21,6 +21,7 @@ TWO_SIDED = 0.08
 CORE = 0.1  # of a beam's peak: what lies above it gives the centre and the width
 REACH = 5.0  # half the window over that width; a Gaussian's intensity there is 0.002 of its peak
 SPARED = 4e-4  # the share of a field's light that a window may miss
+CLEAR_PEAK = 8  # standard deviations by which a correlation's peak must stand out, to be believed
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,24 +48,24 @@ def block_means(stack: np.ndarray, size: int, fewest: float = 0.5, axes: int = 2
             values = np.moveaxis(reduce(np.add, [along[k::size] for k in range(size)]), 0, axis)
         return values
 
-    if (present := np.isfinite(whole)).all():
+    present = np.isfinite(whole)
+    if present.all():
         return sums(whole) / size**axes
     count = sums(present.astype("f4"))
+    count[count < fewest * size**axes] = np.nan
     with np.errstate(invalid="ignore"):
-        return sums(np.where(present, whole, 0)) / np.where(
-            count >= fewest * size**axes, count, np.nan
-        )
+        return sums(np.where(present, whole, 0)) / count
 
 
 def polynomials(shape: tuple[int, ...], degree: int) -> np.ndarray:
     """Products of Legendre's on a grid, up to a total degree: shapes × pixels."""
-    x, y = (legendre.legvander((np.arange(n) + 0.5) / n * 2 - 1, degree).T for n in shape)
+    x, y = (_legendre(pixels, degree).T for pixels in shape)
     return np.array([np.outer(x[i], y[j]).ravel() for i, j in _powers(degree)], "f4")
 
 
 def background(coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """One frame's, at all its pixels."""
-    x, y = (legendre.legvander((np.arange(n) + 0.5) / n * 2 - 1, DEGREE) for n in shape)
+    """One frame's background at all its pixels."""
+    x, y = (_legendre(pixels, DEGREE) for pixels in shape)
     matrix = np.zeros((DEGREE + 1, DEGREE + 1))
     matrix[tuple(np.transpose(_powers(DEGREE)))] = coefficients
     return (x @ matrix).astype("f4") @ y.T.astype("f4")
@@ -84,9 +85,13 @@ def find_light(stack: np.ndarray, has_background: bool) -> Light:
         centres = _registered(stack) + (np.array(stack.shape[1:]) - 1) / 2
         return Light(True, 0 * backgrounds, centres, math.inf, np.zeros(len(stack)))
     centres, reach, outside = _beams(np.maximum(standing, 0))
-    return Light(
-        False, backgrounds * has_background, (centres + 0.5) * size - 0.5, reach * size, outside
-    )
+    if not has_background:
+        backgrounds[:] = 0
+    return Light(False, backgrounds, (centres + 0.5) * size - 0.5, reach * size, outside)
+
+
+def _legendre(pixels: int, degree: int) -> np.ndarray:
+    return legendre.legvander((np.arange(pixels) + 0.5) / pixels * 2 - 1, degree)
 
 
 def _powers(degree: int) -> list[tuple[int, int]]:
@@ -99,9 +104,9 @@ def _ground(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     some = some[:: len(some) // 4000 | 1]
     values = values[some].astype(float)
     shapes = shapes[:, some].astype(float)
-    residual, coefficients = values, np.zeros(len(shapes))
+    coefficients = np.zeros(len(shapes))
     kept = values <= np.median(values)
-    for terms in (1, 3, 3, 6, 6, *[len(shapes)] * 5):
+    for terms in (1, 3, 3, 6, 6, *[TERMS] * 5):  # the degree rises from 0 to DEGREE
         rows = shapes[:terms, kept]
         coefficients[:terms] = np.linalg.lstsq(rows @ rows.T, rows @ values[kept])[0]
         residual = values - coefficients @ shapes
@@ -113,7 +118,7 @@ def _ground(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
 
 def _above_noise(light: np.ndarray) -> np.ndarray:
     """The frame, with zeros where it does not stand out of its noise, even when smoothed."""
-    noise = np.median(np.abs(np.diff(light, axis=0))) / 0.954
+    noise = np.median(np.abs(np.diff(light, axis=0))) / 0.954  # that median, for unit noise
     smooth = scipy.ndimage.gaussian_filter(light, 1.0)  # this leaves 0.28 of white noise
     return np.where(np.abs(smooth) > 4 * 0.28 * noise, light, 0)
 
@@ -129,9 +134,12 @@ def _beams(light: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     places = np.indices(light.shape[1:]).reshape(2, -1)
 
     def moments(weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """The centroid, and the standard deviation along the wider axis."""
         lit = np.flatnonzero(weights)
-        share, x = weights.ravel()[lit] / weights.sum(), places[:, lit]
-        return x @ share, float(np.sqrt(np.max((x - (x @ share)[:, None]) ** 2 @ share) + 0.25))
+        share = weights.ravel()[lit] / weights.sum()
+        centre = places[:, lit] @ share
+        variances = (places[:, lit] - centre[:, None]) ** 2 @ share
+        return centre, float(np.sqrt(variances.max() + 0.25))
 
     def distances(centre: np.ndarray) -> np.ndarray:
         return np.abs(places.T - centre).max(1).reshape(light.shape[1:])
@@ -177,6 +185,6 @@ def _registered(stack: np.ndarray) -> np.ndarray:
         cross = after * before.conj()
         peaks = fft.irfft2(cross**2 / (np.abs(cross) + 1e-30) ** 1.75, padded)
         doubled = np.array(np.unravel_index(peaks.argmax(), peaks.shape))
-        clear = peaks.max() > 8 * peaks.std()
-        steps.append(((doubled + shape) % padded - shape) / 2 * size * clear)
+        step = ((doubled + shape) % padded - shape) / 2 * size
+        steps.append(step if peaks.max() > CLEAR_PEAK * peaks.std() else np.zeros(2))
     return np.cumsum(steps, axis=0)

@@ -12,6 +12,7 @@ HOT = 8.0  # standard deviations of the noise by which a hot pixel stands out, a
 BORDER = 2  # rows or columns, within which a camera may stamp a counter or a clock
 MOSAIC = 0.05  # the least contrast between a colour sensor's filters that is looked for
 FEWEST_CELLS = 16  # of 2 × 2 lit pixels, from which a mosaic can be told
+FEWEST_LEVELS = 16  # a frame with no more values, such as a computed top hat, has no end of range
 
 
 def one_colour(stack: np.ndarray) -> tuple[slice, slice]:
@@ -65,19 +66,15 @@ def unwrap(stack: np.ndarray) -> list[str]:
     for span in (2.0**8, 2.0**16, 2.0**32):
         if not span * 15 / 16 <= top <= span:
             continue
-        high = stack >= span * 3 / 4
-        low = stack < span / 16
-        beside_dark = np.zeros_like(high)
-        for axis in (1, 2):
-            beside_dark |= np.roll(low, 1, axis) | np.roll(low, -1, axis)
-        wrapped = (stack >= span * 15 / 16) & beside_dark
+        near_top = stack >= span * 15 / 16
+        dark = stack < span / 16
+        beside_dark = np.any([np.roll(dark, by, axis) for by in (1, -1) for axis in (1, 2)], axis=0)
+        wrapped = near_top & beside_dark
         hot_pixels = np.all(stack[wrapped] == top) and wrapped.mean() < 0.01
-        if wrapped.sum() < 0.3 * np.sum(stack >= span * 15 / 16) or hot_pixels:
+        if wrapped.sum() < 0.3 * near_top.sum() or hot_pixels:
             continue
-        patches = zip(wrapped, high, strict=True)
-        wrapped = np.array(
-            [scipy.ndimage.binary_propagation(edge, mask=area) for edge, area in patches]
-        )
+        for edge, frame in zip(wrapped, stack, strict=True):  # from a patch's edge to all of it
+            edge[:] = scipy.ndimage.binary_propagation(edge, mask=frame >= span * 3 / 4)
         stack[wrapped] -= span
         return [
             f"{wrapped.sum()} counts had wrapped round below zero, as they do when a dark level is "
@@ -92,8 +89,7 @@ def saturated(stack: np.ndarray) -> np.ndarray:
     at_top = stack == top
     levels, counts = np.unique(stack[(stack > 0.9 * top) & ~at_top], return_counts=True)
     usual = counts[-8:].mean() if len(levels) else 0.0
-    # A frame with a few values only, such as a computed top hat, has no end of range.
-    graded = len(np.unique(stack[:, ::3, ::3])) > 16 if len(levels) < 8 else True
+    graded = len(levels) >= 8 or len(np.unique(stack[:, ::3, ::3])) > FEWEST_LEVELS
     return at_top & (graded and at_top.sum() > 8 + 4 * usual)
 
 

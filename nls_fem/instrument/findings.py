@@ -63,11 +63,12 @@ def sentences(findings: Iterable[Finding], points: np.ndarray) -> Iterator[str]:
         by_kind.setdefault(finding.kind, []).append(finding)
     for kind, found in by_kind.items():
         names = "; ".join(_name(finding, points) for finding in found[:NAMED])
-        more = f"; and {len(found) - NAMED} more" * (len(found) > NAMED)
+        if len(found) > NAMED:
+            names += f"; and {len(found) - NAMED} more"
         if kind in _OF_SENSORS:
-            yield f"{_OF_SENSORS[kind]}, {len(found)} of {len(points)}: {names}{more}."
+            yield f"{_OF_SENSORS[kind]}, {len(found)} of {len(points)}: {names}."
         else:
-            yield f"{_OF_SAMPLES[kind]}, {sum(f.samples for f in found)} in all: {names}{more}."
+            yield f"{_OF_SAMPLES[kind]}, {sum(f.samples for f in found)} in all: {names}."
 
 
 def _name(finding: Finding, points: np.ndarray) -> str:
@@ -75,4 +76,4 @@ def _name(finding: Finding, points: np.ndarray) -> str:
     if finding.times is None:
         return name
     first, last = finding.times
-    return f"{name}, t = {first:.6g}" + f" to {last:.6g}" * (last > first)
+    return f"{name}, t = {first:.6g}" + (f" to {last:.6g}" if last > first else "")

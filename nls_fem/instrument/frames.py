@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nls_fem.instrument import counts
-from nls_fem.instrument.measurements import Measurements, mask_of, numbers, tidy_sigma
+from nls_fem.instrument.measurements import Measurements, as_part, mask_of, numbers, tidy_sigma
 from nls_fem.runtime.errors import InputError
 from nls_fem.settings.values import Number, Part, Positive, checked
 
@@ -62,19 +62,20 @@ class Frames(Measurements):
             times = np.ravel(numbers("times", times, float))
             lines = {key: np.ravel(numbers(key, axis, float)) for key, axis in axes.items()}
             sizes = {"times": len(times)} | {key: len(line) for key, line in lines.items()}
-            stack = _stack(values, sizes, part, saturated is not None)
+            stack = _stack(values, sizes, part, images=saturated is not None)
             if sigma is not None:
                 given = numbers("sigma", sigma, complex).real
                 given = given.reshape(-1, stack[0].size) if given.ndim > 1 else given
                 sigma = tidy_sigma(given, np.isfinite(stack).reshape(len(times), -1))
             order = np.argsort(times)
-            if len(repeated := times[order][1:][np.diff(times[order]) == 0]):
+            repeated = times[order][1:][np.diff(times[order]) == 0]
+            if len(repeated):
                 raise InputError(f"`times` must increase, but {repeated[0]:g} occurs twice.")
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         labels = labels or [f"the frame at t = {t:g}" for t in times]
-        rising = slice(None) if np.all(np.diff(times) > 0) else order
-        self.__dict__.update(
+        rising = slice(None) if np.all(np.diff(times) > 0) else order  # a slice makes no copy
+        self._set(
             axes=lines,
             times=times[rising],
             stack=stack[rising],
@@ -90,9 +91,8 @@ class Frames(Measurements):
 
     @cached_property
     def points(self) -> np.ndarray:
-        return np.stack(np.meshgrid(*self.axes.values(), indexing="ij"), -1).reshape(
-            -1, len(self.axes)
-        )
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        return np.stack(grids, -1).reshape(-1, len(self.axes))
 
     @property
     def x(self) -> np.ndarray:
@@ -122,7 +122,8 @@ class Frames(Measurements):
 
     def cleaned(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """Some frames without their hot pixels, a mask of the saturated ones, and notes on both."""
-        stack, notes = self.stack[samples], list(self.remarks)
+        stack = self.stack[samples]
+        notes = list(self.remarks)
         if self.part != "intensity" or len(self.axes) != 2:
             return stack, np.zeros(stack.shape, bool), notes
         if self.saturated is None:
@@ -132,7 +133,8 @@ class Frames(Measurements):
             saturated = self.saturated[samples]
         hot = 0
         for frame in stack:
-            frame[found := counts.hot(frame)] = np.nan
+            found = counts.hot(frame)
+            frame[found] = np.nan
             hot += found.sum()
         if hot:
             notes.append(f"Hot or dead pixels were left out, {hot} in all.")
@@ -145,15 +147,13 @@ class Frames(Measurements):
         return stack, saturated, notes
 
     def __repr__(self) -> str:
-        span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
         shape = " × ".join(map(str, self.stack.shape[1:]))
-        return f"Measurements: {self.quantity} ({self.part}) at {shape} pixels, {span}"
+        return self._described(f"{shape} pixels")
 
     def _with_readings(self, change: Callable[[np.ndarray], np.ndarray]) -> Measurements:
         flux = change(self.flux)
-        return self._changed(
-            flux=flux, stack=flux.reshape(self.stack.shape), sigma=None, saturated=None
-        )
+        stack = flux.reshape(self.stack.shape)
+        return self._changed(flux=flux, stack=stack, sigma=None, saturated=None)
 
 
 def as_frames(data: Measurements, names: str = "xy") -> Frames | None:
@@ -181,8 +181,8 @@ def as_frames(data: Measurements, names: str = "xy") -> Frames | None:
     prefix = "k" if data.quantity == "spectrum" else ""
     axes = {prefix + name: line for name, line in zip(names, lines, strict=True)}
     frames = Frames(axes, data.times, gridded(data.flux), data.name, part=data.part, sigma=sigma)
-    kept = {key: getattr(data, key) for key in ("notes", "remarks", "conditions")}
-    return as_frames(frames._changed(**kept))
+    frames._set(notes=data.notes, remarks=data.remarks, conditions=data.conditions)
+    return as_frames(frames)
 
 
 def from_images(
@@ -204,11 +204,12 @@ def from_images(
     flip = checked("flip", Literal["", "x", "y", "xy", "yx"], flip)
     centre = checked("centre", tuple[Number, Number] | None, centre)
     stack = _images(f"{name}: `images`", images)
-    count = np.size(times)
-    if len(stack) != count:
-        fault = f"{name}: there are {len(stack)} frames, but {count} `times`."
+    if len(stack) != np.size(times):
+        fault = f"{name}: there are {len(stack)} frames, but {np.size(times)} `times`."
         raise InputError(" ".join([fault, *notes]))
-    notes, shape = list(notes), stack.shape
+    notes = list(notes)
+    height, width = stack.shape[1:]
+    clipped = np.broadcast_to(clipped, stack.shape)
     rows, columns = counts.one_colour(stack)
     if rows.step:
         notes.append(
@@ -217,14 +218,14 @@ def from_images(
         )
     stack = stack[:, rows, columns]
     notes += counts.blank_stamps(stack) + counts.unwrap(stack)
-    saturated = counts.saturated(stack) | np.broadcast_to(clipped, shape)[:, rows, columns]
+    saturated = counts.saturated(stack) | clipped[:, rows, columns]
 
     def calibration(key: str, values: ArrayLike) -> np.ndarray:
         frames = _images(f"{name}: `{key}`", values)
-        if frames.shape[1:] != shape[1:]:
-            sizes = (" × ".join(map(str, sizes[:0:-1])) for sizes in (frames.shape, shape))
+        if frames.shape[1:] != (height, width):
             raise InputError(
-                "{}: `{}` has {} pixels, but the frames have {}.".format(name, key, *sizes)
+                f"{name}: `{key}` has {frames.shape[2]} × {frames.shape[1]} pixels, but the frames "
+                f"have {width} × {height}."
             )
         return frames.mean(0)[rows, columns]
 
@@ -232,11 +233,13 @@ def from_images(
     stack -= level
     if flat is not None:
         sensitivity = calibration("flat", flat) - level
-        if not (usual := np.nanmedian(sensitivity)) > 0:
+        usual = np.nanmedian(sensitivity)
+        if not usual > 0:
             raise InputError(f"{name}: `flat` must be brighter than the dark level.")
         stack /= np.where(sensitivity > BLIND * usual, sensitivity / usual, np.nan)
     if mask is not None:
-        if np.mean(hidden := calibration("mask", mask) != 0) > 0.5:
+        hidden = calibration("mask", mask) != 0
+        if hidden.mean() > 0.5:
             notes.append(
                 f"The mask hides {hidden.mean():.0%} of the pixels: those where it is not 0."
             )
@@ -244,13 +247,11 @@ def from_images(
 
     stack = stack.swapaxes(1, 2)
     saturated = saturated.swapaxes(1, 2)
-    height, width = shape[1:]
     middle = centre or ((width - 1) / 2, (height - 1) / 2)
     x = (np.arange(width)[columns] - middle[0]) * pitches[0] * (-1 if "x" in flip else 1)
     y = (np.arange(height)[rows] - middle[1]) * pitches[1] * (-1 if "y" in flip else 1)
-    frames = Frames(
-        {"x": x, "y": y}, times, stack, name, saturated=saturated, labels=labels, notes=notes
-    )
+    axes = {"x": x, "y": y}
+    frames = Frames(axes, times, stack, name, saturated=saturated, labels=labels, notes=notes)
     if not frames.is_even:
         raise InputError(f"{name}: an image must be at least {FEWEST_PIXELS} pixels wide and high.")
     return frames
@@ -280,11 +281,10 @@ def _stack(values: ArrayLike, sizes: dict[str, int], part: str, images: bool) ->
     shape = tuple(sizes.values())
     if stack.shape != shape and (1, *stack.shape) != shape:
         raise InputError(f"`values` has the shape {stack.shape}, not {' × '.join(sizes)}, {shape}.")
-    if not (present := np.isfinite(stack)).any():
+    present = np.isfinite(stack)
+    if not present.any():
         raise InputError("the frames have no finite value.")
-    if part != "complex" and not images:
-        if np.any(stack.imag[present]):
-            raise InputError(f'readings with part = "{part}" must be real, but are complex.')
-        stack = stack.real.copy()
+    if not images:
+        stack = as_part(stack, part)
     stack[~present] = np.nan
     return stack.reshape(shape)

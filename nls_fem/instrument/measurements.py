@@ -16,7 +16,9 @@ from nls_fem.settings.values import WORD, Measured, NonNegative, Number, Part, P
 
 def scale_factor(quantity: str, part: str, length: float) -> float:
     """What takes readings to the scaled variables in which `length` is 1."""
-    return length ** ((quantity == "flux") * (2 if part == "intensity" else 1))
+    if quantity != "flux":
+        return 1.0
+    return length**2 if part == "intensity" else length
 
 
 @dataclass(frozen=True)
@@ -83,26 +85,22 @@ class Measurements:
                 raise InputError("give the readings once, as `flux` or as `values`.")
             quantity = checked("quantity", Measured, quantity)
             part = checked("part", Part, part)
-            readings = numbers("flux", values if flux is None else flux, complex)
-            if part != "complex" and np.any(readings.imag[np.isfinite(readings)]):
-                raise InputError(f'readings with part = "{part}" must be real, but are complex.')
+            readings = as_part(numbers("flux", values if flux is None else flux, complex), part)
             fields = _tidy(
                 numbers("points", points, float),
                 numbers("times", times, float),
-                readings if part == "complex" else readings.real.copy(),
+                readings,
                 None if sigma is None else numbers("sigma", sigma, complex).real,
             )
             if wall_values is not None:
-                if (quantity, part) != ("flux", "complex") or np.shape(
-                    wall_values
-                ) != readings.shape:
+                is_complex_flux = (quantity, part) == ("flux", "complex")
+                if not is_complex_flux or np.shape(wall_values) != readings.shape:
                     raise InputError("`wall_values` must go with a complex flux of the same shape.")
-                fields["wall_values"] = Measurements(
-                    points, times, wall_values, "`wall_values`"
-                ).flux
+                on_wall = Measurements(points, times, wall_values, "`wall_values`")
+                fields["wall_values"] = on_wall.flux
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        self.__dict__.update(fields, name=name, quantity=quantity, part=part)
+        self._set(**fields, name=name, quantity=quantity, part=part)
 
     @classmethod
     def from_frames(
@@ -117,9 +115,7 @@ class Measurements:
         sigma: ArrayLike | None = None,
     ) -> Measurements:
         """A camera's frames `values[times, x, y]` of the field. Each pixel becomes a sensor."""
-        from nls_fem.instrument.frames import Frames
-
-        return Frames({"x": x, "y": y}, times, values, name, part=part, sigma=sigma)
+        return cls.from_grid({"x": x, "y": y}, times, values, name, part=part, sigma=sigma)
 
     @classmethod
     def from_grid(
@@ -173,11 +169,13 @@ class Measurements:
         return from_images(images, pixel, times, name, centre, flip, dark, flat, mask)
 
     def __repr__(self) -> str:
-        span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
         missing = np.isnan(self.flux).mean()
         gaps = f", {missing:.2%} missing" if missing else ""
-        kind = f"{self.quantity} ({self.part})"
-        return f"Measurements: {kind} at {len(self.points)} sensors, {span}{gaps}"
+        return self._described(f"{len(self.points)} sensors") + gaps
+
+    def _described(self, places: str) -> str:
+        span = f"{len(self.times)} times from {self.times[0]:.4g} to {self.times[-1]:.4g}"
+        return f"Measurements: {self.quantity} ({self.part}) at {places}, {span}"
 
     @property
     def values(self) -> np.ndarray:
@@ -223,12 +221,9 @@ class Measurements:
 
         def noisy(readings: np.ndarray) -> np.ndarray:
             area, turn = random.random((2, *readings.shape))
-            z = (
-                np.sqrt(area) * np.exp(2j * np.pi * turn)
-                if self.part == "complex"
-                else 2 * turn - 1
-            )
-            return readings * (1 + level * z)
+            if self.part != "complex":
+                return readings * (1 + level * (2 * turn - 1))
+            return readings * (1 + level * (np.sqrt(area) * np.exp(2j * np.pi * turn)))
 
         return self._with_readings(noisy)
 
@@ -238,16 +233,28 @@ class Measurements:
         values = None if self.wall_values is None else change(self.wall_values)
         return self._changed(flux=flux, wall_values=values, sigma=None)
 
+    def _set(self, **attributes: object) -> None:
+        """For an object that is being made. Users see it as frozen."""
+        vars(self).update(attributes)
+
     def _changed(self, **attributes: object) -> Measurements:
         other = copy(self)
-        other.__dict__.update(attributes)
+        other._set(**attributes)
         return other
 
     def _conjugated(self) -> Measurements:
-        held = [
-            k for k in ("flux", "stack", "wall_values") if np.iscomplexobj(self.__dict__.get(k, 0))
-        ]
-        return self._changed(**{name: self.__dict__[name].conj() for name in held})
+        # Frames make their `flux` on demand, so only the arrays that exist are looked at.
+        held = {name: vars(self).get(name, 0) for name in ("flux", "stack", "wall_values")}
+        return self._changed(**{name: a.conj() for name, a in held.items() if np.iscomplexobj(a)})
+
+
+def as_part(readings: np.ndarray, part: str) -> np.ndarray:
+    """Complex readings as they are, and any others as real numbers."""
+    if part == "complex":
+        return readings
+    if np.any(readings.imag[np.isfinite(readings)]):
+        raise InputError(f'readings with part = "{part}" must be real, but are complex.')
+    return readings.real.copy()
 
 
 def numbers(key: str, values: ArrayLike | None, dtype: type) -> np.ndarray:
@@ -282,7 +289,8 @@ def _tidy(
     points: np.ndarray, times: np.ndarray, flux: np.ndarray, sigma: np.ndarray | None
 ) -> dict[str, object]:
     """The arrays in their usual shapes and in the order of time, with notes on what was done."""
-    times, notes = np.atleast_1d(times.squeeze()), []
+    notes = []
+    times = np.atleast_1d(times.squeeze())
     if times.ndim != 1:
         raise InputError(f"`times` must be a list, but has the shape {times.shape}.")
     flux = flux[:, None] if flux.ndim == 1 else flux
@@ -292,7 +300,8 @@ def _tidy(
         sigma = sigma.T if sigma is not None and sigma.shape == flux.shape else sigma
         flux = np.ascontiguousarray(flux.T)
         notes.append("The flux array was sensors × times, and has been transposed.")
-    sensors, shape = flux.shape[1], points.shape
+    sensors = flux.shape[1]
+    shape = points.shape
     if points.ndim < 2:
         points = points.reshape((1, -1) if sensors == 1 else (-1, 1))
     if points.ndim == 2 and len(points) != sensors:
@@ -317,7 +326,8 @@ def _tidy(
         order = np.argsort(times)
         times, flux = times[order], flux[order]
         sigma = sigma if sigma is None or len(sigma) == 1 else sigma[order]
-        if len(repeated := times[1:][np.diff(times) == 0]):
+        repeated = times[1:][np.diff(times) == 0]
+        if len(repeated):
             raise InputError(
                 f"`times` must increase, but {repeated[0]:g} occurs twice. Were they rounded to "
                 "too few digits?"
@@ -336,6 +346,7 @@ def _unrounded(times: np.ndarray) -> np.ndarray | None:
 
 
 def tidy_sigma(sigma: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The stated noise as times × sensors, or as one row for all times."""
     if sigma.shape != present.shape:
         if sigma.size not in (1, present.shape[1]):
             raise InputError(

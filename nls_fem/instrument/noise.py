@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads ndimage on first use
 
-from nls_fem.instrument.faults import SERIES, median
+from nls_fem.instrument.faults import SERIES, median, thinned
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, Misfit
 
@@ -16,6 +16,7 @@ FLOOR = 3e-4  # of the readings' size: the model is no better, even for clean da
 # Squared deviations beyond which a reading counts for less. Gaussian noise has 1e-4 of its
 # samples there.
 OUTLYING = {"complex": 9.0, "real": 15.0, "intensity": 15.0}
+MEDIAN_SQUARE = {"complex": 0.693, "real": 0.455, "intensity": 0.455}  # of noise of variance 1
 BINS = 8  # of the signal's size
 
 
@@ -34,14 +35,16 @@ def weigh(
     predicted: np.ndarray,
     test: FitTest,
     fitted: float,
-    offsets: np.ndarray | float = 0.0,
+    offsets: np.ndarray | float,
 ) -> Weighed:
     """Weigh a record's first samples. `fitted` counts the fit's real degrees of freedom."""
     present = np.isfinite(record.values[: len(residual)])
     part = record.data.part
-    variance = variances(record, residual, predicted, present)
-    weights = weights_of(variance, residual, present, part)
-    root = np.sqrt(weights / (1 + (part == "complex")))
+    variance = _variances(record, residual, predicted, present)
+    reals = 2 if part == "complex" else 1  # in a reading
+    # A spike counts for less the farther out it lies.
+    weights = present * reals / np.maximum(variance, np.abs(residual) ** 2 / OUTLYING[part])
+    root = np.sqrt(weights / reals)
     signal = np.where(present, root * (predicted - offsets - residual), np.nan)
     return Weighed(variance, weights, test(root * residual, signal, fitted))
 
@@ -59,44 +62,30 @@ def coherent_profile(residual: np.ndarray) -> np.ndarray:
     return np.r_[profile[0], profile] / profile.mean()
 
 
-def variances(
+def _variances(
     record: ScreenedData, residual: np.ndarray, predicted: np.ndarray, present: np.ndarray
 ) -> np.ndarray:
     """The mean squared modulus of each reading's noise. The arrays are times × sensors."""
-    part, count = record.data.part, len(residual)
+    part = record.data.part
     squares = np.where(present, np.abs(residual) ** 2, np.nan)
     floor = FLOOR**2 * np.mean(np.abs(predicted) ** 2) + 1e-300
     if record.sigma is None:
         shape = _growth(np.abs(predicted) ** 2, squares / (_levels(squares, part) + floor), part)
     else:
-        shape = record.sigma[:count] ** 2
+        shape = record.sigma[: len(residual)] ** 2
     levels = _levels(squares / shape, part)
     if record.sigma is not None:  # the user's, unless a sensor is plainly worse
         levels = np.where(levels > 1.5, levels, 1.0)
     return shape * levels + floor
 
 
-def weights_of(
-    variance: np.ndarray, residual: np.ndarray, present: np.ndarray, part: str
-) -> np.ndarray:
-    """A spike counts for less the farther out it lies."""
-    return (
-        present
-        * (1 + (part == "complex"))
-        / np.maximum(variance, np.abs(residual) ** 2 / OUTLYING[part])
-    )
-
-
 def _levels(squares: np.ndarray, part: str) -> np.ndarray:
     """Each column's mean without its outliers; that of all, where it has few entries."""
 
     def mean(columns: np.ndarray) -> np.ndarray:
-        usual = median(columns[:: len(columns) // 300 + 1]) / (
-            0.693 if part == "complex" else 0.455
-        )
-        return np.nansum(np.minimum(columns, 2 * OUTLYING[part] * usual), axis=0) / np.maximum(
-            np.isfinite(columns).sum(0), 1
-        )
+        usual = median(thinned(columns, 300)) / MEDIAN_SQUARE[part]
+        capped = np.minimum(columns, 2 * OUTLYING[part] * usual)
+        return np.nansum(capped, axis=0) / np.maximum(np.isfinite(columns).sum(0), 1)
 
     pooled = mean(squares.reshape(-1, 1))
     counts = np.isfinite(squares).sum(0)

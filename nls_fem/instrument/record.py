@@ -6,8 +6,6 @@ import cmath
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
 from nls_fem.geometry.scales import Scales
@@ -22,21 +20,17 @@ from nls_fem.runtime.parallel import Comm, divided, from_root
 FEWEST_SAMPLES = 8  # of a flux, or of any series that the first stage takes
 ROAMING = 0.3  # a share of missing readings that is no fault, but the way in which they were taken
 LONGEST_BRIDGE = 0.02  # of the duration: half a period at the edge of a usual band
+LONGEST_BRIDGE_STEPS = 12  # usual time steps, which are bridged however short the record
 
 
-@dataclass(frozen=True, eq=False)
-class ScreenedData:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Excerpt:
+    """The samples of some data between two times, and what the user should know about them."""
+
     data: Measurements
     scales: Scales
     final_time: float  # on the data's clock
     samples: np.ndarray  # which of the data's times are used
-    sensors: np.ndarray  # and which of their sensors; for a bin of pixels, one of them
-    points: np.ndarray  # in the case's coordinates
-    values: np.ndarray  # times × sensors, with NaN for dropped samples
-    sigma: np.ndarray | None  # the noise as the user gave it, in the same shape
-    noise: np.ndarray  # each sensor's as the readings show it, or 0 for a few frames
-    findings: tuple[Finding, ...]
-    suspects: tuple[Finding, ...]  # about sensors that only the second stage can weigh
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -47,6 +41,17 @@ class ScreenedData:
     @property
     def duration(self) -> float:
         return float(self.scales.scaled(self.final_time))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScreenedData(Excerpt):
+    sensors: np.ndarray  # which of the data's are used; for a bin of pixels, one of them
+    points: np.ndarray  # in the case's coordinates
+    values: np.ndarray  # times × sensors, with NaN for dropped samples
+    sigma: np.ndarray | None  # the noise as the user gave it, in the same shape
+    noise: np.ndarray  # each sensor's as the readings show it, or 0 for a few frames
+    findings: tuple[Finding, ...]
+    suspects: tuple[Finding, ...]  # about sensors that only the second stage can weigh
 
     @property
     def factor(self) -> float:
@@ -77,7 +82,7 @@ class ScreenedData:
     def gap(self) -> float:
         """The share of the record that even the best sensor misses, if too long to bridge."""
         least = _gaps(self.times, self.values, self.duration).min()
-        return least / self.duration * (least > _longest_bridge(self.times))
+        return least / self.duration if least > _longest_bridge(self.times) else 0.0
 
     def of(self, kept: np.ndarray) -> ScreenedData:
         """The record of a mask of its sensors."""
@@ -105,41 +110,29 @@ class ScreenedData:
 
 
 def screen(
-    data: Measurements,
-    scales: Scales,
-    start: float | None,
-    final: float | None,
-    comm: Comm = MPI.COMM_SELF,
+    data: Measurements, scales: Scales, start: float | None, final: float | None, comm: Comm
 ) -> ScreenedData:
     """Keep the samples between two times, by default the data's own, without the bad ones.
 
     Collective. Whatever rounding could decide is left to one rank, for each sensor or for all.
     """
-    scales, final, notes = interval(data, scales, start, final)
+    scales, final, warnings = interval(data, scales, start, final)
     samples = samples_in(data, scales, final)
-    series = data.quantity == "flux"
     clock = data.times[samples]
     values = data.flux[samples]
     every = np.arange(len(data.points))
-    findings = []
     missing = np.isnan(values)
     remarks = list(data.remarks)
     noted = np.zeros(len(every), bool)  # the pixels that a remark accounts for
     if isinstance(data, Frames) and data.part == "intensity" and data.is_even:
         stack, saturated, remarks = from_root(comm, lambda: data.cleaned(samples))
         values = np.where(saturated, np.nan, stack).reshape(values.shape).astype(float)
-        noted = (
-            np.any(np.isnan(values), axis=0)
-            if data.are_images
-            else np.any(np.isnan(values) & ~missing, axis=0)
-        )
+        noted = np.any(np.isnan(values) if data.are_images else np.isnan(values) & ~missing, axis=0)
 
-    def drop(kind: str, mask: np.ndarray, sensors: np.ndarray) -> None:
-        findings.extend(of_samples(kind, mask, clock, sensors))
-        values[mask] = np.nan
-
-    drop("marker", faults.markers(values), every)
-    live = _live(data, values, FEWEST_SAMPLES if series else 1)
+    markers = faults.markers(values)
+    findings = of_samples("marker", markers, clock, every)
+    values[markers] = np.nan
+    live = _live(data, values)
     findings += of_sensors("dead", every[~live & ~noted])
     sensors = every[live]
     values = values if live.all() else np.ascontiguousarray(values[:, live])
@@ -148,18 +141,18 @@ def screen(
     suspects = []
     if _is_series(data, values):
         clipped, spikes, noise = _faults_in_series(comm, times, values, data.part)
-        drop("clipped", clipped, sensors)
-        drop("spike", spikes, sensors)
+        findings += of_samples("clipped", clipped, clock, sensors)
+        findings += of_samples("spike", spikes, clock, sensors)
+        values[clipped | spikes] = np.nan
         suspects = from_root(comm, lambda: _suspects(data, sensors, values, noise))
     gaps = _gaps(times, values, float(scales.scaled(final)))
     suspects += of_sensors("gap", sensors[gaps > max(_longest_bridge(times), 2 * gaps.min())])
-    roaming = not series and missing.mean() > ROAMING  # each time has sensors of its own
-    if not roaming and (dropped := np.count_nonzero(missing & (live & ~noted))):
-        notes.append(
-            f"{dropped} missing samples were skipped."
-            if dropped > 1
-            else "A missing sample was skipped."
-        )
+    roaming = data.quantity != "flux" and missing.mean() > ROAMING  # each time has its own sensors
+    skipped = 0 if roaming else np.count_nonzero(missing & (live & ~noted))
+    if skipped == 1:
+        warnings.append("A missing sample was skipped.")
+    elif skipped:
+        warnings.append(f"{skipped} missing samples were skipped.")
 
     factor = scale_factor(data.quantity, data.part, scales.length)
     sigma = data.sigma
@@ -167,18 +160,18 @@ def screen(
         sigma = factor * np.broadcast_to(sigma, data.flux.shape)[samples][:, live]
     values *= factor
     return ScreenedData(
-        data,
-        scales,
-        final,
-        samples,
-        sensors,
-        data.points[live],
-        values,
-        sigma,
+        data=data,
+        scales=scales,
+        final_time=final,
+        samples=samples,
+        sensors=sensors,
+        points=data.points[live],
+        values=values,
+        sigma=sigma,
         noise=factor * noise,
         findings=tuple(findings),
         suspects=tuple(suspects),
-        warnings=(*notes, *data.notes),
+        warnings=(*warnings, *data.notes),
         notes=tuple(remarks),
     )
 
@@ -197,12 +190,10 @@ def interval(
         heard = data.times[list(map(_holds_a_number, readings))]
         final = float(heard[-1])
         breaks = np.flatnonzero(np.diff(heard) > _longest_bridge(heard))
-        if (
-            len(breaks)
-            and breaks[0] >= faults.SERIES
-            and heard[breaks[0]] - start > (final - start) / 3
-        ):
-            final = float(heard[breaks[0]])
+        if len(breaks) and breaks[0] >= faults.SERIES:
+            first_break = float(heard[breaks[0]])
+            if first_break - start > (final - start) / 3:
+                final = first_break
         if final < data.times[-1]:
             notes.append(f"The readings break off at t = {final:g}, and are used up to there.")
     elif 0 < final <= start:
@@ -222,6 +213,7 @@ def _is_series(data: Measurements, values: np.ndarray) -> bool:
 
 
 def _holds_a_number(readings: np.ndarray) -> bool:
+    """The first reading usually settles it, without a pass over all of them."""
     return cmath.isfinite(readings.flat[0]) or bool(np.isfinite(readings).any())
 
 
@@ -239,7 +231,8 @@ def samples_in(data: Measurements, scales: Scales, final: float) -> np.ndarray:
             f"{data.name}: the times run from {data.times[0]:g} to {data.times[-1]:g}, which does "
             f"not cover {asked}. Set those.{hint}"
         )
-    if len(inside) < (fewest := FEWEST_SAMPLES if data.quantity == "flux" else 1):
+    fewest = FEWEST_SAMPLES if data.quantity == "flux" else 1
+    if len(inside) < fewest:
         raise InputError(
             f"{data.name}: {len(inside)} times from {asked} are too few; at least {fewest} are "
             f"needed. The data's run from {data.times[0]:g} to {data.times[-1]:g}."
@@ -247,9 +240,10 @@ def samples_in(data: Measurements, scales: Scales, final: float) -> np.ndarray:
     return inside
 
 
-def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
+def _live(data: Measurements, values: np.ndarray) -> np.ndarray:
     """A mask of the sensors that read anything. A true zero, at a corner, is no loss."""
     present = np.isfinite(values)
+    fewest = FEWEST_SAMPLES if data.quantity == "flux" else 1
     live = present.sum(0) >= fewest
     if not live.any():
         raise InputError(f"{data.name}: no sensor has {fewest} finite values.")
@@ -258,9 +252,8 @@ def _live(data: Measurements, values: np.ndarray, fewest: int) -> np.ndarray:
             f"{data.name}: the {data.quantity} is zero everywhere, so there is nothing to find."
         )
     if data.part == "complex" and not np.any(values.imag, where=present):
-        real, power = (
-            advice.setting("Measurements", "data", "part", k) for k in ("real", "intensity")
-        )
+        real = advice.setting("Measurements", "data", "part", "real")
+        power = advice.setting("Measurements", "data", "part", "intensity")
         raise InputError(
             f"{data.name}: the readings have no imaginary part, which a wave's would. If the "
             f"sensors read the real part, set {real}; if the squared modulus, {power}."
@@ -306,12 +299,14 @@ def _suspects(
 def _gaps(times: np.ndarray, values: np.ndarray, duration: float) -> np.ndarray:
     """Each sensor's longest time without a reading."""
     gaps = np.full(values.shape[1], np.diff(times, prepend=0, append=duration).max())
+    if len(times) < FEWEST_SAMPLES:
+        return gaps
     present = np.isfinite(values)
-    for sensor in np.flatnonzero(~present.all(0)) if len(times) >= FEWEST_SAMPLES else []:
+    for sensor in np.flatnonzero(~present.all(0)):
         gaps[sensor] = np.diff(times[present[:, sensor]], prepend=0, append=duration).max()
     return gaps
 
 
 def _longest_bridge(times: np.ndarray) -> float:
     steps = np.diff(times) if len(times) > 1 else np.zeros(1)
-    return max(LONGEST_BRIDGE * float(steps.sum()), 12 * float(np.median(steps)))
+    return max(LONGEST_BRIDGE * float(steps.sum()), LONGEST_BRIDGE_STEPS * float(np.median(steps)))

@@ -50,13 +50,13 @@ class Misfit:
 
     def field_error(self, failed: bool) -> float:
         """The relative error of the field that this excess stands for, if it failed the test."""
-        return failed * thresholds.MISFIT_TO_ERROR * self.excess
+        return thresholds.MISFIT_TO_ERROR * self.excess if failed else 0.0
 
 
 def allowance(dim: int, quantity: str, truncated_in_time: bool) -> float:
     """The excess misfit that a sound discretisation leaves. Half of it is the time basis's."""
     whole = thresholds.ALLOWANCE[dim if quantity == "flux" or truncated_in_time else 2]
-    return whole - (not truncated_in_time) * thresholds.ALLOWANCE[2] / 2
+    return whole if truncated_in_time else whole - thresholds.ALLOWANCE[2] / 2
 
 
 class FitTest:
@@ -80,15 +80,13 @@ class FitTest:
         self._whiten = None  # from sums against the waves to coordinates in an orthonormal basis
         low, high = (0.0, band[1] - band[0]) if part == "intensity" else band
         step = 2 * np.pi / max(np.ptp(times), 1e-300)
-        if 3 * ((high - low) / step + 2) > len(times):
+        if 3 * ((high - low) / step + 2) > len(times):  # too few samples to tell the band apart
             return
         self.frequency = np.arange(low, high + step, step)
         waves = _conjugate_waves(times, low, step, len(self.frequency))
         if self.complex:
-            self._waves, self._images = (
-                waves,
-                (waves * np.exp(-2j * (low - step / 2) * times)).conj(),
-            )
+            self._waves = waves
+            self._images = (waves * np.exp(-2j * (low - step / 2) * times)).conj()
             gram = toeplitz(waves @ waves[0].conj())
         else:
             self._waves = np.concatenate([waves.real, waves.imag])
@@ -99,23 +97,28 @@ class FitTest:
 
     def __call__(self, residual: np.ndarray, data: np.ndarray, fitted: float = 0.0) -> Misfit:
         """Both are times × sensors, with NaN for gaps. `fitted` counts real degrees of freedom."""
-        size, sensors = data.size, data.shape[1]
+        size = data.size
+        sensors = data.shape[1]
         if self._whiten is not None:
             residual, data = (share_of(self.comm, a.T).T for a in (residual, data))
         present = np.isfinite(data)
-        fitted = fitted / (1 + self.complex)
+        reals = 2 if self.complex else 1  # in a reading
+        fitted = fitted / reals
         if not present.all():
             residual = np.where(present, residual, 0)
             data = np.where(present, data, 0)
-        sums = np.array([_squares(residual), _squares(data), present.sum()])
+        whole, power = _squares(residual), _squares(data)
         if self._whiten is None:
-            nearest = KDTree(self.points).query(self.points, [2])[1][:, 0] % len(self.points)
-            shared = np.vdot(residual, residual[:, nearest]).real * (len(self.points) > 1)
-            return agreed(self.comm, by_neighbours(sums[0], shared, sums[1], sums[2], fitted))
-        whole, power, filled = allreduce(self.comm, sums / [1, 1, size])
-        inside, colour = self._inside(residual), None
+            shared = 0.0
+            if len(self.points) > 1:
+                nearest = KDTree(self.points).query(self.points, [2])[1][:, 0]
+                shared = np.vdot(residual, residual[:, nearest]).real
+            return agreed(self.comm, by_neighbours(whole, shared, power, present.sum(), fitted))
+        whole, power, filled = allreduce(self.comm, np.array([whole, power, present.sum() / size]))
+        inside = self._inside(residual)
+        colour = None
         count = len(self._whiten) * sensors
-        chance = np.sqrt((2 - self.complex) / count)
+        chance = np.sqrt(2 / reals / count)  # the relative deviation of a sum of so many squares
         if self.complex:
             mirrored = self._images @ residual
             image = self._summed(self._whiten.conj() @ mirrored).sum() / count
@@ -126,7 +129,8 @@ class FitTest:
                 image *= colour[1].mean() / levels.mean()
             # Outside the two bands there may be signal that the fit does not resolve.
             if colour or not 0 < noise < image * (1 + 3 * chance):
-                noise, chance = image, chance * np.sqrt(2)
+                noise = image
+                chance *= np.sqrt(2)
             if colour:  # its few loudest frequencies decide the sum
                 chance *= np.sqrt(np.mean(colour[1] ** 2)) / colour[1].mean()
         else:
@@ -138,13 +142,13 @@ class FitTest:
         band_power = self._inside(data) if self._partial else power - whole + inside
         band_power = max(band_power, 1e-3 * power)
         return Misfit(
-            math.sqrt(whole / power),
-            math.sqrt(inside / band_power),
-            math.sqrt(noise * count / band_power),
-            float(np.sqrt(max(excess - spread, 0) / band_power)),
-            float(excess / spread),
-            float(noise + max(excess - 2 * spread, 0) / left) / filled,
-            colour,
+            total=math.sqrt(whole / power),
+            band_total=math.sqrt(inside / band_power),
+            band_noise=math.sqrt(noise * count / band_power),
+            excess=float(np.sqrt(max(excess - spread, 0) / band_power)),
+            significance=float(excess / spread),
+            level=float(noise + max(excess - 2 * spread, 0) / left) / filled,
+            colour=colour,
         )
 
     def _inside(self, own: np.ndarray) -> float:
@@ -157,9 +161,10 @@ class FitTest:
 
     def _about_zero(self, levels: np.ndarray) -> np.ndarray:
         """The noise in a band that starts below zero, whose image then lies farther out than it."""
-        low, step = self.frequency[0], np.diff(self.frequency[:2]).sum()
-        if low > 0 or not step:
+        low = self.frequency[0]
+        if low > 0 or len(self.frequency) == 1:
             return levels
+        step = self.frequency[1] - low
         return np.interp(np.abs(self.frequency), self.frequency - 2 * low + step, levels)
 
 
@@ -178,8 +183,8 @@ def by_neighbours(whole: float, shared: float, power: float, count: float, fitte
     excess = max(shared - spread, 0)
     patch = np.clip(count / max(4 * fitted, 1), 1, 30)  # readings that share one error
     level = (whole + max(shared - 2 * spread, 0) * patch) / max(count - fitted, 0.1 * count)
-    sizes = np.sqrt(np.array([whole, whole, whole - excess, excess]) / power).tolist()
-    return Misfit(sizes[0], sizes[1], sizes[2], sizes[3], shared / spread, level)
+    total, noise, excess = np.sqrt(np.array([whole, whole - excess, excess]) / power).tolist()
+    return Misfit(total, total, noise, excess, shared / spread, level)
 
 
 def _conjugate_waves(times: np.ndarray, low: float, step: float, count: int) -> np.ndarray:
@@ -194,4 +199,4 @@ def _conjugate_waves(times: np.ndarray, low: float, step: float, count: int) -> 
 
 def _squares(values: np.ndarray) -> float:
     flat = values.ravel("K")  # in any order, without a copy
-    return float(np.vdot(flat, flat).real)
+    return np.float64(np.vdot(flat, flat).real)

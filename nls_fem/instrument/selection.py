@@ -18,6 +18,9 @@ from nls_fem.instrument.sensors import OFF_WALL, match_to_wall, place_in_space, 
 from nls_fem.runtime.errors import InputError
 
 PIXELS = 400  # so many probes are a camera's, whose frame may reach beyond the domain
+FEWEST_INSIDE = 12  # pixels in the domain; fewer point to wrong units, or to a wrong origin
+LEAST_EXTENT = 0.02  # of the domain's width; so do frames that span less
+LEAST_FILLED = 0.7  # of a bin: the mean of a few of its pixels is not that of the bin
 
 
 def usable(
@@ -32,7 +35,8 @@ def usable(
     `with_flux` is a mask of the facets that have a flux. Pixels closer than the scaled `spacing`
     are averaged.
     """
-    name, found = record.data.name, []
+    name = record.data.name
+    found = []
     if record.data.quantity == "flux":
         facets = match_to_wall(domain, record.points, name)[0]
         kept = domain.facets_in(boundary)[facets] & regular(domain, record.points)
@@ -50,7 +54,7 @@ def usable(
         if reach:  # a bin across the wall has averaged pixels from outside
             kept[kept] = domain.wall.nearest(x[kept])[2] >= reach
         extent = np.ptp(x, axis=0).max() / (2 * domain.length)
-        if kept.sum() < 12 or extent < 0.02:
+        if kept.sum() < FEWEST_INSIDE or extent < LEAST_EXTENT:
             raise InputError(
                 f"{name}: {kept.sum()} pixels lie in the domain, and the frames span {extent:.3g} "
                 "times its width. Check the units and the origin of their axes."
@@ -58,9 +62,8 @@ def usable(
     else:
         return record
     if not kept.any():
-        raise InputError(
-            f"{name}: no sensor is on {list(boundary or []) or 'a wall that has a flux'}."
-        )
+        place = list(boundary) if boundary else "a wall that has a flux"
+        raise InputError(f"{name}: no sensor is on {place}.")
     return replace(record.of(kept), findings=(*record.findings, *found))
 
 
@@ -90,22 +93,17 @@ def _binned(record: ScreenedData, width: float) -> tuple[ScreenedData, float]:
     def sums(rows: np.ndarray) -> np.ndarray:
         return rows @ sparse.csr_array((np.ones(len(box)), (np.arange(len(box)), box)))
 
-    present = np.isfinite(record.values)
     pixels = np.bincount(box)
-    counts = sums(1.0 * present)
-    # The mean of a few of its pixels is not that of a box.
-    counts[counts < 0.7 * pixels] = np.nan
+    counts = sums(np.isfinite(record.values).astype(float))
+    counts[counts < LEAST_FILLED * pixels] = np.nan
     with np.errstate(invalid="ignore"):
         values = np.ascontiguousarray(sums(np.nan_to_num(record.values)) / counts)
-    sigma = None if record.sigma is None else np.sqrt(sums(record.sigma**2)) / pixels
-    noise = np.sqrt(sums(record.noise**2)) / pixels
-    centres = (sums(points.T) / pixels).T
     binned = replace(
         record,
         sensors=record.sensors[first],
-        points=centres,
+        points=(sums(points.T) / pixels).T,
         values=values,
-        sigma=sigma,
-        noise=noise,
+        sigma=None if record.sigma is None else np.sqrt(sums(record.sigma**2)) / pixels,
+        noise=np.sqrt(sums(record.noise**2)) / pixels,
     )
     return binned, float(np.linalg.norm(sides)) / 2

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.trace import Trace
 from nls_fem.geometry.wall import Wall
+from nls_fem.instrument.faults import thinned
 from nls_fem.instrument.measurements import numbers
 from nls_fem.runtime import advice
 from nls_fem.runtime.errors import InputError
@@ -23,7 +24,9 @@ from nls_fem.runtime.parallel import divided
 OFF_WALL = 0.01  # of the domain's half-width, besides what a coarse mesh cuts off a curve
 BESIDE_SLIT = 2e-3  # in the same unit: more than two meshes of a curved slit differ
 CORNER_SPACINGS = 1.5  # left out beside a re-entrant corner; on the L-shape, a tenth of the error
-SINGULAR, FEW_AT_CORNERS = 0.1, 10  # the reach of such a corner, and the sensors that it may cost
+SINGULAR = 0.1  # of the domain's half-width: the reach of such a corner
+DENSE, FEWEST_LEFT = 40, 30  # sensors that there must be, before and after those in reach are cut
+SHARPEST_BEND = 1.1  # radians between facets, beyond which they meet in a corner, and not a curve
 SMOOTHING = 0.12  # of the sensors' spacing; a wave with four sensors to its period loses 0.1 %
 
 
@@ -43,17 +46,18 @@ def place_in_space(domain: Domain, points: np.ndarray, name: str) -> np.ndarray:
     if given < len(varying):
         raise InputError(f"{name}: points need {len(varying)} coordinates here, but have {given}.")
     full = np.tile(domain.bounds.mean(0), (len(points), 1))
-    full[:, np.arange(given) if varying[-1] < given or given > len(varying) else varying] = points
+    full[:, varying if given == len(varying) else np.arange(given)] = points
     return full
 
 
 def match_to_wall(domain: Domain, points: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each sensor's facet and its reference point there, unless it is far off. Collective."""
-    wall, x = domain.wall, place_in_space(domain, points, name)
+    wall = domain.wall
+    x = place_in_space(domain, points, name)
     facets, local, distance = divided(domain.comm, wall.nearest, x)
     pairs, _, turn = wall.joints
     bend = np.zeros(len(wall.nodes))
-    np.maximum.at(bend, pairs, np.where(np.abs(turn) < 1.1, np.abs(turn), 0)[:, None])
+    np.maximum.at(bend, pairs, np.where(np.abs(turn) < SHARPEST_BEND, np.abs(turn), 0)[:, None])
     slack = OFF_WALL * domain.length + wall.diameters * bend / 4
     far = distance > slack[facets]
     if far.any():
@@ -63,17 +67,18 @@ def match_to_wall(domain: Domain, points: np.ndarray, name: str) -> tuple[np.nda
             f"{points[worst].tolist()} is {distance[worst]:.3g} from it. "
             + _likely_cause(domain, x, slack)
         )
-    if np.any(both := wall.two_sided[facets] & (distance < 1e-7 * domain.length)):
+    on_slit = wall.two_sided[facets] & (distance < 1e-7 * domain.length)
+    if on_slit.any():
         raise InputError(
-            f"{name}: the sensor at {points[both][0].tolist()} is on a slit, which has two sides. "
-            f"Move it towards the side that it reads, by {BESIDE_SLIT * domain.length:.1g}."
+            f"{name}: the sensor at {points[on_slit][0].tolist()} is on a slit, which has two "
+            f"sides. Move it towards the side that it reads, by {BESIDE_SLIT * domain.length:.1g}."
         )
     return facets, local
 
 
 def _likely_cause(domain: Domain, x: np.ndarray, slack: np.ndarray) -> str:
     def fits(moved: np.ndarray) -> bool:
-        facets, _, distance = domain.wall.nearest(moved[:: len(moved) // 200 + 1])
+        facets, _, distance = domain.wall.nearest(thinned(moved, 200))
         return bool(np.all(distance <= slack[facets]))
 
     extent = np.ptp(x, axis=0).max()
@@ -94,7 +99,10 @@ def _likely_cause(domain: Domain, x: np.ndarray, slack: np.ndarray) -> str:
 
 
 class Coverage:
-    """The part of a wall that sensors observe, the same on every rank."""
+    """The part of a wall that sensors observe, the same on every rank.
+
+    `observed` is a mask of the facets, and `used` one of the sensors. `spacing` is scaled.
+    """
 
     def __init__(
         self,
@@ -109,18 +117,18 @@ class Coverage:
         facets, local = match_to_wall(domain, points, name)
         x = wall.at(facets, local)[0]
         allowed = domain.facets_in(boundary) & readable
-        spacing = _spacing(x, wall.patches[facets], wall.patches.max() + 1, wall.dim)
-        reach = np.maximum(1.05 * spacing[wall.patches], 0.25 * wall.dim * wall.diameters)
+        spacing = _spacing(wall, facets, x)
+        reach = np.maximum(1.05 * spacing, 0.25 * wall.dim * wall.diameters)
         near = allowed[facets]
         distance = _distance_along_wall(trace, facets[near], x[near])
         self.observed = allowed & (distance[trace.nodes].max(1) <= reach + 1e-9 * domain.length)
         self.observed &= np.isin(wall.patches, wall.patches[facets[self.observed[facets]]])
         self.observed_fraction = float(wall.measures @ self.observed / wall.measures.sum())
-        self.observed &= ~_at_singular_corners(wall, self.observed, spacing[wall.patches])
+        self.observed &= ~_at_singular_corners(wall, self.observed, spacing)
         self.used = self.observed[facets]
-        self.x, spacings = x[self.used], spacing[wall.patches[facets[self.used]]]
+        self.x, self.facets, self.local = x[self.used], facets[self.used], local[self.used]
+        spacings = spacing[self.facets]
         self.spacing = float(np.median(spacings)) / domain.length if len(spacings) else np.inf
-        self.facets, self.local = facets[self.used], local[self.used]
 
 
 class Sensors(Coverage):
@@ -128,19 +136,20 @@ class Sensors(Coverage):
 
     Readings are fitted, by least squares, with a function on the wall whose curvature along the
     wall is slightly penalised. That averages dense sensors and interpolates sparse ones like a
-    spline. The function is broken at corners, and nothing couples across empty space.
+    spline. The function is broken at corners, and nothing couples across empty space. The
+    arguments are those of `Coverage`.
     """
 
-    def __init__(self, domain: Domain, trace: Trace, *placing: Any) -> None:
-        super().__init__(domain, trace, *placing)
+    def __init__(self, domain: Domain, trace: Trace, *arguments: Any) -> None:
+        super().__init__(domain, trace, *arguments)
         if not self.used.any():
             raise InputError("There are too few sensors to observe any stretch of the wall.")
-        self.trace, wall = trace, domain.wall
+        self.trace = trace
         self.sampling = trace.sampling(self.facets, self.local)
         self.mass, stiffness = trace.matrices(self.observed)
         self._flux_mass = trace.flux_mass(self.observed)
 
-        node_gap = wall.diameters[self.facets] / trace.degree / domain.length
+        node_gap = domain.wall.diameters[self.facets] / trace.degree / domain.length
         gap = max(self.spacing, float(np.median(node_gap))) or 1.0
         density = self.used.sum() / self.mass.sum()
         weight = density * (SMOOTHING * gap) ** 4
@@ -189,26 +198,30 @@ def regular(domain: Domain, points: np.ndarray) -> np.ndarray:
     No mesh follows their flux.
     """
     corners = domain.wall.reentrant_points
-    if not len(corners) or len(points) < 4 * FEW_AT_CORNERS:
+    if not len(corners) or len(points) < DENSE:
         return np.ones(len(points), bool)
     far = KDTree(corners).query(place_in_space(domain, points, ""))[0] > SINGULAR * domain.length
-    return far | (far.sum() < max(3 * FEW_AT_CORNERS, len(points) / 3))
+    return far if far.sum() >= max(FEWEST_LEFT, len(points) / 3) else np.ones(len(points), bool)
 
 
-def _spacing(x: np.ndarray, patch: np.ndarray, patches: int, dim: int) -> np.ndarray:
-    """For each patch, a distance that few gaps between neighbouring sensors exceed."""
-    spacing = np.zeros(patches)
-    for k in np.unique(patch) if dim else []:
+def _spacing(wall: Wall, facets: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For each facet, a distance that few gaps between the sensors of its patch exceed."""
+    patch = wall.patches[facets]
+    spacing = np.zeros(wall.patches.max() + 1)
+    for k in np.unique(patch):
         own = np.unique(x[patch == k], axis=0)
-        if len(own) > 1:
-            distances = KDTree(own).query(own, [min(2 * dim + 1, len(own))])[0]
-            spacing[k] = np.quantile(distances, 0.9 if len(own) > 20 * dim else 0.5)
-    return np.where(spacing > 0, spacing, np.median(spacing[spacing > 0]) if spacing.any() else 0)
+        if len(own) > 1 and wall.dim:
+            distances = KDTree(own).query(own, [min(2 * wall.dim + 1, len(own))])[0]
+            spacing[k] = np.quantile(distances, 0.9 if len(own) > 20 * wall.dim else 0.5)
+    if spacing.any():
+        spacing[spacing == 0] = np.median(spacing[spacing > 0])
+    return spacing[wall.patches]
 
 
 def _distance_along_wall(trace: Trace, facets: np.ndarray, x: np.ndarray) -> np.ndarray:
     """From each node to the nearest sensor, without leaving the node's patch."""
-    width, source = trace.element.points.shape[0], trace.size
+    width = trace.element.points.shape[0]
+    source = trace.size  # a further node of the graph, which stands for all sensors
     first = np.full(trace.size, np.inf)
     steps = np.linalg.norm(trace.x[trace.nodes[facets]] - x[:, None], axis=2)
     np.minimum.at(first, trace.nodes[facets], steps)

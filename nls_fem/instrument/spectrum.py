@@ -33,11 +33,13 @@ class Spectrum:
         power: Hann's periodogram, averaged over the sensors.
         floor: The power of the white noise.
         signal: The power less the noise's, or 0 where the difference may be chance.
+        origin: The frequency of a wave at rest. Intensities show only the beats between waves.
         resolution: The least difference of frequencies that the record tells apart.
     """
 
     def __init__(self, record: ScreenedData, lowest: float = 0.0) -> None:
         self.record, self.lowest = record, lowest
+        self.origin = 0.0 if record.data.part == "intensity" else lowest
         # Sensors are picked by position, so that their order in the file does not matter.
         self._some = np.lexsort(record.points.T)[:: (len(record.points) - 1) // MOST_SENSORS + 1]
         times = record.times
@@ -71,7 +73,8 @@ class Spectrum:
             values = values * np.exp(1j * self.centre * times)[:, None]
         if self.even and not np.isnan(values).any():
             return values
-        return np.transpose([np.interp(even, times[v == v], v[v == v]) for v in values.T])
+        columns = zip(values.T, ~np.isnan(values.T), strict=True)
+        return np.transpose([np.interp(even, times[known], own[known]) for own, known in columns])
 
     def _coloured(self, floor: float) -> np.ndarray | float:
         """The noise's power, where it is above the white floor alike on both sides of zero."""
@@ -93,8 +96,9 @@ class Spectrum:
 
     @cached_property
     def mass_shares(self) -> np.ndarray:
-        """The field's at each frequency. A mode's squared flux grows like its eigenvalue."""
-        data, mass = self.record.data, self.signal
+        """The share of the field at each frequency. A mode's squared flux grows like its μ."""
+        data = self.record.data
+        mass = self.signal
         if data.quantity == "flux" and data.part != "intensity":
             mass = mass / np.maximum(np.abs(self.frequency - self.lowest), self.resolution)
         return mass / mass.sum()
@@ -107,6 +111,10 @@ class Spectrum:
         """The frequency above which a relative L² size of at most `lost` lies."""
         tail = np.cumsum(self.mass_shares[::-1])[::-1]
         return float(self.frequency[tail > lost**2][-1])
+
+    def bottom(self, lost: float) -> float:
+        """The frequency below which a relative L² size of at most `lost` lies."""
+        return float(self.frequency[np.cumsum(self.mass_shares) > lost**2][0])
 
     @property
     def conjugate(self) -> bool:
@@ -123,10 +131,6 @@ class Spectrum:
         shown = {"frequency": self.frequency / time, "power": self.power / peak}
         return shown | {"floor": np.array(self.floor / peak), "band": np.array(band) / time}
 
-    def bottom(self, lost: float) -> float:
-        """The frequency below which a relative L² size of at most `lost` lies."""
-        return float(self.frequency[np.cumsum(self.mass_shares) > lost**2][0])
-
     @cached_property
     def _weights(self) -> np.ndarray:
         """For each run of samples, the filter of norm 1 that passes least of the signal.
@@ -134,7 +138,7 @@ class Spectrum:
         It minimises Σₖ powerₖ |Σⱼ wⱼ exp(−i μₖ tⱼ)|², and passes white noise unchanged.
         """
         times = self.record.times
-        taps = min(TAPS, len(self.record.times) // 2)
+        taps = min(TAPS, len(times) // 2)
         offsets = sliding_window_view(times, taps)[: 1 if self.even else None]
         occupied = np.flatnonzero(self.signal)
         bins = np.array_split(occupied, min(SIGNAL_BINS, len(occupied)))

@@ -15,7 +15,8 @@ class TimeSplines:
     """Penalised least-squares splines with even knots on (0, duration)."""
 
     def __init__(self, duration: float, intervals: int) -> None:
-        self.intervals, self.size = intervals, intervals + DEGREE
+        self.intervals = intervals
+        self.size = intervals + DEGREE
         self._step = duration / intervals
         shape = (self.size - 4, self.size)
         fourth = sparse.diags_array([1.0, -4, 6, -4, 1], offsets=range(5), shape=shape)
@@ -35,9 +36,9 @@ class TimeSplines:
             (-1) ** k * math.comb(DEGREE + 1, k) * np.maximum(inset - k, 0) ** DEGREE
             for k in range(DEGREE // 2 + 1)
         )
-        rows = np.ravel(entries) / math.factorial(DEGREE), columns.ravel()
+        values = np.ravel(entries) / math.factorial(DEGREE)
         start = np.arange(len(times) + 1) * len(order)
-        return sparse.csr_array((*rows, start), shape=(len(times), self.size))
+        return sparse.csr_array((values, columns.ravel(), start), shape=(len(times), self.size))
 
     def fit(self, times: np.ndarray, samples: np.ndarray, carrier: float = 0.0) -> np.ndarray:
         """Spline coefficients of each column times exp(i carrier t). NaNs are skipped."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -14,7 +14,7 @@ from scipy import fft
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument import beam
 from nls_fem.instrument.frames import FEWEST_PIXELS, Frames
-from nls_fem.instrument.record import interval, samples_in
+from nls_fem.instrument.record import Excerpt, interval, samples_in
 from nls_fem.runtime.errors import InputError
 
 STRAY = 0.03  # a share of a frame's light outside the window that is worth a note
@@ -23,13 +23,10 @@ DARK = 0.02  # of a frame's peak: the level below which the root of an intensity
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class View:
+class View(Excerpt):
     """Each frame's window, which may follow the light. Its axes are those of the first frame."""
 
     data: Frames
-    scales: Scales
-    final_time: float  # on the data's clock
-    samples: np.ndarray  # which of the data's frames are used
     x: list[np.ndarray]  # the pixels' scaled coordinates or wavenumbers along each axis, rising
     values: np.ndarray  # frames × axes, over `unit`, and NaN where nothing is known
     saturated: np.ndarray  # where the values are only lower bounds
@@ -41,16 +38,6 @@ class View:
     levels: np.ndarray  # the mean of that over each window
     light: str  # "beam" if the windows hold all of it, "filling" if not, or "" if not looked for
     cropped: float  # the relative size of a field whose light no frame's window holds
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    @property
-    def times(self) -> np.ndarray:
-        return np.clip(self.scales.scaled(self.data.times[self.samples]), 0, self.duration)
-
-    @property
-    def duration(self) -> float:
-        return float(self.scales.scaled(self.final_time))
 
     @property
     def pitch(self) -> np.ndarray:
@@ -59,9 +46,8 @@ class View:
     @property
     def bounds(self) -> np.ndarray:
         """The window's edges: [low or high, axis]."""
-        return np.array(
-            [[x[0] for x in self.x] - self.pitch / 2, [x[-1] for x in self.x] + self.pitch / 2]
-        )
+        low, high = np.transpose([(x[0], x[-1]) for x in self.x])
+        return np.array([low - self.pitch / 2, high + self.pitch / 2])
 
     @cached_property
     def spectra(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,8 +67,7 @@ class View:
         tails = []
         for frame in self.values:
             frame = modulus(frame) if self.data.part == "intensity" else frame
-            mean = np.nanmean(frame)
-            frame = _filled(frame) - mean * (self.light == "filling")
+            frame = _filled(frame) - (np.nanmean(frame) if self.light == "filling" else 0)
             power = np.bincount(rings, np.abs(fft.fftn(frame * taper)).ravel() ** 2) / counts
             floor = np.quantile(power[len(power) // 3 :], 0.4)
             # A ring's mean power scatters about the floor, less the more waves it holds.
@@ -105,10 +90,11 @@ class View:
     @cached_property
     def noise(self) -> np.ndarray:
         """An upper bound on each frame's noise, as a variance: the power of its finest checkers."""
-        rough, gain = self.values, 1.0
+        order = 6 // len(self.x)  # of the difference along each axis
+        gain = math.comb(2 * order, order) ** len(self.x)  # what they do to white noise's variance
+        rough = self.values
         for axis in range(1, rough.ndim):
-            order = 6 // len(self.x)
-            rough, gain = np.diff(rough, order, axis=axis), gain * math.comb(2 * order, order)
+            rough = np.diff(rough, order, axis=axis)
         squares = np.abs(rough.reshape(len(rough), -1)) ** 2 / gain
         return np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(1), 1)
 
@@ -144,7 +130,7 @@ class View:
     @property
     def reaches_edge(self) -> bool:
         """Whether any frame has light along its edge."""
-        light = np.nan_to_num(np.abs(self.values) ** (1 + (self.data.part == "complex")))
+        light = np.nan_to_num(np.abs(self.values) ** (2 if self.data.part == "complex" else 1))
         sides = (light.take([0, -1], axis).reshape(len(light), -1) for axis in range(1, light.ndim))
         rim = np.max([np.quantile(side, 0.9, axis=1) for side in sides], axis=0)
         return bool(np.any(rim > DARK * light.reshape(len(light), -1).max(1)))
@@ -167,10 +153,11 @@ def _radii(lines: Sequence[np.ndarray]) -> np.ndarray:
 
 def _filled(frame: np.ndarray) -> np.ndarray:
     """A frame whose gaps continue the pixels around them, and so add no detail of their own."""
-    if not (gaps := np.isnan(frame)).any():
+    gaps = np.isnan(frame)
+    if not gaps.any():
         return frame
-    nearest = frame[tuple(scipy.ndimage.distance_transform_edt(gaps, None, False, True))]
-    return np.where(gaps, scipy.ndimage.gaussian_filter(nearest, 1.5), frame)
+    index = scipy.ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return np.where(gaps, scipy.ndimage.gaussian_filter(frame[tuple(index)], 1.5), frame)
 
 
 def modulus(intensity: np.ndarray) -> np.ndarray:
@@ -197,7 +184,7 @@ def view_of(
         bounds: Those of the pixels to use, or None to find the light in the frames.
         movable: Whether the equation is the same everywhere, so that the windows may follow it.
     """
-    scales, final, warnings = interval(frames, scales, *times)
+    scales, final, about_times = interval(frames, scales, *times)
     samples = samples_in(frames, scales, final)
     stack, saturated, notes = frames.cleaned(samples)
     for frame, sample in zip(stack, samples, strict=True):
@@ -206,7 +193,8 @@ def view_of(
     axes = list(frames.axes.values())
     backgrounds = np.zeros((len(stack), beam.TERMS))
     shifts = np.zeros((len(stack), len(axes)), int)
-    windows, kind, cropped = [np.arange(len(x)) for x in axes], "", 0.0
+    windows = [np.arange(len(x)) for x in axes]
+    kind, cropped = "", 0.0
 
     of_camera = frames.part == "intensity" and len(axes) == 2 and frames.quantity == "field"
     if of_camera and (bounds is None or {"background", "drift"} & set(unknown)):
@@ -217,12 +205,18 @@ def view_of(
             shifts = np.rint(light.centres - light.centres[0]).astype(int)
         if bounds is None and not light.fills_frame:
             windows = _around(light.centres - shifts, light.reach, shifts, stack.shape[1:])
-            notes += _about_stray_light(light.outside, [frames.labels[k] for k in samples])
             cropped = math.sqrt(light.outside.min())
+            if light.outside.max() >= STRAY:
+                worst = frames.labels[samples[light.outside.argmax()]]
+                notes.append(
+                    "Light far from the beam was taken for a ghost, and left out: "
+                    f"{light.outside.max():.0%} of {worst}. If it belongs to the field, give a "
+                    "domain that holds it."
+                )
     if bounds is not None:
         windows = [
             np.flatnonzero((low <= x) & (x <= high))
-            for x, (low, high) in zip(axes, bounds.T, strict=True)
+            for x, low, high in zip(axes, *bounds, strict=True)
         ]
     if min(map(len, windows)) < FEWEST_PIXELS:
         raise InputError(
@@ -232,43 +226,46 @@ def view_of(
 
     steps = np.array([(x[-1] - x[0]) / (len(x) - 1) for x in axes])
     windows = [w[:: int(np.sign(step))] for w, step in zip(windows, steps, strict=True)]
-    values, censored, levels, sigma = [], [], [], None
+    sigma = None
     if frames.sigma is not None:
         given = np.broadcast_to(frames.sigma, frames.flux.shape).reshape(frames.stack.shape)
-        sigma = np.array(
-            [_cut(given[k], windows, by, np.nan) for k, by in zip(samples, shifts, strict=True)]
-        )
-    for frame, full, ground, shift in zip(stack, saturated, backgrounds, shifts, strict=True):
-        light_alone = frame - beam.background(ground, frame.shape) if ground.any() else frame
-        values.append(_cut(light_alone, windows, shift, np.nan))
-        levels.append(np.nanmean(_cut(frame, windows, shift, np.nan) - values[-1]).real)
-        censored.append(_cut(full, windows, shift, False))
+        sigma = _cut((given[k] for k in samples), windows, shifts, np.nan)
+    without_background = (
+        frame - beam.background(ground, frame.shape) if ground.any() else frame
+        for frame, ground in zip(stack, backgrounds, strict=True)
+    )
+    values = _cut(without_background, windows, shifts, np.nan)
+    subtracted = _cut(stack, windows, shifts, np.nan) - values
     unit = float(np.nanmax(np.abs(values)))
     if frames.quantity == "spectrum":
-        length, lines = 1 / scales.length, [a[w] for a, w in zip(axes, windows, strict=True)]
+        length = 1 / scales.length
+        lines = [a[w] for a, w in zip(axes, windows, strict=True)]
     else:  # a window may reach beyond the first frame
-        length, lines = (
-            scales.length,
-            [a[0] + w * h for a, w, h in zip(axes, windows, steps, strict=True)],
-        )
+        length = scales.length
+        lines = [a[0] + w * h for a, w, h in zip(axes, windows, steps, strict=True)]
+    warnings = list(frames.notes)
+    if frames.are_images:
+        notes += about_times
+    else:
+        warnings += about_times
     return View(
         data=frames,
         scales=scales,
         final_time=final,
         samples=samples,
         x=[line / length for line in lines],
-        values=(np.array(values) / unit).astype("c8" if frames.part == "complex" else "f4"),
-        saturated=np.array(censored),
+        values=(values / unit).astype("c8" if frames.part == "complex" else "f4"),
+        saturated=_cut(saturated, windows, shifts, False),
         sigma=None if sigma is None else sigma / unit,
         unit=unit,
         length=length,
         displacements=shifts * steps,
         backgrounds=backgrounds,
-        levels=np.array(levels, float),
+        levels=np.array([np.nanmean(frame).real for frame in subtracted], float),
         light=kind,
         cropped=cropped,
-        warnings=(*frames.notes, *warnings * (not frames.are_images)),
-        notes=(*notes, *warnings * frames.are_images),
+        warnings=tuple(warnings),
+        notes=tuple(notes),
     )
 
 
@@ -283,20 +280,14 @@ def _around(
 
 
 def _cut(
-    frame: np.ndarray, windows: list[np.ndarray], shift: np.ndarray, blank: float
+    frames: Iterable[np.ndarray], windows: list[np.ndarray], shifts: np.ndarray, blank: float
 ) -> np.ndarray:
-    """A frame's displaced window, with `blank` where that reaches beyond its edge."""
-    for axis, (window, by) in enumerate(zip(windows, shift, strict=True)):
-        beyond = (window + by < 0) | (window + by >= frame.shape[axis])
-        frame = frame.take(window + by, axis, mode="clip")
-        np.moveaxis(frame, axis, 0)[beyond] = blank
-    return frame
-
-
-def _about_stray_light(outside: np.ndarray, labels: list[str]) -> list[str]:
-    if outside.max() < STRAY:
-        return []
-    return [
-        f"Light far from the beam was taken for a ghost, and left out: {outside.max():.0%} of "
-        f"{labels[int(outside.argmax())]}. If it belongs to the field, give a domain that holds it."
-    ]
+    """Each frame's displaced window, with `blank` where that reaches beyond its edge."""
+    cut = []
+    for frame, shift in zip(frames, shifts, strict=True):
+        for axis, (window, by) in enumerate(zip(windows, shift, strict=True)):
+            beyond = (window + by < 0) | (window + by >= frame.shape[axis])
+            frame = frame.take(window + by, axis, mode="clip")
+            np.moveaxis(frame, axis, 0)[beyond] = blank
+        cut.append(frame)
+    return np.array(cut)
