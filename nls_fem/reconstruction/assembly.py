@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from nls_fem.runtime.parallel import Comm, divided
 from nls_fem.settings.values import Choice
 
 MOST_SCREENED = 1000  # findings that a result lists
+LARGEST_ERROR = 1.5  # beyond which an expected error would say nothing more
 
 
 def assemble(
@@ -37,70 +39,63 @@ def assemble(
     shot: Shot,
 ) -> Reconstruction:
     """Collective. `improved` has an entry for each component."""
-    system = shot.task.physics.system
-    result = partial(
-        _result, choices=choices, seconds=seconds, warnings=warnings, notes=notes, shot=shot
-    )
-    whole = result(best, improved[0], system[0])
-    for own, sharpened, physics in zip(best.components, improved, system, strict=False):
-        whole.components[physics.name] = result(own, sharpened, physics)
+    task, scales = shot.task, shot.scales
+    clock = None
+    if scales.pace is not None:
+        clock = np.array([scales.pace[0], scales.scaled(scales.pace[0])])
+
+    def result_of(outcome: Outcome, sharpened: Improved, physics: Physics) -> Reconstruction:
+        diagnostics = outcome.diagnostics
+        record, predicted, curves = diagnostics.record, diagnostics.predicted, diagnostics.curves
+        if diagnostics.comparison is not None:
+            predicted = as_measurements(diagnostics.comparison)
+            comm = task.geometry.comm
+            curves = curves | _curves(comm, diagnostics.comparison, outcome.estimate.sensors)
+        predict = outcome.estimate.predict
+        if predict is None and len(physics.system) == 1 and not _covers(predicted, record):
+            assert isinstance(record, ScreenedData)
+            predict = partial(predict_all, record, outcome.estimate, task.extensions)
+        estimate, std = on_users_mesh(outcome.estimate, diagnostics.std)
+        plain = as_function(estimate.space, estimate.initial, "initial")
+        kinds = physics.walls(estimate.domain).kinds
+        error = min(math.hypot(diagnostics.errors.total, sharpened.doubt), LARGEST_ERROR)
+        figures = {name: float(value) for name, value in diagnostics.figures.items()}
+        result = Reconstruction(
+            initial=plain if sharpened.initial is None else sharpened.initial,
+            plain=plain,
+            domain=estimate.domain,
+            start_time=record.scales.start,
+            final_time=shot.end,
+            converged=estimate.status == "converged",
+            relative_change=estimate.relative_change,
+            residual=estimate.residual,
+            krylov_iterations=estimate.krylov_iterations,
+            choices=choices,
+            seconds=seconds,
+            warnings=warnings,
+            std=None if std is None else as_function(estimate.space, std, "std"),
+            trust={"expected_error": error} | figures,
+            fitted=estimate.fitted,
+            screened=[finding.as_dict() for finding in diagnostics.findings[:MOST_SCREENED]],
+            notes=notes,
+            phase_known=estimate.phase_known,
+            _evolution=estimate.evolution,
+            _clock=clock,
+            _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
+            _curves=dict(curves),
+            _potential=estimate.potential,
+            _sharp_std=sharpened.std,
+            _predicted=predicted,
+            _predict=predict,
+        )
+        return _conjugated(result) if physics.mirrored else result
+
+    whole = result_of(best, improved[0], task.physics.system[0])
+    for own, sharpened, physics in zip(
+        best.components, improved, task.physics.system, strict=False
+    ):
+        whole.components[physics.name] = result_of(own, sharpened, physics)
     return whole
-
-
-def _result(
-    best: Outcome,
-    improved: Improved,
-    physics: Physics,
-    choices: dict[str, Choice],
-    seconds: dict[str, float],
-    warnings: list[str],
-    notes: list[str],
-    shot: Shot,
-) -> Reconstruction:
-    task = shot.task
-    estimate, diagnostics, record = best.estimate, best.diagnostics, best.diagnostics.record
-    comparison, std = diagnostics.comparison, diagnostics.std
-    predicted = diagnostics.predicted if comparison is None else as_measurements(comparison)
-    predict = estimate.predict
-    if predict is None and len(physics.system) == 1 and not _covers(predicted, record):
-        assert isinstance(record, ScreenedData)
-        predict = partial(predict_all, record, estimate, task.extensions)
-    estimate, std = on_users_mesh(estimate, std)
-    plain = as_function(estimate.space, estimate.initial, "initial")
-    kinds = physics.walls(estimate.domain).kinds
-    result = Reconstruction(
-        initial=plain if improved.initial is None else improved.initial,
-        plain=plain,
-        domain=estimate.domain,
-        start_time=record.scales.start,
-        final_time=shot.end,
-        converged=estimate.status == "converged",
-        relative_change=estimate.relative_change,
-        residual=estimate.residual,
-        krylov_iterations=estimate.krylov_iterations,
-        choices=choices,
-        seconds=seconds,
-        warnings=warnings,
-        std=None if std is None else as_function(estimate.space, std, "std"),
-        trust={"expected_error": min(math.hypot(diagnostics.errors.total, improved.doubt), 1.5)}
-        | {name: float(value) for name, value in diagnostics.figures.items()},
-        fitted=estimate.fitted,
-        screened=[finding.as_dict() for finding in diagnostics.findings[:MOST_SCREENED]],
-        notes=notes,
-        phase_known=estimate.phase_known,
-        _evolution=estimate.evolution,
-        _clock=None
-        if (pace := shot.scales.pace) is None
-        else np.array([pace[0], shot.scales.scaled(pace[0])]),
-        _observations=observations(estimate.domain, estimate.sensors, estimate.observed, kinds),
-        _curves=diagnostics.curves
-        | ({} if comparison is None else _curves(task.geometry.comm, comparison, estimate.sensors)),
-        _potential=estimate.potential,
-        _sharp_std=improved.std,
-        _predicted=predicted,
-        _predict=predict,
-    )
-    return _conjugated(result) if physics.mirrored else result
 
 
 def on_users_mesh(estimate: Estimate, std: np.ndarray | None) -> tuple[Estimate, np.ndarray | None]:
@@ -123,16 +118,17 @@ def _conjugated(result: Reconstruction) -> Reconstruction:
     """The result for u, from that for conj(u), which a negative dispersion is solved for."""
     for function in {result.initial, result.plain}:
         np.conj(function.x.array, out=function.x.array)
-    fitted, curves = (
-        {k: np.conj(v) if np.iscomplexobj(v) else v for k, v in arrays.items()}
-        for arrays in (result.fitted, result._curves)
-    )
-    curves |= {k: -curves[k][::-1] for k in ("frequency", "band") if k in curves}
-    curves |= {k: curves[k][::-1] for k in ("power",) if k in curves}
+
+    def conjugates(entries: dict[str, Any]) -> dict[str, Any]:
+        return {k: np.conj(v) if np.iscomplexobj(v) else v for k, v in entries.items()}
+
+    curves = conjugates(result._curves)
+    for name in curves.keys() & {"frequency", "band", "power"}:  # the spectrum is mirrored
+        curves[name] = curves[name][::-1] if name == "power" else -curves[name][::-1]
     predict, predicted = result._predict, result._predicted
     return replace(
         result,
-        fitted=fitted,
+        fitted=conjugates(result.fitted),
         _curves=curves,
         _evolution=result._evolution.conjugated(),
         _predicted=predicted and predicted._conjugated(),

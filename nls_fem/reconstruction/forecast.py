@@ -47,7 +47,8 @@ def forecast(shot: Shot) -> list[Forecast]:
 
 
 def _first_stage(plan: FirstStagePlan) -> Forecast:
-    layout, footprint = plan.layout, plan.budget.footprint(plan.layout)
+    layout = plan.layout
+    footprint = plan.budget.footprint(layout)
     cost = Cost(
         layout.dofs,
         layout.cutoff + 1,

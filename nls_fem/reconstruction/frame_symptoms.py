@@ -5,17 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 
 from nls_fem.runtime import advice
+from nls_fem.settings import thresholds
 from nls_fem.settings.method import named
-from nls_fem.settings.thresholds import (
-    DOUBTFUL,
-    DOUBTFUL_FRAMES,
-    MOSTLY_SATURATED,
-    ODD_FRAME,
-    POOR_PREDICTION,
-    STEEP,
-    UNRESOLVED,
-    USELESS,
-)
+
+# A beam's divergence over the least that its detail allows. Outside these, the units are in doubt.
+SLOWEST_SPREADING, FASTEST_SPREADING = 0.4, 30
 
 # What the data cannot tell once an unknown is free.
 HIDDEN = {
@@ -67,21 +61,21 @@ def about_prediction(
         unknown: What was fitted.
     """
     worst = max(frames, key=frames.__getitem__)
-    limit = DOUBTFUL if strict else POOR_PREDICTION
-    if max(error, training, frames[worst] / ODD_FRAME) <= limit:
+    limit = thresholds.DOUBTFUL if strict else thresholds.POOR_PREDICTION
+    if max(error, training, frames[worst] / thresholds.ODD_FRAME) <= limit:
         return
     missing = [name for name in HIDDEN if name not in unknown]
     units = "the wavelength or dispersion, the pixel's size and the times"
     if walled_window:
         cause = f"The window's edge was taken for a wall. For free light, set {_key('open', True)}."
-    elif not 0.4 < spreading < 30:
+    elif not SLOWEST_SPREADING < spreading < FASTEST_SPREADING:
         pace = "more slowly than any wave with such detail can" if spreading < 1 else "far too fast"
         cause = f"The beam spreads {pace}. Check the units of {units}."
-    elif sine > STEEP:
+    elif sine > thresholds.STEEP:
         cause = f"The light is too steep for the paraxial equation: set {_key('paraxial', False)}."
-    elif frames[worst] > ODD_FRAME * sorted(frames.values())[-2]:
+    elif frames[worst] > thresholds.ODD_FRAME * sorted(frames.values())[-2]:
         cause = f"{worst} fits far worse than the others. Check its time, or leave it out."
-    elif saturated > MOSTLY_SATURATED:
+    elif saturated > thresholds.MOSTLY_SATURATED:
         cause = (
             f"{saturated:.0%} of one frame's light is in saturated pixels. Expose for less long."
         )
@@ -109,7 +103,7 @@ def about_unchecked(frames: int) -> Iterator[str]:
 
 def about_detail(outside: float, wavenumber: float, limit: tuple[str, str] | None) -> Iterator[str]:
     """`limit` names what ended the band and how to widen it, unless a wider one gained nothing."""
-    if outside > UNRESOLVED:
+    if outside > thresholds.UNRESOLVED:
         ending = "A wider band fits the data no better."
         if limit is not None:
             ending = f"The band ends there because of {limit[0]}. {limit[1]}".strip()
@@ -122,23 +116,19 @@ def about_detail(outside: float, wavenumber: float, limit: tuple[str, str] | Non
 
 def verdict(error: float) -> str:
     """What data do to a field, if they leave this error."""
-    return "cannot determine the field" if error > USELESS else "limit the accuracy"
+    return "cannot determine the field" if error > thresholds.USELESS else "limit the accuracy"
 
 
 def about_spread(error: float, total: float) -> Iterator[str]:
-    if error > DOUBTFUL_FRAMES:
+    if error > thresholds.DOUBTFUL_FRAMES:
         yield (
             f"These frames {verdict(error)}: at this noise the error is about {total:.0%}. Take "
             "more frames, over a longer time, or with more light."
         )
 
 
-def _key(name: str, value: bool) -> str:
-    return advice.setting("Equation", "equation", name, value)
-
-
 def about_tilt(error: float, scatter: float) -> Iterator[str]:
-    if error > DOUBTFUL_FRAMES:
+    if error > thresholds.DOUBTFUL_FRAMES:
         yield (
             f"The frames move evenly, but for a shake of {scatter:.1f} pixels. If that is the "
             f"field's own tilt, the result lacks it, and is off by {error:.0%}. If the camera's "
@@ -147,8 +137,12 @@ def about_tilt(error: float, scatter: float) -> Iterator[str]:
 
 
 def about_parts(error: float) -> Iterator[str]:
-    if error > DOUBTFUL:
+    if error > thresholds.DOUBTFUL:
         yield (
             "Parts of the field hardly overlap in any frame, so the phase between them is unknown: "
             f"a field that differs by {error:.0%} fits as well. Add frames in which they meet."
         )
+
+
+def _key(name: str, value: bool) -> str:
+    return advice.setting("Equation", "equation", name, value)

@@ -9,7 +9,7 @@ from nls_fem.discrete.outcome import Diagnostics, Improved, Outcome
 from nls_fem.discrete.solving import Shot
 from nls_fem.instrument.findings import sentences
 from nls_fem.reconstruction import frame_symptoms, symptoms
-from nls_fem.settings.method import SETTINGS, Method, named
+from nls_fem.settings.method import SETTINGS, named
 from nls_fem.settings.thresholds import ABOUT
 
 PHASE = "The field's overall phase cannot be known from these data; it is arbitrary in the result."
@@ -21,6 +21,8 @@ OWN_PARTS = (
 # that accuracy. A rough mesh can pass for a slightly wrong equation.
 OF_ROUGHNESS = ("band", "mesh", "coarse", "detail", "spread", "frames spread", "explained")
 OF_FIRST_STAGE = ("growth", "epsilon", "lam", "beta", "x0")
+NOT_OF_PINN = ("accuracy", "epsilon", "prior", "std", "refine")
+OF_PICARD = ("acceleration", "max_iterations", "tolerance")
 PLACE = (
     "Spectra cannot tell where the field lies. "
     "Its centre is that of the guess, or else of the domain."
@@ -44,38 +46,38 @@ def judge(
     shot: Shot, outcome: Outcome, improved: Sequence[Improved]
 ) -> tuple[list[str], list[str]]:
     """The warnings, and the notes that are no cause for doubt. Collective."""
-    task, estimate, diagnostics = shot.task, outcome.estimate, outcome.diagnostics
-    method = task.method
-    as_asked = diagnostics.errors.total <= method._allowing(0, ABOUT)
-    about_field = complaints(diagnostics, OF_ROUGHNESS if as_asked else ())
-    if "gradients" in estimate.fitted:  # whatever else is wrong also keeps a fit from settling
-        about_field += symptoms.about_descent(estimate.status)
-    elif method.solver != "pinn":
-        about_field[:0] = symptoms.about_iteration(estimate.status, len(estimate.residual))
-    if about_field and shot.is_series:
-        about_field += symptoms.about_units(shot.spectrum)
-    if not (about_field or as_asked):
-        about_field += symptoms.about_error(diagnostics.errors.total, shot.frames is not None)
-    if about_field and {"misfit", "prediction"} & set(diagnostics.symptoms) and task.extensions:
-        about_field.insert(0, OWN_PARTS.format(" and ".join(task.extensions.given)))
+    task, diagnostics = shot.task, outcome.diagnostics
+    about_field = _about_field(shot, outcome)
     about_sensors = []
-    for own, findings in zip(
-        shot.all, [diagnostics.findings, *diagnostics.other_findings], strict=False
-    ):
-        about_sensors += _of_set(
-            shot, own, sentences(findings, own.data.points) if findings else []
-        )
+    findings = [diagnostics.findings, *diagnostics.other_findings]
+    for own, found in zip(shot.all, findings, strict=False):
+        if found:  # frames have none, and need not list their points
+            about_sensors += _of_set(shot, own, sentences(found, own.data.points))
+    warnings = [text for own in shot.all for text in _of_set(shot, own, own.used.warnings)]
+    coarse = task.geometry.coarse
+    warnings += dict.fromkeys(text for own in task.physics.system for text in own.warnings(coarse))
     # Under a wrong model sensors seem to be at fault that are not, so the model comes first.
     wrong_model = {"explained", "misfit", "odd run"} & set(diagnostics.symptoms)
-    warnings = [
-        *(text for own in shot.all for text in _of_set(shot, own, own.used.warnings)),
-        *dict.fromkeys(
-            w for own in task.physics.system for w in own.warnings(task.geometry.coarse)
-        ),
-        *(about_field + about_sensors if wrong_model else about_sensors + about_field),
-        *(warning for own in improved for warning in own.warnings),
-    ]
+    warnings += about_field + about_sensors if wrong_model else about_sensors + about_field
+    warnings += [warning for own in improved for warning in own.warnings]
     return warnings, _notes(shot, outcome)
+
+
+def _about_field(shot: Shot, outcome: Outcome) -> list[str]:
+    task, estimate, diagnostics = shot.task, outcome.estimate, outcome.diagnostics
+    as_asked = diagnostics.errors.total <= task.method._allowing(0, ABOUT)
+    warnings = complaints(diagnostics, OF_ROUGHNESS if as_asked else ())
+    if "gradients" in estimate.fitted:  # the second stage's, which other faults keep from settling
+        warnings += symptoms.about_descent(estimate.status)
+    elif task.method.solver != "pinn":
+        warnings = [*symptoms.about_iteration(estimate.status, len(estimate.residual)), *warnings]
+    if warnings and shot.is_series:
+        warnings += symptoms.about_units(shot.spectrum)
+    if not (warnings or as_asked):
+        warnings += symptoms.about_error(diagnostics.errors.total, shot.frames is not None)
+    if warnings and {"misfit", "prediction"} & set(diagnostics.symptoms) and task.extensions:
+        warnings.insert(0, OWN_PARTS.format(" and ".join(task.extensions.given)))
+    return warnings
 
 
 def _of_set(shot: Shot, own: Shot, texts: Iterable[str]) -> list[str]:
@@ -85,11 +87,9 @@ def _of_set(shot: Shot, own: Shot, texts: Iterable[str]) -> list[str]:
 
 def _notes(shot: Shot, outcome: Outcome) -> list[str]:
     task, estimate, method = shot.task, outcome.estimate, shot.task.method
-    notes = (
-        [frame_symptoms.STEADY]
-        if "drift" in shot.unknown and "drift" not in estimate.fitted
-        else []
-    )
+    notes = []
+    if "drift" in shot.unknown and "drift" not in estimate.fitted:
+        notes.append(frame_symptoms.STEADY)
     notes += estimate.domain.notes
     notes += dict.fromkeys(note for own in task.physics.system for note in own.notes)
     notes += [text for own in shot.all for text in _of_set(shot, own, own.used.notes)]
@@ -106,30 +106,18 @@ def _notes(shot: Shot, outcome: Outcome) -> list[str]:
     for name, setting in SETTINGS.items():
         if getattr(method, name) == setting.default:
             continue
-        if _ignored(name, method):
-            notes.append(
-                f"{named(name)} means nothing to {named('solver', method.solver)}, and was ignored."
-            )
+        table = setting.metadata["table"]
+        if method.solver == "pinn":
+            is_foreign = table == "carleman" or name in NOT_OF_PINN + OF_PICARD
+        else:
+            is_foreign = table == "pinn"
+        if is_foreign:
+            why = f"means nothing to {named('solver', method.solver)}"
         elif name in OF_FIRST_STAGE and "ksp" not in outcome.choices and method.solver != "pinn":
-            notes.append(
-                f"{named(name)} belongs to Carleman–Picard, which did not run, and was ignored."
-            )
+            why = "belongs to Carleman–Picard, which did not run"
         elif name == "boundary" and shot.frames is not None:
-            notes.append(f"{named(name)} means nothing to frames, and was ignored.")
+            why = "means nothing to frames"
+        else:
+            continue
+        notes.append(f"{named(name)} {why}, and was ignored.")
     return notes
-
-
-def _ignored(name: str, method: Method) -> bool:
-    table = SETTINGS[name].metadata["table"]
-    if method.solver == "pinn":
-        return table == "carleman" or name in (
-            "accuracy",
-            "epsilon",
-            "prior",
-            "std",
-            "refine",
-            "acceleration",
-            "max_iterations",
-            "tolerance",
-        )
-    return table == "pinn"

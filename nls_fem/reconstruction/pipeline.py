@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from pkgutil import resolve_name
 
 import numpy as np
@@ -55,12 +55,12 @@ class Stages:
 def set_up(shot: Shot) -> Stages:
     """Choose the stages for these data, and set up the one that runs first."""
     route = route_for(shot)
-    second = partial(_second_stage, route.shot, route.engine.value)
+    engine = route.engine.value
     if not route.first:
-        alone = second()
+        alone = _second_stage(route.shot, engine)
         return Stages(route, None, lambda: alone)
     first = resolve_name(SOLVERS[shot.task.method.solver])(route.first)
-    return Stages(route, first, cache(lambda: second(first.discrete)))
+    return Stages(route, first, cache(lambda: _second_stage(route.shot, engine, first.discrete)))
 
 
 def _second_stage(shot: Shot, engine: str, inherited: Discretisation | None = None) -> Solver:
@@ -69,7 +69,8 @@ def _second_stage(shot: Shot, engine: str, inherited: Discretisation | None = No
 
 def like_first(stages: Stages, shot: Shot) -> Shot:
     """A later shot, cut to the length of the first."""
-    first, task, name = stages.shot, stages.shot.task, shot.data.name
+    first = stages.shot
+    task, name = first.task, shot.data.name
 
     def kinds(own: Shot) -> list[object]:
         return [
@@ -85,10 +86,9 @@ def like_first(stages: Stages, shot: Shot) -> Shot:
         )
     if first.frames is not None:  # nothing was set up for the first shot's times
         return shot
-    start = shot.start
-    if start != first.scales.start and task.physics.varies_in_time:
+    if shot.start != first.scales.start and task.physics.varies_in_time:
         raise InputError(f"{name}: the equation depends on time, so all shots must start together.")
-    final = start + first.end - first.scales.start
+    final = shot.start + first.end - first.scales.start
     exact = stages.first is not None or task.method.final_time is not None
     own, *others = (
         replace(s, final_time=final if exact else min(final, float(s.data.times[-1])), others=())
@@ -108,7 +108,8 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
     first = stages.first.solve(shot, start or guessed(shot), checkpoint)
     coverage = getattr(stages.first, "sensors", None)
     situation = Situation(shot, coverage, first)
-    if not (need := coverage and situation.why("second stage needed")):
+    need = situation.why("second stage needed") if coverage else ""
+    if not need:
         return _noted(stages, first, False, "the first stage needs no help with these data")
     if why_skipped := situation.why("second stage skipped"):
         return _noted(stages, first, False, why_skipped)
@@ -128,22 +129,19 @@ def run(stages: Stages, shot: Shot, start: Start, checkpoint: Checkpoint) -> Out
 
 def _widened(stages: Stages, shot: Shot, narrow: Outcome, checkpoint: Checkpoint) -> Outcome:
     """A fit without eigenmodes instead, if theirs has left detail and that does better."""
+    if stages.route.engine.value != "eigenmodes":
+        return narrow
     situation = Situation(shot, first=narrow)
-    if stages.route.engine.value != "eigenmodes" or not (
-        cause := situation.why("eigenmodes too few")
-    ):
+    cause = situation.why("eigenmodes too few")
+    if not cause:
         return narrow
     engine = wide_engine(shot, cause)
     wide = _second_stage(shot, engine.value).solve(shot, narrow.as_start, checkpoint.beside("wide"))
-    better = (
-        wide.diagnostics.errors.total < thresholds.WORTH_CHANGING * narrow.diagnostics.errors.total
-    )
-    kept = (
-        replace(wide, choices=wide.choices | {"propagator": engine})
-        if situation.agreed(better)
-        else narrow
-    )
-    return replace(kept, seconds=narrow.seconds + wide.seconds)
+    seconds = narrow.seconds + wide.seconds
+    worthwhile = thresholds.WORTH_CHANGING * situation.first_error
+    if situation.agreed(wide.diagnostics.errors.total < worthwhile):
+        return replace(wide, choices=wide.choices | {"propagator": engine}, seconds=seconds)
+    return replace(narrow, seconds=seconds)
 
 
 def _with_steady_camera(stages: Stages, shot: Shot, drifting: Outcome) -> Outcome:
@@ -157,6 +155,7 @@ def _with_steady_camera(stages: Stages, shot: Shot, drifting: Outcome) -> Outcom
 
 
 def _noted(stages: Stages, outcome: Outcome, refined: bool, reason: str) -> Outcome:
+    """The outcome with all the choices, and with why the second stage made its field or not."""
     engine = {"propagator": stages.route.engine} if refined else {}
     choices = stages.choices | engine | outcome.choices | {"refine": Choice(refined, reason)}
     return replace(outcome, choices=choices)

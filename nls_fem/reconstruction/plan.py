@@ -14,6 +14,7 @@ from nls_fem.discrete.coverage import close
 from nls_fem.discrete.outcome import Outcome
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.discrete.solving import Shot
+from nls_fem.geometry.domain import Domain
 from nls_fem.instrument.measurements import Conditions, Measurements
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.sensors import OFF_WALL, Coverage, place_in_space
@@ -26,7 +27,8 @@ from nls_fem.settings.values import GIVEN
 
 _FIRST_STAGES_OWN = ("cutoff", "carrier", "growth", "epsilon", "lam", "beta", "x0", "weight")
 
-# For each decision, the first row whose condition holds gives the reason. None holds: no.
+# For each decision, the first row whose condition holds gives the reason. The decision is not
+# taken if no row holds, or if that row's reason is empty.
 # fmt: off
 TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
     "eigenmodes unsupported": [
@@ -36,7 +38,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.components_differ, "components with operators of their own"),
     ],
     "transforms unsupported": [
-        (lambda s: not s.is_flat, "a domain that lies along its first coordinates"),
+        (lambda s: not s.coarse.is_flat, "a domain that lies along its first coordinates"),
         (lambda s: not (s.shot.task.in_open_space or s.shot.task.sides),
             "a plain box, or open space"),
         (lambda s: s.components_differ, "one kind of wall for all components"),
@@ -44,7 +46,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
             "coefficients that are numbers or functions"),
     ],
     "steps unsupported": [
-        (lambda s: not s.is_flat, "a domain that does not lie along its first coordinates"),
+        (lambda s: not s.coarse.is_flat, "a domain that does not lie along its first coordinates"),
         (lambda s: not all(own.is_plain_laplacian for own in s.physics.system),
             "a corrected dispersion"),
     ],
@@ -97,13 +99,15 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
         (lambda s: s.method.refine is True, GIVEN),
         (lambda s: s.method.unknown, "there are unknowns to fit"),
         (lambda s: s.sparse, "the sensors are too few to spread their readings along the wall"),
-        (lambda s: s.partial, "a part of the wall is unobserved"),
+        (lambda s: s.coverage and s.coverage.observed_fraction < thresholds.WHOLE_WALL,
+            "a part of the wall is unobserved"),
         (lambda s: s.record.suspects, "some sensors deserve less weight than others"),
         (lambda s: s.record.gap, "the record has long gaps"),
         (lambda s: s.unconverged, "the Picard iteration did not converge ({status})"),
         (lambda s: s.checked and not s.fits, "the first stage's field does not fit the data"),
         (lambda s: s.checked and s.coloured, "the noise is not white"),
-        (lambda s: s.checked and s.rough, "the first stage leaves an error that it can lower"),
+        (lambda s: s.checked and s.first_error > thresholds.WORTH_REFINING,
+            "the first stage leaves an error that it can lower"),
     ],
     "second stage skipped": [
         (lambda s: s.physics.cauchy, "only the first stage takes the wall's values"),
@@ -113,7 +117,8 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
             "the first stage has reached the accuracy that was asked for"),
         (lambda s: s.ends_as_set, "the Picard iteration is to end as it was set to"),
         (lambda s: s.conjugate, "the data seem to be in the conjugate convention"),
-        (lambda s: s.odd_units, "the data's frequencies are far from those of this domain's modes"),
+        (lambda s: s.first and any(symptoms.about_units(s.shot.spectrum)),
+            "the data's frequencies are far from those of this domain's modes"),
         (lambda s: s.beyond_modes > 2 * thresholds.UNRESOLVED,
             "the data's band has more modes than time, memory or the given settings allow"),
         (lambda s: s.fits and s.beyond_modes > s.first_error / 2,
@@ -157,18 +162,22 @@ class Situation:
         return self.shot.task.physics
 
     @property
-    def is_flat(self) -> bool:
-        return self.shot.task.geometry.coarse.is_flat
+    def coarse(self) -> Domain:
+        return self.shot.task.geometry.coarse
+
+    @property
+    def walls(self) -> Walls:
+        return self.shot.task.walls
 
     @property
     def components_differ(self) -> bool:
         """Whether the components of a system have no common eigenmodes."""
-        coarse, (first, *others) = self.shot.task.geometry.coarse, self.physics.system
-        walls = (own.walls(coarse) for own in others)
+        system = self.physics.system
+        walls = (own.walls(self.coarse) for own in system[1:])
         alike = all(
             np.all((w.kinds == self.walls.kinds) & (w.robin == self.walls.robin)) for w in walls
         )
-        return bool(others) and not (alike and all(own.is_isotropic for own in (first, *others)))
+        return len(system) > 1 and not (alike and all(own.is_isotropic for own in system))
 
     @property
     def unseen_component(self) -> bool:
@@ -201,13 +210,13 @@ class Situation:
 
     def modes_shown(self, frames: bool) -> float:
         """How many modes the detail of the frames calls for, or that of the series."""
-        coarse, counts = self.shot.task.geometry.coarse, [0.0]
+        counts = [0.0]
         for shot in self.shot.all:
             if frames and shot.frames is not None:
-                counts.append(mode_count(coarse, np.zeros(1), shot.view.wavenumber(0.1) ** 2))
+                counts.append(mode_count(self.coarse, np.zeros(1), shot.view.wavenumber(0.1) ** 2))
             elif shot.is_series and not frames:
                 band_limit = band.shown_limit(shot, thresholds.UNRESOLVED)
-                counts.append(mode_count(coarse, shot.potential_quantiles, band_limit))
+                counts.append(mode_count(self.coarse, shot.potential_quantiles, band_limit))
         return max(counts) * len(self.physics.system)
 
     @property
@@ -229,26 +238,16 @@ class Situation:
         tilt = self.first.diagnostics.symptoms.get("tilt")
         return bool(tilt and tilt["scatter"] < 1 and tilt["error"] > self.first_error / 2)
 
-    @property
-    def walls(self) -> Walls:
-        return self.shot.task.walls
-
     def reads_off(self, *kinds: Kind) -> bool:
         """Whether any sensor is on another kind of wall, or reads the field away from the wall."""
-        coarse = self.shot.task.geometry.coarse
-        facets, _, distance = coarse.wall.nearest(
-            place_in_space(coarse, self.record.points, self.data.name)
-        )
-        inside = (distance > 2 * OFF_WALL * coarse.length) & (self.data.quantity == "field")
+        x = place_in_space(self.coarse, self.record.points, self.data.name)
+        facets, _, distance = self.coarse.wall.nearest(x)
+        inside = (distance > 2 * OFF_WALL * self.coarse.length) & (self.data.quantity == "field")
         return bool(np.any(inside | ~self.walls.where(*kinds)[facets]))
 
     @property
     def sparse(self) -> bool:
         return self.coverage is not None and not close(self.coverage, self.shot.spectrum)
-
-    @property
-    def partial(self) -> bool:
-        return self.coverage is not None and self.coverage.observed_fraction < thresholds.WHOLE_WALL
 
     @property
     def first_gives_a_start(self) -> bool:
@@ -284,12 +283,8 @@ class Situation:
         return math.inf if self.first is None else self.first.diagnostics.errors.total
 
     @property
-    def rough(self) -> bool:
-        return self.first_error > thresholds.WORTH_REFINING
-
-    @property
     def coloured(self) -> bool:
-        """Whether the noise is, and what looks like it is not the field beyond the band."""
+        """Whether the noise is not white. A field beyond the band would look the same."""
         assert self.first is not None and self.first.diagnostics.misfit is not None
         resolved = self.first.diagnostics.figures["unresolved"] < thresholds.WORTH_REFINING
         return self.first.diagnostics.misfit.colour is not None and resolved
@@ -312,10 +307,6 @@ class Situation:
         assert estimate.discrete is not None
         rate = estimate.discrete.fastest_rate(estimate.initial, self.record.duration)
         return rate <= (self.shot.lowest - self.shot.spectrum.bottom(0.7)) / 2
-
-    @property
-    def odd_units(self) -> bool:
-        return self.first is not None and any(symptoms.about_units(self.shot.spectrum))
 
     @cached_property
     def beyond_modes(self) -> float:

@@ -44,16 +44,15 @@ type Data = (
 type Guess = Field | complex | str | Mapping[str, Field | complex | str]
 
 
-def camera_window(data: Measurements) -> Geometry:
+def _camera_window(data: Measurements) -> Geometry:
     """The rectangle that the frames' pixels cover."""
     frames = as_frames(data)
     if frames is None or list(frames.axes) != ["x", "y"] or data.conditions.along:
         raise InputError(f"{data.name}: only a camera's frames can do without a geometry.")
-    halves = [np.ptp(x) / (len(x) - 1) / 2 for x in (frames.x, frames.y)]
-    lines = (
-        np.linspace(x.min() - h, x.max() + h, 9)
-        for x, h in zip((frames.x, frames.y), halves, strict=True)
-    )
+    lines = []
+    for x in frames.axes.values():
+        half_pixel = np.ptp(x) / (len(x) - 1) / 2
+        lines.append(np.linspace(x.min() - half_pixel, x.max() + half_pixel, 9))
     return Geometry(rectangle(MPI.COMM_WORLD, *lines))
 
 
@@ -93,41 +92,42 @@ def posed(
     sets = sets_of(data, list(equations))
     equations = {name: equations[name] for name, _ in sets} | equations  # the first one is seen
     equations, method = _named_unknowns(equations, method, [own for _, own in sets])
-    first = sets[0][1]
-    cauchy = any(wants_cauchy(equations[name], own) for name, own in sets)
+    cauchy = any(  # the wall's values are known beside its flux: measured, or else stated
+        own.wall_values is not None or equations[name].wall_values is not None for name, own in sets
+    )
     start = min(own.times[0] for _, own in sets) if method.start_time is None else method.start_time
     last = max(own.times[-1] for _, own in sets)
     final = method.final_time
     span = float(start), float(final if final is not None and final > start else last)
-    shape, physics = pose(geometry or camera_window(first), equations, span, cauchy)
+    shape, physics = pose(geometry or _camera_window(sets[0][1]), equations, span, cauchy)
     require_regular(physics, shape.coarse, start)
     if method.prior != "none" and (method.solver == "pinn" or len(physics.system) > 1):
         raise InputError(f"{named('prior', method.prior)} takes one field, and no PINN.")
     method = replace(method, degree=method.degree or shape.degree)
     guesses = () if guess is None else _guesses(guess, physics)
-    return shot_for(
-        Task(shape, physics, method, in_camera_window=geometry is None, guesses=guesses, **more),
-        data,
-    )
+    task = Task(shape, physics, method, in_camera_window=geometry is None, guesses=guesses, **more)
+    return shot_for(task, data)
 
 
 def shot_for(task: Task, data: Data) -> Shot:
     """Some data under a task, with the first component's before the others."""
-    system, method = {own.name: own for own in task.physics.system}, task.method
+    method = task.method
+    system = {own.name: own for own in task.physics.system}
     sets = sorted(sets_of(data, list(system)), key=lambda pair: list(system).index(pair[0]))
     tasks = {
         name: task if own is task.physics else replace(task, physics=own)
         for name, own in system.items()
     }
-    start, shots = None, []
+    start = None
     if len(sets) > 1 and method.start_time is None:
         start = min(float(own.times[0]) for _, own in sets)
     last = max(own.times[-1] for _, own in sets)
+    shots = []
     for name, own in sets:
         final = method.final_time
         if final is not None and own.times[-1] < min(final, last):
             final = None
-        shots.append(Shot(tasks[name], as_solved(own, tasks[name]), final, start_time=start))
+        shots.append(Shot(tasks[name], _as_solved(own, tasks[name]), final, start_time=start))
         _require_readable(shots[-1])
     shot = replace(shots[0], others=tuple(shots[1:])) if len(shots) > 1 else shots[0]
     if not shot.duration > 0:
@@ -140,18 +140,15 @@ def shot_for(task: Task, data: Data) -> Shot:
 
 def _require_readable(shot: Shot) -> None:
     """Refuse data that cannot be of this domain and equation, before any work."""
-    data, coarse, conditions = shot.data, shot.task.geometry.coarse, shot.data.conditions
-    stated, axes = shot.task.physics.stated, "xyz"[: coarse.dim]
+    data, conditions = shot.data, shot.data.conditions
+    coarse, physics = shot.task.geometry.coarse, shot.task.physics
+    axes = "xyz"[: coarse.dim]
+    equations = [own.stated for own in physics.system]
     for name, _ in conditions.parameters:
-        resolved(name, list(stated.parameters), f"{data.name}: the equation has no parameter")
-        _require_variable(
-            [own.stated for own in shot.task.physics.system],
-            name,
-            f"{data.name} has a {name} of its own",
-        )
-    amplitude = terms.evaluated(
-        "amplitude", conditions.amplitude, stated.values | dict(conditions.parameters), ""
-    )
+        resolved(name, [*physics.stated.parameters], f"{data.name}: the equation has no parameter")
+        _require_variable(equations, name, f"{data.name} has a {name} of its own")
+    values = physics.stated.values | dict(conditions.parameters)
+    amplitude = terms.evaluated("amplitude", conditions.amplitude, values, "")
     if not (np.isfinite(amplitude) and amplitude):
         raise InputError(f"{data.name}: amplitude must not be {amplitude}.")
     if conditions.along and (data.part != "intensity" or conditions.along not in axes):
@@ -169,11 +166,12 @@ def _require_readable(shot: Shot) -> None:
         "a spectrum": data.quantity == "spectrum",
         named("unknown", ["drift"]): "drift" in shot.task.method.unknown,
     }
-    if shot.frames is None and (request := next(filter(asked.get, asked), None)):
-        raise InputError(
-            f"{data.name}: {request} needs frames on an even grid, without gains, offsets or a "
-            "sensor of your own."
-        )
+    for request, is_asked in asked.items():
+        if is_asked and shot.frames is None:
+            raise InputError(
+                f"{data.name}: {request} needs frames on an even grid, without gains, offsets or a "
+                "sensor of your own."
+            )
 
 
 def _named_unknowns(
@@ -181,7 +179,8 @@ def _named_unknowns(
 ) -> tuple[dict[str, Equation], Method]:
     """The same, with each unknown Constant as a named parameter, and every name checked."""
     stated = next(iter(equations.values())).parameters
-    parameters, names = dict(stated), []
+    parameters = dict(stated)
+    names = []
     for unknown in method.unknown:
         if isinstance(unknown, str):
             known = [*BUILT_IN_UNKNOWNS, *parameters]
@@ -194,15 +193,14 @@ def _named_unknowns(
         equations = {name: replace(own, parameters=parameters) for name, own in equations.items()}
         method = replace(method, unknown=tuple(names))
     values = next(iter(equations.values())).values
-    texts = [text for own in sets for text in terms.texts_in(own.conditions.amplitude)]
-    in_amplitudes = {
-        name for text in texts for name in terms.parsed("amplitude", text, "", values).parameters
-    }
+    in_amplitudes: set[str] = set()
+    for data in sets:
+        for text in terms.texts_in(data.conditions.amplitude):
+            in_amplitudes.update(terms.parsed("amplitude", text, "", values).parameters)
     for name in sorted(parameters.keys() & names):
         subject = f"{named('unknown')} has {name}"
-        if name not in in_amplitudes and not any(
-            own.terms_with(name) for own in equations.values()
-        ):
+        in_terms = any(own.terms_with(name) for own in equations.values())
+        if not (in_terms or name in in_amplitudes):
             raise InputError(f"{subject}, which the equation does not use.")
         if all(name in dict(own.conditions.parameters) for own in sets):
             raise InputError(f"{subject}, but every set of data states a value of its own.")
@@ -226,12 +224,9 @@ def _require_variable(equations: Iterable[Equation], parameter: str, subject: st
 def _guesses(guess: Guess, physics: Physics) -> list[Field]:
     """Each component's, in the solvers' convention."""
 
-    def as_function(given: Any, own: Physics) -> Field:
-        value = (
-            terms.evaluated("guess", given, own.stated.values, "xyz")
-            if isinstance(given, str)
-            else given
-        )
+    def as_function(value: Any, own: Physics) -> Field:
+        if isinstance(value, str):
+            value = terms.evaluated("guess", value, own.stated.values, "xyz")
         if not (is_function(value) or isinstance(value, Number)):
             raise InputError("guess must be a number, an expression or a function of x.")
         return lambda x: own.oriented(
@@ -241,24 +236,21 @@ def _guesses(guess: Guess, physics: Physics) -> list[Field]:
     return list(map(as_function, by_component("guess", guess, physics, 0.0), physics.system))
 
 
-def wants_cauchy(equation: Equation, data: Measurements) -> bool:
-    """Whether the wall's values are known beside its flux: measured, or else stated."""
-    return data.wall_values is not None or equation.wall_values is not None
-
-
-def as_solved(data: Measurements, task: Task) -> Measurements:
+def _as_solved(data: Measurements, task: Task) -> Measurements:
     """The data with a driven wall's values, and conjugated if the dispersion is negative."""
     physics, drive = task.physics, task.physics.wall_values
     if drive is not None and data.wall_values is None:
-        if (data.quantity, data.part) != ("flux", "complex") or not (
-            is_function(drive) or np.isscalar(drive)
-        ):
+        is_complex_flux = (data.quantity, data.part) == ("flux", "complex")
+        if not (is_complex_flux and (is_function(drive) or np.isscalar(drive))):
             raise InputError(
                 f"{data.name}: a driven wall needs a complex flux, and wall_values as a function."
             )
         x = place_in_space(task.geometry.coarse, data.points, data.name).T
-        timed = time_argument(drive)
-        rows = (drive(x, *[t] * bool(timed)) if callable(drive) else drive for t in data.times)
+        if callable(drive):
+            is_timed = time_argument(drive)
+            rows = [drive(x, t) if is_timed else drive(x) for t in data.times]
+        else:
+            rows = [drive] * len(data.times)
         values = [one_for_each("wall_values", row, x.shape[1]) for row in rows]
         data = data._changed(wall_values=np.array(values, complex))
     if physics.mirrored and task.extensions.detector and data.part == "complex":
@@ -274,11 +266,10 @@ def as_start(
     """An earlier result or a field, as a solver's first guess."""
     if start is None:
         return ()
-    given = start.components or start if isinstance(start, Reconstruction) else start
+    given = start.components if isinstance(start, Reconstruction) and start.components else start
     fields = by_component("start", given, shot.task.physics, 0.0)
-    return [
-        partial(_values, shot, *pair) for pair in zip(fields, shot.task.physics.system, strict=True)
-    ]
+    pairs = zip(fields, shot.task.physics.system, strict=True)
+    return [partial(_values, shot, field, own) for field, own in pairs]
 
 
 def guessed(shot: Shot) -> Start:
@@ -295,12 +286,14 @@ def _values(
     space: fem.FunctionSpace,
     times: np.ndarray,
 ) -> np.ndarray:
+    """A component's start at the owned dofs × some scaled times."""
     clock = shot.scales.clock(times)
     if isinstance(start, Reconstruction):
         elapsed = np.minimum(start.start_time + clock - shot.start, start.final_time)
-        own, times = start.plain.function_space, np.array(list(map(start._scaled, elapsed)))
-        return physics.oriented(fields_in(space, start.domain, own, start._evolution, times))
-    sample = sampler("start", start, domain, space, real=False)
-    return physics.oriented(
-        np.transpose(list(map(sample, clock)))[: space.dofmap.index_map.size_local]
-    )
+        own_times = np.array([start._scaled(t) for t in elapsed])
+        own_space = start.plain.function_space
+        values = fields_in(space, start.domain, own_space, start._evolution, own_times)
+    else:
+        sample = sampler("start", start, domain, space, real=False)
+        values = np.transpose([sample(t) for t in clock])[: space.dofmap.index_map.size_local]
+    return physics.oriented(values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pkgutil import resolve_name
 from time import perf_counter
 from typing import Any
@@ -78,29 +79,24 @@ class InverseProblem:
         self.equation = equation
         self.data = data
         self.method = Method() if method is None else method
-        self._guess = guess
         sets_of(data, list(as_system(equation)))  # their faults show before any meshing
         require_type("method", self.method, Method, "Make one with Method(**settings).")
         require_type("petsc_options", petsc_options or {}, Mapping)
         progress("Meshing", 0, None, "")
-        self._shape = None if geometry is None else as_geometry(geometry)
-        self._extensions = Extensions(sensor, detector, prior)
-        self._progress, self._petsc = progress, (petsc_options_prefix, petsc_options)
+        self._pose = partial(
+            posed,
+            None if geometry is None else as_geometry(geometry),
+            guess=guess,
+            progress=progress,
+            petsc=(petsc_options_prefix, petsc_options),
+            repeated={name: choice.value for name, choice in self._repeated.items()},
+            extensions=Extensions(sensor, detector, prior),
+        )
         self._set_up()
         self._setup_seconds = perf_counter() - began
 
     def _set_up(self) -> None:
-        shot = posed(
-            self._shape,
-            self.equation,
-            self.method,
-            self.data,
-            self._guess,
-            progress=self._progress,
-            petsc=self._petsc,
-            repeated={name: choice.value for name, choice in self._repeated.items()},
-            extensions=self._extensions,
-        )
+        shot = self._pose(self.equation, self.method, self.data)
         self._task, self._state = shot.task, shot.task.state()
         self._stages = pipeline.set_up(shot)
         domain = self._stages.solver.domain
@@ -167,17 +163,12 @@ class InverseProblem:
         unused = getattr(stages.first, "unused", self._task.petsc[1] or ())
 
         release(self.domain.comm)
-        setup, self._setup_seconds = self._setup_seconds, 0.0
+        setup = self._setup_seconds
+        self._setup_seconds = 0.0  # only the first solve counts them
         seconds = {"setup": setup, "solve": best.seconds, "total": setup + perf_counter() - began}
-        return assemble(
-            best,
-            improved,
-            self._explained(best.choices, best.estimate.domain),
-            seconds,
-            [*self._warnings, *about_unused(unused), *warnings],
-            notes,
-            shot,
-        )
+        choices = self._explained(best.choices, best.estimate.domain)
+        warnings = [*self._warnings, *about_unused(unused), *warnings]
+        return assemble(best, improved, choices, seconds, warnings, notes, shot)
 
     def _improve(self, found: Outcome) -> Improved:
         if self.method.prior not in PRIORS:
@@ -190,20 +181,16 @@ class InverseProblem:
         return improve(estimate, diagnostics, self._task.progress)
 
     def _explained(self, chosen: dict[str, Choice], domain: Domain) -> dict[str, Choice]:
-        given = {
-            k: c
-            for k, c in stated(replace(self._task.method, degree=self.method.degree)).items()
-            if k != "refine" or k not in chosen
-        }
-        # The second stage may have gone on to a finer mesh than the one that is repeated.
-        again = {
-            k: c for k, c in self._repeated.items() if k in chosen and chosen[k].value == c.value
-        }
-        choices = chosen | given | again
-        if self._task.geometry.is_mesh and not self._task.in_camera_window:
-            cut = ", cut up to resolve the band" * (
-                domain.cells != self._task.geometry.coarse.cells
-            )
+        geometry = self._task.geometry
+        choices = chosen | stated(replace(self._task.method, degree=self.method.degree))
+        if "refine" in chosen:  # what happened says more than what was set
+            choices["refine"] = chosen["refine"]
+        for name, choice in self._repeated.items():
+            # The second stage may have gone on to a finer mesh than the one that is repeated.
+            if name in chosen and chosen[name].value == choice.value:
+                choices[name] = choice
+        if geometry.is_mesh and not self._task.in_camera_window:
+            cut = "" if domain.cells == geometry.coarse.cells else ", cut up to resolve the band"
             choices["size"] = Choice(domain.cell_size, f"the given mesh's{cut}")
         return choices
 

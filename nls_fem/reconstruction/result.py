@@ -130,19 +130,16 @@ class Reconstruction:
 
     def sample(self, points: ArrayLike, t: float | None = None) -> np.ndarray:
         """`initial`, or `field(t)`, at `points[n, d]`; NaN outside. Collective."""
-        if isinstance(self._evolution, Waves):  # their sum is exact, whatever the mesh
-            x = place_in_space(self.domain, as_points(points, self.domain), "sample")
-            corners = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
-            values = self._evolution.sample(x, 0.0 if t is None else self._scaled(t))
-            return np.where(PointValues(self.domain, corners, x).inside, values, np.nan)
-        u = self.initial if t is None else self.field(t)
-        space, domain = u.function_space, self.domain
+        domain, slack = self.domain, ROUNDING
         x = place_in_space(domain, as_points(points, domain), "sample")
+        if isinstance(self._evolution, Waves):  # their sum is exact, whatever the mesh
+            corners = fem.functionspace(domain.mesh, ("Lagrange", 1))
+            values = self._evolution.sample(x, 0.0 if t is None else self._scaled(t))
+            return np.where(PointValues(domain, corners, x).inside, values, np.nan)
+        u = self.initial if t is None else self.field(t)
+        space = u.function_space
         if space.mesh is not domain.mesh:  # a prior's cells are straight
-            domain = Domain(space.mesh)
-            slack = 10 * ROUNDING
-        else:
-            slack = ROUNDING
+            domain, slack = Domain(space.mesh), 10 * ROUNDING
         at_points = PointValues(domain, space, x, slack)
         return np.where(at_points.inside, at_points(owned(u)[:, None])[0], np.nan)
 

@@ -20,6 +20,9 @@ from nls_fem.settings import thresholds
 from nls_fem.settings.method import named
 from nls_fem.settings.values import GIVEN, Choice
 
+FEWEST_KEPT = 10 * SERIES  # samples, without which the second stage does not shorten a record
+WORTH_SHORTENING = 1.2  # times the duration that is enough
+
 
 @dataclass(frozen=True, eq=False)
 class Route:
@@ -33,7 +36,8 @@ class Route:
 
 
 def route_for(whole: Shot) -> Route:
-    why_alone, planned = why_unsupported(whole), {}
+    why_alone = why_unsupported(whole)
+    planned = {}
     if not why_alone:
         shot = _shortened(whole, enough_time(whole.spectrum, whole.task.method))
         plans = plans_for(shot)
@@ -48,20 +52,19 @@ def route_for(whole: Shot) -> Route:
 def _engine(shot: Shot, narrow: bool = False) -> Choice:
     """The cheapest one. After the first stage the band is known to be `narrow`."""
     situation = Situation(shot)
-    cause = situation.why("eigenmodes unsupported") or (
-        "" if narrow else situation.why("wide band")
-    )
-    return (
-        wide_engine(shot, cause)
-        if cause
-        else Choice("eigenmodes", "the cheapest for a narrow band")
-    )
+    cause = situation.why("eigenmodes unsupported")
+    if not (cause or narrow):
+        cause = situation.why("wide band")
+    if cause:
+        return wide_engine(shot, cause)
+    return Choice("eigenmodes", "the cheapest for a narrow band")
 
 
 def wide_engine(shot: Shot, cause: str) -> Choice:
     """The one to take instead of eigenmodes, which `cause` rules out."""
     situation = Situation(shot)
-    if not (lacking := situation.why("transforms unsupported")):
+    lacking = situation.why("transforms unsupported")
+    if not lacking:
         return Choice("transforms", f"the cheapest for {cause}")
     if situation.why("steps unsupported"):
         raise InputError(f"{shot.data.name}: {cause} needs {lacking}.")
@@ -91,11 +94,7 @@ def why_unsupported(shot: Shot) -> str:
             "A Neumann wall or a periodic one has no flux to read. What can be read there is "
             f"{field}."
         )
-    situation = Situation(shot)
-    return _only_second(shot, situation.why("first stage unsupported"))
-
-
-def _only_second(shot: Shot, found: str) -> str:
+    found = Situation(shot).why("first stage unsupported")
     method = shot.task.method
     lacking = found or ("unknowns" if method.unknown else "")
     if shot.task.physics.cauchy and lacking:
@@ -104,17 +103,19 @@ def _only_second(shot: Shot, found: str) -> str:
             "take wall_values. For a wave in open space, leave the values out and make the wall "
             "open."
         )
-    rulings = {
+    if not found:
+        return ""
+    reason = f"only the second stage can take {found}"
+    settings = {
         named("solver", method.solver): method.solver != "carleman",
         named("weight"): method.weight is not None,
         "a penalty": method.penalty is not None,
         named("refine", False): method.refine is False,
     }
-    if found and (ruling := next(filter(rulings.get, rulings), None)):
-        raise InputError(
-            f"{shot.data.name}: only the second stage can take {found}, and {ruling} leaves it out."
-        )
-    return found and f"only the second stage can take {found}"
+    for setting, rules_it_out in settings.items():
+        if rules_it_out:
+            raise InputError(f"{shot.data.name}: {reason}, and {setting} leaves it out.")
+    return reason
 
 
 def _why_first_is_skipped(situation: Situation, shortened: bool) -> str:
@@ -148,7 +149,8 @@ def _affordable_time(shot: Shot) -> float | None:
     if shot.task.method.final_time is not None or not all(own.is_series for own in shot.all):
         return None
     record = shot.record
-    top = shot.spectrum.top(0.01) - shot.lowest * (record.data.part != "intensity")
+    top = shot.spectrum.top(0.01) - shot.spectrum.origin
     enough = record.times[0] + max(thresholds.LONGEST_PHASE / max(top, 100), 1.0)
-    ample = np.sum(record.times < enough) >= 10 * SERIES
-    return float(record.scales.clock(enough)) if ample and record.duration > 1.2 * enough else None
+    if np.sum(record.times < enough) < FEWEST_KEPT or record.duration <= WORTH_SHORTENING * enough:
+        return None
+    return float(record.scales.clock(enough))

@@ -13,18 +13,13 @@ import numpy as np
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.reconstruction import frame_symptoms
 from nls_fem.runtime import advice
+from nls_fem.settings import thresholds
 from nls_fem.settings.method import named
-from nls_fem.settings.thresholds import (
-    ALIASING,
-    DOUBTFUL,
-    DOUBTFUL_FRAMES,
-    NOISY,
-    SPARSE,
-    UNRESOLVED,
-    WHOLE_WALL,
-)
 
 POOR_TRAINING = 0.1  # of the flux, beyond the noise
+USUAL_FREQUENCY = (
+    100  # scaled; data that are a hundred times faster or slower may be in other units
+)
 
 
 def about_conjugate(tested: bool = False) -> Iterator[str]:
@@ -92,7 +87,7 @@ def about_descent(status: str) -> Iterator[str]:
 
 def about_band(outside: float, low: float, high: float) -> Iterator[str]:
     """`outside` is the share of the field that the band misses."""
-    if outside > UNRESOLVED:
+    if outside > thresholds.UNRESOLVED:
         yield (
             f"The cutoff cannot resolve the data: about {outside:.0%} of the field lies outside "
             f"the band {low:.3g} to {high:.3g}, so fine detail is lost and "
@@ -102,7 +97,7 @@ def about_band(outside: float, low: float, high: float) -> Iterator[str]:
 
 
 def about_mesh(lost: float, carried: float) -> Iterator[str]:
-    if lost > 2 * UNRESOLVED:
+    if lost > 2 * thresholds.UNRESOLVED:
         yield (
             f"The mesh cannot resolve the data: about {lost:.0%} of the field lies above "
             f"{carried:.3g}, the frequency that it carries. Take a smaller {named('size')} or a "
@@ -111,7 +106,7 @@ def about_mesh(lost: float, carried: float) -> Iterator[str]:
 
 
 def about_coarseness(error: float) -> Iterator[str]:
-    if error > DOUBTFUL:
+    if error > thresholds.DOUBTFUL:
         yield (
             f"The mesh is too coarse for this field, and adds an error of about {error:.0%}. "
             f"Take a smaller {named('size')} or a higher {named('degree')}, or leave both out."
@@ -121,15 +116,13 @@ def about_coarseness(error: float) -> Iterator[str]:
 def about_sampling(spectrum: Spectrum, band_top: float, spacing: float) -> Iterator[str]:
     """`spacing` is the sensors'."""
     top = min(spectrum.top(0.16), band_top)
-    if abs(top - spectrum.centre) > ALIASING * spectrum.nyquist:
+    if abs(top - spectrum.centre) > thresholds.ALIASING * spectrum.nyquist:
         yield "The samples are too far apart in time for the data's frequencies, which may alias."
-    if spacing * np.sqrt(max(top - spectrum.lowest, 0)) > SPARSE:
+    if spacing * np.sqrt(max(top - spectrum.lowest, 0)) > thresholds.SPARSE:
         yield "The sensors are too far apart to follow the data's waves along the wall."
 
 
-def about_misfit(
-    figures: dict[str, float], part: str, tried: Collection[str] = ()
-) -> Iterator[str]:
+def about_misfit(figures: dict[str, float], part: str, tried: Collection[str]) -> Iterator[str]:
     """`figures` are the result's `trust`. `tried` are the unknowns that did not mend the fit."""
     if {"dispersion", "potential"} <= set(tried):
         cause = (
@@ -141,20 +134,16 @@ def about_misfit(
             "Check the nonlinearity, the potential, the dispersion, the loss, the wall condition, "
             "the geometry, the sensors' positions and the units. Too coarse a mesh also does this."
         )
-    coloured = " It may also be noise that is strongest at low frequencies." * (part != "complex")
+    if part != "complex":
+        cause += " It may also be noise that is strongest at low frequencies."
     yield (
         "The model does not fit the data: the recovered field misses them by "
-        f"{figures['misfit']:.1%}, where the noise is about {figures['noise']:.1%}. "
-        f"{cause}{coloured}"
+        f"{figures['misfit']:.1%}, where the noise is about {figures['noise']:.1%}. {cause}"
     )
 
 
 def about_explanation(
-    name: str,
-    unknown: Collection[str],
-    fitted: dict[str, Any],
-    change: float,
-    spread: float,
+    name: str, unknown: Collection[str], fitted: dict[str, Any], change: float, spread: float
 ) -> Iterator[str]:
     """`fitted` holds the values with which the unknown `name` mends the fit.
 
@@ -172,7 +161,7 @@ def about_explanation(
         "exposure": "an exposure for each frame",
     }[name].format_map(fitted)
     cure = f"Correct it, or add {named('unknown', [*unknown, name])}."
-    if 2 * spread**2 > change**2 and spread > DOUBTFUL:
+    if 2 * spread**2 > change**2 and spread > thresholds.DOUBTFUL:
         cure = (
             f"Fitting it would leave the field uncertain by {spread:.0%}, so measure it "
             "separately, or add sensors."
@@ -197,11 +186,12 @@ def about_undetermined(combinations: list[list[str]]) -> Iterator[str]:
 def about_units(spectrum: Spectrum) -> Iterator[str]:
     """For a result that is in doubt anyway. No mode has a scaled frequency under π² / 4."""
     typical = max(abs(spectrum.top(0.6) - spectrum.lowest), spectrum.resolution / 4)
-    if not 1 < typical < 1e4:
+    ratio = typical / USUAL_FREQUENCY
+    if not 0.01 < ratio < 100:
         yield (
             f"The times may be in other units than the equation: the data's typical frequency is "
-            f"{typical / 100:.2g} times what is usual for this domain and dispersion. Multiplying "
-            f"them by {1e3 ** round(np.log10(typical / 100) / 3):g} would make it ordinary."
+            f"{ratio:.2g} times what is usual for this domain and dispersion. Multiplying "
+            f"them by {1e3 ** round(np.log10(ratio) / 3):g} would make it ordinary."
         )
 
 
@@ -222,11 +212,9 @@ def about_odd_run(names: list[str], rivals: list[str], change: float) -> Iterato
 
 def about_ambiguity(distance: float, frames: bool) -> Iterator[str]:
     if distance:
-        cure = (
-            "Add frames at other times."
-            if frames
-            else "Add sensors off any line of symmetry, or more times."
-        )
+        cure = "Add sensors off any line of symmetry, or more times."
+        if frames:
+            cure = "Add frames at other times."
         yield (
             f"The data do not determine the field: another that differs by {distance:.0%} fits "
             f"them as well. {cure}"
@@ -237,26 +225,30 @@ def about_spread(
     error: float, noise: float, observed_share: float, sensors: int, quantity: str, total: float
 ) -> Iterator[str]:
     """`error` is what noise and the sensors' blind spots leave, of the expected `total`."""
-    if error <= DOUBTFUL:
+    if error <= thresholds.DOUBTFUL:
         return
-    if noise > NOISY:
+    if noise > thresholds.NOISY:
         cure = f"The readings are {noise**2:.0%} noise, by their power: average several shots."
-    elif observed_share > WHOLE_WALL or quantity == "field":
-        more = ", with more sensors" if observed_share <= WHOLE_WALL and sensors < 100 else ""
+    elif observed_share > thresholds.WHOLE_WALL or quantity == "field":
+        more = (
+            ", with more sensors"
+            if observed_share <= thresholds.WHOLE_WALL and sensors < 100
+            else ""
+        )
         cure = f"Observe for longer, more often{more}, or with less noise."
     else:
         placing = advice.either("nls_fem.design", "`nls-fem design`")
         cure = f"Observe more of the wall, or for longer; {placing} tells where sensors would help."
+    counted = f"{sensors} sensors" if sensors > 1 else "1 sensor"
     yield (
-        f"These observations {frame_symptoms.verdict(error)}: with {sensors} "
-        f"sensor{'s' * (sensors > 1)}, "
-        f"this duration and this noise, the error is about {total:.0%}. {cure}"
+        f"These observations {frame_symptoms.verdict(error)}: with {counted}, this duration and "
+        f"this noise, the error is about {total:.0%}. {cure}"
     )
 
 
 def about_error(error: float, frames: bool) -> Iterator[str]:
     """For an error that no one cause accounts for."""
-    if not error <= (DOUBTFUL_FRAMES if frames else DOUBTFUL):
+    if not error <= (thresholds.DOUBTFUL_FRAMES if frames else thresholds.DOUBTFUL):
         third = "what the model misses" if frames else "the mesh"
         yield f"Expect an error of about {error:.0%}, from noise, the band and {third} together."
 
