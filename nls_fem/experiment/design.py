@@ -26,28 +26,14 @@ from nls_fem.model.physics import pose
 from nls_fem.model.walls import Kind
 from nls_fem.priors import spectral
 from nls_fem.runtime.errors import InputError
-from nls_fem.runtime.parallel import (
-    Progress,
-    agreed,
-    allgather,
-    from_root,
-    largest,
-    silent,
-)
+from nls_fem.runtime.parallel import Progress, agreed, allgather, from_root, largest, silent
 from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
-from nls_fem.settings.values import (
-    Count,
-    Names,
-    Number,
-    Part,
-    Positive,
-    Quantity,
-    checked,
-)
+from nls_fem.settings.values import Count, Names, Number, Part, Positive, Quantity, checked
 
 CANDIDATES = 160  # places tried for each sensor, and never fewer than four times the sensors
 EXCHANGED = 24  # sensors up to which each is also taken out again and placed anew
+MOST_TIMES = 2000  # at which the modes are sampled; further samples only scale their information
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,38 +101,33 @@ def design(
     duration = float(scales.scaled(final_time))
     progress("Finding the modes", 0, None, "")
     basis, energy, lost = _modes(Task(geometry, physics, Method()), scales, duration, initial)
-    discrete, size = basis.discrete, len(basis.frequencies)
+    discrete = basis.discrete
     quantity = checked("quantity", Quantity | None, quantity) or usual_quantity(discrete)
     points = _candidates(discrete, quantity, checked("boundary", Names | None, boundary), sensors)
     held, heard = 1.0, 1.0  # the modes' shares of the field's energy and of the readings' power
-    if (
-        agreed(discrete.comm, lost > thresholds.UNRESOLVED)
-        and is_function(initial)
-        and discrete.domain.is_flat
-    ):
+    per_complex = 1 if part == "complex" else 2  # readings that tell as much as a complex one
+    is_unresolved = agreed(discrete.comm, lost > thresholds.UNRESOLVED)
+    if is_unresolved and is_function(initial) and discrete.domain.is_flat:
         bins = Bins.of(initial, geometry.coarse, duration)
         beyond = bins.frequencies > basis.band_limit
         held = bins.energy[~beyond].sum()
         heard = bins.signal(quantity)[~beyond].sum() + 1e-12
-        unknown = bins.unknown(sensors / (1 + (part != "complex")), quantity, noise, samples)
+        unknown = bins.unknown(sensors / per_complex, quantity, noise, samples)
         lost = math.sqrt(unknown[beyond].sum())
     root = np.sqrt(spectral.smoother(basis.frequencies) @ energy)
     rows = basis.read_at(points, quantity, "The candidates") * root
 
     rates = -1j * basis.frequencies + largest(discrete.comm, -discrete.coefficient("loss", 0.0))
-    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, 2000)), rates))
-    variance = noise**2 * np.mean(rows**2) * size * np.mean(np.abs(phases) ** 2) / heard
-    squares, signals = linalg.eigh(
-        phases.conj().T @ phases * samples / len(phases) / variance / (1 + (part != "complex"))
-    )
+    phases = np.exp(np.outer(np.linspace(0, duration, min(samples, MOST_TIMES)), rates))
+    variance = noise**2 * np.mean(rows**2) * len(root) * np.mean(np.abs(phases) ** 2) / heard
+    information = phases.conj().T @ phases * samples / len(phases) / variance / per_complex
+    squares, signals = linalg.eigh(information)
     in_time = (signals * np.sqrt(np.maximum(squares, 0)))[:, squares > 1e-8 * squares[-1]]
     chosen, trace = from_root(
         discrete.comm, lambda: _choose(rows, in_time, root**2, sensors, progress)
     )
-    return Design(
-        points[sorted(chosen)],
-        math.hypot(math.sqrt(held * trace / np.sum(root**2)), lost, thresholds.NUMERICAL_ERROR),
-    )
+    spread = math.sqrt(held * trace / np.sum(root**2))
+    return Design(points[sorted(chosen)], math.hypot(spread, lost, thresholds.NUMERICAL_ERROR))
 
 
 def _modes(
@@ -155,10 +136,8 @@ def _modes(
     """Modes that hold a field, its energy in each, and its share beyond them."""
     coarse = task.geometry.coarse
     potential_quantiles = task.potential(scales, duration)[1]
-    band_limit, most = (
-        band_limit_for(coarse, potential_quantiles, n)
-        for n in (2 * band.FEWEST_MODES[coarse.dim], thresholds.MOST_EIGENMODES / 2)
-    )
+    band_limit = band_limit_for(coarse, potential_quantiles, 2 * band.FEWEST_MODES[coarse.dim])
+    most = band_limit_for(coarse, potential_quantiles, thresholds.MOST_EIGENMODES / 2)
     while True:
         discrete = band.discretise(task, scales, duration, potential_quantiles, band_limit)
         u = discrete.constrained(discrete.field("u0", initial))
@@ -178,14 +157,13 @@ def _candidates(
     domain = discrete.users_domain
     if quantity == "field" and not discrete.walls.shows("field").any() and boundary is None:
         points = allgather(discrete.comm, discrete.x[discrete.free])
+        # An order without ties, which is the same on any number of ranks.
         points = points[np.argsort(points @ [1, math.pi, math.e**2]), : domain.mesh.geometry.dim]
     else:
         points = wall_points(discrete, quantity, domain.facets_in(boundary), 2 * sensors)
-        if domain.dim == 2 and len(
-            corners := domain.wall.reentrant_corners
-        ):  # the flux is infinite there
+        if domain.dim == 2 and len(domain.wall.reentrant_corners):  # the flux is infinite there
             x = place_in_space(domain, points, "The candidates")
-            points = points[KDTree(corners).query(x)[0] > domain.cell_size]
+            points = points[KDTree(domain.wall.reentrant_corners).query(x)[0] > domain.cell_size]
     if sensors > len(points):
         raise InputError(f"There are places for {len(points)} sensors here, not for {sensors}.")
     return points[np.random.default_rng(0).permutation(len(points))[: max(CANDIDATES, 4 * sensors)]]
@@ -198,26 +176,21 @@ def _choose(
     chosen: list[int] = []
 
     def covariance() -> np.ndarray:
-        return linalg.inv(
-            (rows[chosen].T @ rows[chosen]) * (in_time @ in_time.conj().T) + np.eye(len(prior))
-        )
+        information = (rows[chosen].T @ rows[chosen]) * (in_time @ in_time.conj().T)
+        return linalg.inv(information + np.eye(len(prior)))
 
     def fall(now: np.ndarray, row: np.ndarray) -> float:
-        """By Woodbury's identity, since one sensor adds only as many signals as the band has."""
+        """Of the trace, by Woodbury's identity: a sensor adds only the band's few signals."""
         added = row[:, None] * in_time
         seen = now @ added
-        return float(
-            np.trace(
-                linalg.solve(
-                    np.eye(added.shape[1]) + added.conj().T @ seen, (seen.conj().T * prior) @ seen
-                )
-            ).real
-        )
+        inner = np.eye(added.shape[1]) + added.conj().T @ seen
+        return float(np.trace(linalg.solve(inner, (seen.conj().T * prior) @ seen)).real)
 
     turns = count * (2 if count <= EXCHANGED else 1)
     for turn in range(turns):
         progress("Placing sensors", turn, turns, "")
-        chosen = chosen[turn >= count :]  # in the second pass, the oldest is placed anew
+        if turn >= count:  # in the second pass, the oldest is placed anew
+            del chosen[0]
         now = covariance()
         free = [k for k in np.roll(np.arange(len(rows)), -37 * turn).tolist() if k not in chosen]
         tried = free[: max(8, CANDIDATES * EXCHANGED // max(count, EXCHANGED))]

@@ -146,7 +146,8 @@ class ForwardModel:
         if all(comm.allgather(same)) and self._last is not None:
             return self._last[1]
         self._last = None  # its states make room for the new ones
-        if (turn := self._propagator.largest_turn(self._inwards(u, {}).value)) > LARGEST_TURN:
+        turn = self._propagator.largest_turn(self._inwards(u, {}).value)
+        if turn > LARGEST_TURN:
             warn(
                 "This field is too strong for the time step. Give a time_step that is "
                 f"{math.ceil(turn / LARGEST_TURN)} times shorter.",
@@ -165,16 +166,18 @@ class ForwardModel:
 
 def _inwards(discrete: Discretisation, space: fem.FunctionSpace) -> ModelPart:
     """From the user's dofs to those that are computed on. Of two joined dofs, one counts."""
-    domain, oriented, index_map = discrete.domain, discrete.physics.oriented, space.dofmap.index_map
+    domain, oriented = discrete.domain, discrete.physics.oriented
     if not isinstance(domain, Extension):
         return linear(oriented, oriented)
     copied = domain.parent_dofs(discrete.space, space)[: discrete.size]
 
+    def copy(u: np.ndarray) -> np.ndarray:
+        return oriented(allgather(domain.comm, u)[copied]) * discrete.physical
+
     def adjoint(weights: np.ndarray) -> np.ndarray:
+        index_map = space.dofmap.index_map
         whole = np.zeros(index_map.size_global, complex)
         np.add.at(whole, copied, oriented(weights) * discrete.physical)
         return allreduce(domain.comm, whole)[slice(*index_map.local_range)]
 
-    return linear(
-        lambda u: oriented(allgather(domain.comm, u)[copied]) * discrete.physical, adjoint
-    )
+    return linear(copy, adjoint)

@@ -14,13 +14,9 @@ from nls_fem.forward.on_mesh import fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.source import Geometry
+from nls_fem.instrument.faults import thinned
 from nls_fem.linalg.supernodes import factor_entries
-from nls_fem.model.coefficients import (
-    Coefficient,
-    is_function,
-    one_for_each,
-    time_argument,
-)
+from nls_fem.model.coefficients import Coefficient, is_function, one_for_each, time_argument
 from nls_fem.model.coupling import Coupling
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.errors import InputError
@@ -35,6 +31,8 @@ SPREADING = 8.0  # times its rate, a weak nonlinearity raises the top frequency 
 FEWEST_STEPS = 400
 GAUSSIAN_TAIL = 12.0  # times its mean frequency, above which a Gaussian has SIMULATION_LOSS
 DRIVE_SAMPLES = 2048
+LANCZOS_STEPS, LANCZOS_SHIFT = 40, 300.0  # for the initial field's spectrum; the shift is scaled
+NONLINEAR_TURN = 0.02  # radians of nonlinear phase in a step
 FINER = 0.75  # than the mesh that a simulation must not share
 
 
@@ -57,11 +55,10 @@ def discretise(
 
     def on(domain: Domain) -> tuple[list[Discretisation], np.ndarray]:
         discretes = Discretisation(domain, variation.physics, degree, start, duration).system()
-        fields = [
-            own.field("u0", initial) for own, initial in zip(discretes, initials, strict=True)
-        ]
-        if variation.physics.wall_values is None:
-            fields = [own.constrained(u) for own, u in zip(discretes, fields, strict=True)]
+        fields = []
+        for own, initial in zip(discretes, initials, strict=True):
+            u = own.field("u0", initial)
+            fields.append(own.constrained(u) if variation.physics.wall_values is None else u)
         return discretes, np.concatenate(fields)
 
     if size is None and geometry.can_refine:
@@ -69,7 +66,7 @@ def discretise(
         top = top_frequencies(*on(domain_at(geometry, pilot, degree)))[:, 1].max()
         choices["size"] = choose_size(variation, top, degree, finer_than)
     wanted = choices["size"].value or coarse.cell_size
-    discretes, u = on(domain_at(geometry, wanted, degree, 2 if finer_than else 1))
+    discretes, u = on(domain_at(geometry, wanted, degree, fewest_parts=2 if finer_than else 1))
     if geometry.is_mesh:
         reason = "the given mesh's, cut up as far as needed"
         choices["size"] = Choice(discretes[0].domain.cell_size, reason)
@@ -80,8 +77,10 @@ def pace(
     discretes: Sequence[Discretisation], u: np.ndarray, variation: Variation, step: float | None
 ) -> tuple[int, float, Choice, list[str]]:
     """The number of steps, their carrier and their length, and a warning if the mesh is short."""
-    first, duration, warnings = discretes[0], variation.duration, []
-    domain, lowest, tops = first.domain, first.lowest, top_frequencies(discretes, u)
+    first = discretes[0]
+    domain, lowest, duration = first.domain, first.lowest, variation.duration
+    tops = top_frequencies(discretes, u)
+    warnings = []
     resolved = frequency_for(domain.cell_size / domain.length, duration, first.degree)
     if tops[:, 1].max() > 3 * resolved:
         warnings.append(
@@ -98,29 +97,27 @@ def pace(
 
 
 def top_frequencies(discretes: Sequence[Discretisation], u: np.ndarray) -> np.ndarray:
-    """`top_frequencies_of` each component, in its own unit of time.
+    """What nearly all of each component lies below: components × (at first, ever).
 
-    One that starts from nothing gets the shape of the term that feeds it.
+    The frequencies count from the potential's least value, in the component's own unit of time. A
+    component that starts from nothing gets the shape of the term that feeds it.
     """
-    fields, tops = np.split(u, len(discretes)), []
+    fields = np.split(u, len(discretes))
+    tops = []
     size = np.linalg.norm(fields, axis=0)
     for number, (own, field) in enumerate(zip(discretes, fields, strict=True)):
         if own.physics.wall_values is None and not own.norm(field):
             coupling = Coupling.of(own.physics, own.x, own.scales, {}, own.physical)
             field = own.constrained(coupling.term(number, fields, own.duration / 2))
         fed = own.physics.wall_values is not None or own.norm(field)
-        tops.append(top_frequencies_of(own, field, size) if fed else (0.0, 0.0))
+        tops.append(_tops_of(own, field, size) if fed else (0.0, 0.0))
     if not np.any(tops):
         raise InputError("u0 is zero everywhere inside the domain.")
     return np.array(tops)
 
 
-def top_frequencies_of(
-    discrete: Discretisation, u: np.ndarray, size: np.ndarray
-) -> tuple[float, float]:
-    """What nearly all of a field lies below, from the potential's least value: at first, and ever.
-
-    The nonlinear potential spreads the field: a front runs out with the wavenumber √(2 rate),
+def _tops_of(discrete: Discretisation, u: np.ndarray, size: np.ndarray) -> tuple[float, float]:
+    """The nonlinear potential spreads the field: a front runs out with the wavenumber √(2 rate),
     which adds to the field's own. That rate is the one for fields of the modulus `size`.
     """
     duration = discrete.duration
@@ -138,10 +135,11 @@ def top_frequencies_of(
 
 def drive_spectrum(discrete: Discretisation, duration: float) -> tuple[float, float]:
     """The top frequency and the peak of a driven wall's values, or zeros."""
-    drive, centres = discrete.physics.wall_values, discrete.users_domain.wall.centres
+    drive = discrete.physics.wall_values
     if drive is None or not is_function(drive):
         return 0.0, abs(drive) if np.isscalar(drive) else 0.0  # type: ignore[arg-type]
-    x = centres[np.lexsort(centres.T)][:: len(centres) // 64 + 1].T
+    centres = discrete.users_domain.wall.centres
+    x = thinned(centres[np.lexsort(centres.T)], 64).T
     clock = discrete.scales.clock(np.linspace(0, duration, DRIVE_SAMPLES))
     rows = (drive(x, t) if time_argument(drive) else drive(x) for t in clock)
     values = np.nan_to_num([one_for_each("wall_values", row, x.shape[1]) for row in rows])
@@ -154,24 +152,25 @@ def drive_spectrum(discrete: Discretisation, duration: float) -> tuple[float, fl
 
 def _spectral_top(discrete: Discretisation, u: np.ndarray) -> float:
     """Lanczos steps with a resolvent give the Gauss rule of the field's spectral measure."""
-    shift, pattern = 300.0, discrete.pattern
+    shift = LANCZOS_SHIFT
     solve = discrete.inverse(discrete.stiffness + (shift - discrete.lowest) * discrete.mass)
+
+    def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        weighted = discrete.pattern.multiply(discrete.mass, right)
+        return allreduce(discrete.comm, left.conj().T @ weighted)
+
     basis = [u[:, None] / discrete.norm(u)]
     images: list[np.ndarray] = []
-    while len(images) < min(40, len(basis)):
-        weighted = discrete.constrained(pattern.multiply(discrete.mass, basis[-1]))
-        images.append(solve(weighted))
-        span, rest = np.hstack(basis), images[-1]
+    while len(images) < min(LANCZOS_STEPS, len(basis)):
+        rest = solve(discrete.constrained(discrete.pattern.multiply(discrete.mass, basis[-1])))
+        images.append(rest)
+        span = np.hstack(basis)
         for _ in range(2):
-            rest = rest - span @ allreduce(
-                discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, rest)
-            )
-        if (size := discrete.norm(rest)) > 1e-7 * discrete.norm(images[-1]):
+            rest = rest - span @ products(span, rest)
+        size = discrete.norm(rest)
+        if size > 1e-7 * discrete.norm(images[-1]):
             basis.append(rest / size)
-    span = np.hstack(basis[: len(images)])
-    projected = allreduce(
-        discrete.comm, span.conj().T @ pattern.multiply(discrete.mass, np.hstack(images))
-    )
+    projected = products(np.hstack(basis[: len(images)]), np.hstack(images))
     values, vectors = linalg.eigh(projected)  # rising, so from the highest frequency down
     return 1 / values[np.cumsum(np.abs(vectors[0]) ** 2) > SIMULATION_LOSS**2][0] - shift
 
@@ -180,9 +179,11 @@ def choose_size(variation: Variation, top: float, degree: int, finer_than: float
     coarse = variation.domain
     size = size_for(top, variation.duration, degree)
     reason = "resolves the initial field"
-    if size < (floor := size_within(coarse, MOST_DOFS[coarse.dim], degree)):
+    floor = size_within(coarse, MOST_DOFS[coarse.dim], degree)
+    if size < floor:
         size, reason = floor, "the finest that is quick; the initial field has finer detail"
-    if (finer := rounded(degree * variation.spacing(size / degree, floor / degree))) < size:
+    finer = rounded(degree * variation.spacing(size / degree, floor / degree))
+    if finer < size:
         size, reason = finer, "follows the potential and q, as far as is quick"
     if finer_than and size * coarse.length > FINER * finer_than:
         return Choice(FINER * finer_than, "finer than the reconstruction's mesh")
@@ -218,7 +219,7 @@ def choose_steps(
     limits = {
         "samples the highest frequency six times a period": top * duration,
         "keeps the phase error under 0.003": steps_for(top / 2 * duration, 0.003),
-        "follows the nonlinear phase": nonlinear * duration / 0.02,
+        "follows the nonlinear phase": nonlinear * duration / NONLINEAR_TURN,
         "follows the coefficients in time": variation.schedule().steps,
         f"makes {fewest} samples, to average noise over": fewest,
     }
@@ -229,6 +230,7 @@ def choose_steps(
 
 def require_memory(coarse: Domain, dofs: float, degree: int) -> None:
     def need(n: float) -> float:
+        """In bytes, for so many dofs."""
         return 60 * factor_entries(coarse.dim, n) + 8000 * n
 
     available = memory_per_rank(coarse.comm) * coarse.comm.size

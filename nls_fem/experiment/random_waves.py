@@ -33,7 +33,8 @@ class Bins:
     def of(cls, initial: Coefficient, domain: Domain, duration: float) -> Bins:
         """The spectrum of a function on a domain that lies along its first axes. Collective."""
         assert callable(initial)
-        count, bounds = GRID[domain.dim], domain.bounds.T[: domain.dim]
+        count = GRID[domain.dim]
+        bounds = domain.bounds.T[: domain.dim]
         lines = [np.linspace(low, high, count, endpoint=False) for low, high in bounds]
         x = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
         x = np.pad(x, ((0, 0), (0, 3 - domain.dim)))
@@ -41,14 +42,14 @@ class Bins:
         values = np.zeros(len(x), complex)
         values[inside] = one_for_each("u0", initial(x[inside].T), int(inside.sum()))
         power = np.abs(fft.fftn(values.reshape((count,) * domain.dim))) ** 2
-        waves = (
-            2 * np.pi * fft.fftfreq(count, (line[1] - line[0]) / domain.length) for line in lines
-        )
+        steps = [(line[1] - line[0]) / domain.length for line in lines]
+        waves = [2 * np.pi * fft.fftfreq(count, step) for step in steps]
         width = 2 * np.pi / duration
         numbers, bins = np.unique(sum(k**2 for k in np.ix_(*waves)) // width, return_inverse=True)
         energy = np.bincount(bins.ravel(), power.ravel()) / power.sum()
-        ends = [[mode_count(domain, np.zeros(1), width * (n + k)) for k in (0, 1)] for n in numbers]
-        return cls(width * (numbers + 0.5), energy, np.diff(ends)[:, 0])
+        below = np.array([mode_count(domain, np.zeros(1), width * n) for n in numbers])
+        up_to = np.array([mode_count(domain, np.zeros(1), width * (n + 1)) for n in numbers])
+        return cls(width * (numbers + 0.5), energy, up_to - below)
 
     def signal(self, quantity: str) -> np.ndarray:
         """Each bin's share of the readings' power. A squared flux goes like the frequency."""
@@ -58,7 +59,7 @@ class Bins:
     def unknown(self, sensors: float, quantity: str, noise: float, samples: int) -> np.ndarray:
         """The energy that each bin leaves unknown. The samples tell only so many bins apart."""
         ratio = sensors / self.modes
-        clarity = self.signal(quantity) * samples / noise**2
-        middle = 1 + clarity * (ratio - 1)
-        share = 2 / (middle + np.sqrt(middle**2 + 4 * clarity))
+        signal_to_noise = self.signal(quantity) * samples / noise**2
+        middle = 1 + signal_to_noise * (ratio - 1)
+        share = 2 / (middle + np.sqrt(middle**2 + 4 * signal_to_noise))
         return self.energy * np.where(self.frequencies < samples * self.frequencies[0], share, 1)

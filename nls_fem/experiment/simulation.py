@@ -11,13 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.observation import (
-    Gathered,
-    Observation,
-    observation,
-    usual_quantity,
-    wall_points,
-)
+from nls_fem.discrete.observation import Gathered, observation, usual_quantity, wall_points
 from nls_fem.discrete.solving import Checkpoint
 from nls_fem.experiment import planning
 from nls_fem.forward.detector import PARTS, curve
@@ -55,6 +49,10 @@ from nls_fem.settings.values import (
     SchemeName,
     checked,
 )
+
+# The share of the initial field that the time step may filter out without a warning; and the same
+# if its fine detail has been warned of already.
+FILTERED, FILTERED_IF_ROUGH = 0.01, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,28 +208,32 @@ def simulate(
             raise blow_up(physics)
         raise InputError("The simulation blew up. Take a shorter time_step or a weaker field.")
     fields = np.array(states).reshape(len(states), len(discretes), -1).swapaxes(0, 1)
-    warnings += _about_filter(
-        discrete, u.reshape(len(discretes), -1).T, fields[:, 0].T, bool(warnings)
-    )
+    lost = _filtered_share(discrete, u.reshape(len(discretes), -1), fields[:, 0])
+    if lost > (FILTERED_IF_ROUGH if warnings else FILTERED):
+        warnings.append(
+            f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
+            f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
+        )
     warnings += about_unused(sorted(stepper.unused))
     release(discrete.comm)
     clock = scales.clock(np.linspace(0, variation.duration, steps + 1))
     clock = np.linspace(start_time, final_time, steps + 1) if scales.pace is None else clock
-    components = {
-        own.physics.name: Simulation(
-            reader.measurements(columns, clock if times is None else times),
-            clock[kept],
-            [own.function(state) for state in own_states],
-            np.array([own.mass_of(state) for state in own_states]),
-            own.users_domain,
-            {"scheme": Choice(scheme, DEFAULT if scheme == "splitting" else GIVEN)} | choices,
-            (*own.physics.warnings(geometry.coarse), *warnings),
+    choices = {"scheme": Choice(scheme, DEFAULT if scheme == "splitting" else GIVEN)} | choices
+    components = {}
+    signals = np.hsplit(signal, ends[1:-1])
+    for own, reader, own_signal, own_states in zip(
+        discretes, readers, signals, fields, strict=True
+    ):
+        components[own.physics.name] = Simulation(
+            measurements=reader.measurements(own_signal, clock if times is None else times),
+            times=clock[kept],
+            fields=[own.function(state) for state in own_states],
+            mass=np.array([own.mass_of(state) for state in own_states]),
+            domain=own.users_domain,
+            choices=choices,
+            warnings=(*own.physics.warnings(geometry.coarse), *warnings),
             _conditions=own.physics.walls(own.users_domain).kinds,
         )
-        for own, reader, columns, own_states in zip(
-            discretes, readers, np.hsplit(signal, ends[1:-1]), fields, strict=True
-        )
-    }
     if len(components) == 1:
         return components[physics.name]
     mass = np.sum([own.mass for own in components.values()], axis=0)
@@ -251,64 +253,42 @@ class _Reader:
     ) -> None:
         self._discrete, self._part, self._detector = discrete, part, extensions.detector
         self._quantity = quantity = quantity or usual_quantity(discrete)
-        points = (
-            wall_points(discrete, quantity)
-            if sensors is None
-            else as_points(sensors, discrete.domain)
-        )
-        self._points, self.width = points, len(points)
-        self.observe: Observation = observation(
-            discrete, points, quantity, "The sensors", extensions.sensor
-        )
-        if (
-            (quantity, part) == ("flux", "complex")
-            and not extensions
-            and _has_values(discrete, points)
-        ):
-            columns, values = (
-                np.arange(len(points)),
-                observation(discrete, points, "field", "The sensors"),
-            )
+        if sensors is None:
+            points = wall_points(discrete, quantity)
+        else:
+            points = as_points(sensors, discrete.domain)
+        self._points = points
+        self.width = len(points)  # of the signal
+        self.observe = observation(discrete, points, quantity, "The sensors", extensions.sensor)
+        is_plain_flux = (quantity, part) == ("flux", "complex") and not extensions
+        if is_plain_flux and _has_values(discrete, points):
             self.width *= 2
-            self.observe = Gathered(
-                [(columns, self.observe), (columns + len(points), values)],
-                self.width,
-                discrete.size,
-            )
+            of_flux, of_values = np.split(np.arange(self.width), 2)
+            values = observation(discrete, points, "field", "The sensors")
+            parts = [(of_flux, self.observe), (of_values, values)]
+            self.observe = Gathered(parts, self.width, discrete.size)
 
     def measurements(self, signal: np.ndarray, times: np.ndarray) -> Measurements:
         physics, quantity, part = self._discrete.physics, self._quantity, self._part
         signal, on_wall = np.hsplit(physics.oriented(signal), [len(self._points)])
-        readings = PARTS[part](signal, {}).value / scale_factor(
-            quantity, part, self._discrete.scales.length
-        )
+        factor = scale_factor(quantity, part, self._discrete.scales.length)
+        readings = PARTS[part](signal, {}).value / factor
+        of_component = f" of {physics.name}" if len(physics.system) > 1 else ""
         return Measurements(
             self._points,
             times,
             chained(*curve(self._detector, 1.0))(readings, {}).value,
-            f"The simulated data of {physics.name}"
-            if len(physics.system) > 1
-            else "The simulated data",
+            f"The simulated data{of_component}",
             quantity=quantity,
             part=part,
             wall_values=on_wall if on_wall.size else None,
         )
 
 
-def _about_filter(
-    discrete: Discretisation, given: np.ndarray, filtered: np.ndarray, already_warned: bool
-) -> list[str]:
-    """A warning if the time step's filter has taken much of the initial field."""
-    given = np.ascontiguousarray(given)
-    lost = discrete.norm(np.ascontiguousarray(discrete.constrained(filtered - given))) / (
-        discrete.norm(given) or 1
-    )
-    if lost <= (0.2 if already_warned else 0.01):
-        return []
-    return [
-        f"{lost:.0%} of the initial field oscillates too fast for the time step, and was left "
-        f"out. Lower {advice.setting('simulate', 'simulate', 'time_step')}, or leave it out."
-    ]
+def _filtered_share(discrete: Discretisation, given: np.ndarray, filtered: np.ndarray) -> float:
+    """What the time step's filter has taken of the initial fields, which are components × dofs."""
+    lost = np.ascontiguousarray(discrete.constrained((filtered - given).T))
+    return discrete.norm(lost) / (discrete.norm(np.ascontiguousarray(given.T)) or 1)
 
 
 def _stepper(
@@ -318,21 +298,16 @@ def _stepper(
     carrier: float,
     petsc: tuple[str, Options],
 ) -> Scheme:
-    discrete, physics, equation = discretes[0], discretes[0].physics, MeshEquation(discretes, step)
+    discrete, physics = discretes[0], discretes[0].physics
+    equation = MeshEquation(discretes, step)
     if physics.wall_values is None:
         return SCHEMES[scheme](equation, carrier, petsc)
     if scheme != "splitting" or not discrete.walls.has(Kind.DIRICHLET):
         raise InputError(
             'wall_values needs the scheme "splitting", and a wall without another condition.'
         )
-    sample = sampler(
-        "wall_values",
-        physics.wall_values,
-        discrete.domain,
-        discrete.space,
-        False,
-        physics.stated.time,
-    )
+    values, time = physics.wall_values, physics.stated.time
+    sample = sampler("wall_values", values, discrete.domain, discrete.space, real=False, time=time)
 
     def drive(t: float) -> np.ndarray:
         return physics.oriented(sample(float(discrete.scales.clock(t))))[: discrete.size]
@@ -356,9 +331,9 @@ def _schedule(
     wanted = None if times is None else np.unique(numbers("times", times, float))
     if wanted is not None and not len(wanted):
         raise InputError("times is empty.")
-    final = checked(
-        "final_time", Number, wanted[-1] if final is None and wanted is not None else final
-    )
+    if final is None and wanted is not None:
+        final = wanted[-1]
+    final = checked("final_time", Number, final)
     slack = 1e-9 * checked("final_time - start_time", Positive, final - start)
     if wanted is not None and not start - slack <= wanted[0] <= wanted[-1] <= final + slack:
         raise InputError(
@@ -368,7 +343,8 @@ def _schedule(
 
 
 def _require_room(discrete: Discretisation, samples: int, sensors: int) -> None:
-    if (need := 64.0 * samples * sensors) > memory_per_rank(discrete.comm):
+    need = 64.0 * samples * sensors  # bytes
+    if need > memory_per_rank(discrete.comm):
         raise InputError(
             f"{samples:.3g} steps at {sensors} sensors would need {need / GIGABYTE:.3g} GB of "
             "memory. Take a longer time_step, an earlier final_time or fewer times."

@@ -98,11 +98,8 @@ class Method:
     def _require_consistent(self) -> None:
         if self.unknown and self.solver == "pinn":
             raise InputError(f"{named('solver', 'pinn')} takes no {named('unknown')}.")
-        beyond_first = [
-            name
-            for name in self.unknown
-            if isinstance(name, str) and name in ("potential", *OF_INSTRUMENT)
-        ]
+        names = [name for name in self.unknown if isinstance(name, str)]
+        beyond_first = [name for name in names if name in ("potential", *OF_INSTRUMENT)]
         if beyond_first and self.refine is False:
             raise InputError(
                 f"{named('unknown')} has {beyond_first[0]}, which needs the second stage, and "
@@ -120,8 +117,8 @@ class Method:
         return max(usual, share * (self.accuracy or 0.0))
 
     def __repr__(self) -> str:
-        given = {k: v for k, s in SETTINGS.items() if (v := getattr(self, k)) != s.default}
-        return f"Method({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+        changed = [name for name, own in SETTINGS.items() if getattr(self, name) != own.default]
+        return f"Method({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
 
 def _unknowns(given: Any) -> tuple[Any, ...]:
@@ -144,9 +141,9 @@ def stated(method: Method) -> dict[str, Choice]:
     choices = {}
     for name, setting in SETTINGS.items():
         value = getattr(method, name)
-        heeded = setting.metadata["table"] != "pinn"
+        heeded = setting.metadata["table"] != "pinn" or method.solver == "pinn"
         value = "a function" if callable(value) else value
-        if value is not None and (heeded or method.solver == "pinn"):
+        if value is not None and heeded:
             choices[setting.metadata["key"] or name] = Choice(
                 list(value) if isinstance(value, tuple) else value,
                 DEFAULT if value == setting.default else GIVEN,

@@ -44,7 +44,7 @@ type SchemeName = Annotated[Literal["splitting", "semi-implicit-euler"], WORD]
 type Quantity = Annotated[Literal["flux", "field"], WORD]
 type Measured = Annotated[Literal["flux", "field", "spectrum"], WORD]  # those that data may be of
 type Part = Annotated[Literal["complex", "real", "intensity"], WORD]
-type Unknown = Annotated[str, WORD]  # one of these, or the name of a parameter
+type Unknown = Annotated[str, WORD]  # one of BUILT_IN_UNKNOWNS, or the name of a parameter
 OF_INSTRUMENT = ("gains", "offsets", "background", "exposure", "drift")
 BUILT_IN_UNKNOWNS = ("q", "dispersion", "potential", "loss", *OF_INSTRUMENT)
 _adapter = cache(TypeAdapter)
@@ -69,6 +69,6 @@ def complaint(name: str, error: Mapping[str, Any]) -> str:
     """One of pydantic's errors, as a sentence about a setting."""
     if error["type"] == "value_error":
         cause = str(error["ctx"]["error"])
-        return f"{name}: {cause}" + "." * (not cause.endswith("?"))
+        return f"{name}: {cause}" if cause.endswith("?") else f"{name}: {cause}."
     demand = "must" + error["msg"].split("should", 1)[-1].split(", unable")[0]
     return f"{name} {demand}, not {str(error['input'])[:60]}."
