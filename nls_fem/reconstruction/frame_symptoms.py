@@ -73,7 +73,7 @@ def about_prediction(
         cause = f"The beam spreads {pace}. Check the units of {units}."
     elif sine > thresholds.STEEP:
         cause = f"The light is too steep for the paraxial equation: set {_key('paraxial', False)}."
-    elif frames[worst] > thresholds.ODD_FRAME * sorted(frames.values())[-2]:
+    elif len(frames) > 1 and frames[worst] > thresholds.ODD_FRAME * sorted(frames.values())[-2]:
         cause = f"{worst} fits far worse than the others. Check its time, or leave it out."
     elif saturated > thresholds.MOSTLY_SATURATED:
         cause = (

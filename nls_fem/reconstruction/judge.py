@@ -75,7 +75,9 @@ def _about_field(shot: Shot, outcome: Outcome) -> list[str]:
         warnings += symptoms.about_units(shot.spectrum)
     if not (warnings or as_asked):
         warnings += symptoms.about_error(diagnostics.errors.total, shot.frames is not None)
-    if warnings and {"misfit", "prediction"} & set(diagnostics.symptoms) and task.extensions:
+    prediction = diagnostics.symptoms.get("prediction")  # frames report it even if it is good
+    is_poor = prediction and any(frame_symptoms.about_prediction(**prediction))
+    if task.extensions and (is_poor or "misfit" in diagnostics.symptoms):
         warnings.insert(0, OWN_PARTS.format(" and ".join(task.extensions.given)))
     return warnings
 

@@ -184,8 +184,8 @@ def about_undetermined(combinations: list[list[str]]) -> Iterator[str]:
 
 
 def about_units(spectrum: Spectrum) -> Iterator[str]:
-    """For a result that is in doubt anyway. No mode has a scaled frequency under π² / 4."""
-    typical = max(abs(spectrum.top(0.6) - spectrum.lowest), spectrum.resolution / 4)
+    """For a result that is in doubt anyway. No Dirichlet mode has a frequency under π² / 4."""
+    typical = max(abs(spectrum.top(0.6) - spectrum.origin), spectrum.resolution / 4)
     ratio = typical / USUAL_FREQUENCY
     if not 0.01 < ratio < 100:
         yield (

@@ -1,0 +1,56 @@
+"""A warning names a cause only if the figures point to it."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import nls_fem
+from helpers import interval
+from nls_fem.discrete.outcome import Errors
+from nls_fem.model.extensions import Extensions
+from nls_fem.reconstruction import frame_symptoms, judge, symptoms
+from nls_fem.reconstruction.posing import posed
+
+
+def prediction(error, labels):
+    return {
+        "error": error,
+        "training": error,
+        "strict": False,
+        "label": labels[0],
+        "frames": dict.fromkeys(labels, error),
+        "walled_window": False,
+        "sine": 0.0,
+        "spreading": 1.0,
+        "saturated": 0.0,
+        "unknown": (),
+    }
+
+
+@pytest.mark.parametrize(("error", "blamed"), [(0.01, False), (0.5, True)])
+def test_a_prior_of_ones_own_is_blamed_only_for_frames_that_do_not_fit(error, blamed):
+    extensions = Extensions(prior=SimpleNamespace(deviation=lambda x: 1.0))
+    task = SimpleNamespace(method=nls_fem.Method(), extensions=extensions)
+    found = {"prediction": prediction(error, "abc"), "frames spread": {"error": 0.2}}
+    outcome = SimpleNamespace(
+        estimate=SimpleNamespace(fitted={"gradients": 1}, status="converged"),
+        diagnostics=SimpleNamespace(errors=Errors(spread=0.2), symptoms=found),
+    )
+    warnings = judge._about_field(SimpleNamespace(task=task, is_series=False), outcome)
+    assert ("your own prior" in warnings[0]) == blamed
+
+
+def test_frames_of_several_runs_may_share_one_label():
+    (warning,) = frame_symptoms.about_prediction(**prediction(0.5, "aaa"))
+    assert "does not fit the frames" in warning
+
+
+@pytest.mark.parametrize(("slower", "blamed"), [(1, False), (1000, True)])
+def test_a_constant_potential_says_nothing_of_the_units_of_intensities(slower, blamed):
+    times = np.linspace(0, 1, 400)
+    beats = np.abs(np.exp(-10j * times) + np.exp(-90j * times)) ** 2
+    data = nls_fem.Measurements([-1, 1], slower * times, np.outer(beats, [1, 2]), part="intensity")
+    equation = nls_fem.Equation(potential=3e4)
+    shot = posed(nls_fem.Geometry(interval(10)), equation, nls_fem.Method(), data)
+    assert any(symptoms.about_units(shot.spectrum)) == blamed
