@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from nls_fem.fit.frames import Binned
 from nls_fem.fit.problem import Effort, Problem
 from nls_fem.fit.readings import Readings
 from nls_fem.fit.series import Series
-from nls_fem.fit.space import Engine, Space
+from nls_fem.fit.space import Engine, Space, in_3d
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.model.coefficients import one_for_each
@@ -25,8 +25,8 @@ from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.method import named
 from nls_fem.settings.thresholds import FIRST_LOSS, SPECTRUM_LOSS
 
-WIDEST = 64.0  # times the first band's limit, if nothing else ends the band
-WIDENING = 1.5  # the factor by which a wide band usually grows from that
+NARROWEST, WIDEST = 1 / 16, 64.0  # times the first band's limit, if nothing else ends the band
+WIDENING = 1.5  # the factor by which a wide band usually grows from the first
 FEWEST_WAVES = 3  # across a camera's frames
 
 
@@ -38,11 +38,11 @@ def survey(engine: Engine) -> tuple[float, Ceiling]:
     ceilings = [
         max(of_data, key=lambda ceiling: ceiling.limit),
         Ceiling(band.stated_limit(shot), "the given cutoff", f"Raise {named('cutoff')}."),
-        Ceiling(engine.task.physics.cutoff(shot.scales) ** 2, "", ""),  # no wave travels beyond it
+        Ceiling(engine.task.physics.cutoff(shot.scales) ** 2),  # no wave travels beyond it
         engine.ceiling(),
     ]
     wanted = min(ceilings, key=lambda ceiling: ceiling.limit)
-    least = min(first / 16, wanted.limit)
+    least = min(NARROWEST * first, wanted.limit)
     top = affordable(engine.cost, wanted, least, memory_per_rank(comm), shot)
     return agreed(comm, (min(first, top.limit), top))
 
@@ -72,7 +72,7 @@ def _first_limit(engine: Engine, shot: Shot) -> float:
 def _finest(shot: Shot, first: float) -> Ceiling:
     """The widest band of which a set could tell anything."""
     if shot.frames is None or shot.data.quantity == "spectrum":
-        return Ceiling(WIDEST * first, "the data", "")
+        return Ceiling(WIDEST * first, "the data")
     nyquist = math.pi / shot.view.pitch.min()
     # A diverging beam's phase may turn faster than the pixels could show, though not by much.
     finest = max(nyquist, min(3 * shot.view.divergence, 2 * nyquist))
@@ -98,20 +98,19 @@ class Bands:
         shots = self.engine.shot.all
         sets = [self._readings(shot, number, space) for number, shot in enumerate(shots)]
         self.effort.start_afresh()
-        problem = Problem(space, sets, (), self._guess(space), self.watch, self.effort)
         of_cameras = [own.prefix + k for own in sets for k in own.shot.unknown if k in own.blocks]
-        return replace(problem, unknown=tuple(of_cameras)).with_unknown(
-            *self.engine.task.method.unknown
-        )
+        guess = self._guess(space)
+        problem = Problem(space, sets, tuple(of_cameras), guess, self.watch, self.effort)
+        return problem.with_unknown(*self.engine.task.method.unknown)
 
     def carried(
         self, problem: Problem, parameters: Parameters, limit: float
     ) -> tuple[Problem, Parameters]:
         """A problem and its parameters in another band."""
         other = self.problem(self.engine.space(limit, self.crew, problem.space))
-        return other.without(set(other.unknown) - set(problem.unknown)).carried(
-            parameters, problem.space
-        )
+        other = other.without(set(other.unknown) - set(problem.unknown))
+        values = problem.space.at(parameters["field"], other.space.points)
+        return other.continued(parameters | {"field": other.space.analyse(values)})
 
     def _readings(self, shot: Shot, number: int, space: Space) -> Readings:
         if shot.frames is not None:
@@ -121,11 +120,9 @@ class Bands:
     def _guess(self, space: Space) -> np.ndarray | None:
         if not (guesses := self.engine.task.guesses):
             return None
-        x = space.points.T * self.engine.shot.scales.length
-        x = np.pad(x, ((0, 3 - len(x)), (0, 0)))
+        x = in_3d(space.points * self.engine.shot.scales.length).T
         with np.errstate(all="ignore"):
-            values = np.array(
-                [one_for_each("guess", guess(x), x.shape[1]) for guess in guesses], complex
-            )
+            rows = [one_for_each("guess", guess(x), x.shape[1]) for guess in guesses]
+        values = np.array(rows, complex)
         known = np.isfinite(values) & (space.inside | (not space.is_confined))
         return np.where(known, values, 0)

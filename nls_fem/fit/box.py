@@ -14,6 +14,7 @@ from scipy import fft
 
 from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import Axis, Ends, grid_points
+from nls_fem.fit.space import in_3d
 from nls_fem.forward.medium import absorbing_loss
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues
@@ -46,14 +47,14 @@ class Box:
         return np.pad(self.mask, 1)[tuple(np.clip(cells + 1, 0, count + 1).T)]
 
     def axes(self, limit: float) -> list[Axis]:
-        """With the modes up to a frequency."""
+        """The axes with their modes up to a frequency."""
         return [
             Axis.up_to(math.sqrt(limit), low, high - low, ends)
             for (low, high), ends in zip(self.bounds.T.tolist(), self.ends, strict=True)
         ]
 
     def layer(self, x: np.ndarray) -> np.ndarray:
-        """The loss at some points, which is that of the margins."""
+        """The absorbing layer's loss at some points. It is 0 within the window."""
         widths = self.window[0] - self.bounds[0]
         depths = np.maximum(np.maximum(self.window[0] - x, x - self.window[1]), 0)
         return np.sum([absorbing_loss(*pair) for pair in zip(depths.T, widths, strict=True)], 0)
@@ -77,8 +78,10 @@ def box_for(shot: Shot, on_mesh: bool) -> Box:
         bounds = _widened(window, sides + 2 * max(speed * shot.duration, 0.25))
         box = Box(bounds, periodic, window, _mask(coarse), confines=True)
     elif task.in_camera_window:  # the light is taken to stay within the padding
-        window = window if shot.others else views[0].bounds
-        padding = PADDING["filling" if shot.others else views[0].light or "filling"]
+        padding = PADDING["filling"]
+        if not shot.others:
+            window = views[0].bounds
+            padding = PADDING[views[0].light or "filling"]
         box = Box(_widened(window, np.ptp(window, axis=0) * padding), periodic, window)
     else:
         # The layer reflects waves that are longer than it is wide. Those are too slow to come back.
@@ -105,8 +108,6 @@ def _mask(domain: Domain) -> np.ndarray:
     count = MASK_CELLS[domain.dim]
     shares = (np.arange(count) + 0.5) / count
     axes = [low + shares * (high - low) for low, high in domain.bounds.T[: domain.dim]]
-    points = grid_points(axes)
-    values = PointValues(
-        domain, domain.space(1), np.pad(points, ((0, 0), (0, 3 - domain.dim))), 1 / count
-    )
-    return values.inside.reshape((count,) * domain.dim)
+    points = in_3d(grid_points(axes))
+    inside = PointValues(domain, domain.space(1), points, 1 / count).inside
+    return inside.reshape((count,) * domain.dim)

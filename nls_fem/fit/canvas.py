@@ -31,16 +31,14 @@ def canvas(
     geometry, method, coarse = task.geometry, task.method, task.geometry.coarse
     degree = method.degree or 4
     size = min(degree * RADIANS_PER_NODE[degree] / wavenumber, np.ptp(window, axis=0).min() / 4)
-    if task.in_camera_window or (
-        task.is_box and coarse.dim == 2 and not (geometry.is_mesh or coarse.groups)
-    ):
+    is_rectangle = task.is_box and coarse.dim == 2 and not (geometry.is_mesh or coarse.groups)
+    if task.in_camera_window or is_rectangle:
         bounds = coarse.bounds[:, :2]
         window = np.clip(window, *bounds)
         size = max(size, degree * math.sqrt(np.ptp(window, axis=0).prod() / MOST_DOFS))
         size = method.size or size
-        domain = rectangle(
-            coarse.comm, *(_lines(*pair, size) for pair in zip(bounds.T, window.T, strict=True))
-        )
+        x, y = (_lines(bounds[:, axis], window[:, axis], size) for axis in range(2))
+        domain = rectangle(coarse.comm, x, y)
     else:
         size = max(size, size_within(coarse, MOST_GMSH_DOFS, degree) * coarse.length)
         domain = geometry.resolving(method.size or size)
@@ -67,7 +65,9 @@ def _lines(bounds: np.ndarray, window: np.ndarray, size: float) -> np.ndarray:
     distances = size * (3.0 ** np.arange(1, 12) - 1) / 2
     gaps = window[0] - bounds[0], bounds[1] - window[1]
     before, after = (distances[distances < gap / 2] for gap in gaps)
-    inner = np.linspace(window[0], window[1], cells + 1)[
-        int(gaps[0] < size / 2) : cells + int(gaps[1] >= size / 2)
-    ]
+    inner = np.linspace(window[0], window[1], cells + 1)
+    if gaps[0] < size / 2:  # the bound replaces a line that would leave a thin cell
+        inner = inner[1:]
+    if gaps[1] < size / 2:
+        inner = inner[:-1]
     return np.r_[bounds[0], window[0] - before[::-1], inner, window[1] + after, bounds[1]]

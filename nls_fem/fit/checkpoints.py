@@ -35,7 +35,8 @@ class State:
 
 
 def state_of(problem: Problem, parameters: Parameters) -> State:
-    space, others = problem.space, {k: v for k, v in parameters.items() if k != "field"}
+    space = problem.space
+    others = {name: value for name, value in parameters.items() if name != "field"}
     if isinstance(space, ModalSpace):
         limits = {"height": np.array(space.limit), "meshed_for": np.array(space.key.meshed_for)}
         return State(others | limits, space.key, space.as_stated(parameters["field"]))
@@ -46,7 +47,7 @@ def state_of(problem: Problem, parameters: Parameters) -> State:
 
 
 def offer(checkpoint: Checkpoint, engine: Engine, state: State) -> None:
-    """Collective."""
+    """Let the checkpoint store a state, if one is due. Collective."""
     if not isinstance(engine, Eigenmodes) or state.band is None:
         return checkpoint.offer(None, lambda: (np.zeros((0, 0)), state.arrays))
     band, field = state.band, np.asarray(state.field).T
@@ -58,7 +59,7 @@ def offer(checkpoint: Checkpoint, engine: Engine, state: State) -> None:
 
 
 def other_engine(checkpoint: Checkpoint, engine: Engine) -> Engine | None:
-    """The one that wrote the checkpoint, if other ranks or other memory now favour this one."""
+    """The engine that wrote the checkpoint, if other ranks or memory now favour another."""
     arrays = checkpoint.arrays()
     if isinstance(engine, ManyEigenmodes) and "best" in arrays:
         return Steps(engine.shot)
@@ -83,10 +84,12 @@ def restore(checkpoint: Checkpoint, engine: Engine) -> State | None:
 
 def continued(bands: Bands, state: State) -> tuple[Problem, Parameters]:
     """The problem and the parameters of a state."""
-    engine, arrays = bands.engine, {k.removeprefix("best/"): v for k, v in state.arrays.items()}
+    engine = bands.engine
+    arrays = {name.removeprefix("best/"): value for name, value in state.arrays.items()}
     if isinstance(engine, Eigenmodes):
         assert state.band is not None and state.field is not None
-        problem, c = bands.problem(engine.space_in(state.band, bands.crew)), state.field
+        problem = bands.problem(engine.space_in(state.band, bands.crew))
+        c = state.field
     else:
         space = engine.space(float(arrays["best"][0]) ** 2, bands.crew, None)
         assert isinstance(space, BoxSpace)

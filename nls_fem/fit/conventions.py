@@ -13,36 +13,28 @@ import scipy  # which loads ndimage on first use
 from nls_fem.discrete.waves import grid_points
 from nls_fem.fit.curvature import Length
 from nls_fem.fit.descent import fit
-from nls_fem.fit.frames import Binned
+from nls_fem.fit.frames import Binned, with_nearest
 from nls_fem.fit.posterior import Fit
 from nls_fem.fit.problem import Problem
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.view import View
-from nls_fem.settings.thresholds import AS_GOOD, EVEN_BY_CHANCE, UNDECIDED
-
-DARK = 0.03  # of the largest modulus; the field's parts are the connected regions above it
+from nls_fem.settings.thresholds import AS_GOOD, DARK, EVEN_BY_CHANCE, UNDECIDED
 
 
 def _drifting(problem: Problem) -> Binned | None:
     """The frames, if they are all the data and their drift is fitted."""
     own = problem.sets[0]
     alone = len(problem.sets) == problem.space.components == 1
-    return (
-        own
-        if alone and isinstance(own, Binned) and own.shows_field and problem.fits("drift")
-        else None
-    )
+    if alone and isinstance(own, Binned) and own.shows_field and problem.fits("drift"):
+        return own
+    return None
 
 
 def hides_tilt(problem: Problem) -> bool:
     """Whether frames that drift evenly look just like those of a tilted field."""
-    own, task = _drifting(problem), problem.shot.task
-    return (
-        own is not None
-        and own.view.light == "beam"
-        and task.movable
-        and task.physics.stated.paraxial
-    )
+    own, task = _drifting(problem), problem.task
+    is_beam = own is not None and own.view.light == "beam"
+    return is_beam and task.movable and task.physics.stated.paraxial
 
 
 def untilted(problem: Problem, parameters: Parameters) -> Parameters:
@@ -51,9 +43,7 @@ def untilted(problem: Problem, parameters: Parameters) -> Parameters:
         return parameters
     space, c = problem.space, parameters["field"]
     step = 0.1 / math.sqrt(space.limit)
-    overlaps = [
-        np.vdot(c, space.moved(c, -nudge)) for nudge in step * np.eye(space.points.shape[1])
-    ]
+    overlaps = [np.vdot(c, space.moved(c, -nudge)) for nudge in step * np.eye(space.dim)]
     tilt = np.angle(overlaps) / step
     c = space.analyse(space.synthesise(c) * np.exp(-1j * space.points @ tilt))
     drift = parameters["drift"] + 2 * np.outer(problem.sets[0].times, tilt)  # a wave's speed is 2 k
@@ -62,32 +52,34 @@ def untilted(problem: Problem, parameters: Parameters) -> Parameters:
 
 def lost_tilt(view: View, drift: np.ndarray) -> tuple[float, float]:
     """What the field lacks if an even drift is its tilt, and the pixels by which frames stray."""
-    times, drift = view.times - view.times.mean(), (drift - drift.mean(0)) / view.length
+    times = view.times - view.times.mean()
+    drift = (drift - drift.mean(0)) / view.length
     if len(times) < 3:
         return 0.0, 0.0
     speed = times @ drift / (times @ times)
     rest = np.sum((drift - np.outer(times, speed)) ** 2) / (len(times) - 2)
-    by_chance = scipy.special.fdtrc(
-        2, 2 * len(times) - 4, speed @ speed * (times @ times) / (rest + 1e-30)
-    )
-    x, y = (np.exp(0.5j * v * x) for v, x in zip(speed, view.x, strict=True))
+    scatter = math.sqrt(rest) / float(view.pitch.mean())
+    f_statistic = speed @ speed * (times @ times) / (rest + 1e-30)
+    if not scipy.special.fdtrc(2, 2 * len(times) - 4, f_statistic) < EVEN_BY_CHANCE:
+        return 0.0, scatter
+    wave_x, wave_y = (np.exp(0.5j * v * x) for v, x in zip(speed, view.x, strict=True))
     light = np.nan_to_num(view.values[0])
-    error = math.sqrt(max(2 - 2 * abs(x @ light @ y / light.sum()), 0))
-    return error * float(by_chance < EVEN_BY_CHANCE), math.sqrt(rest) / float(view.pitch.mean())
+    return math.sqrt(max(2 - 2 * abs(wave_x @ light @ wave_y / light.sum()), 0)), scatter
 
 
 def movable(problem: Problem) -> set[str]:
     """The blocks that a fit may move once the conventions hold. In a trap, a drift is one."""
-    trapped = _drifting(problem) and not problem.shot.task.movable
+    trapped = _drifting(problem) and not problem.task.movable
     return {"field", *problem.unknown} - ({"drift"} if trapped else set())
 
 
 def without_needless_drift(found: Fit) -> Fit:
     """A fit that drifts less or not at all, if as good. In a trap, drifts can undo a sloshing."""
     problem = found.problem
-    if problem.shot.task.movable or _drifting(problem) is None:
+    if problem.task.movable or _drifting(problem) is None:
         return found
-    limit, still = AS_GOOD * found.misfit.total, {"drift": 0 * found.parameters["drift"]}
+    limit = AS_GOOD * found.misfit.total
+    still = {"drift": 0 * found.parameters["drift"]}
     free = movable(problem)
     steady = fit(problem, found.parameters | still, found.used, Length.MEDIUM, free=free)
     if steady.misfit.total < limit:
@@ -98,20 +90,22 @@ def without_needless_drift(found: Fit) -> Fit:
 
 def _least_drift(found: Fit) -> Parameters:
     """The field shifted and kicked, so that its own sloshing does what it can of the drifts."""
-    space, own, drift = found.problem.space, found.problem.sets[0], found.parameters["drift"]
+    space, own = found.problem.space, found.problem.sets[0]
+    drift = found.parameters["drift"]
     dim = drift.shape[1]
 
     def moved(by: np.ndarray) -> Parameters:
-        values = space.at(found.field, space.points - by[:dim]) * np.exp(
-            1j * space.points @ by[dim:]
-        )
+        shift, kick = by[:dim], by[dim:]
+        values = space.at(found.field, space.points - shift) * np.exp(1j * space.points @ kick)
         return found.parameters | {"field": space.analyse(values)}
 
     def centres(by: np.ndarray) -> np.ndarray:
-        light = np.abs(found.model(moved(by)).readings[0]) ** (1 + (own.part == "complex"))
+        light = np.abs(found.model(moved(by)).readings[0]) ** (2 if own.part == "complex" else 1)
         return np.ravel(light @ own.points / light.sum(1, keepdims=True))
 
-    nudges = np.diag([*[0.6 / math.sqrt(space.limit)] * dim, *0.1 / np.ptp(space.bounds, axis=0)])
+    shifts = np.full(dim, 0.6 / math.sqrt(space.limit))
+    kicks = 0.1 / np.ptp(space.bounds, axis=0)
+    nudges = np.diag([*shifts, *kicks])
     paths = np.transpose([(centres(nudge) - centres(-nudge)) / 2 for nudge in nudges])
     weights = np.ones(drift.size)
     weights[:dim] = 1e3  # the field lies where the first frame shows it
@@ -122,10 +116,10 @@ def _least_drift(found: Fit) -> Parameters:
 def displacement(found: Fit) -> np.ndarray:
     """What puts a field that nothing else places where its first frame or its guess shows it."""
     problem, space = found.problem, found.problem.space
-    if space.displaces and problem.shot.task.movable and _drifting(problem):
+    if space.displaces and problem.task.movable and _drifting(problem):
         return found.parameters["drift"][0]
     if not (space.displaces and problem.shot.is_placeless):
-        return np.zeros(space.points.shape[1])
+        return np.zeros(space.dim)
 
     def centre(values: np.ndarray) -> np.ndarray:
         return np.average(space.points, 0, np.sum(np.abs(values).astype(float) ** 2, axis=0))
@@ -149,21 +143,18 @@ def with_parts_turned(found: Fit) -> tuple[Fit, float]:
     masses = scipy.ndimage.sum_labels(size**2, parts, range(1, count + 1))
     if masses.sum() - masses.max() < DARK**2 * masses.sum():
         return found, 0.0
-    nearest = parts[tuple(scipy.ndimage.distance_transform_edt(parts == 0, None, False, True))]
+    nearest = with_nearest(parts, parts == 0)
     places = (space.points - space.bounds[0]) / np.ptp(space.bounds, axis=0) * size.shape - 0.5
-    strongest = (
-        scipy.ndimage.map_coordinates(nearest, places.T, order=0, mode="nearest")
-        == 1 + masses.argmax()
-    )
-    turned = space.analyse(np.where(strongest, -1, 1) * space.synthesise(found.field))
-    start, free = found.parameters | {"field": turned}, movable(problem)
-    other = fit(
-        problem, start, found.used, Length.BRIEF, free=free, adaptive=found.curvature.adaptive
-    )
+    part_at_points = scipy.ndimage.map_coordinates(nearest, places.T, order=0, mode="nearest")
+    signs = np.where(part_at_points == 1 + masses.argmax(), -1, 1)
+    start = found.parameters | {"field": space.analyse(signs * space.synthesise(found.field))}
+    free, adaptive = movable(problem), found.curvature.adaptive
+    other = fit(problem, start, found.used, Length.BRIEF, free=free, adaptive=adaptive)
     loss, misfit = found.loss_of(found), found.misfit
     # Chance and the model's own error leave so much of the loss undecided.
     undecided = UNDECIDED * (found.curvature.fitted + loss * (misfit.excess / misfit.total) ** 2)
     if found.loss_of(other) < loss - undecided:
         return fit(problem, other.parameters, found.used, free=free, adaptive=True), 0.0
     apart = found.distance(other)  # a small one is the noise in the dark, which is counted already
-    return found, apart * (found.loss_of(other) < loss + undecided and apart > 2 * found.spread)
+    is_rival = found.loss_of(other) < loss + undecided and apart > 2 * found.spread
+    return found, apart if is_rival else 0.0

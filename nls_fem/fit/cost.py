@@ -34,8 +34,8 @@ class Ceiling:
     """The greatest band limit, what sets it, and how a user can raise it."""
 
     limit: float
-    cause: str
-    cure: str
+    cause: str = ""
+    cure: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,22 @@ class Workload:
     readings: float  # that are fitted
     scattered: float  # of those, which no grid helps to read
     stored: int  # readings, as they were measured
-    phase_blind: bool
 
     @classmethod
     def of(cls, shot: Shot, modes: float) -> Workload:
-        sizes = [(own.used.values.size, len(own.used.times), own.frames) for own in shot.all]
-        return cls(
-            len({own.data.conditions.run for own in shot.all}) * len(shot.task.physics.system),
-            sum(times for _, times, _ in sizes),
-            sum(n if grid is None else min(n, BINS_PER_MODE * modes * t) for n, t, grid in sizes),
-            sum(n for n, _, grid in sizes if grid is None),
-            sum(n for n, _, _ in sizes),
-            all(own.data.part == "intensity" for own in shot.all),
-        )
+        samples = scattered = stored = 0
+        readings = 0.0
+        for own in shot.all:
+            size, times = own.used.values.size, len(own.used.times)
+            samples += times
+            stored += size
+            if own.frames is None:
+                readings += size
+                scattered += size
+            else:
+                readings += min(size, BINS_PER_MODE * modes * times)
+        runs = len({own.data.conditions.run for own in shot.all}) * len(shot.task.physics.system)
+        return cls(runs, samples, readings, scattered, stored)
 
 
 def affordable(

@@ -17,6 +17,9 @@ from nls_fem.fit.readings import Weighting
 from nls_fem.forward.unknowns import Unknowns
 from nls_fem.linalg.lbfgs import Descent
 
+type Minimiser = Callable[..., Descent[Evaluation]]
+"""`lbfgs.minimise`, with its objective and its start already given."""
+
 
 class Length(IntEnum):
     """How far a fit is taken: not at all, to compare starts, to compare models, or to its end."""
@@ -45,7 +48,7 @@ class Promise(NamedTuple):
 
 
 class Curvature(ABC):
-    """That of some unknowns. It follows a fit from round to round, and learns the prior as it goes.
+    """The Hessian for some unknowns. It follows a fit's rounds, and learns the prior as it goes.
 
     Attributes:
         ROUNDS: The most rounds for each `Length`.
@@ -73,17 +76,22 @@ class Curvature(ABC):
     ) -> None:
         """Move to the point after some rounds."""
         self.evaluation = evaluation.through([own.transform for own in weightings])
-        self.weightings, self.weights = weightings, [own.weights for own in weightings]
+        self.weightings = weightings
+        self.weights = [own.weights for own in weightings]
         self._update(rounds, last)
+
+    @property
+    def signal(self) -> float:
+        """The data's weighted sum of squares."""
+        targets = [own.target for own in self.weightings]
+        return weighted_dot(targets, targets, self.weights)
 
     @abstractmethod
     def _update(self, rounds: Sequence[Round], last: bool) -> None: ...
 
     @abstractmethod
-    def descend[State](
-        self, minimise: Callable[..., Descent[State]], length: Length
-    ) -> Descent[State]:
-        """Call `lbfgs.minimise`, which has its objective and its start already."""
+    def descend(self, minimise: Minimiser, length: Length) -> Descent[Evaluation]:
+        """One round's descent."""
 
     def damping(self, step: np.ndarray) -> np.ndarray:
         """The matrix of a penalty on a round's step, times that step."""
@@ -123,11 +131,23 @@ class Curvature(ABC):
     def _gradient(
         self, evaluation: Evaluation, unknowns: Unknowns, weights: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Half that of the loss under other weights."""
+        """Half the gradient of the loss, under other weights."""
         parts = zip(evaluation.readings, self.weightings, weights, strict=True)
         weighted = [w * (readings - own.target) for readings, own, w in parts]
         gradient = unknowns.packed(evaluation.adjoint(weighted, unknowns.blocks))
         return gradient + unknowns.packed(self.prior.pull(evaluation.parameters)[1])
+
+
+def single_numbers(unknowns: Unknowns) -> list[str]:
+    """The names of the blocks that are one number each, which are terms of the equation."""
+    return [name for name, block in unknowns.blocks.items() if not block.neutral.shape]
+
+
+def weighted_dot(
+    left: Sequence[np.ndarray], right: Sequence[np.ndarray], weights: Sequence[np.ndarray]
+) -> float:
+    """Σ Re⟨left, weights · right⟩ over the branches."""
+    return sum(dot(a, w * b) for a, b, w in zip(left, right, weights, strict=True))
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from nls_fem.fit.curvature import Curvature, Length, Promise, Round
+from nls_fem.fit.curvature import Curvature, Length, Minimiser, Promise, Round
 from nls_fem.fit.evaluation import Evaluation
 from nls_fem.fit.information import information
 from nls_fem.fit.prior import Prior, precision_at_points
@@ -20,6 +20,7 @@ from nls_fem.settings.thresholds import EXACT_WORK, SETTLED
 
 STEPS = 12  # of L-BFGS in a round
 STALE = 0.02  # a change of the field after which the Jacobian is formed anew
+EARLY, LATE = 2, 5  # the rounds after which a slow fit may get the exact Jacobian
 LEAK = 0.003  # of the field's size: a band cannot keep it much smaller where it should vanish
 
 
@@ -30,16 +31,14 @@ class Dense(Curvature):
     WORTH_TRYING = 0.3
 
     def _update(self, rounds: Sequence[Round], last: bool) -> None:
-        problem, unknowns, parameters = self.problem, self.unknowns, self.evaluation.parameters
+        problem, unknowns, space = self.problem, self.unknowns, self.problem.space
         if not rounds:
-            self.prior, self._is_exact = self._first_prior(), False
+            self.prior = self._first_prior()
+            self._is_exact = False
         level = sum(weights.mean() for weights in self.weights)
         exact = self._wants_exact(rounds, last)
-        if (
-            exact
-            or not rounds
-            or (not self._is_exact and (rounds[-1].change > STALE or len(rounds) == 1))
-        ):
+        is_stale = len(rounds) <= 1 or rounds[-1].change > STALE
+        if exact or (is_stale and not self._is_exact):
             self._information = information(self.evaluation, unknowns, self.weights, exact) / level
             self._is_exact = exact
         curvature = level * self._information
@@ -50,14 +49,10 @@ class Dense(Curvature):
             others = unknowns.packed(self.prior.diagonal) * ~unknowns.mask(["field"])
             of_field = _marginal(curvature, others, self._field)
             # Later rounds only have to follow a field that hardly changes.
-            steps, deviation = 5 if len(rounds) == 1 else 2, parameters["field"] - problem.mean
+            steps = 5 if len(rounds) == 1 else 2
+            deviation = self.evaluation.parameters["field"] - problem.mean
             variances = spectral.updated(
-                self.prior.variances,
-                problem.space.smoothed,
-                problem.space.components,
-                of_field,
-                deviation,
-                steps,
+                self.prior.variances, space.smoothed, space.components, of_field, deviation, steps
             )
             self.prior = replace(self.prior, variances=variances, of_potential=self._of_potential())
         precision = unknowns.packed(self.prior.diagonal)
@@ -71,26 +66,25 @@ class Dense(Curvature):
 
     def _first_prior(self) -> Prior:
         """It follows the start, and leaves room for any field that fits in the band."""
-        problem, space, shot = self.problem, self.problem.space, self.problem.shot
+        problem, space = self.problem, self.problem.space
         energies = np.abs(self.evaluation.parameters["field"]) ** 2
         falling = np.tile(spectral.falling(space.squares), space.components)
         variances = space.smoothed(energies) + spectral.FLOOR * energies.sum() * falling
         self._first_mass = float(variances.sum())
         of_potential = None
         if "potential" in self.unknowns:
-            of_potential = smooth_potential.wide(shot.task.geometry.coarse.bounds, shot.duration)
+            of_potential = smooth_potential.wide(problem.domain.bounds, problem.shot.duration)
         return Prior(problem, variances, None, of_potential)
 
     def _of_potential(self) -> np.ndarray | None:
         """The variances of greatest evidence. A part of the record cannot tell them."""
-        shot, variances = self.problem.shot, self.prior.of_potential
-        if variances is None or self.evaluation.branches[0].used.size < len(
-            self.problem.sets[0].times
-        ):
+        problem, variances = self.problem, self.prior.of_potential
+        is_partial = self.evaluation.branches[0].used.size < len(problem.sets[0].times)
+        if variances is None or is_partial:
             return variances
-        fitted = self.evaluation.parameters["potential"], self.covariance(["potential"])
+        mean, covariance = self.evaluation.parameters["potential"], self.covariance(["potential"])
         return smooth_potential.updated(
-            shot.task.geometry.coarse.bounds, shot.duration, variances, *fitted
+            problem.domain.bounds, problem.shot.duration, variances, mean, covariance
         )
 
     def _confinement(self) -> np.ndarray | float:
@@ -102,31 +96,25 @@ class Dense(Curvature):
         mass = max(np.linalg.norm(self.evaluation.parameters["field"]) ** 2, self._first_mass / 2)
         density = problem.known_density + LEAK**2 * mass / space.volume
         at_points = precision_at_points(problem, density, len(space.squares))
-        self.prior, values = replace(self.prior, at_points=at_points), space.matrices[0].full  # type: ignore[union-attr]
-        return np.kron(
-            np.eye(space.components), np.kron((values.T * at_points[0]) @ values, np.eye(2))
-        )
+        self.prior = replace(self.prior, at_points=at_points)
+        values = space.matrices[0].full  # type: ignore[union-attr]
+        of_component = np.kron((values.T * at_points[0]) @ values, np.eye(2))
+        return np.kron(np.eye(space.components), of_component)
 
     def _wants_exact(self, rounds: Sequence[Round], last: bool) -> bool:
         """Whether to pay for the exact Jacobian now: where the linear one is far from it."""
-        space, paths = (
-            self.problem.space,
-            [own.trajectory.propagator for own in self.evaluation.motions],
-        )
+        space = self.problem.space
+        paths = [own.trajectory.propagator for own in self.evaluation.motions]
         entries = math.prod(space.matrices[0].shape) * space.components
         work = 16.0 * sum(len(path.steps) for path in paths) * entries * space.size
-        number, slow = len(rounds), sum(not own.converged for own in rounds)
-        medium = paths[0].medium
-        stirs = isinstance(medium, Medium) and (
-            medium.absorption or space.engine.task.physics.moves("potential")
-        )
-        if stirs:
-            return work < 10 * EXACT_WORK and (not number or (slow > 0 and number in (2, 5)))
-        return work < EXACT_WORK and number == 5 and slow == number and not last
+        slow = [not own.converged for own in rounds]
+        medium, physics = paths[0].medium, space.engine.task.physics
+        if isinstance(medium, Medium) and (medium.absorption or physics.moves("potential")):
+            is_due = not rounds or (len(rounds) in (EARLY, LATE) and any(slow))
+            return is_due and work < 10 * EXACT_WORK
+        return len(rounds) == LATE and all(slow) and not last and work < EXACT_WORK
 
-    def descend[State](
-        self, minimise: Callable[..., Descent[State]], length: Length
-    ) -> Descent[State]:
+    def descend(self, minimise: Minimiser, length: Length) -> Descent[Evaluation]:
         enough = SETTLED * self.fitted + 0.1
         return minimise(
             lambda gradient: (self._root @ gradient) @ self._root,
@@ -138,9 +126,8 @@ class Dense(Curvature):
         return self._damping @ step if self.unknowns.size > self._field.stop else 0 * step
 
     def has_settled(self, descent: Descent[Evaluation], rounds: Sequence[Round]) -> bool:
-        return (
-            len(rounds) > 1 and descent.converged and descent.fall < 25 * SETTLED * self.fitted + 1
-        )
+        gains_little = descent.fall < 25 * SETTLED * self.fitted + 1
+        return len(rounds) > 1 and descent.converged and gains_little
 
     @property
     def deviations(self) -> np.ndarray:
@@ -166,22 +153,18 @@ class Dense(Curvature):
         curvature += _step_penalty(unknowns, evaluation, curvature)
         curvature += np.diag(unknowns.packed(self.prior.diagonal))
         curvature[self._field, self._field] += self._confinement()
-        gradient, old = (
-            self._gradient(evaluation, unknowns, weights),
-            unknowns.mask(self.unknowns.blocks),
-        )
-        covariance, found = spectral.inverse(curvature[np.ix_(old, old)]), []
+        gradient = self._gradient(evaluation, unknowns, weights)
+        old = unknowns.mask(self.unknowns.blocks)
+        covariance = spectral.inverse(curvature[np.ix_(old, old)])
+        size = np.linalg.norm(evaluation.parameters["field"])
+        found = []
         for new in map(unknowns.mask, further):
             following = covariance @ curvature[np.ix_(old, new)]
             schur = curvature[np.ix_(new, new)] - curvature[np.ix_(new, old)] @ following
             score = gradient[new] - following.T @ gradient[old]
             step = np.linalg.solve(schur, score)
             change = np.linalg.norm((following @ step)[self._field])
-            found.append(
-                Promise(
-                    step @ score, new.sum(), change / np.linalg.norm(evaluation.parameters["field"])
-                )
-            )
+            found.append(Promise(step @ score, new.sum(), change / size))
         return found
 
 
@@ -194,10 +177,9 @@ def _step_penalty(unknowns: Unknowns, evaluation: Evaluation, curvature: np.ndar
         penalty[place, place] = np.diag(block.damping + 1e-9 * own + 1e-100)
         if block.gauge is None:
             continue
+        gauge = block.gauge(evaluation.parameters[name])
         for unit in block.units:
-            direction = unknowns.packed({name: unit * block.gauge(evaluation.parameters[name])})[
-                place
-            ]
+            direction = unknowns.packed({name: unit * gauge})[place]
             penalty[place, place] += own.sum() * np.outer(direction, direction)
     return penalty
 

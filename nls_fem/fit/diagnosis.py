@@ -11,6 +11,7 @@ import numpy as np
 from nls_fem.discrete.outcome import Errors, Likelihood, Symptoms
 from nls_fem.fit import conventions
 from nls_fem.fit.course import Finished, excused_in, unresolved_in
+from nls_fem.fit.curvature import single_numbers
 from nls_fem.fit.eigenmodes import ModalSpace
 from nls_fem.fit.frames import Binned
 from nls_fem.fit.identification import undetermined
@@ -19,77 +20,52 @@ from nls_fem.fit.posterior import Fit
 from nls_fem.fit.readings import Readings
 from nls_fem.fit.search import suspect
 from nls_fem.fit.series import Series
+from nls_fem.fit.space import in_3d
 from nls_fem.forward.model import Parameters
 from nls_fem.instrument.findings import Finding
 from nls_fem.instrument.selection import observed_facets
 from nls_fem.instrument.sensors import place_in_space
 from nls_fem.model.potential import FittedPotential
 from nls_fem.priors import spectral
-from nls_fem.settings.thresholds import (
-    MOST_CALIBRATED,
-    POOR_PREDICTION,
-    PREDICTION_TO_ERROR,
-    STEEP,
-    UNRESOLVED,
-    UNSETTLED,
-)
+from nls_fem.settings import thresholds
 
 WIDER_PRIOR = 10.0  # times the largest variance of the fit's prior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answer:
-    """A fit as plain arrays, which one rank can send to the others.
+    """A fit as plain arrays, which one rank can send to the others."""
 
-    Attributes:
-        limit: The band's.
-        portrait: The fields, for their engine to show.
-        estimate: The attributes of the `Estimate` that need no mesh.
-        diagnostics: Those of the `Diagnostics`.
-        errors: Each component's.
-        phases_known: For each component, whether the data tell its overall phase.
-        likelihood: What a prior needs, if one is to follow.
-        predicted: The first set's readings, scaled.
-        weights: Those of its sensors.
-        instrument: Its instrument's parameters, in the unit of its readings.
-        bins: The centres of its frames' bins, in the case's units.
-    """
-
-    limit: float
-    portrait: Any
-    estimate: dict[str, Any]
-    diagnostics: dict[str, Any]
-    errors: list[Errors]
-    phases_known: list[bool]
-    likelihood: Likelihood | None
-    predicted: np.ndarray
-    weights: np.ndarray
-    instrument: Parameters
-    bins: list[np.ndarray]
+    limit: float  # of the band
+    portrait: Any  # the fields, for their engine to show
+    estimate: dict[str, Any]  # the attributes of the `Estimate` that need no mesh
+    diagnostics: dict[str, Any]  # those of the `Diagnostics`
+    errors: list[Errors]  # of each component
+    phases_known: list[bool]  # for each component, whether the data tell its overall phase
+    likelihood: Likelihood | None  # what a prior needs, if one is to follow
+    predicted: np.ndarray  # the first set's readings, scaled
+    weights: np.ndarray  # of the first set's sensors
+    instrument: Parameters  # of the first set, in the unit of its readings
+    bins: list[np.ndarray]  # the centres of the first set's bins, in the case's units
 
 
 def answer_of(finished: Finished) -> Answer:
     found, problem = finished.fit, finished.fit.problem
-    space, shot, first = problem.space, problem.shot, problem.sets[0]
-    shift, potential, diagnosis = (
-        conventions.displacement(found),
-        _potential(found),
-        Diagnosis(finished),
-    )
+    space, first = problem.space, problem.sets[0]
+    shift = conventions.displacement(found)
+    potential = _potential(found)
+    diagnosis = Diagnosis(finished)
     parameters = found.parameters
-    if "drift" in parameters:
-        parameters = parameters | {
-            "drift": parameters["drift"] - shift[: len(parameters["drift"].T)]
-        }
+    if (drift := parameters.get("drift")) is not None:
+        parameters = parameters | {"drift": drift - shift[: drift.shape[1]]}
     fitted = {"modes": space.modes, "gradients": problem.effort.gradients}
-    settled = found.settled or found.rounds[-1].change < UNSETTLED + found.spread
-    variances, masses = found.spreads
-    spreads = np.sqrt(variances / (variances + masses + 1e-300)).tolist()
+    settled = found.settled or found.rounds[-1].change < thresholds.UNSETTLED + found.spread
+    readings = found.evaluation.readings[0].astype(np.result_type(first.data, float))
     return Answer(
         limit=space.limit,
         portrait=space.portrait(found.parameters, found.deviations, shift),
         estimate={
-            "band": found.band,
+            "band": found.evaluation.band(0),
             "wavenumber": math.sqrt(space.limit),
             "status": "converged" if settled else "stalled",
             "relative_change": [own.change for own in found.rounds],
@@ -98,11 +74,10 @@ def answer_of(finished: Finished) -> Answer:
             "potential": potential,
         },
         diagnostics=diagnosis.attributes(),
-        errors=[replace(diagnosis.errors, spread=spread) for spread in spreads],
+        errors=[replace(diagnosis.errors, spread=spread) for spread in found.spreads],
         phases_known=(~problem.free_phases.any(0)).tolist(),
-        likelihood=_likelihood(found) if shot.task.method.prior == "edges" else None,
-        predicted=first.unit
-        * found.evaluation.readings[0].astype(np.result_type(first.data, float)),
+        likelihood=_likelihood(found) if problem.task.method.prior == "edges" else None,
+        predicted=first.unit * readings,
         weights=found.weightings[0].weights.mean(0, float),
         instrument=first.own(parameters),
         bins=[x * first.view.length for x in first.centres] if isinstance(first, Binned) else [],
@@ -113,14 +88,18 @@ class Diagnosis:
     """The symptoms follow from the kind of data, whichever engine ran."""
 
     def __init__(self, finished: Finished) -> None:
-        self.finished, self.fit = finished, finished.fit
-        found, self.shot = finished.fit, finished.fit.problem.shot
+        found = finished.fit
+        self.finished, self.fit, self.shot = finished, found, found.problem.shot
         limited = finished.ceiling is not None
-        self.unresolved, self.excused = unresolved_in(found, limited), excused_in(found, limited)
+        self.unresolved = unresolved_in(found, limited)
+        self.excused = excused_in(found, limited)
+        self._frames = sum(len(own.times) for own in found.problem.sets)
+        # Other fields would fit so few frames of intensity too.
+        self._is_unchecked = found.problem.is_blind and self._frames < thresholds.FEWEST_FRAMES
         # A prior that follows the field leaves a smooth residual of its own.
         shrunk = found.spread / 2 if found.curvature.adaptive else 0.0
         self.failed = found.fails(self.excused + shrunk)
-        self.tilt, self.scatter = 0.0, 0.0
+        self.tilt = self.scatter = 0.0
         first = found.problem.sets[0]
         if conventions.hides_tilt(found.problem) and "drift" not in self.shot.task.method.unknown:
             assert isinstance(first, Binned)
@@ -130,16 +109,13 @@ class Diagnosis:
 
     def _errors(self) -> Errors:
         found, finished, problem = self.fit, self.finished, self.fit.problem
-        cropped = max(
-            (own.view.cropped for own in problem.sets if isinstance(own, Binned)), default=0
-        )
+        cropped = max((view.cropped for view in problem.views), default=0)
+        is_unfinished = problem.is_dense and not found.settled
         return Errors(
             spread=found.spread,
             unresolved=math.hypot(self.unresolved, cropped, problem.space.engine.error),
             model=self._model_error(),
-            unfinished=0.0
-            if found.settled or not problem.is_dense
-            else 2 * found.rounds[-1].change,
+            unfinished=2 * found.rounds[-1].change if is_unfinished else 0.0,
             ambiguity=math.hypot(finished.rival, finished.parts, self.tilt),
         )
 
@@ -151,30 +127,21 @@ class Diagnosis:
             return 1.0
         images = self.shot.has_images  # whose light never fits to its noise
         of_misfit = 0.0 if images and check else found.misfit.field_error(self.failed)
-        if check and (self.failed or images or check.prediction > POOR_PREDICTION):
-            return max(of_misfit, PREDICTION_TO_ERROR * max(check.prediction, found.excess))
+        if check and (self.failed or images or check.prediction > thresholds.POOR_PREDICTION):
+            worst = max(check.prediction, found.excess)
+            return max(of_misfit, thresholds.PREDICTION_TO_ERROR * worst)
         return of_misfit
-
-    @property
-    def _is_unchecked(self) -> bool:
-        """Whether the data are so few frames of intensity that other fields would fit them too."""
-        problem = self.fit.problem
-        return problem.is_blind and sum(len(own.times) for own in problem.sets) < 3
 
     def attributes(self) -> dict[str, Any]:
         found, check = self.fit, self.finished.check
         sizes = [own.sizes(readings, w, self.failed) for own, readings, w in found.sets()]
         noise, misfit = np.sqrt(np.mean(np.square(sizes), axis=0)).tolist()
-        figures = found.misfit.figures() | {
-            "noise": noise,
-            "misfit": misfit,
-            "unresolved": self.unresolved,
-        }
+        figures = found.misfit.figures()
+        figures |= {"noise": noise, "misfit": misfit, "unresolved": self.unresolved}
         if self.shot.frames is None:
-            domain, first = self.shot.task.geometry.coarse, found.problem.sets[0]
-            observed = observed_facets(
-                domain, place_in_space(domain, first.points, self.shot.data.name)
-            )
+            domain, first = found.problem.domain, found.problem.sets[0]
+            sensors = place_in_space(domain, first.points, self.shot.data.name)
+            observed = observed_facets(domain, sensors)
             figures["observed_share"] = observed @ domain.wall.measures / domain.boundary
         else:
             figures["excess_misfit"] = found.excess
@@ -193,19 +160,15 @@ class Diagnosis:
         }
 
     def _findings(self) -> list[list[Finding]]:
-        found, doubted = self.fit, self.failed or bool(self.finished.explanation.unknown)
-        blameless = doubted or self.errors.unresolved > UNRESOLVED
-
-        def signs(own: Readings) -> np.ndarray | float:
-            fitted = own.prefix + "gains" in found.problem.unknown
-            return 1.0 if fitted else own.own(found.parameters).get("gains", 1.0)
-
-        return [
-            own.findings(readings, weighting, signs(own), blameless)
-            if isinstance(own, Series)
-            else []
-            for own, readings, weighting in found.sets()
-        ]
+        found = self.fit
+        doubted = self.failed or bool(self.finished.explanation.unknown)
+        blameless = doubted or self.errors.unresolved > thresholds.UNRESOLVED
+        findings = []
+        for own, readings, weighting in found.sets():
+            fits_gains = own.prefix + "gains" in found.problem.unknown
+            signs = 1.0 if fits_gains else own.gains(found.parameters)
+            findings.append(own.findings(readings, weighting, signs, blameless))
+        return findings
 
     def _of_model(self) -> Symptoms:
         """The symptoms of a misfit. That also fills the band's top, with no sign of fine detail."""
@@ -214,18 +177,16 @@ class Diagnosis:
         if tested or (shot.is_series and shot.spectrum.conjugate and suspect(found, self.excused)):
             return {"conjugate": {"tested": tested}}
         # Another dispersion relation mends a fit to steep light, but the exact one is known.
-        is_steep = explanation.unknown == "dispersion" and self._sine > STEEP
+        is_steep = explanation.unknown == "dispersion" and self._sine > thresholds.STEEP
         if (other := explanation.fit) is not None and not (is_steep and self.finished.check):
             symptoms = self._of_band(unresolved_in(other, self.finished.ceiling is not None))
             if explanation.unknown == "run":
                 sets = zip(other.problem.sets, other.used, strict=True)
                 names = [own.shot.data.name for own, mask in sets if not mask.any()]
-                rivals = [own.shot.data.name for own, _, _ in other.sets()] * (
-                    len(other.problem.runs()) == 2
-                )
-                return symptoms | {
-                    "odd run": {"names": names, "rivals": rivals, "change": explanation.change}
-                }
+                is_pair = len(other.problem.runs()) == 2
+                rivals = [own.shot.data.name for own, _, _ in other.sets()] if is_pair else []
+                odd = {"names": names, "rivals": rivals, "change": explanation.change}
+                return symptoms | {"odd run": odd}
             symptoms["explained"] = {
                 "name": explanation.unknown,
                 "unknown": shot.task.method.unknown,
@@ -239,10 +200,8 @@ class Diagnosis:
         if shot.frames is not None and self.finished.check is not None:
             symptoms["prediction"] = self._of_prediction()
         elif self.failed:
-            symptoms["misfit"] = {
-                "part": shot.data.part,
-                "tried": (*shot.unknown, *explanation.tried),
-            }
+            tried = (*shot.unknown, *explanation.tried)
+            symptoms["misfit"] = {"part": shot.data.part, "tried": tried}
         return symptoms
 
     def _of_band(self, outside: float) -> Symptoms:
@@ -250,7 +209,7 @@ class Diagnosis:
         if ceiling is None and outside < self.fit.spread / 2:
             return {}  # the noise does far more harm, and no wider band would help
         wavenumber = math.sqrt(limit) / self.shot.scales.length
-        ending = ceiling and (ceiling.cause, ceiling.cure)
+        ending = (ceiling.cause, ceiling.cure) if ceiling else None
         return {"detail": {"outside": outside, "wavenumber": wavenumber, "limit": ending}}
 
     def _of_data(self, figures: dict[str, float]) -> Symptoms:
@@ -258,17 +217,14 @@ class Diagnosis:
         found, finished, shot = self.fit, self.finished, self.shot
         symptoms: Symptoms = {"tilt": {"error": self.tilt, "scatter": self.scatter}}
         if self._is_unchecked:
-            symptoms["unchecked"] = {"frames": sum(len(own.times) for own in found.problem.sets)}
+            symptoms["unchecked"] = {"frames": self._frames}
         if finished.parts > self.errors.model:  # under a model that is off by more, any change fits
             symptoms["apart"] = {"error": finished.parts}
         if self.failed or finished.explanation.unknown:
             return symptoms
         symptoms["undetermined"] = {"combinations": undetermined(found)}
         symptoms["ambiguity"] = {"distance": finished.rival, "frames": shot.frames is not None}
-        variances, masses = found.spreads
-        error = math.hypot(
-            math.sqrt(np.max(variances / (variances + masses + 1e-300))), self.errors.unfinished
-        )
+        error = math.hypot(np.max(found.spreads), self.errors.unfinished)
         if shot.frames is not None:
             return symptoms | {"frames spread": {"error": error}}
         symptoms["spread"] = {
@@ -308,8 +264,7 @@ class Diagnosis:
         equation, space = self.shot.task.physics.stated, self.fit.problem.space
         if not (equation.wavelength and equation.paraxial):
             return 0.0
-        energies = np.sum(np.abs(self.fit.field.reshape(space.components, -1)) ** 2, axis=0)
-        typical = math.sqrt(abs(np.average(space.squares, weights=energies)))
+        typical = math.sqrt(abs(np.average(space.squares, weights=space.energies(self.fit.field))))
         return typical / self.shot.scales.length * equation.wavelength / (2 * math.pi)
 
     def _labels(self, own: Readings) -> list[str]:
@@ -322,19 +277,12 @@ class Diagnosis:
 
 def _of_equation(found: Fit) -> dict[str, Any]:
     """The terms that are one number each, with their standard deviations, in the case's units."""
-    blocks = [
-        block for block in found.curvature.unknowns.blocks.values() if not block.neutral.shape
-    ]
-    variances = (
-        found.curvature.covariance([block.name for block in blocks]).diagonal()
-        if blocks
-        else np.zeros(0)
-    )
+    if not (names := single_numbers(found.curvature.unknowns)):
+        return {}
+    deviations = found.inflation * np.sqrt(found.curvature.covariance(names).diagonal())
     fitted: dict[str, Any] = {}
-    for block, variance in zip(blocks, variances, strict=True):
-        fitted |= block.report(
-            found.parameters[block.name], found.inflation * np.sqrt(variance), 1.0
-        )
+    for name, deviation in zip(names, deviations, strict=True):
+        fitted |= found.problem.blocks[name].report(found.parameters[name], deviation, 1.0)
     return fitted
 
 
@@ -342,18 +290,18 @@ def _fitted(
     found: Fit, parameters: Parameters, potential: FittedPotential | None
 ) -> dict[str, Any]:
     """The unknowns with their standard deviations, and each sensor's noise, in the case's units."""
-    problem, fitted = found.problem, _of_equation(found)
+    problem = found.problem
+    fitted = _of_equation(found)
     if potential is not None:
         x = problem.space.points[problem.space.inside] * problem.shot.scales.length
-        at_points = potential.at(np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
-        sizes = (math.sqrt(np.mean(values**2)) for values in at_points.values())
+        sizes = (math.sqrt(np.mean(values**2)) for values in potential.at(in_3d(x)).values())
         fitted["potential_rms"], fitted["potential_rms_std"] = sizes
     for own, _, weighting in found.sets():
         entries: dict[str, Any] = {}
-        if isinstance(own, Series) and len(own.record.data.points) <= MOST_CALIBRATED:
+        if isinstance(own, Series) and len(own.record.data.points) <= thresholds.MOST_CALIBRATED:
             known = {"noise": np.sqrt(weighting.variance.mean(0)) * own.unit / own.record.factor}
-            if np.any((gains := own.own(parameters).get("gains", np.ones(1))) != 1):
-                known["gains"] = gains.real
+            if np.any((gains := own.gains(parameters)) != 1):
+                known["gains"] = np.real(gains)
             entries = own.for_each_sensor(known)
         for name, value in own.own(parameters).items():
             if own.prefix + name in problem.unknown:
@@ -368,9 +316,8 @@ def _potential(found: Fit) -> FittedPotential | None:
     shot = found.problem.shot
     unit = (-1 if shot.task.physics.mirrored else 1) / shot.scales.time
     covariance = found.curvature.covariance(["potential"]) * (unit * found.inflation) ** 2
-    return FittedPotential(
-        shot.task.geometry.coarse.bounds, unit * found.parameters["potential"], covariance
-    )
+    mean = unit * found.parameters["potential"]
+    return FittedPotential(found.problem.domain.bounds, mean, covariance)
 
 
 def _likelihood(found: Fit) -> Likelihood | None:

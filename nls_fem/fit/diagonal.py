@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from nls_fem.fit.curvature import Curvature, Length, Promise, Round, dot
+from nls_fem.fit.curvature import (
+    Curvature,
+    Length,
+    Minimiser,
+    Promise,
+    Round,
+    dot,
+    single_numbers,
+    weighted_dot,
+)
 from nls_fem.fit.evaluation import Evaluation, moves_field
 from nls_fem.fit.frames import Binned
 from nls_fem.fit.prior import Prior, precision_at_points, white
@@ -17,9 +26,9 @@ from nls_fem.forward.model import Parameters
 from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
 from nls_fem.linalg.lbfgs import Descent
 from nls_fem.priors import smooth_potential, spectral
-from nls_fem.settings.thresholds import GAINED, GAINED_OF_EXCESS, ITERATION_SHARE
+from nls_fem.settings import thresholds
 
-STEPS = 60, 120  # of L-BFGS in a brief round, and in any other
+BRIEF_STEPS, STEPS = 60, 120  # of L-BFGS in a brief round, and in any other
 MEMORY = 8  # pairs of L-BFGS
 WINDOW, SHORT_WINDOW = 8, 2  # steps over which progress is measured, and compared with `accuracy`
 SLOWEST = 4.0  # a scaled wavenumber: no mode's flux is taken to be weaker than this one's
@@ -29,9 +38,8 @@ WINGS = 5.0  # the modes that a field reaches, over the few that hold most of it
 # independent values within fewer.
 BLUR = 5.0
 MOST_CG_STEPS = 80
-GROWTH = 0.05  # of a solution's norm over five CG steps, under which it is taken to have converged
+GROWTH, GROWTH_STEPS = 0.05, 5  # CG ends once its solution grows by less in so many steps
 DRAWN_MODES, MOST_DRAWS = 1000, 4  # independent deviations that the draws should hold together
-DRAWS_WORK = 2e9  # after which no further draw is begun
 
 
 class Diagonal(Curvature):
@@ -44,41 +52,44 @@ class Diagonal(Curvature):
         super().__init__(problem, unknowns, adaptive)
         self.fitted = 2.0 * problem.space.modes
         self._products = 0  # with the Hessian, so far
+        self._columns: dict[int, np.ndarray] = {}  # of the covariance, by their place
 
     def _update(self, rounds: Sequence[Round], last: bool) -> None:
-        """After the last round the posterior is that under which the fit was found."""
-        if not (last and rounds):
-            for name in ("prior", "_of_field", "_of_potential", "_guide"):
-                self.__dict__.pop(name, None)
+        if last and rounds:  # the posterior is that under which the fit was found
+            return
+        unknowns = self.unknowns
+        self.prior = Prior(self.problem, np.full(self.problem.space.size, np.inf))
+        known = {}
+        if "potential" in unknowns:
+            probe = white(np.random.default_rng(0), unknowns.blocks["potential"].neutral.shape).real
+            self._of_potential = self._probed("potential", probe) / dot(probe, probe) + 1e-300
+        if "field" in unknowns:
+            self._of_field = self._field_information()
+            self.prior = self._new_prior()
+            known["field"] = (1 + 1j) * self._of_field.ravel() + self.prior.diagonal["field"]
+        if "potential" in unknowns:
+            known["potential"] = self._of_potential + self.prior.diagonal["potential"]
+        if unknowns.size:
+            self._guide = Guide(self.evaluation, unknowns, self.weights, known)
 
     def _probed(self, name: str, probe: np.ndarray) -> float:
         """The information along a change of one block."""
         changes = self.evaluation.tangent({name: probe})
-        return sum(dot(change, w * change) for change, w in zip(changes, self.weights, strict=True))
+        return weighted_dot(changes, changes, self.weights)
 
-    @cached_property
-    def _of_field(self) -> np.ndarray:
+    def _field_information(self) -> np.ndarray:
         """The diagonal of Jᵀ W J, as [component, mode]. A random probe gives its size."""
-        space = self.problem.space
         shape = sensitivity(self.problem)
-        probe, sizes = white(np.random.default_rng(0), shape.shape), []
-        for row in np.eye(space.components):
-            sizes.append(self._probed("field", np.kron(row, probe)) / dot(probe, shape * probe))
+        probe = white(np.random.default_rng(0), shape.shape)
+        sizes = [
+            self._probed("field", np.kron(row, probe)) / dot(probe, shape * probe)
+            for row in np.eye(self.problem.space.components)
+        ]
         return np.outer(np.maximum(sizes, 1e-6 * max(sizes) + 1e-300), shape)
 
-    @cached_property
-    def _of_potential(self) -> float:
-        probe = white(
-            np.random.default_rng(0), self.unknowns.blocks["potential"].neutral.shape
-        ).real
-        return self._probed("potential", probe) / dot(probe, probe) + 1e-300
-
-    @cached_property
-    def prior(self) -> Prior:  # type: ignore[override]
+    def _new_prior(self) -> Prior:
         """One that follows the field's own spread, in wavenumber and in space."""
         problem, space, c = self.problem, self.problem.space, self.evaluation.parameters["field"]
-        if "field" not in self.unknowns:
-            return Prior(problem, np.full(space.size, np.inf))
         information = self._of_field.ravel()
         power = space.smoothed(np.abs(c) ** 2) + 1e-100
         variances = np.full(len(c), power.max())
@@ -91,7 +102,10 @@ class Diagonal(Curvature):
         return Prior(problem, variances, at_points, self._potential_prior(), lit)
 
     def _at_points(self, power: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | float]:
-        """Intensities say little about a dark region, and a fit would fill it with their noise."""
+        """The prior's `at_points` and `lit`.
+
+        Intensities say little about a dark region, and a fit would fill it with their noise.
+        """
         problem, space, parameters = self.problem, self.problem.space, self.evaluation.parameters
         density = np.full((space.components, len(space.points)), np.inf)
         if problem.guess is not None:  # it lies near its guess, but may have far wider wings
@@ -100,7 +114,7 @@ class Diagonal(Curvature):
             density = np.where(peaks > 0, peaks**0.75 * guessed**0.25, density)
         if self.adaptive:
             fitted = np.abs(space.synthesise(parameters["field"])).astype(float) ** 2
-            density = space.blurred(fitted, min(BLUR, BLUR ** (2 / space.points.shape[1])))
+            density = space.blurred(fitted, min(BLUR, BLUR ** (2 / space.dim)))
         for own in problem.sets:
             if isinstance(own, Binned) and own.initial_density is not None:
                 exposure = np.clip(own.own(parameters).get("exposure", [0])[0], -30, 30)
@@ -123,100 +137,86 @@ class Diagonal(Curvature):
     def _potential_prior(self) -> np.ndarray | None:
         if "potential" not in self.unknowns:
             return None
-        place = self.problem.shot.task.geometry.coarse.bounds, self.problem.shot.duration
-        wide = smooth_potential.wide(*place)
+        bounds, duration = self.problem.domain.bounds, self.problem.shot.duration
+        wide = smooth_potential.wide(bounds, duration)
         if not self.adaptive:
             return wide
+        mean = self.evaluation.parameters["potential"]
         covariance = np.diag(1 / (self._of_potential + 1 / wide))
-        return smooth_potential.updated(
-            *place, wide, self.evaluation.parameters["potential"], covariance
-        )
+        return smooth_potential.updated(bounds, duration, wide, mean, covariance)
 
-    @cached_property
-    def _guide(self) -> Guide:
-        known = {}
-        if "field" in self.unknowns:
-            known["field"] = (1 + 1j) * self._of_field.ravel() + self.prior.diagonal["field"]
-        if "potential" in self.unknowns:
-            known["potential"] = self._of_potential + self.prior.diagonal["potential"]
-        return Guide(self.evaluation, self.unknowns, self.weights, known)
-
-    def descend[State](
-        self, minimise: Callable[..., Descent[State]], length: Length
-    ) -> Descent[State]:
+    def descend(self, minimise: Minimiser, length: Length) -> Descent[Evaluation]:
         misfits = [own.misfit for own in self.weightings]
         excess = max((misfit.excess / max(misfit.total, 1e-30)) ** 2 for misfit in misfits)
-        settled = GAINED * (self.fitted if "field" in self.unknowns else self.unknowns.size)
-        signal = sum(dot(own.target, own.weights * own.target) for own in self.weightings)
-        negligible = self.problem.shot.task.method._allowing(0, ITERATION_SHARE) ** 2 * signal
+        freedoms = self.fitted if "field" in self.unknowns else self.unknowns.size
+        tolerated = self.problem.task.method._allowing(0, thresholds.ITERATION_SHARE)
+        of_noise = thresholds.GAINED * freedoms
+        negligible = tolerated**2 * self.signal
 
         def enough(values: Sequence[float], _: float) -> bool:
             def gain(steps: int) -> float:
                 return values[-1 - steps] - values[-1] if len(values) > steps else np.inf
 
-            as_asked = gain(SHORT_WINDOW) < negligible
-            return as_asked or gain(WINDOW) < settled + GAINED_OF_EXCESS * excess * values[-1]
+            little = of_noise + thresholds.GAINED_OF_EXCESS * excess * values[-1]
+            return gain(SHORT_WINDOW) < negligible or gain(WINDOW) < little
 
-        return minimise(self._guide, STEPS[length > Length.BRIEF], enough, MEMORY, rescale=True)
+        steps = STEPS if length > Length.BRIEF else BRIEF_STEPS
+        return minimise(self._guide, steps, enough, MEMORY, rescale=True)
 
     def has_settled(self, descent: Descent[Evaluation], rounds: Sequence[Round]) -> bool:
-        return descent.converged and rounds[-1].change <= 0.1
-
-    @cached_property
-    def _moving(self) -> np.ndarray:
-        """The unknowns of the posterior. A drift trades against a tilt, which is a convention."""
-        return ~self.unknowns.mask(self.problem.named("drift"))
+        return descent.converged and rounds[-1].change <= thresholds.SETTLED_CHANGE
 
     def _solved(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector, roughly, by preconditioned conjugate gradients."""
-        unknowns, x, residual, norms = (
-            self.unknowns,
-            np.zeros_like(right),
-            right * self._moving,
-            [0.0] * 5,
-        )
+        unknowns = self.unknowns
+        # A drift is held still, since it trades against a tilt, which is a convention.
         names = unknowns.blocks.keys() - self.problem.named("drift")
+        x = np.zeros_like(right)
+        residual = right * unknowns.mask(names)
+        norms = [0.0] * GROWTH_STEPS
         direction = self._guide(residual)
         size = residual @ direction
         for _ in range(MOST_CG_STEPS):
             change = {k: v for k, v in unknowns.unpacked(direction).items() if k in names}
-            weighted = [
-                w * own
-                for w, own in zip(self.weights, self.evaluation.tangent(change), strict=True)
-            ]
+            moved = self.evaluation.tangent(change)
+            weighted = [w * own for w, own in zip(self.weights, moved, strict=True)]
             image = unknowns.packed(self.evaluation.adjoint(weighted, names))
             image += unknowns.packed(self.prior.times(change)) + self._guide.damping * direction
             self._products += 1
             step = size / (direction @ image + 1e-300)
-            x, residual = x + step * direction, residual - step * image
+            x = x + step * direction
+            residual = residual - step * image
             norms.append(float(np.linalg.norm(x[unknowns.places["field"]])))
-            if norms[-1] - norms[-6] <= GROWTH * norms[-1]:
+            if norms[-1] - norms[-1 - GROWTH_STEPS] <= GROWTH * norms[-1]:
                 break
-            before, size = size, residual @ (scaled := self._guide(residual))
-            direction = scaled + size / (before + 1e-300) * direction
+            preconditioned = self._guide(residual)
+            before, size = size, residual @ preconditioned
+            direction = preconditioned + size / (before + 1e-300) * direction
         return x
 
     @cached_property
     def _draws(self) -> np.ndarray:
         """Deviations of all the unknowns, as rows whose outer products add up to the covariance."""
-        method, unknowns = self.problem.shot.task.method, self.unknowns
-        count = min(math.ceil(DRAWN_MODES / self.problem.space.modes), MOST_DRAWS)
+        method, unknowns = self.problem.task.method, self.unknowns
+        if not (method.checks or method.std):
+            return np.zeros((0, unknowns.size))
         rows = []
-        for random in map(np.random.default_rng, range(count * (method.checks or method.std))):
-            noise = [np.sqrt(weights) * white(random, weights.shape) for weights in self.weights]
-            noise = [
-                z if np.iscomplexobj(own) else z.real
-                for z, own in zip(noise, self.evaluation.readings, strict=True)
-            ]
+        for seed in range(min(math.ceil(DRAWN_MODES / self.problem.space.modes), MOST_DRAWS)):
+            random = np.random.default_rng(seed)
+            noise = []
+            for weights, readings in zip(self.weights, self.evaluation.readings, strict=True):
+                z = np.sqrt(weights) * white(random, weights.shape)
+                noise.append(z if np.iscomplexobj(readings) else z.real)
             right = unknowns.packed(self.evaluation.adjoint(noise, unknowns.blocks))
             rows.append(self._solved(right + unknowns.packed(self.prior.draw(random))))
-            if self._products * self.evaluation.work > DRAWS_WORK:
+            if self._products * self.evaluation.work > thresholds.DRAWS_WORK:
                 break
-        draws = np.reshape(rows, (-1, unknowns.size)) / math.sqrt(len(rows) or 1)
+        draws = np.array(rows) / math.sqrt(len(rows))
         # A few rough draws miss how the field moves with a number of the equation.
-        numbers = [name for name in unknowns.blocks if moves_field([name])]
-        for place in np.flatnonzero(unknowns.mask(numbers) & self._guide.numbers).tolist():
-            if len(draws) and (column := self._column(place))[place] > 0:
+        terms = [name for name in single_numbers(unknowns) if moves_field([name])]
+        for place in np.flatnonzero(unknowns.mask(terms)).tolist():
+            column = self._column(place)
+            if column[place] > 0:
                 draws = draws - np.outer(draws[:, place], column / column[place])
                 draws = np.vstack([draws, column / math.sqrt(column[place])])
         return draws
@@ -229,23 +229,20 @@ class Diagonal(Curvature):
         mask = self.unknowns.mask(names)
         if "potential" in names:
             return self._draws[:, mask].T @ self._draws[:, mask]
-        columns = np.reshape(
-            [self._column(place)[mask] for place in np.flatnonzero(mask).tolist()],
-            (mask.sum(),) * 2,
-        )
+        places = np.flatnonzero(mask).tolist()
+        columns = np.array([self._column(place)[mask] for place in places])
         # The solves are rough, but no covariance is less than that with all else known.
-        least = np.linalg.inv(
-            np.linalg.inv(self._guide.of_numbers)[np.ix_(*[mask[self._guide.numbers]] * 2)]
-        )
-        scales = np.outer(*[np.sqrt(least.diagonal())] * 2)
+        chosen = mask[self._guide.numbers]
+        least = np.linalg.inv(np.linalg.inv(self._guide.of_numbers)[np.ix_(chosen, chosen)])
+        deviations = np.sqrt(least.diagonal())
+        scales = np.outer(deviations, deviations)
         excess, directions = np.linalg.eigh(((columns + columns.T) / 2 - least) / scales)
         return least + scales * ((directions * np.maximum(excess, 0)) @ directions.T)
 
     def _column(self, place: int) -> np.ndarray:
-        columns = self.__dict__.setdefault("_columns", {})
-        if place not in columns:
-            columns[place] = self._solved(1.0 * (np.arange(self.unknowns.size) == place))
-        return columns[place]
+        if place not in self._columns:
+            self._columns[place] = self._solved(np.eye(1, self.unknowns.size, place)[0])
+        return self._columns[place]
 
     def variances(self, name: str) -> np.ndarray:
         return Guide(self.evaluation, self.problem.unknowns([name]), self.weights, {}).scale
@@ -259,13 +256,13 @@ class Diagonal(Curvature):
         rough: bool,
     ) -> list[Promise]:
         """With the field held still, each is a lower bound on the fall."""
-        gradient, found = self._gradient(evaluation, unknowns, weights), []
+        gradient = self._gradient(evaluation, unknowns, weights)
+        found = []
         for names in further:
             own = Unknowns([block for name, block in unknowns.blocks.items() if name in names])
             score = gradient[unknowns.mask(names)]
-            found.append(
-                Promise(score @ Guide(evaluation, own, weights, {})(score), own.size, math.inf)
-            )
+            fall = score @ Guide(evaluation, own, weights, {})(score)
+            found.append(Promise(fall, own.size, math.inf))
         return found
 
 
@@ -290,13 +287,11 @@ class Guide:
         known: Parameters,
     ) -> None:
         blocks = unknowns.blocks
-        self.damping = np.repeat(
-            [b.damping for b in blocks.values()], [b.size for b in blocks.values()]
-        )
-        self.numbers = unknowns.mask(
-            [name for name, block in blocks.items() if not block.neutral.shape]
-        )
-        diagonal, columns = unknowns.packed(known), []
+        sizes = [block.size for block in blocks.values()]
+        self.damping = np.repeat([block.damping for block in blocks.values()], sizes)
+        self.numbers = unknowns.mask(single_numbers(unknowns))
+        diagonal = unknowns.packed(known)
+        columns = []
         for name in (name for name in blocks if name not in known):
             for change, places in unknowns.directions(name):
                 changes = evaluation.tangent({name: change})
@@ -309,17 +304,10 @@ class Guide:
                         sums = np.sum(w * np.abs(values) ** 2, axis=others)
                         diagonal[places[: len(sums)]] += sums
         self.scale = (diagonal > 0) / (diagonal + self.damping + 1e-300)
-        products = [
-            [
-                sum(dot(a, w * b) for a, b, w in zip(one, other, weights, strict=True))
-                for other in columns
-            ]
-            for one in columns
-        ]
-        gram = np.reshape(products, (len(columns),) * 2)
-        self.of_numbers = np.linalg.inv(
-            gram + np.diag(self.damping[self.numbers] + 1e-5 * gram.diagonal() + 1e-100)
-        )
+        products = [weighted_dot(one, other, weights) for one in columns for other in columns]
+        gram = np.reshape(products, (len(columns), len(columns)))
+        ridge = self.damping[self.numbers] + 1e-5 * gram.diagonal() + 1e-100
+        self.of_numbers = np.linalg.inv(gram + np.diag(ridge))
         self._gauges = [
             unknowns.packed({name: unit * block.gauge(evaluation.parameters[name])})
             for name, block in blocks.items()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from dolfinx import fem
@@ -66,30 +66,32 @@ class Eigenmodes(Engine):
     `inherited` is another solver's mesh, which is used for as long as it carries the band.
     """
 
-    name, is_modal, beat = "eigenmodes", True, BEAT
-    gradients = 30, 120
+    name = "eigenmodes"
+    is_modal = True
+    beat = BEAT
+    gradients, blind_gradients = 30, 120
 
     def __init__(self, shot: Shot, inherited: Discretisation | None = None) -> None:
         super().__init__(shot)
-        self._inherited, self._scales, self._duration = inherited, shot.scales, shot.duration
-        self._mesh, self.modes = lru_cache(3)(self._new_mesh), lru_cache(3)(self._new_modes)
+        self._inherited = inherited
+        self._scales, self._duration = shot.scales, shot.duration
+        self._mesh = lru_cache(3)(self._new_mesh)
+        self.modes = lru_cache(3)(self._new_modes)
         self.discrete = lru_cache(3)(self._new_discrete)
         self._first: Band | None = None
 
-    def set_up(self, limit: float) -> Band:
-        """Choose the first band. Later shots keep it, if it is wide enough."""
+    def set_up(self, limit: float) -> tuple[Domain, dict[str, Choice]]:
+        """Choose the first band and its mesh. Later shots keep it, if it is wide enough."""
         self._first = self.band(limit)
-        return self._first
+        return self._mesh(self._first.meshed_for)[0], self.choices(self._first)
 
     @property
     def first_discrete(self) -> Discretisation | None:
         return self.discrete(self._first.meshed_for) if self._first else None
 
     def for_shot(self, shot: Shot) -> Engine:
-        if (shot.scales, shot.duration) != (
-            self._scales,
-            self._duration,
-        ) and self.task.physics.varies_in_time:
+        same_clock = (shot.scales, shot.duration) == (self._scales, self._duration)
+        if self.task.physics.varies_in_time and not same_clock:
             return type(self)(shot)
         self.shot = shot
         return self
@@ -109,7 +111,7 @@ class Eigenmodes(Engine):
         steps = 0 if moves_freely else work.runs * limit * duration / self.beat
         read = min(work.readings, 1000 * work.samples) if self.is_modal else work.readings
         gradient = modes * (PER_STEP_AND_ENTRY * steps * points + PER_READING_AND_MODE * read)
-        gradients = self.gradients[work.phase_blind]
+        gradients = self.usual_gradients
         window = PER_WINDOW_AND_DOF * dofs + PER_WINDOW_AND_FACTOR_ENTRY * factor
         seconds = PER_DOF * dofs + math.ceil(windows / ranks) * window + gradients * gradient
         seconds += PER_CUBED_MODE * unknown**3 if self.is_modal else 0
@@ -127,7 +129,7 @@ class Eigenmodes(Engine):
             return Ceiling(limit, "the given cutoff", f"Raise {named('cutoff')}.")
         if limit > 0.99 * band.carried_limit(self.shot):
             return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
-        return Ceiling(limit, "the time that more eigenmodes would take", "")
+        return Ceiling(limit, "the time that more eigenmodes would take")
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
         present = narrower.key if narrower else self._first
@@ -152,9 +154,6 @@ class Eigenmodes(Engine):
         assert self.crew is not None
         self.crew.services[chosen] = self.modes(chosen)
 
-    def domain(self, chosen: Band) -> Domain:
-        return self._mesh(chosen.meshed_for)[0]
-
     def mesh(self, key: Band) -> tuple[Domain, fem.FunctionSpace]:
         discrete = self.discrete(key.meshed_for)
         return discrete.domain, discrete.space
@@ -171,11 +170,11 @@ class Eigenmodes(Engine):
         }
 
     def shown(self, portrait: Portrait) -> tuple[list[Shown], dict[str, Choice]]:
-        modes, components = self.modes(portrait.band), []
+        modes = self.modes(portrait.band)
         discrete = modes.discrete
-        for coefficients, covariance in zip(
-            portrait.coefficients, portrait.covariance, strict=True
-        ):
+        components = []
+        pairs = zip(portrait.coefficients, portrait.covariance, strict=True)
+        for coefficients, covariance in pairs:
             evolution = Polynomials(portrait.in_time, times_real(modes.vectors, coefficients))
             std = _deviation(modes.vectors, covariance)
             components.append(Shown(discrete.domain, discrete.space, evolution, discrete, std))
@@ -194,8 +193,8 @@ class Eigenmodes(Engine):
         return Discretisation(domain, self.task.physics, degree, self._scales.start, self._duration)
 
     def _new_modes(self, chosen: Band) -> Modes:
-        problem = self.task, self._scales, self._duration, chosen.limit
-        modes = modes_for(*problem, lambda: self.discrete(chosen.meshed_for))
+        mesh = partial(self.discrete, chosen.meshed_for)
+        modes = modes_for(self.task, self._scales, self._duration, chosen.limit, mesh)
         if len(modes.frequencies) < 2:
             raise InputError(f"The mesh or {named('cutoff')} leaves the second stage no modes.")
         return modes
@@ -204,37 +203,38 @@ class Eigenmodes(Engine):
 class ManyEigenmodes(Eigenmodes):
     """The same for a wide band. The fit forms no matrix, so only time and memory end the band."""
 
-    name, is_modal, beat, plenty = "many eigenmodes", False, WIDE_BEAT, 0.5
-    gradients = Engine.gradients
+    name = "many eigenmodes"
+    is_modal = False
+    beat = WIDE_BEAT
+    plenty = 0.5
+    gradients, blind_gradients = Engine.gradients, Engine.blind_gradients
 
     @property
     def error(self) -> float:
         return spare_misfit(self.task.method, self.task.geometry.coarse.dim)
 
     def ceiling(self) -> Ceiling:
-        return Ceiling(
-            band.carried_limit(self.shot), "the given mesh", f"Take a smaller {named('size')}."
-        )
+        limit = band.carried_limit(self.shot)
+        return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
 
 
 class ModalSpace(Space):
     """The eigenmodes of the equation with the terms `centre`.
 
-    `rotation` has them in those of the stated equation, if they are others.
+    If those are not the stated equation's modes, `rotation` expands them in the stated ones.
     """
 
     def __init__(self, engine: Eigenmodes, crew: Crew, chosen: Band) -> None:
         super().__init__(engine, crew, chosen.limit)
         modes, coarse = engine.modes(chosen), engine.task.geometry.coarse
-        self.key, self._modes, self.basis = chosen, crew.remote(modes), modes.basis(crew)
-        self.basis = replace(self.basis, beat=engine.beat)
+        self.key = chosen
+        self._modes = crew.remote(modes)
+        self.basis = replace(modes.basis(crew), beat=engine.beat)
         self.rotation: np.ndarray | None = None
         self.blocks, self.squares = self.basis.terms.blocks, self.basis.terms.frequencies
         axes = slice(coarse.dim) if coarse.is_flat else slice(None)
-        self.bounds, self.points = (
-            coarse.bounds[:, axes] / coarse.length,
-            modes.x[:, axes] / coarse.length,
-        )
+        self.bounds = coarse.bounds[:, axes] / coarse.length
+        self.points = modes.x[:, axes] / coarse.length
         self.inside = np.ones(len(self.points), bool)
         self._read: dict[bytes, np.ndarray] = {}  # what sensors read of the stated modes
 
@@ -245,10 +245,8 @@ class ModalSpace(Space):
     @cached_property
     def weights(self) -> np.ndarray:  # type: ignore[override]
         values, duals = (matrix.full for matrix in self.matrices)  # type: ignore[union-attr]
-        shares = np.einsum("nk,nk->n", values, duals) / (
-            np.einsum("nk,nk->n", values, values) + 1e-30
-        )
-        return np.maximum(shares, 0).astype(float)
+        squares = np.einsum("nk,nk->n", values, values) + 1e-30
+        return np.maximum(np.einsum("nk,nk->n", values, duals) / squares, 0).astype(float)
 
     def as_stated(self, rows: np.ndarray) -> np.ndarray:
         """Coefficients in the last axis, as [..., component, mode] of the stated equation."""
@@ -287,7 +285,7 @@ class ModalSpace(Space):
         other.basis, turn = self.basis.centred(parameters)
         if turn is None:
             return other, parameters
-        other.__dict__.pop("_smoother", None)
+        vars(other).pop("_smoother", None)  # the copy's cached one is for the old frequencies
         other.squares = other.basis.terms.frequencies
         other.rotation = turn if self.rotation is None else self.rotation @ turn
         c = parameters["field"].reshape(self.components, -1) @ turn
@@ -315,15 +313,15 @@ class ModalSpace(Space):
         else:
             parts = self.as_stated(np.vstack([deviations.real, deviations.imag])).swapaxes(0, 1)
             covariance = np.array([own.T @ own for own in parts])
-        return Portrait(
-            self.key, basis, self.as_stated(coefficients.T).transpose(1, 2, 0), covariance
-        )
+        stated = self.as_stated(coefficients.T).transpose(1, 2, 0)
+        return Portrait(self.key, basis, stated, covariance)
 
 
 def _deviation(vectors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The standard deviation at the dofs, from the modes' covariance or from its diagonal."""
     if covariance.ndim == 1:
         return np.sqrt(np.einsum("nk,nk,k->n", vectors, vectors, covariance))
-    rough, scale = vectors.astype("f4"), covariance.max() or 1.0
-    variance = np.einsum("nk,nk->n", rough @ (covariance / scale).astype("f4"), rough)
+    single = vectors.astype("f4")
+    scale = covariance.max() or 1.0
+    variance = np.einsum("nk,nk->n", single @ (covariance / scale).astype("f4"), single)
     return np.sqrt(scale * np.maximum(variance, 0, dtype=float))

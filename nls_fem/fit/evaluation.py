@@ -40,13 +40,14 @@ class Branch:
 
 
 class Model:
-    """That of some samples, with time steps that suit some parameters. `first` is its run for them.
+    """The model of some samples, with time steps that suit some parameters.
 
-    Sets that were taken under the same conditions share a run.
+    `first` is its evaluation for those. Sets that were taken under the same conditions share a run.
     """
 
     def __init__(self, problem: Problem, used: Used, parameters: Parameters) -> None:
-        self.problem, self.branches = problem, list[Branch]()
+        self.problem = problem
+        self.branches: list[Branch] = []
         self._runs: list[tuple[Part, Parameters]] = []
         groups: dict[object, list[tuple[Readings, np.ndarray]]] = {}
         for own, mask in zip(problem.sets, used, strict=True):
@@ -55,10 +56,7 @@ class Model:
         sensors = {own: own.sensors for own in problem.sets}  # a mesh must know them all to run
         motions = []
         for number, members in enumerate(groups.values()):
-            moments = [
-                own.moments[: len(own.moments) // len(own.times) * len(mask)]
-                for own, mask in members
-            ]
+            moments = [own.first_moments(len(mask)) for own, mask in members]
             times = np.unique(np.concatenate(moments))
             for (own, mask), wanted in zip(members, moments, strict=True):
                 rows = np.searchsorted(times, wanted)
@@ -69,7 +67,8 @@ class Model:
 
     def _add_run(self, own: Readings, times: np.ndarray, parameters: Parameters) -> Linearisation:
         fixed = {NAMED + name: np.array(value) for name, value in own.conditions.parameters}
-        scale, given = partial(self._scaled, own), _of_equation(parameters) | fixed
+        scale = partial(self._scaled, own)
+        given = _of_equation(parameters) | fixed
         start = scale(parameters["field"], given)
         propagate, motion = self.problem.space.propagator(times, given | {"field": start.value})
         self._runs.append((chained(scale, propagate), fixed))
@@ -82,27 +81,23 @@ class Model:
 
         def derivative(name: str) -> Derivative:
             step = DIFFERENCE * (abs(values[name]) or 1)
-            above, below = (
-                self.problem.amplitude(own, values | {name: values[name] + by})
-                for by in (step, -step)
-            )
+            above = self.problem.amplitude(own, values | {name: values[name] + step})
+            below = self.problem.amplitude(own, values | {name: values[name] - step})
             slope = (above - below) / (2 * step) * c
             return Derivative(lambda change: change * slope, lambda w: np.vdot(slope, w).real)
 
         names = values if isinstance(own.conditions.amplitude, str) else ()
         by_field = Derivative(lambda change: amplitude * change, lambda w: np.conj(amplitude) * w)
-        return linearised(
-            amplitude * c, by_field, {NAMED + name: derivative(name) for name in names}
-        )
+        by_name = {NAMED + name: derivative(name) for name in names}
+        return linearised(amplitude * c, by_field, by_name)
 
     def __call__(self, parameters: Parameters, like: Evaluation | None = None) -> Evaluation:
         """Its evaluation. `like` is one with the same field and equation, whose runs are kept."""
         if like is not None:
             return self._read(parameters, like.motions)
         given = _of_equation(parameters)
-        return self._read(
-            parameters, [run(parameters["field"], given | fixed) for run, fixed in self._runs]
-        )
+        motions = [run(parameters["field"], given | fixed) for run, fixed in self._runs]
+        return self._read(parameters, motions)
 
     def _read(self, parameters: Parameters, motions: Sequence[Linearisation]) -> Evaluation:
         signals, detected = [], []
@@ -144,35 +139,29 @@ class Evaluation:
             return low - 0.05 * pace * space.limit, high
         path = self.motions[branch.run].trajectory
         sunk = 2 * np.max(np.diff(path.global_phase) / np.diff(path.propagator.knots), initial=0)
-        frequencies = -np.split(path.propagator.rates.imag, space.components)[
-            branch.readings.component
-        ]
-        return min(low, frequencies.min()) - min(sunk, space.limit / 2), max(
-            frequencies.max(), high
-        )
+        rates = np.split(path.propagator.rates, space.components)[branch.readings.component]
+        frequencies = -rates.imag
+        low = min(low, frequencies.min()) - min(sunk, space.limit / 2)
+        return low, max(frequencies.max(), high)
 
     def through(self, transforms: Sequence[Part]) -> Evaluation:
         """The same, with one more part after each detector."""
-        steps = [part(step.value, {}) for part, step in zip(transforms, self.detected, strict=True)]
-        pairs = zip(self.detected, steps, strict=True)
-        return replace(
-            self, detected=[composed(last.value, [first, last]) for first, last in pairs]
-        )
+        detected = []
+        for transform, first in zip(transforms, self.detected, strict=True):
+            last = transform(first.value, {})
+            detected.append(composed(last.value, [first, last]))
+        return replace(self, detected=detected)
 
     def tangent(self, changes: Parameters) -> list[np.ndarray]:
         """The change of the readings."""
         moved = []
         for motion, fixed in zip(self.motions, self.fixed, strict=True):
-            own = {
-                name: value for name, value in _of_equation(changes).items() if name not in fixed
-            }
-            moved.append(
-                motion.tangent(changes.get("field"), own) if own or "field" in changes else None
-            )
+            own = {name: changes[name] for name in _of_equation(changes) if name not in fixed}
+            moves = own or "field" in changes
+            moved.append(motion.tangent(changes.get("field"), own) if moves else None)
         found = []
-        for branch, signal, detected in zip(
-            self.branches, self.signals, self.detected, strict=True
-        ):
+        steps = zip(self.branches, self.signals, self.detected, strict=True)
+        for branch, signal, detected in steps:
             own = branch.readings.own(changes)
             change = detected.tangent(signal.tangent(moved[branch.run], own), own)
             found.append(np.zeros_like(detected.value) if change is None else change)
@@ -180,7 +169,8 @@ class Evaluation:
 
     def adjoint(self, weights: Sequence[np.ndarray], names: Collection[str]) -> Parameters:
         """The gradient of Σ Re⟨weights, readings⟩ by the named parameters."""
-        gradients, loads = [], dict[int, np.ndarray]()
+        gradients = []
+        loads: dict[int, np.ndarray] = {}  # on each run's states
         steps = zip(self.branches, self.signals, self.detected, weights, strict=True)
         for branch, signal, detected, given in steps:
             prefix = branch.readings.prefix
@@ -189,12 +179,9 @@ class Evaluation:
             gradients.append({prefix + name: value for name, value in gradient.items()})
             loads[branch.run] = loads[branch.run] + load if branch.run in loads else load
         if moves_field(names):
+            terms = list(filter(_is_of_equation, names))
             for number, load in loads.items():
-                own = [
-                    name
-                    for name in names
-                    if _is_of_equation(name) and name not in self.fixed[number]
-                ]
+                own = [name for name in terms if name not in self.fixed[number]]
                 by_field, gradient = self.motions[number].adjoint(load, own)
                 gradients.append(gradient | {"field": by_field})
         return summed(gradients)
@@ -218,12 +205,11 @@ def _picking(rows: np.ndarray, times: int, component: int, components: int) -> P
     parts = []
     if components > 1:
         later = components - 1 - component
-        parts.append(
-            linear(
-                lambda states: np.hsplit(states, components)[component],
-                lambda w: np.pad(w, ((0, 0), (component * w.shape[1], later * w.shape[1]))),
-            )
-        )
+
+        def padded(w: np.ndarray) -> np.ndarray:
+            return np.pad(w, ((0, 0), (component * w.shape[1], later * w.shape[1])))
+
+        parts.append(linear(lambda states: np.hsplit(states, components)[component], padded))
     if not np.array_equal(rows, np.arange(times)):
         pick = sparse.eye_array(times, format="csr", dtype="f4")[rows]
         parts.append(linear(partial(times_real, pick), partial(times_real, pick.T)))

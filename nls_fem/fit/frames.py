@@ -41,12 +41,13 @@ class Binned(Readings):
         super().__init__(shot, number, space, view.unit)
         self._is_spectrum = view.data.quantity == "spectrum"
         self.shows_field = not (self._is_spectrum or self.conditions.along)
+        self.is_filled = view.light == "filling"
         # The detail of a spectrum follows from the domain's half-width, which is 1.
         detail = 1.0 if self._is_spectrum else math.sqrt(space.limit)
-        widest = min(
-            RADIANS_PER_BIN / detail / view.pitch.max(), min(map(len, view.x)) / FEWEST_BINS
-        )
-        self.bin = max(size for size in BIN_SIZES if size <= max(widest * view.data.is_even, 1))
+        fewest_pixels = min(map(len, view.x))
+        widest = min(RADIANS_PER_BIN / detail / view.pitch.max(), fewest_pixels / FEWEST_BINS)
+        widest = max(widest, 1) if view.data.is_even else 1
+        self.bin = max(size for size in BIN_SIZES if size <= widest)
         edges = [x[: len(x) // self.bin * self.bin].reshape(-1, self.bin) for x in view.x]
         self.centres = [x.mean(1) for x in edges]
         self.shape = tuple(map(len, self.centres))
@@ -92,16 +93,15 @@ class Binned(Readings):
             sums.append(detector.column_sums(shape, axis, float(line[1] - line[0]) * length))
         drifts = "drift" in self.shot.unknown
         # A box's modes displace the field exactly. Other frames are displaced once they are read.
-        self._displaces = (
-            drifts and self.space.displaces and self.shows_field and not (sums or blur)
-        )
+        is_plain = self.shows_field and not (sums or blur)
+        self._displaces = drifts and self.space.displaces and is_plain
         if blur or (drifts and not self._displaces):
             sums.append(resampled(self.centres, blur / self.view.length, self.part != "complex"))
         self.is_pointwise = not (sums or drifts)
         if self.bin > 1:
             sums.append(detector.binning(within, self.bin))
         # Where light fills the frames, an even background would pass for a weaker contrast.
-        parts = detector.chain(self.part, self.points, sums, even=self.view.light != "filling")
+        parts = detector.chain(self.part, self.points, sums, even=not self.is_filled)
         parts += detector.curve(self.shot.task.extensions.detector, self.unit)
         if self.censored.any():
             parts.append(detector.saturation(np.where(self.censored, self.data, np.inf)))
@@ -111,7 +111,8 @@ class Binned(Readings):
         on_grid = self.space.on_grid(self._lines, self.component, self._displaces)
         if not self._is_spectrum:
             return on_grid
-        sign, wavenumbers = 1 if self.shot.task.physics.mirrored else -1, iter(self.centres)
+        sign = 1 if self.shot.task.physics.mirrored else -1
+        wavenumbers = iter(self.centres)
 
         def transform(x: np.ndarray) -> np.ndarray:
             weight = (x[1] - x[0]) * self.shot.scales.length / math.sqrt(2 * math.pi)
@@ -125,11 +126,9 @@ class Binned(Readings):
 
     def first_values(self, names: set[str]) -> Parameters:
         """A view has removed the background under a beam that was to be fitted."""
-        return super().first_values(
-            names - {"background"}
-            if self.view.backgrounds.any() or self.view.light == "filling"
-            else names
-        )
+        if self.view.backgrounds.any() or self.is_filled:
+            names = names - {"background"}
+        return super().first_values(names)
 
     def weighting(self, readings: np.ndarray, used: np.ndarray, context: Context) -> Weighting:
         """A frame's variance is its own white noise, and a share of its signal.
@@ -138,10 +137,13 @@ class Binned(Readings):
         """
         count = len(readings)
         present = self.present[:count] & used[:, None]
-        transform, lit = cast(Part, detector.whole), None
+        transform = cast(Part, detector.whole)
+        lit = None
         if self.part == "intensity" and self.view.sigma is None:
-            knees, light = self._knees(readings, present), np.maximum(readings, 0)
-            transform, lit = detector.anscombe(knees), present * light / (light + knees)
+            knees = self._knees(readings, present)
+            light = np.maximum(readings, 0)
+            transform = detector.anscombe(knees)
+            lit = present * light / (light + knees)
         pattern = np.broadcast_to(np.float32(self._pattern), self.data.shape)[:count]
         target = transform(self.data[:count], {}).value
         residual = (transform(readings, {}).value - target) * present / pattern
@@ -151,37 +153,41 @@ class Binned(Readings):
         signal = _variation(target / pattern, self.present[:count]) + 1e-30
         missed = np.mean((shared / signal)[used]) + FLOOR**2
         variance = (whole - shared + missed * signal) / np.maximum(present.sum(1), 1)
-        reals = 1 + (self.part == "complex")
-        sums = (float(np.sum((a / variance)[used])) for a in (whole, shared, signal))
-        fitted = min(context.fitted / reals, 0.5 * present.sum())
-        misfit = by_neighbours(*sums, present.sum(), fitted)  # type: ignore[call-arg]
+
+        def pooled(sums: np.ndarray) -> float:
+            return float(np.sum((sums / variance)[used]))
+
+        fitted = min(context.fitted / self.reals, 0.5 * present.sum())
+        misfit = by_neighbours(pooled(whole), pooled(shared), pooled(signal), present.sum(), fitted)
         if lit is not None:
             # A camera that counts photons has no noise where it is dark, and no information either.
             weighed = np.sqrt(lit) * residual
             white = np.sum(weighed**2, axis=1) - np.maximum(self._shared(weighed), 0)
             variance = np.maximum(variance, white / (lit.sum(1) + 1))
         variance = variance[:, None].astype("f4") * pattern**2
-        weights = present * np.float32(reals / max(misfit.level, 1e-3)) / variance
+        weights = present * np.float32(self.reals / max(misfit.level, 1e-3)) / variance
         return Weighting(transform, target, weights, variance, misfit)
 
     def _knees(self, readings: np.ndarray, present: np.ndarray) -> np.ndarray:
         """For each frame, a / b in the line a + b · intensity that its squared residual follows."""
         data = self.data[: len(readings)]
         peaks = np.maximum(data.max(1, keepdims=True), 1e-12)
-        brightness, ratios = np.maximum(readings, 0) / peaks, []
+        brightness = np.maximum(readings, 0) / peaks
+        ratios = []
         for seen, x, residual in zip(present, brightness, readings - data, strict=True):
             bright = seen & (x > np.sum(x**2) / (2 * np.sum(x) + 1e-30))
-            if bright.any() and (dark := seen & ~bright).any():
-                (x0, y0), (x1, y1) = (
-                    (x[k].mean(), np.mean(residual[k] ** 2)) for k in (dark, bright)
-                )
+            dark = seen & ~bright
+            if bright.any() and dark.any():
+                x0, y0 = x[dark].mean(), np.mean(residual[dark] ** 2)
+                x1, y1 = x[bright].mean(), np.mean(residual[bright] ** 2)
                 slope = max((y1 - y0) / (x1 - x0), 1e-30)
                 ratios.append(np.clip(y0 / slope - x0, *KNEES))
         return (peaks * np.exp(np.mean(np.log(ratios or [KNEES[1]])))).astype("f4")
 
     def _shared(self, residual: np.ndarray) -> np.ndarray:
         """For each frame, the sum of a residual's products with that of the neighbouring bins."""
-        frames, sums = residual.reshape(-1, *self.shape), np.zeros(len(residual))
+        frames = residual.reshape(-1, *self.shape)
+        sums = np.zeros(len(residual))
         for axis in range(1, frames.ndim):
             along = np.moveaxis(frames, axis, 1)
             sums += (along[:, 1:].conj() * along[:, :-1]).real.reshape(len(frames), -1).sum(1)
@@ -213,44 +219,39 @@ class Binned(Readings):
             return {name: view.displacements + value * view.length}
         return entries
 
-    def as_frames(self, readings: np.ndarray) -> np.ndarray:
-        """Readings in the user's units, as frames × bins along each axis."""
-        return self.unit * readings.reshape(-1, *self.shape)
-
     def at_points(self, frame: np.ndarray, order: int = 1, beyond: str = "nearest") -> np.ndarray:
         """The values of a frame that shows the field, at the space's points."""
         places = [
             (x - centres[0]) / (centres[1] - centres[0])
             for x, centres in zip(self.space.points.T, self.centres, strict=True)
         ]
-        return scipy.ndimage.map_coordinates(
-            frame.reshape(self.shape), places, order=order, mode=beyond
-        )
-
-    def filled(self, number: int) -> np.ndarray:
-        """A frame whose unseen bins are as bright as the nearest that was seen."""
-        frame, unseen = self.data[number].reshape(self.shape), ~self.present[number]
-        nearest = scipy.ndimage.distance_transform_edt(
-            unseen.reshape(self.shape), None, False, True
-        )
-        return frame[tuple(nearest)] if unseen.any() else frame
+        values = frame.reshape(self.shape)
+        return scipy.ndimage.map_coordinates(values, places, order=order, mode=beyond)
 
     @cached_property
     def initial_density(self) -> np.ndarray | None:
         """The first frame at the space's points, smoothed, if it shows the initial |u|²."""
         plain = self.shows_field and self.conditions.amplitude == 1 and not self.moments[0]
-        if not plain or self.part != "intensity" or self.view.light == "filling":
+        if not plain or self.part != "intensity" or self.is_filled:
             return None
-        frame = self.filled(0)
-        noise = np.median(np.abs(np.diff(frame, axis=0))[self.present[0].reshape(self.shape)[1:]])
+        seen = self.present[0].reshape(self.shape)
+        frame = with_nearest(self.data[0].reshape(self.shape), ~seen)
+        noise = np.median(np.abs(np.diff(frame, axis=0))[seen[1:]])
         width = max(1.5 / math.sqrt(self.space.limit) / (self.bin * self.view.pitch.mean()), 1)
         left = noise / 0.954 * (0.28 / width) ** (frame.ndim / 2)  # of white noise, by smoothing
         smooth = np.maximum(scipy.ndimage.gaussian_filter(frame, width) - 2 * left, 0)
-        density = self.unit * self.at_points(scipy.ndimage.gaussian_filter(smooth, width)).astype(
-            float
-        )
+        smooth = scipy.ndimage.gaussian_filter(smooth, width)
+        density = self.unit * self.at_points(smooth).astype(float)
         beyond = "nearest" if self.view.light == "beam" else "grid-constant"
         return np.where(self.at_points(~self.censored[0], 0, beyond), density, np.inf)
+
+
+def with_nearest(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """An array in which each gap has the nearest value that is no gap."""
+    nearest = scipy.ndimage.distance_transform_edt(
+        gaps, return_distances=False, return_indices=True
+    )
+    return values[tuple(nearest)] if gaps.any() else values
 
 
 def _variation(values: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -11,16 +11,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nls_fem.fit.curvature import Length, dot
+from nls_fem.fit.curvature import Length, dot, single_numbers
 from nls_fem.fit.descent import fit
 from nls_fem.fit.posterior import Fit
 from nls_fem.fit.problem import Problem, Used
 from nls_fem.fit.starts import starts
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import HIGHER_ORDERS, is_term
-from nls_fem.settings.thresholds import NOTICEABLE, SECOND_STAGE_LOSS, SUPPORTED, UNDETERMINED
+from nls_fem.settings import thresholds
 
-TERM_STAGES = 0.25, 2.0  # the first share of the record, and its growth
+FIRST_SHARE, GROWTH = 0.25, 2.0  # of the record that is fitted by stages
 
 
 def staged(
@@ -39,19 +39,16 @@ def identify(
     problem: Problem, used: Used, start: Parameters | None = None, hopeless: float = math.inf
 ) -> Fit | None:
     """The fit from the stated terms, or None if it was given up as `hopeless`."""
-    stages = list(problem.stages(used, *TERM_STAGES))
-    start = start or starts(problem, (stages or [used])[0])[0]
-    if (
-        problem.is_dense
-        and math.isinf(hopeless)
-        and (stated := _as_stated(problem, start, [*stages, used]))
-    ):
-        start, stages = start | stated, []
-    if not (reached := staged(problem, start, stages, hopeless)):
-        return None
-    if problem.is_dense:  # the last fit's curvature needs the modes of the fitted terms
+    stages = list(problem.stages(used, FIRST_SHARE, GROWTH))
+    start = start or starts(problem, stages[0] if stages else used)[0]
+    tries_stated = problem.is_dense and math.isinf(hopeless)
+    if tries_stated and (stated := _as_stated(problem, start, [*stages, used])):
+        start = start | stated
+        stages = []
+    reached = staged(problem, start, stages, hopeless)
+    if reached and problem.is_dense:  # the last fit's curvature needs the modes of the fitted terms
         reached = staged(*reached, [used])
-    return reached and fit(*reached, used)
+    return fit(*reached, used) if reached else None
 
 
 def _as_stated(problem: Problem, start: Parameters, stages: Sequence[Used]) -> Parameters | None:
@@ -63,17 +60,10 @@ def _as_stated(problem: Problem, start: Parameters, stages: Sequence[Used]) -> P
     parameters = {name: value for name, value in start.items() if not is_term(name)}
     for stage in stages:
         found = fit(plain, parameters, stage, Length.BRIEF)
-        if found.fails(SECOND_STAGE_LOSS):
+        if found.fails(thresholds.SECOND_STAGE_LOSS):
             return None
         parameters = found.parameters
     return parameters
-
-
-def _numbers(found: Fit) -> list[str]:
-    """The fitted terms that are one number each, in the order of the unknowns."""
-    return [
-        name for name, block in found.curvature.unknowns.blocks.items() if not block.neutral.shape
-    ]
 
 
 def pruned(found: Fit) -> Fit:
@@ -81,37 +71,37 @@ def pruned(found: Fit) -> Fit:
 
     The weakest goes first, and the others are judged under the Gaussian posterior without it.
     """
-    names, run = _numbers(found), found.evaluation
+    names = single_numbers(found.curvature.unknowns)
     left = {name: names.index(name) for name in HIGHER_ORDERS if name in names}
     if not left:
         return found
     mean = np.array([found.parameters[name] for name in names])
     covariance = found.curvature.covariance(names)
     scales = np.array([found.problem.blocks[name].scale or 1.0 for name in names])
-    changes = [
-        run.tangent({name: np.array(scale)}) for name, scale in zip(names, scales, strict=True)
-    ]
+    run = found.evaluation
+    changes = [run.tangent({name: np.array(scales[k])}) for k, name in enumerate(names)]
     gram = np.array([[sum(map(dot, one, other)) for other in changes] for one in changes])
     # Its diagonal tells what each term does to the readings that the others cannot make up for.
     trade = np.linalg.inv(gram + 1e-9 * np.diag(gram.diagonal() + 1e-30)) * np.outer(scales, scales)
     trade *= sum(map(dot, run.readings, run.readings))
 
     def support(name: str) -> float:
-        value = mean[left[name]]
-        deviations = value / np.sqrt(covariance[left[name], left[name]])
-        if name.startswith("damping") and value < 0:  # a damping cannot amplify
+        place = left[name]
+        deviations = mean[place] / np.sqrt(covariance[place, place])
+        if name.startswith("damping") and mean[place] < 0:  # a damping cannot amplify
             return float(deviations)
-        effect = abs(value) / math.sqrt(trade[left[name], left[name]])
-        return float(min(abs(deviations) / SUPPORTED, effect / NOTICEABLE))
+        effect = abs(mean[place]) / math.sqrt(trade[place, place])
+        return float(min(abs(deviations) / thresholds.SUPPORTED, effect / thresholds.NOTICEABLE))
 
     dropped = []
-    while left and support(weakest := min(left, key=support)) < 1:
+    while left:
+        weakest = min(left, key=support)
+        if not support(weakest) < 1:
+            break
         place = left.pop(weakest)
         column = covariance[:, place]
         mean = mean - column * mean[place] / column[place]
-        covariance, trade = (
-            m - np.outer(m[place], m[place]) / m[place, place] for m in (covariance, trade)
-        )
+        covariance, trade = _given(covariance, place), _given(trade, place)
         dropped.append(weakest)
     if not dropped:
         return found
@@ -120,9 +110,15 @@ def pruned(found: Fit) -> Fit:
     return fit(*found.problem.without(dropped).centred(kept), found.used)
 
 
+def _given(covariance: np.ndarray, place: int) -> np.ndarray:
+    """The covariance once one of the numbers is known."""
+    return covariance - np.outer(covariance[place], covariance[place]) / covariance[place, place]
+
+
 def undetermined(found: Fit) -> list[list[str]]:
     """The labels of the terms in each combination that the data leave open."""
-    if not (names := [name for name in _numbers(found) if name not in HIGHER_ORDERS]):
+    names = [name for name in single_numbers(found.curvature.unknowns) if name not in HIGHER_ORDERS]
+    if not names:
         return []
     blocks, covariance = found.problem.blocks, found.curvature.covariance(names)
     # A term without a scale is measured by how well it would be known if the others were.
@@ -130,7 +126,6 @@ def undetermined(found: Fit) -> list[list[str]]:
     scales = np.array([blocks[name].scale for name in names])
     scales = np.where(scales > 0, scales, 1e4 * alone)
     variances, directions = np.linalg.eigh(covariance / np.outer(scales, scales))
-    return [
-        [blocks[name].label for name, share in zip(names, np.abs(d), strict=True) if share > 0.1]
-        for d in directions.T[variances > UNDETERMINED**2]
-    ]
+    labels = np.array([blocks[name].label for name in names])
+    left_open = np.abs(directions.T[variances > thresholds.UNDETERMINED**2])
+    return [labels[shares > thresholds.INVOLVED].tolist() for shares in left_open]

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from nls_fem.fit.evaluation import Branch, Evaluation
-from nls_fem.forward.split_step import Trajectory
+from nls_fem.fit.evaluation import Evaluation
 from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
 from nls_fem.linalg.dense import real_columns
 
 ROWS_PER_UNKNOWN = 12  # of the Jacobian, sampled for its Gram matrix
 SEPARABLE_TIMES = 300  # that are sampled at least, where the information has a closed form
+EVEN_SHARE = 0.8  # of the times at which every sensor must have a weight, for that closed form
 ENTRIES_AT_ONCE = 500_000
 
 
@@ -28,6 +28,14 @@ class Column:
     places: np.ndarray  # in the vector of unknowns
     axis: int | None
 
+    def at(self, times: np.ndarray) -> Column:
+        places = self.places[times] if self.axis == TIMES else self.places
+        return Column(self.values[times], places, self.axis)
+
+    def real_part(self, root: np.ndarray, unit: complex) -> Column:
+        """Its part along the unit 1 or i, times the root of the weights."""
+        return Column((root * self.values / unit).real, self.places, self.axis)
+
 
 def information(
     evaluation: Evaluation,
@@ -36,7 +44,7 @@ def information(
     exact: bool = False,
     sampled: bool = False,
 ) -> np.ndarray:
-    """Unless it is `exact`, changes of the field are taken to move as in the linear equation.
+    """Jᵀ W J. Unless it is `exact`, changes of the field move as in the linear equation.
 
     Unless it is `sampled`, complex readings get a closed form, which needs nearly even weights.
     """
@@ -50,7 +58,7 @@ def information(
     for number, branch in enumerate(evaluation.branches):
         jacobian = Jacobian(evaluation, number, unknowns, weights[number], columns[number])
         readings, kinds = branch.readings, {column.axis for column in columns[number]}
-        even = weights[number].all(0).any() and (weights[number] > 0).mean(0).min() >= 0.8
+        even = weights[number].all(0).any() and (weights[number] > 0).mean(0).min() >= EVEN_SHARE
         plain = readings.part == "complex" and not readings.shot.task.extensions.detector
         if plain and even and not (exact or sampled or TIMES in kinds):
             jacobian.add_separable(gram)
@@ -65,55 +73,48 @@ def linear_information(sensors: np.ndarray, phases: np.ndarray, weights: np.ndar
     return ((sensors.conj().T * weights.mean(0)) @ sensors) * ((phases.conj().T * in_time) @ phases)
 
 
-@dataclass(eq=False)
 class Jacobian:
     """That of one branch. `columns` are for all unknowns but the field and a potential."""
 
-    evaluation: Evaluation
-    number: int
-    unknowns: Unknowns
-    weights: np.ndarray
-    columns: Sequence[Column]
-
-    @property
-    def branch(self) -> Branch:
-        return self.evaluation.branches[self.number]
-
-    @property
-    def path(self) -> Trajectory:
-        return self.evaluation.motions[self.branch.run].trajectory
-
-    @cached_property
-    def amplitude(self) -> complex:
-        """That of the run, which its first envelope shows."""
-        c = self.evaluation.parameters["field"]
-        return complex(np.vdot(c, self.path.sweep.envelopes[0]) / (np.vdot(c, c) + 1e-300))
+    def __init__(
+        self,
+        evaluation: Evaluation,
+        number: int,
+        unknowns: Unknowns,
+        weights: np.ndarray,
+        columns: Sequence[Column],
+    ) -> None:
+        self.unknowns, self.weights, self.columns = unknowns, weights, columns
+        self.branch, self.detected = evaluation.branches[number], evaluation.detected[number]
+        self.path = evaluation.motions[self.branch.run].trajectory
+        readings = self.branch.readings
+        self.gains = readings.own(evaluation.parameters).get("gains")
+        self.sensors = np.tile(readings.matrix, readings.space.components)
+        # The run's first envelope shows its amplitude.
+        c = evaluation.parameters["field"]
+        self.amplitude = complex(
+            np.vdot(c, self.path.sweep.envelopes[0]) / (np.vdot(c, c) + 1e-300)
+        )
 
     @cached_property
     def phases(self) -> np.ndarray:
         """How each initial coefficient moves the same mode of the component that is read."""
-        return (
-            self.amplitude * self.path.weak_motion[self.branch.rows, self.branch.readings.component]
-        )
-
-    @cached_property
-    def sensors(self) -> np.ndarray:
-        return np.tile(self.branch.readings.matrix, self.branch.readings.space.components)
+        motion = self.path.weak_motion[self.branch.rows, self.branch.readings.component]
+        return self.amplitude * motion
 
     def add_separable(self, gram: np.ndarray) -> None:
-        """With the weights taken for a sensor's factor times a time's."""
+        """Add the closed form, which takes the weights for a sensor's factor times a time's."""
         rows = 0 if "potential" in self.unknowns else SEPARABLE_TIMES * len(self.sensors)
-        times, field = self._times(rows), self.unknowns.places["field"]
+        times = self._times(rows)
+        field, gains = self.unknowns.places["field"], self.gains
         weights = self.weights[times] * len(self.weights) / len(times)
-        gains = self.branch.readings.own(self.evaluation.parameters).get("gains")
         sensors = self.sensors if gains is None else gains[:, None] * self.sensors
         phases = self.phases[times]
         hermitian = linear_information(sensors, phases, weights)
-        gram[field, field] += np.kron(hermitian.real, np.eye(2)) + np.kron(
-            hermitian.imag, [[0, -1], [1, 0]]
-        )
+        times_i = [[0, -1], [1, 0]]
+        gram[field, field] += np.kron(hermitian.real, np.eye(2)) + np.kron(hermitian.imag, times_i)
 
-        columns = [Column(own.values[times], own.places, own.axis) for own in self.columns]
+        columns = [own.at(times) for own in self.columns]
         if "potential" in self.unknowns:
             scattered = np.array(list(self._by_potential(times))).transpose(2, 0, 1)
             places = np.flatnonzero(self.unknowns.mask(["potential"]))[:, None]
@@ -121,36 +122,31 @@ class Jacobian:
             columns += [Column(*pair, None) for pair in zip(scattered, places, strict=True)]
         root = np.sqrt(np.outer(weights.mean(1) / weights.mean(), weights.mean(0)))
         for column in columns:
-            cross = np.ascontiguousarray(
-                (root**2 * column.values).T @ phases.conj() * sensors.conj()
-            ).view(float)
+            cross = (root**2 * column.values).T @ phases.conj() * sensors.conj()
+            cross = np.ascontiguousarray(cross).view(float)
             cross = cross if column.axis == SENSORS else cross.sum(0, keepdims=True)
             gram[column.places, field] += cross
             gram[field, column.places] += cross.T
-        for unit in (1, 1j) if columns else ():
-            weighted = [
-                Column((root * own.values / unit).real, own.places, own.axis) for own in columns
-            ]
+        if not columns:
+            return
+        for unit in (1, 1j):
+            weighted = [own.real_part(root, unit) for own in columns]
             _add_rows(gram, np.zeros((*root.shape, 0)), np.zeros(0, int), weighted)
 
     def add_sampled(self, gram: np.ndarray, exact: bool) -> None:
-        """The Gram matrix of the rows at so many times as follow the band."""
+        """Add the Gram matrix of the rows at so many times as follow the band."""
         places = np.flatnonzero(self.unknowns.mask(["field", "potential"]))
         per_time = any(column.axis == TIMES for column in self.columns)
         every = self._times(np.inf if per_time else ROWS_PER_UNKNOWN * len(places))
-        share, detected = (
-            np.count_nonzero(self.weights.any(1)) / len(every),
-            self.evaluation.detected[self.number],
-        )
+        share = np.count_nonzero(self.weights.any(1)) / len(every)
         # A real reading changes by Re(conj(slope) δ), where δ is the change of its signal.
         units = (1, 1j) if self.branch.readings.part == "complex" else (1,)
-        slopes = [
-            detected.adjoint(np.full(self.weights.shape, unit, detected.value.dtype), ())[0]
-            for unit in units
-        ]
-        by_field = (
-            self._by_field(every) if exact else (self.sensors * row for row in self.phases[every])
-        )
+        ones = np.ones(self.weights.shape, self.detected.value.dtype)
+        slopes = [self.detected.adjoint(unit * ones, ())[0] for unit in units]
+        if exact:
+            by_field = self._by_field(every)
+        else:
+            by_field = (self.sensors * row for row in self.phases[every])
         by_potential = self._by_potential(every)
         batches = len(every) * len(self.sensors) * len(places) // ENTRIES_AT_ONCE + 1
         for times in np.array_split(every, min(batches, len(every))):
@@ -162,17 +158,9 @@ class Jacobian:
             for unit, slope in zip(units, slopes, strict=True):
                 factor = (root * slope[times].conj())[..., None]
                 rows = (moved * factor).real if exact else (moved * factor).conj().view(float)
-                columns = [
-                    Column(
-                        (root * own.values[times] / unit).real,
-                        own.places[times] if own.axis == TIMES else own.places,
-                        own.axis,
-                    )
-                    for own in self.columns
-                ]
-                _add_rows(
-                    gram, np.concatenate([rows, (scattered * factor).real], 2), places, columns
-                )
+                rows = np.concatenate([rows, (scattered * factor).real], 2)
+                columns = [own.at(times).real_part(root, unit) for own in self.columns]
+                _add_rows(gram, rows, places, columns)
 
     def _times(self, rows: float) -> np.ndarray:
         """Those that are sampled: enough to follow the band, and for so many rows."""
@@ -195,13 +183,12 @@ class Jacobian:
         shapes = np.vstack([own.shapes for own in step.basis.terms.components]).T.astype("f4")
 
         def scattered() -> Iterator[np.ndarray]:
-            yield (change := np.zeros((len(shapes), len(step.rates)), complex))
+            change = np.zeros((len(shapes), len(step.rates)), complex)
+            yield change
             for n, turn in enumerate(step.turns):
                 factor = -1j * step.steps[n] * np.exp(-1j * path.global_phase[n])
-                yield (
-                    change := change
-                    + factor * step.basis.analyse(path.sweep.fields[n] * shapes) / turn
-                )
+                change = change + factor * step.basis.analyse(path.sweep.fields[n] * shapes) / turn
+                yield change
 
         turned = np.exp(1j * step.hats @ path.global_phase)[:, None]
         yield from self._read(scattered(), step.phases * turned, times)
@@ -214,7 +201,8 @@ class Jacobian:
         changes, reached = np.zeros(0), -1
         for row in self.branch.rows[times]:
             while reached < np.abs(step.knots - step.times[row]).argmin():
-                changes, reached = next(envelopes), reached + 1
+                changes = next(envelopes)
+                reached += 1
             own = np.hsplit(changes * phases[row], readings.space.components)[readings.component]
             yield real_columns(readings.matrix, own).T
 
@@ -235,11 +223,12 @@ def _add_rows(
         gram[np.ix_(places, places)] += rows.T @ rows
     if not (others := [column for column in columns if column.axis is not None]):
         return
-    where = [np.broadcast_to(np.expand_dims(own.places, 1 - own.axis), shape) for own in others]  # type: ignore[operator]
-    entries = np.stack([own.values for own in others], 2).ravel(), np.stack(where, 2).ravel()
-    side = sparse.csr_array(
-        (*entries, len(others) * np.arange(len(rows) + 1)), (len(rows), len(gram))
-    )
+    # Each of these has one entry in a row, at the place of that row's time or sensor.
+    where = [own.places[:, None] if own.axis == TIMES else own.places for own in others]
+    indices = np.stack([np.broadcast_to(own, shape) for own in where], 2).ravel()
+    entries = np.stack([own.values for own in others], 2).ravel()
+    row_starts = len(others) * np.arange(len(rows) + 1)
+    side = sparse.csr_array((entries, indices, row_starts), (len(rows), len(gram)))
     cross, corner = side.T @ rows, (side.T @ side).tocoo()
     gram[:, places] += cross
     gram[places] += cross.T

@@ -30,11 +30,9 @@ class LinearModel:
     def __init__(self, problem: Problem, readings: Readings, samples: int) -> None:
         space = problem.space
         self.sensors = readings.matrix * problem.amplitude(readings, {})
-        self.part, self.frequencies, self.times = (
-            readings.part,
-            space.squares,
-            readings.times[:samples],
-        )
+        self.part = readings.part
+        self.frequencies = space.squares
+        self.times = readings.times[:samples]
         self.phases = exponentials(self.times, space.rates(space.centre)[readings.component])
         self.present = readings.present[:samples]
         levels = readings.own(problem.neutral(np.zeros(0)))
@@ -46,13 +44,13 @@ class LinearModel:
         self.weights = 1 / (readings.noise**2 + (NONLINEAR_SHARE * size) ** 2)
         self.weights[readings.suspected | self._silent(readings.noise)] *= 1e-4
         # A real part is half the signal, and half its conjugate, which lies outside the band.
-        power = size**2 * (1 + (self.part == "real"))
+        self._doubling = 2 if self.part == "real" else 1
+        power = size**2 * self._doubling
         if self.part == "intensity":
             power = float(np.mean(np.abs(self.values)))
         shares = spectral.falling(space.squares)
-        of_unit_mass = np.mean(np.abs(self.sensors) ** 2 @ shares) * np.mean(
-            np.abs(self.phases[:, 0]) ** 2
-        )
+        of_sensors = np.mean(np.abs(self.sensors) ** 2 @ shares)
+        of_unit_mass = of_sensors * np.mean(np.abs(self.phases[:, 0]) ** 2)
         self.prior = shares * power / of_unit_mass
 
     def _silent(self, noise: np.ndarray) -> np.ndarray:
@@ -70,15 +68,13 @@ class LinearModel:
         repeats = max(self.present.sum() / (beats * patterns), 1)
         noise_only = self.weights
         for _ in range(2):
-            predicted = real_columns(
-                self.sensors, self.phases * self.field(np.ones(len(noise_only)))
-            )
-            residual = (
-                (predicted.real if self.part == "real" else predicted) - self.values
-            ) * self.present
+            c = self.field(np.ones(len(noise_only)))
+            signal = real_columns(self.sensors, self.phases * c)
+            predicted = signal.real if self.part == "real" else signal
+            residual = (predicted - self.values) * self.present
             excess = max(np.mean(np.abs(residual) ** 2 * noise_only) - 1, 0)
             self.weights = noise_only / (1 + repeats * excess)
-            del self._loads, self._solve
+            del self._loads, self._solve  # which were cached under the old weights
 
     def field(self, gains: np.ndarray) -> np.ndarray:
         """The most probable coefficients, from complex readings or real parts."""
@@ -87,9 +83,9 @@ class LinearModel:
     def gains(self) -> np.ndarray:
         """Those that make the readings most like a wave's, whatever their phases."""
         agreement, power = self._agreement
-        inverse = linalg.eigh(agreement, np.diag(power), subset_by_index=[len(power) - 1] * 2)[1][
-            :, 0
-        ]
+        top = len(power) - 1
+        _, vectors = linalg.eigh(agreement, np.diag(power), subset_by_index=[top, top])
+        inverse = vectors[:, 0]
         size = np.clip(np.abs(inverse) / np.median(np.abs(inverse)), 0.3, 3)
         gains = np.exp(-1j * np.angle(inverse)) / size
         return gains / np.abs(gains).mean() / np.exp(1j * np.angle(gains.sum()))
@@ -97,7 +93,8 @@ class LinearModel:
     def reversed(self) -> np.ndarray:
         """Signs, with −1 for the minority of sensors that oppose what the others predict."""
         agreement = self._agreement[0].real
-        agreement, signs = agreement - np.diag(agreement.diagonal()), np.ones(len(agreement))
+        agreement = agreement - np.diag(agreement.diagonal())
+        signs = np.ones(len(agreement))
         while (support := signs * (agreement @ signs)).min() < -0.05 * np.median(np.abs(support)):
             signs[support.argmin()] *= -1
         return signs if signs.sum() >= 0 else -signs
@@ -105,12 +102,8 @@ class LinearModel:
     @cached_property
     def _loads(self) -> np.ndarray:
         """What each sensor adds to the normal equations' right-hand side: modes × sensors."""
-        return (
-            (self.phases.conj().T @ self.values)
-            * self.sensors.conj().T
-            * self.weights
-            * (1 + (self.part == "real"))
-        )
+        projected = self.phases.conj().T @ self.values
+        return projected * self.sensors.conj().T * self.weights * self._doubling
 
     @cached_property
     def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -120,9 +113,7 @@ class LinearModel:
     @cached_property
     def _agreement(self) -> tuple[np.ndarray, np.ndarray]:
         """The quadratic forms, in one over the gains, of what a wave explains and of all."""
-        power = (
-            self.weights * np.sum(np.abs(self.values) ** 2, axis=0) * (1 + (self.part == "real"))
-        )
+        power = self.weights * np.sum(np.abs(self.values) ** 2, axis=0) * self._doubling
         return self._loads.conj().T @ self._solve(self._loads), power + 1e-9 * power.mean()
 
     def retrieve(self, seeds: range) -> list[tuple[float, np.ndarray]]:
@@ -132,10 +123,10 @@ class LinearModel:
         They end early once all starts have met.
         Each comes with its relative misfit, and the best first.
         """
-        series = len(self.phases) >= SERIES
         times = slice(None, None, len(self.phases) // MOST_TIMES + 1)
-        good = np.flatnonzero(self.weights > 0.2 * np.median(self.weights))
-        some = good[:: len(good) // MOST_SENSORS + 1 if series else 1]
+        some = np.flatnonzero(self.weights > 0.2 * np.median(self.weights))
+        if len(self.phases) >= SERIES:
+            some = some[:: len(some) // MOST_SENSORS + 1]
         light = np.maximum(self.values[times][:, some].T, 0)  # a background may be negative
         modulus = np.sqrt(light, dtype=float)
         size = np.sqrt(np.mean(modulus**2))
@@ -161,10 +152,8 @@ class LinearModel:
             fitted = signal * (modulus / (np.abs(signal) + np.float32(1e-12)))
             return fitted if gaps is None else np.where(gaps, signal, fitted)
 
-        draws = [
-            np.random.default_rng(seed).normal(size=2 * len(root)).view(complex) for seed in seeds
-        ]
-        signal = signal_of(np.transpose(draws).astype("c8") * np.float32(0.7))
+        draws = [np.random.default_rng(seed).normal(size=2 * len(root)) for seed in seeds]
+        signal = signal_of(np.array(draws).view(complex).T.astype("c8") * np.float32(0.7))
         for count in range(REFLECTIONS):
             right = measured(signal)
             if count % 10 == 9 and _have_met(nearest(right).T * root):
@@ -173,7 +162,8 @@ class LinearModel:
             signal *= RELAXATION
             signal += (1 - 2 * RELAXATION) * right
         for _ in range(PROJECTIONS):
-            signal = signal_of(c := nearest(measured(signal)))
+            c = nearest(measured(signal))
+            signal = signal_of(c)
         misfits = np.sqrt(np.mean(np.abs(measured(signal) - signal) ** 2, axis=(0, 2)))
         return [(float(misfits[k]), c[:, k] * root) for k in np.argsort(misfits)]
 

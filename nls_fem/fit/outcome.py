@@ -32,7 +32,8 @@ def outcome_of(
     engine: Engine, answer: Answer, usable: Callable[[int, float], ScreenedData]
 ) -> Outcome:
     """`usable` gives the part of a numbered set that was fitted in a band."""
-    shot, (components, choices) = engine.shot, engine.shown(answer.portrait)
+    shot = engine.shot
+    components, choices = engine.shown(answer.portrait)
     wavenumber = math.sqrt(answer.limit) / shot.scales.length
     choices["wavenumber"] = Choice(wavenumber, "the band beyond which the fit gains no more")
     record = None if shot.frames is not None else usable(0, answer.limit)
@@ -42,9 +43,8 @@ def outcome_of(
         likelihood = replace(likelihood, modes=engine.modes(answer.portrait.band).vectors)
 
     outcomes: list[Outcome] = []
-    for shown, errors, phase_known in zip(
-        components, answer.errors, answer.phases_known, strict=True
-    ):
+    parts = zip(components, answer.errors, answer.phases_known, strict=True)
+    for shown, errors, phase_known in parts:
         estimate = Estimate(
             domain=shown.domain,
             space=shown.space,
@@ -61,9 +61,8 @@ def outcome_of(
             comparison=None if outcomes else comparison,
             **answer.diagnostics | own,
         )
-        outcomes.append(
-            Outcome(estimate, with_mesh_error(shot.task, estimate, diagnostics), choices, 0.0)
-        )
+        diagnostics = with_mesh_error(shot.task, estimate, diagnostics)
+        outcomes.append(Outcome(estimate, diagnostics, choices, 0.0))
     return joined([_with_prediction(shot, answer, outcomes[0]), *outcomes[1:]])
 
 
@@ -90,29 +89,28 @@ def _with_prediction(shot: Shot, answer: Answer, outcome: Outcome) -> Outcome:
         plain &= task.physics.is_plain_laplacian and len(task.physics.system) == 1
         if plain and estimate.discrete is not None and not estimate.discrete.absorbs:
             return outcome
-        return replace(
-            outcome, estimate=replace(estimate, predict=partial(as_measurements, comparison))
-        )
+        estimate = replace(estimate, predict=partial(as_measurements, comparison))
+        return replace(outcome, estimate=estimate)
     view = shot.view
     values = answer.predicted.reshape(-1, *map(len, answer.bins))
-    axes, clock = dict(zip(view.data.axes, answer.bins, strict=True)), view.data.times[view.samples]
+    axes = dict(zip(view.data.axes, answer.bins, strict=True))
+    clock = view.data.times[view.samples]
     binned = Frames(axes, clock, values, "The predicted data", part=view.data.part)
-    predict: Callable[[], Frames] = lambda: binned  # noqa: E731
     if plain and view.data.quantity == "field" and not task.extensions.detector:
-        predict = partial(_at_every_pixel, shot, estimate, answer)
-    return replace(
-        outcome,
-        estimate=replace(estimate, predict=predict),
-        diagnostics=replace(diagnostics, predicted=binned),
-    )
+        estimate = replace(estimate, predict=partial(_at_every_pixel, shot, estimate, answer))
+    else:
+        estimate = replace(estimate, predict=lambda: binned)
+    return replace(outcome, estimate=estimate, diagnostics=replace(diagnostics, predicted=binned))
 
 
 def _at_every_pixel(shot: Shot, estimate: Estimate, answer: Answer) -> Frames:
     """What the pixels would read, with each frame's drift, exposure and background."""
     view, data, parameters = shot.view, shot.view.data, answer.instrument
-    stack, x = np.full(data.stack.shape, np.nan, data.stack.dtype), data.points
+    x = data.points
+    stack = np.full(data.stack.shape, np.nan, data.stack.dtype)
     drift = view.displacements + parameters.get("drift", 0.0) * view.length
-    bins, window = np.array([c[[0, -1]] for c in answer.bins]).T, view.bounds * view.length
+    bins = np.array([centres[[0, -1]] for centres in answer.bins]).T
+    window = view.bounds * view.length
     for k, (sample, t) in enumerate(zip(view.samples, view.times, strict=True)):
         frame = detector.PARTS[data.part](estimate.sample(x - drift[k], t), {}).value
         if "exposure" in parameters:
@@ -121,9 +119,7 @@ def _at_every_pixel(shot: Shot, estimate: Estimate, answer: Answer) -> Frames:
             within = np.clip(x - view.displacements[k], *bins)
             shapes = detector.smooth_shapes(np.vstack([bins, within]))[:, 2:]
             frame = frame + view.unit * parameters["background"][k] @ shapes
-        if (
-            view.light != "beam" and shot.task.in_open_space
-        ):  # only a beam is dark outside its window
+        if view.light != "beam" and shot.task.in_open_space:  # a beam is dark outside its window
             seen = (x - drift[k] >= window[0]) & (x - drift[k] <= window[1])
             frame = np.where(seen.all(1), frame, np.nan)
         stack[sample] = frame.reshape(stack.shape[1:])

@@ -17,21 +17,17 @@ PICTURE = 160  # bins across a frame, at most
 
 def pictures(found: Fit, training: Used | None) -> dict[str, np.ndarray]:
     """One camera gets a picture of each frame. Other sets each get one of their worst time."""
-    problem, first = found.problem, found.problem.sets[0]
-    shot, training = problem.shot, training or problem.everything
+    problem, first, shot = found.problem, found.problem.sets[0], found.problem.shot
+    training = training or problem.everything
     curves = {}
     if shot.is_series:
         low = 0.0 if first.part == "intensity" else shot.lowest
         curves = shot.spectrum.curves((low, low + problem.space.limit))
-    if not (shot.others or isinstance(first, Binned)):
+    camera = first if isinstance(first, Binned) and not shot.others else None
+    if camera is None and not shot.others:
         return curves
-    if (
-        isinstance(first, Binned)
-        and not shot.others
-        and first.shows_field
-        and len(first.shape) == 2
-    ):
-        measured, fitted, extent = _frames(first, found.evaluation.readings[0])
+    if camera is not None and camera.shows_field and len(camera.shape) == 2:
+        measured, fitted, extent = _frames(camera, found.evaluation.readings[0])
         return {
             "frames_measured": measured,
             "frames_fitted": fitted,
@@ -51,26 +47,27 @@ def pictures(found: Fit, training: Used | None) -> dict[str, np.ndarray]:
 
 def _frames(own: Binned, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The measured and the fitted frames with at most two axes, and the ends of those."""
-    size, axes = math.ceil(max(own.shape) / PICTURE), len(own.shape)
-    pair = (own.as_frames(values) for values in (np.where(own.present, own.data, np.nan), readings))
-    measured, fitted = (
-        block_means(frames.mean(3) if axes == 3 else frames, size if axes > 1 else 1)
-        for frames in pair
-    )
-    return measured, fitted, np.ravel([x[[0, -1]] * own.view.length for x in own.centres[:2]])
+    axes = len(own.shape)
+    size = math.ceil(max(own.shape) / PICTURE) if axes > 1 else 1
+
+    def shown(values: np.ndarray) -> np.ndarray:
+        frames = own.unit * values.reshape(-1, *own.shape)
+        return block_means(frames.mean(3) if axes == 3 else frames, size)
+
+    extent = np.ravel([x[[0, -1]] * own.view.length for x in own.centres[:2]])
+    return shown(np.where(own.present, own.data, np.nan)), shown(readings), extent
 
 
 def _of_set(own: Readings, readings: np.ndarray, worst: int) -> dict[str, np.ndarray]:
     """One frame, or the series of the loudest sensor."""
     if isinstance(own, Binned):
         measured, fitted, extent = _frames(own, readings)
-        axes, time = np.array([*own.view.data.axes][:2]), own.clock[worst]
         return {
             "measured": measured[worst],
             "fitted": fitted[worst],
             "extent": extent,
-            "axes": axes,
-            "time": time,
+            "axes": np.array([*own.view.data.axes][:2]),
+            "time": own.clock[worst],
         }
     loudest = np.sum(np.abs(own.data) ** 2, axis=0).argmax()
     unit = own.unit / own.shot.record.factor

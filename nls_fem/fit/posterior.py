@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from nls_fem.discrete import band
-from nls_fem.fit.curvature import Curvature, Round, dot
+from nls_fem.fit.curvature import Curvature, Round, weighted_dot
 from nls_fem.fit.evaluation import Evaluation, Model
 from nls_fem.fit.problem import Problem, Used
 from nls_fem.fit.readings import Readings, Weighting
@@ -53,18 +53,14 @@ class Fit:
     def misfit(self) -> Misfit:
         """That of the set which fits worst."""
         misfits = (own.misfit for own in self.weightings)
-        return max(misfits, key=lambda misfit: misfit.excess * misfit.exceeds(0.0))
+        return max(misfits, key=lambda misfit: misfit.excess if misfit.exceeds(0.0) else 0.0)
 
     @cached_property
     def errors(self) -> np.ndarray:
         """The relative residual of each sample that was used: the whole, and that beyond noise."""
         parts = zip(self.sets(), self.evaluation.branches, strict=True)
-        return np.hstack(
-            [
-                np.array(own.errors(readings, w.misfit))[:, branch.used]
-                for (own, readings, w), branch in parts
-            ]
-        )
+        each = [np.array(own.errors(y, w.misfit))[:, branch.used] for (own, y, w), branch in parts]
+        return np.hstack(each)
 
     @property
     def excess(self) -> float:
@@ -74,31 +70,23 @@ class Fit:
     @cached_property
     def robust_square(self) -> float:
         """The square of the residual's mean modulus, which compares fits in spite of outliers."""
-        parts = zip(self.sets(), self.evaluation.branches, strict=True)
-        sizes = [
-            np.abs(own.residual(readings)[branch.used]).mean()
-            for (own, readings, _), branch in parts
-        ]
+        parts = zip(self.evaluation.branches, self.evaluation.readings, strict=True)
+        sizes = [np.abs(branch.readings.residual(y)[branch.used]).mean() for branch, y in parts]
         return float(np.mean(sizes, dtype=float) ** 2)
 
     def off_sensors(self, number: int) -> np.ndarray:
         """A mask of a branch's sensors that disagree with the fit, and are not taken for dead."""
         own, readings, weighting = list(self.sets())[number]
-        if not isinstance(own, Series):
-            return np.zeros(len(own.points), bool)
-        return own.off_sensors(readings, weighting) & (
-            own.own(self.parameters).get("gains", 1) != 0
-        )
+        return own.off_sensors(readings, weighting) & (own.gains(self.parameters) != 0)
 
     def fails(self, excused: float = 0.0) -> bool:
         """Whether the residual is more than noise, the discretisation and an excused part leave."""
-        dim, truncated = self.problem.shot.task.geometry.coarse.dim, not self.problem.space.is_modal
         for number, (own, _, weighting) in enumerate(self.sets()):
-            allowed = allowance(dim, own.shot.data.quantity, truncated and isinstance(own, Series))
-            if (
-                weighting.misfit.exceeds(allowed + excused)
-                or self.off_sensors(number).mean() > MOST_OFF
-            ):
+            truncated = isinstance(own, Series) and not self.problem.space.is_modal
+            allowed = allowance(self.problem.domain.dim, own.shot.data.quantity, truncated)
+            if weighting.misfit.exceeds(allowed + excused):
+                return True
+            if self.off_sensors(number).mean() > MOST_OFF:
                 return True
         # A misfit as fine as a frame's bins escapes the test by neighbours.
         return self.problem.shot.frames is not None and self.excess > DOUBTFUL + excused
@@ -107,11 +95,6 @@ class Fit:
     def nonlinear_phase(self) -> float:
         """The radians by which the medium turns the field's peak."""
         return max(float(np.sum(own.trajectory.turns)) for own in self.evaluation.motions)
-
-    @property
-    def band(self) -> tuple[float, float]:
-        """The frequencies of the first set's field."""
-        return self.evaluation.band(0)
 
     @cached_property
     def decays(self) -> np.ndarray:
@@ -125,9 +108,8 @@ class Fit:
         squares = space.squares - (space.squares[-1] - space.limit if space.centre else 0)
 
         def beyond(energies: np.ndarray, *starts: Sequence[float]) -> float:
-            return band.tail(
-                squares, energies.reshape(space.components, -1).sum(0), space.limit, *starts
-            )
+            of_modes = energies.reshape(space.components, -1).sum(0)
+            return band.tail(squares, of_modes, space.limit, *starts)
 
         tails = [beyond(np.abs(self.field) ** 2)]
         if np.ptp(self.decays) * self.problem.shot.duration > DEAD:
@@ -158,9 +140,8 @@ class Fit:
             # The weights assume the band's mean noise, but each mode meets that at its frequency.
             frequency, level = self.misfit.colour
             own = np.interp(self.problem.shot.lowest + space.squares, frequency, level)
-            rows = rows * np.tile(
-                np.sqrt(np.maximum(own / level.mean(), QUIETEST)), space.components
-            )
+            factors = np.sqrt(np.maximum(own / level.mean(), QUIETEST))
+            rows = rows * np.tile(factors, space.components)
         return rows
 
     def _conventions(self) -> np.ndarray:
@@ -168,21 +149,27 @@ class Fit:
         problem, space, c = self.problem, self.problem.space, self.field
         rows = [1j * np.repeat(turn, len(space.squares)) * c for turn in problem.free_phases]
         if problem.shot.is_placeless:
-            nudges = 0.01 / math.sqrt(space.limit) * np.eye(space.points.shape[1])
+            nudges = 0.01 / math.sqrt(space.limit) * np.eye(space.dim)
             rows += [space.moved(c, nudge) - space.moved(c, -nudge) for nudge in nudges]
         return np.array(rows, complex)
 
     @cached_property
-    def spreads(self) -> np.ndarray:
-        """The variance and the mass of each component, within the domain."""
-        space, rows = self.problem.space, np.vstack([self.deviations, self.field])
+    def _variances_and_masses(self) -> np.ndarray:
+        """Two rows with those of each component, within the domain."""
+        space = self.problem.space
+        rows = np.vstack([self.deviations, self.field])
         if space.inside.all():
-            squares = np.sum(np.abs(rows.reshape(len(rows), space.components, -1)) ** 2, axis=2)
+            moduli = np.abs(rows.reshape(len(rows), space.components, -1))
         else:
-            squares = np.sum(
-                np.abs(space.synthesise(rows)[..., space.inside]).astype(float) ** 2, axis=2
-            )
+            moduli = np.abs(space.synthesise(rows)[..., space.inside]).astype(float)
+        squares = np.sum(moduli**2, axis=2)
         return np.array([squares[:-1].sum(0), squares[-1]])
+
+    @property
+    def spreads(self) -> list[float]:
+        """The `spread` of each component."""
+        variances, masses = self._variances_and_masses
+        return np.sqrt(variances / (variances + masses + 1e-300)).tolist()
 
     @property
     def spread(self) -> float:
@@ -190,7 +177,7 @@ class Fit:
 
         It is √(tr C / (tr C + ‖field‖²)), whose denominator is the true field's expected mass.
         """
-        variance, mass = self.spreads.sum(1)
+        variance, mass = self._variances_and_masses.sum(1)
         return math.sqrt(variance / (variance + mass + 1e-300))
 
     @cached_property
@@ -199,21 +186,13 @@ class Fit:
 
         That bias, over the noise's deviation, is ALIGNED × the error × the signal's weighted norm.
         """
-        signal = sum(dot(own.target, own.weights * own.target) for own in self.weightings)
-        return math.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * signal)
+        return math.sqrt(1 + (ALIGNED * NUMERICAL_ERROR) ** 2 * self.curvature.signal)
 
     def loss_of(self, other: Fit, weights: Sequence[np.ndarray] | None = None) -> float:
         """That of another fit's readings of the same samples, under this one's weighting."""
-        parts = zip(
-            other.evaluation.readings,
-            self.weightings,
-            weights or self.curvature.weights,
-            strict=True,
-        )
-        residuals = (
-            (own.transform(readings, {}).value - own.target, w) for readings, own, w in parts
-        )
-        return sum(dot(residual, w * residual) for residual, w in residuals)
+        parts = zip(other.evaluation.readings, self.weightings, strict=True)
+        residuals = [own.transform(readings, {}).value - own.target for readings, own in parts]
+        return weighted_dot(residuals, residuals, weights or self.curvature.weights)
 
     def is_worse_than(self, other: Fit) -> bool:
         """Each fit's weights favour itself, so both get their say."""

@@ -12,29 +12,23 @@ from nls_fem.forward.model import Parameters
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Its precision for the field is a diagonal in the modes plus a diagonal at the points.
-
-    Attributes:
-        variances: The mean squared modulus of each coefficient's deviation from the mean.
-        at_points: The precision of the real and imaginary parts of the values [component, point].
-        of_potential: The variances of an unknown potential's coefficients.
-        lit: The share of the variance at each point that the field is believed to have.
-            The rest only keeps the prior from darkening the field's dim parts.
-    """
+    """Its precision for the field is a diagonal in the modes plus a diagonal at the points."""
 
     problem: Problem
-    variances: np.ndarray
-    at_points: np.ndarray | None = None
-    of_potential: np.ndarray | None = None
+    variances: np.ndarray  # the mean squared modulus of each coefficient's deviation from the mean
+    at_points: np.ndarray | None = None  # the precision of both parts of a value [component, point]
+    of_potential: np.ndarray | None = None  # the variances of an unknown potential's coefficients
+    # The share of the variance at each point that the field is believed to have. The rest only
+    # keeps the prior from darkening the field's dim parts.
     lit: np.ndarray | float = 1.0
 
     @property
     def diagonal(self) -> Parameters:
         """The precision of each real unknown, without that at the points."""
-        of_field = {"field": 2 / self.variances * (1 + 1j)}
-        return of_field | (
-            {} if self.of_potential is None else {"potential": 1 / self.of_potential}
-        )
+        diagonal = {"field": 2 / self.variances * (1 + 1j)}
+        if self.of_potential is not None:
+            diagonal["potential"] = 1 / self.of_potential
+        return diagonal
 
     def times(self, change: Parameters) -> Parameters:
         """The precision times a change."""
@@ -48,7 +42,8 @@ class Prior:
 
     def pull(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Its part of the loss, and half the gradient of that."""
-        mean, pull = self.problem.mean, self.times(parameters)
+        mean = self.problem.mean
+        pull = self.times(parameters)
         value = sum(np.vdot(parameters[name], pull[name]).real for name in pull)
         towards = 2 / self.variances * mean
         value += np.vdot(mean - 2 * parameters["field"], towards).real

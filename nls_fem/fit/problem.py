@@ -9,17 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from nls_fem.discrete.solving import Shot
+from nls_fem.discrete.solving import Shot, Task
+from nls_fem.fit.frames import Binned
 from nls_fem.fit.readings import Readings
 from nls_fem.fit.space import Space
 from nls_fem.forward import unknowns
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import HIGHER_ORDERS, NAMED, is_term
 from nls_fem.forward.unknowns import Block, Unknowns
+from nls_fem.geometry.domain import Domain
+from nls_fem.instrument.view import View
 from nls_fem.model import terms
 from nls_fem.model.coupling import free_phases
 from nls_fem.model.extensions import variance_of
-from nls_fem.settings.thresholds import MOST_CALIBRATED, PATIENCE
+from nls_fem.settings.thresholds import LEAST_PATIENCE, MOST_CALIBRATED, MOST_PATIENCE
 
 type Used = Sequence[np.ndarray]
 """For each set, a mask of the times that are fitted."""
@@ -31,7 +34,7 @@ class Effort:
 
     gradients: int = 0
     work: float = 0.0
-    patience: float = PATIENCE[1]
+    patience: float = MOST_PATIENCE
 
     @property
     def exhausted(self) -> bool:
@@ -39,37 +42,42 @@ class Effort:
         return self.work > self.patience
 
     def start_afresh(self) -> None:
-        self.work, self.patience = 0.0, PATIENCE[1]
+        self.work, self.patience = 0.0, MOST_PATIENCE
 
     def set_patience(self) -> None:
         """Allow further tries eight times the work so far, which is that of one whole fit."""
-        self.patience = min(self.patience, max(8 * self.work, PATIENCE[0]))
+        self.patience = min(self.patience, max(8 * self.work, LEAST_PATIENCE))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """It lives on rank 0.
-
-    Attributes:
-        space: The fields.
-        sets: The data.
-        unknown: The names of the blocks that are fitted besides the field.
-        guess: The user's, at the space's points, as [component, point].
-        watch: Is shown each round: its problem, its parameters if they are worth keeping, and a
-            remark.
-        effort: Counts the work. The problems of one band share it.
-    """
+    """The data and the unknowns in one band. It lives on rank 0."""
 
     space: Space
     sets: Sequence[Readings]
-    unknown: tuple[str, ...]
-    guess: np.ndarray | None
+    unknown: tuple[str, ...]  # the names of the blocks that are fitted besides the field
+    guess: np.ndarray | None  # the user's, at the space's points, as [component, point]
+    # Is shown each round's problem, its parameters if they are worth keeping, and a remark.
     watch: Callable[[Problem, Parameters | None, str], None]
-    effort: Effort
+    effort: Effort  # which the problems of one band share
 
     @property
     def shot(self) -> Shot:
         return self.sets[0].shot
+
+    @property
+    def task(self) -> Task:
+        return self.shot.task
+
+    @property
+    def domain(self) -> Domain:
+        """The coarse mesh."""
+        return self.task.geometry.coarse
+
+    @property
+    def views(self) -> list[View]:
+        """Those of the sets that are a camera's frames."""
+        return [own.view for own in self.sets if isinstance(own, Binned)]
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
@@ -115,10 +123,8 @@ class Problem:
     @property
     def is_dense(self) -> bool:
         """Whether the information of the data can be had as a matrix."""
-        calibrated = [*self.named("gains"), *self.named("offsets")]
-        few = all(
-            len(self.blocks[k].neutral) <= MOST_CALIBRATED for k in calibrated if k in self.unknown
-        )
+        calibrated = {*self.named("gains"), *self.named("offsets")} & set(self.unknown)
+        few = all(len(self.blocks[name].neutral) <= MOST_CALIBRATED for name in calibrated)
         return self.space.is_modal and few and all(own.is_pointwise for own in self.sets)
 
     @property
@@ -129,13 +135,8 @@ class Problem:
     @property
     def moves_freely(self) -> bool:
         """Whether each mode of any field just turns, at a rate that is known."""
-        physics = self.shot.task.physics
-        return (
-            self.space.displaces
-            and physics.is_uniform
-            and physics.is_linear
-            and not self.fits_terms
-        )
+        is_free = self.task.physics.is_uniform and self.task.physics.is_linear
+        return self.space.displaces and is_free and not self.fits_terms
 
     @cached_property
     def free_phases(self) -> np.ndarray:
@@ -145,9 +146,8 @@ class Problem:
             for own in self.sets
             if own.part != "intensity" and own.prefix + "gains" not in self.unknown
         }
-        return free_phases(
-            self.shot.task.physics, self.space.bounds, self.shot.scales, self.shot.duration, fixed
-        )
+        shot = self.shot
+        return free_phases(self.task.physics, self.space.bounds, shot.scales, shot.duration, fixed)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -159,12 +159,11 @@ class Problem:
     @cached_property
     def known_density(self) -> np.ndarray | None:
         """What is known beforehand of the initial |u|² at the space's points."""
-        space, prior = self.space, self.shot.task.extensions.prior
+        space, prior = self.space, self.task.extensions.prior
         if prior is None and not space.is_confined:
             return None
-        given = (
-            np.inf if prior is None else variance_of(prior, space.points * self.shot.scales.length)
-        )
+        x = space.points * self.shot.scales.length
+        given = np.inf if prior is None else variance_of(prior, x)
         return np.where(space.inside, given, 0 if space.is_confined else np.inf)
 
     def neutral(self, c: np.ndarray) -> Parameters:
@@ -175,13 +174,11 @@ class Problem:
             parameters |= {own.prefix + name: value for name, value in first.items()}
         return parameters | self.space.centre
 
-    def carried(self, parameters: Parameters, space: Space) -> tuple[Problem, Parameters]:
-        """This problem centred on the parameters from another space, and those in this one."""
-        values = space.at(parameters["field"], self.space.points)
-        return self.continued(parameters | {"field": self.space.analyse(values)})
-
     def continued(self, earlier: Parameters) -> tuple[Problem, Parameters]:
-        """The same for a field in this space. The pixels may have been in other bins."""
+        """This problem centred on an earlier fit's parameters, and those in it.
+
+        Their field must be in this space. The pixels may have been in other bins.
+        """
         parameters = self.neutral(earlier["field"])
         for name, value in earlier.items():
             kept = name in self.unknown or name.endswith("gains")  # which hold a sensor's sign
@@ -194,9 +191,8 @@ class Problem:
         space, parameters = self.space.centred(parameters)
         if space is self.space:
             return self, parameters
-        return replace(
-            self, space=space, sets=[own.in_space(space) for own in self.sets]
-        ), parameters
+        sets = [own.in_space(space) for own in self.sets]
+        return replace(self, space=space, sets=sets), parameters
 
     @property
     def everything(self) -> Used:
@@ -204,7 +200,7 @@ class Problem:
 
     def amplitude(self, own: Readings, parameters: dict[str, float]) -> float:
         """That of a set's run, for some values of the user's parameters."""
-        values = self.shot.task.physics.stated.values | parameters | dict(own.conditions.parameters)
+        values = self.task.physics.stated.values | parameters | dict(own.conditions.parameters)
         return terms.evaluated("amplitude", own.conditions.amplitude, values, "")
 
     def reaches(self) -> list[np.ndarray]:
@@ -228,8 +224,11 @@ class Problem:
         """
         reaches = self.reaches()
         ranked = np.sort(np.concatenate([r[mask] for r, mask in zip(reaches, used, strict=True)]))
-        count, last = max(math.floor(share * len(ranked)), 2 if len(used) > 1 else 3), -1.0
-        while count < len(ranked) and (reach := ranked[count - 1]) < ranked[-1]:
+        count = max(math.floor(share * len(ranked)), 2 if len(used) > 1 else 3)
+        last = -1.0
+        while count < len(ranked) and ranked[count - 1] < ranked[-1]:
+            reach = ranked[count - 1]
             if reach > last:
                 yield [mask & (r <= reach) for r, mask in zip(reaches, used, strict=True)]
-            count, last = max(math.floor(growth * count), count + 1), reach
+            count = max(math.floor(growth * count), count + 1)
+            last = reach

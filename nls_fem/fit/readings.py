@@ -16,6 +16,7 @@ from nls_fem.fit.space import Space
 from nls_fem.forward import detector, unknowns
 from nls_fem.forward.model import Parameters, Part, chained, linear
 from nls_fem.forward.unknowns import Block, Unknowns
+from nls_fem.instrument.findings import Finding
 from nls_fem.instrument.measurements import scale_factor
 from nls_fem.instrument.residuals import Misfit
 
@@ -51,49 +52,50 @@ class Readings(ABC):
     """Arrays are times × sensors, in the unit `unit` of scaled readings. It lives on rank 0.
 
     Attributes:
+        reals: The real numbers in a reading.
         prefix: What starts the names of its instrument's unknowns.
         component: The one that it sees.
         times: Those of its samples, in the first set's scale.
         moments: The times at which the field is needed. A slow shutter has several for a sample.
-        data: The readings, with 0 for a gap.
-        present: A mask of those that are no gap.
-        points: The sensors' places.
-        blocks: What may be unknown of its instrument.
-        detector: The part from the sensors' signal to the readings.
         is_pointwise: Whether each reading depends on one sensor's signal at one time alone.
-        noise: Each sensor's as the readings show it, or 0.
-        suspected: A mask of the sensors that should not guide a start.
     """
 
-    data: np.ndarray
-    present: np.ndarray
-    points: np.ndarray
-    blocks: dict[str, Block]
-    detector: Part
-    noise: np.ndarray
-    suspected: np.ndarray
+    data: np.ndarray  # the readings, with 0 for a gap
+    present: np.ndarray  # a mask of the readings that are no gap
+    points: np.ndarray  # the sensors' places
+    blocks: dict[str, Block]  # what may be unknown of its instrument
+    detector: Part  # from the sensors' signal to the readings
+    noise: np.ndarray  # each sensor's as the readings show it, or 0
+    suspected: np.ndarray  # a mask of the sensors that should not guide a start
+    is_filled = False  # whether these are a camera's frames, and the light fills them
 
     def __init__(self, shot: Shot, number: int, space: Space, unit: float) -> None:
-        self.shot, self.space, self.unit, self.part = shot, space, unit, shot.data.part
+        self.shot, self.space, self.unit = shot, space, unit
+        self.part, self.conditions = shot.data.part, shot.data.conditions
+        self.reals = 2 if self.part == "complex" else 1
         self.prefix = f"data{number + 1}_" if number else ""
         self.component = shot.task.physics.system.index(shot.task.physics)
-        self.conditions, scales = shot.data.conditions, space.engine.shot.scales
+        scales = space.engine.shot.scales
         self.clock = shot.data.times[shot.used.samples]
         self.moments = self.times = np.maximum(scales.scaled(self.clock), 0)
-        self.is_pointwise, self._sums = True, list[Part]()
+        self._sums: list[Part] = []  # the detector's parts that add up several values
         if shutter := self.conditions.shutter:
             count = math.ceil(space.limit * shutter / scales.time / RADIANS_PER_MOMENT) + 1
             nodes, shares = np.polynomial.legendre.leggauss(min(count, MOST_MOMENTS))
             opened = self.clock[:, None] - shutter * (1 - nodes) / 2
             self.moments = np.maximum(scales.scaled(opened.ravel()), 0)
-            self.is_pointwise, self._sums = False, [detector.shutter(shares / 2)]
+            self._sums.append(detector.shutter(shares / 2))
+        self.is_pointwise = not self._sums
 
     def _hold(self, values: np.ndarray, points: np.ndarray) -> None:
         """Take the data. A shutter that opened before the start saw a field that is not known."""
-        early = self.clock - self.conditions.shutter < self.shot.scales.start
-        self.present = np.isfinite(values) & ~(early & bool(self.conditions.shutter))[:, None]
-        self.data, self.points = np.where(self.present, values, 0), points
-        self.noise, self.suspected = np.zeros(len(points)), np.zeros(len(points), bool)
+        self.present = np.isfinite(values)
+        if shutter := self.conditions.shutter:
+            self.present[self.clock - shutter < self.shot.scales.start] = False
+        self.data = np.where(self.present, values, 0)
+        self.points = points
+        self.noise = np.zeros(len(points))
+        self.suspected = np.zeros(len(points), bool)
         frames, shapes = len(values), len(detector.smooth_shapes(points[:1]))
         blocks = unknowns.exposure(frames), unknowns.background(frames, shapes)
         self.blocks = {block.name: block for block in blocks}
@@ -103,12 +105,16 @@ class Readings(ABC):
         """The size of a signal that gives a reading of 1."""
         return self.unit**0.5 if self.part == "intensity" else self.unit
 
+    def first_moments(self, samples: int) -> np.ndarray:
+        """The `moments` of the first so many samples."""
+        return self.moments[: len(self.moments) // len(self.times) * samples]
+
     def in_space(self, space: Space) -> Self:
         """The same readings, of other modes of the same band."""
         other = copy(self)
         other.space = space
-        for name in ("sensors", "matrix"):
-            other.__dict__.pop(name, None)
+        for cached in ("sensors", "matrix"):
+            vars(other).pop(cached, None)
         return other
 
     @cached_property
@@ -127,6 +133,10 @@ class Readings(ABC):
         """Those of some parameters that are its instrument's, without their prefix."""
         names = (name for name in self.blocks if self.prefix + name in parameters)
         return {name: parameters[self.prefix + name] for name in names}
+
+    def gains(self, parameters: Parameters) -> np.ndarray | float:
+        """Its sensors' gains. Unless they are unknown, they are signs, or 0 for a dead sensor."""
+        return self.own(parameters).get("gains", 1.0)
 
     def first_values(self, names: set[str]) -> Parameters:
         """Those of the named unknowns that add to the readings, without their prefix.
@@ -153,6 +163,16 @@ class Readings(ABC):
         both = Unknowns([self.blocks[name]]).unpacked(variances.copy())[name]
         factor = scale_factor(self.shot.data.quantity, self.part, self.shot.scales.length)
         return self.blocks[name].report(value, np.sqrt(both.real + both.imag), factor / self.unit)
+
+    def off_sensors(self, readings: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """A mask of the sensors that disagree with a fit."""
+        return np.zeros(len(self.points), bool)
+
+    def findings(
+        self, readings: np.ndarray, weighting: Weighting, signs: np.ndarray | float, blameless: bool
+    ) -> list[Finding]:
+        """What a fit shows of sensors and samples. A wrong model leaves them `blameless`."""
+        return []
 
     @abstractmethod
     def sizes(

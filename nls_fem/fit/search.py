@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -19,32 +18,22 @@ from nls_fem.fit.problem import Problem, Used
 from nls_fem.fit.series import Series
 from nls_fem.fit.starts import from_linear_model, has_linear_model, shaken, starts
 from nls_fem.forward.model import Parameters
-from nls_fem.settings.thresholds import (
-    AGREEING,
-    DIFFERENT,
-    FAR_BEHIND,
-    GENTLE,
-    GOOD_START,
-    HOPELESS,
-    NARROWING,
-    PLENTY,
-    STARTS_WORK,
-)
+from nls_fem.settings import thresholds
 
 FIRST_SHARE, GROWTH = 0.15, 1.6  # of a record that is fitted by stages
-START_STAGES = 0.25, 1.7  # the same for each of many starts
-FRESH_STARTS = 4  # that are tried before any fit is shaken
-FEWEST_STARTS, MOST_STARTS = 6, 24  # of a phase retrieval whose fits leave more than noise
+START_SHARE, START_GROWTH = 0.25, 1.7  # the same for each of many starts
+# The shares of a fit's squared residual under which one from another start replaces it, and one
+# with reversed sensors.
+BETTER_START, BETTER_SIGNS = 0.95, 0.7
 RINGS, ABOVE_FLOOR = 24, 5.0  # of a spectrum, and the power over its floor that counts as signal
 MOST_IN_FLOOR = 0.2  # of a fitted field's mass
 
 
 def suspect(found: Fit, excused: float) -> bool:
     """Whether it may be a false minimum, whose misfit can pass for strongly coloured noise."""
-    coloured = found.misfit.colour is not None and found.misfit.band_noise > 0.03
-    return (
-        found.fails(excused) or not found.settled or (coloured and found.nonlinear_phase > GENTLE)
-    )
+    coloured = found.misfit.colour is not None and found.misfit.band_noise > thresholds.COLOURED
+    strong = found.nonlinear_phase > thresholds.GENTLE
+    return found.fails(excused) or not found.settled or (coloured and strong)
 
 
 class Search:
@@ -53,10 +42,7 @@ class Search:
     def __init__(self, problem: Problem, used: Used) -> None:
         self.problem, self.used = problem, used
         self._tried: list[Fit] = []
-
-    @cached_property
-    def _starts(self) -> list[Parameters]:
-        return starts(self.problem, self.used)
+        self._starts: list[Parameters] = []  # the obvious ones, once they have been needed
 
     def first(self, bands: Bands, near: np.ndarray | None) -> Fit:
         """The fit from a field that is known to be near, or else from the obvious start."""
@@ -69,20 +55,27 @@ class Search:
             found = identify(problem, used, start)
             assert found is not None
             return found
-        found = fit(problem, start or self._starts[0], used)
-        if problem.is_dense or problem.is_blind or not found.fails(3 * PLENTY + found.tail):
+        if start is None:
+            self._starts = starts(problem, used)
+            start = self._starts[0]
+        found = fit(problem, start, used)
+        if problem.is_dense or problem.is_blind:
             return found
-        return self.best(found, found.tail)  # a wider band would be dear, and would not mend it
+        # A wider band would be dear, and would not mend a fit that fails by so much.
+        fails = found.fails(3 * thresholds.PLENTY + found.tail)
+        return self.best(found, found.tail) if fails else found
 
     def _best_of_many(self, bands: Bands) -> Fit:
         """The best of some brief fits. After the first few, every other one shakes the best."""
-        effort, records = self.problem.effort, dict[int, float]()
+        records: dict[int, float] = {}
         best = self._from_afar(0, records, bands)
         assert best is not None
-        fits, tried, self.problem = [best], 1, best.problem
-        while not _have_enough(fits, tried, best, effort.work):
-            if tried < FRESH_STARTS or tried % 2:
-                found = self._from_afar(min(tried, (tried + FRESH_STARTS) // 2), records)
+        self.problem = best.problem
+        fits = [best]
+        tried = 1
+        while not _have_enough(fits, tried, best):
+            if tried < thresholds.FRESH_STARTS or tried % 2:
+                found = self._from_afar(min(tried, (tried + thresholds.FRESH_STARTS) // 2), records)
             else:
                 found = fit(best.problem, shaken(best, tried), self.used, Length.BRIEF)
             tried += 1
@@ -99,15 +92,18 @@ class Search:
         `records` keeps the least misfit of each stage. With `bands` the band may be narrowed.
         """
         problem = self.problem
-        stages = [] if problem.moves_freely else list(problem.stages(self.used, *START_STAGES))
-        parameters = starts(problem, (stages or [self.used])[0], number)[0]
+        stages: list[Used] = []
+        if not problem.moves_freely:
+            stages += problem.stages(self.used, START_SHARE, START_GROWTH)
+        parameters = starts(problem, stages[0] if stages else self.used, number)[0]
         for place, stage in enumerate(stages):
             found = fit(problem, parameters, stage, Length.BRIEF)
             records[place] = min(records.get(place, math.inf), found.misfit.total)
-            if found.misfit.total > FAR_BEHIND * records[place]:
+            if found.misfit.total > thresholds.FAR_BEHIND * records[place]:
                 return None
             problem, parameters = problem.centred(found.parameters)
-            if bands and place == 0 and (edge := _edge(found)) < NARROWING * problem.space.limit:
+            edge = _edge(found) if bands and place == 0 else math.inf
+            if bands and edge < thresholds.NARROWING * problem.space.limit:
                 problem, parameters = bands.carried(problem, parameters, edge)
         return fit(problem, parameters, self.used, Length.BRIEF)
 
@@ -118,18 +114,20 @@ class Search:
             return found
         phases = own.part != "intensity"
         if phases and len(own.points) > 2 and has_linear_model(problem) and found.fails(excused):
-            strong, count = found.nonlinear_phase > 2 * GENTLE, len(own.times)
+            strong = found.nonlinear_phase > 2 * thresholds.GENTLE
+            count = len(own.times)
             signs = LinearModel(problem, own, max(count // 4, 2) if strong else count).reversed()
             if signs.min() < 0:
                 start = found.parameters | {"gains": signs + 0j}
                 if not strong:
                     start = from_linear_model(problem, used, signs=signs)[0]
-                found = _better(found, fit(problem, start, used, Length.MEDIUM), 0.7)
-        off, responses = found.off_sensors(0), own.responses(found.evaluation.readings[0])
+                found = _better(found, fit(problem, start, used, Length.MEDIUM), BETTER_SIGNS)
+        off = found.off_sensors(0)
+        responses = own.responses(found.evaluation.readings[0])
         whole = np.rint(np.clip(responses, -1 if phases else 0, 1))
         factors = np.where(off & (np.abs(responses - whole) < 0.25), whole, 1) + 0j
         if np.any(factors != 1) and off.mean() <= 0.5:
-            gains = {"gains": found.parameters.get("gains", 1) * factors}
+            gains = {"gains": own.gains(found.parameters) * factors}
             other = fit(problem, found.parameters | gains, used, Length.MEDIUM)
             if other.off_sensors(0).sum() < off.sum() and not other.fails(excused):
                 return other
@@ -137,10 +135,13 @@ class Search:
 
     def best(self, found: Fit, excused: float) -> Fit:
         """This fit, or a better one from other starts if it is suspect."""
-        others, effort = self._others(found), self.problem.effort
-        while suspect(found, excused) and not effort.exhausted and (other := next(others, None)):
+        others = self._others(found)
+        while suspect(found, excused) and not self.problem.effort.exhausted:
+            if (other := next(others, None)) is None:
+                break
             self._tried += [found, other]
-            found = _better(found, other, 1.0 if other.settled and not found.settled else 0.95)
+            margin = 1.0 if other.settled and not found.settled else BETTER_START
+            found = _better(found, other, margin)
             if not found.fails(excused) and self._apart(found):
                 break
         return found
@@ -155,8 +156,11 @@ class Search:
 
     def _rivals(self, found: Fit) -> list[Parameters]:
         """The obvious starts that lie far from a fit, but for one from which it came."""
-        others = self._starts[1:] if "_starts" in self.__dict__ else self._starts
-        return [start for start in others if distance(start["field"], found.field) > DIFFERENT]
+        if self._starts:
+            others = self._starts[1:]
+        else:
+            others = self._starts = starts(self.problem, self.used)
+        return [own for own in others if distance(own["field"], found.field) > thresholds.DIFFERENT]
 
     def _apart(self, found: Fit) -> float:
         """The distance of the farthest field that was tried and fits as well, if it is another."""
@@ -165,18 +169,18 @@ class Search:
         limit = (1 + 5 / math.sqrt(sum(map(np.size, readings)))) * found.robust_square + floor
         rivals = (other for other in self._tried if other.problem.is_dense)
         distances = [found.distance(other) for other in rivals if other.robust_square < limit]
-        return max((apart for apart in distances if apart > DIFFERENT), default=0.0)
+        return max((apart for apart in distances if apart > thresholds.DIFFERENT), default=0.0)
 
     def _others(self, found: Fit) -> Iterator[Fit]:
         problem, used = self.problem, self.used
         if not problem.is_blind:
-            if found.nonlinear_phase > GENTLE / 2 or not found.settled:
+            if found.nonlinear_phase > thresholds.GENTLE / 2 or not found.settled:
                 yield from self._by_stages(0, found.parameters.get("gains"))
         elif has_linear_model(problem):
             for start in self._rivals(found)[:1]:
                 yield fit(problem, start, used, Length.MEDIUM)
             for batch in range(1, 4):
-                if found.nonlinear_phase > GENTLE or batch == 2:
+                if found.nonlinear_phase > thresholds.GENTLE or batch == 2:
                     yield from self._by_stages(batch, None)
                 yield fit(problem, starts(problem, used, batch)[0], used, Length.MEDIUM)
 
@@ -190,22 +194,21 @@ class Search:
             start = from_linear_model(problem, stages[0], signs=np.sign(gains.real))[0]
         else:
             start = starts(problem, stages[0], batch)[0]
-        if reached := staged(problem, start, stages, HOPELESS):
+        if reached := staged(problem, start, stages, thresholds.HOPELESS):
             yield fit(*reached, self.used)
 
 
-def _have_enough(fits: Sequence[Fit], tried: int, best: Fit, work: float) -> bool:
+def _have_enough(fits: Sequence[Fit], tried: int, best: Fit) -> bool:
     """Whether to try no further start. Light that fills the frames has little to get wrong."""
-    first = best.problem.sets[0]
-    filling = isinstance(first, Binned) and first.view.light == "filling"
-    if work > STARTS_WORK or tried >= (2 if filling else MOST_STARTS):
+    most = 2 if best.problem.sets[0].is_filled else thresholds.MOST_STARTS
+    if best.problem.effort.work > thresholds.STARTS_WORK or tried >= most:
         return True
-    as_good = [own for own in fits if own.misfit.total < AGREEING * best.misfit.total]
-    if len(as_good) < 2 or best.excess > GOOD_START:
+    as_good = [own for own in fits if own.misfit.total < thresholds.AGREEING * best.misfit.total]
+    if len(as_good) < 2 or best.excess > thresholds.GOOD_START:
         return False
-    return tried >= FEWEST_STARTS or (
-        best.excess < PLENTY and max(map(best.distance, as_good)) < PLENTY
-    )
+    if tried >= thresholds.FEWEST_STARTS:
+        return True
+    return best.excess < thresholds.PLENTY and max(map(best.distance, as_good)) < thresholds.PLENTY
 
 
 def _better(found: Fit, other: Fit, margin: float) -> Fit:
@@ -221,7 +224,7 @@ def _edge(found: Fit) -> float:
     if len(found.problem.sets) > 1 or not (isinstance(first, Binned) and first.shows_field):
         return space.limit
     rings = (RINGS * np.sqrt(np.maximum(space.squares, 0) / space.limit)).astype(int)
-    mass = np.bincount(rings, np.sum(np.abs(found.field.reshape(space.components, -1)) ** 2, 0))
+    mass = np.bincount(rings, space.energies(found.field))
     power = mass / np.maximum(np.bincount(rings), 1)
     above = np.flatnonzero(power > ABOVE_FLOOR * power[-RINGS // 8 :].mean())
     # A flat spectrum may also be the field's own, as a speckle's is.

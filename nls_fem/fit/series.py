@@ -18,8 +18,7 @@ from nls_fem.instrument.findings import Finding, of_samples, of_sensors
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.residuals import FitTest, Misfit
 from nls_fem.model.extensions import footprints
-
-GROSS = 40.0  # squared deviations from which an outlier is named
+from nls_fem.settings.thresholds import GROSS, OFF_NOISE, OFF_OTHERS, VISIBLE
 
 
 class Series(Readings):
@@ -55,11 +54,14 @@ class Series(Readings):
 
     def weighting(self, readings: np.ndarray, used: np.ndarray, context: Context) -> Weighting:
         """`used` must be the record's beginning."""
-        count, (low, high) = len(readings), context.band
-        if (key := (count, round(low), round(high))) not in self._tests:
+        count = len(readings)
+        low, high = context.band
+        key = count, round(low), round(high)
+        if key not in self._tests:  # only the latest is kept
             self._tests = {key: FitTest(self.times[:count], self.points, self.part, (low, high))}
         readings = readings.astype(self.data.dtype, copy=False)
-        residual, offsets = self.residual(readings), context.parameters.get("offsets", 0.0)
+        residual = self.residual(readings)
+        offsets = context.parameters.get("offsets", 0.0)
         found = noise.weigh(
             self._in_unit, residual, readings, self._tests[key], context.fitted, offsets
         )
@@ -76,7 +78,8 @@ class Series(Readings):
     def errors(self, readings: np.ndarray, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """The test of fit pools all times."""
         ones = np.ones(len(readings))
-        return misfit.total * ones, misfit.excess * misfit.exceeds(0.0) * ones
+        excess = misfit.excess if misfit.exceeds(0.0) else 0.0
+        return misfit.total * ones, excess * ones
 
     def sizes(
         self, readings: np.ndarray, weighting: Weighting, failed: bool
@@ -89,9 +92,8 @@ class Series(Readings):
 
     def reported(self, name: str, value: np.ndarray, variances: np.ndarray) -> dict[str, Any]:
         entries = super().reported(name, value, variances)
-        return (
-            self.for_each_sensor(entries) if self.blocks[name].axis == unknowns.SENSORS else entries
-        )
+        is_per_sensor = self.blocks[name].axis == unknowns.SENSORS
+        return self.for_each_sensor(entries) if is_per_sensor else entries
 
     def for_each_sensor(self, entries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Values of its sensors as those of the data's. Bins of pixels have none."""
@@ -108,12 +110,8 @@ class Series(Readings):
         left = np.sqrt(np.median(np.abs(self.residual(readings)) ** 2 + gaps, axis=0))
         size = np.sqrt(np.mean(np.abs(readings) ** 2, axis=0, dtype=float)) + 1e-100
         usual = np.quantile(left / size, 0.5, method="lower")
-        return (
-            (left > 2.5 * self.noise)
-            & (left > 3 * usual * size)
-            & (left > 3 * np.median(left))
-            & (left > 0.05 * np.median(size))
-        )
+        above_others = (left > OFF_OTHERS * usual * size) & (left > OFF_OTHERS * np.median(left))
+        return above_others & (left > OFF_NOISE * self.noise) & (left > VISIBLE * np.median(size))
 
     def responses(self, readings: np.ndarray) -> np.ndarray:
         """The share of its predicted signal that each sensor reads: 0 if dead, −1 if reversed."""
@@ -125,11 +123,11 @@ class Series(Readings):
     def findings(
         self, readings: np.ndarray, weighting: Weighting, signs: np.ndarray | float, blameless: bool
     ) -> list[Finding]:
-        """What a fit shows of sensors and samples. A wrong model leaves them `blameless`."""
-        record, size = self.record, np.abs(self.residual(readings))
+        record = self.record
+        size = np.abs(self.residual(readings))
         signs = np.broadcast_to(np.real(signs), len(self.points))
         off = self.off_sensors(readings, weighting) & (signs != 0)
-        gross = (size**2 > GROSS * weighting.variance) & (size > 0.05) & ~off
+        gross = (size**2 > GROSS * weighting.variance) & (size > VISIBLE) & ~off
         if not self.shot.is_series:
             gross &= size > 0.5 * np.abs(readings)
         found = [

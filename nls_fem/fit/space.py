@@ -20,7 +20,7 @@ from scipy import sparse
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Evolution
 from nls_fem.discrete.resolution import spare_error
-from nls_fem.discrete.solving import FirstGuess, Shot
+from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import grid_points
 from nls_fem.fit.cost import Ceiling, Cost
 from nls_fem.forward.basis import Transform
@@ -57,21 +57,25 @@ class Shown:
 
 
 class Engine(ABC):
-    """One way of carrying the fields of a shot through time. Its methods are collective.
-
-    Attributes:
-        is_modal: Whether its spaces are.
-        plenty: A factor on the fewest modes of a first band, which is less where they are dear.
-        gradients: Those of a usual fit with its checks, with phases and without.
-    """
+    """One way of carrying the fields of a shot through time. Its methods are collective."""
 
     name: str
-    is_modal, plenty = False, 1.0
-    gradients = 60, 250
+    is_modal = False  # whether its modes are eigenmodes, and few enough to be followed one by one
+    plenty = 1.0  # a factor on the fewest modes of a first band, which is less where they are dear
+    gradients, blind_gradients = 60, 250  # of a usual fit with its checks, with phases and without
 
     def __init__(self, shot: Shot) -> None:
         self.shot, self.task = shot, shot.task
         self.crew: Crew | None = None
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether no reading has a phase."""
+        return all(own.data.part == "intensity" for own in self.shot.all)
+
+    @property
+    def usual_gradients(self) -> int:
+        return self.blind_gradients if self.is_blind else self.gradients
 
     def for_shot(self, shot: Shot) -> Engine:
         """One for a later shot, with whatever can be kept of this one."""
@@ -88,7 +92,7 @@ class Engine(ABC):
 
     def ceiling(self) -> Ceiling:
         """The widest band that it can take at all."""
-        return Ceiling(math.inf, "", "")
+        return Ceiling(math.inf)
 
     @abstractmethod
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
@@ -105,15 +109,7 @@ class Engine(ABC):
     def inside(self, x: np.ndarray) -> np.ndarray:
         """A mask of the points of the case whose field is computed."""
         coarse = self.task.geometry.coarse
-        points = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
-        return PointValues(coarse, coarse.space(1), points, OFF_WALL / 10).inside
-
-    def sampled(self, starts: Sequence[FirstGuess], key: Any, x: np.ndarray) -> np.ndarray:
-        """The first guess of each component at scaled points, through the mesh of a space."""
-        domain, space = self.mesh(key)
-        points = np.pad(x * domain.length, ((0, 0), (0, 3 - x.shape[1])))
-        fields = np.hstack([start(domain, space, np.zeros(1)) for start in starts])
-        return PointValues(domain, space, points, OFF_WALL)(fields + 0j)
+        return PointValues(coarse, coarse.space(1), in_3d(x), OFF_WALL / 10).inside
 
     def schedule(self, values: Values, end: float) -> Schedule:
         with self.task.physics.with_values(dict(values)) as physics:
@@ -121,37 +117,24 @@ class Engine(ABC):
 
 
 class Space(ABC):
-    """The fields of a band. Their coefficients are orthonormal, one component after another.
+    """The fields of a band. Their coefficients are orthonormal, one component after another."""
 
-    Attributes:
-        key: What tells its engine which band and mesh it has.
-        limit: The band's top, above the potential.
-        squares: Each mode's frequency above the potential. They rise.
-        bounds: Those of a box that holds the fields, as [low or high, axis].
-        points: Where fields are compared with priors, and carried from other spaces.
-        weights: Those of a quadrature at the points.
-        inside: A mask of the points that lie in the domain.
-        blocks: The terms of the equation that may be unknown.
-        centre: The values of those for which its modes are made.
-        is_modal: Whether its modes are eigenmodes, and few enough to be followed one by one.
-        is_confined: Whether the initial field is known to vanish at the points outside the domain.
-        displaces: Whether `on_grid` can displace frames by their drift.
-    """
-
-    key: Any
-    squares: np.ndarray
-    bounds: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray | float
-    inside: np.ndarray
-    blocks: dict[str, Block]
-    is_confined = displaces = False
+    key: Any  # what tells its engine which band and mesh it has
+    squares: np.ndarray  # each mode's frequency above the potential, in rising order
+    bounds: np.ndarray  # of a box that holds the fields, as [low or high, axis]
+    points: np.ndarray  # where fields are compared with priors, and carried from other spaces
+    weights: np.ndarray | float  # of a quadrature at the points
+    inside: np.ndarray  # a mask of the points that lie in the domain
+    blocks: dict[str, Block]  # the terms of the equation that may be unknown
+    is_confined = False  # whether the initial field is known to vanish outside the domain
+    displaces = False  # whether `on_grid` can displace frames by their drift
 
     def __init__(self, engine: Engine, crew: Crew, limit: float) -> None:
-        self.engine, self.crew, self.limit = engine, crew, limit
+        self.engine, self.crew = engine, crew
+        self.limit = limit  # the band's top, above the potential
         self.is_modal = engine.is_modal
         self.components = len(engine.task.physics.system)
-        self.centre: Parameters = {}
+        self.centre: Parameters = {}  # the values of the terms for which its modes are made
 
     @property
     def size(self) -> int:
@@ -162,6 +145,15 @@ class Space(ABC):
     def modes(self) -> int:
         """How many of those the domain tells apart."""
         return self.size
+
+    @property
+    def dim(self) -> int:
+        """The coordinates of a point."""
+        return self.points.shape[1]
+
+    def energies(self, c: np.ndarray) -> np.ndarray:
+        """Each mode's squared modulus, summed over the components."""
+        return np.sum(np.abs(c.reshape(self.components, -1)) ** 2, axis=0)
 
     @cached_property
     def volume(self) -> float:
@@ -233,18 +225,12 @@ class Space(ABC):
         """The same for the points of a grid, with 0 outside the domain."""
         x = grid_points(lines) * self.engine.shot.scales.length
         inside = np.flatnonzero(self.crew.remote(self.engine).inside(x))
-        spread = sparse.csr_array(
-            (np.ones(len(inside)), (inside, np.arange(len(inside)))), (len(x), len(inside))
-        )
+        spread = sparse.eye_array(len(x), format="csr")[:, inside]
         return self.sensors(Probes(x[inside], "field", "The frames", component), spread)
 
     def centred(self, parameters: Parameters) -> tuple[Space, Parameters]:
         """A space that suits the equation with these terms, and the parameters in it."""
         return self, parameters
-
-    def embedded(self, c: np.ndarray) -> np.ndarray:
-        """The state that a split step starts from, for the coefficients in the last axis."""
-        return c
 
     @abstractmethod
     def portrait(self, parameters: Parameters, deviations: np.ndarray, shift: np.ndarray) -> Any:
@@ -252,6 +238,11 @@ class Space(ABC):
 
         The variance is the sum of the squared `deviations`. The field is displaced by `shift`.
         """
+
+
+def in_3d(x: np.ndarray) -> np.ndarray:
+    """Points with zeros for the coordinates that they lack."""
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
 
 
 def through(matrix: np.ndarray) -> Part:

@@ -55,9 +55,8 @@ def shaken(found: Fit, number: int) -> Parameters:
     values = space.synthesise(found.field)
     density = np.sum(np.abs(values).astype(float) ** 2, axis=0)
     phase = _random_phase(found.problem, density, 2 * number)
-    return found.parameters | {
-        "field": space.analyse(values * np.exp(1j * SHAKE * phase / phase.std()))
-    }
+    c = space.analyse(values * np.exp(1j * SHAKE * phase / phase.std()))
+    return found.parameters | {"field": c}
 
 
 def from_linear_model(
@@ -76,13 +75,11 @@ def from_linear_model(
             parameters[own.prefix + "gains"] = gains = linear.gains()
         elif signs is not None and not own.prefix:
             parameters["gains"] = gains = signs + 0j
-        elif problem.fits_terms or problem.shot.task.physics.is_coupled:
+        elif problem.fits_terms or problem.task.physics.is_coupled:
             linear.temper()
         found[own.component] = [linear.field(gains)]
-    first, *others = (
-        found.get(number, [UNSEEN * next(iter(found.values()))[0]])
-        for number in range(problem.space.components)
-    )
+    unseen = [UNSEEN * next(iter(found.values()))[0]]
+    first, *others = (found.get(number, unseen) for number in range(problem.space.components))
     return [parameters | {"field": np.concatenate([c, *(own[0] for own in others)])} for c in first]
 
 
@@ -117,9 +114,8 @@ def _faint_run(problem: Problem, used: Used, number: int) -> Evaluation:
     c = white(np.random.default_rng(number), falling.shape) * falling
     if space.is_confined:
         c = space.analyse(space.synthesise(c) * space.inside)
-    return Model(
-        problem, used, space.centre | {"field": c * FAINT * first.field_unit / np.linalg.norm(c)}
-    ).first
+    c = c * FAINT * first.field_unit / np.linalg.norm(c)
+    return Model(problem, used, space.centre | {"field": c}).first
 
 
 def _random_field(problem: Problem, used: Used, number: int) -> np.ndarray:
@@ -140,9 +136,8 @@ def _sent_back(problem: Problem, used: Used) -> Parameters:
     back = run.adjoint(missing, ["field"])["field"]
     back = back / np.tile(sensitivity(problem), problem.space.components)
     back *= np.linalg.norm(run.parameters["field"]) / FAINT / np.linalg.norm(back)
-    again = [
-        change * mask for change, mask in zip(run.tangent({"field": back}), masks, strict=True)
-    ]
+    changes = run.tangent({"field": back})
+    again = [change * mask for change, mask in zip(changes, masks, strict=True)]
     return problem.neutral(back * sum(map(dot, again, missing)) / sum(map(dot, again, again)))
 
 
@@ -150,23 +145,23 @@ def _from_frame(
     problem: Problem, own: Binned, used: np.ndarray, number: int, parameters: Parameters
 ) -> np.ndarray:
     """A frame's modulus with a likely phase, run back freely. It sets the exposures too."""
-    space, view, frames = problem.space, own.view, np.flatnonzero(used)
+    space, view = problem.space, own.view
+    frames = np.flatnonzero(used)
     exposures = np.zeros(len(used))
     if own.prefix + "exposure" in parameters:
-        means = own.data.sum(1) / (own.present.sum(1) if view.light == "filling" else 1)
+        means = own.data.sum(1) / (own.present.sum(1) if own.is_filled else 1)
         exposures = np.log(np.maximum(means, 1e-3 * np.abs(means).max()), dtype=float)
         parameters[own.prefix + "exposure"] = exposures = exposures - exposures.mean()
     if not problem.moves_freely:
         frames = frames[:1]
-    elif (
-        view.light == "beam"
-    ):  # the sharpest frame lies nearest to a focus, and its phase is simple
+    elif view.light == "beam":
+        # The sharpest frame lies nearest to a focus, and its phase is simple.
         sharpness = np.sum(own.data[frames] ** 2, 1) / (np.sum(own.data[frames], 1) ** 2 + 1e-30)
         frames = frames[np.argsort(-sharpness)]
     frame = frames[number // 2 % len(frames)]
     light, t = own.data[frame], float(own.times[frame])
     # Light that fills the frames goes on beyond them, as a plane wave for a start.
-    beyond = light[own.present[frame]].mean() if view.light == "filling" else 0.0
+    beyond = light[own.present[frame]].mean() if own.is_filled else 0.0
     light = beyond + own.at_points((light - beyond) * own.present[frame], 1, "grid-constant")
     density = np.maximum(light, 0, dtype=float) * own.unit * math.exp(-exposures[frame])
     phase = _random_phase(problem, density, number)
@@ -188,11 +183,11 @@ def _about_centre(points: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, 
 
 def _random_phase(problem: Problem, density: np.ndarray, number: int) -> np.ndarray:
     """One at the space's points, which is the rougher the later the start."""
-    space, random, first = problem.space, np.random.default_rng(number), problem.sets[0]
+    space, filling = problem.space, problem.sets[0].is_filled
+    random = np.random.default_rng(number)
     x, covariance = _about_centre(space.points, density)
     radius = math.sqrt(np.trace(covariance) / len(covariance))
-    filling = isinstance(first, Binned) and first.view.light == "filling"
-    if number % 2 and x.shape[1] > 1 and not filling:
+    if number % 2 and space.dim > 1 and not filling:
         # A descent cannot make or move a vortex easily, so these starts bring some near the centre.
         a, b = x.T[:2] / radius
         if number in VORTEX_STARTS:
@@ -205,4 +200,5 @@ def _random_phase(problem: Problem, density: np.ndarray, number: int) -> np.ndar
     width = min(radius / 2, 10 / math.sqrt(space.limit))
     kernel = np.tile(np.exp(-0.5 * width**2 * (space.squares - space.squares[0])), space.components)
     rough = space.synthesise(white(random, kernel.shape) * kernel)[0].real.astype(float)
-    return (0.05 if filling else min(0.3 + 0.15 * number, 2.0)) * rough / (rough.std() + 1e-300)
+    radians = 0.05 if filling else min(0.3 + 0.15 * number, 2.0)
+    return radians * rough / (rough.std() + 1e-300)

@@ -51,9 +51,9 @@ PHASE_ERROR, BLIND_PHASE_ERROR = 0.004, 0.02
 ANGLE = 0.06  # radians by which the nonlinear term may turn a phase in a step
 FEWEST_STEPS = 24
 MORE_STEPS = 1.4  # the factor by which steps are added for a strong field, so that factors last
+ROUGH_DIFFERENCE = 0.02  # of a term's scale, for the runs may be in single precision
 
 _NUMBERS = itertools.count()
-ROUGH_DIFFERENCE = 0.02  # of a term's scale, for the runs may be in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,8 @@ class Run:
 class Steps(Transforms):
     """Keeps the latest mesh, factors and runs."""
 
-    name, plenty = "steps", 0.5
+    name = "steps"
+    plenty = 0.5
 
     def __init__(self, shot: Shot) -> None:
         super().__init__(shot, on_mesh=True)
@@ -100,9 +101,8 @@ class Steps(Transforms):
         on_mesh = 8000 * dofs + 32 * dofs * (limit * duration / 2 + 30)
         memory = LIBRARIES + 200 * work.readings + 8 * work.stored + 500 * modes
         memory += components * (factors + on_mesh / ranks) + self._room(dofs)
-        gradients = self.gradients[work.phase_blind]
         useful = min(math.ceil(dofs / DOFS_A_RANK), len(ROOTS))
-        return Cost(dofs, modes, memory, gradients * gradient, useful)
+        return Cost(dofs, modes, memory, self.usual_gradients * gradient, useful)
 
     @property
     def error(self) -> float:
@@ -121,8 +121,7 @@ class Steps(Transforms):
 
     def _weak_steps(self, limit: float) -> float:
         reach = CARRIER * self._top(limit) * self.shot.duration
-        blind = all(own.data.part == "intensity" for own in self.shot.all)
-        phase_error = BLIND_PHASE_ERROR if blind else PHASE_ERROR
+        phase_error = BLIND_PHASE_ERROR if self.is_blind else PHASE_ERROR
         phase_error += BLIND_PHASE_ERROR * spare_error(self.task.method) / MESH_ERROR
         return max(steps_for(reach, phase_error), reach, FEWEST_STEPS)
 
@@ -131,19 +130,16 @@ class Steps(Transforms):
 
     def steps(self, limit: float, parameters: Parameters) -> tuple[int, float, float]:
         """The time steps that suit a field, the work of a sweep, and the medium's radians."""
-        duration, u = self.shot.duration, self._at_dofs(limit, parameters["field"])
+        duration = self.shot.duration
+        u = self._at_dofs(limit, parameters["field"])
         q = max(abs(float(parameters.get("q", 1.0))), 1)
         turns = q * fastest_rate(self._discretes, u.astype(complex)) * duration / ANGLE
-        least = max(
-            self._weak_steps(limit), self.schedule(named_values(parameters), duration).steps
-        )
+        scheduled = self.schedule(named_values(parameters), duration).steps
+        least = max(self._weak_steps(limit), scheduled)
         more = np.clip(math.ceil(math.log(turns / least + 1e-9, MORE_STEPS)), 0, 8)
         steps = self.task.geometry.comm.bcast(math.ceil(least * MORE_STEPS**more))
-        return (
-            steps,
-            len(self._discretes) * self._work(self._discretes[0].dofs, steps),
-            turns * ANGLE,
-        )
+        work = len(self._discretes) * self._work(self._discretes[0].dofs, steps)
+        return steps, work, turns * ANGLE
 
     def signal(self, run: Run) -> np.ndarray:
         return self._evaluated(run).value.astype("c8")
@@ -162,7 +158,8 @@ class Steps(Transforms):
 
     def shown(self, portrait: Portrait) -> tuple[list[Shown], dict[str, Choice]]:
         run = portrait.motion
-        propagator, first = self._propagator(run), self._discretes[0]
+        propagator = self._propagator(run)
+        first = self._discretes[0]
         u = self._at_dofs(run.limit, run.parameters["field"])
         q = float(run.parameters.get("q", 1.0))
         sunk = 2 * max(abs(q), 1) * fastest_rate(self._discretes, u.astype(complex))
@@ -174,9 +171,8 @@ class Steps(Transforms):
         coefficients = np.zeros((len(u), basis.size), complex)
         for k, states in enumerate(itertools.batched(propagator.states(u, q), BATCH)):
             coefficients += np.transpose(states) @ shares[k * BATCH : (k + 1) * BATCH]
-        blocks = np.split(
-            basis.starting_at(coefficients, propagator.initial(u)), len(self._discretes)
-        )
+        coefficients = basis.starting_at(coefficients, propagator.initial(u))
+        blocks = np.split(coefficients, len(self._discretes))
         parts = zip(self._discretes, blocks, self._std(portrait, first.space), strict=True)
         components = [
             Shown(own.domain, own.space, Polynomials(basis, block), own, std)
@@ -187,11 +183,11 @@ class Steps(Transforms):
     def _prepare(self, limit: float) -> None:
         if limit == self._limit:
             return
-        self._limit, self._linear, self._observed, self._latest = limit, None, None, {}
-        shot = self.shot
-        first = band.discretise(
-            self.task, shot.scales, shot.duration, shot.potential_quantiles, limit
-        )
+        self._limit = limit
+        self._linear = self._observed = None
+        self._latest = {}
+        shot, quantiles = self.shot, self.shot.potential_quantiles
+        first = band.discretise(self.task, shot.scales, shot.duration, quantiles, limit)
         self._discretes: list[Discretisation] = first.system()
         self._physical = first.physical
         x = first.x[first.physical, : first.domain.dim] / shot.scales.length
@@ -226,9 +222,11 @@ class Steps(Transforms):
         if linear is None or (linear.step, linear.ratios) != (equation.step, equation.ratios):
             linear = self._linear = None  # the old factors make room for the new
             linear = LinearSteps(equation, first.lowest + CARRIER * self._top(run.limit))
-        self._linear, room = linear, self._room(first.dofs) / self._runs
+        self._linear = linear
+        room = self._room(first.dofs) / self._runs
+        observe = self._observation(run.probes)
         # A series of long waves holds little that is spurious, so one pass of the filter will do.
-        return MeshPropagator(equation, linear, self._observation(run.probes), run.times, room, 1)
+        return MeshPropagator(equation, linear, observe, run.times, room, passes=1)
 
     @cached_property
     def _runs(self) -> int:
@@ -252,7 +250,8 @@ class SteppedSpace(BoxSpace):
 
     def __init__(self, engine: Steps, crew: Crew, limit: float) -> None:
         super().__init__(engine, crew, limit)
-        self._remote, self._probes = crew.remote(engine), list[Probes]()
+        self._remote = crew.remote(engine)
+        self._probes: list[Probes] = []
 
     @cached_property
     def blocks(self) -> dict[str, Block]:  # type: ignore[override]
@@ -270,13 +269,13 @@ class SteppedSpace(BoxSpace):
         return self.filled(c.astype("c8")) / math.sqrt(self.volume)
 
     def sensors(self, probes: Probes, weights: sparse.csr_array | None = None) -> Part:
-        same = [
-            np.array_equal(own.points, probes.points) and own[1:] == probes[1:]
-            for own in self._probes
-        ]
-        if not any(same):
+        first = 0  # the place of these probes in a state
+        for own in self._probes:
+            if np.array_equal(own.points, probes.points) and own[1:] == probes[1:]:
+                break
+            first += len(own.points)
+        else:
             self._probes.append(probes)
-        first = sum(len(own.points) for own in self._probes[: [*same, True].index(True)])
         last = first + len(probes.points)
         matrix = sparse.eye_array(last - first, format="csr") if weights is None else weights
 
@@ -292,7 +291,8 @@ class SteppedSpace(BoxSpace):
         return Run(next(_NUMBERS), self.limit, self._probes, times, steps, given, work, turns)
 
     def propagator(self, times: np.ndarray, parameters: Parameters) -> tuple[Part, Linearisation]:
-        like, remote = self._run(times, parameters), self._remote
+        like = self._run(times, parameters)
+        remote = self._remote
 
         def propagate(c: np.ndarray, parameters: Parameters) -> Linearisation:
             given = parameters | {"field": self._rows(c)}
@@ -305,18 +305,14 @@ class SteppedSpace(BoxSpace):
                     step = ROUGH_DIFFERENCE * (self.blocks[name].scale or 1.0)
                     if name == "dispersion":  # which turns the band's top by many radians
                         step = min(step, 0.2 / (self.limit * self.engine.shot.duration))
-                    above, below = (
-                        propagate(c, parameters | {name: parameters[name] + change}).value
-                        for change in (step, -step)
-                    )
+                    above = propagate(c, parameters | {name: parameters[name] + step}).value
+                    below = propagate(c, parameters | {name: parameters[name] - step}).value
                     slopes[name] = (above - below) / (2 * step)
                 return slopes[name]
 
             def tangent(change: np.ndarray | None, changes: Parameters) -> np.ndarray | None:
                 terms = [changes[name] * slope(name) for name in _numbers(changes)]
-                own: Parameters = {
-                    name: changes[name] for name in ("q", "potential") if name in changes
-                }
+                own: Parameters = {k: changes[k] for k in ("q", "potential") if k in changes}
                 if own or change is not None:
                     rows = None if change is None else self._rows(change)
                     terms.append(remote.tangent(run, rows, own))
@@ -338,4 +334,5 @@ class SteppedSpace(BoxSpace):
 
 
 def _numbers(names: Collection[str]) -> list[str]:
+    """The terms that are differentiated by further runs."""
     return [name for name in names if is_term(name) and name != "potential"]

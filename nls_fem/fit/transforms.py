@@ -20,7 +20,7 @@ from nls_fem.discrete.waves import Axis, Interpolation, grid_points, squared_wav
 from nls_fem.fit.box import box_for
 from nls_fem.fit.canvas import canvas
 from nls_fem.fit.cost import Cost, Workload
-from nls_fem.fit.space import Engine, Probes, Shown, Space, through
+from nls_fem.fit.space import Engine, Probes, Shown, Space, in_3d, through
 from nls_fem.forward.basis import WIDE_BEAT, Basis, Transform
 from nls_fem.forward.model import Linearisation, Parameters, Part, chained, composed, linear
 from nls_fem.forward.pixels import pixels
@@ -52,7 +52,7 @@ class Portrait:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Motion:
     """The motion of a box's modes, as `Waves` takes it, and the finest wave for a mesh."""
 
     rates: np.ndarray
@@ -72,14 +72,16 @@ class Transforms(Engine):
         modes = math.prod(axis.modes for axis in self.box.axes(limit))
         work, physics = Workload.of(self.shot, modes), self.task.physics
         steps = min(max(limit * self.shot.duration / WIDE_BEAT, 8), MOST_STEPS) * work.runs
-        steps *= self.box.absorbs or not (physics.is_uniform and physics.is_linear)
-        steps *= 4 if physics.is_coupled else 1
+        if physics.is_uniform and physics.is_linear and not self.box.absorbs:
+            steps = 0
+        elif physics.is_coupled:
+            steps *= 4
         gradient = 1e-7 * (work.samples * modes + work.readings) + 2e-7 * steps * modes
         gradient += 1e-9 * work.scattered * modes
         sensing = 150 * work.samples + 24 * work.scattered / work.samples
         memory = LIBRARIES + 200 * work.readings + 8 * work.stored
         memory += modes * (500 + sensing + 400 * steps)
-        return Cost(0, modes, memory, self.gradients[work.phase_blind] * gradient)
+        return Cost(0, modes, memory, self.usual_gradients * gradient)
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
         return BoxSpace(self, crew, limit)
@@ -95,20 +97,19 @@ class Transforms(Engine):
         return canvas(self.task, self.box.window * length, math.sqrt(key) / length)[:2]
 
     def shown(self, portrait: Portrait) -> tuple[list[Shown], dict[str, Choice]]:
-        length, series = self.shot.scales.length, portrait.motion
+        length, motion = self.shot.scales.length, portrait.motion
         window = self.box.window * length
-        domain, space, size = canvas(self.task, window, series.wavenumber / length)
+        domain, space, size = canvas(self.task, window, motion.wavenumber / length)
         axes = [replace(a, low=a.low * length, length=a.length * length) for a in portrait.axes]
         components = []
-        for rates, envelopes, std in zip(
-            series.rates, series.envelopes, self._std(portrait, space), strict=True
-        ):
-            waves = Waves(axes, rates, series.knots, envelopes, self.shot.duration, window, space)
+        parts = zip(motion.rates, motion.envelopes, self._std(portrait, space), strict=True)
+        for rates, envelopes, std in parts:
+            waves = Waves(axes, rates, motion.knots, envelopes, self.shot.duration, window, space)
             components.append(Shown(domain, space, waves, None, std))
         return components, self._choices(space, size, "shows")
 
     def _std(self, portrait: Portrait, space: fem.FunctionSpace) -> list[np.ndarray]:
-        """Each component's at a space's dofs."""
+        """Each component's standard deviation at a space's dofs."""
         axes, window = portrait.axes, self.box.window
         x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : len(axes)]
         x = x / self.shot.scales.length
@@ -138,7 +139,9 @@ class BoxSpace(Space):
 
     def __init__(self, engine: Transforms, crew: Crew, limit: float) -> None:
         super().__init__(engine, crew, limit)
-        self.key, self.box, self.axes = limit, engine.box, engine.box.axes(limit)
+        self.key = limit
+        self.box = engine.box
+        self.axes = engine.box.axes(limit)
         self.bounds, self.is_confined = self.box.bounds, self.box.confines
         self.shape = tuple(axis.modes for axis in self.axes)
         self.grid = tuple(fft.next_fast_len(math.ceil(OVERSAMPLING * n)) for n in self.shape)
@@ -146,9 +149,8 @@ class BoxSpace(Space):
         order = np.argsort(self._all_squares, kind="stable")
         self.chosen = order[self._all_squares[order] <= limit]
         self.squares = self._all_squares[self.chosen]
-        self.points = grid_points(
-            [axis.grid(n) for axis, n in zip(self.axes, self.grid, strict=True)]
-        )
+        self._lines = [axis.grid(n) for axis, n in zip(self.axes, self.grid, strict=True)]
+        self.points = grid_points(self._lines)
         self.weights = float(np.prod(np.ptp(self.bounds, axis=0)) / len(self.points))
         self.inside = self.box.inside(self.points)
         self._is_real = sum(self.shape) <= FEW_MODES
@@ -181,10 +183,8 @@ class BoxSpace(Space):
         beat = WIDE_BEAT / 2 if self.box.absorbs else WIDE_BEAT  # a layer is no weak term
         if not self._is_real:
             return Basis(terms, *self._transforms(None), beat, np.complex64)
-        waves = [
-            a.values(a.grid(n)) / math.sqrt(a.length)
-            for a, n in zip(self.axes, self.grid, strict=True)
-        ]
+        pairs = zip(self.axes, self._lines, strict=True)
+        waves = [axis.values(x) / math.sqrt(axis.length) for axis, x in pairs]
         values = Kronecker([w.real + w.imag for w in waves], np.arange(len(self._all_squares)))
         return Basis(terms, values, values.times(float(self.weights)), beat, np.complex64)
 
@@ -199,15 +199,17 @@ class BoxSpace(Space):
                 found = own.at(name, x, t, shot.scales)
             found = real_and_finite(name, np.where(np.isfinite(found) | known, found, 0))
             if name == "loss" and box.absorbs:
-                found += physics.pace(shot.scales) * np.minimum(
-                    box.layer(self.points), 2 * self.limit
-                )
+                layer = np.minimum(box.layer(self.points), 2 * self.limit)
+                found += physics.pace(shot.scales) * layer
             return found
 
         kept = int(CACHED_VALUES / len(x)) + 8 if physics.varies_in_time else 16
-        points = np.pad(x * shot.scales.length, ((0, 0), (0, 3 - len(self.axes))))
-        place = shot.scales, shot.duration, shot.lowest, points, shot.task.geometry.coarse.bounds
-        return Coefficients(physics, *place, lru_cache(kept)(sample))
+        points = in_3d(x * shot.scales.length)
+        bounds = shot.task.geometry.coarse.bounds
+        cached = lru_cache(kept)(sample)
+        return Coefficients(
+            physics, shot.scales, shot.duration, shot.lowest, points, bounds, cached
+        )
 
     def filled(self, c: np.ndarray) -> np.ndarray:
         """The coefficients in the last axis, as [..., component, product of the axes' modes]."""
@@ -223,11 +225,9 @@ class BoxSpace(Space):
                 boxed = (0.5 - 0.5j * sign) * boxed + (0.5 + 0.5j * sign) * np.flip(boxed, number)
         return boxed.reshape(states.shape)
 
-    def embedded(self, c: np.ndarray) -> np.ndarray:
-        return self._waves(self.filled(c.astype("c8")), -1).reshape(*c.shape[:-1], -1)
-
     def at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
-        series, within = Interpolation(self.axes, x), (x >= self.bounds[0]) & (x <= self.bounds[1])
+        series = Interpolation(self.axes, x)
+        within = (x >= self.bounds[0]) & (x <= self.bounds[1])
         return np.array([series(own) for own in self.filled(c)]) * within.all(1) / self.volume**0.5
 
     def rates(self, parameters: Parameters) -> np.ndarray:
@@ -235,17 +235,20 @@ class BoxSpace(Space):
 
     def smoothed(self, energies: np.ndarray) -> np.ndarray:
         boxed = self.filled(energies).reshape(-1, *self.shape)
-        smooth = scipy.ndimage.gaussian_filter(
-            boxed, SMOOTHING, mode="nearest", axes=range(1, boxed.ndim)
-        )
+        axes = range(1, boxed.ndim)
+        smooth = scipy.ndimage.gaussian_filter(boxed, SMOOTHING, mode="nearest", axes=axes)
         return smooth.reshape(self.components, -1)[:, self.chosen].ravel()
 
     def propagator(self, times: np.ndarray, parameters: Parameters) -> tuple[Part, Linearisation]:
+        def embedded(c: np.ndarray) -> np.ndarray:
+            return self._waves(self.filled(c.astype("c8")), -1).reshape(*c.shape[:-1], -1)
+
         def gathered(state: np.ndarray) -> np.ndarray:
             return self._waves(state).reshape(self.components, -1)[:, self.chosen].ravel()
 
-        embed = linear(self.embedded, gathered)
-        start, schedule = embed(parameters["field"], {}), self.schedule(parameters, times[-1])
+        embed = linear(embedded, gathered)
+        start = embed(parameters["field"], {})
+        schedule = self.schedule(parameters, times[-1])
         given = parameters | {"field": start.value}
         step, motion = split_step_for(self.basis, times, times[-1], given, schedule)
         return chained(embed, step), composed(motion.value, [start, motion])
@@ -265,9 +268,8 @@ class BoxSpace(Space):
     ) -> Portrait:
         squares = np.zeros((self.components, len(self.points)))
         for some in np.array_split(deviations, len(deviations) // 16 + 1):
-            squares += (
-                np.sum(np.abs(self.synthesise(some)) ** 2, axis=0, dtype=float) if len(some) else 0
-            )
+            if len(some):
+                squares += np.sum(np.abs(self.synthesise(some)) ** 2, axis=0, dtype=float)
         # The square of a few draws is erratic, so it is averaged over its neighbours in the domain.
         inside = np.broadcast_to(1.0 * self.inside, squares.shape)
         sums, counts = (self.blurred(values, 6.0) for values in (squares * inside, inside))
@@ -279,9 +281,9 @@ class BoxSpace(Space):
         path = self.propagator(np.array([self.engine.shot.duration]), parameters)[1].trajectory
         knots, count = path.propagator.knots, self.components
         envelopes = self._waves(path.sweep.envelopes.astype("c8")) / math.sqrt(self.volume)
-        energy = np.sum(np.abs(parameters["field"].reshape(count, -1)) ** 2, axis=0)[::-1]
+        energy = self.energies(parameters["field"])[::-1]
         outer = np.searchsorted(np.cumsum(energy), SHOWN**2 * energy.sum())
-        return Series(
+        return Motion(
             path.propagator.rates.reshape(count, -1),
             knots,
             envelopes.reshape(len(knots), count, -1).swapaxes(0, 1),
