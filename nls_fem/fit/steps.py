@@ -234,7 +234,8 @@ class Steps(Transforms):
 
     def _evaluated(self, run: Run) -> Linearisation:
         if run.number not in self._latest:
-            self._latest = dict(list(self._latest.items())[len(self._latest) + 1 - self._runs :])
+            if len(self._latest) == self._runs:  # the oldest makes room
+                del self._latest[next(iter(self._latest))]
             propagator = self._propagator(run)
             u = self._at_dofs(run.limit, run.parameters["field"])
             self._latest[run.number] = propagator(u, run.parameters)
