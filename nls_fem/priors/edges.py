@@ -52,7 +52,9 @@ RELAXATION = 1.6  # of each step; with 1.9 the peaks still swing at the end
 TILTED, CURVED = 0.9, 0.45
 MOST_EIGENFUNCTIONS = 800
 PADDING = 1.15  # a box of waves over the domain that it holds
-MOST_POINTS = 150_000
+MOST_POINTS, MOST_PARTS = 150_000, 10  # of the lattice, and of a cell's edge in it
+# The prior may change a field by these multiples of its error and misfit, and of the noise.
+CHANGE_PER_ERROR, CHANGE_PER_NOISE = 3, 0.3
 
 
 class BoxWaves:
@@ -64,14 +66,11 @@ class BoxWaves:
     def __init__(self, domain: Domain, space: fem.FunctionSpace, band_limit: float) -> None:
         low, high = domain.bounds[:, : domain.dim] / domain.length
         sides = PADDING * (high - low)
-        axes = [
-            Axis.up_to(band_limit**0.5, *pair, "periodic") for pair in zip(low, sides, strict=True)
-        ]
+        pairs = zip(low, sides, strict=True)
+        axes = [Axis.up_to(band_limit**0.5, start, side, "periodic") for start, side in pairs]
         x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : domain.dim]
-        self._series, self._size = (
-            Interpolation(axes, x / domain.length),
-            np.float32(sides.prod() ** -0.5),
-        )
+        self._series = Interpolation(axes, x / domain.length)
+        self._size = np.float32(sides.prod() ** -0.5)
         self.frequencies = squared_wavenumbers(axes).ravel()
 
     def expand(self, c: np.ndarray) -> np.ndarray:
@@ -88,7 +87,8 @@ class Band:
     """
 
     def __init__(self, lattice: Lattice, modes: Compact | BoxWaves, phase: np.ndarray) -> None:
-        self.lattice, self.comm, self.phase, self._modes = lattice, lattice.comm, phase, modes
+        self.lattice, self._modes, self.phase = lattice, modes, phase
+        self.comm = lattice.comm
 
     def gain(self, slack: np.ndarray, tau: float) -> Callable[[np.ndarray], np.ndarray]:
         """The map τ (slack + τ Gram)⁻¹. The slack of a box's waves is its diagonal alone."""
@@ -111,18 +111,23 @@ class Band:
 
 def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) -> Improved:
     """The sharpened field, which adds no more than the data leave unexplained."""
-    figures, noise = diagnostics.figures, diagnostics.figures["band_noise"]
+    figures, errors = diagnostics.figures, diagnostics.errors
+    noise, excess = figures["band_noise"], 0.0
     # After a fit, the excess misfit lies in the band, so it tells how wrong the coefficients are.
-    share = 1.0 if estimate.likelihood else FIRST_STAGE_EXCESS if estimate.fitted else 0.0
-    excess = share * figures["excess_misfit"]
+    if estimate.likelihood:
+        excess = figures["excess_misfit"]
+    elif estimate.fitted:
+        excess = FIRST_STAGE_EXCESS * figures["excess_misfit"]
     if estimate.likelihood is None and estimate.wavenumber:
-        noise = diagnostics.errors.spread  # the readings' own noise has been averaged away
+        noise = errors.spread  # the readings' own noise has been averaged away
     unexplained = math.sqrt(max(figures["band_misfit"] ** 2 - figures["band_noise"] ** 2, 0))
-    allowed = 3 * (diagnostics.errors.total + unexplained) + 0.3 * noise
+    allowed = CHANGE_PER_ERROR * (errors.total + unexplained) + CHANGE_PER_NOISE * noise
     lattice, start, values = sharpen(estimate, noise, excess, progress)
     doubt, warnings = 0.0, []
-    if (change := lattice.distance(values, estimate.initial)) > allowed:
-        doubt, values = allowed, start + allowed / change * (values - start)
+    change = lattice.distance(values, estimate.initial)
+    if change > allowed:
+        doubt = allowed
+        values = start + allowed / change * (values - start)
         warnings.append(
             f"The data show little of the detail that {named('prior', 'edges')} adds, so it has "
             f"changed the field by {allowed:.0%} and not {change:.0%}. A smooth field is better "
@@ -130,9 +135,8 @@ def improve(estimate: Estimate, diagnostics: Diagnostics, progress: Progress) ->
         )
     std = None
     if diagnostics.std is not None:
-        std = lattice.function(
-            np.abs(lattice.sample(diagnostics.std[:, None])[:, 0], dtype=float), "std"
-        )
+        sampled = lattice.sample(diagnostics.std[:, None])[:, 0]
+        std = lattice.function(np.abs(sampled, dtype=float), "std")
     return Improved(lattice.function(values, "initial"), std, warnings, doubt)
 
 
@@ -145,19 +149,20 @@ def sharpen(
     """
     progress("Finding the band", 0, None, "")
     modes, frequencies, band_limit = _modes(estimate)
-    lattice, likelihood = _lattice_for(estimate, band_limit), estimate.likelihood
+    lattice = _lattice_for(estimate, band_limit)
     scale = largest(lattice.comm, np.abs(estimate.initial)) or 1.0
     start = _complex(lattice.sample(_columns(estimate.initial / scale)).astype(float))
     if not len(frequencies):
         return lattice, scale * start, scale * start
 
-    band = Band(lattice, modes, _frame(lattice, start).astype("c8"))
+    band = Band(lattice, modes, _phase_to_remove(lattice, start).astype("c8"))
     u = _columns(start / band.phase).astype("f4")
     heights = frequencies / band_limit
     at_edge = max(SLACK, noise) * (1 + (heights / 0.8) ** 8)
     alpha = np.maximum(at_edge, excess * (1 + MODEL_GROWTH * heights)) / math.sqrt(band_limit)
-    slack, target = np.repeat(alpha, 2), band.analyse(u)
-    if likelihood is not None:
+    slack = np.repeat(alpha, 2)
+    target = band.analyse(u)
+    if likelihood := estimate.likelihood:
         # Under the prior exp(−λ TV), n numbers have a variation of n / λ.
         strength = len(slack) / max(lattice.variation(u), 1e-12)
         slack = np.diag(slack) + strength * likelihood.covariance / scale**2
@@ -167,14 +172,11 @@ def sharpen(
 
 
 def _modes(estimate: Estimate) -> tuple[Compact | BoxWaves, np.ndarray, float]:
-    """Those that the data fix, their frequencies, and their band limit."""
+    """The modes that the data fix, their frequencies, and their band limit."""
     discrete, likelihood, domain = estimate.discrete, estimate.likelihood, estimate.domain
     if likelihood is not None:
-        return (
-            Compact.of(likelihood.modes),
-            likelihood.frequencies,
-            float(likelihood.frequencies[-1]),
-        )
+        frequencies = likelihood.frequencies
+        return Compact.of(likelihood.modes), frequencies, float(frequencies[-1])
     if discrete is None or (estimate.wavenumber and domain.is_flat):
         band_limit = TRUSTED * estimate.wavenumber**2
         waves = BoxWaves(domain, estimate.space, band_limit)
@@ -191,7 +193,7 @@ def _lattice_for(estimate: Estimate, band_limit: float) -> Lattice:
     degree = space.element.basix_element.degree
     wanted = domain.cell_size / domain.length * math.sqrt(band_limit) / RADIANS_PER_POINT
     most = degree * (MOST_POINTS / space.dofmap.index_map.size_global) ** (1 / domain.dim)
-    parts = int(np.clip(math.ceil(min(wanted, most)), degree, 10))
+    parts = int(np.clip(math.ceil(min(wanted, most)), degree, MOST_PARTS))
     return Lattice(domain, space, agreed(domain.comm, parts))
 
 
@@ -215,16 +217,14 @@ def _minimise(
     return moved
 
 
-def _frame(lattice: Lattice, field: np.ndarray) -> np.ndarray:
-    """The phase to remove at each point. It turns with the field's own."""
-    comm, x = lattice.comm, lattice.x[: lattice.size]
-    turn, least = _flattest(lattice, field)
-    tilt = np.exp(1j * (x @ lattice.wave_vector(field)))
-    angle, variation = _flattest(lattice, field / tilt)
-    frame = tilt * angle if variation < TILTED * least else np.full(len(x), turn)
-    modulus = np.linalg.norm(lattice.gradient(_columns(np.abs(field)))[..., 0], axis=0)
-    curved = allreduce(comm, lattice.weights @ modulus) < CURVED * min(least, variation)
-    return np.exp(1j * np.angle(field)) if curved else frame
+def _phase_to_remove(lattice: Lattice, field: np.ndarray) -> np.ndarray:
+    """A factor of modulus 1 at each point: constant, tilted, or with the field's own phase."""
+    tilt = np.exp(1j * (lattice.x[: lattice.size] @ lattice.wave_vector(field)))
+    constant, plain = _flattest(lattice, field)
+    constant_with_tilt, tilted = _flattest(lattice, field / tilt)
+    if lattice.variation(_columns(np.abs(field))) < CURVED * min(plain, tilted):
+        return np.exp(1j * np.angle(field))
+    return tilt * constant_with_tilt if tilted < TILTED * plain else np.full(len(field), constant)
 
 
 def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
@@ -246,6 +246,7 @@ def _flattest(lattice: Lattice, field: np.ndarray) -> tuple[complex, float]:
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
+    """The real and the imaginary part, in a new last axis. `_complex` undoes it."""
     values = np.ascontiguousarray(values + 0j)
     return values[..., None].view(values.real.dtype)
 

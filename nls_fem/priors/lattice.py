@@ -12,6 +12,7 @@ from scipy import sparse
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.equispaced import Equispaced, nodal_function, nodal_space
+from nls_fem.geometry.points import with_ghosts
 from nls_fem.linalg.pattern import sparse_product
 from nls_fem.runtime.parallel import allgather, allreduce, largest, ranks_of
 
@@ -23,7 +24,7 @@ class Lattice:
     """
 
     def __init__(self, domain: Domain, space: fem.FunctionSpace, parts: int) -> None:
-        self.domain, self.comm = domain, domain.comm
+        self.domain, self.comm, self._space = domain, domain.comm, space
         self.points = Equispaced(space, parts)
         kind = domain.mesh.basix_cell()
         self.size, self.x = self.points.size, self.points.x
@@ -40,19 +41,18 @@ class Lattice:
         """Gradients at the centres of simplices, or at the corners of other cells."""
         corners = reference.vertices(kind)
         dim = self.domain.dim
-        simplex = kind in reference.SIMPLICES
-        slopes = reference.Lagrange(kind, 1).tabulate(
-            corners.mean(0)[None] if simplex else corners
-        )[1]
+        places = corners.mean(0)[None] if kind in reference.SIMPLICES else corners
+        _, slopes = reference.Lagrange(kind, 1).tabulate(places)
         jacobian = reference.jacobians(slopes, self.x[self.cells] / self.domain.length)
         root = np.linalg.cholesky(jacobian @ jacobian.swapaxes(2, 3))
         gradients = np.linalg.solve(root, slopes.swapaxes(0, 1)).reshape(-1, dim, len(corners))
         self.weights = np.linalg.det(root).ravel() * basix.cell.volume(kind) / slopes.shape[1]
         self.steepness = np.linalg.norm(gradients, 2, axis=(1, 2)) ** 2 * len(corners)
         owners = np.repeat(self.cells, slopes.shape[1], axis=0)
-        entries = gradients.swapaxes(0, 1).ravel(), np.tile(owners, (dim, 1)).ravel()
+        entries = gradients.swapaxes(0, 1).ravel()
+        columns = np.tile(owners, (dim, 1)).ravel()
         start = np.arange(dim * len(owners) + 1) * len(corners)
-        gradient = sparse.csr_array((*entries, start), shape=(len(start) - 1, len(self._all)))
+        gradient = sparse.csr_array((entries, columns, start), (len(start) - 1, len(self._all)))
         self._gradient = _single(gradient)
         self._divergence = _single(gradient.T @ sparse.diags_array(np.tile(self.weights, dim)))
         shares = np.repeat(self.weights / len(corners), len(corners))
@@ -79,14 +79,11 @@ class Lattice:
     def sample(self, coarse: np.ndarray) -> np.ndarray:
         """Real columns of the solver's space, at the lattice's points."""
         own = np.asarray(coarse, np.float32)
-        whole = self._coarse
         if own.shape[1] != 2:
-            whole = la.vector(whole.index_map, max(own.shape[1], 1), dtype=np.float32)
-        whole.array[: own.size] = own.ravel()
-        whole.scatter_forward()
-        return sparse_product(self._sampling, whole.array.reshape(-1, whole.block_size))[
-            :, : own.shape[1]
-        ]
+            return sparse_product(self._sampling, with_ghosts(self._space, own))
+        self._coarse.array[: own.size] = own.ravel()
+        self._coarse.scatter_forward()
+        return sparse_product(self._sampling, self._coarse.array.reshape(-1, 2))
 
     def sample_adjoint(self, values: np.ndarray) -> np.ndarray:
         """Integrals of a lattice field against the solver's basis functions."""
@@ -108,18 +105,16 @@ class Lattice:
         """The relative L² distance of complex values from a complex field of the solver's space."""
         scale = largest(self.comm, np.abs(coarse)) or 1.0
         sampled = self.sample(np.c_[coarse.real, coarse.imag] / scale) @ [scale, 1j * scale]
-        gap, size = allreduce(
-            self.comm, self.mass[:, 0] @ np.abs(np.c_[values - sampled, sampled]) ** 2
-        )
+        squares = np.abs(np.c_[values - sampled, sampled]) ** 2
+        gap, size = allreduce(self.comm, self.mass[:, 0] @ squares)
         return float(np.sqrt(gap / size))
 
     @cached_property
     def _own_space(self) -> fem.FunctionSpace:
         mesh = self.domain.mesh
         x = self.x[: self.size, : mesh.geometry.dim]
-        return nodal_space(
-            ranks_of(mesh), mesh.basix_cell(), 1, x, self.points.numbered(self.cells)
-        )
+        cells = self.points.numbered(self.cells)
+        return nodal_space(ranks_of(mesh), mesh.basix_cell(), 1, x, cells)
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
         """A vector of values as a function on a mesh of the lattice's own cells."""

@@ -13,8 +13,7 @@ import numpy as np
 from nls_fem.model import potential
 from nls_fem.priors.spectral import inverse
 
-# The potential's root mean square, in radians over the record: at first, and the range that is
-# tried.
+# The potential's root mean square in radians over the record: at first, and those that are tried.
 FIRST_SIZE, SIZES = 3.0, np.geomspace(0.003, 100, 16)
 # ℓ, in units of the shortest cosine's 1 / k.
 FIRST_LENGTH, LENGTHS = 3.0, np.geomspace(1, 10, 7)
@@ -45,7 +44,7 @@ def updated(
         return float(gain - logarithm) if sign > 0 else -np.inf
 
     pairs = itertools.product(SIZES / duration, LENGTHS)
-    return max((_variances(bounds, *pair) for pair in pairs), key=log_evidence)
+    return max((_variances(bounds, size, length) for size, length in pairs), key=log_evidence)
 
 
 def _variances(bounds: np.ndarray, size: float, length: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy import linalg
 
 SMOOTHING = 0.9  # of the scaled wavenumber: half the spacing of an interval's modes
 FLOOR = 0.02  # of the variance that the data alone leave a mode; under it, it could not grow again
+FALL = 7  # e-foldings of the first variances, from the band's bottom to its top
 LEAST = 1e-12  # of the variance that the data leave the mode which they see best
 
 
@@ -17,13 +18,14 @@ def smoother(frequencies: np.ndarray) -> np.ndarray:
     k = np.sqrt(frequencies - frequencies[0] + 2.5)
     index = np.arange(len(frequencies))
     spacing = (k[np.minimum(index + 2, index[-1])] - k[np.maximum(index - 2, 0)]) / 4
-    window = np.exp(-0.5 * ((k[:, None] - k) / np.maximum(SMOOTHING, 1.2 * spacing)[:, None]) ** 2)
+    widths = np.maximum(SMOOTHING, 1.2 * spacing)
+    window = np.exp(-0.5 * ((k[:, None] - k) / widths[:, None]) ** 2)
     return window / window.sum(1, keepdims=True)
 
 
 def falling(frequencies: np.ndarray) -> np.ndarray:
     """The shares of the mass that a field which fits in the band might give its modes."""
-    shares = np.exp(-7 * (frequencies - frequencies[0]) / max(np.ptp(frequencies), 1e-300))
+    shares = np.exp(-FALL * (frequencies - frequencies[0]) / max(np.ptp(frequencies), 1e-300))
     return shares / shares.sum()
 
 
@@ -48,10 +50,9 @@ def updated(
         # Modes that no sensor sees are no weaker for that than those above them.
         above = np.maximum.accumulate(prior.reshape(components, -1)[:, ::-1], 1)[:, ::-1].ravel()
         most = above.max()
-        floor = np.minimum(
-            np.minimum(above, alone) + FLOOR * smoothed(np.minimum(alone, most)), most
-        )
-        prior = np.minimum(np.maximum(prior, np.where(alone > above, floor, FLOOR * alone)), x @ x)
+        unseen = np.minimum(above, alone) + FLOOR * smoothed(np.minimum(alone, most))
+        floor = np.where(alone > above, np.minimum(unseen, most), FLOOR * alone)
+        prior = np.minimum(np.maximum(prior, floor), x @ x)
         # A field that is pressed to nothing, as by a user's wrong prior, must stay a number.
         prior = np.maximum(prior, LEAST * alone.min())
     return prior
