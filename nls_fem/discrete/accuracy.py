@@ -12,6 +12,8 @@ from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allreduce, ranks_of
 from nls_fem.settings.values import require_type
 
+CELLS_AT_ONCE = 2000
+
 
 def relative_error(found: fem.Function, truth: Field, *, up_to_phase: bool = False) -> float:
     """‖found − truth‖ / ‖truth‖ in L². Collective.
@@ -43,21 +45,19 @@ def _integrals(found: fem.Function, truth: Field) -> np.ndarray:
     element = space.element.basix_element
     shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
     # Far more points than the field needs, since the truth may jump inside a cell.
-    points, weights = reference.quadrature(
-        mesh.basix_cell(), (4 if mesh.topology.dim < 3 else 2) * element.degree + 2
-    )
+    exactness = (4 if mesh.topology.dim < 3 else 2) * element.degree + 2
+    points, weights = reference.quadrature(mesh.basix_cell(), exactness)
     table = shape.tabulate(1, points)[..., 0]
     values = element.tabulate(0, points)[0, ..., 0]
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    squares = np.zeros(3, complex)
+    integrals = np.zeros(3, complex)
     with together(ranks_of(mesh)):
-        for cells in np.array_split(np.arange(count), count // 2000 + 1):
+        for cells in np.array_split(np.arange(count), count // CELLS_AT_ONCE + 1):
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
             volumes = (reference.stretch(reference.jacobians(table[1:], nodes)) * weights).ravel()
             x = (table[0] @ nodes).reshape(-1, 3).T
             exact = one_for_each("truth", truth(x), len(volumes)).astype(complex)
             own = (found.x.array[space.dofmap.list[cells]] @ values.T).ravel()
-            squares += (
-                volumes @ np.c_[np.abs(own - exact) ** 2, own * exact.conj(), np.abs(exact) ** 2]
-            )
-    return allreduce(mesh.comm, squares)
+            integrands = np.c_[np.abs(own - exact) ** 2, own * exact.conj(), np.abs(exact) ** 2]
+            integrals += volumes @ integrands
+    return allreduce(mesh.comm, integrals)

@@ -32,11 +32,10 @@ FEWEST_MODES = {1: 40, 2: 70, 3: 100}
 BLIND_MODES = {1: 60, 2: 170, 3: 300}  # to start with, where a few frames show no spectrum
 PATIENT_PRODUCT = 4e7  # dofs × modes
 BYTES_PER_ENTRY = 56  # of those, while the modes are found and shared out
-OCTAVES = (
-    0.125,
-    0.25,
-    0.5,
-)  # the stretches that tell a field's tail if a damping hides the band's top
+# Shares of the band limit, where the stretches start that tell a field's tail under a damping.
+OCTAVES = (0.125, 0.25, 0.5)
+SLOWEST_FALL = 0.75  # the largest ratio of one stretch's energy to that of the one before
+LEAST_LIMIT = 10  # below which neither a cutoff nor a lack of memory pushes a band limit
 PIXEL = 0.6  # radians of the band's shortest wave across a bin of pixels
 
 
@@ -60,17 +59,21 @@ def tolerated_loss(task: Task) -> float:
 
 def shown_limit(shot: Shot, lost: float) -> float:
     """The band limit above which a series's spectrum shows a relative size `lost`."""
-    return shot.spectrum.top(lost) - shot.lowest * (shot.record.data.part != "intensity")
+    return shot.spectrum.top(lost) - _origin(shot)
+
+
+def _origin(shot: Shot) -> float:
+    """The frequency in the readings at which the band starts. Intensities show only differences."""
+    return 0.0 if shot.record.data.part == "intensity" else shot.lowest
 
 
 def beyond(shot: Shot, band_limit: float) -> float:
     """The share of the field above a band, as far as the readings' spectrum shows it."""
     if not shot.is_series:
         return 0.0
-    part, spectrum = shot.record.data.part, shot.spectrum
-    top = band_limit if part == "intensity" else band_limit + shot.lowest
-    share = spectrum.beyond(top + spectrum.resolution / 2)
-    return share * (1.0 if part == "complex" else 2**0.5)  # real readings have two sides
+    share = shot.spectrum.beyond(band_limit + _origin(shot) + shot.spectrum.resolution / 2)
+    has_two_sides = shot.record.data.part != "complex"
+    return share * 2**0.5 if has_two_sides else share
 
 
 def stated_limit(shot: Shot) -> float:
@@ -81,12 +84,13 @@ def stated_limit(shot: Shot) -> float:
     reach = centre = 2 * method.cutoff / shot.duration
     if method.carrier is not None:
         centre = method.carrier * shot.scales.time - shot.lowest
-    return max(centre + reach, 10)
+    return max(centre + reach, LEAST_LIMIT)
 
 
 def carried_limit(shot: Shot) -> float:
     """The band limit of a mesh that the user has settled, or infinity."""
-    method, size = shot.task.method, settled_size(shot.task.geometry, shot.task.method)
+    method = shot.task.method
+    size = settled_size(shot.task.geometry, method)
     return np.inf if size is None else 1.5 * frequency_for(size, shot.duration, method.degree or 4)
 
 
@@ -102,7 +106,7 @@ def ceiling(task: Task, shot: Shot) -> float:
         dofs = dofs_for(coarse, *mesh(task, band_limit, duration))
         return dofs * mode_count(coarse, shot.potential_quantiles, band_limit)
 
-    while band_limit > 10 and entries(band_limit) > room:
+    while band_limit > LEAST_LIMIT and entries(band_limit) > room:
         band_limit *= 0.95
     return agreed(coarse.comm, rounded(band_limit))
 
@@ -122,15 +126,13 @@ def meshed(
     coarse = task.geometry.coarse
     size, degree = mesh(task, band_limit, duration)
     if size is not None and task.method.size is None:
-        finest = size_within(
-            coarse,
-            PATIENT_PRODUCT / 8 / (mode_count(coarse, potential_quantiles, band_limit) + 100),
-            degree,
-        )
+        modes = mode_count(coarse, potential_quantiles, band_limit)
+        finest = size_within(coarse, PATIENT_PRODUCT / 8 / (modes + 100), degree)
         variation = Variation(coarse, task.physics, scales, duration)
         size = rounded(degree * variation.spacing(size / degree, finest / degree))
-    size = agreed(coarse.comm, size and (task.method.size or size * coarse.length))
-    return task.geometry.resolving(size), degree
+    if size is not None:
+        size = task.method.size or size * coarse.length
+    return task.geometry.resolving(agreed(coarse.comm, size)), degree
 
 
 def carries(domain: Domain, degree: int, band_limit: float, duration: float) -> bool:
@@ -155,7 +157,7 @@ def tail(
         for low, high in itertools.pairwise([*starts, 1])
     ]
     falls = np.divide(sums[1:], sums[:-1])
-    ratio = min(falls[-1] * min(falls[-1] / falls[0], 1), 0.75)
+    ratio = min(falls[-1] * min(falls[-1] / falls[0], 1), SLOWEST_FALL)
     return float(np.sqrt(sums[-1] * ratio / (1 - ratio) / (energy.sum() + 1e-200)))
 
 

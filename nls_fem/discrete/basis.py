@@ -53,7 +53,9 @@ class TimeBasis:
         """S_mn = ⟨Ψ_n′, Ψ_m⟩."""
         m, n = np.indices((self.size, self.size))
         derivative = 2 / self.duration * np.sqrt((2 * m + 1) * (2 * n + 1))
-        return self.growth * (m == n) + derivative * ((n > m) & ((n - m) % 2 == 1))
+        return self.growth * np.eye(self.size) + np.where(
+            (n > m) & ((n - m) % 2 == 1), derivative, 0
+        )
 
     @cached_property
     def z(self) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from nls_fem.discrete.probes import BoxProbes
-from nls_fem.discrete.waves import Axis, Ends, squared_wavenumbers
+from nls_fem.discrete.waves import Axis, Ends, grid_points, squared_wavenumbers
 from nls_fem.linalg.dense import Compact, Kronecker
 
 # Grid points for each product along an axis. With 3/2, a cubic term aliases only where two of its
@@ -44,14 +44,19 @@ class BoxModes:
         """Each mode's Σ kᵢ⁴ − k⁴. None if the modes are not plain products of two axes or three."""
         if self.combination is not None or len(self.axes) == 1:
             return None
-        numbers = np.unravel_index(self.products, [axis.modes for axis in self.axes])
-        squares = np.array([a.wavenumbers[n] ** 2 for a, n in zip(self.axes, numbers, strict=True)])
+        pairs = zip(self.axes, self._numbers, strict=True)
+        squares = np.array([axis.wavenumbers[numbers] ** 2 for axis, numbers in pairs])
         return np.sum(squares**2, axis=0) - squares.sum(0) ** 2
 
     @cached_property
     def grid(self) -> np.ndarray:
         """Points [n, axis] on which the modes are orthogonal under equal weights."""
-        return np.stack(np.meshgrid(*self._lines, indexing="ij"), -1).reshape(-1, len(self.axes))
+        return grid_points(self._lines)
+
+    @property
+    def _numbers(self) -> tuple[np.ndarray, ...]:
+        """For each axis, which of its modes each product has."""
+        return np.unravel_index(self.products, [axis.modes for axis in self.axes])
 
     @property
     def _lines(self) -> list[np.ndarray]:
@@ -59,19 +64,17 @@ class BoxModes:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The modes' values at some points: points × modes."""
-        numbers = np.unravel_index(self.products, [axis.modes for axis in self.axes])
         values = np.full((len(x), len(self.products)), self.volume**-0.5)
-        for axis, coordinates, number in zip(self.axes, x.T, numbers, strict=False):
-            values *= axis.values(coordinates).take(number, axis=1)
+        for axis, coordinates, numbers in zip(self.axes, x.T, self._numbers, strict=False):
+            values *= axis.values(coordinates).take(numbers, axis=1)
         return self._combined(values)
 
     def on_grid(self) -> Compact | Kronecker:
         """The modes at the points of `grid`."""
         if self.combination is not None:
             return Compact.of(self.at(self.grid))
-        tables = [
-            a.values(x) / math.sqrt(a.length) for a, x in zip(self.axes, self._lines, strict=True)
-        ]
+        pairs = zip(self.axes, self._lines, strict=True)
+        tables = [axis.values(x) / math.sqrt(axis.length) for axis, x in pairs]
         return Kronecker(tables, self.products)
 
     def read_by(self, probes: BoxProbes) -> np.ndarray:
@@ -92,12 +95,8 @@ def box_modes(
 ) -> BoxModes | None:
     """The modes up to `band_limit` above `lowest`, or None if the potential is too rough or deep.
 
-    Args:
-        bounds: The box, as [low or high, axis].
-        ends: The conditions on each axis. None is periodic.
-        potential: Gives V at points [n, axis].
-        lowest: The least value of V.
-        band_limit: The greatest frequency above that.
+    `bounds` is the box, as [low or high, axis], and none of its `ends` is periodic. `potential`
+    gives V at points [n, axis], and `lowest` is V's least value.
     """
     plain = _products(bounds, ends, band_limit)
     if not np.ptp(potential(plain.grid)):
@@ -112,9 +111,10 @@ def box_modes(
     frequencies, vectors = linalg.eigh(hamiltonian, driver="evd")
 
     beyond = np.sum(vectors[wider.frequencies > band_limit] ** 2, axis=0)
-    low, kept = (frequencies <= lowest + share * band_limit for share in (0.5, 1.0))
+    low = frequencies <= lowest + band_limit / 2
     if not low.any() or math.sqrt(beyond[low].mean()) > ROUGH:
         return None
+    kept = frequencies <= lowest + band_limit
     return replace(wider, frequencies=frequencies[kept], combination=vectors[:, kept])
 
 

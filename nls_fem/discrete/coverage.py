@@ -13,6 +13,8 @@ from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.model.walls import Walls
 from nls_fem.settings.thresholds import CLOSE, CLOSE_RADIANS
 
+TAIL = 0.05  # the share of the field in waves too short to count for the sensors' spacing
+
 
 def cover[Kind: Coverage](
     kind: type[Kind], task: Task, domain: Domain, walls: Walls, trace: Trace, record: ScreenedData
@@ -24,5 +26,5 @@ def cover[Kind: Coverage](
 
 def close(coverage: Coverage, spectrum: Spectrum) -> bool:
     """Whether sensors are so close that spreading their readings on the wall loses nothing."""
-    wavenumber = math.sqrt(max(spectrum.top(0.05) - spectrum.lowest, 0))
+    wavenumber = math.sqrt(max(spectrum.top(TAIL) - spectrum.lowest, 0))
     return coverage.spacing < CLOSE or coverage.spacing * wavenumber < CLOSE_RADIANS

@@ -7,8 +7,6 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -30,6 +28,7 @@ from nls_fem.runtime.parallel import allreduce, largest, quantiles
 # The loss and the potential count for less in a step's length than the nonlinear term does. They
 # commute with their own half steps, and the field is weak where they are strong.
 LINEAR_ALLOWANCE = 0.25
+FAINT = 0.01  # of a field's peak; where the field is weaker, the medium does not limit a step
 
 
 class Discretisation:
@@ -43,6 +42,8 @@ class Discretisation:
         users_domain: The mesh that was given.
         domain: The mesh that is computed on. It differs if a wall is periodic or open.
         evolving: The matrices of a time step. They are complex if the wall absorbs.
+        free: A mask of the dofs that no Dirichlet wall fixes.
+        physical: A mask of the dofs outside any absorbing layer.
     """
 
     def __init__(
@@ -58,9 +59,8 @@ class Discretisation:
         self.users_domain, self.physics, self.degree = domain, physics, degree
         self.scales, self.duration = physics.scales(domain, start), duration
         self.comm = domain.comm
-        self.domain, self.walls = domain, walls = physics.walls(domain).extend(
-            domain, degree, extended
-        )
+        domain, walls = physics.walls(domain).extend(domain, degree, extended)
+        self.domain, self.walls = domain, walls
         self.space = space = domain.space(degree)
         self.dofs = space.dofmap.index_map.size_global
         self.assemble = Assembler(domain, space)
@@ -68,55 +68,48 @@ class Discretisation:
         self.mumps_groups = groups
 
         linear = LinearEquation(self.assemble, physics, walls, self.scales, duration)
-        real, self.absorbs = linear.real(), linear.absorbs
+        real = linear.real
         self.mass, self.laplace, self.stiffness = real.mass, real.laplace, real.stiffness
-        self.forms = real.forms
-        self.evolving = linear.true() if linear.absorbs else real
+        self.forms, self.evolving, self.absorbs = real.forms, linear.evolving, linear.absorbs
         self.potential = physics.steady_potential(domain, space, self.scales, duration)[: self.size]
         self.lowest = -largest(self.comm, -self.potential)
 
         tensors = linear.dispersion
-        self.trace = Trace(
-            domain, space, None if tensors is None else tensors[self.assemble.broken.dofmap.list]
-        )
+        if tensors is not None:
+            tensors = tensors[self.assemble.broken.dofmap.list]
+        self.trace = Trace(domain, space, tensors)
         self.free = ~self.trace.owned_on(walls.where(Kind.DIRICHLET))
-        self.physical = (
-            ~domain.in_layer(space) if isinstance(domain, Extension) else np.ones(self.size, bool)
-        )
+        self.physical = np.ones(self.size, bool)
+        if isinstance(domain, Extension):
+            self.physical = ~domain.in_layer(space)
         self._samplers = {name: physics.sampler(name, domain, space) for name in COEFFICIENTS}
+        self._free_mass: dict[np.dtype, list[np.ndarray]] = {}  # see `weak`
 
     def system(self) -> list[Discretisation]:
         """Those of all components on this mesh, each in its own unit of time."""
-        others = [
-            Discretisation(
-                self.users_domain,
-                own,
-                self.degree,
-                self.scales.start,
-                own.pace(self.scales) * self.duration,
-                self.mumps_groups,
-                self.domain,
+        domain, degree, start = self.users_domain, self.degree, self.scales.start
+        discretes = [self]
+        for own in self.physics.system[1:]:
+            duration = own.pace(self.scales) * self.duration
+            discretes.append(
+                Discretisation(domain, own, degree, start, duration, self.mumps_groups, self.domain)
             )
-            for own in self.physics.system[1:]
-        ]
-        return [self, *others]
+        return discretes
 
     def closed(self) -> Discretisation:
         """The same, but with the values fixed where the wall's are measured."""
-        other, kinds = copy(self), self.walls.kinds
-        other.walls = replace(
-            self.walls, kinds=np.where(kinds == Kind.CAUCHY, Kind.DIRICHLET, kinds)
-        )
+        kinds = np.where(self.walls.where(Kind.CAUCHY), Kind.DIRICHLET, self.walls.kinds)
+        other = copy(self)
+        other.walls = replace(self.walls, kinds=kinds)
         other.free = ~self.trace.owned_on(other.walls.where(Kind.DIRICHLET))
-        other.__dict__.pop("_free_mass", None)
+        other._free_mass = {}
         return other
 
     def field(self, name: str, given: object, t: float = 0.0) -> np.ndarray:
         """A user's field at the owned dofs and a scaled time, with zeros in a layer."""
         sample = sampler(name, given, self.domain, self.space, real=False)
-        return (
-            self.physics.oriented(sample(float(self.scales.clock(t))))[: self.size] * self.physical
-        )
+        values = sample(float(self.scales.clock(t)))
+        return self.physics.oriented(values)[: self.size] * self.physical
 
     def coefficient(
         self,
@@ -129,8 +122,9 @@ class Discretisation:
 
         It may be asked for with other values of some `parameters`, or for another `component`.
         """
-        clock, own = float(self.scales.clock(t)), component or self.physics
-        if (others := dict(parameters)) or own is not self.physics:
+        clock = float(self.scales.clock(t))
+        own, others = component or self.physics, dict(parameters)
+        if others or own is not self.physics:
             with own.with_values(others) as physics:
                 values = physics.sampler(name, self.domain, self.space)(clock)
         else:
@@ -164,10 +158,9 @@ class Discretisation:
         diagonal = self.pattern.diagonal(mass)
         sums = np.bincount(self.pattern.row, mass, self.size)
         used = diagonal > 1e-14 * largest(self.comm, diagonal)
-        totals = allreduce(
-            self.comm, np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()])
-        )
-        return diagonal * (totals[0] / totals[1])
+        own = np.array([np.sum(sums[used] ** 2 / diagonal[used]), sums.sum()])
+        lumped_norm, true_norm = allreduce(self.comm, own)  # of a constant, squared
+        return diagonal * (lumped_norm / true_norm)
 
     def constrained(self, block: np.ndarray) -> np.ndarray:
         """A vector or a block, made to obey the wall's condition."""
@@ -175,16 +168,14 @@ class Discretisation:
 
     def weak(self, u: np.ndarray) -> np.ndarray:
         """M u between the free dofs, in the precision of u."""
-        real, *imaginary = self._free_mass[u.real.dtype.itemsize]
+        dtype = u.real.dtype
+        if dtype not in self._free_mass:
+            mass = self.pattern.restrict(self.evolving.mass, self.free, self.free)
+            parts = [mass.real, mass.imag] if np.iscomplexobj(mass) else [mass]
+            self._free_mass[dtype] = [part.astype(dtype) for part in parts]
+        real, *imaginary = self._free_mass[dtype]
         product = self.pattern.multiply(real, u)
         return self.pattern.multiply(imaginary[0], 1j * u, product) if imaginary else product
-
-    @cached_property
-    def _free_mass(self) -> dict[int, list[np.ndarray]]:
-        """By the bytes of a number: its real part, and its imaginary part if it has one."""
-        mass = self.pattern.restrict(self.evolving.mass, self.free, self.free)
-        parts = [mass.real, mass.imag] if np.iscomplexobj(mass) else [mass]
-        return {size: [part.astype(f"f{size}") for part in parts] for size in (4, 8)}
 
     @cached_property
     def direct(self) -> DirectSolver:
@@ -200,27 +191,22 @@ class Discretisation:
 
         In a system, the other components are taken to be as large as this one.
         """
-        physics, rates = self.physics, []
+        physics = self.physics
         coupling = Coupling.of(physics, self.x, self.scales, {}, self.physical)
-        number, fields = physics.system.index(physics), [u] * len(physics.system)
+        number = physics.system.index(physics)
+        fields = np.array([u] * len(physics.system))
         # A logarithmic law is fastest where there is no field to turn.
-        bright = np.abs(u) > 0.01 * largest(self.comm, np.abs(u))
+        bright = np.abs(u) > FAINT * largest(self.comm, np.abs(u))
         with together(self.comm):
             law = physics.law(np.abs(u) ** 2)
-        for t in np.linspace(0, 1, 12) ** 1.3 * duration if physics.varies_in_time else [0.0]:
+        times = np.linspace(0, 1, 12) ** 1.3 * duration if physics.varies_in_time else [0.0]
+        rates = []
+        for t in times:
             q, potential, loss = (self.coefficient(name, t) for name in COEFFICIENTS)
-            term = coupling.term(number, fields, t) - coupling.term(
-                number, np.multiply(fields, 0), t
-            )
+            term = coupling.term(number, fields, t) - coupling.term(number, 0 * fields, t)
             rates.append((np.abs(q * law) + np.abs(term) / (np.abs(u) + 1e-300)) * bright)
             rates.append(LINEAR_ALLOWANCE * np.hypot(potential - self.potential, loss))
         return largest(self.comm, np.array(rates))
-
-    def peak(self, block: np.ndarray) -> float:
-        """The largest real or imaginary part."""
-        return self.comm.allreduce(
-            float(np.abs(block.view(block.real.dtype)).max(initial=0.0)), MPI.MAX
-        )
 
     def norm(self, block: np.ndarray) -> float:
         return float(np.sqrt(max(self.pattern.energy(self.mass, block), 0)))
@@ -235,6 +221,5 @@ class Discretisation:
         """A field at the owned dofs, on the user's mesh and in the user's convention."""
         if isinstance(self.domain, Extension):
             values = self.domain.restricted(self.space, values)
-        return as_function(
-            self.users_domain.space(self.degree), self.physics.oriented(values), name
-        )
+        space = self.users_domain.space(self.degree)
+        return as_function(space, self.physics.oriented(values), name)

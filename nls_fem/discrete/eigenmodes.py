@@ -25,6 +25,8 @@ from nls_fem.runtime.parallel import Progress, allgather, allreduce, silent, unl
 
 WINDOW = 60  # modes; fewer pay for more factors, more for longer Krylov bases
 DENSE = 500  # free dofs up to which LAPACK is quicker
+# By dimension: the wall's share of Weyl's law is this, times its area, over the volume and k.
+WEYL_WALL = {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +50,22 @@ def eigenmodes(
 
 
 def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> Eigenmodes:
-    comm, x = discrete.comm, discrete.x / discrete.domain.length
+    comm = discrete.comm
+    x = discrete.x / discrete.domain.length
     ends, expected = _windows(discrete, band_limit)
     mass = _whole(discrete, discrete.mass)
     stiffness = _whole(discrete, discrete.stiffness - discrete.lowest * discrete.mass)
-    draw = partial(_scatter, allgather(comm, x[discrete.free]))
+    draw = partial(_pseudorandom, allgather(comm, x[discrete.free]))
     is_small = mass.shape[0] <= max(DENSE, 8 * expected)
-    shape = None if is_small else Supernodes(mass.indptr, mass.indices)
+    supernodes = None if is_small else Supernodes(mass.indptr, mass.indices)
 
     def within(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-        if shape is None:
+        if supernodes is None:
             return linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=(low, high))
-        return Window(shape, stiffness, mass, low, high).solve(draw)
+        return Window(supernodes, stiffness, mass, low, high).solve(draw)
 
     windows = [(-np.inf, band_limit)] if is_small else list(itertools.pairwise(ends))
-    owners = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
+    rank_starts = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
     values, blocks = [], []
     for turn, some in enumerate(itertools.batched(windows, comm.size)):
         progress("Finding the modes", turn * comm.size, len(windows), "")
@@ -71,7 +74,7 @@ def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> E
             if comm.rank < len(some) and len(vectors):
                 own, vectors = within(*some[comm.rank])
         values.append(allgather(comm, np.sort(own)))
-        blocks += unlimited(comm).alltoall(np.split(vectors[:, np.argsort(own)], owners))
+        blocks += unlimited(comm).alltoall(np.split(vectors[:, np.argsort(own)], rank_starts))
 
     # Each window's block is let go once it is copied, so the modes are never held twice.
     block = np.zeros((discrete.size, sum(map(len, values))), order="F")
@@ -80,7 +83,8 @@ def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> E
         part = blocks.pop(0)
         block[discrete.free, filled : filled + part.shape[1]] = part
         filled += part.shape[1]
-    block *= np.where(allreduce(comm, _scatter(x, 0) @ block) < 0, -1, 1)
+    # A mode's sign is arbitrary. This choice does not depend on the ranks.
+    block *= np.where(allreduce(comm, _pseudorandom(x, 0) @ block) < 0, -1, 1)
     return Eigenmodes(np.concatenate(values) + discrete.lowest, block)
 
 
@@ -96,28 +100,21 @@ def _whole(discrete: Discretisation, matrix: np.ndarray) -> sparse.csr_array:
 def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, int]:
     """Their ends, and about how many modes each holds, by Weyl's law with its term for the wall."""
     domain = discrete.domain
-    ladder = np.linspace(band_limit / 100, band_limit, 100)
-    wall = (
-        domain.wall.measures
-        @ np.where(discrete.walls.where(Kind.DIRICHLET), -1, 1)
-        / domain.volume
-        * domain.length
-    )
-    correction = wall * {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}[domain.dim] / np.sqrt(ladder)
-    counts = np.array([mode_count(domain, discrete.potential_quantiles, rung) for rung in ladder])
-    counts = np.maximum.accumulate(
-        counts
-        * np.clip(1 + correction * (discrete.potential_quantiles[-1] < band_limit / 2), 0.2, 3)
-    )
+    limits = np.linspace(band_limit / 100, band_limit, 100)
+    counts = np.array([mode_count(domain, discrete.potential_quantiles, own) for own in limits])
+    if discrete.potential_quantiles[-1] < band_limit / 2:  # the potential is low everywhere
+        signs = np.where(discrete.walls.where(Kind.DIRICHLET), -1, 1)
+        wall = domain.wall.measures @ signs / domain.volume * domain.length
+        counts *= np.clip(1 + wall * WEYL_WALL[domain.dim] / np.sqrt(limits), 0.2, 3)
+    counts = np.maximum.accumulate(counts)
     windows = 2 * math.ceil(counts[-1] / WINDOW / 2) or 1
-    ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, ladder)
+    ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, limits)
     # A negative α binds waves to the wall, at about −α² for each side that they cling to.
     binding = min(discrete.walls.robin.real.min(initial=0), 0) * domain.length
-    return np.r_[-1 + 20 * binding - 10 * binding**2, ends, band_limit], math.ceil(
-        counts[-1] / windows
-    ) + 3
+    bottom = -1 + 20 * binding - 10 * binding**2
+    return np.r_[bottom, ends, band_limit], math.ceil(counts[-1] / windows) + 3
 
 
-def _scatter(x: np.ndarray, seed: int) -> np.ndarray:
-    """Numbers as good as random that go by the place, and so do not depend on the ranks."""
+def _pseudorandom(x: np.ndarray, seed: int) -> np.ndarray:
+    """Numbers that depend only on the points, and so not on the ranks."""
     return np.sin(1e3 * np.sin(x @ [12.9, 78.2, 37.7] + seed))

@@ -29,9 +29,8 @@ class Polynomials:
         return self.basis.at(self.coefficients, t)
 
     def conjugated(self) -> Polynomials:
-        return Polynomials(
-            replace(self.basis, carrier=-self.basis.carrier), self.coefficients.conj()
-        )
+        basis = replace(self.basis, carrier=-self.basis.carrier)
+        return Polynomials(basis, self.coefficients.conj())
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +56,10 @@ class Waves:
     def conjugated(self) -> Waves:
         """A plane wave's conjugate is the wave that goes the other way."""
         numbers = np.arange(len(self.rates)).reshape([axis.modes for axis in self.axes])
-        order = np.flip(
-            numbers, tuple(k for k, a in enumerate(self.axes) if a.ends == "periodic")
-        ).ravel()
-        return replace(
-            self, rates=self.rates[order].conj(), envelopes=self.envelopes[:, order].conj()
-        )
+        periodic = tuple(k for k, axis in enumerate(self.axes) if axis.ends == "periodic")
+        order = np.flip(numbers, periodic).ravel()
+        rates, envelopes = self.rates[order], self.envelopes[:, order]
+        return replace(self, rates=rates.conj(), envelopes=envelopes.conj())
 
     def sample(self, x: np.ndarray, t: float) -> np.ndarray:
         """The values at any points [n, xyz]."""

@@ -33,7 +33,8 @@ class Assembler:
     """Turns forms on one space into matrices on one pattern. Every method is collective."""
 
     def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
-        self.domain, self.space, self.degree = domain, space, space.element.basix_element.degree
+        self.domain, self.space = domain, space
+        self.degree = space.element.basix_element.degree
         self._plain_mass = self._compile(forms.mass(*self.arguments()))
         self.pattern = Pattern(self._plain_mass)
 
@@ -75,15 +76,13 @@ class Assembler:
         if self.domain.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
             in_components = apply_algebra_lowering(form)  # UFL has no degree for a determinant
             exactness = min(exactness, estimate_total_polynomial_degree(in_components))
-        rule = {"quadrature_degree": exactness}
         wall = self.domain.wall
         facets = np.c_[wall.own_cells, wall.own_sides].astype(np.int32)
         facets = facets if mask is None else facets[mask[wall.own]]
-        on_wall = {"subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
+        in_cells = {"metadata": {"quadrature_degree": exactness}}
+        on_wall = {**in_cells, "subdomain_id": 1, "subdomain_data": [(1, facets.ravel())]}
         integrals = [
-            integral.reconstruct(
-                metadata=rule, **{} if integral.integral_type() == "cell" else on_wall
-            )
+            integral.reconstruct(**(in_cells if integral.integral_type() == "cell" else on_wall))
             for integral in form.integrals()
         ]
         with compiling() as options:
@@ -104,52 +103,46 @@ class LinearEquation:
     """The coefficients of M u_t = −i K u on a mesh. Every method is collective.
 
     The potential is its mean over the scaled `duration`.
+
+    Attributes:
+        real: Hermitian matrices, without what the wall absorbs. A layer is stretched, not turned.
+        evolving: The equation's own, which are symmetric, but complex if the wall `absorbs`.
     """
 
     def __init__(
         self, assemble: Assembler, physics: Physics, walls: Walls, scales: Scales, duration: float
     ) -> None:
-        self._assemble, self._walls, domain = assemble, walls, assemble.domain
+        self._assemble, self._walls = assemble, walls
+        domain = assemble.domain
         self._layered = isinstance(domain, Extension) and domain.has_layer
-        self.dispersion = (
-            None if physics.is_isotropic else physics.relative_dispersion(domain, assemble.broken)
-        )
-        self._potential = (
-            physics.steady_potential(domain, assemble.broken, scales, duration)
-            if varies(physics.potential) or physics.moves("potential")
-            else scales.time * float(physics.potential.real)
-        )
-
-    @property
-    def absorbs(self) -> bool:
-        """Whether the wall takes or gives mass, so that the true matrices are complex."""
-        return self._layered or bool(self._walls.robin.imag.any())
-
-    def real(self) -> Matrices:
-        """Hermitian ones, without what the wall absorbs. A layer is stretched but not turned."""
-        return self._matrices(1.0, self._walls.robin.real)
-
-    def true(self) -> Matrices:
-        """The equation's own, which are symmetric but complex."""
-        return self._matrices(TURN if self._layered else 1.0, self._walls.robin)
+        self.absorbs = self._layered or bool(walls.robin.imag.any())
+        self.dispersion = None
+        if not physics.is_isotropic:
+            self.dispersion = physics.relative_dispersion(domain, assemble.broken)
+        self._potential: np.ndarray | float
+        if varies(physics.potential) or physics.moves("potential"):
+            self._potential = physics.steady_potential(domain, assemble.broken, scales, duration)
+        else:
+            self._potential = scales.time * float(physics.potential.real)
+        self.real = self.evolving = self._matrices(1.0, walls.robin.real)
+        if self.absorbs:
+            self.evolving = self._matrices(TURN if self._layered else 1.0, walls.robin)
 
     def _matrices(self, turn: complex, robin: np.ndarray) -> Matrices:
         assemble, dtype = self._assemble, type(turn)
-        arguments, volume = assemble.arguments(dtype), 1.0
+        u, v, length = assemble.arguments(dtype)
+        volume = 1.0
         tensor = 1.0 if self.dispersion is None else assemble.function(self.dispersion, dtype)
         if self._layered:
             volume, tensor = forms.stretched(self._displacement(turn), tensor)
-        own = {
-            "mass": forms.mass(*arguments, volume),
-            "stiffness": forms.stiffness(*arguments, tensor),
-        }
+        own = {"mass": forms.mass(u, v, length, volume)}
+        own["stiffness"] = forms.stiffness(u, v, length, tensor)
         mass = assemble(own["mass"], None, dtype) if self._layered else assemble.plain_mass()
         laplace = assemble(own["stiffness"], None, dtype) + self._on_wall(robin)
         if isinstance(self._potential, float):
             return Matrices(mass, laplace, laplace + self._potential * mass, own)
-        own["potential"] = forms.mass(
-            *arguments, volume * assemble.function(self._potential, dtype)
-        )
+        potential = assemble.function(self._potential, dtype)
+        own["potential"] = forms.mass(u, v, length, volume * potential)
         return Matrices(mass, laplace, laplace + assemble(own["potential"], None, dtype), own)
 
     def _on_wall(self, robin: np.ndarray) -> np.ndarray | float:
@@ -159,9 +152,8 @@ class LinearEquation:
         tensor = 1.0 if self.dispersion is None else assemble.function(self.dispersion, float)
         form = forms.robin(*assemble.arguments(), tensor)
         scaled = robin * assemble.domain.length
-        return sum(
-            alpha * assemble(form, where & (scaled == alpha)) for alpha in np.unique(scaled[where])
-        )
+        alphas = np.unique(scaled[where])
+        return sum(alpha * assemble(form, where & (scaled == alpha)) for alpha in alphas)
 
     def _displacement(self, turn: complex) -> fem.Function:
         """From the layer's thin cells to the points that they stand for."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from nls_fem.model.walls import Kind
 from nls_fem.runtime import advice
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allreduce, from_root
+
+MOST_EXACTNESS = 30  # of the Gauss rule whose points on the wall become sensors
 
 
 class Observation(Protocol):
@@ -78,10 +81,8 @@ class EachComponent:
     parts: Sequence[Observation]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        blocks = np.split(states, len(self.parts))
-        return np.hstack(
-            [observe(block) for observe, block in zip(self.parts, blocks, strict=True)]
-        )
+        pairs = zip(self.parts, np.split(states, len(self.parts)), strict=True)
+        return np.hstack([observe(block) for observe, block in pairs])
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
         pairs = zip(self.parts, np.hsplit(weights, len(self.parts)), strict=True)
@@ -101,13 +102,14 @@ class WallFlux:
         local: np.ndarray,
         precision: Precision = DOUBLE,
     ) -> None:
-        self.discrete, trace = discrete, discrete.trace
+        self.discrete = discrete
+        trace = discrete.trace
         self._solve_mass = discrete.inverse(discrete.mass, precision)
         nodes = np.arange(trace.size)
         merge = sparse.csr_array((np.ones(trace.size), (nodes, trace.dof)))
         closed = discrete.walls.where(Kind.DIRICHLET)
         mass = trace.flux_mass(closed)
-        idle = merge.T @ trace.nodes_on(closed) == 0
+        idle = merge.T @ trace.nodes_on(closed) == 0  # these dofs get a 1 on the diagonal
         self._wall_mass = splu((merge.T @ mass @ merge + sparse.diags_array(1.0 * idle)).tocsc())
         self._sampling = trace.sampling(facets, local) @ merge
         self._gather = (merge.T @ trace.to_owned.T).astype(bool).astype(float)
@@ -116,9 +118,8 @@ class WallFlux:
         discrete = self.discrete
         weak = discrete.pattern.multiply(discrete.stiffness, states)
         laplacian = self._solve_mass(discrete.constrained(-weak))
-        load = allreduce(
-            discrete.comm, self._gather @ discrete.pattern.multiply(discrete.mass, laplacian, weak)
-        )
+        residual = discrete.pattern.multiply(discrete.mass, laplacian, weak)
+        load = allreduce(discrete.comm, self._gather @ residual)
         return (self._sampling @ self._solve_on_wall(load)).T
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
@@ -147,9 +148,10 @@ def observation(
     if quantity == "field":
         return require_inside(domain, discrete.space, points, name)
     users = discrete.users_domain
-    walls = discrete.physics.walls(discrete.users_domain)
+    walls = discrete.physics.walls(users)
     facets, local = match_to_wall(users, points, name)
-    if (blind := ~walls.shows("flux")[facets]).any():
+    blind = ~walls.shows("flux")[facets]
+    if blind.any():
         field = advice.setting("Measurements", "data", "quantity", "field")
         kind = Kind(walls.kinds[facets[blind][0]]).name.capitalize()
         raise InputError(
@@ -180,14 +182,13 @@ def flux_at(discrete: Discretisation, facets: np.ndarray, local: np.ndarray) -> 
     zero &= discrete.physics.wall_values is None
     parts: list[tuple[np.ndarray, Observation]] = []
     if zero.any():
-        places = (
-            (facets[zero], local[zero]) if domain is users else domain.wall.nearest(x[zero])[:2]
-        )
-        parts.append((np.flatnonzero(zero), WallFlux(discrete, *places)))
+        own_facets, own_local = facets[zero], local[zero]
+        if domain is not users:
+            own_facets, own_local, _ = domain.wall.nearest(x[zero])
+        parts.append((np.flatnonzero(zero), WallFlux(discrete, own_facets, own_local)))
     if not zero.all():
-        slopes = PointValues(
-            domain, discrete.space, x[~zero], OFF_WALL, domain.length * normals[~zero]
-        )
+        along = domain.length * normals[~zero]
+        slopes = PointValues(domain, discrete.space, x[~zero], OFF_WALL, along)
         parts.append((np.flatnonzero(~zero), slopes))
     return parts[0][1] if len(parts) == 1 else Gathered(parts, len(facets), discrete.size)
 
@@ -210,14 +211,12 @@ def wall_points(
             f"No part of the wall has a {quantity} to read. Give the sensors' positions, or "
             "another quantity."
         )
-    exactness = 2 * discrete.degree - 1 if wall.dim < 2 else 4
-    while (
-        wall.dim
-        and exactness < 30
-        and fewest > facets.sum() * len(reference.quadrature(wall.kind, exactness)[0])
-    ):
-        exactness += 2
-    points = wall.positions(reference.quadrature(wall.kind, exactness)[0])
+    first = 2 * discrete.degree - 1 if wall.dim < 2 else 4
+    for exactness in itertools.count(first, 2):
+        nodes = reference.quadrature(wall.kind, exactness)[0]
+        if not wall.dim or exactness >= MOST_EXACTNESS or facets.sum() * len(nodes) >= fewest:
+            break
+    points = wall.positions(nodes)
     aside = BESIDE_SLIT * discrete.domain.length * wall.two_sided[:, None] * wall.normals
     points = (points - aside[:, None])[facets].reshape(-1, 3)
     order = np.argsort(points @ [1, math.pi, math.e**2])  # whatever the partition

@@ -24,6 +24,8 @@ from nls_fem.model.potential import FittedPotential
 from nls_fem.settings.thresholds import NUMERICAL_ERROR
 from nls_fem.settings.values import Choice
 
+LARGEST_ERROR = 1.5  # a larger expected error would say nothing more
+
 type Symptoms = dict[str, dict[str, Any]]
 """By kind, the figures that may call for a warning. `reconstruction/symptoms.py` words them."""
 
@@ -47,7 +49,7 @@ class Estimate:
     evolution: Evolution
     discrete: Discretisation | None  # the matrices, if the solver used elements
     band: tuple[float, float]  # the frequencies that it resolves
-    sensors: np.ndarray  # where those are that it used
+    sensors: np.ndarray  # the positions of those that it used
     observed: np.ndarray  # a mask of the wall's facets
     status: str  # "converged", "diverged", "stalled" or "unfinished"
     relative_change: list[float]
@@ -120,8 +122,8 @@ class Errors:
 
     @property
     def total(self) -> float:
-        """The expected error. Beyond 1.5 it would say nothing more."""
-        return min(math.hypot(*astuple(self), NUMERICAL_ERROR), 1.5)
+        """The expected error."""
+        return min(math.hypot(*astuple(self), NUMERICAL_ERROR), LARGEST_ERROR)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -164,14 +166,14 @@ class Outcome:
 
 def joined(components: Sequence[Outcome]) -> Outcome:
     """The outcome of a system, which is as doubtful as its worst component."""
-    first, each = components[0], [own.diagnostics for own in components]
+    first = components[0]
     if len(components) == 1:
         return first
+    each = [own.diagnostics for own in components]
     worst = max(each, key=lambda own: (not own.fits, own.errors.total))
-    doubts = {
-        name: getattr(worst, name) for name in ("errors", "figures", "symptoms", "misfit", "fits")
-    }
-    return replace(first, diagnostics=replace(first.diagnostics, **doubts), components=components)
+    names = "errors", "figures", "symptoms", "misfit", "fits"
+    diagnostics = replace(first.diagnostics, **{name: getattr(worst, name) for name in names})
+    return replace(first, diagnostics=diagnostics, components=components)
 
 
 @dataclass(frozen=True, eq=False)

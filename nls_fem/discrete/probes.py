@@ -30,19 +30,16 @@ class BoxProbes:
             return table
 
         if self.normals is None:
-            read = products(None)
-        else:
-            read = np.sum([self.normals[:, [k]] * products(k) for k in range(len(axes))], axis=0)
-        return read.astype("c8")
+            return products(None)
+        slopes = [self.normals[:, [k]] * products(k) for k in range(len(axes))]
+        return np.sum(slopes, axis=0).astype("c8")
 
 
 def probes_of(task: Task, points: np.ndarray, quantity: str, name: str) -> BoxProbes:
-    """Collective."""
+    """The places of sensors in a box, or on its wall if they read the flux. Collective."""
     coarse = task.geometry.coarse
     if quantity == "field":
-        return BoxProbes(
-            place_in_space(coarse, points, name)[:, : coarse.dim] / coarse.length, None
-        )
-    facets, local = match_to_wall(coarse, points, name)
-    x, normals = coarse.wall.at(facets, local)
+        x, normals = place_in_space(coarse, points, name), None
+    else:
+        x, normals = coarse.wall.at(*match_to_wall(coarse, points, name))
     return BoxProbes(x[:, : coarse.dim] / coarse.length, normals)

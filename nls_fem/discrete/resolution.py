@@ -57,16 +57,17 @@ def rounded(size: float) -> float:
 
 def dofs_for(domain: Domain, size: float | None, degree: int) -> float:
     """The expected dofs at a cell size, or on the domain's own mesh."""
-    dim, size = domain.dim, size and max(size, 1e-20)
+    dim = domain.dim
     if size is None:
         cells = float(domain.cells)
         facets = float(len(domain.wall.nodes))
         simplex = domain.mesh.basix_cell().name in ("interval", "triangle", "tetrahedron")
     else:
+        edge = domain.length * max(size, 1e-20)
         # Gmsh's tetrahedra are larger than the regular one of the size asked for.
         fill = {1: 1.0, 2: 1.02, 3: 0.6}[dim] / REGULAR_SIMPLEX[dim]
-        cells = fill * domain.volume / (domain.length * size) ** dim
-        facets = domain.boundary / (domain.length * size) ** (dim - 1) * (2.4 if dim == 3 else 1)
+        cells = fill * domain.volume / edge**dim
+        facets = domain.boundary / edge ** (dim - 1) * (2.4 if dim == 3 else 1)
         simplex = True
     inside = cells * degree**dim / (math.factorial(dim) if simplex else 1)
     return inside + facets * degree ** (dim - 1) / (4 if simplex and dim == 3 else 2)
@@ -88,11 +89,10 @@ def band_limit_for(domain: Domain, potential_quantiles: np.ndarray, count: float
     low, high = 1.0, 1e12
     while high > 1.001 * low:
         middle = math.sqrt(low * high)
-        low, high = (
-            (middle, high)
-            if mode_count(domain, potential_quantiles, middle) < count
-            else (low, middle)
-        )
+        if mode_count(domain, potential_quantiles, middle) < count:
+            low = middle
+        else:
+            high = middle
     return rounded(low)
 
 
@@ -100,7 +100,7 @@ def settled_size(geometry: Geometry, method: Method) -> float | None:
     """The size that a band has to live with: the user's, or that of a mesh that cannot be cut."""
     coarse = geometry.coarse
     if not geometry.is_mesh:
-        return method.size and method.size / coarse.length
+        return None if method.size is None else method.size / coarse.length
     if method.size is None and geometry.can_refine and method.degree in (None, 4):
         return None
     return coarse.cell_size / geometry.parts(method.size) / coarse.length
@@ -110,12 +110,12 @@ def mesh_for(
     geometry: Geometry, method: Method, band_limit: float, duration: float
 ) -> tuple[float | None, int]:
     """The size and the degree for a band. The size is None for a given mesh as it is."""
-    coarse, size = geometry.coarse, settled_size(geometry, method)
+    size = settled_size(geometry, method)
     if size is None and not geometry.is_mesh:
         return size_for(band_limit, duration, method.degree or 4), method.degree or 4
-    own = coarse.cell_size / coarse.length
+    own = geometry.coarse.cell_size / geometry.coarse.length
     size = size or own / math.ceil(own / (COARSE_ENOUGH * size_for(band_limit, duration, 4)))
-    degree = method.degree or next(
-        (k for k in (1, 2, 3) if size_for(band_limit, duration, k) >= size), 4
-    )
-    return None if geometry.is_mesh and size > 0.99 * own else size, degree
+    sufficient = (k for k in (1, 2, 3) if size_for(band_limit, duration, k) >= size)
+    degree = method.degree or next(sufficient, 4)
+    is_uncut = geometry.is_mesh and size > 0.99 * own
+    return (None if is_uncut else size), degree

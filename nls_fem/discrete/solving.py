@@ -76,11 +76,8 @@ class Task:
     method: Method
     progress: Progress = silent
     petsc: tuple[str, Options] = ("nls_fem_", None)  # a prefix, and the options under it
-
-    # What an interrupted run chose for its first stage. Other ranks or memory could choose
-    # otherwise.
+    # An interrupted run's choices for its first stage, which other ranks or memory could change.
     repeated: dict[str, Any] = field(default_factory=dict)
-
     in_camera_window: bool = False  # whether the geometry is no more than the frames' extent
     extensions: Extensions = field(default_factory=Extensions)
     guesses: Sequence[Field] = ()  # of each component's initial field, in the solvers' convention
@@ -107,8 +104,8 @@ class Task:
     @property
     def has_closed_modes(self) -> bool:
         """Whether the domain's eigenmodes are sums of sines and cosines on a box with walls."""
-        coarse, sides = self.geometry.coarse, self.sides
-        walled = coarse.is_flat and sides is not None and "periodic" not in sides
+        sides = self.sides
+        walled = self.geometry.coarse.is_flat and sides is not None and "periodic" not in sides
         return walled and not any(own.needs_mesh for own in self.physics.system)
 
     @property
@@ -177,14 +174,14 @@ class Shot:
         """The data on their grid, if they are best taken as a camera's frames."""
         data, coarse, conditions = self.data, self.task.geometry.coarse, self.data.conditions
         names = "xyz"[: coarse.dim].replace(conditions.along, "")
+        unknown = set(self.task.method.unknown)
         needed = conditions.along or conditions.blur or data.quantity == "spectrum"
-        needed = needed or "drift" in self.task.method.unknown
         gridded = len(names) > 1 or isinstance(data, Frames)  # a few probes in a line are not
         few = self.has_images or (len(data.times) < SERIES and gridded)
-        calibrated = {"gains", "offsets"} & set(self.task.method.unknown)
-        if not (needed or few) or calibrated or self.task.extensions.sensor or not coarse.is_flat:
-            return None
-        return as_frames(data, names)
+        has_own_sensors = unknown & {"gains", "offsets"} or self.task.extensions.sensor
+        if (needed or few or "drift" in unknown) and coarse.is_flat and not has_own_sensors:
+            return as_frames(data, names)
+        return None
 
     @property
     def has_images(self) -> bool:
@@ -197,11 +194,11 @@ class Shot:
         if not (self.has_images and (given or isinstance(given, Unstated))):
             return given
         own = ("background",) if set(given) & set(PER_FRAME) else PER_FRAME
-        spared = [
-            *given,
-            *["exposure"] * ("loss" in given),
-            *["drift"] * (self.steady or self.frames is None),
-        ]
+        spared = set(given)
+        if "loss" in given:
+            spared.add("exposure")
+        if self.steady or self.frames is None:
+            spared.add("drift")
         return (*given, *(name for name in own if name not in spared))
 
     @cached_property
@@ -213,7 +210,8 @@ class Shot:
         bounds = None
         if frames.quantity == "field" and not free:
             bounds = coarse.bounds[:, ["xyz".index(name) for name in frames.axes]]
-        scales, times = task.physics.scales(coarse), (self._start, self.final_time)
+        scales = task.physics.scales(coarse)
+        times = self._start, self.final_time
         return from_root(
             coarse.comm,
             lambda: view_of(frames, scales, times, self.unknown, bounds, task.movable),
@@ -272,7 +270,9 @@ class Shot:
 
     def prepare(self) -> None:
         """Find all that needs every rank, so that one rank alone can then ask for it."""
-        _ = self.lowest, self.task.sides, self.spectrum if self.is_series else None
+        _ = self.lowest, self.task.sides  # these properties are cached
+        if self.is_series:
+            _ = self.spectrum
 
 
 type FirstGuess = Callable[[Domain, fem.FunctionSpace, np.ndarray], np.ndarray]

@@ -18,6 +18,7 @@ type Ends = Literal["periodic", "DD", "DN", "ND", "NN"]
 """The conditions at an axis's lower and upper end: D for Dirichlet's, and N for Neumann's."""
 
 ENTRIES_AT_ONCE = 2_000_000  # of the partial sums, while a series is summed at scattered points
+SPARSEST_GRID = 8  # nodes of a grid for each point, up to which it is summed on the whole grid
 
 # The first wavenumber in units of π / length, the forward transform, and its inverse.
 _WALLS = {
@@ -26,8 +27,6 @@ _WALLS = {
     "DN": (0.5, partial(fft.dst, type=4), partial(fft.idst, type=4)),
     "ND": (0.5, partial(fft.dct, type=4), partial(fft.idct, type=4)),
 }
-
-
 _ENDS: dict[tuple[Kind, ...], Ends] = {
     (Kind.DIRICHLET, Kind.DIRICHLET): "DD",
     (Kind.DIRICHLET, Kind.NEUMANN): "DN",
@@ -75,7 +74,8 @@ class Axis:
         angles = np.multiply.outer(x - self.low, k)
         if self.ends == "periodic":
             return np.exp(1j * angles)
-        return np.where(k > 0, 2**0.5, 1) * (np.sin if self.ends[0] == "D" else np.cos)(angles)
+        waves = np.sin(angles) if self.ends[0] == "D" else np.cos(angles)
+        return np.where(k > 0, 2**0.5, 1) * waves
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Their derivatives."""
@@ -84,7 +84,8 @@ class Axis:
 
     def grid(self, points: int) -> np.ndarray:
         """Where the transforms of that length have their values."""
-        return self.low + (np.arange(points) + (self.ends != "periodic") / 2) * self.length / points
+        offset = 0.0 if self.ends == "periodic" else 0.5
+        return self.low + (np.arange(points) + offset) * self.length / points
 
     def synthesise(self, c: np.ndarray, points: int, axis: int) -> np.ndarray:
         """A unitary transform from coefficients to values on the grid, over √points.
@@ -99,7 +100,7 @@ class Axis:
         """The adjoint of `synthesise`."""
         forward = fft.fft if self.ends == "periodic" else _WALLS[self.ends][1]
         c = forward(u, axis=axis, norm="ortho")
-        return c[(slice(None),) * (axis % c.ndim) + (slice(self.modes),)]
+        return c.swapaxes(0, axis)[: self.modes].swapaxes(0, axis)
 
 
 def squared_wavenumbers(axes: Sequence[Axis]) -> np.ndarray:
@@ -137,7 +138,7 @@ class Interpolation:
             self._tables.append(axis.values(axis.low + axis.length * distinct).astype("c8"))
             self._rows.append(rows)
         self._grid = tuple(map(len, self._tables))
-        self._on_grid = math.prod(self._grid) <= 8 * len(x)
+        self._on_grid = math.prod(self._grid) <= SPARSEST_GRID * len(x)
         at_once = max(ENTRIES_AT_ONCE // math.prod(self._shape[1:]), 1)
         self._chunks = [slice(k, k + at_once) for k in range(0, len(x), at_once)]
 
@@ -180,21 +181,17 @@ def is_box(domain: Domain) -> bool:
     """Whether a domain is its own bounding box."""
     extent = np.ptp(domain.bounds, axis=0)[: domain.dim]
     area = 2 * sum(np.prod(np.delete(extent, k)) for k in range(domain.dim))
-    return np.allclose([domain.volume, domain.boundary], [extent.prod(), area], 1e-6, 0)
+    return np.allclose([domain.volume, domain.boundary], [extent.prod(), area], rtol=1e-6, atol=0)
 
 
 def sides_of(domain: Domain, walls: Walls) -> tuple[Ends, ...] | None:
     """The conditions on a box's sides. None for another shape, or for walls without such modes."""
     if not is_box(domain) or any(not np.allclose(join[:, :3], np.eye(3)) for join in walls.joins):
         return None
-    dim = domain.dim
-    wall = domain.wall
     extent = np.ptp(domain.bounds, axis=0)
     ends = []
-    for k in range(dim):
-        sides = (
-            np.abs(wall.centres[:, k] - place) < 1e-6 * extent[k] for place in domain.bounds[:, k]
-        )
-        kinds = tuple(kind for side in sides for kind in np.unique(walls.kinds[side]))
+    for k in range(domain.dim):
+        low, high = np.abs(domain.wall.centres[:, k] - domain.bounds[:, [k]]) < 1e-6 * extent[k]
+        kinds = (*np.unique(walls.kinds[low]), *np.unique(walls.kinds[high]))
         ends.append(_ENDS.get(kinds))
     return None if None in ends else tuple(ends)  # type: ignore[arg-type]

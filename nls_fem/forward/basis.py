@@ -34,7 +34,8 @@ class Transform:
         factor: float,
         columns: np.ndarray | None = None,
     ) -> None:
-        self._axes, self._grid, self._columns = axes, grid, columns
+        self._grid, self._columns = grid, columns
+        self._axes = dict(enumerate(axes, -len(axes)))  # by their place from an array's end
         self.shape = math.prod(grid), math.prod(axis.modes for axis in axes)
         self.work = 20 * self.shape[0] * len(axes)
         # The transforms of a periodic axis leave out its first mode, as a factor.
@@ -48,17 +49,19 @@ class Transform:
     def expand(self, c: np.ndarray) -> np.ndarray:
         """The matrix times the last axis."""
         if self._columns is not None:
-            given, c = c, np.zeros((*c.shape[:-1], self.shape[1]), "c8")
-            c[..., self._columns] = given
-        u = c.astype("c8", copy=False).reshape(*c.shape[:-1], *(a.modes for a in self._axes))
-        for number, axis in enumerate(self._axes, -len(self._axes)):
+            filled = np.zeros((*c.shape[:-1], self.shape[1]), "c8")
+            filled[..., self._columns] = c
+            c = filled
+        modes = [axis.modes for axis in self._axes.values()]
+        u = c.astype("c8", copy=False).reshape(*c.shape[:-1], *modes)
+        for number, axis in self._axes.items():
             u = axis.synthesise(u, self._grid[number], number)
         return (u * self._factors).reshape(*c.shape[:-1], -1)
 
     def contract(self, u: np.ndarray) -> np.ndarray:
         """Its conjugate transpose times the last axis."""
         c = u.astype("c8", copy=False).reshape(*u.shape[:-1], *self._grid) * self._factors.conj()
-        for number, axis in reversed(list(enumerate(self._axes, -len(self._axes)))):
+        for number, axis in reversed(self._axes.items()):
             c = axis.analyse(c, number)
         c = c.reshape(*u.shape[:-1], -1)
         return c if self._columns is None else c[..., self._columns]
@@ -85,7 +88,7 @@ class Basis:
 
     @property
     def points(self) -> int:
-        """The values that a state has."""
+        """The number of values in a state."""
         return len(self.terms.components) * self.values.shape[0]
 
     def synthesise(self, c: np.ndarray) -> np.ndarray:
@@ -107,7 +110,7 @@ class Basis:
         return apply(each).reshape(*rows.shape[:-1], -1)
 
     def centred(self, parameters: Parameters) -> tuple[Basis, np.ndarray | None]:
-        """The eigenmodes of the equation with these terms, and those in the present modes.
+        """The eigenmodes of the equation with these terms, and the rotation that gives them.
 
         Their linear motion is exact again, which allows long steps and a cheap Jacobian. The
         rotation is None if the present modes will do.
@@ -121,13 +124,14 @@ class Basis:
         values, duals = self.values.full, self.duals.full  # type: ignore[union-attr]
         coupling = (duals.T * departure.astype("f4")) @ values
         hamiltonian = np.diag(ratio * terms.frequencies) + (coupling + coupling.T) / 2
-        frequencies, turn = linalg.eigh(hamiltonian, driver="evd")
+        frequencies, rotation = linalg.eigh(hamiltonian, driver="evd")
         terms = replace(
             terms,
             frequencies=frequencies,
             factor=ratio * terms.factor,
             potential=departure + ratio * terms.potential,
-            lattice=None if terms.lattice is None else terms.lattice @ turn**2,
+            lattice=None if terms.lattice is None else terms.lattice @ rotation**2,
         )
-        values, duals = (Compact.of(matrix @ turn.astype("f4")) for matrix in (values, duals))
-        return replace(self, terms=terms, values=values, duals=duals), turn
+        single = rotation.astype("f4")
+        values, duals = Compact.of(values @ single), Compact.of(duals @ single)
+        return replace(self, terms=terms, values=values, duals=duals), rotation

@@ -9,6 +9,7 @@ line of sight, of a blur and of a slow shutter.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from nls_fem.model.extensions import Detector
 from nls_fem.runtime.errors import InputError
 
 IDENTITY = Derivative(lambda change: change, lambda weights: weights)
+whole = linear(IDENTITY.apply, IDENTITY.adjoint)  # reads the real and the imaginary part
+real_part = linear(np.real, lambda weights: weights + 0j)
 
 
 def chain(
@@ -27,14 +30,16 @@ def chain(
     Its background has a constant part only if `even`.
     """
     shapes = smooth_shapes(points)
-    shapes[0] *= even
+    if not even:
+        shapes[0] = 0
     after = {"exposure": exposure, "offsets": offsets, "background": background(shapes)}
-    return [optional("gains", gains), PARTS[part], *sums, *map(optional, after, after.values())]
+    corrections = [optional(name, effect) for name, effect in after.items()]
+    return [optional("gains", gains), PARTS[part], *sums, *corrections]
 
 
 def optional(name: str, part: Part) -> Part:
     """A part that does nothing unless its parameter is given."""
-    return lambda x, parameters: (part if name in parameters else whole)(x, parameters)
+    return lambda x, given: part(x, given) if name in given else whole(x, given)
 
 
 def gains(signal: np.ndarray, parameters: Parameters) -> Linearisation:
@@ -44,18 +49,7 @@ def gains(signal: np.ndarray, parameters: Parameters) -> Linearisation:
     return linearised(gain * signal, _multiplying(gain), {"gains": by_gain})
 
 
-def whole(signal: np.ndarray, _: Parameters) -> Linearisation:
-    """Read the real and the imaginary part."""
-    return linearised(signal, IDENTITY)
-
-
-def real_part(signal: np.ndarray, _: Parameters) -> Linearisation:
-    return linearised(signal.real, Derivative(np.real, lambda weights: weights + 0j))
-
-
 def intensity(signal: np.ndarray, _: Parameters) -> Linearisation:
-    """Read the squared modulus."""
-
     def tangent(change: np.ndarray) -> np.ndarray:
         return 2 * (signal.real * change.real + signal.imag * change.imag)
 
@@ -123,9 +117,7 @@ def exposure(readings: np.ndarray, parameters: Parameters) -> Linearisation:
 
 def offsets(readings: np.ndarray, parameters: Parameters) -> Linearisation:
     """Add each sensor's own constant."""
-    by_offset = Derivative(
-        lambda change: np.broadcast_to(change, readings.shape), lambda w: np.sum(w, 0)
-    )
+    by_offset = Derivative(partial(np.broadcast_to, shape=readings.shape), lambda w: np.sum(w, 0))
     return linearised(readings + parameters["offsets"], IDENTITY, {"offsets": by_offset})
 
 
@@ -150,15 +142,18 @@ def smooth_shapes(points: np.ndarray) -> np.ndarray:
     """
     low, high = points.min(0), points.max(0)
     x = ((2 * points - low - high) / np.maximum(high - low, 1e-300)).T
-    products = [x[i] * x[j] - (i == j) / 3 for i in range(len(x)) for j in range(i + 1)]
+    # A square less its mean over (−1, 1) is orthogonal to the constant.
+    pairs = zip(*np.tril_indices(len(x)), strict=True)
+    products = [x[i] ** 2 - 1 / 3 if i == j else x[i] * x[j] for i, j in pairs]
     return np.array([np.ones(len(points)), *x, *products], "f4")
 
 
 def curve(own: Detector | None, unit: float) -> list[Part]:
     """The part for a user's detector, if there is one. A reading of 1 is `unit` in its units."""
+    if own is None:
+        return []
 
     def respond(readings: np.ndarray, _: Parameters) -> Linearisation:
-        assert own is not None
         ideal = unit * _as_reals(readings).astype(float)
         value = np.asarray(own.response(ideal)) / unit
         slope = np.asarray(own.slope(ideal))
@@ -173,7 +168,7 @@ def curve(own: Detector | None, unit: float) -> list[Part]:
 
         return linearised(like_readings(value), Derivative(scaled, scaled))
 
-    return [] if own is None else [respond]
+    return [respond]
 
 
 def _as_reals(values: np.ndarray) -> np.ndarray:
@@ -209,7 +204,7 @@ def anscombe(knee: np.ndarray) -> Part:
 
 
 def _multiplying(factor: np.ndarray) -> Derivative:
-    conjugate = factor.conj() if np.iscomplexobj(factor) else factor
+    conjugate = factor.conj()
     return Derivative(lambda change: factor * change, lambda weights: conjugate * weights)
 
 

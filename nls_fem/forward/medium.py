@@ -44,13 +44,13 @@ class Medium:
             samples = [coefficient(t) for t in (times[:1] if self.steady else times)]
             return steps[:, None] * np.array(samples)
 
-        turn = self.potential and integral(self.potential)
-        decay = self.absorption and np.exp(-integral(self.absorption))
+        turn = integral(self.potential) if self.potential else None
+        decay = np.exp(-integral(self.absorption)) if self.absorption else None
         return Turn(self.law, integral(self.strength), turn, decay)
 
-    def rate(self, u: np.ndarray, t: float, q: float = 1.0) -> np.ndarray:
+    def rate(self, u: np.ndarray, t: float) -> np.ndarray:
         """The equation's right-hand side."""
-        rate = 1j * q * self.strength(t) * self.law(np.abs(u) ** 2)
+        rate = 1j * self.strength(t) * self.law(np.abs(u) ** 2)
         rate -= 1j * self.potential(t) if self.potential else 0
         rate -= self.absorption(t) if self.absorption else 0
         return rate * u
@@ -69,10 +69,10 @@ class Mixture:
         halves = [medium.kicks(times, steps / 2) for medium in self.media]
         return Flow(halves, self.coupling, times[:, None], steps[:, None])
 
-    def rate(self, u: np.ndarray, t: float, q: float = 1.0) -> np.ndarray:
+    def rate(self, u: np.ndarray, t: float) -> np.ndarray:
         fields = np.split(u, len(self.media))
         parts = zip(self.media, fields, self.coupling(fields, t), strict=True)
-        return np.concatenate([medium.rate(v, t, q) + 1j * term for medium, v, term in parts])
+        return np.concatenate([medium.rate(v, t) + 1j * term for medium, v, term in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +108,13 @@ class Turn:
         return self.strength * self.law(self.squared(u))
 
     def radians(self, u: np.ndarray, q: float) -> np.ndarray:
-        """How hard the kick is at each point, which limits the step."""
+        """The size of the kick at each point, which limits the step."""
         turn = 0 if self.turn is None else self.turn
         fall = 0 if self.decay is None else np.log(np.maximum(self.decay, 1e-300))
         return np.abs(q * self.angle(u)) + LINEAR_ALLOWANCE * np.hypot(fall, turn)
 
     def squared(self, u: np.ndarray) -> np.ndarray:
+        """The squared modulus at the middle of the step."""
         squared = np.square(np.abs(u), dtype=float)
         return squared if self.decay is None else squared * self.decay
 
@@ -179,11 +180,12 @@ class Flow:
 
     def radians(self, u: np.ndarray, q: float) -> np.ndarray:
         fields = self._fields(u)
-        own = [2 * half.radians(field, q) for half, field in zip(self.halves, fields, strict=True)]
+        pairs = zip(self.halves, fields, strict=True)
+        of_turns = np.array([2 * half.radians(field, q) for half, field in pairs])
         # A source acts at zero too. It adds up exactly, and does not limit the step.
         terms = self.coupling(fields, self.t) - self.coupling(0 * fields, self.t)
         size = np.linalg.norm(fields, axis=0) + 1e-300
-        return np.concatenate(own + self.step * np.abs(terms) / size, axis=-1)
+        return np.concatenate(of_turns + self.step * np.abs(terms) / size, axis=-1)
 
     def _fields(self, u: np.ndarray) -> np.ndarray:
         return np.stack(np.split(u, len(self.halves), axis=-1))
@@ -216,6 +218,7 @@ class Flowed:
         """
         count, u = len(self.kick.halves), self.before
         nudge = NUDGE * (float(np.abs(u).max(initial=0)) or 1.0)
+        # Each row nudges the real or the imaginary part of one component, at all its points.
         changes = np.repeat(np.kron(np.eye(count), [[nudge], [1j * nudge]]), len(u) // count, 1)
         differences = self.kick.moved(u + changes, self.q) - self.exact
         return (differences / nudge).astype(u.dtype).reshape(count, 2, count, -1)

@@ -16,6 +16,7 @@ from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.observation import Observation, observation, require_inside
 from nls_fem.discrete.probes import probes_of
 from nls_fem.discrete.solving import Task
+from nls_fem.discrete.waves import grid_points
 from nls_fem.forward.basis import Basis
 from nls_fem.forward.terms import Coefficients, Terms, Values
 from nls_fem.geometry.points import PointValues
@@ -33,6 +34,7 @@ from nls_fem.settings.thresholds import FINE_SERIES
 RADIANS_PER_POINT, WIDE_RADIANS_PER_POINT = 1.9, 2.4
 MODES_AT_ONCE = 256
 CACHED_SAMPLES = 2000  # of the coefficients, which is enough for every step of a long record
+CACHED_STEADY_SAMPLES = 32  # if they do not vary in time
 
 
 class Modes(ABC):
@@ -40,12 +42,14 @@ class Modes(ABC):
 
     Attributes:
         frequencies: The eigenvalues, scaled and rising.
+        vectors: The modes at the owned dofs: dofs × modes.
         lowest: The potential's least value.
         x: The points [n, xyz] at which a fit applies the medium.
         lattice: Each mode's Σ kᵢ⁴ − k⁴, if it has a wavenumber along each axis.
     """
 
     frequencies: np.ndarray
+    vectors: np.ndarray
     lowest: float
     x: np.ndarray
     lattice: np.ndarray | None = None
@@ -59,17 +63,13 @@ class Modes(ABC):
         mesh: Callable[[], Discretisation],
     ) -> None:
         self.task, self.scales, self.duration, self.band_limit = task, scales, duration, band_limit
-        self._mesh, self.comm = mesh, task.geometry.comm
+        self._mesh = mesh
+        self.comm = task.geometry.comm
 
     @cached_property
     def discrete(self) -> Discretisation:
         """The mesh on which fields are given and returned."""
         return self._mesh()
-
-    @property
-    @abstractmethod
-    def vectors(self) -> np.ndarray:
-        """The modes at the owned dofs: dofs × modes."""
 
     @abstractmethod
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
@@ -87,9 +87,8 @@ class Modes(ABC):
         """A component's scaled q, potential or loss at the points."""
         own = self.task.physics.system[component]
         with together(self.comm), own.with_values(dict(values)) as physics:
-            return real_and_finite(
-                name, physics.at(name, self.x / self.scales.length, t, self.scales)
-            )
+            found = physics.at(name, self.x / self.scales.length, t, self.scales)
+            return real_and_finite(name, found)
 
     def coefficients_of(self, u: np.ndarray) -> np.ndarray:
         """Those of a field at the owned dofs."""
@@ -98,13 +97,14 @@ class Modes(ABC):
 
     def basis(self, crew: Crew) -> Basis:
         """The basis of a split step. For rank 0 alone, while it leads a crew with these modes."""
-        remote, bounds = crew.remote(self), self.task.geometry.coarse.bounds
+        remote = crew.remote(self)
+        scales, bounds = self.scales, self.task.geometry.coarse.bounds
         components = []
         for number, physics in enumerate(self.task.physics.system):
-            kept = CACHED_SAMPLES if physics.varies_in_time else 32
+            kept = CACHED_SAMPLES if physics.varies_in_time else CACHED_STEADY_SAMPLES
             sample = lru_cache(kept)(partial(remote.coefficient, number))
-            place = self.scales, self.duration, self.lowest, self.x, bounds
-            components.append(Coefficients(physics, *place, sample))
+            own = Coefficients(physics, scales, self.duration, self.lowest, self.x, bounds, sample)
+            components.append(own)
         potential = components[0].steady_potential({}) - self.lowest
         frequencies = self.frequencies - self.lowest
         terms = Terms(components, self.band_limit, frequencies, 1.0, potential, self.lattice)
@@ -118,14 +118,10 @@ class MeshModes(Modes):
 
     def find(self) -> MeshModes:
         discrete = self.discrete
-        self._modes = eigenmodes(discrete, self.band_limit, self.task.progress)
-        self.frequencies, self.lowest = self._modes.values, discrete.lowest
+        modes = eigenmodes(discrete, self.band_limit, self.task.progress)
+        self.frequencies, self.vectors, self.lowest = modes.values, modes.vectors, discrete.lowest
         self.x = allgather(self.comm, discrete.x[discrete.free])
         return self
-
-    @property
-    def vectors(self) -> np.ndarray:
-        return self._modes.vectors
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
         observe = observation(self.discrete, points, quantity, name)
@@ -141,12 +137,14 @@ class MeshModes(Modes):
         return at_points(times_real(self.vectors, c.T))
 
     def _read(self, observe: Observation) -> np.ndarray:
+        """Sensors × modes. Two real modes are read at once, as the parts of one complex field."""
         read = []
         for first in range(0, len(self.frequencies), MODES_AT_ONCE):
-            some = self.vectors[:, first : first + MODES_AT_ONCE]
-            pairs = np.zeros((len(some), math.ceil(some.shape[1] / 2)), complex)  # two in a column
-            pairs.view(float)[:, : some.shape[1]] = some
-            read.append(np.ascontiguousarray(observe(pairs).T).view(float)[:, : some.shape[1]])
+            modes = self.vectors[:, first : first + MODES_AT_ONCE]
+            count = modes.shape[1]
+            pairs = np.zeros((len(modes), math.ceil(count / 2)), complex)
+            pairs.view(float)[:, :count] = modes
+            read.append(np.ascontiguousarray(observe(pairs).T).view(float)[:, :count])
         return np.hstack(read)
 
     def at_points(self) -> tuple[Matrix, Matrix] | None:
@@ -180,10 +178,10 @@ class GriddedModes(MeshModes):
             np.arange(low + 0.5 * spacing, high, spacing)
             for low, high in domain.bounds.T[: domain.dim] / domain.length
         ]
-        grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
-        x = np.pad(grid * domain.length, ((0, 0), (0, 3 - domain.dim)))
+        x = np.pad(grid_points(lines) * domain.length, ((0, 0), (0, 3 - domain.dim)))
         at_points = PointValues(domain, self.discrete.space, x)
-        self.x, self._values = x[at_points.inside], self._read(at_points)[at_points.inside]
+        self.x = x[at_points.inside]
+        self._values = self._read(at_points)[at_points.inside]
         return self
 
     def at_points(self) -> tuple[Matrix, Matrix] | None:
@@ -205,10 +203,9 @@ class ClosedFormModes(Modes):
 
     def find(self) -> ClosedFormModes | None:
         """These modes, or None if the problem has none in closed form."""
-        task, coarse = self.task, self.task.geometry.coarse
-        if not task.has_closed_modes or task.sides is None:
+        task, coarse, sides = self.task, self.task.geometry.coarse, self.task.sides
+        if not task.has_closed_modes or sides is None:
             return None
-        sides = task.sides
         bounds = coarse.bounds[:, : coarse.dim] / coarse.length
         self.lowest = task.potential(self.scales, self.duration)[0]
 
@@ -227,7 +224,7 @@ class ClosedFormModes(Modes):
         return self
 
     @cached_property
-    def vectors(self) -> np.ndarray:
+    def vectors(self) -> np.ndarray:  # type: ignore[override]
         return self.discrete.constrained(self.box.at(self.discrete.x / self.scales.length))
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
@@ -244,8 +241,8 @@ class ClosedFormModes(Modes):
         return values, values.times(self.box.volume / len(self.x))
 
     def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
-        bounds = self.task.geometry.coarse.bounds / self.scales.length
-        inside = np.all((x >= bounds[0, : x.shape[1]]) & (x <= bounds[1, : x.shape[1]]), axis=1)
+        low, high = self.task.geometry.coarse.bounds[:, : x.shape[1]] / self.scales.length
+        inside = np.all((x >= low) & (x <= high), axis=1)
         return real_columns(self.box.at(x), c) * inside
 
 
@@ -257,9 +254,9 @@ def modes_for(
     mesh: Callable[[], Discretisation],
 ) -> Modes:
     """The modes up to `band_limit` above the potential. `mesh` is called when one is needed."""
-    problem = task, scales, duration, band_limit, mesh
+    closed_form = ClosedFormModes(task, scales, duration, band_limit, mesh).find()
     on_mesh = GriddedModes if has_grid(task) else MeshModes
-    return ClosedFormModes(*problem).find() or on_mesh(*problem).find()
+    return closed_form or on_mesh(task, scales, duration, band_limit, mesh).find()
 
 
 def has_grid(task: Task) -> bool:

@@ -6,9 +6,9 @@ A state holds each component's values at its owned dofs, one component after ano
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.forward.medium import Kick, Kicked
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.pade import PadeStep
+from nls_fem.forward.resolvents import Petsc
 from nls_fem.forward.terms import Coefficients, Values, mixed, named_values
-from nls_fem.linalg.options import Options
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.failure import together
 
@@ -40,7 +40,8 @@ class MeshEquation:
         parameters: Parameters | None = None,
         coupled: bool = True,
     ) -> None:
-        self.discretes, self.step, parameters = discretes, step, parameters or {}
+        self.discretes, self.step = discretes, step
+        parameters = parameters or {}
         first = discretes[0]
         with first.physics.with_values(dict(named_values(parameters))) as physics:
             variation = Variation(first.domain, physics, first.scales, first.duration)
@@ -65,13 +66,12 @@ class MeshEquation:
             if not (len(near) and own.physics.moves(name)):
                 return pace * own.coefficient(name, pace * t, values)
             parts = itertools.pairwise([t - self.step / 2, *near, t + self.step / 2])
-            integral = sum(
-                (b - a) * own.coefficient(name, pace * (a + b) / 2, values) for a, b in parts
-            )
-            return pace * np.asarray(integral) / self.step
+            terms = ((b - a) * own.coefficient(name, pace * (a + b) / 2, values) for a, b in parts)
+            return pace * np.asarray(sum(terms)) / self.step
 
-        place = first.scales, first.duration, first.lowest, own.x, own.users_domain.bounds
-        return Coefficients(own.physics, *place, sample, own.physical)
+        scales, duration, lowest = first.scales, first.duration, first.lowest
+        x, bounds = own.x, own.users_domain.bounds
+        return Coefficients(own.physics, scales, duration, lowest, x, bounds, sample, own.physical)
 
     def half_kick(self, number: int) -> Kick:
         """The medium's flow over half a step, at the end of so many steps."""
@@ -82,21 +82,16 @@ class MeshEquation:
 
     def kicked(self, number: int, u: np.ndarray, q: float) -> Kicked:
         """That half kick of a state. A user's law may fail on some ranks."""
-        kick, first = self.half_kick(number), self.discretes[0]
+        first = self.discretes[0]
+        kick = self.half_kick(number)
         with together(first.comm) if callable(first.physics.stated.nonlinearity) else nullcontext():
             return kick(u, q)
-
-    def each(self, maps: Iterable[Callable[[np.ndarray], np.ndarray]], u: np.ndarray) -> np.ndarray:
-        """A state whose components have each gone through their own map."""
-        if len(self.discretes) == 1:
-            return next(iter(maps))(u)
-        fields = np.split(u, len(self.discretes))
-        return np.concatenate([apply(field) for apply, field in zip(maps, fields, strict=True)])
 
 
 def fastest_rate(discretes: Sequence[Discretisation], u: np.ndarray) -> float:
     """How fast the medium turns or damps a state like this, at most."""
-    size, scales = np.linalg.norm(np.split(u, len(discretes)), axis=0), discretes[0].scales
+    size = np.linalg.norm(np.split(u, len(discretes)), axis=0)
+    scales = discretes[0].scales
     return max(own.physics.pace(scales) * own.fastest_rate(size, own.duration) for own in discretes)
 
 
@@ -107,27 +102,34 @@ class LinearSteps:
         self,
         equation: MeshEquation,
         carrier: float,
-        petsc: tuple[str, Options] | None = None,
+        petsc: Petsc | None = None,
         exact: bool = False,
     ) -> None:
         self.step, self.carrier, self.ratios = equation.step, carrier, equation.ratios
-        self._each, self.discretes = equation.each, equation.discretes
         self.pades = [
             PadeStep(own, self.step, carrier, petsc, exact, ratio)
-            for own, ratio in zip(self.discretes, self.ratios, strict=True)
+            for own, ratio in zip(equation.discretes, self.ratios, strict=True)
         ]
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        return self._each(self.pades, u)
+        return _each(self.pades, u)
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
-        return self._each((pade.adjoint for pade in self.pades), weights)
+        return _each([pade.adjoint for pade in self.pades], weights)
 
     def constrained(self, block: np.ndarray) -> np.ndarray:
         """A state, or a block of them, made to obey the walls' conditions."""
-        return self._each((own.constrained for own in self.discretes), block)
+        return _each([pade.discrete.constrained for pade in self.pades], block)
 
     def filtered(self, u: np.ndarray, passes: int, adjoint: bool = False) -> np.ndarray:
         """The state without what is too fast for the step."""
-        filters = (lambda v, pade=pade: pade.filtered(v, passes, adjoint) for pade in self.pades)
-        return self._each(filters, u)
+        filters = [partial(pade.filtered, passes=passes, adjoint=adjoint) for pade in self.pades]
+        return _each(filters, u)
+
+
+def _each(maps: Sequence[Callable[[np.ndarray], np.ndarray]], u: np.ndarray) -> np.ndarray:
+    """A state whose components have each gone through their own map."""
+    if len(maps) == 1:
+        return maps[0](u)
+    fields = np.split(u, len(maps))
+    return np.concatenate([apply(field) for apply, field in zip(maps, fields, strict=True)])

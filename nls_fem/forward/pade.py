@@ -14,16 +14,13 @@ import numpy as np
 from scipy import special
 
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.forward.resolvents import ByKernel, ByPetsc
-from nls_fem.linalg.options import Options
+from nls_fem.forward.resolvents import ByKernel, ByPetsc, Petsc
 
 ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D
 # The weights of the two resolvents in D(−x) / D(x) − 1, and in 1 / D(x).
 IN_STEP = (2j * 3**0.5, -2j * 3**0.5)
 IN_INVERSE = (ROOTS[1] / (ROOTS[1] - ROOTS[0]), ROOTS[0] / (ROOTS[0] - ROOTS[1]))
-
-
-DRIVE_NODES = np.linspace(0, 1, 5)
+DRIVE_NODES = np.linspace(0, 1, 5)  # the shares of a step at which a driven wall is sampled
 
 
 def steps_for(reach: float, phase_error: float) -> float:
@@ -48,36 +45,39 @@ class PadeStep:
         discrete: Discretisation,
         step: float,
         carrier: float,
-        petsc: tuple[str, Options] | None = None,
+        petsc: Petsc | None = None,
         exact: bool = False,
         ratio: complex = 1.0,
     ) -> None:
         self.discrete, self.step, self.carrier = discrete, step, carrier
         self._turn = cmath.exp(-1j * carrier * step)
-        self._taus, self._shift = 1j * step * ratio / np.array(ROOTS), carrier / ratio
-        problem = discrete, self._taus.tolist(), self._shift
+        self._taus = 1j * step * ratio / np.array(ROOTS)
+        self._shift = carrier / ratio
+        taus = self._taus.tolist()
         if petsc is None and not discrete.mumps_groups:
-            self.solve: ByKernel | ByPetsc = ByKernel(*problem, exact)
+            self.solve: ByKernel | ByPetsc = ByKernel(discrete, taus, self._shift, exact)
         else:
-            self.solve = ByPetsc(*problem, *[petsc] if petsc else [])
+            self.solve = ByPetsc(discrete, taus, self._shift, petsc or ("nls_fem_check_", None))
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return self._turn * (u + self._resolvents(IN_STEP, u))
 
     def driven(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The step if the fixed dofs take `values` (dofs × nodes) at the shares DRIVE_NODES of it.
+        """The step if the fixed dofs take `values` (dofs × nodes) at the DRIVE_NODES.
 
         A resolvent of u is (1 − step ∂_t / root)⁻¹ u, so on the wall it is a series in the values'
         derivatives. Using the values themselves there would lower the order of the step.
         """
-        discrete, multiply = self.discrete, self.discrete.pattern.multiply
+        discrete = self.discrete
         envelope = values * np.exp(1j * self.carrier * self.step * DRIVE_NODES)
         taylor = envelope @ np.linalg.inv(np.vander(DRIVE_NODES, increasing=True)).T
         orders = np.arange(len(DRIVE_NODES))[:, None]
         on_wall = taylor @ (special.factorial(orders) / np.power(ROOTS, orders))
         mass, stiffness = discrete.evolving.mass, discrete.evolving.stiffness
-        loads = multiply(mass, u[:, None] - on_wall * (1 - self._shift * self._taus))
-        loads -= self._taus * multiply(stiffness, on_wall)
+        loads = discrete.pattern.multiply(
+            mass, u[:, None] - on_wall * (1 - self._shift * self._taus)
+        )
+        loads -= self._taus * discrete.pattern.multiply(stiffness, on_wall)
         resolvents = np.transpose(self.solve(discrete.constrained(loads))) + on_wall
         return self._turn * (u + resolvents @ IN_STEP)
 

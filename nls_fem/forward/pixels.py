@@ -112,13 +112,14 @@ def _transform(axis: Axis, x: np.ndarray, number: int) -> Part | None:
         return None
     points = round(axis.length / (x[1] - x[0]))
     steps = np.arange(len(x)) * axis.length / points
-    if points < max(axis.modes, len(x)) or np.abs(x - x[0] - steps).max() > 1e-6 * axis.length:
+    is_uneven = np.abs(x - x[0] - steps).max() > 1e-6 * axis.length
+    if points < max(axis.modes, len(x)) or is_uneven:
         return None
-    later = (-1 - number) * (slice(None),)  # the axes after this one
-    spread = (slice(None), *(None for _ in later))
-    start = (points**0.5 * axis.values(x[0])).astype("c8")[spread]
-    carrier = np.exp(1j * axis.wavenumbers[0] * steps).astype("c8")[spread]
-    seen: Any = (..., slice(len(x)), *later)
+    later_axes = -1 - number
+    along_axis = (-1,) + (1,) * later_axes  # the shape in which a vector broadcasts along this one
+    start = (points**0.5 * axis.values(x[0])).astype("c8").reshape(along_axis)
+    carrier = np.exp(1j * axis.wavenumbers[0] * steps).astype("c8").reshape(along_axis)
+    seen: Any = (..., slice(len(x))) + (slice(None),) * later_axes  # the given points of the grid
 
     def sample(c: np.ndarray) -> np.ndarray:
         return axis.synthesise(c * start, points, number)[seen] * carrier

@@ -16,7 +16,7 @@ from nls_fem.forward.model import chained
 from nls_fem.forward.on_mesh import MeshEquation, fastest_rate
 from nls_fem.forward.pade import steps_for
 from nls_fem.forward.recording import record
-from nls_fem.forward.schemes import DrivenSplitting, Splitting
+from nls_fem.forward.schemes import Drive, DrivenSplitting, Splitting
 from nls_fem.geometry.points import PointValues
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
@@ -26,10 +26,12 @@ from nls_fem.model.variation import Variation
 
 PHASE_ERROR = 0.03  # radians, at the band's edge, where little of a field lies
 ANGLE = 0.04  # radians by which the nonlinear term may turn a phase in a step
+FEWEST_STEPS, STEPS_PER_RADIAN = 60, 1.5  # the radians are those of the band's edge on the carrier
+MOST_REFINEMENT = 8  # the factor by which a strong field may raise the number of steps
 
 
 class Predictor:
-    """Runs fields forward for a scaled duration, and keeps its steppers. Collective.
+    """Runs fields forward for a scaled duration, and keeps its last stepper. Collective.
 
     It has a discretisation for each component, and the first one's unit of time. The band's edge
     may be off by `spare_phase` radians more than usual.
@@ -42,12 +44,12 @@ class Predictor:
         duration: float,
         spare_phase: float = 0.0,
     ) -> None:
-        self.discretes, first = discretes, discretes[0]
-        self.duration = duration
+        self.discretes, self.duration = discretes, duration
+        first = discretes[0]
         self.carrier = (band[0] + band[1]) / 2
         reach = (band[1] - self.carrier) * duration  # radians that the edge gains on the carrier
         variation = Variation(first.domain, first.physics, first.scales, duration)
-        steps = max(1.5 * reach, steps_for(reach, PHASE_ERROR), 60)
+        steps = max(STEPS_PER_RADIAN * reach, steps_for(reach, PHASE_ERROR), FEWEST_STEPS)
         fewer = max(PHASE_ERROR / (PHASE_ERROR + spare_phase), 0.1) ** 0.25  # it is of 4th order
         self._steps = max(fewer * steps, variation.schedule().steps)
         self._angle = ANGLE / fewer
@@ -60,42 +62,49 @@ class Predictor:
         times: np.ndarray,
         q_factor: float = 1.0,
         watch: Callable[[int, int], None] = lambda done, total: None,
-        drive: Callable[[float], np.ndarray] | None = None,
+        drive: Drive | None = None,
     ) -> np.ndarray:
         """The complex signal, times × sensors. `drive` gives a measured wall's values.
 
         With a `q_factor` of 0 the equation is linear, and has no general term either.
         """
-        turning = max(abs(q_factor), 1) * fastest_rate(self.discretes, initial * bool(q_factor))
+        field = initial if q_factor else np.zeros_like(initial)
+        turning = max(abs(q_factor), 1) * fastest_rate(self.discretes, field)
         wanted = turning * self.duration / self._angle
-        steps = math.ceil(np.clip(wanted, self._steps, 8 * self._steps))
-        key = steps, bool(q_factor) and self.discretes[0].physics.is_coupled
-        if drive is not None:
-            closed = MeshEquation(
-                [self.discretes[0].closed()], self.duration / steps, coupled=key[1]
-            )
-            self._steppers = {key: DrivenSplitting(closed, self.carrier, None, drive)}
-        elif key not in self._steppers:
-            equation = MeshEquation(self.discretes, self.duration / steps, coupled=key[1])
-            self._steppers = {key: Splitting(equation, self.carrier, None)}
-        stepper = self._steppers[key]
-        stepper.q_factor, start = q_factor, stepper.prepare(initial, passes=1)
-        signal = record(
+        steps = math.ceil(np.clip(wanted, self._steps, MOST_REFINEMENT * self._steps))
+        coupled = q_factor != 0 and self.discretes[0].physics.is_coupled
+        stepper = self._stepper(steps, coupled, drive)
+        stepper.q_factor = q_factor
+        start = stepper.prepare(initial, passes=1)
+        _, signal = record(
             stepper, observe, start, steps, times=times, watch=lambda n: watch(n, steps)
-        )[1]
+        )
         return signal if np.isfinite(signal.sum()) else np.nan_to_num(signal)
+
+    def _stepper(self, steps: int, coupled: bool, drive: Drive | None) -> Splitting:
+        step = self.duration / steps
+        if drive is not None:
+            closed = MeshEquation([self.discretes[0].closed()], step, coupled=coupled)
+            return DrivenSplitting(closed, self.carrier, None, drive)
+        if (steps, coupled) not in self._steppers:
+            equation = MeshEquation(self.discretes, step, coupled=coupled)
+            self._steppers = {(steps, coupled): Splitting(equation, self.carrier, None)}
+        return self._steppers[steps, coupled]
 
 
 def as_measurements(comparison: Comparison) -> Measurements:
     """A comparison's readings in the data's own shape, or in that of the bins of a camera's."""
     record = comparison.record
-    data, points, columns = record.data, record.data.points, record.sensors
+    data = record.data
+    points, columns = data.points, record.sensors
     if np.any(points[columns] != record.points):
         points, columns = record.points, np.arange(len(columns))
-    values = used = comparison.predicted * (1 / record.factor)
-    if used.shape != (len(data.times), len(points)) or np.any(np.diff(columns) < 0):
-        values = np.full((len(data.times), len(points)), np.nan, used.dtype)
-        values[record.samples[0] : record.samples[-1] + 1, columns] = used
+    values = comparison.predicted * (1 / record.factor)
+    shape = len(data.times), len(points)
+    if values.shape != shape or np.any(np.diff(columns) < 0):
+        every = np.full(shape, np.nan, values.dtype)
+        every[record.samples[0] : record.samples[-1] + 1, columns] = values
+        values = every
     return Measurements(
         points, data.times, values, "The predicted data", quantity=data.quantity, part=data.part
     )
@@ -103,17 +112,17 @@ def as_measurements(comparison: Comparison) -> Measurements:
 
 def predict_all(record: ScreenedData, estimate: Estimate, extensions: Extensions) -> Measurements:
     """What every sensor would read, also those that the fit left out. Collective."""
-    data, discrete, fitted = record.data, estimate.discrete, estimate.fitted
+    data = record.data
+    domain, discrete, fitted = estimate.domain, estimate.discrete, estimate.fitted
     assert discrete is not None
-    domain = estimate.domain
-    x = place_in_space(estimate.domain, data.points, data.name)
+    x = place_in_space(domain, data.points, data.name)
     observe: Observation
     if extensions.sensor is not None:
         observe = observation(discrete, data.points, data.quantity, data.name, extensions.sensor)
         known = np.ones(len(x), bool)
     elif data.quantity == "field":
-        observe = (values := PointValues(domain, discrete.space, x, OFF_WALL / 10))
-        known = values.inside
+        observe = PointValues(domain, discrete.space, x, OFF_WALL / 10)
+        known = observe.inside
     else:
         users = discrete.users_domain
         facets, local, distance = users.wall.nearest(x)

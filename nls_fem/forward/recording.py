@@ -30,32 +30,36 @@ def record(
 
     Step 0 is `u` itself, unless the checkpoint holds a later state. Collective.
     """
-    discrete, count = scheme.discrete, len(scheme.equation.discretes)
+    discrete, components = scheme.discrete, len(scheme.equation.discretes)
     checkpoint = checkpoint or Checkpoint()
-    weights = (
-        sparse.eye_array(steps + 1, format="csr")
-        if times is None
-        else interpolation(scheme, steps, times)
-    )
+    if times is None:
+        weights = sparse.eye_array(steps + 1, format="csr")
+    else:
+        weights = interpolation(scheme, steps, times)
     needed = np.bincount(weights.indices, minlength=steps + 1) > 0
-    states, readings, batch, first = [], [], [], 0
+    states, readings, batch = [], [], []
+    first = 0
     if saved := checkpoint.restore(discrete):
-        (*states, u), arrays = saved[0].T.reshape(saved[0].shape[1] // count, -1).copy(), saved[1]
+        block, arrays = saved  # a column for each component of each kept state, and then of u
+        *states, u = block.T.reshape(block.shape[1] // components, -1).copy()
         readings = [arrays["flux"]] if len(arrays["flux"]) else []
         first = int(arrays.get("next_step", len(arrays["flux"])))
 
     def snapshot() -> Snapshot:
         arrays = {"flux": np.concatenate(readings or [np.zeros(0)]), "next_step": np.array(n + 1)}
-        return np.transpose([v for state in (*states, u) for v in np.split(state, count)]), arrays
+        return np.reshape([*states, u], (components * (len(states) + 1), -1)).T, arrays
 
     with checkpoint.guarding(), np.errstate(over="ignore", invalid="ignore"):
         for n in range(first, steps + 1):
             u = scheme.advance(u, n - 1) if n else u
             watch(n)
-            states += [u] if kept is not None and n in kept else []
-            batch += [u] if needed[n] else []
+            if kept is not None and n in kept:
+                states.append(u)
+            if needed[n]:
+                batch.append(u)
             if (n + 1) % BATCH == 0 or n == steps:
-                readings += [observe(np.stack(batch, axis=1))] if batch else []
+                if batch:
+                    readings.append(observe(np.stack(batch, axis=1)))
                 batch = []
                 checkpoint.offer(discrete, snapshot)
         return states, weights[:, needed] @ np.concatenate(readings)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -12,9 +10,11 @@ from nls_fem.linalg.ldl import Precision
 from nls_fem.linalg.mumps import mend
 from nls_fem.linalg.options import Options, explained, in_force
 from nls_fem.linalg.pattern import SCALAR
-from nls_fem.runtime.parallel import cached_communicator
+from nls_fem.runtime.parallel import cached_communicator, largest
 
 SINGLE_PRECISION_RANGE = 1e3  # of τ times the mesh's top eigenvalue
+
+type Petsc = tuple[str, Options]  # a prefix, and the options under it
 
 
 def step_matrix(discrete: Discretisation, tau: complex, carrier: complex) -> np.ndarray:
@@ -27,11 +27,7 @@ class ByPetsc:
     """One KSP for each τ, spread over all ranks. Collective."""
 
     def __init__(
-        self,
-        discrete: Discretisation,
-        taus: Sequence[complex],
-        carrier: complex,
-        petsc: tuple[str, Options] = ("nls_fem_check_", None),
+        self, discrete: Discretisation, taus: list[complex], carrier: complex, petsc: Petsc
     ) -> None:
         self.discrete, self._taus = discrete, taus
         self.unused: set[str] = set()
@@ -39,7 +35,7 @@ class ByPetsc:
         self._x, self._b = self._ksps[0].getOperators()[0].createVecs()
 
     def _solver(self, matrix: np.ndarray, prefix: str, options: Options) -> PETSc.KSP:
-        discrete, own = self.discrete, {}
+        discrete = self.discrete
         matrix = discrete.pattern.principal(matrix, discrete.free)
         # With real scalars, the conjugate of the product is a symmetric map of the real view.
         real = [[matrix.real, -matrix.imag], [-matrix.imag, -matrix.real]]
@@ -52,6 +48,7 @@ class ByPetsc:
             # Nested dissection and a central right-hand side halve a solve's time on two ranks.
             own = {"mat_mumps_icntl_7": 5, "mat_mumps_icntl_20": 0, "mat_mumps_cntl_1": 0}
         else:
+            own = {}
             ksp.pc.setFactorOrdering("nd")
             ksp.pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
         ksp.setOptionsPrefix(prefix)
@@ -72,9 +69,8 @@ class ByPetsc:
             self._b.array_w.view(complex)[:] = right if SCALAR.kind == "c" else right.conj()
             ksp.solve(self._b, self._x)
             if ksp.reason < 0:
-                raise FloatingPointError(
-                    f"A time step's solve failed with KSP reason {ksp.reason}."
-                )
+                message = f"A time step's solve failed with KSP reason {ksp.reason}."
+                raise FloatingPointError(message)
             solutions.append(self._x.array_r.view(complex).astype(load.dtype))
         return solutions
 
@@ -83,11 +79,7 @@ class ByKernel:
     """The same by the compiled kernel. If not `exact`, it may take single precision."""
 
     def __init__(
-        self,
-        discrete: Discretisation,
-        taus: Sequence[complex],
-        carrier: complex,
-        exact: bool = False,
+        self, discrete: Discretisation, taus: list[complex], carrier: complex, exact: bool
     ) -> None:
         self.discrete, self._taus = discrete, taus
         self.unused: set[str] = set()
@@ -103,7 +95,9 @@ class ByKernel:
     def __call__(self, load: np.ndarray) -> list[np.ndarray]:
         """The solution for each τ, of one load or of a column each, which is zero on fixed dofs."""
         # Single precision must not meet the units of a field that comes in double precision.
-        scale = 1.0 if load.dtype == self._dtype else self.discrete.peak(load) or 1.0
+        scale = 1.0
+        if load.dtype != self._dtype:
+            scale = largest(self.discrete.comm, np.abs(load.view(load.real.dtype))) or 1.0
         columns = np.empty((len(self._taus), len(load)), self._dtype)
         columns[:] = load.T if scale == 1 else load.T * (1 / scale)
         self._factors.solve(list(columns[:, :, None]))

@@ -9,8 +9,11 @@ import numpy as np
 from nls_fem.forward.medium import Turn
 from nls_fem.forward.on_mesh import LinearSteps, MeshEquation
 from nls_fem.forward.pade import DRIVE_NODES
-from nls_fem.forward.resolvents import ByPetsc
-from nls_fem.linalg.options import Options
+from nls_fem.forward.resolvents import ByPetsc, Petsc
+
+FILTER_PASSES = 12  # over a simulation's initial field; `PadeStep.filtered` tells their effect
+
+type Drive = Callable[[float], np.ndarray]  # a wall's values at the owned dofs and a scaled time
 
 
 class Splitting:
@@ -22,20 +25,15 @@ class Splitting:
     Without `petsc`, a prefix and options, it is the quick kind for checks, which omits that factor.
     """
 
-    def __init__(
-        self, equation: MeshEquation, carrier: float, petsc: tuple[str, Options] | None
-    ) -> None:
-        self.equation, self.step, self.carrier, self.q_factor = (
-            equation,
-            equation.step,
-            carrier,
-            1.0,
-        )
-        self.discrete, self._conserving = equation.discretes[0], petsc is not None
+    def __init__(self, equation: MeshEquation, carrier: float, petsc: Petsc | None) -> None:
+        self.equation, self.step, self.carrier = equation, equation.step, carrier
+        self.discrete = equation.discretes[0]
+        self.q_factor = 1.0
+        self._conserving = petsc is not None
         self._linear = LinearSteps(equation, carrier, petsc)
         self.unused = self._linear.pades[0].solve.unused
 
-    def prepare(self, u: np.ndarray, passes: int = 12) -> np.ndarray:
+    def prepare(self, u: np.ndarray, passes: int = FILTER_PASSES) -> np.ndarray:
         """The field without what is too fast for the step."""
         return self._linear.filtered(u, passes)
 
@@ -54,17 +52,14 @@ class Splitting:
 
 
 class DrivenSplitting(Splitting):
-    """The same under a wall whose values are `drive` of the scaled time, at the owned dofs."""
+    """The same under a wall whose values are given."""
 
     def __init__(
-        self,
-        equation: MeshEquation,
-        carrier: float,
-        petsc: tuple[str, Options] | None,
-        drive: Callable[[float], np.ndarray],
+        self, equation: MeshEquation, carrier: float, petsc: Petsc | None, drive: Drive
     ) -> None:
         super().__init__(equation, carrier, petsc)
-        self._drive, self._conserving = drive, False
+        self._drive = drive
+        self._conserving = False
 
     def prepare(self, u: np.ndarray, passes: int = 0) -> np.ndarray:
         return np.where(self.discrete.free, u, self._drive(0.0))
@@ -72,8 +67,7 @@ class DrivenSplitting(Splitting):
     def advance(self, u: np.ndarray, number: int) -> np.ndarray:
         free, step = self.discrete.free, self.step
         values = np.array([self._drive((number + share) * step) for share in DRIVE_NODES]) * ~free
-        # The linear step must start from the kicked values, and end at those that the next kick
-        # mends.
+        # The linear step sees the wall's values after the first kick and before the second.
         middles = np.full(len(DRIVE_NODES), (number + 0.5) * step)
         kicks = self.equation.medium.kicks(middles, step * (0.5 - DRIVE_NODES))
         kicked = (kicks(values, self.q_factor).after * ~free).T
@@ -85,7 +79,7 @@ class DrivenSplitting(Splitting):
 class SemiImplicitEuler:
     """The paper's scheme: first order, and it damps a frequency μ by exp(−μ² dt t / 2)."""
 
-    def __init__(self, equation: MeshEquation, carrier: float, petsc: tuple[str, Options]) -> None:
+    def __init__(self, equation: MeshEquation, carrier: float, petsc: Petsc) -> None:
         self.equation, self.step, self.carrier = equation, equation.step, carrier
         self.discrete = equation.discretes[0]
         self._solves = [
@@ -99,8 +93,8 @@ class SemiImplicitEuler:
 
     def advance(self, u: np.ndarray, number: int) -> np.ndarray:
         explicit = u + self.step * self.equation.medium.rate(u, number * self.step)
-        steps = (lambda v, solve=s: solve(solve.discrete.weak(v))[0] for s in self._solves)
-        return self.equation.each(steps, explicit)
+        pairs = zip(self._solves, np.split(explicit, len(self._solves)), strict=True)
+        return np.concatenate([solve(solve.discrete.weak(field))[0] for solve, field in pairs])
 
 
 type Scheme = Splitting | SemiImplicitEuler

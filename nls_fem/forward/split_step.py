@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from nls_fem.forward.basis import Basis
-from nls_fem.forward.medium import Flowed, Kick
+from nls_fem.forward.medium import Flow
 from nls_fem.forward.model import Linearisation, Parameters
 from nls_fem.forward.sweeps import CompiledSweep, Sweep, swept
 from nls_fem.forward.terms import NAMED, Slope, is_term
@@ -27,7 +27,9 @@ from nls_fem.linalg.dense import times_real
 from nls_fem.model.variation import Schedule
 
 ANGLE = 0.05  # radians by which a step may turn a phase; at 0.1 a strong field's error doubles
-MOST_STEPS = 5000
+# Times ANGLE, the turn that calls for shorter steps: while they are chosen, and in a later run.
+FIRST_SLACK, LATER_SLACK = 1.25, 1.6
+FEWEST_STEPS, MOST_STEPS = 8, 5000
 STEP_WORK, POINT_WORK = 100_000, 100  # what a step costs whatever its size, and a point in NumPy
 DEAD = 3.0  # e-foldings after which a damped mode no longer limits the step
 
@@ -56,7 +58,8 @@ class Trajectory:
     @cached_property
     def turns(self) -> np.ndarray:
         """The radians by which each step turns the field, weighted by its modulus over its peak."""
-        sweep, angles = self.sweep, np.zeros(len(self.sweep.fields))
+        sweep = self.sweep
+        angles = np.zeros(len(sweep.fields))
         for rows in sweep.stretches:
             modulus = np.abs(sweep.fields[rows])
             radians = sweep.kicks[rows].radians(sweep.fields[rows], sweep.q)
@@ -72,7 +75,7 @@ class Trajectory:
             step += POINT_WORK * basis.points * len(basis.terms.components)
         return len(self.propagator.steps) * step
 
-    def too_coarse(self, slack: float = 1.6) -> bool:
+    def too_coarse(self, slack: float = LATER_SLACK) -> bool:
         """Whether it calls for shorter steps, and could get them."""
         return self.turns.max(initial=0) > slack * ANGLE and len(self.turns) < MOST_STEPS
 
@@ -84,7 +87,7 @@ class Trajectory:
         """
         step, sweep = self.propagator, self.sweep
         count = len(step.basis.terms.components)
-        if not isinstance(sweep.kicked(0) if len(step.steps) else None, Flowed):
+        if not isinstance(step.kicks, Flow):
             return (step.phases * np.exp(1j * step.hats @ self.global_phase)[:, None])[:, None]
         # Each kick mixes the components of one mode by its mean over the points.
         responses = [np.eye(count)[:, :, None] * np.ones(len(step.rates) // count)]
@@ -116,17 +119,15 @@ class SplitStep:
         self.phases = exponentials(times, self.rates, basis.precision)
         self.hats = hats(knots, times).astype(self.phases.real.dtype)
         self.kicks = self.medium.kicks(self.middles, self.steps) if len(knots) > 1 else None
-        self._slopes: dict[str, tuple[Slope, list[Kick]]] = {}
+        self._slopes: dict[str, Slope] = {}
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
         if any(np.any(value != parameters[name]) for name, value in self.terms.items()):
             return SplitStep(self.basis, self.knots, self.times, parameters)(c, parameters)
         sweep = swept(self.basis, self.turns, self.kicks, c, float(parameters.get("q", 1.0)))
         at_times = self._at_times(sweep.envelopes)
-        tangent, adjoint = (
-            partial(self._push, sweep, at_times),
-            partial(self._pull, sweep, at_times),
-        )
+        tangent = partial(self._tangent, sweep, at_times)
+        adjoint = partial(self._adjoint, sweep, at_times)
         return Linearisation(at_times, tangent, adjoint, Trajectory(self, sweep))
 
     def _at_times(self, envelopes: np.ndarray) -> np.ndarray:
@@ -137,15 +138,16 @@ class SplitStep:
         at_times *= self.phases
         return at_times
 
-    def _push(
+    def _tangent(
         self, sweep: Sweep, at_times: np.ndarray, change: np.ndarray | None, changes: Parameters
     ) -> np.ndarray | None:
-        """The tangent, for changes of the initial coefficients, of q and of the terms."""
+        """The value's change, for changes of the initial coefficients, of q and of the terms."""
         in_rates, in_medium = self._acting(changes)
         if change is None and not (in_rates or in_medium):
             return None
-        loads, sources = np.zeros_like(sweep.envelopes), None
+        loads = np.zeros_like(sweep.envelopes)
         loads[0] = 0 if change is None else change
+        sources = None
         if in_medium:
             sources = np.zeros_like(sweep.fields)
             for rows, name in itertools.product(sweep.stretches, in_medium):
@@ -154,16 +156,16 @@ class SplitStep:
         if not in_rates:
             return self._at_times(sweep.tangent(loads, sources))
         # A change of the rates changes each step's E by the share `leads`.
-        rates = sum(changes[name] * self._slope(name)[0].rates for name in in_rates)
+        rates = sum(changes[name] * self._slope(name).rates for name in in_rates)
         leads = np.outer(np.r_[self.middles, 0], rates)
         loads += np.diff(leads, axis=0, prepend=0) * sweep.envelopes
         moved = sweep.tangent(loads, sources) - leads * sweep.envelopes
         return self._at_times(moved) + np.outer(self.times, rates).astype(moved.dtype) * at_times
 
-    def _pull(
+    def _adjoint(
         self, sweep: Sweep, at_times: np.ndarray, weights: np.ndarray, names: Collection[str]
     ) -> tuple[np.ndarray, Parameters]:
-        """The adjoint: the gradients by the initial coefficients and by the named parameters."""
+        """The gradients by the initial coefficients and by the named parameters."""
         in_rates, in_medium = self._acting(names)
         weights = weights.astype(self.phases.dtype, copy=False)
         loads = times_real(self.hats.T, weights * self.phases.conj())
@@ -173,38 +175,33 @@ class SplitStep:
         for name in in_medium:
             at_points = np.zeros(sweep.fields.shape[1])
             for rows in sweep.stretches:
-                at_points += np.sum(
-                    by_sources[rows].conj() * self._source(sweep, rows, name), 0
-                ).real
-            gradient[name] = at_points @ (
-                self._shapes if name == "potential" else np.ones(len(at_points))
-            )
+                source = self._source(sweep, rows, name)
+                at_points += np.sum(by_sources[rows].conj() * source, 0).real
+            shapes = self._shapes if name == "potential" else np.ones(len(at_points))
+            gradient[name] = at_points @ shapes
         if in_rates:
             leads = np.r_[self.middles, 0][:, None]
             by_leads = np.diff(leads, axis=0, prepend=0) * z - leads * loads
             by_rates = self.times @ (weights * at_times.conj())
             by_rates += np.sum(by_leads * sweep.envelopes.conj(), axis=0)
             for name in in_rates:
-                gradient[name] = gradient[name] + np.vdot(by_rates, self._slope(name)[0].rates).real
+                gradient[name] = gradient[name] + np.vdot(by_rates, self._slope(name).rates).real
         return z[0], gradient
 
     def _acting(self, names: Collection[str]) -> tuple[list[str], list[str]]:
         """Those of some parameters that change the rates, and those that change the kicks."""
         numbers = [name for name in names if name in self.terms and name != "potential"]
         in_medium = [name for name in ("q", "potential") if name in names]
-        in_medium += [name for name in numbers if self._slope(name)[1]]
+        in_medium += [name for name in numbers if self._slope(name).kicks]
         return numbers, in_medium if self.kicks else []
 
     @cached_property
     def _shapes(self) -> np.ndarray:
         return np.vstack([own.shapes for own in self.basis.terms.components])
 
-    def _slope(self, name: str) -> tuple[Slope, list[Kick]]:
-        """A term's slope, with the kicks of its two media."""
+    def _slope(self, name: str) -> Slope:
         if name not in self._slopes:
-            slope = self.basis.terms.slope(self.terms, name)
-            kicks = [medium.kicks(self.middles, self.steps) for medium in slope.media]
-            self._slopes[name] = slope, kicks
+            self._slopes[name] = self.basis.terms.slope(self.terms, name, self.middles, self.steps)
         return self._slopes[name]
 
     def _source(self, sweep: Sweep, rows: slice, name: str) -> np.ndarray:
@@ -214,8 +211,8 @@ class SplitStep:
             return -1j * self.steps[rows, None].astype("f4") * sweep.after(rows)
         if name == "q":
             return 1j * sweep.kicks[rows].angle(u).astype("f4") * sweep.after(rows)
-        slope, kicks = self._slope(name)
-        above, below = (side[rows](u.astype(complex), sweep.q).after for side in kicks)
+        slope = self._slope(name)
+        above, below = (side[rows](u.astype(complex), sweep.q).after for side in slope.kicks)
         return (above - below) / (2 * slope.step)
 
 
@@ -224,13 +221,13 @@ def split_step_for(
 ) -> tuple[SplitStep, Linearisation]:
     """A propagator up to `end` whose steps suit the field in `parameters`, and its run."""
     rates, medium = basis.terms.motion(parameters)
-    may_fill = any(name == "potential" or name.startswith(NAMED) for name in parameters)
-    if not end or (medium.is_empty and not may_fill):
+    may_gain_medium = any(name == "potential" or name.startswith(NAMED) for name in parameters)
+    if not end or (medium.is_empty and not may_gain_medium):
         propagator = SplitStep(basis, np.zeros(1), times, parameters)
         return propagator, propagator(parameters["field"], parameters)
 
     fastest = max(own.ratio({}).real for own in basis.terms.components) * basis.terms.band_limit
-    floor = max(8, schedule.steps / 2) / end
+    floor = max(FEWEST_STEPS, schedule.steps / 2) / end
 
     def least(t: np.ndarray) -> np.ndarray:
         """The fewest steps in a unit of time."""
@@ -242,7 +239,7 @@ def split_step_for(
         knots = _knots(knots, wanted, schedule.switches)
         propagator = SplitStep(basis, knots, times, parameters)
         motion = propagator(parameters["field"], parameters)
-        if not motion.trajectory.too_coarse(1.25):
+        if not motion.trajectory.too_coarse(FIRST_SLACK):
             break
         # Steps that change slowly keep the splitting's errors cancelling.
         wanted = motion.trajectory.turns / ANGLE / propagator.steps
@@ -255,7 +252,9 @@ def _knots(old: np.ndarray, density: np.ndarray, switches: np.ndarray) -> np.nda
     """Knots with a density that is given between old ones, and with one at each switch."""
     counted = np.r_[0, np.cumsum(density * np.diff(old))]
     counted *= min(MOST_STEPS / counted[-1], 1)
-    ends = np.interp(np.unique(np.clip([0, *switches, old[-1]], 0, old[-1])), old, counted)
+    # On the scale of `counted`, the knots are evenly spaced from each switch to the next.
+    breaks = np.unique(np.clip([0, *switches, old[-1]], 0, old[-1]))
+    ends = np.interp(breaks, old, counted)
     stretches = (np.linspace(a, b, math.ceil(b - a) + 1)[1:] for a, b in itertools.pairwise(ends))
     return np.interp(np.concatenate([[0], *stretches]), counted, old)
 
@@ -272,12 +271,13 @@ def _living_share(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
 def exponentials(times: np.ndarray, rates: np.ndarray, dtype: type = complex) -> np.ndarray:
     """exp(rates t), as times × modes."""
     count = len(times)
-    step = np.ptp(times) / max(len(times) - 1, 1) if len(times) else 0
+    step = np.ptp(times) / (count - 1) if count > 1 else 0
     if count < 16 or np.abs(np.diff(times) - step).max() > 1e-12 * times[-1]:
         return np.exp(np.outer(times, rates)).astype(dtype)
     # On even times, the products of two short tables are ten times quicker.
     side = math.isqrt(count) + 1
-    coarse, fine = (np.exp(np.outer(t, rates)) for t in (times[::side], step * np.arange(side)))
+    coarse = np.exp(np.outer(times[::side], rates))
+    fine = np.exp(np.outer(step * np.arange(side), rates))
     return (coarse.astype(dtype)[:, None] * fine.astype(dtype)).reshape(-1, len(rates))[:count]
 
 
@@ -287,7 +287,7 @@ def hats(knots: np.ndarray, times: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array(np.ones((len(times), 1)))
     place = np.interp(times, knots, np.arange(len(knots)))
     left = np.minimum(place.astype(int), len(knots) - 2)
-    entries = np.c_[1 - place + left, place - left].ravel(), np.c_[left, left + 1].ravel()
-    return sparse.csr_array(
-        (*entries, 2 * np.arange(len(times) + 1)), shape=(len(times), len(knots))
-    )
+    weights = np.c_[1 - place + left, place - left].ravel()
+    columns = np.c_[left, left + 1].ravel()
+    start = 2 * np.arange(len(times) + 1)
+    return sparse.csr_array((weights, columns, start), shape=(len(times), len(knots)))

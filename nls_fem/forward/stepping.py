@@ -7,13 +7,15 @@ checkpoints if all of them would not fit in the memory that it is given.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from nls_fem.discrete.discretisation import FAINT
 from nls_fem.discrete.observation import Observation
 from nls_fem.forward.medium import Kicked, Turned
 from nls_fem.forward.model import Linearisation, Parameters
@@ -55,57 +57,53 @@ class MeshPropagator:
         passes: int = FILTER_PASSES,
     ) -> None:
         self.equation, self.linear, self.observe = equation, linear, observe
-        self.discrete, self._room, self._passes = equation.discretes[0], room, passes
+        self._room, self._passes = room, passes
+        self.discrete = equation.discretes[0]
         self.count = max(math.ceil(times.max() / linear.step - 1e-9), STENCIL - 1)
         self.weights = interpolation(linear, self.count, times).tocsc()
+        self._is_read = np.diff(self.weights.indptr) > 0  # for each state, whether a time needs it
+        # The states that are read, in groups that are observed together.
+        read = np.flatnonzero(self._is_read)
+        self._batches = np.array_split(read, math.ceil(len(read) / BATCH))
+        self._stretch = math.ceil(math.sqrt(self.count) / 2)  # between checkpoints; least memory
 
     def __call__(self, u: np.ndarray, parameters: Parameters) -> Linearisation:
         path = Path(float(parameters.get("q", 1.0)), [], [])
         components = len(self.equation.discretes)
-        arrays = 16 * components**2 if self.discrete.physics.is_coupled else 4
-        keeps_all = (
-            arrays * self.count * u.itemsize * self.discrete.pattern.sizes.max() <= self._room
-        )
+        arrays = 16 * components**2 if self.discrete.physics.is_coupled else 4  # that a step holds
+        bytes_of_all = arrays * self.count * u.itemsize * self.discrete.pattern.sizes.max()
 
-        def states() -> Iterator[np.ndarray]:
-            yield (start := self.initial(u))
-            for n, step in enumerate(self._steps(start, range(self.count), path.q)):
-                if keeps_all:
-                    path.steps.append(step)
-                elif n % self._stretch == 0:
-                    path.checkpoints.append(step[0].before)
-                yield self._within(step[1].after)
+        def keep(n: int, step: Step) -> None:
+            if bytes_of_all <= self._room:
+                path.steps.append(step)
+            elif n % self._stretch == 0:
+                path.checkpoints.append(step[0].before)
 
         def tangent(change: np.ndarray | None, changes: Parameters) -> np.ndarray:
             return self._read(self._changes(path, 0 * u if change is None else change, changes))
 
-        return Linearisation(
-            self._read(states()),
-            tangent,
-            lambda weights, names: self._pull_back(path, weights, names, u.dtype),
-            path,
-        )
+        signal = self._read(self.states(u, path.q, keep))
+        return Linearisation(signal, tangent, partial(self._adjoint, path, u.dtype), path)
 
     def initial(self, u: np.ndarray) -> np.ndarray:
         """The field that is propagated: within the wall's condition, and resolved by the step."""
         return self.linear.filtered(self.linear.constrained(u), self._passes)
 
-    def states(self, u: np.ndarray, q: float) -> Iterator[np.ndarray]:
-        """The field at every step."""
-        yield (start := self.initial(u))
-        for _, second in self._steps(start, range(self.count), q):
-            yield self._within(second.after)
+    def states(
+        self, u: np.ndarray, q: float, keep: Callable[[int, Step], None] = lambda n, step: None
+    ) -> Iterator[np.ndarray]:
+        """The field at every step. `keep` is shown each step, with its number."""
+        u = self.initial(u)
+        yield u
+        for n, step in enumerate(self._steps(u, range(self.count), q)):
+            keep(n, step)
+            yield self._within(step[1].after)
 
     def largest_turn(self, u: np.ndarray) -> float:
         """The radians by which the medium turns a field in one step, where that is not faint."""
-        comm, modulus = self.discrete.comm, np.abs(u)
-        bright = modulus >= 0.01 * largest(comm, modulus)
+        comm = self.discrete.comm
+        bright = np.abs(u) >= FAINT * largest(comm, np.abs(u))
         return 2 * largest(comm, self.equation.half_kick(0).radians(u, 1.0) * bright)
-
-    @property
-    def _stretch(self) -> int:
-        """So many steps between checkpoints make the memory least."""
-        return math.ceil(math.sqrt(self.count) / 2)
 
     def _steps(self, u: np.ndarray, numbers: range, q: float) -> Iterator[Step]:
         second: Kicked | None = None
@@ -137,20 +135,22 @@ class MeshPropagator:
             turn = -self.linear.step / 2 * self._shapes @ changes["potential"]
 
         def through(kicked: Kicked, du: np.ndarray) -> np.ndarray:
-            angle = turn + (
-                changes["q"] * kicked.kick.angle(kicked.before) if "q" in changes else 0
-            )
+            angle = turn
+            if "q" in changes:
+                angle = turn + changes["q"] * kicked.kick.angle(kicked.before)
             du = kicked.tangent(du)
             if np.ndim(angle):
                 du += 1j * angle * kicked.after
             return self._within(du)
 
-        yield (du := self.initial(du))
+        du = self.initial(du)
+        yield du
         for first, second in self._replayed(path, backwards=False):
-            yield (du := through(second, self.linear(through(first, du))))
+            du = through(second, self.linear(through(first, du)))
+            yield du
 
-    def _pull_back(
-        self, path: Path, weights: np.ndarray, names: Collection[str], dtype: np.dtype
+    def _adjoint(
+        self, path: Path, dtype: np.dtype, weights: np.ndarray, names: Collection[str]
     ) -> tuple[np.ndarray, Parameters]:
         wanted = {"q", "potential"}.intersection(names)
         loads = self._loads(weights, dtype)
@@ -171,47 +171,39 @@ class MeshPropagator:
         if "potential" in wanted:
             gradient["potential"] = -self.linear.step / 2 * by_angle @ self._shapes
         by_field = self.linear.filtered(self._within(z), self._passes, adjoint=True)
-        return by_field, {
-            name: allreduce(self.discrete.comm, gradient[name]) for name in sorted(wanted)
-        }
+        comm = self.discrete.comm
+        return by_field, {name: allreduce(comm, gradient[name]) for name in sorted(wanted)}
 
     @cached_property
     def _shapes(self) -> np.ndarray:
         return np.vstack([own.shapes for own in self.equation.components])
 
-    def _batches(self) -> list[np.ndarray]:
-        """The steps that any time needs, in groups that are observed together."""
-        needed = np.flatnonzero(np.diff(self.weights.indptr))
-        return np.array_split(needed, math.ceil(len(needed) / BATCH))
-
     def _read(self, states: Iterable[np.ndarray]) -> np.ndarray:
         """Interpolate in time and observe, in whichever order has the fewer columns to observe."""
-        numbered = enumerate(states)
+        read = itertools.compress(states, self._is_read)
         signal = np.zeros(())
-        for batch in self._batches():
-            block = np.stack([next(u for n, u in numbered if n == k) for k in batch], axis=1)
+        for batch in self._batches:
+            block = np.stack([next(read) for _ in batch], axis=1)
             weights = self.weights[:, batch]
             if weights.shape[0] < len(batch):
                 signal = signal + self.observe((block @ weights.toarray().T).astype(complex))
             else:
                 signal = signal + weights @ self.observe(block.astype(complex))
-        for _ in numbered:  # the last steps, which the adjoint starts from
-            pass
+        next(read, None)  # this takes the remaining steps, which the adjoint starts from
         return signal
 
     def _loads(self, on_signal: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
         """The adjoint of `_read`: the load on each state, from the last one to the first."""
+
+        def on_read_states() -> Iterator[np.ndarray]:
+            for batch in reversed(self._batches):
+                weights = self.weights[:, batch].conj()
+                if weights.shape[0] < len(batch):
+                    block = self.observe.adjoint(on_signal) @ weights.toarray()
+                else:
+                    block = self.observe.adjoint(weights.T @ on_signal)
+                yield from self.linear.constrained(block).T.astype(dtype, order="C")[::-1]
+
+        loads = on_read_states()
         zero = np.zeros(len(self.equation.discretes) * self.discrete.size, dtype)
-        later = self.count + 1
-        for batch in reversed(self._batches()):
-            weights = self.weights[:, batch].conj()
-            if weights.shape[0] < len(batch):
-                block = self.observe.adjoint(on_signal) @ weights.toarray()
-            else:
-                block = self.observe.adjoint(weights.T @ on_signal)
-            columns = self.linear.constrained(block).T.astype(dtype, order="C")
-            for n, column in zip(batch[::-1], columns[::-1], strict=True):
-                yield from [zero] * (later - 1 - n)
-                yield column
-                later = n
-        yield from [zero] * later
+        return (next(loads) if is_read else zero for is_read in self._is_read[::-1])

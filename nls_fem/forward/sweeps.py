@@ -48,7 +48,8 @@ class Sweep:
         self._kicked: list[Kicked] = []
         for n, turn in enumerate(self.turns):
             self.fields[n] = self.basis.synthesise(self.envelopes[n] * turn)
-            self._kicked.append(kicked := self.kicks[n](self.fields[n], self.q))
+            kicked = self.kicks[n](self.fields[n], self.q)
+            self._kicked.append(kicked)
             change = self.basis.analyse(kicked.after - kicked.before)
             self.envelopes[n + 1] = self.envelopes[n] + change / turn
 
@@ -81,14 +82,15 @@ class Sweep:
         """At each knot, the changes of the envelope for many initial ones, which are rows."""
         yield changes
         for n in range(len(self.turns)):
-            yield (changes := self._moved(n, changes, 0))
+            changes = self._moved(n, changes, 0)
+            yield changes
 
     def _moved(self, n: int, change: np.ndarray, source: np.ndarray | float) -> np.ndarray:
         du = self.basis.synthesise(change * self.turns[n])
         return change + self.basis.analyse(self.kicked(n).tangent(du) - du + source) / self.turns[n]
 
     def adjoint(self, weights: np.ndarray, by_sources: np.ndarray | None) -> np.ndarray:
-        """The gradient of Re⟨weights, tangent⟩ by the loads. The other fills `by_sources`."""
+        """The gradient of Re⟨weights, tangent⟩ by the loads. It also fills `by_sources`."""
         z = np.array(weights, self.envelopes.dtype)
         for n in reversed(range(len(self.turns))):
             turn = self.turns[n].conj()
@@ -140,9 +142,9 @@ class CompiledSweep(Sweep):
         return np.empty(self.envelopes.shape[1], "c8"), np.empty(self.fields.shape[1], "c8")
 
     def _call(self, loop: str, *arguments: object) -> None:
-        matrices = self.basis.values.pointer, self.basis.duals.pointer  # type: ignore[union-attr]
-        steps = len(self.turns), self.turns
-        native.call(native.kernels("dense"), loop, *matrices, *steps, *arguments)
+        values, duals = self.basis.values.pointer, self.basis.duals.pointer  # type: ignore[union-attr]
+        kernels = native.kernels("dense")
+        native.call(kernels, loop, values, duals, len(self.turns), self.turns, *arguments)
 
 
 def swept(basis: Basis, turns: np.ndarray, kicks: Kick | None, c: np.ndarray, q: float) -> Sweep:

@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nls_fem.forward.medium import Coefficient, Medium, Mixture
+from nls_fem.forward.medium import Coefficient, Kick, Medium, Mixture
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.unknowns import Block
 from nls_fem.geometry.scales import Scales
@@ -39,6 +39,7 @@ HIGHER_ORDERS = {
 PLAUSIBLE = 0.2  # the share of the band's top frequency by which a term might change it
 STRONGEST_DECAY = 300.0  # e-foldings over the record; more would overflow the interaction picture
 STRONGEST_GAIN = 1.0  # e-foldings by which a trial damping of the wrong sign may amplify a mode
+NEGLIGIBLE = 1e-9  # radians over the record, up to which a potential or a loss is left out
 DIFFERENCE = 1e-4  # of a term's scale: the step of the central differences
 
 type Values = tuple[tuple[str, float], ...]
@@ -75,9 +76,10 @@ class Coefficients:
         return potential.shapes(self.bounds, self.x)
 
     def at(self, name: str, t: float, parameters: Parameters) -> np.ndarray:
-        """A coefficient. It is asked for with only what it depends on, which helps a cache."""
-        used = tuple(pair for pair in named_values(parameters) if name in self._terms[pair[0]])
-        return self.sample(name, t * self.physics.moves(name), used)
+        """A coefficient. `sample` gets only what it depends on, so that its cache is hit."""
+        values = named_values(parameters)
+        used = tuple((key, value) for key, value in values if name in self._terms[key])
+        return self.sample(name, t if self.physics.moves(name) else 0.0, used)
 
     @cached_property
     def _terms(self) -> dict[str, list[str]]:
@@ -109,7 +111,7 @@ class Coefficients:
             if self.physics.moves(name):
                 return lambda t: self.at(name, t, parameters) + added
             steady = self.at(name, 0.0, parameters) + added
-            matters = np.abs(steady).max(initial=0) * self.duration > 1e-9
+            matters = np.abs(steady).max(initial=0) * self.duration > NEGLIGIBLE
             return (lambda _: steady) if matters else None
 
         return Medium(
@@ -134,10 +136,10 @@ def mixed(
 
 @dataclass(frozen=True, eq=False)
 class Slope:
-    """How the motion depends on one number. The media are a `step` above and below its value."""
+    """How the motion depends on one number."""
 
-    rates: np.ndarray
-    media: Sequence[Medium | Mixture]
+    rates: np.ndarray  # their derivative
+    kicks: Sequence[Kick]  # a step above and below the number's value, if it acts on the medium
     step: float
 
 
@@ -157,12 +159,13 @@ class Terms:
         """Each mode's k²."""
         return np.maximum(self.frequencies / self.factor, 0)
 
-    @cached_property
-    def higher_orders(self) -> dict[str, np.ndarray]:
-        """What a value of 1 of each term adds to the modes' frequencies."""
-        added = {name: kind * self.kinetic**n for name, (kind, n) in HIGHER_ORDERS.items()}
-        del added[LATTICE]
-        return added if self.lattice is None else added | {LATTICE: self.lattice}
+    def _higher_order(self, name: str) -> np.ndarray:
+        """What a value of 1 of such a term adds to the modes' frequencies."""
+        if name == LATTICE:
+            assert self.lattice is not None
+            return self.lattice
+        factor, power = HIGHER_ORDERS[name]
+        return factor * self.kinetic**power
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
@@ -189,7 +192,7 @@ class Terms:
         with given.physics.with_values(dict(named_values(parameters))) as physics:
             added = physics.correction(np.sqrt(self.kinetic), given.scales)
         if orders := [name for name in HIGHER_ORDERS if name in parameters]:
-            fitted = sum(parameters[name] * self.higher_orders[name] for name in orders)
+            fitted = sum(parameters[name] * self._higher_order(name) for name in orders)
             gain = np.minimum(np.imag(fitted), STRONGEST_GAIN / given.duration)
             added = added + np.real(fitted) + 1j * gain
         frequencies = ratio * self.frequencies + even + added
@@ -197,20 +200,24 @@ class Terms:
         rates = -1j * frequencies.real + np.clip(frequencies.imag, -most, most)
         return rates, given.medium(parameters, ratio * self.potential + even)
 
-    def slope(self, parameters: Parameters, name: str) -> Slope:
-        """The derivative by a block of one number, by central differences of the expressions."""
+    def slope(
+        self, parameters: Parameters, name: str, times: np.ndarray, steps: np.ndarray
+    ) -> Slope:
+        """The central difference by a block of one number, with the kicks over some steps."""
         value = parameters[name]
         step = DIFFERENCE * (self.blocks[name].scale or max(abs(float(value)), 1))
-        (above, more), (below, less) = (
-            self.motion(parameters | {name: value + change}) for change in (step, -step)
-        )
-        in_medium = name.startswith(NAMED) or (name == "dispersion" and self.potential.any())
-        return Slope((above - below) / (2 * step), (more, less) if in_medium else (), step)
+        above, medium_above = self.motion(parameters | {name: value + step})
+        below, medium_below = self.motion(parameters | {name: value - step})
+        kicks = []
+        if name.startswith(NAMED) or (name == "dispersion" and self.potential.any()):
+            kicks = [medium_above.kicks(times, steps), medium_below.kicks(times, steps)]
+        return Slope((above - below) / (2 * step), kicks, step)
 
 
 def potential_block(bounds: np.ndarray) -> Block:
     """The coefficients of a smooth potential on a bounding box."""
-    return Block("potential", np.zeros(len(potential.orders(len(potential.varying_axes(bounds))))))
+    orders = potential.orders(len(potential.varying_axes(bounds)))
+    return Block("potential", np.zeros(len(orders)))
 
 
 def blocks_of_terms(
@@ -223,8 +230,8 @@ def blocks_of_terms(
         _number("dispersion", 1.0, PLAUSIBLE, label="dispersion_factor"),
         _number("loss", 0.0, 10 / duration, 1 / scales.time, "added_loss"),
     ]
-    for name, (kind, power) in HIGHER_ORDERS.items():
-        unit = scales.length ** (2 * power) / scales.time * (sign if kind == 1 else 1)
+    for name, (factor, power) in HIGHER_ORDERS.items():
+        unit = scales.length ** (2 * power) / scales.time * (sign if factor == 1 else 1)
         blocks.append(_number(name, 0.0, PLAUSIBLE * band_limit ** (1 - power), unit))
     for name, value in physics.stated.values.items():
         blocks.append(_number(NAMED + name, value, 10 * abs(value), label=name))

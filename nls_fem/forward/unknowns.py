@@ -51,13 +51,11 @@ class Block:
         if self.logarithmic:
             value, deviation = np.exp(value), np.exp(value) * deviation
         if self.additive:
-            value = value / factor
-            deviation = deviation / factor
+            value, deviation = value / factor, deviation / factor
         if label == "background":  # its mean, which is the first shape's coefficient
             value, deviation = value[:, 0], deviation[:, 0]
         if self.neutral.shape == ():
-            value = value * self.unit
-            deviation = deviation * abs(self.unit)
+            value, deviation = value * self.unit, deviation * abs(self.unit)
             return {label: float(value), f"{label}_std": float(deviation)}
         return {label: value, f"{label}_std": deviation}
 
@@ -68,7 +66,7 @@ class Block:
 
     @property
     def size(self) -> int:
-        """Its real unknowns."""
+        """The number of its real unknowns."""
         return self.neutral.size * len(self.units)
 
 
@@ -83,14 +81,15 @@ def gains(sensors: int, part: str) -> Block:
     def common(gains: np.ndarray) -> np.ndarray:
         return np.exp(1j * np.angle(gains)) / sensors
 
-    return Block("gains", np.ones(sensors, complex), part != "intensity", SENSORS, 1.0, common)
+    neutral = np.ones(sensors, complex)
+    return Block("gains", neutral, part != "intensity", SENSORS, damping=1.0, gauge=common)
 
 
 def offsets(sensors: int, part: str) -> Block:
     """A constant for each sensor."""
-    whole = part == "complex"
-    neutral = np.zeros(sensors, complex if whole else float)
-    return Block("offsets", neutral, whole, SENSORS, additive=True)
+    is_complex = part == "complex"
+    neutral = np.zeros(sensors, complex if is_complex else float)
+    return Block("offsets", neutral, is_complex, SENSORS, additive=True)
 
 
 def exposure(frames: int) -> Block:
@@ -114,9 +113,11 @@ class Unknowns:
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = {block.name: block for block in blocks}
-        ends = np.cumsum([0, *(block.size for block in blocks)])
-        self.places = {b.name: slice(*ends[k : k + 2].tolist()) for k, b in enumerate(blocks)}
-        self.size = int(ends[-1])
+        self.places: dict[str, slice] = {}
+        self.size = 0
+        for block in blocks:
+            self.places[block.name] = slice(self.size, self.size + block.size)
+            self.size += block.size
 
     def __contains__(self, name: str) -> bool:
         return name in self.blocks
@@ -144,9 +145,8 @@ class Unknowns:
 
     def mask(self, names: Collection[str]) -> np.ndarray:
         """The places of some blocks."""
-        return np.repeat(
-            [name in names for name in self.blocks], [b.size for b in self.blocks.values()]
-        )
+        sizes = [block.size for block in self.blocks.values()]
+        return np.repeat([name in names for name in self.blocks], sizes)
 
     def directions(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Changes of a block that give its Jacobian, each with the places that it moves.
