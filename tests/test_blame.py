@@ -20,7 +20,6 @@ def prediction(error, labels):
         "strict": False,
         "label": labels[0],
         "frames": dict.fromkeys(labels, error),
-        "walled_window": False,
         "sine": 0.0,
         "spreading": 1.0,
         "saturated": 0.0,
@@ -53,4 +52,23 @@ def test_a_constant_potential_says_nothing_of_the_units_of_intensities(slower, b
     data = nls_fem.Measurements([-1, 1], slower * times, np.outer(beats, [1, 2]), part="intensity")
     equation = nls_fem.Equation(potential=3e4)
     shot = posed(nls_fem.Geometry(interval(10)), equation, nls_fem.Method(), data)
-    assert any(symptoms.about_units(shot.spectrum)) == blamed
+    assert any(symptoms.about_units(shot)) == blamed
+
+
+@pytest.mark.parametrize(("slower", "blamed"), [(1, False), (1000, True)])
+def test_a_mode_that_stands_still_says_nothing_of_the_units(slower, blamed):
+    times = np.linspace(0, 4, 400)
+    u = 1 + 0.2 * np.outer(np.exp(-1j * np.pi**2 * times), [-1, -1])
+    data = nls_fem.Measurements([-1, 1], slower * times, u, quantity="field")
+    equation = nls_fem.Equation(q=0, neumann=True)
+    shot = posed(nls_fem.Geometry(interval(10)), equation, nls_fem.Method(), data)
+    assert any(symptoms.about_units(shot)) == blamed
+
+
+@pytest.mark.parametrize(("walls", "is_open"), [({}, True), ({"periodic": True}, False)])
+def test_a_cameras_window_is_open_unless_a_wall_is_stated(walls, is_open):
+    x = np.linspace(-1, 1, 24)
+    light = np.exp(-9 * (x[:, None] ** 2 + x**2))
+    data = nls_fem.Measurements.from_frames(x, x, [0, 0.01, 0.02], [light] * 3)
+    shot = posed(None, nls_fem.Equation(q=0, **walls), nls_fem.Method(), data)
+    assert shot.task.in_open_space == is_open

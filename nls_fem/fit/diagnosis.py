@@ -240,7 +240,7 @@ class Diagnosis:
         """The error in what was left out, and the figures that hint at its cause."""
         found, shot, check = self.fit, self.shot, self.finished.check
         assert check is not None
-        view, equation = shot.view, shot.task.physics.stated
+        view = shot.view
         labels = [label for own in found.problem.sets for label in self._labels(own)]
         left_out = np.flatnonzero(~np.concatenate(check.used))
         light = np.nan_to_num(view.values.real).reshape(len(view.times), -1)
@@ -251,7 +251,6 @@ class Diagnosis:
             "strict": self.failed and not shot.has_images,
             "label": labels[left_out[0]],
             "frames": dict(zip(labels, found.errors[1].tolist(), strict=True)),
-            "walled_window": shot.task.in_camera_window and not equation.open and view.reaches_edge,
             "sine": self._sine,
             "spreading": view.divergence / view.wavenumber(0.6) if view.divergence else 1.0,
             "saturated": float(saturated.max()),

@@ -127,14 +127,6 @@ class View(Excerpt):
         """The beam's root mean square wavenumber, or 0. Its covariance grows as 4 ⟨k kᵀ⟩ t²."""
         return 0.0 if self.widths is None else math.sqrt(max(np.trace(self.widths[2]), 0)) / 2
 
-    @property
-    def reaches_edge(self) -> bool:
-        """Whether any frame has light along its edge."""
-        light = np.nan_to_num(np.abs(self.values) ** (2 if self.data.part == "complex" else 1))
-        sides = (light.take([0, -1], axis).reshape(len(light), -1) for axis in range(1, light.ndim))
-        rim = np.max([np.quantile(side, 0.9, axis=1) for side in sides], axis=0)
-        return bool(np.any(rim > DARK * light.reshape(len(light), -1).max(1)))
-
     def beyond(self, wavenumber: float) -> float:
         """The relative size of the frames' detail beyond a wavenumber."""
         k, tails = self.spectra

@@ -23,9 +23,10 @@ HIDDEN = {
     ),
     "background": "Each frame's background was fitted, which hides any light that is as smooth.",
 }
+CROOKED_RAIL = f'add "background", "exposure" and "drift" to {named("unknown")}'
 STEADY = (
     "The frames' even drift was taken for the field's own tilt. A camera on a crooked rail would "
-    f"show the same: for that, set {named('unknown', list(HIDDEN))}."
+    f"show the same: for that, {CROOKED_RAIL}."
 )
 FILLING = (
     "The light fills the frames. Slow variations of its phase are then poorly known, and so is the "
@@ -40,7 +41,6 @@ def about_prediction(
     strict: bool,
     label: str,
     frames: dict[str, float],
-    walled_window: bool,
     sine: float,
     spreading: float,
     saturated: float,
@@ -54,7 +54,6 @@ def about_prediction(
         strict: Whether the frames should fit to their noise, and do not.
         label: What the frame is called.
         frames: Each frame's misfit in the final fit, by its label.
-        walled_window: Whether the camera's window was taken for a wall.
         sine: Of the field's typical angle, if the equation is paraxial.
         spreading: The beam's divergence over the least that its sharpest frame allows.
         saturated: The largest share of a frame's light that lies in saturated pixels.
@@ -65,10 +64,10 @@ def about_prediction(
     if max(error, training, frames[worst] / thresholds.ODD_FRAME) <= limit:
         return
     missing = [name for name in HIDDEN if name not in unknown]
+    if "loss" in unknown and "exposure" in missing:  # which would hide it
+        missing.remove("exposure")
     units = "the wavelength or dispersion, the pixel's size and the times"
-    if walled_window:
-        cause = f"The window's edge was taken for a wall. For free light, set {_key('open', True)}."
-    elif not SLOWEST_SPREADING < spreading < FASTEST_SPREADING:
+    if not SLOWEST_SPREADING < spreading < FASTEST_SPREADING:
         pace = "more slowly than any wave with such detail can" if spreading < 1 else "far too fast"
         cause = f"The beam spreads {pace}. Check the units of {units}."
     elif sine > thresholds.STEEP:
@@ -132,7 +131,7 @@ def about_tilt(error: float, scatter: float) -> Iterator[str]:
         yield (
             f"The frames move evenly, but for a shake of {scatter:.1f} pixels. If that is the "
             f"field's own tilt, the result lacks it, and is off by {error:.0%}. If the camera's "
-            f"rail is askew, set {named('unknown', list(HIDDEN))}."
+            f"rail is askew, {CROOKED_RAIL}."
         )
 
 

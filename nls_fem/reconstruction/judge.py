@@ -72,7 +72,7 @@ def _about_field(shot: Shot, outcome: Outcome) -> list[str]:
     elif task.method.solver != "pinn":
         warnings = [*symptoms.about_iteration(estimate.status, len(estimate.residual)), *warnings]
     if warnings and shot.is_series:
-        warnings += symptoms.about_units(shot.spectrum)
+        warnings += symptoms.about_units(shot)
     if not (warnings or as_asked):
         warnings += symptoms.about_error(diagnostics.errors.total, shot.frames is not None)
     prediction = diagnostics.symptoms.get("prediction")  # frames report it even if it is good

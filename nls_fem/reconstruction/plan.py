@@ -117,7 +117,7 @@ TABLE: dict[str, list[tuple[Callable[[Situation], object], str]]] = {
             "the first stage has reached the accuracy that was asked for"),
         (lambda s: s.ends_as_set, "the Picard iteration is to end as it was set to"),
         (lambda s: s.conjugate, "the data seem to be in the conjugate convention"),
-        (lambda s: s.first and any(symptoms.about_units(s.shot.spectrum)),
+        (lambda s: s.first and any(symptoms.about_units(s.shot)),
             "the data's frequencies are far from those of this domain's modes"),
         (lambda s: s.beyond_modes > 2 * thresholds.UNRESOLVED,
             "the data's band has more modes than time, memory or the given settings allow"),

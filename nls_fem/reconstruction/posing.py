@@ -86,9 +86,11 @@ def posed(
 ) -> Shot:
     """The task with its data, as the solvers take them. `more` are further attributes of the task.
 
-    Without a geometry, the domain is the camera's window.
+    Without a geometry, the domain is the camera's window, which is open unless a wall is stated.
     """
     equations = as_system(equation)
+    if geometry is None and not any(own.conditions for own in equations.values()):
+        equations = {name: replace(own, open=True) for name, own in equations.items()}
     sets = sets_of(data, list(equations))
     equations = {name: equations[name] for name, _ in sets} | equations  # the first one is seen
     equations, method = _named_unknowns(equations, method, [own for _, own in sets])

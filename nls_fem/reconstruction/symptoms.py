@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from nls_fem.discrete.solving import Shot
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.model.walls import Kind
 from nls_fem.reconstruction import frame_symptoms
 from nls_fem.runtime import advice
 from nls_fem.settings import thresholds
 from nls_fem.settings.method import named
 
 POOR_TRAINING = 0.1  # of the flux, beyond the noise
-USUAL_FREQUENCY = (
-    100  # scaled; data that are a hundred times faster or slower may be in other units
-)
+# Scaled. Data that are a hundred times faster or slower may be in other units.
+USUAL_FREQUENCY = 100
 
 
 def about_conjugate(tested: bool = False) -> Iterator[str]:
@@ -183,9 +184,14 @@ def about_undetermined(combinations: list[list[str]]) -> Iterator[str]:
             )
 
 
-def about_units(spectrum: Spectrum) -> Iterator[str]:
-    """For a result that is in doubt anyway. No Dirichlet mode has a frequency under π² / 4."""
-    typical = max(abs(spectrum.top(0.6) - spectrum.origin), spectrum.resolution / 4)
+def about_units(shot: Shot) -> Iterator[str]:
+    """For a result that is in doubt anyway. No Dirichlet mode has a frequency under π² / 4.
+
+    Without such a wall one mode stands still, and may hold nearly all of the field.
+    """
+    spectrum = shot.spectrum
+    above = 0.6 if shot.task.walls.where(Kind.DIRICHLET).any() else thresholds.UNRESOLVED
+    typical = max(abs(spectrum.top(above) - spectrum.origin), spectrum.resolution / 4)
     ratio = typical / USUAL_FREQUENCY
     if not 0.01 < ratio < 100:
         yield (
@@ -249,8 +255,7 @@ def about_spread(
 def about_error(error: float, frames: bool) -> Iterator[str]:
     """For an error that no one cause accounts for."""
     if not error <= (thresholds.DOUBTFUL_FRAMES if frames else thresholds.DOUBTFUL):
-        third = "what the model misses" if frames else "the mesh"
-        yield f"Expect an error of about {error:.0%}, from noise, the band and {third} together."
+        yield f"Expect an error of about {error:.0%}, from several small causes together."
 
 
 # In the order in which they are told.
