@@ -1,8 +1,7 @@
-"""Abaqus's input files. meshio reads the nodes and elements; it knows no scopes or surfaces."""
+"""Abaqus's input files. meshio's reader knows few types of element, and no scopes or surfaces."""
 
 from __future__ import annotations
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -112,12 +111,12 @@ def _cards(text: str) -> Iterator[_Card]:
     for block in re.split(r"(?m)^\s*\*", text)[1:]:
         lines = (line.rstrip(", \t") for line in block.split("\n") if line.strip())
         head, *rows = ([word.strip(' \t"') for word in line.split(",")] for line in lines)
-        keyword, pairs = head[0].lower(), (word.partition("=") for word in head[1:])
+        keyword = head[0].lower()
+        pairs = (word.partition("=") for word in head[1:])
+        options = {key.strip().lower(): value.strip(' "') for key, _, value in pairs}
         if keyword in ("assembly", "end instance", "instance", "end assembly"):
             of_assembly = keyword in ("assembly", "end instance")
-        yield _Card(
-            keyword, {k.strip().lower(): v.strip(' "') for k, _, v in pairs}, rows, of_assembly
-        )
+        yield _Card(keyword, options, rows, of_assembly)
 
 
 def _require_plain(cards: list[_Card]) -> None:
@@ -151,45 +150,46 @@ def _cell(card: _Card) -> str | None:
 
 
 def _mesh(cards: list[_Card]) -> tuple[Listing, dict[int, Element]]:
-    """The cells, and each by its number. meshio needs all nodes in one card, and first."""
-    import meshio
-
+    """The cells, and each by its number."""
     nodes = [[*row, "", ""][:4] for card in cards if card.keyword == "node" for row in card.rows]
-    deck = ["*NODE", *(",".join(x.lower().replace("d", "e") or "0" for x in row) for row in nodes)]
-    cells = [(card, _cell(card)) for card in cards if card.keyword == "element"]
-    for card, cell in cells:
-        if cell:
-            meshio.abaqus._abaqus.abaqus_to_meshio_type[cell] = cell  # it knows few of the types
-            deck += [f"*ELEMENT,TYPE={cell}", *map(",".join, card.rows)]
-    meshio._mesh.topological_dimension["wedge15"] = 3  # which its own table lacks
-    try:
-        mesh = meshio.abaqus.read(io.StringIO("\n".join(deck)))
-    except meshio.ReadError as error:
-        raise ValueError(error) from None
-    listing = Listing(mesh.points.reshape(-1, 3), [])
+    index = {int(row[0] or 0): k for k, row in enumerate(nodes)}
+    # A coordinate may be blank, or have Fortran's exponent, as in 1.0D-3.
+    points = [float(x.lower().replace("d", "e") or 0) for row in nodes for x in row[1:]]
+    listing = Listing(np.reshape(points, (-1, 3)), [])
     elements: dict[int, Element] = {}
-    for card, block in zip((card for card, cell in cells if cell), mesh.cells, strict=True):
-        rows = block.data[:, [0, 2, 1]] if block.type == "line3" else block.data  # ends first
-        shape = shape_of(block.type)
+    for card in (card for card in cards if card.keyword == "element"):
+        cell = _cell(card)
+        if cell is None:
+            kind = card.options["type"]
+            listing.notes.append(f"Elements of the type {kind} are no cells, and were left out.")
+            continue
+        table = _element_table(card, cell)
+        rows = np.vectorize(index.__getitem__, otypes=[int])(table[:, 1:])
+        if cell == "line3":
+            rows = rows[:, [0, 2, 1]]  # the ends come first
+        shape = shape_of(cell)
         listing.blocks.append((shape, rows))
-        numbered = zip(_members(card, {}), rows.tolist(), strict=True)
-        elements |= {number: (shape, tuple(row)) for number, row in numbered}
-    listing.notes += [
-        f"Elements of the type {card.options['type']} are no cells, and were left out."
-        for card, cell in cells
-        if not cell
-    ]
+        for number, row in zip(table[:, 0].tolist(), rows.tolist(), strict=True):
+            elements[number] = (shape, tuple(row))
     return listing, elements
+
+
+def _element_table(card: _Card, cell: str) -> np.ndarray:
+    """A row for each element, with its number and its nodes'. It may take several lines."""
+    from meshio._common import num_nodes_per_cell
+
+    numbers = [int(word) for row in card.rows for word in row if word]
+    if len(numbers) % (num_nodes_per_cell[cell] + 1):
+        raise ValueError("Expected number of data items does not match element type")
+    return np.reshape(numbers, (-1, num_nodes_per_cell[cell] + 1))
 
 
 def _members(card: _Card, sets: dict[str, list[int]]) -> list[int]:
     """The numbers of the elements that a card defines, or puts in a set."""
-    from meshio._common import num_nodes_per_cell
-
-    words = [word for row in card.rows for word in row if word]
     if card.keyword == "element":
         cell = _cell(card)
-        return list(map(int, words[:: num_nodes_per_cell[cell] + 1])) if cell else []
+        return _element_table(card, cell)[:, 0].tolist() if cell else []
+    words = [word for row in card.rows for word in row if word]
     if "generate" not in card.options:
         return [number for word in words for number in _named(word, sets, card)]
     ranges = ([*map(int, row), 1][:3] for row in card.rows)
@@ -220,8 +220,10 @@ def _faces(elements: dict[int, Element], numbers: list[int], side: str) -> list[
         return members
     cells = [element for element in elements.values() if SHAPES[element[0]][0] == top]
     uses = Counter(frozenset(face) for cell in cells for _, face in all_of(*cell))
-    faces = (all_of(*e) if SHAPES[e[0]][0] == top else [e] for e in members)
-    return [face for some in faces for face in some if uses[frozenset(face[1])] < 2]
+    faces = []
+    for shape, nodes in members:
+        faces += all_of(shape, nodes) if SHAPES[shape][0] == top else [(shape, nodes)]
+    return [(shape, nodes) for shape, nodes in faces if uses[frozenset(nodes)] < 2]
 
 
 def _blocks(elements: list[Element]) -> list[Block]:
