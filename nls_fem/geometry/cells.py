@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from nls_fem.geometry import reference
 from nls_fem.geometry.reference import Lagrange
 
 CUT = ""  # the name of the group of facets across which cells are not joined
+STRAIGHT = 1e-7  # of a cell's width: how far a straight cell's nodes may lie from their places
+COINCIDENT = 1e-6  # of the narrowest cell's width: nodes nearer than this are one
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Cells:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
     materials: dict[str, np.ndarray] = field(default_factory=dict)  # masks of the cells
-    joins: tuple[np.ndarray, ...] = ()  # between periodic sides, as `periodic.py` has them
+    joins: tuple[np.ndarray, ...] = ()  # between periodic sides, as `joins.py` has them
 
     @property
     def dim(self) -> int:
@@ -42,10 +45,13 @@ class Cells:
         """Each cell's largest extent along an axis."""
         return np.ptp(self.corners.T.copy(), axis=1).max(0)  # short last axes are slow
 
+    def remarked(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> Cells:
+        return replace(self, notes=(*self.notes, *notes), warnings=(*self.warnings, *warnings))
+
     def straightened(self) -> Cells:
         """The same cells at order 1, if none of them is curved."""
         straight = reference.embed(self.kind, self.corners, Lagrange(self.kind, self.order).points)
-        is_straight = np.all(np.abs(straight - self.nodes) < 1e-7 * self.widths[:, None, None])
+        is_straight = np.all(np.abs(straight - self.nodes) < STRAIGHT * self.widths[:, None, None])
         return replace(self, order=1, nodes=self.corners) if is_straight else self
 
     def refined(self, parts: int) -> Cells:
@@ -68,7 +74,7 @@ class Cells:
     def joined(self) -> tuple[np.ndarray, np.ndarray]:
         """Distinct nodes [node, xyz], and each cell's indices into them."""
         points = self.nodes.reshape(-1, 3)
-        labels = label_coincident(points, self.tolerance)
+        labels = label_coincident(points, COINCIDENT * self.widths.min())
         if CUT in self.groups:
             labels = self._parted(labels.reshape(len(self.nodes), -1)).ravel()
         distinct = np.empty((labels.max() + 1, 3))
@@ -76,28 +82,32 @@ class Cells:
         return distinct, labels.reshape(len(self.nodes), -1)
 
     def _parted(self, labels: np.ndarray) -> np.ndarray:
-        """Labels [cell, node] under which a node on a cut is one only across uncut facets."""
-        on_facets = reference.on_facets(
-            self.kind, Lagrange(reference.facet_kind(self.kind), self.order).points
-        )
+        """New labels [cell, node], by which cells share a node on a cut only over uncut facets."""
+        facet_element = Lagrange(reference.facet_kind(self.kind), self.order)
+        on_facets = reference.on_facets(self.kind, facet_element.points)
         closure = reference.matching(on_facets, Lagrange(self.kind, self.order).points)
         copies = np.arange(labels.size).reshape(labels.shape)[:, closure]
         cut = self.groups[CUT]
+        # Link the copies of each node on the two sides of every uncut facet.
         facets = label_sets(labels[:, reference.facet_vertices(self.kind)])[~cut]
-        order = np.argsort(facets)
-        sides = np.take_along_axis(copies, labels[:, closure].argsort(), 2)[~cut][order]
-        first = np.flatnonzero(np.diff(facets[order]) == 0)
-        linked = label_linked(labels.size, np.c_[sides[first].ravel(), sides[first + 1].ravel()])
+        sides = np.take_along_axis(copies, labels[:, closure].argsort(), 2)[~cut]
+        one, other = equal_pairs(facets).T
+        linked = label_linked(labels.size, np.c_[sides[one].ravel(), sides[other].ravel()])
         on_cut = np.isin(labels, labels[:, closure][cut])
-        return np.unique(
-            np.where(on_cut, labels.size + linked.reshape(labels.shape), labels),
-            return_inverse=True,
-        )[1]
+        parted = np.where(on_cut, labels.size + linked.reshape(labels.shape), labels)
+        return np.unique(parted, return_inverse=True)[1]
 
-    @property
-    def tolerance(self) -> float:
-        """Nodes nearer than this are one."""
-        return 1e-6 * float(self.widths.min())
+
+def equal_pairs(labels: np.ndarray) -> np.ndarray:
+    """Pairs of indices at which the labels are equal."""
+    order = np.argsort(labels, kind="stable")
+    first = np.flatnonzero(np.diff(labels[order]) == 0)
+    return order[np.c_[first, first + 1]]
+
+
+def occurrences(labels: np.ndarray) -> np.ndarray:
+    """For each entry, the number of entries that have its label."""
+    return np.bincount(labels.ravel())[labels]
 
 
 def label_coincident(points: np.ndarray, tolerance: float) -> np.ndarray:

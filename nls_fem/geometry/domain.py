@@ -18,6 +18,8 @@ from nls_fem.runtime.parallel import Comm, allgather, allreduce, ranks_of
 from nls_fem.settings.values import require_type
 
 type Tags = Mapping[str, np.ndarray] | dmesh.MeshTags | None
+REGULAR_SIMPLEX = {1: 1.0, 2: 3**0.5 / 4, 3: 2**0.5 / 12}  # volumes at unit edge
+LEAST_EXTENT = 1e-6  # of the domain's half-width: a coordinate that varies less is constant
 
 
 class Domain:
@@ -36,7 +38,8 @@ class Domain:
             raise InputError("The mesh must have double-precision coordinates.")
         if mesh.basix_cell().name in ("prism", "pyramid"):
             raise InputError("Give prisms and pyramids as a Gmsh file or model, to be converted.")
-        self.mesh, self.dim = mesh, mesh.topology.dim
+        self.mesh = mesh
+        self.dim = mesh.topology.dim
         self.comm: Comm = ranks_of(mesh)
         self.notes: tuple[str, ...] = ()
         self.warnings: tuple[str, ...] = ()  # about what the geometry asks for and does not get
@@ -81,7 +84,7 @@ class Domain:
     @property
     def axes(self) -> np.ndarray:
         """The coordinates that vary within the domain."""
-        return np.flatnonzero(np.ptp(self.bounds, axis=0) > 1e-6 * self.length)
+        return np.flatnonzero(np.ptp(self.bounds, axis=0) > LEAST_EXTENT * self.length)
 
     @property
     def is_flat(self) -> bool:
@@ -118,11 +121,10 @@ class Domain:
 
     def cell_nodes(self) -> tuple[reference.Lagrange, np.ndarray]:
         """The geometry's element, and the nodes [cell, node, xyz] of this rank's own cells."""
-        mesh = self.mesh
         geometry = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        own = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
-        element = reference.Lagrange(mesh.basix_cell(), self.order, geometry.lagrange_variant)
-        return element, mesh.geometry.x[own]
+        element = reference.Lagrange(self.mesh.basix_cell(), self.order, geometry.lagrange_variant)
+        own = self.mesh.geometry.dofmaps[0][: len(self.physical)]
+        return element, self.mesh.geometry.x[own]
 
     def cell_volumes(self) -> np.ndarray:
         element, nodes = self.cell_nodes()
@@ -169,11 +171,10 @@ def _shown(measure: float) -> float:
 def resolved(name: str, known: Sequence[str], lacking: str) -> str:
     """The known name that is meant, in whatever letter case, or an error that lists them all."""
     alike = [other for other in known if other.lower() == name.lower()]
-    if name in known or len(alike) == 1:
-        return name if name in known else alike[0]
+    if name in known:
+        return name
+    if len(alike) == 1:
+        return alike[0]
     close = difflib.get_close_matches(name, known, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"{lacking} named {name!r}.{hint} It has {list(known) or 'none'}.")
-
-
-REGULAR_SIMPLEX = {1: 1.0, 2: 3**0.5 / 4, 3: 2**0.5 / 12}  # volumes at unit edge

@@ -10,7 +10,7 @@ import numpy as np
 from basix import CellType
 
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
+from nls_fem.geometry.cells import COINCIDENT, CUT, Cells, label_coincident, label_sets, occurrences
 from nls_fem.geometry.joins import declared_in
 from nls_fem.geometry.staging import GUARD
 from nls_fem.runtime.errors import InputError
@@ -21,9 +21,9 @@ _TENSOR_CELLS = {
     (3, 8): (CellType.hexahedron, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
 _FACES = {  # each as a cycle of Gmsh's vertices
-    (3, 5): ["0123", "014", "124", "234", "304"],
-    (3, 6): ["012", "345", "0143", "1254", "2035"],
-    (3, 8): ["0123", "4567", "0154", "1265", "2376", "3047"],
+    (3, 5): [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
+    (3, 6): [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
+    (3, 8): [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
 
 
@@ -32,7 +32,8 @@ class _Block:
 
     def __init__(self, model: Any, code: int, tags: np.ndarray) -> None:
         _, dim, self.order, count, points, corners = model.mesh.getElementProperties(code)
-        self.code, self.shape = code, (dim, corners)
+        self.code = code
+        self.shape = (dim, corners)
         self.corners = np.reshape(points, (count, -1))[:corners] if dim else np.zeros((1, 0))
         tags = tags.astype(np.int64).reshape(-1, count)
         # Format 2.2 repeats an element for each physical group that it is in.
@@ -50,25 +51,23 @@ def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None)
     blocks = _blocks(model, entities or [(dim, -1)])
     shapes = {block.shape for block in blocks}
     order = max(block.order for block in blocks)
-    kind, whole = reference.SIMPLICES[dim], None
+    kind, tensor_corners = reference.SIMPLICES[dim], None
     if len(shapes) == 1 and blocks[0].shape in _TENSOR_CELLS:
-        kind, whole = _TENSOR_CELLS[blocks[0].shape]
+        kind, tensor_corners = _TENSOR_CELLS[blocks[0].shape]
 
     tags, coordinates, _ = model.mesh.getNodes()
-    sorter = np.argsort(tags)
-    coordinates = coordinates.reshape(-1, 3)
-    tags = tags[sorter].astype(np.int64)
-    coordinates = coordinates[sorter]
+    coordinates = coordinates.reshape(-1, 3)[np.argsort(tags)]
+    tags = np.sort(tags).astype(np.int64)
     if not np.isfinite(coordinates).all():
         raise InputError("some nodes' coordinates are not finite.")
     targets = reference.Lagrange(kind, order).points
-    nodes = []
-    vertices = []
-    grouped = _materials(model, dim)
-    inside = list[np.ndarray]()
+    named = _physical_groups(model, dim)
+    nodes, vertices = [], []
+    inside: dict[str, list[np.ndarray]] = {name: [] for name in named}
     for block in blocks:
-        memberships = _memberships(block, grouped)
-        for members, children in [(slice(None), [whole])] if whole else _splits(block):
+        memberships = _memberships(block.vertices, named, block.code)
+        splits = [(slice(None), [tensor_corners])] if tensor_corners else _splits(block)
+        for members, children in splits:
             source = coordinates[np.searchsorted(tags, block.tags[members])]
             for child in children:
                 points = np.zeros((len(targets), 3))
@@ -76,28 +75,26 @@ def extract_cells(model: Any, entities: Sequence[tuple[int, int]] | None = None)
                 values = model.mesh.getBasisFunctions(block.code, points.ravel(), "Lagrange")[1]
                 nodes.append(np.reshape(values, (len(targets), -1)) @ source)
                 vertices.append(block.vertices[members][:, child])
-                inside.append(memberships[members])
+                for name, mask in memberships.items():
+                    inside[name].append(mask[members])
 
     corners = np.concatenate(vertices)
-    groups = _groups(model, dim - 1, corners[:, reference.facet_vertices(kind)])
+    facets = reference.facet_vertices(kind)
+    groups = _memberships(corners[:, facets], _physical_groups(model, dim - 1))
     notes = (f"Mixed cells were split into {kind.name}s.",) if len(shapes) > 1 else ()
-    materials = {
-        name: mask
-        for name, mask in zip(grouped, np.concatenate(inside).T, strict=True)
-        if mask.any()
-    }
+    masks = {name: np.concatenate(parts) for name, parts in inside.items()}
+    materials = {name: mask for name, mask in masks.items() if mask.any()}
     cells = Cells(
         kind, order, np.concatenate(nodes), groups, notes, (), materials, declared_in(model)
     )
     used, corners = np.unique(corners, return_inverse=True)
-    places = label_coincident(coordinates[np.searchsorted(tags, used)], cells.tolerance)
+    x = coordinates[np.searchsorted(tags, used)]
+    places = label_coincident(x, COINCIDENT * cells.widths.min())
     if places.max() + 1 < len(used):  # nodes at one place: a crack, or parts that are not joined
-        own, met = (
-            label_sets(v[:, reference.facet_vertices(kind)]) for v in (corners, places[corners])
-        )
-        crack = np.bincount(own.ravel())[own] < np.bincount(met.ravel())[met]
+        by_place = label_sets(places[corners][:, facets])
+        crack = occurrences(label_sets(corners[:, facets])) < occurrences(by_place)
         for name, mask in groups.items():  # a group may name one side only
-            groups[name] = mask | (crack & np.isin(met, met[mask]))
+            groups[name] = mask | (crack & np.isin(by_place, by_place[mask]))
         groups[CUT] = crack
     return cells
 
@@ -111,30 +108,37 @@ def _blocks(model: Any, entities: Sequence[tuple[int, int]]) -> list[_Block]:
     return [_Block(model, code, np.concatenate(tags)) for code, tags in by_type.items()]
 
 
-def _physical_groups(model: Any, dim: int) -> Iterator[tuple[str, list[_Block]]]:
+def _physical_groups(model: Any, dim: int) -> dict[str, list[_Block]]:
+    """The elements of each physical group that has any."""
+    groups: dict[str, list[_Block]] = {}
     for _, tag in model.getPhysicalGroups(dim):
         name = model.getPhysicalName(dim, tag).replace(GUARD, "") or str(abs(tag))
         entities = [(dim, abs(entity)) for entity in model.getEntitiesForPhysicalGroup(dim, tag)]
-        yield name, _blocks(model, entities)
+        for block in _blocks(model, entities):
+            groups.setdefault(name, []).append(block)
+    return groups
 
 
-def _materials(model: Any, dim: int) -> dict[str, list[_Block]]:
-    """The elements of each physical group of cells."""
-    materials: dict[str, list[_Block]] = {}
-    for name, blocks in _physical_groups(model, dim):
-        materials.setdefault(name, []).extend(blocks)
-    return materials
-
-
-def _memberships(block: _Block, materials: dict[str, list[_Block]]) -> np.ndarray:
-    """A mask [element, material]."""
-    count = len(block.vertices)
-    inside = np.zeros((count, len(materials)), bool)
-    for k, others in enumerate(materials.values()):
-        rows = [other.vertices for other in others if other.code == block.code]
-        labels = label_sets(np.concatenate([block.vertices, *rows]))
-        inside[:, k] = np.isin(labels[:count], labels[count:])
-    return inside
+def _memberships(
+    rows: np.ndarray, groups: dict[str, list[_Block]], code: int | None = None
+) -> dict[str, np.ndarray]:
+    """Masks of the rows [..., vertex tag] that lie in each group's elements, or those of a type."""
+    if not groups:
+        return {}
+    size = rows.shape[-1]
+    parts = [rows.reshape(-1, size)]
+    for blocks in groups.values():
+        members = [np.zeros((0, size), np.int64)]
+        for block in blocks:
+            if code in (None, block.code):
+                # Any three corners of a quadrilateral may have become a triangle.
+                choices = itertools.combinations(range(block.shape[1]), size)
+                members += [block.vertices[:, corners] for corners in choices]
+        parts.append(np.concatenate(members))
+    ends = np.cumsum([len(part) for part in parts[:-1]])
+    own, *theirs = np.split(label_sets(np.concatenate(parts)), ends)
+    own = own.reshape(rows.shape[:-1])
+    return {name: np.isin(own, labels) for name, labels in zip(groups, theirs, strict=True)}
 
 
 def _splits(block: _Block) -> Iterator[tuple[np.ndarray | slice, list[list[int]]]]:
@@ -153,9 +157,7 @@ def _splits(block: _Block) -> Iterator[tuple[np.ndarray | slice, list[list[int]]
             yield which == k, _fan(list(range(corners)), rank)
         else:
             apex = int(rank.argmin())
-            faces = [
-                [int(v) for v in face] for face in _FACES[block.shape] if str(apex) not in face
-            ]
+            faces = [face for face in _FACES[block.shape] if apex not in face]
             yield which == k, [[apex, *triangle] for f in faces for triangle in _fan(f, rank)]
 
 
@@ -163,20 +165,3 @@ def _fan(cycle: list[int], rank: np.ndarray) -> list[list[int]]:
     start = int(rank[cycle].argmin())
     first, *rest = cycle[start:] + cycle[:start]
     return [[first, a, b] for a, b in itertools.pairwise(rest)]
-
-
-def _groups(model: Any, dim: int, facets: np.ndarray) -> dict[str, np.ndarray]:
-    """Masks of the facets [cell, facet, vertex tag] that lie in each physical group."""
-    size = facets.shape[-1]
-    members: list[tuple[str, np.ndarray]] = []
-    for name, blocks in _physical_groups(model, dim):
-        for block in blocks:
-            # Any three corners of a quadrilateral may have become a triangle.
-            for corners in itertools.combinations(range(block.shape[1]), size):
-                members.append((name, block.vertices[:, corners]))
-    parts = [facets.reshape(-1, size), *(rows for _, rows in members)]
-    own, *theirs = np.split(label_sets(np.concatenate(parts)), np.cumsum([len(p) for p in parts]))
-    groups: dict[str, np.ndarray] = {}
-    for (name, _), labels in zip(members, theirs, strict=False):
-        groups[name] = groups.get(name, False) | np.isin(own, labels).reshape(facets.shape[:2])
-    return groups

@@ -8,27 +8,31 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from scipy import sparse
 
-from nls_fem.geometry.points import with_ghosts
+from nls_fem.geometry.points import sparse_rows, with_ghosts
 from nls_fem.runtime.parallel import Comm
 
-_VARIANT = basix.LagrangeVariant.equispaced
+
+def equispaced_element(
+    kind: basix.CellType, degree: int, shape: tuple[int, ...] | None = None
+) -> ufl.AbstractFiniteElement:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.ufl.element("P", kind, degree, lagrange_variant=variant, shape=shape)
 
 
 class Equispaced:
     """The nodes of some degree on a Lagrange space's mesh, numbered globally. Collective."""
 
     def __init__(self, source: fem.FunctionSpace, degree: int | None = None) -> None:
-        self.source, mesh, element = source, source.mesh, source.element.basix_element
+        mesh = source.mesh
+        element = source.element.basix_element
+        order = mesh.ufl_domain().ufl_coordinate_element().degree
+        self.source = source
         self.kind = mesh.basix_cell()
-        self.degree = degree or max(
-            element.degree, mesh.ufl_domain().ufl_coordinate_element().degree
-        )
-        self.space = space = fem.functionspace(
-            mesh, basix.ufl.element("P", self.kind, self.degree, lagrange_variant=_VARIANT)
-        )
-        self.index_map, self.reference = space.dofmap.index_map, space.element.basix_element.points
+        self.degree = degree or max(element.degree, order)
+        self.space = space = fem.functionspace(mesh, equispaced_element(self.kind, self.degree))
+        self.index_map = space.dofmap.index_map
+        self.reference = space.element.basix_element.points
         self.size = self.index_map.size_local
         self.x = space.tabulate_dof_coordinates()
         every = space.dofmap.list
@@ -39,11 +43,8 @@ class Equispaced:
         values = element.tabulate(0, self.reference)[0, :, :, 0]
         values[np.abs(values) < 1e-12] = 0
         dofs = source.dofmap.index_map
-        start = np.arange(self.size + 1) * values.shape[1]
-        entries = values[node].ravel(), source.dofmap.list[cell].ravel(), start
-        self.sampling = sparse.csr_array(
-            entries, shape=(self.size, dofs.size_local + dofs.num_ghosts)
-        )
+        width = dofs.size_local + dofs.num_ghosts
+        self.sampling = sparse_rows(values[node], source.dofmap.list[cell], width)
         self.sampling.eliminate_zeros()
 
     def numbered(self, local: np.ndarray) -> np.ndarray:
@@ -58,8 +59,7 @@ def create_mesh(
     comm: Comm, kind: basix.CellType, order: int, x: np.ndarray, connectivity: np.ndarray | None
 ) -> dmesh.Mesh:
     """A mesh from each rank's share of the nodes and of the cells, which may be none."""
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("P", kind, order, lagrange_variant=variant, shape=(x.shape[1],))
+    element = equispaced_element(kind, order, (x.shape[1],))
     if connectivity is None:
         connectivity = np.zeros((0, element.basix_element.dim), np.int64)
     return dmesh.create_mesh(comm, connectivity, ufl.Mesh(element), np.ascontiguousarray(x))
@@ -69,8 +69,8 @@ def nodal_space(
     comm: Comm, kind: basix.CellType, degree: int, x: np.ndarray, cells: np.ndarray | None
 ) -> fem.FunctionSpace:
     """A new mesh from each rank's nodes and cells, and the space with a dof at each node."""
-    element = basix.ufl.element("P", kind, degree, lagrange_variant=_VARIANT)
-    return fem.functionspace(create_mesh(comm, kind, degree, x, cells), element)
+    mesh = create_mesh(comm, kind, degree, x, cells)
+    return fem.functionspace(mesh, equispaced_element(kind, degree))
 
 
 def node_numbers(space: fem.FunctionSpace) -> np.ndarray:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import common, cpp, fem
@@ -17,6 +16,7 @@ from dolfinx import mesh as dmesh
 
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.equispaced import create_mesh, equispaced_element
 from nls_fem.geometry.layer import STRETCH, Layer, layer_on
 from nls_fem.geometry.periodic import cell_vertices, is_fine_enough, vertex_classes
 from nls_fem.runtime.errors import InputError
@@ -70,12 +70,13 @@ class Extension(Domain):
         gdim = parent.mesh.geometry.dim
         super().__init__(_mesh(comm, kind, parent.order, vertices, nodes, gdim))
         inputs = np.asarray(self.mesh.topology.original_cell_index)[: len(self.physical)]
-        self.parent, self._origins, self.offsets = parent, origins[inputs], offsets[inputs]
+        self.parent = parent
+        self._origins = origins[inputs]  # the parent's cell that each cell is, or stands on
+        self.offsets = offsets[inputs]
         self.physical = inputs < parent.cells
         self.has_layer = bool(opened.any())
-        self.parent_facets = allgather(
-            comm, facets[inputs[self.wall.own_cells], self.wall.own_sides]
-        )
+        own_facets = facets[inputs[self.wall.own_cells], self.wall.own_sides]
+        self.parent_facets = allgather(comm, own_facets)
         self.groups = {name: self.inherited(mask) for name, mask in parent.groups.items()}
         self.materials = {
             name: allgather(comm, mask)[self._origins] for name, mask in parent.materials.items()
@@ -101,7 +102,7 @@ class Extension(Domain):
         x = allgather(self.comm, x).reshape(-1, 3)
         dofs = allgather(self.comm, _global_dofs(space)).ravel()
         whole = np.empty((dofs.max() + 1, 3))
-        order = np.argsort(x @ [1, np.pi, np.e**2])
+        order = np.argsort(x @ [1, np.pi, np.e**2])  # by a direction along which few places tie
         whole[dofs[order]] = x[order]
         return whole[slice(*space.dofmap.index_map.local_range)]
 
@@ -144,14 +145,15 @@ def _continued(parent: Domain, layer: Layer, feet: np.ndarray, closed: np.ndarra
     """For each side of the layer's cells, the closed facet that it continues, or −1."""
     sides = reference.facet_vertices(parent.mesh.basix_cell())
     wall = parent.wall
-    by_rim = {
+    ridges = reference.facet_vertices(wall.kind) if wall.dim else ()
+    by_ridge = {
         frozenset(wall.vertices[facet, ridge].tolist()): facet
         for facet in np.flatnonzero(closed)
-        for ridge in (reference.facet_vertices(wall.kind) if wall.dim else ())
+        for ridge in ridges
     }
-    continued = np.array(
-        [[by_rim.get(frozenset(s), -1) for s in c] for c in feet[:, sides].tolist()]
-    )
+    under_sides = feet[:, sides].reshape(-1, sides.shape[1]).tolist()
+    facets = [by_ridge.get(frozenset(vertices), -1) for vertices in under_sides]
+    continued = np.array(facets).reshape(len(feet), len(sides))
     return np.where(np.all(layer.level[:, sides] == layer.level.max(), axis=2), -1, continued)
 
 
@@ -159,25 +161,19 @@ def _mesh(
     comm: Comm, kind: basix.CellType, order: int, vertices: np.ndarray, nodes: np.ndarray, gdim: int
 ) -> dmesh.Mesh:
     """The mesh whose cells share these vertices, but each have their own nodes."""
-
-    def coordinates(degree: int) -> ufl.Mesh:
-        variant = basix.LagrangeVariant.equispaced
-        return ufl.Mesh(
-            basix.ufl.element("P", kind, degree, lagrange_variant=variant, shape=(gdim,))
-        )
-
     places = np.zeros((vertices.max() + 1, gdim))
-    mine = slice(None if comm.rank == 0 else 0)
-    topology = dmesh.create_mesh(comm, vertices[mine], coordinates(1), places[mine]).topology
+    if comm.rank > 0:
+        places, vertices = places[:0], vertices[:0]
+    topology = create_mesh(comm, kind, 1, places, vertices).topology
     inputs = np.asarray(topology.original_cell_index)
-    x, domain = nodes[inputs].reshape(-1, 3), coordinates(order)
+    x = nodes[inputs].reshape(-1, 3)
+    element = equispaced_element(kind, order, (gdim,))
     geometry = dmesh.create_geometry(
         common.IndexMap(comm, len(x)),
         np.arange(len(x), dtype=np.int32).reshape(-1, nodes.shape[1]),
-        fem.coordinate_element(domain.ufl_coordinate_element().basix_element),
+        fem.coordinate_element(element.basix_element),
         np.ascontiguousarray(x[:, :gdim]),
         (inputs[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])).ravel(),
     )
-    return dmesh.Mesh(
-        cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object), domain
-    )
+    mesh = cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
+    return dmesh.Mesh(mesh, ufl.Mesh(element))

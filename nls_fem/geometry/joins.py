@@ -5,11 +5,14 @@ A join is the matrix [R | t] of the rigid motion x ↦ R x + t, which takes one 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import linalg
+
+TOLERANCE = 1e-6  # relative: a point so near to another's image is that image
 
 type Pair = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Two periodic sides: the tags of the images and of their originals, and Gmsh's affine map."""
@@ -23,10 +26,6 @@ def moved(join: np.ndarray, x: np.ndarray) -> np.ndarray:
 def scaled(joins: Sequence[np.ndarray], factor: float) -> tuple[np.ndarray, ...]:
     """The same joins for a geometry that is so many times as large."""
     return tuple(join * [1, 1, 1, factor] for join in joins)
-
-
-def translation(shift: np.ndarray) -> np.ndarray:
-    return np.c_[np.eye(3), shift]
 
 
 def declared_in(model: Any) -> tuple[np.ndarray, ...]:
@@ -46,10 +45,11 @@ def between(model: Any, pairs: Sequence[Pair]) -> tuple[np.ndarray, ...]:
     dim = model.getDimension()
     joins = list[np.ndarray]()
     for images, originals, affine in pairs:
-        x, y = (np.array([model.mesh.getNode(n)[0] for n in ns]) for ns in (originals, images))
+        x = np.array([model.mesh.getNode(node)[0] for node in originals])
+        y = np.array([model.mesh.getNode(node)[0] for node in images])
         if len(affine):
             join = np.reshape(affine, (4, 4))[:3].copy()
-            if len(x) and not np.allclose(moved(join, x), y, 0, 1e-6 * np.abs(y).max()):
+            if len(x) and not np.allclose(moved(join, x), y, 0, TOLERANCE * np.abs(y).max()):
                 join[:, 3] += np.mean(y - moved(join, x), axis=0)
         elif len(images) >= dim:  # old files list the nodes alone
             join = _fitted(x, y, dim)
@@ -63,16 +63,17 @@ def between(model: Any, pairs: Sequence[Pair]) -> tuple[np.ndarray, ...]:
 def impose(model: Any, joins: Sequence[np.ndarray]) -> None:
     """Have Gmsh mesh alike the sides that these joins take to one another."""
     dim = model.getDimension() - 1
-    tags = [tag for _, tag in model.getEntities(dim)] if dim > 0 and joins else []
-    corners = [_corners(model, dim, tag) for tag in tags]
-    for join in joins if tags else ():
-        tolerance = 1e-6 * np.ptp(np.concatenate(corners), axis=0).max()
-        for tag, x in zip(tags, corners, strict=True):
-            for other, y in zip(tags, corners, strict=True):
-                gaps = np.linalg.norm(moved(join, x)[:, None] - y, axis=2)
-                if other != tag and len(x) == len(y) > 0 and gaps.min(1).max() < tolerance:
-                    affine = [*join.ravel().tolist(), 0, 0, 0, 1]
-                    model.mesh.setPeriodic(dim, [other], [tag], affine)
+    if dim < 1 or not joins:
+        return
+    sides = {tag: _corners(model, dim, tag) for _, tag in model.getEntities(dim)}
+    if not sides:
+        return
+    tolerance = TOLERANCE * np.ptp(np.concatenate(list(sides.values())), axis=0).max()
+    for join in joins:
+        for (tag, x), (other, y) in itertools.permutations(sides.items(), 2):
+            gaps = np.linalg.norm(moved(join, x)[:, None] - y, axis=2)
+            if len(x) and len(x) == len(y) and gaps.min(1).max() < tolerance:
+                model.mesh.setPeriodic(dim, [other], [tag], [*join.ravel().tolist(), 0, 0, 0, 1])
 
 
 def _corners(model: Any, dim: int, tag: int) -> np.ndarray:

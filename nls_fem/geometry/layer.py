@@ -40,7 +40,8 @@ class Layer:
 
 def layer_on(domain: Domain, opened: np.ndarray, classes: np.ndarray, degree: int) -> Layer:
     """The layer on a mask of facets. `classes` numbers the vertices as neighbours must agree on."""
-    wall, kind = domain.wall, domain.mesh.basix_cell()
+    wall = domain.wall
+    kind = domain.mesh.basix_cell()
     element = reference.Lagrange(kind, domain.order)
     flat = reference.Lagrange(wall.kind, 1)
     shape = reference.Lagrange(kind, 1).tabulate(element.points)[0]
@@ -88,18 +89,18 @@ def _directions(wall: Wall, opened: np.ndarray) -> np.ndarray:
     """
     corners = reference.vertices(wall.kind)
     normals = np.stack([wall.at(wall.all, point)[1] for point in corners], axis=1)
-    directions = wall.normals[:, None] + 0 * normals
+    directions = np.repeat(wall.normals[:, None], len(corners), axis=1)
     for vertex in np.unique(wall.vertices[opened]):
         facets, places = np.nonzero(wall.vertices == vertex)
-        meeting, centres = normals[facets, places], wall.centres[facets]
+        meeting = normals[facets, places]
+        centres = wall.centres[facets]
         for k in np.flatnonzero(opened[facets]):
-            bend = np.sum(
-                (wall.normals[facets] - wall.normals[facets[k]]) * (centres - centres[k]), 1
-            )
+            turn = wall.normals[facets] - wall.normals[facets[k]]
+            bend = np.sum(turn * (centres - centres[k]), axis=1)
             convex = bend >= -1e-9 * wall.diameters[facets[k]]
             counted = convex & (opened[facets] | (meeting @ meeting[k] < np.cos(CORNER)))
             if convex[opened[facets]].all() or counted.sum() > 1:
-                wanted = 1.0 * opened[facets[counted]]
+                wanted = opened[facets[counted]].astype(float)
                 mitre = np.linalg.lstsq(meeting[counted], wanted, rcond=np.tan(CORNER / 4))[0]
                 directions[facets[k], places[k]] = mitre
     return directions

@@ -11,17 +11,19 @@ from scipy.spatial import KDTree
 from nls_fem.geometry import reference
 from nls_fem.geometry.cells import label_linked
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.joins import moved, translation
+from nls_fem.geometry.joins import moved
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather
 
 TOLERANCE = 2e-3  # of the domain's half-width; two meshes of one curved side differ by less
+FACING = -0.99  # joined facets face each other: the cosine between their normals is below this
+MATCHING = 1e-3  # of the smallest facet's diameter: how far a facet's image may miss its partner
 
 
 def across_box(domain: Domain) -> dict[str, np.ndarray]:
     """For each axis, the join between the two sides of the bounding box."""
     extent = np.diag(np.ptp(domain.bounds, axis=0))
-    return {"xyz"[k]: translation(extent[k]) for k in domain.axes}
+    return {"xyz"[k]: np.c_[np.eye(3), extent[k]] for k in domain.axes}
 
 
 def sides(domain: Domain, join: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +41,7 @@ def is_flat(domain: Domain, join: np.ndarray, side: np.ndarray) -> bool:
 def _lands(domain: Domain, join: np.ndarray) -> np.ndarray:
     wall = domain.wall
     facets, local, distance = wall.nearest(moved(join, wall.centres))
-    facing = np.sum(wall.at(facets, local)[1] * (wall.normals @ join[:, :3].T), axis=1) < -0.99
+    facing = np.sum(wall.at(facets, local)[1] * (wall.normals @ join[:, :3].T), axis=1) < FACING
     return facing & (distance < TOLERANCE * domain.length)
 
 
@@ -52,16 +54,17 @@ def cell_vertices(domain: Domain) -> np.ndarray:
 
 
 def vertex_classes(
-    domain: Domain, joins: Sequence[np.ndarray], periodic: np.ndarray | bool = True
+    domain: Domain, joins: Sequence[np.ndarray], periodic: np.ndarray | bool
 ) -> np.ndarray:
     """For each vertex a number, which it shares with its images on the `periodic` facets."""
-    wall, pairs = domain.wall, [np.zeros((0, 2), int)]
+    wall = domain.wall
+    pairs = [np.zeros((0, 2), int)]
     corners = wall.nodes[:, : wall.vertices.shape[1]]
     for join in joins:
         one, other = (np.flatnonzero(side & periodic) for side in sides(domain, join))
         if not len(one) + len(other):
             continue
-        tolerance = 1e-3 * (wall.diameters.min() or domain.length)
+        tolerance = MATCHING * (wall.diameters.min() or domain.length)
         images = moved(join, corners[one])
         gaps = KDTree(corners[other].mean(1)).query(images.mean(1))[0]
         if len(one) != len(other) or gaps.max() > tolerance:

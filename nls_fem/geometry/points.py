@@ -15,6 +15,9 @@ from nls_fem.runtime.parallel import allgather, allreduce
 
 POINTS_AT_ONCE = 50_000
 ROUNDING = 2e-4  # of the domain's half-width: how far a quadratic wall may miss its curve
+BETWEEN_MESHES = 0.02  # likewise: how far a point of another mesh of the domain may lie outside
+BULGE = 0.1  # of the cell size: how far a curved cell may reach out of its nodes' box
+NEWTON_STEPS = 5  # to a point's reference coordinates, unless the cell's map is affine
 
 
 class PointValues:
@@ -40,8 +43,7 @@ class PointValues:
         local = np.zeros((len(x), domain.dim))
         distance = np.full(len(x), np.inf)
         own = np.flatnonzero(domain.physical).astype(np.int32)
-        # A curved cell bulges out of its nodes' box.
-        bulge = 0.1 * domain.cell_size * (domain.order > 1)
+        bulge = BULGE * domain.cell_size if domain.order > 1 else 0.0
         tree = geometry.bb_tree(domain.mesh, domain.dim, padding=reach + bulge, entities=own)
         for first in range(0, len(x) if len(own) else 0, POINTS_AT_ONCE):
             hits = geometry.compute_collisions_points(tree, x[first : first + POINTS_AT_ONCE])
@@ -59,7 +61,8 @@ class PointValues:
         self.inside = least <= reach
         mine = self.inside & (owner == comm.rank)
         dofs = space.dofmap.index_map
-        tables = space.element.basix_element.tabulate(int(along is not None), local[mine])[..., 0]
+        derivatives = 0 if along is None else 1
+        tables = space.element.basix_element.tabulate(derivatives, local[mine])[..., 0]
         table = tables[0]
         if along is not None:
             tangents = element.tabulate(local[mine])[1].swapaxes(0, 1) @ nodes[cell[mine]]
@@ -86,8 +89,14 @@ def transfer(
 ) -> np.ndarray:
     """A block at each rank's own points, which belong to another mesh of the domain. Collective."""
     comm = domain.comm
-    values = PointValues(domain, space, allgather(comm, x), slack=0.02)(block).T
+    values = PointValues(domain, space, allgather(comm, x), slack=BETWEEN_MESHES)(block).T
     return np.ascontiguousarray(np.split(values, np.cumsum(comm.allgather(len(x))))[comm.rank])
+
+
+def sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix with these values [row, entry] in these columns [row, entry]."""
+    start = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), start), shape=(len(values), width))
 
 
 def with_ghosts(space: fem.FunctionSpace, block: np.ndarray) -> np.ndarray:
@@ -104,13 +113,13 @@ def _pull_back(
     """Each point in its cell's reference coordinates, by Newton, and its distance from the cell."""
     simplex = domain.mesh.basix_cell() in reference.SIMPLICES
     local = np.tile(element.points.mean(0), (len(x), 1))
-    for _ in range(1 if simplex and domain.order == 1 else 5):
+    for _ in range(1 if simplex and domain.order == 1 else NEWTON_STEPS):
         values, slopes = element.tabulate(local)
         tangents = slopes.swapaxes(0, 1) @ nodes
         gap = x - (values[:, None] @ nodes)[:, 0]
-        gram = tangents @ tangents.swapaxes(1, 2)
-        local = np.clip(local + np.linalg.solve(gram, tangents @ gap[..., None])[..., 0], -0.3, 1.3)
+        local = np.clip(local + components(tangents, gap), -0.3, 1.3)
     within = np.clip(local, 0, 1)
-    within /= np.maximum(simplex * within.sum(1, keepdims=True), 1)
+    if simplex:
+        within /= np.maximum(within.sum(1, keepdims=True), 1)
     nearest = (element.tabulate(within)[0][:, None] @ nodes)[:, 0]
     return local, np.linalg.norm(x - nearest, axis=1)

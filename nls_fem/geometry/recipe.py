@@ -29,9 +29,13 @@ CELLS_PER_CIRCLE = 14  # quadratic arcs then miss the radius by about 1e-4
 NODE_PRECISION = 1e-5
 COARSE_CELLS_ACROSS = {1: 16, 2: 12, 3: 6}
 CORNER_REFINEMENT = 6  # at re-entrant corners, where the field goes like r^(2/3)
+GRADING = 0.7  # the growth of the cell size with the distance from such a corner
+SIZE_RANGE = 40  # the size that Gmsh is given, over the least that it may take
+POOR_QUALITY = 0.05  # a scaled Jacobian at which Gmsh is asked to untangle the curved cells
 # The longest edges of cells that Gmsh makes freely, over the size that it is given.
 LONGEST_EDGE = {1: 1.05, 2: 1.45, 3: 2.2}
 SET_ASIDE = "Transfinite and Layers fix other sizes than are needed, and were set aside."
+LEFT_OUT = "Parts that are in no physical group were left out of the domain."
 
 
 def companions(path: Path) -> list[Path]:
@@ -41,7 +45,8 @@ def companions(path: Path) -> list[Path]:
     if not path.suffix.lower().startswith(".geo"):
         return []
     with tempfile.TemporaryDirectory() as folder:
-        (stage := Stage(Path(folder))).add(path)
+        stage = Stage(Path(folder))
+        stage.add(path)
     return sorted(set(stage.originals.values()) - {path})
 
 
@@ -63,7 +68,7 @@ class Recipe:
                     "A geometry is a file, a Gmsh model or a DOLFINx mesh, not "
                     f"{type(source).__name__}."
                 )
-            with self._blamed():
+            with self.blamed():
                 self._mesh, self._snapshot = snapshot.take(source, self._stage.folder)
             self._file = self._stage.folder / snapshot.SCRIPT
             return
@@ -74,7 +79,7 @@ class Recipe:
                 f"{', '.join(SUFFIXES)}."
             )
         if suffix in foreign.SUFFIXES:
-            with self._blamed():
+            with self.blamed():
                 self._mesh = foreign.read(self._path)
         else:
             self._file = self._stage.add(self._path)
@@ -91,15 +96,14 @@ class Recipe:
         cells, size = self._read(size, corners, alike)
         if size is not None and self._stage.structured and not _follows(cells, size):
             with self._stage.unstructured():
-                cells = self._read(size, corners, alike)[0]
-            cells = replace(cells, notes=(*cells.notes, SET_ASIDE))
+                cells = self._read(size, corners, alike)[0].remarked([SET_ASIDE])
         return cells, size is None
 
     def _read(
         self, size: float | None, corners: np.ndarray, alike: Sequence[np.ndarray]
     ) -> tuple[Cells, float | None]:
         """The cells, and the size that Gmsh was given, unless they were there already."""
-        with self._blamed(), session() as gmsh:
+        with self.blamed(), session() as gmsh:
             gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)  # in format 2.2
             gmsh.merge(str(self._file))
             model, suffix = gmsh.model, self._file.suffix
@@ -108,17 +112,14 @@ class Recipe:
             if suffix in CAD_SUFFIXES and len(model.getEntities(max(model.getDimension(), 1))) > 1:
                 model.occ.removeAllDuplicates()  # each part has its own faces
                 model.occ.synchronize()
-            if suffix in (".mesh", ".bdf", ".nas"):
+            if suffix in (".mesh", ".bdf", ".nas") and not model.getPhysicalGroups():
                 _group_entities(model)
-            notes, warnings = self._remarks(gmsh)
             if suffix in MESH_SUFFIXES or snapshot.has_cells(model):
                 cells, size = self._as_saved(gmsh), None
             else:
                 joins.impose(model, alike)
                 cells, size = self._generate(gmsh, size, corners)
-        return replace(
-            cells, notes=(*cells.notes, *notes), warnings=(*cells.warnings, *warnings)
-        ), size
+            return self._remarked(gmsh, cells), size
 
     def _as_saved(self, gmsh: Any) -> Cells:
         """The cells of the mesh that was read, with their nodes where the file has them.
@@ -135,7 +136,8 @@ class Recipe:
         return replace(extract_cells(gmsh.model), joins=joins.between(gmsh.model, pairs))
 
     @contextmanager
-    def _blamed(self) -> Iterator[None]:
+    def blamed(self) -> Iterator[None]:
+        """Put the geometry's name before the errors of a block."""
         try:
             yield
         except (GmshError, InputError) as error:
@@ -143,49 +145,49 @@ class Recipe:
             blame = "" if isinstance(error, InputError) else "Gmsh cannot read or mesh it: "
             raise InputError(f"{self.name}: {blame}{cause}.") from None
 
-    def _remarks(self, gmsh: Any) -> tuple[list[str], list[str]]:
-        """Notes on the units, and warnings about what the geometry asks for in vain."""
+    def _remarked(self, gmsh: Any, cells: Cells) -> Cells:
+        """Add a note on the units, and a warning about what the geometry asks for in vain."""
         notes, warnings = [], []
         if self._file.suffix in (".step", ".stp", ".iges", ".igs"):
             notes.append("Lengths are in millimetres, to which Gmsh converts STEP and IGES files.")
-        factor = (
-            self._snapshot.scaling
-            if self._snapshot
-            else gmsh.option.getNumber("Mesh.ScalingFactor")
-        )
+        factor = gmsh.option.getNumber("Mesh.ScalingFactor")
+        if self._snapshot is not None:
+            factor = self._snapshot.scaling
         if factor != 1 and self._scale == 1:
             scale = advice.setting("Geometry", "mesh", "scale", factor)
             warnings.append(
                 f"Mesh.ScalingFactor only acts when Gmsh saves a mesh. To apply it, set {scale}."
             )
-        return notes, warnings
+        return cells.remarked(notes, warnings)
 
     def _generate(self, gmsh: Any, size: float | None, corners: np.ndarray) -> tuple[Cells, float]:
-        model, dim, notes = gmsh.model, gmsh.model.getDimension(), []
+        model = gmsh.model
+        dim = model.getDimension()
         boxes = np.array([model.getBoundingBox(*entity) for entity in model.getEntities(dim)])
-        size = (
-            size
-            or float((boxes[:, 3:].max(0) - boxes[:, :3].min(0)).max()) / COARSE_CELLS_ACROSS[dim]
-        )
-        groups = model.getPhysicalGroups(dim)
-        named = {
-            (dim, abs(entity))
-            for group in groups
-            for entity in model.getEntitiesForPhysicalGroup(*group)
-        }
+        extent = float((boxes[:, 3:].max(0) - boxes[:, :3].min(0)).max())
+        size = size or extent / COARSE_CELLS_ACROSS[dim]
+        named = set()
+        for group in model.getPhysicalGroups(dim):
+            named |= {(dim, abs(tag)) for tag in model.getEntitiesForPhysicalGroup(*group)}
         # As when Gmsh saves a mesh, physical groups of cells say which parts make the domain.
         partial = 0 < len(named) < len(boxes) and not gmsh.option.getNumber("Mesh.SaveAll")
-        if partial:
-            notes.append("Parts that are in no physical group were left out of the domain.")
         _set_sizes(gmsh, size, corners)
         gmsh.option.setNumber("Mesh.LcIntegrationPrecision", self.node_precision)
-        cells = _mesh(model, dim, sorted(named) if partial else None)
-        return replace(cells, notes=(*cells.notes, *notes)), size
+        model.mesh.generate(dim)
+        if not len(model.mesh.getElementTypes(dim)):
+            raise InputError(f"Gmsh made no cells of dimension {dim}.")
+        model.mesh.setOrder(2)
+        tags = np.concatenate(model.mesh.getElements(dim)[1])
+        if dim > 1 and model.mesh.getElementQualities(tags, "minSJ").min() <= POOR_QUALITY:
+            model.mesh.optimize("HighOrder")
+        if partial:
+            return extract_cells(model, sorted(named)).remarked([LEFT_OUT]), size
+        return extract_cells(model), size
 
 
 def _group_entities(model: Any) -> None:
     """Gmsh reads these formats' references and properties as entities, and makes no groups."""
-    for dim, tag in [] if model.getPhysicalGroups() else model.getEntities():
+    for dim, tag in model.getEntities():
         if tag > 0:
             model.addPhysicalGroup(dim, [tag], tag)
 
@@ -193,7 +195,7 @@ def _group_entities(model: Any) -> None:
 def _set_sizes(gmsh: Any, size: float, corners: np.ndarray) -> None:
     settings = {
         "MeshSizeMax": size,
-        "MeshSizeMin": size / 40,
+        "MeshSizeMin": size / SIZE_RANGE,
         "MeshSizeFactor": 1,
         "MeshSizeFromPoints": 0,  # they are chosen for linear elements, and far too small
         "MeshSizeFromCurvature": CELLS_PER_CIRCLE,
@@ -205,22 +207,11 @@ def _set_sizes(gmsh: Any, size: float, corners: np.ndarray) -> None:
     for name, value in settings.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     if len(corners):
-        gmsh.grade(corners.tolist(), size / CORNER_REFINEMENT, 0.7)
-
-
-def _mesh(model: Any, dim: int, entities: Sequence[tuple[int, int]] | None) -> Cells:
-    model.mesh.generate(dim)
-    if not len(model.mesh.getElementTypes(dim)):
-        raise InputError(f"Gmsh made no cells of dimension {dim}.")
-    model.mesh.setOrder(2)
-    tags = np.concatenate(model.mesh.getElements(dim)[1])
-    if dim > 1 and model.mesh.getElementQualities(tags, "minSJ").min() <= 0.05:
-        model.mesh.optimize("HighOrder")
-    return extract_cells(model, entities)
+        gmsh.grade(corners.tolist(), size / CORNER_REFINEMENT, GRADING)
 
 
 def _follows(cells: Cells, size: float) -> bool:
     """Whether the cells are neither too coarse for a size, nor far finer than it asks."""
     edges = np.array(basix.topology(cells.kind)[1])
-    longest = np.linalg.norm(np.diff(cells.corners[:, edges], axis=2), axis=3).max((1, 2))
-    return bool(longest.max() <= LONGEST_EDGE[cells.dim] * size and longest.max() >= size / 2)
+    longest = np.linalg.norm(np.diff(cells.corners[:, edges], axis=2), axis=3).max()
+    return bool(size / 2 <= longest <= LONGEST_EDGE[cells.dim] * size)

@@ -14,17 +14,16 @@ def refined(domain: Domain, parts: int) -> Domain:
     """Cut every edge in `parts`, keeping the curved wall and the groups. Collective."""
     kind = domain.mesh.basix_cell()
     order = domain.order
-    comm = domain.comm
     nodes = Equispaced(domain.space(1), order * parts)
     children = reference.subdivision(kind, parts)
     places = reference.embed(kind, children, reference.Lagrange(kind, order).points)
     cells = nodes.numbered(nodes.cells[:, reference.matching(places, nodes.reference)])
     x = nodes.x[: nodes.size, : domain.mesh.geometry.dim]
-    mesh = create_mesh(comm, kind, order, x, cells.reshape(-1, cells.shape[-1]))
+    mesh = create_mesh(domain.comm, kind, order, x, cells.reshape(-1, cells.shape[-1]))
 
     parents = np.asarray(mesh.topology.original_cell_index) // len(children)
     materials = {
-        name: np.flatnonzero(allgather(comm, mask)[parents])
+        name: np.flatnonzero(allgather(domain.comm, mask)[parents])
         for name, mask in domain.materials.items()
     }
     fine = Domain(mesh, materials=materials)

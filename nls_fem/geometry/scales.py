@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+_CASE, _SOLVER, _RATIO = range(3)  # the rows of `Scales.pace`
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -21,14 +23,19 @@ class Scales:
     pace: np.ndarray | None = field(default=None, compare=False)
 
     def scaled(self, t: np.ndarray | float) -> np.ndarray:
-        return (self._converted(t, 0, 1) - self._converted(self.start, 0, 1)) / self.time
+        start = self._converted(self.start, _CASE, _SOLVER)
+        return (self._converted(t, _CASE, _SOLVER) - start) / self.time
 
     def clock(self, t: np.ndarray | float) -> np.ndarray:
-        return self._converted(self._converted(self.start, 0, 1) + np.asarray(t) * self.time, 1, 0)
+        """The case's time at a scaled time."""
+        start = self._converted(self.start, _CASE, _SOLVER)
+        return self._converted(start + np.asarray(t) * self.time, _SOLVER, _CASE)
 
     def time_at(self, t: np.ndarray | float) -> np.ndarray | float:
-        """What makes a rate of the case a scaled one, at a scaled time."""
-        return self.time if self.pace is None else self.time * self._converted(self.clock(t), 0, 2)
+        """The factor that makes a rate of the case a scaled one, at a scaled time."""
+        if self.pace is None:
+            return self.time
+        return self.time * self._converted(self.clock(t), _CASE, _RATIO)
 
     def _converted(self, t: np.ndarray | float, given: int, wanted: int) -> np.ndarray:
         if self.pace is None:

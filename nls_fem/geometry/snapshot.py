@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from nls_fem.geometry.elements import extract_cells
 from nls_fem.runtime.errors import InputError
 
 SCRIPT = "model.geo_unrolled"
+MESHED_ONCE = "The model has discrete parts, so it was meshed once, with its own options."
 type Entity = tuple[int, int]
 
 
@@ -32,14 +33,14 @@ class Snapshot:
 
     def restore(self, model: Any) -> None:
         """Give these to the model that was read from the script."""
-        found, tags = _places(model), {}
+        found = _places(model)
+        tags = {}
         for (dim, tag), place in self.places.items():
-            others = {
-                key[1]: np.abs(other - place).max() for key, other in found.items() if key[0] == dim
-            }
+            others = [entity for entity in found if entity[0] == dim]
             if not others:
                 raise InputError("Gmsh cannot copy all of it. Mesh it before it is given.")
-            tags[dim, tag] = min(others, key=others.__getitem__)
+            gaps = [np.abs(found[entity] - place).max() for entity in others]
+            tags[dim, tag] = others[np.argmin(gaps)][1]
         model.removePhysicalGroups()  # the script has them without their names
         joins.impose(model, self.joins)
         for dim, name, members in self.groups:
@@ -60,38 +61,24 @@ def take(model: Any, folder: Path) -> tuple[Cells | None, Snapshot | None]:
     dim = model.getDimension()
     if any(model.getType(*entity).startswith("Discrete") for entity in model.getEntities()):
         return _meshed_now(model, dim), None
-    groups = [
-        (
-            group[0],
-            model.getPhysicalName(*group) or str(group[1]),
-            [(group[0], abs(tag)) for tag in model.getEntitiesForPhysicalGroup(*group)],
-        )
-        for group in model.getPhysicalGroups()
-        if group[0] >= dim - 1
-    ]
+    groups = []
+    for own_dim, tag in model.getPhysicalGroups():
+        if own_dim >= dim - 1:
+            tags = model.getEntitiesForPhysicalGroup(own_dim, tag)
+            name = model.getPhysicalName(own_dim, tag) or str(tag)
+            groups.append((own_dim, name, [(own_dim, abs(member)) for member in tags]))
     with _nameless(model):
         gmsh.write(str(folder / SCRIPT))
     for path in folder.iterdir():
         text = re.sub(r"(?m)^Physical .*$", "", path.read_text(encoding="utf-8", errors="replace"))
         text = re.sub(r"(?s)<groups .*</groups>", '<groups count="0"/>', text)
         path.write_text(text, encoding="utf-8")
-    embedded = [
-        (inner, outer)
-        for outer in model.getEntities()
-        if outer[0] > 1
-        for inner in model.mesh.getEmbedded(*outer)
-    ]
-    wanted = {member for *_, members in groups for member in members} | {
-        entity for pair in embedded for entity in pair
-    }
+    hosts = model.getEntities(2) + model.getEntities(3)
+    embedded = [(inner, outer) for outer in hosts for inner in model.mesh.getEmbedded(*outer)]
+    wanted = {member for *_, members in groups for member in members}.union(*embedded)
     places = {key: place for key, place in _places(model).items() if key in wanted}
-    return None, Snapshot(
-        places,
-        groups,
-        embedded,
-        joins.declared_in(model),
-        gmsh.option.getNumber("Mesh.ScalingFactor"),
-    )
+    scaling = gmsh.option.getNumber("Mesh.ScalingFactor")
+    return None, Snapshot(places, groups, embedded, joins.declared_in(model), scaling)
 
 
 def has_cells(model: Any) -> bool:
@@ -126,18 +113,11 @@ def _meshed_now(model: Any, dim: int) -> Cells:
     """No file holds a volume that is bounded by facets, so it gets the one mesh that they allow."""
     try:
         model.mesh.generate(dim)
-        cells = extract_cells(model)
+        return extract_cells(model).remarked([MESHED_ONCE])
     except Exception as error:  # Gmsh raises the base class
         raise InputError(f"Gmsh cannot mesh it: {error}") from None
     finally:
         model.mesh.clear(model.getEntities(dim))
-    return replace(
-        cells,
-        notes=(
-            *cells.notes,
-            "The model has discrete parts, so it was meshed once, with its own options.",
-        ),
-    )
 
 
 def _places(model: Any) -> dict[Entity, np.ndarray]:
@@ -146,8 +126,7 @@ def _places(model: Any) -> dict[Entity, np.ndarray]:
     for dim, tag in model.getEntities():
         middle = np.zeros(3)
         if dim in (1, 2):
-            middle = model.getValue(
-                dim, tag, np.mean(model.getParametrizationBounds(dim, tag), axis=0)
-            )
+            bounds = model.getParametrizationBounds(dim, tag)
+            middle = model.getValue(dim, tag, np.mean(bounds, axis=0))
         places[dim, tag] = np.r_[model.getBoundingBox(dim, tag), 1e-2 * np.asarray(middle)]
     return places

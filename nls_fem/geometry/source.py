@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import wraps
@@ -14,7 +13,6 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -39,6 +37,8 @@ type GeometryLike = (
 _NO_CORNERS = np.zeros((0, 3))
 MOST_CELLS = 20_000  # that Gmsh makes on one rank; a finer mesh is refined from it on all
 MOST_REFINEMENTS = 6  # of a mesh that is too coarse for its period
+SHRINKING = 1.4  # of the cell size in each of those, unless a given mesh is cut in halves
+ROUNDING_UP = 0.2  # is added to the number of parts of an edge before that is rounded
 
 
 class Geometry:
@@ -61,13 +61,13 @@ class Geometry:
         comm: Comm = MPI.COMM_WORLD,
         slits: bool | Sequence[str] | None = None,
     ) -> None:
-        self.source = source
         self.scale = checked("scale", Positive, scale)
         self.comm = comm
         self.slits = checked("slits", FlagOrNames | None, slits)
         self.degree: int | None = None  # that of a user's own space
         if isinstance(source, fem.FunctionSpace):
-            space, source = source, Domain(source.mesh)
+            space = source
+            source = Domain(space.mesh)
             self.degree = source.adopt(space)
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
@@ -92,9 +92,8 @@ class Geometry:
                 raise InputError(f"The mesh cannot be used: {error}") from None
 
     def __repr__(self) -> str:
-        return (
-            f"Geometry of {'a mesh' if self.is_mesh else 'a shape, coarsely meshed'}. {self.coarse}"
-        )
+        kind = "a mesh" if self.is_mesh else "a shape, coarsely meshed"
+        return f"Geometry of {kind}. {self.coarse}"
 
     def _periodic(self, used: tuple[np.ndarray, ...]) -> Geometry:
         """The same, but its meshes match across these joins, with enough cells in between."""
@@ -122,7 +121,9 @@ class Geometry:
 
     def parts(self, size: float | None) -> int:
         """Into how many a given mesh's edges are cut to come near a size."""
-        return max(round(self.coarse.cell_size / size + 0.2), 1) if size and self.can_refine else 1
+        if not (size and self.can_refine):
+            return 1
+        return max(round(self.coarse.cell_size / size + ROUNDING_UP), 1)
 
     def resolving(self, size: float | None) -> Domain:
         """Like `domain`, but a mesh from a file or from Gmsh is cut up, which keeps its shape."""
@@ -130,69 +131,56 @@ class Geometry:
             return self._resolving(size)
         size = size or self.coarse.cell_size
         for _ in range(MOST_REFINEMENTS):
-            if is_fine_enough(domain := self._resolving(size), self._joins):
+            domain = self._resolving(size)
+            if is_fine_enough(domain, self._joins):
                 break
-            size = min(size, domain.cell_size) / (2 if self.is_mesh else 1.4)
+            size = min(size, domain.cell_size) / (2 if self.is_mesh else SHRINKING)
         return domain
 
     def _resolving(self, size: float | None) -> Domain:
-        if not self.is_mesh or (parts := self.parts(size)) == 1:
+        parts = self.parts(size)
+        if not self.is_mesh or parts == 1:
             return self.domain(size)
-        return self._distribute(self._cells and self._cells.refined(parts))
+        return self._distribute(None if self._cells is None else self._cells.refined(parts))
 
     def _generate(self, size: float | None, corners: np.ndarray) -> Domain:
-        cells, is_mesh = on_root(self.comm, lambda: self._read(size, corners)) or (None, None)
-        self.is_mesh = self.comm.bcast(is_mesh)
+        cells = None
+        with together(self.comm):
+            if self._recipe is not None:  # on rank 0
+                # A geometry that declares joins is meshed alike across them anyway.
+                declared = self._joins and self.coarse.joins
+                alike = () if declared else joins.scaled(self._joins, 1 / self.scale)
+                cells, self.is_mesh = self._recipe.cells(size, corners, alike)
+                scaled_joins = joins.scaled(cells.joins, self.scale)
+                cells = replace(cells, nodes=cells.nodes * self.scale, joins=scaled_joins)
+                with self._recipe.blamed():
+                    cells = opened(cells, self.slits)
+        self.is_mesh = self.comm.bcast(self.is_mesh)
         if size is None:
             self._cells = cells
         return self._distribute(cells)
 
-    def _read(self, size: float | None, corners: np.ndarray) -> tuple[Cells, bool]:
-        assert self._recipe is not None
-        alike = (
-            () if self._joins and self.coarse.joins else joins.scaled(self._joins, 1 / self.scale)
-        )
-        cells, is_mesh = self._recipe.cells(size, corners, alike)
-        cells = replace(
-            cells, nodes=cells.nodes * self.scale, joins=joins.scaled(cells.joins, self.scale)
-        )
-        with self._named():
-            return opened(cells, self.slits), is_mesh
-
-    @contextmanager
-    def _named(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self._recipe and self._recipe.name}: {error}") from None
-
     def _distribute(self, cells: Cells | None) -> Domain:
         """Partition rank 0's cells over the ranks."""
-        head, x, connectivity = None, np.zeros((0, 3)), None
+        x = np.zeros((0, 3))
+        connectivity = header = None
         with together(self.comm):
-            if cells is not None:
+            if cells is not None and self._recipe is not None:
                 cells = cells.straightened()
-                with self._named():
-                    x, connectivity = cells.joined()
+                x, connectivity = cells.joined()
+                with self._recipe.blamed():
                     require_valid(cells, connectivity)
-                used = np.flatnonzero(np.abs(x).max(0) > 1e-12 * np.ptp(x, axis=0).max())
-                groups = {
-                    name: np.argwhere(mask) for name, mask in cells.groups.items() if name != CUT
-                }
-                head = (
-                    cells.kind.name,
-                    cells.order,
-                    int(used[-1]) + 1,
-                    groups,
-                    cells.materials,
-                    (cells.notes, cells.warnings, cells.joins),
-                )
-        kind, order, gdim, groups, materials, remarks = self.comm.bcast(head)
+                used_axes = np.flatnonzero(np.abs(x).max(0) > 1e-12 * np.ptp(x, axis=0).max())
+                gdim = int(used_axes[-1]) + 1
+                groups = {k: np.flatnonzero(mask) for k, mask in cells.groups.items() if k != CUT}
+                remarks = cells.notes, cells.warnings, cells.joins
+                header = cells.kind.name, cells.order, gdim, groups, cells.materials, remarks
+        kind, order, gdim, groups, materials, remarks = self.comm.bcast(header)
         mesh = create_mesh(self.comm, basix.CellType[kind], order, x[:, :gdim], connectivity)
         origin = np.asarray(mesh.topology.original_cell_index)
         domain = Domain(
             mesh,
-            {name: _local_facets(mesh, pairs) for name, pairs in groups.items()},
+            {name: _local_facets(mesh, members) for name, members in groups.items()},
             {name: np.flatnonzero(mask[origin]) for name, mask in materials.items()},
         )
         domain.notes, domain.warnings, domain.joins = remarks
@@ -208,7 +196,8 @@ def collective[**P, T](call: Callable[P, T]) -> Callable[P, T]:
     @wraps(call)
     def guarded_call(*arguments: P.args, **keywords: P.kwargs) -> T:
         known = (_ranks(argument) for argument in (*arguments, *keywords.values()))
-        with one_thread(), guarded(next((c for c in known if c is not None), MPI.COMM_WORLD)):
+        comm = next((ranks for ranks in known if ranks is not None), MPI.COMM_WORLD)
+        with one_thread(), guarded(comm):
             return call(*arguments, **keywords)
 
     return guarded_call
@@ -234,10 +223,10 @@ def rectangle(comm: Comm, x: np.ndarray, y: np.ndarray) -> Domain:
     return Domain(grid)
 
 
-def _local_facets(mesh: dmesh.Mesh, pairs: np.ndarray) -> np.ndarray:
-    """This rank's facets among pairs of an input cell and one of its sides."""
+def _local_facets(mesh: dmesh.Mesh, members: np.ndarray) -> np.ndarray:
+    """This rank's facets among some flat indices into an array [input cell, side]."""
     dim = mesh.topology.dim
     sides = len(reference.facet_vertices(mesh.basix_cell()))
     mesh.topology.create_connectivity(dim, dim - 1)
     keys = np.asarray(mesh.topology.original_cell_index)[:, None] * sides + np.arange(sides)
-    return mesh.topology.connectivity(dim, dim - 1).array[np.isin(keys.ravel(), pairs @ [sides, 1])]
+    return mesh.topology.connectivity(dim, dim - 1).array[np.isin(keys.ravel(), members)]

@@ -40,8 +40,6 @@ _FORBIDDEN = re.compile(
     r"|StringToName|S2N|Plugin|Printf|CreateDir|(?:Save|Print)(?!\s*\.)|Solver(?=\s*\.)"
     r"|Include|Merge|MergeWithBoundingBox|LogFileName)(?!\w)"
 )
-
-
 _STRUCTURE = re.compile(rf"{_STRING}|(\b(?:Transfinite|Layers|Recombine|QuadTri\w+)\b[^;]*;)")
 _PERIODIC = re.compile(rb"\$Periodic\b.*?\$EndPeriodic\s*", re.DOTALL)
 _READ_OR_STRING = re.compile(rf"{_READ.pattern}|{_STRING}")
@@ -78,7 +76,8 @@ class Stage:
         script = _READ_OR_STRING.sub(_guarded, script)
         rest = _READ.sub(lambda read: " " + "\n" * read[0].count("\n"), script)
         if found := _FORBIDDEN.search(rest):
-            line, word = rest.count("\n", 0, found.start()) + 1, found[1]
+            line = rest.count("\n", 0, found.start()) + 1
+            word = found[1]
             cause = (
                 f"{word} needs a plain file name in quotes"
                 if word.startswith(("Include", "Merge"))
@@ -150,12 +149,11 @@ def _stage_mesh(path: Path, staged: Path) -> None:
 
 def _guarded(match: re.Match[str]) -> str:
     """A string with its forbidden words broken up, unless it names a file."""
-    return (
-        match[0]
-        if match[1]
-        else _FORBIDDEN.sub(lambda word: word[0][:2] + GUARD + word[0][2:], match[0])
-    )
+    if match[1]:
+        return match[0]
+    return _FORBIDDEN.sub(lambda word: word[0][:2] + GUARD + word[0][2:], match[0])
 
 
 def _blank(match: re.Match[str]) -> str:
+    """A matched string as it is, or only the line breaks of anything else."""
     return match[0] if match[1] is None else " " + "\n" * match[0].count("\n")

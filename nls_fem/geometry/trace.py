@@ -7,7 +7,9 @@ from dolfinx import fem
 from scipy import sparse
 
 from nls_fem.geometry import reference
+from nls_fem.geometry.cells import occurrences
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import sparse_rows
 from nls_fem.runtime.parallel import allgather
 
 
@@ -21,8 +23,10 @@ class Trace:
     def __init__(
         self, domain: Domain, space: fem.FunctionSpace, dispersion: np.ndarray | None = None
     ) -> None:
-        wall, parent = domain.wall, space.element.basix_element
-        self.wall, self.length, self.degree = wall, domain.length, parent.degree
+        parent = space.element.basix_element
+        self.wall = wall = domain.wall
+        self.length = domain.length
+        self.degree = parent.degree
         self.element = reference.Lagrange(wall.kind, parent.degree, parent.lagrange_variant)
         placed = reference.on_facets(domain.mesh.basix_cell(), self.element.points)
         closure = reference.matching(placed, parent.points)[wall.own_sides]
@@ -38,7 +42,8 @@ class Trace:
 
         keys = wall.patches[:, None] * index_map.size_global + dofs
         keys, nodes = np.unique(keys, return_inverse=True)
-        self.nodes, self.size = nodes.reshape(dofs.shape), len(keys)  # [facet, node of the facet]
+        self.nodes = nodes.reshape(dofs.shape)  # [facet, node of the facet]
+        self.size = len(keys)
         self.x = np.empty((self.size, 3))
         self.x[self.nodes] = wall.positions(self.element.points)
         self.dof = np.unique(keys % index_map.size_global, return_inverse=True)[1]  # of each node
@@ -58,11 +63,11 @@ class Trace:
 
     def rim(self, facets: np.ndarray) -> np.ndarray:
         """A mask of the nodes where a mask of facets ends or meets a corner."""
-        wall, rim = self.wall, np.zeros(self.size, bool)
+        wall = self.wall
+        rim = np.zeros(self.size, bool)
         if self.element.element is not None:
             keys = wall.patches[facets, None] * (wall.ridges.max() + 1) + wall.ridges[facets]
-            _, which, count = np.unique(keys, return_inverse=True, return_counts=True)
-            facet, side = np.nonzero(count[which].reshape(keys.shape) == 1)
+            facet, side = np.nonzero(occurrences(np.unique(keys, return_inverse=True)[1]) == 1)
             closures = np.array(self.element.element.entity_closure_dofs[wall.dim - 1])
             rim[np.take_along_axis(self.nodes[facets][facet], closures[side], 1)] = True
         return rim
@@ -93,7 +98,4 @@ class Trace:
 
     def sampling(self, facets: np.ndarray, points: np.ndarray) -> sparse.csr_array:
         """The matrix that evaluates a function at one reference point of each given facet."""
-        values = self.element.tabulate(points)[0]
-        start = np.arange(len(facets) + 1) * values.shape[1]
-        entries = values.ravel(), self.nodes[facets].ravel(), start
-        return sparse.csr_array(entries, shape=(len(facets), self.size))
+        return sparse_rows(self.element.tabulate(points)[0], self.nodes[facets], self.size)

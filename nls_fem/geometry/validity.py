@@ -6,10 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import CUT, Cells, label_sets
+from nls_fem.geometry.cells import CUT, Cells, label_sets, occurrences
 from nls_fem.runtime.errors import InputError
 
 FLATNESS = 1e-5  # relative; text formats keep about six digits at the least
+PROBE = 1e-3  # of the way from a cell's centre: overlaps are sought so far beyond the wall
+NEIGHBOURS = 12  # the nearest cells, in which such a point is sought
 
 
 def require_flat(points: np.ndarray, dim: int) -> None:
@@ -32,13 +34,12 @@ def require_valid(cells: Cells, connectivity: np.ndarray) -> None:
     require_flat(cells.nodes.reshape(-1, 3), cells.dim)
     _require_unfolded(cells)
     local = reference.facet_vertices(cells.kind)
-    labels = label_sets(connectivity[:, local])
-    sharing = np.bincount(labels.ravel())[labels]
+    sharing = occurrences(label_sets(connectivity[:, local]))
     if sharing.max() > 2:
         raise InputError(f"more than two cells share a facet near {_place(cells, sharing > 2)}.")
     cell, facet = np.nonzero((sharing == 1) & ~cells.groups.get(CUT, np.False_))
     centre = np.take_along_axis(cells.corners[cell], local[facet][..., None], 1).mean(1)
-    outside = centre + 1e-3 * (centre - cells.corners[cell].mean(1))
+    outside = centre + PROBE * (centre - cells.corners[cell].mean(1))
     covered = _covered(cells, outside, cell)
     if covered.any():
         raise InputError(
@@ -64,7 +65,7 @@ def _covered(cells: Cells, points: np.ndarray, skipped: np.ndarray) -> np.ndarra
     if cells.kind not in reference.SIMPLICES:
         split = reference.kuhn_simplices(cells.dim)
         simplices = cells.corners[:, reference.matching(split, reference.vertices(cells.kind))]
-    count = min(12, len(simplices))
+    count = min(NEIGHBOURS, len(simplices))
     near = KDTree(cells.corners.mean(1)).query(points, range(1, count + 1))[1]
     origin = simplices[:, :, 0]
     edges = simplices[:, :, 1:] - simplices[:, :, :1]

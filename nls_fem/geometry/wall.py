@@ -6,17 +6,24 @@ from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import graph, la
+from dolfinx import la
 from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
 from nls_fem.geometry import reference
-from nls_fem.geometry.cells import label_coincident, label_linked, label_sets
+from nls_fem.geometry.cells import (
+    equal_pairs,
+    label_coincident,
+    label_linked,
+    label_sets,
+    occurrences,
+)
 from nls_fem.geometry.reference import Lagrange
 from nls_fem.runtime.parallel import allgather, ranks_of
 
 CORNER = np.radians(35)  # a sharper turn between facets is a corner; a gentler one, a coarse curve
 TIP = np.radians(179)  # a turn at which the wall runs back along itself, as round a slit
+NEWTON_STEPS = 6  # to the nearest point of a facet
 
 
 class Wall:
@@ -31,9 +38,8 @@ class Wall:
         self.dim = dim - 1
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
-        facets = _table(
-            topology.connectivity(dim, dim - 1), len(reference.facet_vertices(cell_kind))
-        )
+        sides_of_cell = reference.facet_vertices(cell_kind)
+        facets = topology.connectivity(dim, dim - 1).array.reshape(-1, len(sides_of_cell))
         self.own_facets = _lone_facets(topology, facets)
         links = topology.connectivity(dim - 1, dim)
         self.own_cells = cells = links.array[links.offsets[self.own_facets]]
@@ -53,11 +59,12 @@ class Wall:
         centres = placed.mean(1)
         away = centres - reference.vertices(cell_kind).mean(0)
         leaving = np.einsum("sa,asn->sn", away, shape.tabulate(centres)[1])
+        # These only point outwards, until `at` has made them normal.
         self.normals = allgather(comm, np.einsum("fn,fnx->fx", leaving[sides], x))
         self.centres, self.normals = self.at(self.all, self.element.points.mean(0))
 
-        corners = _table(topology.connectivity(dim, 0), len(reference.vertices(cell_kind)))[cells]
-        corners = np.take_along_axis(corners, reference.facet_vertices(cell_kind)[sides], 1)
+        corners = topology.connectivity(dim, 0).array.reshape(-1, len(basix.geometry(cell_kind)))
+        corners = np.take_along_axis(corners[cells], sides_of_cell[sides], 1)
         numbers = topology.index_map(0).local_to_global(corners.ravel()).reshape(corners.shape)
         self.vertices = allgather(comm, numbers)
         chords = self.nodes[:, :, None] - self.nodes[:, None]
@@ -105,11 +112,10 @@ class Wall:
         """Pairs of facets that meet, where they do, and the turn there, negative if re-entrant."""
         if not (self.dim and len(self.nodes)):
             return np.zeros((0, 2), int), np.zeros((0, 3)), np.zeros(0)
-        order = np.argsort(self.ridges.ravel(), kind="stable")
-        first = np.flatnonzero(np.diff(self.ridges.ravel()[order]) == 0)
-        facets, sides = np.divmod(order[np.c_[first, first + 1]], self.ridges.shape[1])
+        facets, sides = np.divmod(equal_pairs(self.ridges.ravel()), self.ridges.shape[1])
         middles = basix.geometry(self.kind)[reference.facet_vertices(self.kind)].mean(1)
-        (place, one), (_, other) = (self.at(facets[:, k], middles[sides[:, k]]) for k in (0, 1))
+        place, one = self.at(facets[:, 0], middles[sides[:, 0]])
+        _, other = self.at(facets[:, 1], middles[sides[:, 1]])
         angle = np.arccos(np.clip((one * other).sum(1), -1, 1))
         spread = ((other - one) * (self.centres[facets[:, 1]] - self.centres[facets[:, 0]])).sum(1)
         return facets, place, np.where(angle > TIP, -angle, np.copysign(angle, spread))
@@ -123,10 +129,8 @@ class Wall:
     @cached_property
     def two_sided(self) -> np.ndarray:
         """A mask of the facets that are one side of a slit."""
-        labels = label_coincident(
-            self.centres, 1e-6 * (self.diameters.min() or np.ptp(self.centres, axis=0).max())
-        )
-        return np.bincount(labels)[labels] > 1
+        size = self.diameters.min() or np.ptp(self.centres, axis=0).max()  # points have no diameter
+        return occurrences(label_coincident(self.centres, 1e-6 * size)) > 1
 
     @property
     def reentrant_corners(self) -> np.ndarray:
@@ -149,14 +153,13 @@ class Wall:
     def candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Facets near each point, their nearest reference points, and the distances to those."""
         samples = self.positions(reference.quadrature(self.kind, 5)[0])
-        count = min(
-            samples.shape[1] * (1 + 2 * self.dim) * (1 + self.two_sided.any()), samples[..., 0].size
-        )
+        sides = 2 if self.two_sided.any() else 1
+        count = min(samples.shape[1] * (1 + 2 * self.dim) * sides, samples[..., 0].size)
         hits = KDTree(samples.reshape(-1, 3)).query(points, range(1, count + 1))[1]
         pairs = np.unique(np.arange(len(points))[:, None] * len(samples) + hits // samples.shape[1])
         point, facet = np.divmod(pairs, len(samples))
         local = np.tile(self.element.points.mean(0), (len(pairs), 1))
-        for _ in range(6):
+        for _ in range(NEWTON_STEPS):
             position, tangents = self._map(facet, local)
             local = np.clip(local + components(tangents, points[point] - position), 0, 1)
             if self.kind == basix.CellType.triangle:
@@ -207,7 +210,3 @@ def components(tangents: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The coefficients of each vector's projection on its tangents."""
     gram = tangents @ tangents.swapaxes(1, 2)
     return np.linalg.solve(gram, tangents @ vectors[..., None])[..., 0]
-
-
-def _table(links: graph.AdjacencyList, width: int) -> np.ndarray:
-    return links.array.reshape(-1, width)

@@ -10,7 +10,8 @@ import os
 import pickle
 import signal
 import sys
-from functools import partial, reduce
+from functools import partial
+from operator import attrgetter
 from typing import Any, BinaryIO
 
 FINISHED = 77  # the status of a copy whose session ended as it was asked to; a script can give 0
@@ -20,14 +21,14 @@ def grade(gmsh: Any, corners: list[list[float]], least: float, slope: float) -> 
     """Let the cells shrink towards some corners."""
 
     def size(dim: int, tag: int, x: float, y: float, z: float, proposed: float) -> float:
-        return min(
-            proposed, least + slope * min(math.dist((x, y, z), corner) for corner in corners)
-        )
+        distance = min(math.dist((x, y, z), corner) for corner in corners)
+        return min(proposed, least + slope * distance)
 
     gmsh.model.mesh.setSizeCallback(size)
 
 
 def answer(replies: BinaryIO, succeeded: bool | None, value: object) -> None:
+    """`succeeded` is None if Gmsh could not be loaded, or has crashed."""
     pickle.dump((succeeded, value), replies, pickle.HIGHEST_PROTOCOL)
     replies.flush()
 
@@ -39,9 +40,7 @@ def serve(gmsh: Any, requests: BinaryIO, replies: BinaryIO) -> None:
     while request := pickle.load(requests):
         name, arguments = request
         try:
-            function = (
-                partial(grade, gmsh) if name == "grade" else reduce(getattr, name.split("."), gmsh)
-            )
+            function = partial(grade, gmsh) if name == "grade" else attrgetter(name)(gmsh)
             found = function(*arguments)
         except Exception as error:
             answer(replies, False, str(error))
@@ -61,7 +60,8 @@ def main() -> None:
         return
     status = FINISHED
     while status == FINISHED:
-        if not (child := os.fork()):
+        child = os.fork()
+        if child == 0:
             try:
                 serve(gmsh, requests, replies)
                 os._exit(FINISHED)

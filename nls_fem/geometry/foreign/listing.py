@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from basix import CellType
 
-from nls_fem.geometry import reference, vtk_order
-from nls_fem.geometry.cells import Cells, label_coincident, label_sets
+from nls_fem.geometry import reference
+from nls_fem.geometry.cells import CUT, Cells, label_coincident, label_sets
 from nls_fem.geometry.elements import extract_cells
 from nls_fem.geometry.session import session
+from nls_fem.geometry.vtk_order import node_order
 from nls_fem.runtime.errors import InputError
 
 type Block = tuple[str, np.ndarray]
@@ -42,6 +43,9 @@ _QUADRATIC = {
     ("pyramid", 13): (19, "01 12 23 30 04 14 24 34"),
     ("pyramid", 14): (14, "01 12 23 30 04 14 24 34 0123"),
 }
+HIGHEST_ORDER = 8  # of the Lagrange elements that are known by their number of nodes
+FIRST_GROUP = 2  # Gmsh's tag for the first group; the entity 1 holds all the cells
+COINCIDENT = 1e-9  # of the mesh's extent: points nearer than this are one
 
 
 def shape_of(cell: str) -> str:
@@ -65,20 +69,18 @@ class Listing:
 
         It is called by its value. If several tags have that in one dimension, it is `tag:value`.
         """
-        found = [
-            (tag, int(value), (shape, nodes[values == value]))
-            for tag, parts in tagged.items()
-            for (shape, nodes), values in parts
-            for value in np.unique(values)
-            if value > 0 or SHAPES[shape][0] == self.dim
-        ]
-        for tag, value, block in found:
-            users = {
-                t for t, v, (s, _) in found if (v, SHAPES[s][0]) == (value, SHAPES[block[0]][0])
-            }
-            self.groups.setdefault(f"{tag}:{value}" if len(users) > 1 else str(value), []).append(
-                block
-            )
+        found = []
+        tags_with: dict[tuple[int, int], set[str]] = {}  # by value and dimension
+        for tag, parts in tagged.items():
+            for (shape, nodes), values in parts:
+                dim = SHAPES[shape][0]
+                for value in np.unique(values):
+                    if value > 0 or dim == self.dim:
+                        found.append((tag, int(value), dim, (shape, nodes[values == value])))
+                        tags_with.setdefault((int(value), dim), set()).add(tag)
+        for tag, value, dim, block in found:
+            name = f"{tag}:{value}" if len(tags_with[value, dim]) > 1 else str(value)
+            self.groups.setdefault(name, []).append(block)
 
     @property
     def dim(self) -> int:
@@ -91,12 +93,10 @@ def joined(pieces: list[Listing]) -> Listing:
         return pieces[0]
     points = np.concatenate([p.points for p in pieces])
     counts = [len(p.points) for p in pieces]
-    places = label_coincident(points, 1e-9 * np.ptp(points, axis=0).max())
-    owners = np.unique(np.c_[places, np.repeat(range(len(pieces)), counts)], axis=0)
-    shared = np.bincount(owners[:, 0])[places] > 1
-    numbers = np.where(
-        shared, np.unique(places, return_index=True)[1][places], np.arange(len(points))
-    )
+    first = _first_coincident(points)
+    owners = np.unique(np.c_[first, np.repeat(range(len(pieces)), counts)], axis=0)
+    shared = np.bincount(owners[:, 0])[first] > 1
+    numbers = np.where(shared, first, np.arange(len(points)))
     whole = Listing(points, [])
     for piece, own in zip(pieces, np.split(numbers, np.cumsum(counts)), strict=False):
         whole.blocks += [(shape, own[nodes]) for shape, nodes in piece.blocks]
@@ -105,29 +105,34 @@ def joined(pieces: list[Listing]) -> Listing:
     return whole
 
 
+def _first_coincident(points: np.ndarray) -> np.ndarray:
+    """For each point, the index of the first one at its place."""
+    places = label_coincident(points, COINCIDENT * np.ptp(points, axis=0).max())
+    return np.unique(places, return_index=True)[1][places]
+
+
 def cells_of(listing: Listing) -> Cells:
     """Gmsh knows every kind of cell. The groups reach it as numbers, so no name is ever parsed."""
-    dim, points = listing.dim, np.asarray(listing.points, float)
+    dim = listing.dim
     if not dim:
         raise InputError("it holds no cells.")
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    top = list(_of_dimension(listing.blocks, dim))
+    points = np.pad(np.asarray(listing.points, float), ((0, 0), (0, 3 - listing.points.shape[1])))
+    top = _of_dimension(listing.blocks, dim)
     used = np.concatenate([nodes.ravel() for _, nodes in top])
     if used.min() < 0 or used.max() >= len(points):
         raise InputError("damaged: some cells refer to nodes that it does not hold.")
     numbers = np.arange(len(points))
     if np.bincount(used).max() == 1:  # every cell has its own nodes, as in a file of a broken field
-        places = label_coincident(points, 1e-9 * np.ptp(points, axis=0).max())
-        numbers = np.unique(places, return_index=True)[1][places]
+        numbers = _first_coincident(points)
 
     with session() as gmsh:
-        model, names = gmsh.model, list(listing.groups)
+        model = gmsh.model
         model.addDiscreteEntity(dim, 1)
         model.mesh.addNodes(dim, 1, np.arange(1, len(points) + 1), points.ravel())
         _add(model, 1, top, numbers)
-        for number, blocks in enumerate(listing.groups.values(), 2):
+        for number, blocks in enumerate(listing.groups.values(), FIRST_GROUP):
             for own in (dim - 1, dim):
-                if members := list(_of_dimension(blocks, own)):
+                if members := _of_dimension(blocks, own):
                     _add(model, model.addDiscreteEntity(own, number), members, numbers)
                     model.addPhysicalGroup(own, [number], number)
         cells = extract_cells(model, [(dim, 1)])
@@ -138,16 +143,15 @@ def cells_of(listing: Listing) -> Cells:
         raise InputError(
             f"it lists {listed} cells, but only {min(taken, len(cells.nodes))} could be converted."
         )
+    names = {str(number): name for number, name in enumerate(listing.groups, FIRST_GROUP)}
+    names[CUT] = CUT
+    groups = {names[key]: mask for key, mask in cells.groups.items()}
+    materials = {names[key]: mask for key, mask in cells.materials.items()}
+    return replace(cells, groups=groups, materials=materials).remarked(listing.notes)
 
-    def named(masks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {key and names[int(key) - 2]: mask for key, mask in masks.items()}
 
-    notes = (*cells.notes, *listing.notes)
-    return replace(cells, groups=named(cells.groups), materials=named(cells.materials), notes=notes)
-
-
-def _of_dimension(blocks: Iterable[Block], dim: int) -> Iterator[Block]:
-    return (block for block in blocks if SHAPES[block[0]][0] == dim and len(block[1]))
+def _of_dimension(blocks: Iterable[Block], dim: int) -> list[Block]:
+    return [(shape, nodes) for shape, nodes in blocks if SHAPES[shape][0] == dim and len(nodes)]
 
 
 def _add(model: Any, entity: int, blocks: Iterable[Block], numbers: np.ndarray) -> None:
@@ -164,17 +168,13 @@ def _element(model: Any, shape: str, count: int) -> tuple[int, np.ndarray]:
     corners = SHAPES[shape][1]
     if (shape, count) in _QUADRATIC:
         code, words = _QUADRATIC[shape, count]
-        between = [
-            np.isin(range(corners), list(map(int, word))) / len(word) for word in words.split()
-        ]
+        between = [np.eye(corners)[list(map(int, word))].mean(0) for word in words.split()]
         return code, np.vstack([np.eye(corners), *between])
-    for order in range(1, 9) if shape in _IN_BASIX else ():
+    if shape in _IN_BASIX:
         kind = _IN_BASIX[shape]
-        if len(points := reference.Lagrange(kind, order).points) == count:
-            weights = reference.Lagrange(kind, 1).tabulate(
-                points[vtk_order.node_order(kind, order)]
-            )[0]
-            return model.mesh.getElementType(shape, order), weights[
-                :, vtk_order.node_order(kind, 1)
-            ]
+        for order in range(1, HIGHEST_ORDER + 1):
+            points = reference.Lagrange(kind, order).points
+            if len(points) == count:
+                weights = reference.Lagrange(kind, 1).tabulate(points[node_order(kind, order)])[0]
+                return model.mesh.getElementType(shape, order), weights[:, node_order(kind, 1)]
     raise InputError(f"a {shape} of {count} nodes is not supported.")

@@ -32,6 +32,7 @@ _TAGS = (
     "tags",
     "markers",
 )
+FEW_VALUES = 16  # other integers are tags if they take so few values, or the root of their number
 
 
 def read(path: Path) -> Listing:
@@ -53,7 +54,7 @@ def tags_among(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         for name, values in scalars.items()
         if values.dtype.kind in "iu"
         and not name.startswith(("vtk", "gmsh:"))
-        and len(np.unique(values)) <= max(16, len(values) ** 0.5)
+        and len(np.unique(values)) <= max(FEW_VALUES, len(values) ** 0.5)
     }
 
 
@@ -71,9 +72,8 @@ def _piece(path: Path) -> Listing:
         raise InputError(
             f"it has cells of the kind {name}, which is not supported. Triangulate it."
         )
-    own = (
-        grid.cell_data.get("vtkGhostType", np.zeros(len(kinds))) == 0
-    )  # a ghost is another piece's
+    # A ghost is another piece's cell.
+    own = grid.cell_data.get("vtkGhostType", np.zeros(len(kinds))) == 0
     tags = tags_among({k: np.asarray(grid.cell_data[k]) for k in grid.cell_data})
     counts = np.diff(offsets)
     listing = Listing(np.asarray(grid.points, float), [])

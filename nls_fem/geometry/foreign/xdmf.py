@@ -21,12 +21,13 @@ from nls_fem.runtime.errors import InputError
 
 
 def read(path: Path) -> Listing:
-    root = ElementTree.parse(path).getroot()
-    pieces = next(filter(None, (list(_pieces(grid)) for grid in root.findall("Domain/Grid"))), [])
+    grids = ElementTree.parse(path).findall("Domain/Grid")
+    meshes = (list(_pieces(grid)) for grid in grids)
+    pieces = next(filter(None, meshes), [])
     if not pieces:
         raise InputError("it holds no grid with both a Topology and a Geometry.")
     # DOLFINx writes each set of tags as a further grid on the mesh's own points.
-    further = [grid for grid in root.findall("Domain/Grid") if _cells(grid) and grid not in pieces]
+    further = [grid for grid in grids if _cells(grid) and grid not in pieces]
     tags = [grid for grid in further if grid.find("Geometry") is None]
     listings = [_listing(path, grid, tags if grid is pieces[0] else []) for grid in pieces]
     whole = joined(listings)
@@ -51,9 +52,8 @@ def _kind(element: Element, key: str, default: str = "") -> str:
 
 def _cells(grid: Element) -> list[Element]:
     """Its Topology, if it has a real one."""
-    return [
-        part for part in grid.findall("Topology") if _kind(part, "TopologyType") != "notopology"
-    ]
+    parts = grid.findall("Topology")
+    return [part for part in parts if _kind(part, "TopologyType") != "notopology"]
 
 
 def _pieces(grid: Element) -> Iterator[Element]:
@@ -61,8 +61,8 @@ def _pieces(grid: Element) -> Iterator[Element]:
     inner = grid.findall("Grid")
     if _cells(grid) and grid.find("Geometry") is not None:
         yield grid
-    elif _kind(grid, "CollectionType") == "temporal":
-        yield from _pieces(inner[0]) if inner else ()
+    elif inner and _kind(grid, "CollectionType") == "temporal":
+        yield from _pieces(inner[0])
     elif inner:
         if grid.find("{*}include") is not None:
             raise InputError("a piece of its Collection comes by xi:include, which is not read.")
