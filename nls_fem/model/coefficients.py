@@ -21,6 +21,7 @@ from nls_fem.runtime.parallel import allgather, ranks_of
 
 type Field = Callable[[np.ndarray], np.ndarray]
 type Coefficient = complex | Callable[..., np.ndarray | complex] | ufl.core.expr.Expr
+IMAGINARY = 1e-12  # of the real part: a smaller imaginary part is a rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,9 @@ class ByMaterial:
 
 
 def parts_of(coefficient: object) -> list[Any]:
-    return (
-        list(coefficient.parts.values()) if isinstance(coefficient, ByMaterial) else [coefficient]
-    )
+    if isinstance(coefficient, ByMaterial):
+        return list(coefficient.parts.values())
+    return [coefficient]
 
 
 def varies(coefficient: object) -> bool:
@@ -52,24 +53,78 @@ def sampler(
     space: fem.FunctionSpace,
     real: bool = True,
     time: fem.Constant | None = None,
+    wanted: np.ndarray | None = None,
 ) -> Callable[[float], np.ndarray]:
-    """What gives any coefficient at a time, at a space's dofs and their ghosts. Collective."""
+    """What gives any coefficient at a time, at a space's dofs and their ghosts. Collective.
+
+    `time` is the constant through which a UFL expression learns the time. Outside the mask
+    `wanted`, a number or a function gives zeros.
+    """
     if isinstance(coefficient, ByMaterial):
         shares = _shares(name, list(coefficient.parts), domain, space)
-        parts = [
-            Sampler(name, part, space, real, time, share > 0)
-            if not isinstance(part, ufl.core.expr.Expr)
-            else sampler(name, part, domain, space, real, time)
-            for part, share in zip(coefficient.parts.values(), shares, strict=True)
-        ]
+        parts = []
+        for part, share in zip(coefficient.parts.values(), shares, strict=True):
+            require_coefficient(name, part)  # so tables do not nest
+            parts.append(sampler(name, part, domain, space, real, time, share > 0))
         return lambda t: np.sum(shares * [part(t) for part in parts], axis=0)
-    if isinstance(domain, Extension) and isinstance(coefficient, ufl.core.expr.Expr):
+    is_ufl = isinstance(coefficient, ufl.core.expr.Expr)
+    if is_ufl and isinstance(domain, Extension):
         parents = fem.functionspace(domain.parent.mesh, space.ufl_element())
-        on_parent = Sampler(name, coefficient, parents, real, time)
+        on_parent = sampler(name, coefficient, domain.parent, parents, real, time)
         copied = domain.parent_dofs(space, parents)
         owned = parents.dofmap.index_map.size_local
         return lambda t: allgather(domain.comm, on_parent(t)[:owned])[copied]
-    return Sampler(name, coefficient, space, real, time)
+    require_coefficient(name, coefficient)
+    x = space.tabulate_dof_coordinates().T.copy()
+    evaluate = _interpolator(name, coefficient, space, time) if is_ufl else in_time(coefficient, x)
+
+    def sample(t: float) -> np.ndarray:
+        with together(ranks_of(space.mesh)), np.errstate(all="ignore"):
+            values = one_for_each(name, evaluate(t), x.shape[1])
+            if wanted is not None and not is_ufl:
+                values = np.where(wanted, values, 0)
+            if not np.isfinite(values).all():
+                place = x[:, ~np.isfinite(values)][:, 0].round(12).tolist()
+                cause = getattr(coefficient, "why_undefined", "")
+                raise InputError(f"{name} is not finite at {place}. {cause}".strip())
+            if real and np.any(np.abs(values.imag) > IMAGINARY * np.abs(values.real)):
+                raise InputError(f"{name} must be real.")
+        return values.real.astype(float) if real else values.astype(complex)
+
+    return sample
+
+
+def in_time(coefficient: Any, x: np.ndarray) -> Callable[[float], Any]:
+    """A number or a function at the points x[3, n], as a function of the time."""
+    if time_argument(coefficient):
+        return lambda t: coefficient(x, t)
+    return lambda t: coefficient(x) if callable(coefficient) else coefficient
+
+
+def _interpolator(
+    name: str, formula: ufl.core.expr.Expr, space: fem.FunctionSpace, time: fem.Constant | None
+) -> Callable[[float], np.ndarray]:
+    """A UFL expression at a space's dofs, as a function of the time."""
+    if any(own != space.mesh.ufl_domain() for own in ufl.domain.extract_domains(formula)):
+        raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
+    # DOLFINx evaluates an expression in the type of its Functions and Constants.
+    parts = ufl.algorithms.extract_type(formula, (fem.Function, fem.Constant))
+    dtype, *others = {np.dtype(part.dtype) for part in parts} or {np.dtype(complex)}
+    if others:
+        raise InputError(f"{name} mixes real and complex Functions or Constants. Use one type.")
+    points = space.element.interpolation_points
+    with compiling() as options:
+        comm = ranks_of(space.mesh)
+        expression = fem.Expression(formula, points, comm, jit_options=options, dtype=dtype)
+
+    def interpolate(t: float) -> np.ndarray:
+        if time is not None:
+            time.value = t
+        function = fem.Function(space, dtype=dtype)
+        function.interpolate(expression)
+        return function.x.array
+
+    return interpolate
 
 
 def _shares(name: str, given: list[str], domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
@@ -92,64 +147,6 @@ def _shares(name: str, given: list[str], domain: Domain, space: fem.FunctionSpac
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return counts.T / counts.sum(1)
-
-
-class Sampler:
-    """A coefficient at a space's dofs, ghosts included. Calls are collective.
-
-    `time` is the constant through which a UFL expression learns the time. Outside the mask
-    `wanted`, the values are zero.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        coefficient: Coefficient,
-        space: fem.FunctionSpace,
-        real: bool = True,
-        time: fem.Constant | None = None,
-        wanted: np.ndarray | None = None,
-    ) -> None:
-        require_coefficient(name, coefficient)
-        self._wanted = wanted
-        self.name, self.coefficient, self.space, self.real = name, coefficient, space, real
-        self._x = space.tabulate_dof_coordinates().T.copy()
-        self._time = time
-        self._timed = time_argument(coefficient) is not None
-        self._expression = None
-        if isinstance(coefficient, ufl.core.expr.Expr):
-            if any(d != space.mesh.ufl_domain() for d in ufl.domain.extract_domains(coefficient)):
-                raise InputError(f"{name} lives on another mesh. Give its mesh as the geometry.")
-            dtype = _scalar_type(name, coefficient)
-            points = space.element.interpolation_points
-            with compiling() as options:
-                self._expression = fem.Expression(
-                    coefficient, points, ranks_of(space.mesh), jit_options=options, dtype=dtype
-                )
-
-    def __call__(self, t: float = 0.0) -> np.ndarray:
-        with together(ranks_of(self.space.mesh)), np.errstate(all="ignore"):
-            values = one_for_each(self.name, self._evaluate(t), self._x.shape[1])
-            if self._wanted is not None:
-                values = np.where(self._wanted, values, 0)
-            if not np.isfinite(values).all():
-                place = self._x[:, ~np.isfinite(values)][:, 0].round(12).tolist()
-                cause = getattr(self.coefficient, "why_undefined", "")
-                raise InputError(f"{self.name} is not finite at {place}. {cause}".strip())
-            if self.real and np.any(np.abs(values.imag) > 1e-12 * np.abs(values.real)):
-                raise InputError(f"{self.name} must be real.")
-        return values.real.astype(float) if self.real else values.astype(complex)
-
-    def _evaluate(self, t: float) -> np.ndarray | complex:
-        if self._expression is not None:
-            if self._time is not None:
-                self._time.value = t
-            function = fem.Function(self.space, dtype=self._expression.dtype)
-            function.interpolate(self._expression)
-            return function.x.array
-        if not callable(self.coefficient):
-            return self.coefficient
-        return self.coefficient(self._x, t) if self._timed else self.coefficient(self._x)
 
 
 def one_for_each(name: str, values: object, points: int) -> np.ndarray:
@@ -205,12 +202,3 @@ def _positional(coefficient: Any) -> list[inspect.Parameter]:
     except ValueError:  # a compiled function need not have one
         return []
     return [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-
-
-def _scalar_type(name: str, expression: ufl.core.expr.Expr) -> np.dtype:
-    """DOLFINx evaluates an expression in the type of its Functions and Constants."""
-    parts = ufl.algorithms.extract_type(expression, (fem.Function, fem.Constant))
-    types = {np.dtype(part.dtype) for part in parts} or {np.dtype(complex)}
-    if len(types) > 1:
-        raise InputError(f"{name} mixes real and complex Functions or Constants. Use one type.")
-    return types.pop()

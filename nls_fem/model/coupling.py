@@ -16,7 +16,8 @@ from nls_fem.runtime.parallel import allgather
 
 TINY = 1e-100  # is added to a field, so that u / abs(u) and log(abs(u)) u have a value at zero
 SINGULAR = 1e30  # a term that is larger for so tiny a field has a pole there
-SAMPLES, TURN = 400, 1e-4  # the fields at which a symmetry is tested, and the radians
+SAMPLES = 400  # random fields at which a symmetry is tested
+TURN = 1e-4  # radians by which they are turned; a smaller singular value counts as zero
 
 type Fields = Sequence[np.ndarray] | np.ndarray
 """The values of each component."""
@@ -51,7 +52,8 @@ class Coupling:
 
     def term(self, number: int, fields: Fields, t: np.ndarray | float) -> np.ndarray:
         """That of one component."""
-        formula, physics = self.formulas[number], self.system[number]
+        formula = self.formulas[number]
+        physics = self.system[number]
         if formula is None:
             return np.zeros_like(fields[number], complex)
         scope = dict(zip("xyz", self.x, strict=True), t=self.scales.clock(t))
@@ -74,9 +76,10 @@ def require_regular(physics: Physics, domain: Domain, start: float) -> None:
         return
     x = allgather(domain.comm, domain.mesh.geometry.x)
     coupling = Coupling.of(physics, x, physics.scales(domain, start), {})
-    terms = coupling(list(np.zeros((len(physics.system), len(x)))), 0.0)
+    terms = coupling(np.zeros((len(physics.system), len(x))), 0.0)
     for own, formula, term in zip(physics.system, coupling.formulas, terms, strict=True):
-        if not (regular := np.abs(term) < SINGULAR).all():
+        regular = np.abs(term) < SINGULAR
+        if not regular.all():
             place = x[~regular][0].round(12).tolist()
             where = f"at {place}" if regular.any() else "where the field vanishes"
             raise InputError(f"The term of {own.name}, {formula!r}, is singular {where}.")
@@ -97,17 +100,21 @@ def free_phases(
     They solve Σₖ θₖ ∂Tⱼ/∂φₖ = i θⱼ Tⱼ for every term Tⱼ, at random fields within some scaled
     bounds. The components `fixed` do not turn.
     """
-    count, random = len(physics.system), np.random.default_rng(0)
+    count = len(physics.system)
+    random = np.random.default_rng(0)
     conditions = [np.eye(count)[sorted(fixed)], np.zeros((1, count))]
     if physics.is_coupled:
         x = random.uniform(bounds[0], bounds[1], (SAMPLES, bounds.shape[1])) * scales.length
         coupling = Coupling.of(physics, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), scales, {})
         t = random.uniform(0, duration, SAMPLES)
         u = np.exp(random.uniform(-6, 2, SAMPLES) + 2j * np.pi * random.random((count, SAMPLES)))
-        size, columns = np.abs(coupling(list(u), t)) + TINY, []
+        size = np.abs(coupling(u, t)) + TINY
+        columns = []
         for turn in np.exp(1j * TURN * np.eye(count))[..., None]:
-            change = coupling(list(u * turn), t) / turn - coupling(list(u / turn), t) * turn
+            change = coupling(u * turn, t) / turn - coupling(u / turn, t) * turn
             columns.append(np.nan_to_num(change / size / TURN).ravel().view(float))
         conditions.append(np.transpose(columns))
-    _, sizes, directions = np.linalg.svd(np.vstack([*conditions, 0 * np.eye(count)]), False)
-    return directions[sizes < TURN] * (np.abs(directions[sizes < TURN]) > TURN)
+    conditions.append(np.zeros((count, count)))  # so that there is a singular value for each angle
+    _, sizes, directions = np.linalg.svd(np.vstack(conditions), full_matrices=False)
+    free = directions[sizes < TURN]
+    return free * (np.abs(free) > TURN)

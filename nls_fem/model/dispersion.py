@@ -14,6 +14,7 @@ from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allgather
 
 TIMES = 1001  # at which a dispersion that varies in time is sampled
+PLACES = 20  # random points, at which it must then be the same
 
 
 def matrices(dispersion: Any, domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
@@ -46,22 +47,20 @@ def least(dispersion: Any, domain: Domain) -> float:
 def paced(dispersion: Any, domain: Domain, span: tuple[float, float]) -> tuple[float, np.ndarray]:
     """The mean of a dispersion that varies in time over a span, and the `pace` of `Scales`."""
     times = np.linspace(*span, TIMES)
-    shares = np.random.default_rng(0).random((20, 3))
+    shares = np.random.default_rng(0).random((PLACES, 3))
     x = (domain.bounds[0] + shares * np.ptp(domain.bounds, axis=0)).T
     values = np.full((TIMES, 1), np.nan)
     if is_function(dispersion):
         values = np.array([one_for_each("dispersion", dispersion(x, t), len(x.T)) for t in times])
         values = values[:, np.isfinite(values).all(0)]
-    if (
-        np.iscomplexobj(values)
-        or not values.size
-        or not np.allclose(values, values[:, :1], 1e-6, 0)
-    ):
+    is_uniform = values.size and np.allclose(values, values[:, :1], rtol=1e-6, atol=0)
+    if np.iscomplexobj(values) or not is_uniform:
         raise InputError(
             "A dispersion that varies in time must be one real number at each time from "
             f"{span[0]:g} to {span[1]:g}, the same all over the domain."
         )
-    if (values := values[:, 0]).min() * values.max() <= 0:
+    values = values[:, 0]
+    if values.min() * values.max() <= 0:
         raise InputError(
             f"dispersion must keep one sign, but ranges from {values.min():.3g} to "
             f"{values.max():.3g} in time."
@@ -77,9 +76,8 @@ def paced(dispersion: Any, domain: Domain, span: tuple[float, float]) -> tuple[f
 def _entry(dispersion: Any, row: int, column: int, size: int) -> Any:
     """One entry of A, from a scalar, a diagonal or a whole matrix."""
     if isinstance(dispersion, ByMaterial):
-        return ByMaterial(
-            {k: _entry(part, row, column, size) for k, part in dispersion.parts.items()}
-        )
+        parts = dispersion.parts.items()
+        return ByMaterial({name: _entry(part, row, column, size) for name, part in parts})
     if isinstance(dispersion, ufl.core.expr.Expr):
         shape = dispersion.ufl_shape
     else:

@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Number as AnyNumber
 from typing import Annotated, Any
 from warnings import warn
@@ -37,8 +36,7 @@ COEFFICIENTS = ("q", "potential", "loss")
 IN_FITTED = ("modes", "gradients", "noise")  # keys of a result's `fitted`, as parameters are
 # The variables that an expression for each term may use.
 VARIABLES = {
-    **dict.fromkeys((*COEFFICIENTS, "wall_values"), "xyzt"),
-    "dispersion": "xyzt",
+    **dict.fromkeys((*COEFFICIENTS, "wall_values", "dispersion"), "xyzt"),
     "term": "xyzt",  # and the components
     "robin": "",
     "nonlinearity": "s",
@@ -105,14 +103,14 @@ class Equation:
     parameters: Mapping[str, float | fem.Constant] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        self._set(p=checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
-        self._set(parameters=_checked_parameters(self.parameters))
+        self._set("p", checked("p", Annotated[Number, pydantic.Field(gt=1)], self.p))
+        self._set("parameters", _checked_parameters(self.parameters))
         for name in ("neumann", "open", "periodic"):
             given = getattr(self, name)
-            flag = isinstance(given, bool | np.bool_)
-            self._set(**{name: bool(given) if flag else tuple(checked(name, Names, given))})
+            is_flag = isinstance(given, bool | np.bool_)
+            self._set(name, bool(given) if is_flag else tuple(checked(name, Names, given)))
         for name in (*COEFFICIENTS, "dispersion"):
-            self._set(**{name: terms.with_grids(name, getattr(self, name))})
+            self._set(name, terms.with_grids(name, getattr(self, name)))
         if self.time is not None:
             require_type("time", self.time, fem.Constant)
         self._check_dispersion()
@@ -134,16 +132,16 @@ class Equation:
         for warning in self.warnings:
             warn(warning, stacklevel=3)
 
-    def _set(self, **values: object) -> None:
-        self.__dict__.update(values)
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)  # the dataclass is frozen
 
     def _check_dispersion(self) -> None:
-        self._set(paraxial=checked("paraxial", bool, self.paraxial))
-        self._set(wavelength=checked("wavelength", Positive | None, self.wavelength))
+        self._set("paraxial", checked("paraxial", bool, self.paraxial))
+        self._set("wavelength", checked("wavelength", Positive | None, self.wavelength))
         if self.wavelength is not None:
             if self.dispersion not in (1.0, self.wavelength / (4 * math.pi)):
                 raise InputError("Give wavelength or dispersion, not both.")
-            self._set(dispersion=self.wavelength / (4 * math.pi))
+            self._set("dispersion", self.wavelength / (4 * math.pi))
         elif not self.paraxial:
             raise InputError("Light that is not paraxial needs its wavelength.")
         dispersion = self.coefficient("dispersion")
@@ -161,15 +159,13 @@ class Equation:
 
     def __repr__(self) -> str:
         def brief(value: object) -> str:
-            shown = repr(value) if not callable(value) or isinstance(value, Expression) else ""
-            return shown[:60] or getattr(value, "__name__", type(value).__name__)
+            if callable(value) and not isinstance(value, Expression):
+                return getattr(value, "__name__", type(value).__name__)
+            return repr(value)[:60]
 
         names = ["p" if self.nonlinearity is None else "nonlinearity", *COEFFICIENTS, "dispersion"]
-        names += [
-            k
-            for k in ("term", "neumann", "open", "periodic", "robin", "parameters")
-            if getattr(self, k)
-        ]
+        optional = ("term", "neumann", "open", "periodic", "robin", "parameters")
+        names += [name for name in optional if getattr(self, name)]
         return f"Equation({', '.join(f'{k}={brief(getattr(self, k))}' for k in names)})"
 
     @property
@@ -183,8 +179,7 @@ class Equation:
     def with_values(self, values: Mapping[str, float]) -> Equation:
         """The same equation with other values of some parameters. Constants are not set."""
         other = copy(self)
-        other.__dict__.pop("law", None)
-        other._set(parameters=self.values | dict(values))
+        other._set("parameters", self.values | dict(values))
         return other
 
     def coefficient(self, name: str) -> Any:
@@ -215,14 +210,13 @@ class Equation:
             if any(parameter in formula.parameters for formula in self.formulas(name)):
                 return True
             value = self.parameters[parameter]
-            held = (
-                constants_in(part) for part in parts_of(name != "term" and self.coefficient(name))
-            )
-            return isinstance(value, fem.Constant) and any(value in found for found in held)
+            if name == "term" or not isinstance(value, fem.Constant):
+                return False
+            return any(value in constants_in(part) for part in parts_of(self.coefficient(name)))
 
         return [name for name in VARIABLES if depends(name)]
 
-    @cached_property
+    @property
     def law(self) -> Law:
         """f, and its derivative."""
         if self.nonlinearity is None:
@@ -232,27 +226,22 @@ class Equation:
     @property
     def conditions(self) -> list[Condition]:
         """Those that are stated for the wall."""
-        named = {
-            kind: getattr(self, kind.name.lower())
-            for kind in (Kind.NEUMANN, Kind.OPEN, Kind.PERIODIC)
-        }
-        found = [Condition(kind, () if on is True else on) for kind, on in named.items() if on]
+        found = []
+        for kind in (Kind.NEUMANN, Kind.OPEN, Kind.PERIODIC):
+            if groups := getattr(self, kind.name.lower()):
+                found.append(Condition(kind, () if groups is True else groups))
         if self.robin is None:
             return found
         by_group = self.robin.items() if isinstance(self.robin, Mapping) else [(None, self.robin)]
         for group, stated in by_group:
             alpha = terms.evaluated("robin", stated, self.values, "")
-            if (
-                np.ndim(alpha)
-                or np.asarray(alpha).dtype.kind not in "iufc"
-                or not np.isfinite(alpha)
-            ):
+            is_number = np.ndim(alpha) == 0 and np.asarray(alpha).dtype.kind in "iufc"
+            if not (is_number and np.isfinite(alpha)):
                 raise InputError(
                     f"robin must be a number, or a table of numbers by group, not {stated!r}."
                 )
-            found.append(
-                Condition(Kind.ROBIN, () if group is None else (str(group),), complex(alpha))
-            )
+            groups = () if group is None else (str(group),)
+            found.append(Condition(Kind.ROBIN, groups, complex(alpha)))
         return found
 
     @property
@@ -276,12 +265,13 @@ class Equation:
 
 def as_system(given: Equation | Mapping[str, Equation]) -> dict[str, Equation]:
     """Each component's equation under its name, with the parameters of all. One field is u."""
-    equations = dict(given) if isinstance(given, Mapping) and given else {"u": given}
+    equations: Mapping[str, Any] = given if isinstance(given, Mapping) and given else {"u": given}
     parameters: dict[str, Any] = {}
     for equation in equations.values():
         require_type("equation", equation, Equation)
-        for name, value in equation.parameters.items():  # type: ignore[union-attr]
-            if parameters.setdefault(name, value) is not value and parameters[name] != value:
+        for name, value in equation.parameters.items():
+            first = parameters.setdefault(name, value)
+            if first is not value and first != value:
                 raise InputError(f"The components give the parameter {name} different values.")
     system = {}
     for name, equation in equations.items():
@@ -292,13 +282,13 @@ def as_system(given: Equation | Mapping[str, Equation]) -> dict[str, Equation]:
                 "another."
             )
         system[name] = own = copy(equation)
-        own._set(parameters=parameters)  # type: ignore[union-attr]
-        if strangers := [field for field in own.fields if field not in equations]:  # type: ignore[union-attr]
+        own._set("parameters", parameters)
+        if strangers := [field for field in own.fields if field not in equations]:
             known = ", ".join([*equations, *"xyzt", *parameters])
             raise InputError(
                 f"term: {strangers[0][:40]} is unknown here; the variables are {known}."
             )
-    return system  # type: ignore[return-value]
+    return system
 
 
 def constants_in(coefficient: object) -> set[fem.Constant]:
@@ -312,16 +302,11 @@ def _checked_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
     parameters: dict[str, Any] = {}
     for key, value in given.items():
         name = str(key).lower()
-        if not (name.isidentifier() and name.isascii()) or name in (
-            *RESERVED,
-            *BUILT_IN_UNKNOWNS,
-            *IN_FITTED,
-            *parameters,
-        ):
+        taken = name in (*RESERVED, *BUILT_IN_UNKNOWNS, *IN_FITTED, *parameters)
+        if taken or not (name.isidentifier() and name.isascii()):
             raise InputError(f"parameters: {key!r} is taken, or is no plain name. Choose another.")
         if isinstance(value, str):
             value = terms.evaluated(name, value, Equation(parameters=parameters).values, "")
-        parameters[name] = (
-            value if isinstance(value, fem.Constant) else checked(name, Number, value)
-        )
+        is_constant = isinstance(value, fem.Constant)
+        parameters[name] = value if is_constant else checked(name, Number, value)
     return parameters

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import special
 from nls_fem.runtime.errors import InputError
 
 LONGEST = 10_000  # characters
-DEEPEST = 200
+DEEPEST = 200  # levels of nesting
 
 type Compiled = Callable[[dict[str, Any]], Any]
 
@@ -28,6 +29,7 @@ _PLAIN = (
     "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh exp log log2 log10 "
     "sqrt abs sign floor ceil real imag conj angle"
 )
+# Each function, and the numbers of arguments that it takes.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
     **{name: (getattr(np, name), range(1, 2)) for name in _PLAIN.split()},
     **{f"a{name}": (getattr(np, f"arc{name}"), range(1, 2)) for name in ("sin", "cos", "tan")},
@@ -126,8 +128,8 @@ class Expression:
         if depth > DEEPEST:
             raise InputError(f"the expression is nested too deeply: more than {DEEPEST} levels")
         if isinstance(node, ast.Name) and node.id in set(self._allowed):
-            self.variables.add(name := node.id)
-            return lambda scope: scope[name]
+            self.variables.add(node.id)
+            return itemgetter(node.id)
         function, children = self._operation(node)
         parts = [self._compile(child, depth + 1) for child in children]
         if any(not isinstance(part, _Constant) for part in parts):
@@ -185,12 +187,10 @@ class Expression:
         if name in ("i", "j"):
             return f"{name} is unknown; write the imaginary unit as 1j"
         close = difflib.get_close_matches(name, [*_FUNCTIONS, *_CONSTANTS], 1, 0.7)
-        hint = (
-            f"did you mean {close[0]}(...)?"
-            if close
-            else f"the variables are {', '.join([*self._allowed, *self._parameters]) or 'none'}"
-        )
-        return f"{name[:40]} is unknown here; {hint}"
+        if close:
+            return f"{name[:40]} is unknown here; did you mean {close[0]}(...)?"
+        known = ", ".join([*self._allowed, *self._parameters]) or "none"
+        return f"{name[:40]} is unknown here; the variables are {known}"
 
 
 class _Constant:
@@ -208,7 +208,5 @@ def _is_condition(node: ast.expr) -> bool:
 def _chain(ops: list[ast.cmpop], values: tuple[Any, ...]) -> Any:
     if any(np.iscomplexobj(value) for value in values):
         raise TypeError("complex numbers have no order")
-    tests = (
-        _COMPARISONS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False)
-    )
+    tests = (_COMPARISONS[type(op)](values[k], values[k + 1]) for k, op in enumerate(ops))
     return 1.0 * reduce(np.logical_and, tests)

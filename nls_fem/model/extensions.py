@@ -51,9 +51,7 @@ class Extensions:
         for name, protocol in {"sensor": Sensor, "detector": Detector, "prior": Prior}.items():
             given = getattr(self, name)
             if given is not None and not isinstance(given, protocol):
-                methods = " and ".join(
-                    f"`{key}`" for key in vars(protocol) if not key.startswith("_")
-                )
+                methods = " and ".join(f"`{key}`" for key in vars(protocol) if key[0] != "_")
                 raise InputError(f"{name} must be an object whose methods include {methods}.")
 
     def __bool__(self) -> bool:
@@ -69,17 +67,15 @@ def footprints(sensor: Sensor, points: np.ndarray) -> tuple[np.ndarray, sparse.c
     places, weights = [], []
     for point in points:
         where, share = (np.asarray(array) for array in sensor.footprint(point.copy()))
-        sound = share.ndim == 1 and where.size == share.size * len(point) > 0
+        sound = share.ndim == 1 and where.size > 0 and where.size == share.size * len(point)
         if not (sound and np.isrealobj(where) and np.isfinite([where.sum(), share.sum()]).all()):
             raise InputError(
                 f"footprint must give finite points [n, {len(point)}] and weights [n], but "
                 f"gave the shapes {where.shape} and {share.shape} at {point.tolist()}."
             )
         places.append(where.reshape(len(share), -1))
-        weights.append(1.0 * share[None])
-    return np.concatenate(places).astype(float), sparse.block_diag(
-        list(map(sparse.coo_array, weights)), "csr"
-    )
+        weights.append(sparse.coo_array(1.0 * share[None]))
+    return np.concatenate(places).astype(float), sparse.block_diag(weights, "csr")
 
 
 def variance_of(prior: Prior, x: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from nls_fem.model.expressions import Expression
 from nls_fem.runtime.errors import InputError
 
 TINY = 1e-100  # stands in for s = 0, where a logarithm has no value but f(s) u has
+STEP = 1e-5  # relative, of the central difference that gives a user's law its slope
 
 
 class Law(Protocol):
@@ -54,5 +55,5 @@ class GivenLaw:
             return np.broadcast_to(self._f(np.maximum(s, TINY, dtype=float)), np.shape(s))
 
     def slope(self, s: np.ndarray) -> np.ndarray:
-        s, step = np.asarray(s, float), 1e-5
-        return (self(s * (1 + step)) - self(s * (1 - step))) / (2 * step)
+        s = np.asarray(s, float)
+        return (self(s * (1 + STEP)) - self(s * (1 - STEP))) / (2 * STEP)

@@ -22,11 +22,11 @@ from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
 from nls_fem.model import dispersion, terms
 from nls_fem.model.coefficients import (
     ByMaterial,
+    in_time,
     is_there,
     one_for_each,
     parts_of,
     sampler,
-    time_argument,
     varies,
 )
 from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
@@ -38,6 +38,7 @@ NOT_JOINED = (
     "The geometry's Periodic is not imposed: the sides that it joins are walls like the rest. "
     "To join them, set {}."
 )
+AVERAGING_TIMES = 21  # at which a potential that moves is sampled for its mean
 
 
 class Physics:
@@ -64,30 +65,32 @@ class Physics:
         span: tuple[float, float] = (0.0, 1.0),
         name: str = "u",
     ) -> None:
-        given, self._pace = stated.coefficient("dispersion"), None
+        given = stated.coefficient("dispersion")
+        self._pace = None
         self._moving = {key for key in COEFFICIENTS if stated.moves(key)}
         if stated.moves("dispersion"):
             given, self._pace = domain.comm.bcast(dispersion.paced(given, domain, span))
             self._moving |= {key for key in COEFFICIENTS if is_there(stated.coefficient(key))}
-        self.name, self.system, self.cauchy = name, [self], cauchy
+        self.name = name
+        self.system = [self]
+        self.cauchy = cauchy
         self.is_isotropic = isinstance(given, Number)
         self._least = float(given.real) if self.is_isotropic else dispersion.least(given, domain)
-        self.dispersion, self.mirrored = abs(self._least), self._least < 0
+        self.dispersion = abs(self._least)
+        self.mirrored = self._least < 0
         self._walls: WeakKeyDictionary[Domain, Walls] = WeakKeyDictionary()
         self._take(stated)
 
     def _take(self, stated: Equation) -> None:
-        sign = operator.neg if self.mirrored else None
-
-        def term(name: str, change: Callable[[Any], Any] | None = None) -> Any:
-            value = stated.coefficient(name)
-            return value if change is None or value is None else terms.mapped(value, change)
-
-        self.stated, self.law = stated, stated.law
-        self.q = term("q", sign)
-        self.potential = term("potential", sign)
-        self.loss = term("loss")
-        self.wall_values = term("wall_values")
+        self.stated = stated
+        self.law = stated.law
+        self.q = stated.coefficient("q")
+        self.potential = stated.coefficient("potential")
+        if self.mirrored:
+            self.q = terms.mapped(self.q, operator.neg)
+            self.potential = terms.mapped(self.potential, operator.neg)
+        self.loss = stated.coefficient("loss")
+        self.wall_values = stated.coefficient("wall_values")
         self._correction = next(iter(stated.formulas("dispersion_correction")), None)
 
     @contextmanager
@@ -96,9 +99,10 @@ class Physics:
         if not values:
             yield self
             return
-        given, other = self.stated.parameters, copy(self)
-        constants = {k: c for k in values if isinstance(c := given[k], fem.Constant)}
+        given: Mapping[str, Any] = self.stated.parameters
+        constants = {name: given[name] for name in values if isinstance(given[name], fem.Constant)}
         before = {name: constant.value.copy() for name, constant in constants.items()}
+        other = copy(self)
         other._take(self.stated.with_values(values))
         try:
             for name, constant in constants.items():
@@ -139,8 +143,9 @@ class Physics:
     def is_uniform(self) -> bool:
         """Whether the equation is the same at all places and times."""
         constant = not any(varies(getattr(self, name)) for name in COEFFICIENTS)
-        placed = (formula := self.stated.formula) and formula.variables & set("xyzt")
-        return self.is_isotropic and constant and not (self.varies_in_time or placed)
+        formula = self.stated.formula
+        term_varies = formula is not None and not formula.variables.isdisjoint("xyzt")
+        return self.is_isotropic and constant and not (self.varies_in_time or term_varies)
 
     @property
     def is_coupled(self) -> bool:
@@ -155,9 +160,8 @@ class Physics:
     def needs_mesh(self) -> bool:
         """Whether any coefficient is known only on a mesh, or the dispersion is not one number."""
         kinds = (ufl.core.expr.Expr, ByMaterial)
-        return not self.is_isotropic or any(
-            isinstance(getattr(self, k), kinds) for k in COEFFICIENTS
-        )
+        on_mesh = any(isinstance(getattr(self, name), kinds) for name in COEFFICIENTS)
+        return on_mesh or not self.is_isotropic
 
     @property
     def is_plain_laplacian(self) -> bool:
@@ -172,9 +176,8 @@ class Physics:
 
     def relative_dispersion(self, domain: Domain, space: fem.FunctionSpace) -> np.ndarray:
         """A over its least eigenvalue, at a space's dofs and their ghosts."""
-        return (
-            dispersion.matrices(self.stated.coefficient("dispersion"), domain, space) / self._least
-        )
+        given = self.stated.coefficient("dispersion")
+        return dispersion.matrices(given, domain, space) / self._least
 
     def steady_potential(
         self, domain: Domain, space: fem.FunctionSpace, scales: Scales, duration: float
@@ -187,16 +190,16 @@ class Physics:
     def averaging_times(self, duration: float) -> np.ndarray:
         """The times over which the potential is averaged."""
         # Multiples of the golden ratio fall evenly, and in step with no period.
-        return np.arange(21 if self.moves("potential") else 1) * 0.618034 % 1 * duration
+        count = AVERAGING_TIMES if self.moves("potential") else 1
+        return np.arange(count) * 0.618034 % 1 * duration
 
     def at(self, name: str, x: np.ndarray, t: float, scales: Scales) -> np.ndarray:
         """A coefficient that is a number or a function, at points [n, axis]. All is scaled."""
         values = getattr(self, name)
         if callable(values):
             points = np.pad(x.T * scales.length, ((0, 3 - x.shape[1]), (0, 0)))
-            clock = [float(scales.clock(t))] if time_argument(values) else []
             with np.errstate(all="ignore"):
-                values = values(points, *clock)
+                values = in_time(values, points)(float(scales.clock(t)))
         return scales.time_at(t) * one_for_each(name, values, len(x))
 
     @property
@@ -220,45 +223,41 @@ class Physics:
             added = added + scales.time * self._correction.of(k=wavenumber / scales.length)
             added = -np.conj(added) if self.mirrored else added
         if not self.stated.paraxial:
-            k = np.minimum(wavenumber, cutoff := self.cutoff(scales))
+            cutoff = self.cutoff(scales)
+            k = np.minimum(wavenumber, cutoff)
             exact = 2 * k**2 / (1 + np.sqrt(1 - (k / cutoff) ** 2))
             added = added + self.pace(scales) * (exact - wavenumber**2)
         return added
 
+    def _stated_parts(self) -> Iterator[Any]:
+        for name in (*COEFFICIENTS, "dispersion"):
+            yield from parts_of(self.stated.coefficient(name))
+
     def state(self) -> list[np.ndarray]:
         """Copies of the values of the Constants and Functions that the equation holds."""
         held = [self.stated.parameters[name] for name in sorted(self.stated.parameters)]
-        for name in (*COEFFICIENTS, "dispersion"):
-            for part in parts_of(self.stated.coefficient(name)):
-                if isinstance(part, ufl.core.expr.Expr):
-                    found = ufl.algorithms.extract_type(part, (fem.Constant, fem.Function))
-                    held += sorted(found, key=id)
-        arrays = (
-            h.x.array if isinstance(h, fem.Function) else getattr(h, "value", h)
-            for h in held
-            if h is not self.stated.time
-        )
-        return [np.array(array) for array in arrays]
+        for part in self._stated_parts():
+            if isinstance(part, ufl.core.expr.Expr):
+                found = ufl.algorithms.extract_type(part, (fem.Constant, fem.Function))
+                held += sorted(found, key=id)
+        return [
+            np.array(own.x.array if isinstance(own, fem.Function) else getattr(own, "value", own))
+            for own in held
+            if own is not self.stated.time
+        ]
 
     @property
     def notes(self) -> list[str]:
         """Those on the files that coefficients come from."""
-        parts = (
-            part
-            for k in (*COEFFICIENTS, "dispersion")
-            for part in parts_of(self.stated.coefficient(k))
-        )
-        return [note for part in parts for note in getattr(part, "notes", ())]
+        return [note for part in self._stated_parts() for note in getattr(part, "notes", ())]
 
     def warnings(self, domain: Domain) -> list[str]:
         """About the equation and the geometry together."""
-        unjoined = domain.joins and not self.walls(domain).has(Kind.PERIODIC)
-        setting = advice.setting("Equation", "equation", "periodic", True)
-        return [
-            *self.stated.warnings,
-            *domain.warnings,
-            *[NOT_JOINED.format(setting)] * bool(unjoined),
-        ]
+        warnings = [*self.stated.warnings, *domain.warnings]
+        if domain.joins and not self.walls(domain).has(Kind.PERIODIC):
+            setting = advice.setting("Equation", "equation", "periodic", True)
+            warnings.append(NOT_JOINED.format(setting))
+        return warnings
 
 
 def pose(
@@ -271,7 +270,8 @@ def pose(
 
     The physics is the first component's. `span` holds the first and the last time that matter.
     """
-    geometry, equations = as_geometry(source), as_system(equation)
+    geometry = as_geometry(source)
+    equations = as_system(equation)
     system = [Physics(own, geometry.coarse, cauchy, span, name) for name, own in equations.items()]
     for physics in system:
         physics.system = system

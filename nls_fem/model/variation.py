@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,20 +14,21 @@ from numpy.lib.stride_tricks import sliding_window_view
 from nls_fem.geometry import reference
 from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.scales import Scales
-from nls_fem.model.coefficients import is_function, time_argument
+from nls_fem.model.coefficients import in_time, is_function, time_argument
 from nls_fem.model.equation import COEFFICIENTS
 from nls_fem.model.expressions import Expression
 from nls_fem.model.physics import Physics
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import allreduce
 
-POINTS = 4000  # at which a coefficient is looked at
-FEWER = 7  # times fewer are looked at in time
-LOOKS = 200  # times between which a jump is sought
+POINTS = 4000  # at which a coefficient is sampled
+STRIDE = 7  # only every so many of them are followed in time
+JUMP_TIMES = 200  # between which a jump is sought
+JUMP_RATIO = 3  # a change so many times the median of those around it may be a jump
+BISECTIONS = 24  # that find the time of a jump
 MISSED_PHASE = 0.02  # radians that the potential may lose to interpolation, over the whole record
 MISSED_SHARE = 0.01  # of q, or of the loss
 SLOW_STEPS, MOST_STEPS = 100, 20_000  # the range in which the time steps for q are sought
-_FOURTH_DIFFERENCE = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,11 @@ class Schedule:
     switches: np.ndarray
 
 
+def _fourth_difference(function: Callable[[Any], np.ndarray], centre: Any, step: Any) -> Any:
+    weights = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}
+    return sum(weight * function(centre + k * step) for k, weight in weights.items())
+
+
 class Variation:
     """Looks at coefficients that are functions; others live on a given mesh. Collective.
 
@@ -45,7 +52,10 @@ class Variation:
     """
 
     def __init__(self, domain: Domain, physics: Physics, scales: Scales, duration: float) -> None:
-        self.domain, self.physics, self.scales, self.duration = domain, physics, scales, duration
+        self.domain = domain
+        self.physics = physics
+        self.scales = scales
+        self.duration = duration
         element, nodes = domain.cell_nodes()
         kind = domain.mesh.basix_cell()
         parts = int(np.ceil((POINTS / domain.cells) ** (1 / domain.dim)))
@@ -54,10 +64,7 @@ class Variation:
 
     def spacing(self, coarsest: float, finest: float) -> float:
         """The widest spacing of nodes in this range that follows the potential and q."""
-        length = self.domain.length
-        while coarsest > finest and not all(
-            self._followed(k, coarsest * length) for k in COEFFICIENTS
-        ):
+        while coarsest > finest and not all(self._followed(k, coarsest) for k in COEFFICIENTS):
             coarsest = max(0.8 * coarsest, finest)
         return coarsest
 
@@ -76,7 +83,7 @@ class Variation:
         for own in self.physics.system:
             for name in COEFFICIENTS:
                 if time_argument(getattr(own, name)):
-                    yield name, partial(self._at, own, name, self._x[:, ::FEWER])
+                    yield name, partial(self._at, own, name, self._x[:, ::STRIDE])
             if (formula := own.stated.formula) and "t" in formula.variables:
                 yield "term", partial(self._term, formula)
 
@@ -86,12 +93,12 @@ class Variation:
         def change(before: float, after: float) -> float:
             return self._rms(lambda: values(after) - values(before))
 
-        times = np.linspace(0, self.duration, LOOKS)
+        times = np.linspace(0, self.duration, JUMP_TIMES)
         changes = np.array([change(*pair) for pair in itertools.pairwise(times)])
         around = sliding_window_view(np.pad(changes, 2, "reflect"), 5)
-        for k in np.flatnonzero(changes > 3 * np.median(around, axis=1)):
+        for k in np.flatnonzero(changes > JUMP_RATIO * np.median(around, axis=1)):
             low, high = times[k : k + 2]
-            for _ in range(24):
+            for _ in range(BISECTIONS):
                 middle = (low + high) / 2
                 left = change(low, middle) > change(middle, high)
                 low, high = (low, middle) if left else (middle, high)
@@ -104,10 +111,7 @@ class Variation:
         times = [t for t in spread if np.all(np.abs(t - switches) > 0.04 * self.duration)]
 
         def missed(step: float) -> float:
-            stencil = _FOURTH_DIFFERENCE.items()
-            return self._rms(
-                lambda: [sum(w * values(t + k * step) for k, w in stencil) for t in times]
-            )
+            return self._rms(lambda: [_fourth_difference(values, t, step) for t in times])
 
         limit = self._limit(name, lambda: [values(t) for t in times])
         # From fine to coarse, so that a step which is a multiple of a period cannot deceive.
@@ -121,14 +125,10 @@ class Variation:
         if not is_function(getattr(self.physics, name)):
             return True
         times = np.array([0.0, 0.37, 0.81] if self.physics.moves(name) else [0.0]) * self.duration
-        at = partial(self._at, self.physics, name)
-        shifts, stencil = spacing * np.eye(3)[:, :, None], _FOURTH_DIFFERENCE.items()
-        missed = self._rms(
-            lambda: [
-                sum(w * at(self._x + k * h, t) for k, w in stencil) for h in shifts for t in times
-            ]
-        )
-        return missed <= self._limit(name, lambda: [at(self._x, t) for t in times])
+        at = [partial(self._at, self.physics, name, t=t) for t in times]
+        shifts = spacing * self.domain.length * np.eye(3)[:, :, None]
+        missed = self._rms(lambda: [_fourth_difference(f, self._x, h) for h in shifts for f in at])
+        return missed <= self._limit(name, lambda: [f(self._x) for f in at])
 
     def _limit(self, name: str, samples: Callable[[], object]) -> float:
         """The fourth difference that a coefficient may have."""
@@ -137,14 +137,13 @@ class Variation:
         return 16 * MISSED_SHARE * self._rms(samples)
 
     def _at(self, physics: Physics, name: str, x: np.ndarray, t: float) -> np.ndarray:
-        function = getattr(physics, name)
-        clock = [float(self.scales.clock(t))] if time_argument(function) else []
-        return np.broadcast_to(function(x, *clock), x.shape[1])
+        values = in_time(getattr(physics, name), x)(float(self.scales.clock(t)))
+        return np.broadcast_to(values, x.shape[1])
 
     def _term(self, formula: Expression, t: float) -> np.ndarray:
         """A general term, for fields of the size 1."""
         scope = dict.fromkeys(formula.variables, 0.8 + 0.6j) | {"t": self.scales.clock(t)}
-        return formula.of(**scope | dict(zip("xyz", self._x[:, ::FEWER], strict=True)))
+        return formula.of(**scope | dict(zip("xyz", self._x[:, ::STRIDE], strict=True)))
 
     def _rms(self, evaluate: Callable[[], object]) -> float:
         """Points may fall outside the domain, where a coefficient need not be defined."""

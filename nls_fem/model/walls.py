@@ -85,14 +85,16 @@ def bind(conditions: Sequence[Condition], domain: Domain) -> Walls:
     for condition in sorted(conditions, key=lambda c: (not c.groups, c.kind != Kind.PERIODIC)):
         if condition.kind == Kind.PERIODIC:
             facets, joins = _periodic(condition, domain, ~taken)
+        elif condition.groups:
+            facets = domain.facets_in(condition.groups, condition.key)
         else:
-            facets = (
-                domain.facets_in(condition.groups, condition.key) if condition.groups else ~taken
-            )
+            facets = ~taken
         if np.any(facets & taken):
             other = Kind(kinds[facets & taken][0]).name.lower()
             raise InputError(f"{condition.key} and {other} both name the same part of the wall.")
-        kinds[facets], robin[facets], taken = condition.kind, condition.coefficient, taken | facets
+        kinds[facets] = condition.kind
+        robin[facets] = condition.coefficient
+        taken |= facets
     return Walls(kinds, robin, tuple(joins))
 
 
@@ -112,7 +114,8 @@ def _periodic(
         one, other = (side & allowed for side in periodic.sides(domain, join))
         # The ends of a round wall's diameter face each other too, but at single points.
         if one.any() and other.any() and (domain.joins or periodic.is_flat(domain, join, one)):
-            facets, joins = facets | one | other, [*joins, join]
+            facets |= one | other
+            joins.append(join)
     if not joins or np.any(named & ~facets):
         raise InputError(
             f"periodic: {f'the groups {names} do' if names else 'the wall does'} not consist of "
