@@ -11,6 +11,12 @@ jobs:
       - run: make lint
       - run: make test
       - run: make docs
+  long-suite:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: make test-all
   real-scalars:
     runs-on: ubuntu-24.04
     timeout-minutes: 20
