@@ -68,8 +68,8 @@ INLINE const REAL *unpacked(const STORED *entries, int count, REAL *room) {
   vec *own = x + (int64_t)first[s] * nv;
 #define SCALED(vector, row) (PACKED ? (vector) * scale[row] : (vector))
 
-INLINE void lower(int nv, int bs, const Supernodes *shape, const STORED *panels, const float *scales,
-                  vec *x) {
+INLINE void lower(int nv, int bs, const Supernodes *shape, const STORED *panels,
+                  const float *scales, vec *x) {
   UNPACK(shape)
   _Alignas(64) REAL room[4 * CHUNK * WIDEST];
   _Alignas(64) vec front[2 * CHUNK * MOST];
@@ -93,8 +93,8 @@ INLINE void lower(int nv, int bs, const Supernodes *shape, const STORED *panels,
   }
 }
 
-INLINE void upper(int nv, int bs, const Supernodes *shape, const STORED *panels, const float *scales,
-                  vec *x) {
+INLINE void upper(int nv, int bs, const Supernodes *shape, const STORED *panels,
+                  const float *scales, vec *x) {
   UNPACK(shape)
   _Alignas(64) REAL room[4 * CHUNK * WIDEST];
   _Alignas(64) vec front[2 * CHUNK * MOST], sums[WIDEST * MOST];
@@ -126,9 +126,11 @@ void pack(const Supernodes *shape, int bs, const REAL *panels, int16_t *packed, 
     for (int r = w + bs * (row_start[s + 1] - row_start[s]); r > 0; r--, panels += w, packed += w) {
       REAL peak = 1e-30f;
 #pragma omp simd reduction(max : peak)
-      for (int j = 0; j < w; j++) peak = __builtin_fabsf(panels[j]) > peak ? __builtin_fabsf(panels[j]) : peak;
+      for (int j = 0; j < w; j++)
+        peak = __builtin_fabsf(panels[j]) > peak ? __builtin_fabsf(panels[j]) : peak;
       const REAL gain = 32767 / peak;
-      for (int j = 0; j < w; j++) packed[j] = panels[j] * gain + __builtin_copysignf(0.5f, panels[j]);
+      for (int j = 0; j < w; j++)
+        packed[j] = panels[j] * gain + __builtin_copysignf(0.5f, panels[j]);
       *scales++ = peak / 32767;
     }
   }
@@ -142,13 +144,13 @@ void pack(const Supernodes *shape, int bs, const REAL *panels, int16_t *packed, 
   SWEEP(name, 1, 2) SWEEP(name, 2, 2) SWEEP(name, 3, 2) SWEEP(name, 4, 2)
 
 /* The two halves of a solve, in place. `x` has `lanes` numbers a node, in up to MOST vectors. */
-void lower_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales, int lanes,
-                REAL *x) {
+void lower_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales,
+                int lanes, REAL *x) {
   SWEEPS(lower)
 }
 
-void upper_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales, int lanes,
-                REAL *x) {
+void upper_real(const Supernodes *shape, int bs, const STORED *panels, const float *scales,
+                int lanes, REAL *x) {
   SWEEPS(upper)
 }
 
@@ -160,7 +162,8 @@ void load_strided(const Supernodes *shape, int bs, const REAL *block, int height
   for (int i = 0; i < height; i++, block += down) {
     REAL *node = x + (int64_t)shape->position[i] * lanes + bs - 1;
     const REAL *entry = block;
-    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs) node[0] = entry[0], node[bs] = entry[1];
+    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs)
+      node[0] = entry[0], node[bs] = entry[1];
   }
 }
 
@@ -170,7 +173,8 @@ void store_strided(const Supernodes *shape, int bs, REAL *block, int height, int
   for (int i = 0; i < height; i++, block += down) {
     const REAL *node = x + (int64_t)shape->position[i] * lanes + bs - 1;
     REAL *entry = block;
-    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs) entry[0] = node[0], entry[1] = node[bs];
+    for (int c = 0; c < columns; c++, entry += across, node += 2 * bs)
+      entry[0] = node[0], entry[1] = node[bs];
   }
 }
 
@@ -219,7 +223,10 @@ void lower_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
       a[v] = in * VECTOR(l % 2 ? -1 : 1), b[v] = VECTOR(in[l ^ 1]);
     }
 #define LOWER(NV) lower_rows(NV, 2 * nodes, count, mine, p + 2 * nodes * nodes, a, b, x)
-    nv == 1 ? LOWER(1) : nv == 2 ? LOWER(2) : nv == 3 ? LOWER(3) : LOWER(nv);
+    if (nv == 1) LOWER(1); /* a constant lets the compiler unroll the loops */
+    else if (nv == 2) LOWER(2);
+    else if (nv == 3) LOWER(3);
+    else LOWER(nv);
   }
 }
 
@@ -230,7 +237,10 @@ void upper_complex(const Supernodes *shape, const REAL *panels, REAL *column) {
     COMPLEX_SUPERNODE(s)
 #define UPPER(NV) upper_rows(NV, nodes, count, mine, p + v * LANES, own, x, a + v)
     for (int v = 0; v < nv; v += MOST)
-      nv - v == 1 ? UPPER(1) : nv - v == 2 ? UPPER(2) : nv - v == 3 ? UPPER(3) : UPPER(MOST);
+      if (nv - v == 1) UPPER(1);
+      else if (nv - v == 2) UPPER(2);
+      else if (nv - v == 3) UPPER(3);
+      else UPPER(MOST);
     memcpy(own, a, nodes * sizeof(pair));
   }
 }

@@ -9,7 +9,7 @@
 typedef void gemm_t(char *, char *, int *, int *, int *, float *, const float *, int *,
                     const float *, int *, float *, float *, int *);
 
-/* Either dense, if `axes` is 0, or some columns of a Kronecker product of one table for each axis. */
+/* Dense if `axes` is 0. Else some columns of a Kronecker product of one table for each axis. */
 typedef struct {
   int points, modes, axes;
   const int16_t *entries; /* row-major */
@@ -82,7 +82,8 @@ void expand(const Matrix *m, const float *c, float *u) {
   }
   for (int j = 0; j < k; j++) m->work[j] = c[2 * j], m->work[k + j] = c[2 * j + 1];
   int64_t i = 0;
-  for (; i + 4 <= n; i += 4) expand_rows(4, k, m->entries + i * k, m->work, m->scales + i, u + 2 * i);
+  for (; i + 4 <= n; i += 4)
+    expand_rows(4, k, m->entries + i * k, m->work, m->scales + i, u + 2 * i);
   for (; i < n; i++) expand_rows(1, k, m->entries + i * k, m->work, m->scales + i, u + 2 * i);
 }
 
@@ -93,13 +94,15 @@ void contract(const Matrix *m, const float *u, float *c) {
     const float *transposed = m->tables;
     for (int d = 0; d < m->axes; d++) transposed += m->sizes[d] * m->sizes[m->axes + d];
     memcpy(m->work, u, 2 * n * sizeof(float));
-    const float *re = along_axes(m, m->sizes + m->axes, m->sizes, transposed), *im = re + products(m);
+    const float *re = along_axes(m, m->sizes + m->axes, m->sizes, transposed);
+    const float *im = re + products(m);
     for (int j = 0; j < k; j++) c[2 * j] = re[m->columns[j]], c[2 * j + 1] = im[m->columns[j]];
     return;
   }
   memset(m->work, 0, 2 * k * sizeof(float));
   int64_t i = 0;
-  for (; i + 4 <= n; i += 4) contract_rows(4, k, m->entries + i * k, u + 2 * i, m->scales + i, m->work);
+  for (; i + 4 <= n; i += 4)
+    contract_rows(4, k, m->entries + i * k, u + 2 * i, m->scales + i, m->work);
   for (; i < n; i++) contract_rows(1, k, m->entries + i * k, u + 2 * i, m->scales + i, m->work);
   for (int j = 0; j < k; j++) c[2 * j] = m->work[j], c[2 * j + 1] = m->work[k + j];
 }
@@ -128,7 +131,8 @@ INLINE void add_to_modes(const Matrix *m, const float *u, const double *turn, in
   for (int j = 0; j < 2 * m->modes; j += 2) {
     double re, im;
     factor_of(turn + j, sign, inverse, &re, &im);
-    next[j] += a[j] + c[j] * re - c[j + 1] * im, next[j + 1] += a[j + 1] + c[j] * im + c[j + 1] * re;
+    next[j] += a[j] + c[j] * re - c[j + 1] * im;
+    next[j + 1] += a[j + 1] + c[j] * im + c[j + 1] * re;
   }
 }
 
@@ -149,7 +153,8 @@ INLINE void rotation(float angle, float *cosine, float *sine) {
 static void kick(int n, const float *u, double q, double power, const double *strength,
                  const double *turn, const double *decay, double *angle, float *factor,
                  float *steepness) {
-  for (int i = 0; i < n; i++) angle[i] = (double)u[2 * i] * u[2 * i] + (double)u[2 * i + 1] * u[2 * i + 1];
+  for (int i = 0; i < n; i++)
+    angle[i] = (double)u[2 * i] * u[2 * i] + (double)u[2 * i + 1] * u[2 * i + 1];
   if (decay)
     for (int i = 0; i < n; i++) angle[i] *= decay[i];
   /* From here on `slope` is q strength f(s) / s. */

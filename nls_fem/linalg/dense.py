@@ -14,6 +14,7 @@ import numpy as np
 from nls_fem.linalg import native
 
 MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than the kernel does
+FEW_ROWS = 16  # of a matrix, under which splitting real and imaginary parts saves nothing
 
 
 def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
@@ -21,13 +22,13 @@ def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
     if np.iscomplexobj(matrix):
         return np.tensordot(matrix, z, 1)
     z = np.ascontiguousarray(z)
-    product = matrix @ z.view(z.real.dtype).reshape(len(z), 2 * int(np.prod(z.shape[1:])))
+    product = matrix @ z.view(z.real.dtype).reshape(len(z), 2 * math.prod(z.shape[1:]))
     return np.ascontiguousarray(product).view(np.result_type(product, 1j)).reshape(-1, *z.shape[1:])
 
 
 def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """rows @ matrix.T for a real matrix and complex rows, in half the work of a complex product."""
-    if len(matrix) < 16 or np.iscomplexobj(matrix):  # splitting the parts would then save nothing
+    if len(matrix) < FEW_ROWS or np.iscomplexobj(matrix):
         return rows @ matrix.T
     product = np.empty((len(rows), len(matrix)), np.result_type(matrix, rows, 1j))
     product.real, product.imag = np.split(np.vstack([rows.real, rows.imag]) @ matrix.T, 2)
@@ -57,13 +58,10 @@ class Matrix(ABC):
     shape: tuple[int, int]
     work: int
 
-    @cached_property
+    @property
+    @abstractmethod
     def full(self) -> np.ndarray:
         """The matrix as an array."""
-        return self._entries_in_full()
-
-    @abstractmethod
-    def _entries_in_full(self) -> np.ndarray: ...
 
     @abstractmethod
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
@@ -71,6 +69,7 @@ class Matrix(ABC):
 
     @cached_property
     def _compiled(self) -> tuple[_Layout, dict[str, np.ndarray]]:
+        """The C structure, and the arrays that it points to, which must stay alive."""
         arrays, axes, room = self._layout()
         arrays["work"] = np.empty(2 * room, "f4")
         pointers = {name: array.ctypes.data for name, array in arrays.items()}
@@ -114,7 +113,7 @@ class Compact(Matrix):
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Compact:
-        scales = np.abs(matrix).max(1, initial=1e-30) / 32767
+        scales = np.abs(matrix).max(1, initial=1e-30) / np.iinfo("i2").max
         return cls(np.rint(matrix / scales[:, None]).astype("i2", order="C"), scales)
 
     @classmethod
@@ -127,7 +126,8 @@ class Compact(Matrix):
         """A multiple of this matrix, which shares its entries."""
         return Compact(self._entries, self._scales * factor)
 
-    def _entries_in_full(self) -> np.ndarray:
+    @cached_property
+    def full(self) -> np.ndarray:
         return self._entries * self._scales[:, None]
 
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
@@ -147,7 +147,8 @@ class Kronecker(Matrix):
         """A multiple of this matrix."""
         return Kronecker([factor * self._tables[0], *self._tables[1:]], self._columns)
 
-    def _entries_in_full(self) -> np.ndarray:
+    @cached_property
+    def full(self) -> np.ndarray:
         numbers = np.unravel_index(self._columns, [table.shape[1] for table in self._tables])
         matrix = np.ones((1, self.shape[1]), "f4")
         for table, number in zip(self._tables, numbers, strict=True):
@@ -156,9 +157,11 @@ class Kronecker(Matrix):
 
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
         tables = self._tables
+        points, modes = zip(*(table.shape for table in tables), strict=True)
+        by_columns_and_rows = [t.ravel("F") for t in tables] + [t.ravel("C") for t in tables]
         arrays = {
-            "sizes": np.array([table.shape[k] for k in (1, 0) for table in tables], "i4"),
+            "sizes": np.array(modes + points, "i4"),
             "columns": self._columns.astype("i4"),
-            "tables": np.concatenate([t.ravel(order) for order in ("F", "C") for t in tables]),
+            "tables": np.concatenate(by_columns_and_rows),
         }
         return arrays, len(tables), 2 * math.prod(max(table.shape) for table in tables)

@@ -27,7 +27,8 @@ class DirectSolver:
     """So many groups of consecutive ranks with MUMPS, or else every rank alone. Collective."""
 
     def __init__(self, pattern: Pattern, mumps_groups: int | None = None) -> None:
-        self.pattern, world = pattern, pattern.comm
+        self.pattern = pattern
+        world = pattern.comm
         self.count = mumps_groups or world.size
         ranks = np.arange(world.size)
         group_of = ranks * self.count // world.size
@@ -37,18 +38,15 @@ class DirectSolver:
         takers = np.array([group[ranks * len(group) // world.size] for group in members])
         self._takers = takers[:, world.rank]
         givers = np.flatnonzero(takers[self.index] == world.rank)
-        self._leaves = np.concatenate(
-            [
-                np.c_[np.full(n, k), np.arange(n)]
-                for k, n in zip(givers, pattern.sizes[givers], strict=True)
-            ]
-        ).astype(PETSc.IntType)
+        # A leaf is a row that this rank takes: its owner, and its number there.
+        leaves = [np.c_[np.full(pattern.sizes[k], k), np.arange(pattern.sizes[k])] for k in givers]
+        self._leaves = np.concatenate(leaves).astype(PETSc.IntType)
         self._forests = [self._forest(group) for group in range(self.count)]
 
         lengths = self.collect([np.diff(pattern.start)] * self.count)
-        columns = self.collect([pattern.global_column] * self.count)
-        self._rows = np.r_[0, lengths.cumsum()], columns
-        self._group = mumps_groups and cached_communicator(world, mumps_groups)
+        self._start = np.r_[0, lengths.cumsum()]
+        self._column = self.collect([pattern.global_column] * self.count)
+        self._group = cached_communicator(world, mumps_groups) if mumps_groups else None
         self._shape: Supernodes | None = None
 
     def _forest(self, group: int) -> PETSc.SF:
@@ -70,8 +68,8 @@ class DirectSolver:
 
     def _factored(self, blocks: Blocks, precision: Precision, prefix: str) -> Factor | MumpsFactor:
         if self._group:
-            return MumpsFactor(self._group, *self._rows, blocks, prefix)
-        self._shape = self._shape or Supernodes(*self._rows)
+            return MumpsFactor(self._group, self._start, self._column, blocks, prefix)
+        self._shape = self._shape or Supernodes(self._start, self._column)
         return Factor(self._shape, blocks, precision)
 
     def collect(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -131,6 +129,7 @@ class Factors:
 
 
 def _apart(side_by_side: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Views that undo `np.hstack(like)`."""
     return np.split(side_by_side, np.cumsum([block.shape[1] for block in like[:-1]], dtype=int), 1)
 
 

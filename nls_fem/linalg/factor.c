@@ -66,7 +66,8 @@ void amalgamate(int n, const int *parent, const int64_t *below, int *width, int6
   for (int j = n - 1; j >= 0; j--) top[j] = top[top[j]];
 }
 
-/* Row-major c = alpha a b^T + beta c, where a is m by k, b is n by k, and c's rows are `pitch` apart. */
+/* Row-major c = alpha a b^T + beta c, for a of m by k and b of n by k.
+ * The rows of c are `pitch` apart. */
 static void times_transpose(gemm_t *gemm, int m, int n, int k, REAL alpha, REAL *a, REAL *b,
                             REAL beta, REAL *c, int pitch) {
   gemm("T", "N", &n, &m, &k, &alpha, b, &k, a, &k, &beta, c, &pitch);
@@ -82,7 +83,8 @@ void fill(const Supernodes *shape, const int *order, const int *start, const int
     const int nodes = first[s + 1] - first[s], w = bs * nodes;
     REAL *panel = panels + bs * bs * panel_start[s];
     for (int k = 0; k < nodes; k++) line[first[s] + k] = k;
-    for (int k = 0; k < row_start[s + 1] - row_start[s]; k++) line[rows[row_start[s] + k]] = nodes + k;
+    for (int k = 0; k < row_start[s + 1] - row_start[s]; k++)
+      line[rows[row_start[s] + k]] = nodes + k;
     for (int k = 0; k < nodes; k++)
       for (int p = start[order[first[s] + k]]; p < start[order[first[s] + k] + 1]; p++)
         if (later[p] >= first[s])
@@ -145,7 +147,8 @@ int factorise(const Supernodes *shape, int bs, REAL *panels, REAL *scratch, int 
       REAL *l = minus_l + bs * a * w, *u = under + bs * a * w;
       /* Within a separator the rest of one panel is the whole of the next. */
       if (b - a == first[t + 1] - first[t] && count - b == row_start[t + 1] - row_start[t]) {
-        times_transpose(gemm, height, columns, w, 1, l, u, 1, panels + bs * bs * panel_start[t], columns);
+        REAL *next = panels + bs * bs * panel_start[t];
+        times_transpose(gemm, height, columns, w, 1, l, u, 1, next, columns);
       } else {
         times_transpose(gemm, height, columns, w, 1, l, u, 0, update, columns);
         add_block(shape, t, mine + a, b - a, count - a, bs, update, panels);

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -70,8 +71,9 @@ class BlockSolver:
     def __init__(
         self, comm: Comm, shape: tuple[int, int], *, rtol: float, most_steps: int, prefix: str
     ) -> None:
-        self.comm, self._shell = comm, _Shell(comm, shape)
-        size = (math.prod(shape) * 16 // SCALAR.itemsize, PETSc.DETERMINE)
+        self.comm = comm
+        self._shell = _Shell(comm, shape)
+        size = (math.prod(shape) * np.dtype(complex).itemsize // SCALAR.itemsize, PETSc.DETERMINE)
         matrix = PETSc.Mat().createPython((size, size), self._shell, cached_communicator(comm))
         matrix.setUp()
         self.ksp = ksp = PETSc.KSP().create(matrix.comm)
@@ -94,17 +96,12 @@ class BlockSolver:
                 raise InputError(f"PETSc cannot use pc_type {ksp.pc.getType()}. {WHAT_WORKS}")
             ksp.setUp()
 
-    @property
-    def is_default(self) -> bool:
-        """Whether neither an option nor the user has changed how the KSP solves."""
-        ksp = self.ksp
-        return (ksp.getType(), ksp.pc.getType(), ksp.rtol) == ("cg", "python", self._default_rtol)
-
     def set_operators(
         self, exact: BlockMap, rough: BlockMap | None, preconditioner: BlockMap, recycle: bool
     ) -> None:
         """`rough` is the operator in single precision, which the default solver takes if given."""
-        self._exact, self._rough, self._recycle = exact, rough, recycle and rough is not None
+        self._exact, self._rough = exact, rough
+        self._recycle = recycle and rough is not None
         self._shell.preconditioner = preconditioner
         self.forget()
 
@@ -118,21 +115,24 @@ class BlockSolver:
         scale = max(self.comm.allgather(np.abs(right.view(float)).max(initial=0)))
         if not 0 < scale < np.inf:
             return Solution(right * 0, 0, scale, scale)
-        usual = self.ksp.rtol
-        if self.is_default:
-            found = self._by_default(right / scale, min(usual, rtol or 1), floor / scale)
+        ksp, usual = self.ksp, self.ksp.rtol
+        rtol = min(usual, rtol or 1)
+        # A user may also have changed the KSP itself since its options were read.
+        if (ksp.getType(), ksp.pc.getType(), usual) == ("cg", "python", self._default_rtol):
+            found = self._by_default(right / scale, rtol, floor / scale)
         else:
-            self._shell.operator, self._shell.recycles = self._exact, False
-            self.ksp.setConvergenceTest(None)
-            self.ksp.rtol = min(usual, rtol or 1)
-            found = solved(self.ksp, self.comm, right / scale, WHAT_WORKS)
-            self.ksp.rtol = usual
-        sizes = scale * found.first, scale * found.last
-        return Solution(scale * found.x, found.steps, *sizes, found.exhausted)
+            self._shell.operator = self._exact
+            self._shell.recycles = False
+            ksp.setConvergenceTest(None)
+            ksp.rtol = rtol
+            found = solved(ksp, self.comm, right / scale, WHAT_WORKS)
+            ksp.rtol = usual
+        return replace(found, x=scale * found.x, first=scale * found.first, last=scale * found.last)
 
     def _by_default(self, right: np.ndarray, rtol: float, floor: float) -> Solution:
         shell, reasons = self._shell, PETSc.KSP.ConvergedReason
-        shell.operator, shell.recycles = self._rough or self._exact, self._recycle
+        shell.operator = self._rough or self._exact
+        shell.recycles = self._recycle
         shell.norms = norms = list[float]()
         start, known = shell.directions.take_from(right)
 
@@ -163,7 +163,8 @@ class _Shell:
     preconditioner: BlockMap
 
     def __init__(self, comm: Comm, shape: tuple[int, int]) -> None:
-        self.comm, self.shape, self.directions = comm, shape, _Directions(comm)
+        self.comm, self.shape = comm, shape
+        self.directions = _Directions(comm)
         self.recycles = False
         self.norms: list[float] = []  # of this solve's residuals, under the preconditioner
 
@@ -195,17 +196,18 @@ class _Directions:
         self.forget()
 
     def forget(self) -> None:
-        self._kept: list[tuple[np.ndarray, np.ndarray]] = []  # each w with its H w
-        self._new: list[tuple[np.ndarray, np.ndarray]] = []
+        self._kept: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DEPTH)  # each w and H w
+        self._new: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DEPTH)
 
     def add(self, direction: np.ndarray, image: np.ndarray) -> None:
         energy = self.comm.allreduce(float(np.vdot(direction, image).real))
         if energy > 0:
             scale = np.float32(energy**-0.5)
-            self._new = [*self._new[1 - DEPTH :], (scale * direction, scale * image)]
+            self._new.append((scale * direction, scale * image))
 
     def keep_new(self) -> None:
-        self._kept, self._new = [*self._kept, *self._new][-DEPTH:], []
+        self._kept.extend(self._new)
+        self._new.clear()
 
     def take_from(self, right: np.ndarray) -> tuple[np.ndarray | float, float]:
         """The best x in the span, and its energy's root. `right` becomes its residual."""

@@ -27,12 +27,7 @@ class Window:
     """The eigenvalues in (low, high]. K and M are symmetric, and `shape` is their factors'."""
 
     def __init__(
-        self,
-        shape: Supernodes,
-        k: sparse.csr_array,
-        m: sparse.csr_array,
-        low: float,
-        high: float,
+        self, shape: Supernodes, k: sparse.csr_array, m: sparse.csr_array, low: float, high: float
     ) -> None:
         self._k, self._m = k, m
         self._centre, self._reach = (low + high) / 2, (high - low) / 2
@@ -59,12 +54,13 @@ class Window:
     def _iterate(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The operator's rising eigenvalues in the window, and their vectors, or None."""
         size, width = block.shape
-        basis, rows, due = np.zeros((0, size)), [], 0
+        basis = np.zeros((0, size))
+        rows = []  # of the operator in that basis
+        due = 0  # the columns from which convergence is tested
         block, weighted, _ = self._orthonormal(block, basis)
         for known in range(width, size // 2, width):
             if len(basis) < known:
-                basis, full = np.empty((3 * known, size)), basis
-                basis[: len(full)] = full
+                basis = np.pad(basis, ((0, 3 * known - len(basis)), (0, 0)), "empty")
             basis[known - width : known] = block.T
             self._factor.solve(weighted.view(complex))
             block, weighted, coordinates = self._orthonormal(weighted, basis[:known])

@@ -58,17 +58,19 @@ def minimise[State](
     gradient = start.gradient()
     values = [start.value]
     evaluations = 1
-    x, converged = np.zeros_like(gradient), True
+    x = np.zeros_like(gradient)
+    converged = True
     pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
     scale = 1.0
     for _ in range(steps):
         step = -_two_loop(gradient, pairs, precondition, scale)
-        if enough(values, promise := -float(step @ gradient)):
+        promise = -float(step @ gradient)
+        if enough(values, promise):
             break
         for _ in range(HALVINGS):
             with np.errstate(all="ignore"):  # too long a step may overflow, and is shortened
                 tried = objective(x + step)
-                evaluations = evaluations + 1
+            evaluations += 1
             if tried.value < point.value:
                 break
             # The minimum of the parabola through both values and the first slope.
@@ -77,10 +79,13 @@ def minimise[State](
             step, promise = shrink * step, shrink * promise
         else:
             break  # rounding hides whatever is left
-        x, point, before = x + step, tried, gradient
+        x = x + step
+        point = tried
         values.append(point.value)
-        change = (gradient := point.gradient()) - before
-        if (curvature := float(step @ change)) > 0:
+        before, gradient = gradient, point.gradient()
+        change = gradient - before
+        curvature = float(step @ change)
+        if curvature > 0:
             pairs.append((step, change, curvature))
             scale = curvature / float(change @ precondition(change)) if rescale else 1.0
     else:
@@ -95,7 +100,8 @@ def _two_loop(
     scale: float,
 ) -> np.ndarray:
     """Nocedal's recursion for the inverse Hessian times the gradient."""
-    direction, weights = gradient.copy(), []
+    direction = gradient.copy()
+    weights = []
     for step, change, curvature in reversed(pairs):
         weights.append(float(step @ direction) / curvature)
         direction -= weights[-1] * change

@@ -38,25 +38,19 @@ class Factor:
     """The factor of [[A]] or of [[A, B], [Bᵀ, D]], whose blocks all have the analysed pattern.
 
     A complex A is symmetric, not Hermitian, and has no other blocks.
-
-    Args:
-        shape: The supernodes.
-        blocks: The matrix.
-        precision: The types of its numbers.
     """
 
     def __init__(self, shape: Supernodes, blocks: Blocks, precision: Precision = DOUBLE) -> None:
         self.shape, self.unknowns = shape, len(blocks)
-        bs, self.real = self.unknowns, np.finfo(precision.of_columns).dtype
+        self.real = np.finfo(precision.of_columns).dtype
         panels = _factored(shape, blocks, np.dtype(precision.computed))
         self._scales = None
         if precision.kept is np.int16:
-            assert bs == 2, "The kernel for packed factors is compiled for two unknowns a node."
+            assert self.unknowns == 2, "The kernel packs only factors with two unknowns a node."
             self._kernels = native.kernels("apply", self.real, np.int16)
             self._panels = np.empty(len(panels), np.int16)
-            self._scales = np.empty(bs * (shape.size + len(shape.rows)), np.float32)
-            packed = self._panels, self._scales
-            native.call(self._kernels, "pack", shape.pointer, bs, panels, *packed)
+            self._scales = np.empty(2 * (shape.size + len(shape.rows)), np.float32)
+            native.call(self._kernels, "pack", shape.pointer, 2, panels, self._panels, self._scales)
         else:
             self._kernels = native.kernels("apply", self.real)
             self._panels = panels.astype(precision.kept, copy=False)
@@ -80,13 +74,14 @@ class Factor:
         in_vector = VECTOR // (2 * self.unknowns * self.real.itemsize)
         vectors = math.ceil(count / in_vector)
         passes = math.ceil(vectors / MOST_VECTORS)
-        width = in_vector * math.ceil(vectors / max(passes, 1)) or 1
+        width = in_vector * math.ceil(vectors / passes) if count else 1
         return [block[:, k : k + width] for k in range(0, count, width)]
 
     def _room(self, columns: int) -> np.ndarray:
         """An empty array with a row of real numbers for each node, which starts on a cache line."""
-        lanes, in_vector = 2 * self.unknowns * columns, VECTOR // self.real.itemsize
+        lanes = 2 * self.unknowns * columns
         if not self._complex:
+            in_vector = VECTOR // self.real.itemsize
             lanes = in_vector * math.ceil(lanes / in_vector)
         size = self.shape.size * lanes * self.real.itemsize
         memory = np.empty(size + CACHE_LINE + VECTOR, np.uint8)
@@ -108,15 +103,17 @@ class Factor:
 
 
 def _factored(shape: Supernodes, blocks: Blocks, dtype: np.dtype) -> np.ndarray:
-    bs, kernels = len(blocks), native.kernels("factor", dtype)
+    bs = len(blocks)  # unknowns a node, as in factor.c
+    kernels = native.kernels("factor", dtype)
     panels = np.zeros(bs * bs * shape.panel_start[-1] + VECTOR // 8, dtype)
     values = [np.ascontiguousarray(block, dtype) for row in blocks for block in row]
-    assert all(len(array) == len(shape.entries[1]) for array in values)
+    assert all(len(array) == len(shape.matrix_rows[-1]) for array in values)
     pointers = (ctypes.c_void_p * len(values))(*(array.ctypes.data for array in values))
-    matrix = shape.order, *shape.entries, bs, pointers
-    native.call(kernels, "fill", shape.pointer, *matrix, np.empty(shape.size, np.int32), panels)
+    line = np.empty(shape.size, np.int32)
+    native.call(kernels, "fill", shape.pointer, *shape.matrix_rows, bs, pointers, line, panels)
     room = bs * bs * WIDEST * max(shape.tallest, WIDEST)
-    work = np.empty(2 * room, dtype), room, *native.dense_routines(dtype)
-    if native.call(kernels, "factorise", shape.pointer, bs, panels, *work):
+    scratch = np.empty(2 * room, dtype)
+    routines = native.dense_routines(dtype)
+    if native.call(kernels, "factorise", shape.pointer, bs, panels, scratch, room, *routines):
         raise FloatingPointError("A matrix is singular. Look for flat cells in the mesh.")
     return panels

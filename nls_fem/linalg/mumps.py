@@ -11,40 +11,44 @@ from nls_fem.runtime.parallel import Comm
 
 # INFOG(1), from section 8 of MUMPS's guide.
 SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
-_SETTABLE = (4, 6, 7, 8, 10, 11, 12, 13, 14, 20, 22, 23, 24, 28, 29, 35, 36, 37, 38)  # ICNTL
-_SHORT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
 _CAUSES = {
-    _SHORT_OF_MEMORY: "it could not get the memory it needs. Use more nodes, or a coarser mesh",
-    (-6, -10): "a matrix is singular. Look for flat cells in the mesh, and check the units",
+    (-5, -7, -13, -19): "it could not get the memory it needs. Use more nodes, or a coarser mesh",
+    _SINGULAR: "a matrix is singular. Look for flat cells in the mesh, and check the units",
     (-51,): "the matrix is too large for its 32-bit ordering",
     SHORT_OF_WORKSPACE: "its workspace stayed too small. Use more ranks, or a coarser mesh",
 }
+# The controls ICNTL and CNTL that a new factor takes over from a failed one.
+_INTEGERS = (4, 6, 7, 8, 10, 11, 12, 13, 14, 20, 22, 23, 24, 28, 29, 35, 36, 37, 38)
+_REALS = (1, 2, 3, 4, 5, 7)
+_EXTRA_WORKSPACE = 14  # the ICNTL that holds it, in per cent of MUMPS's own estimate
 
 
 def mend(pc: PETSc.PC) -> None:
     """Factor again with more room while MUMPS lacks workspace. Put other failures in words."""
-    for extra in (100, 400, 1600, 0):  # per cent of its own estimate
+    for extra in (100, 400, 1600, None):  # the last round only looks at the last try
         if not pc.getFailedReason():
             return
         factor = pc.getFactorMatrix()
         matrix = pc.getOperators()[1]
-        if (code := factor.getMumpsInfog(1)) not in SHORT_OF_WORKSPACE or not extra:
+        code = factor.getMumpsInfog(1)
+        if code not in SHORT_OF_WORKSPACE or extra is None:
             break
-        integers = {k: factor.getMumpsIcntl(k) for k in _SETTABLE}
-        reals = {k: factor.getMumpsCntl(k) for k in (1, 2, 3, 4, 5, 7)}
+        integers = {k: factor.getMumpsIcntl(k) for k in _INTEGERS}
+        integers[_EXTRA_WORKSPACE] = max(extra, 2 * integers[_EXTRA_WORKSPACE])
+        reals = {k: factor.getMumpsCntl(k) for k in _REALS}
         pc.reset()  # PETSc never tries a failed factor again
         pc.setFailedReason(0)
         pc.setOperators(matrix)
         pc.setFactorSetUpSolverType()
-        for number, value in (integers | {14: max(extra, 2 * integers[14])}).items():
+        for number, value in integers.items():
             pc.getFactorMatrix().setMumpsIcntl(number, value)
         for number, value in reals.items():
             pc.getFactorMatrix().setMumpsCntl(number, value)
         pc.setUp()
     cause = next((words for codes, words in _CAUSES.items() if code in codes), "see its guide")
-    raise (FloatingPointError if code in (-6, -10) else MemoryError)(
-        f"MUMPS failed with code {code}: {cause}."
-    )
+    kind = FloatingPointError if code in _SINGULAR else MemoryError
+    raise kind(f"MUMPS failed with code {code}: {cause}.")
 
 
 class MumpsFactor:
@@ -55,29 +59,30 @@ class MumpsFactor:
     ) -> None:
         self.unknowns = len(blocks)
         self._matrix = symmetric_mat(comm, start, column, blocks)
-        self._pc = PETSc.PC().create(comm)
-        self._pc.setOperators(self._matrix)
-        self._pc.setType("cholesky")
-        self._pc.setFactorSolverType("mumps")
-        self._pc.setFactorSetUpSolverType()
-        self._pc.getFactorMatrix().setOptionsPrefix(prefix or None)
-        self._pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # a quasi-definite matrix needs no pivoting
-        self._pc.setUp()
-        mend(self._pc)
-        self._factor = self._pc.getFactorMatrix()
+        self._pc = pc = PETSc.PC().create(comm)
+        pc.setOperators(self._matrix)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setOptionsPrefix(prefix or None)
+        pc.getFactorMatrix().setMumpsCntl(1, 0.0)  # a quasi-definite matrix needs no pivoting
+        pc.setUp()
+        mend(pc)
+        self._factor = pc.getFactorMatrix()
         entries = self._factor.getMumpsInfo(9)  # negative when counted in millions
         self.nbytes = SCALAR.itemsize * (entries if entries >= 0 else -(10**6) * entries)
 
     def solve(self, block: np.ndarray) -> None:
-        bs, comm = self.unknowns, self._matrix.comm
+        last_unknowns = slice(self.unknowns - 1, None, self.unknowns)  # of each node
         columns = np.ascontiguousarray(block, complex).view(SCALAR)
         shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
+        comm = self._matrix.comm
         right, left = (PETSc.Mat().createDense(shape, comm=comm).setUp() for _ in range(2))
-        right.getDenseArray()[bs - 1 :: bs] = columns
+        right.getDenseArray()[last_unknowns] = columns
         right.assemble()
         left.assemble()
         self._factor.matSolve(right, left)
-        columns[:] = left.getDenseArray()[bs - 1 :: bs]
+        columns[:] = left.getDenseArray()[last_unknowns]
         block[:] = columns.view(complex)
         right.destroy()
         left.destroy()

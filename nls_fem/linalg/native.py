@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
-import os
 import platform
 import re
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -19,9 +17,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
 
-from nls_fem.runtime.cache import cache_folder
+from nls_fem.runtime.cache import cache_folder, compiler
 from nls_fem.runtime.errors import ToolchainError
 
+_FLAGS = ("-ffp-contract=fast", "-fopenmp-simd", "-fno-math-errno", "-shared", "-fPIC")
 _C_TYPES = {
     np.dtype(code): name
     for code, name in {
@@ -55,8 +54,9 @@ def call(library: Library, name: str, *arguments: object) -> int:
 @cache
 def kernels(file: str, real: DTypeLike = float, stored: DTypeLike | None = None) -> Library:
     """The functions of a C file, for one type of numbers, and perhaps another within factors."""
-    names = (_C_TYPES[np.dtype(kind)] for kind in (real, real if stored is None else stored))
-    return _load(Path(__file__).with_name(f"{file}.c"), *names)
+    source = Path(__file__).with_name(f"{file}.c")
+    stored = real if stored is None else stored
+    return _load(source, _C_TYPES[np.dtype(real)], _C_TYPES[np.dtype(stored)])
 
 
 @cache
@@ -67,7 +67,7 @@ def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
     name = name_of(("PyCapsule_GetName", ctypes.pythonapi))
     pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))
     exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    letter = "sdcz"["fdFD".index(dtype.char)]
+    letter = {"f": "s", "d": "d", "F": "c", "D": "z"}[dtype.char]
     capsules = [exported[letter + routine] for routine in ("gemm", "getrf", "getri")]
     if not all(b"int *" in re.findall(rb"\w+ \*", name(capsule)) for capsule in capsules):
         raise ToolchainError(
@@ -77,30 +77,18 @@ def dense_routines(dtype: np.dtype) -> tuple[ctypes.c_void_p, ...]:
     return tuple(ctypes.c_void_p(pointer(capsule, name(capsule))) for capsule in capsules)
 
 
-def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or "cc")
-
-
 @cache
 def _load(source: Path, real: str, stored: str) -> Library:
     tuning = ["-march=native"] if platform.machine() == "x86_64" else []
-    flags = [
-        "-O3",
-        *tuning,
-        "-ffp-contract=fast",
-        "-fopenmp-simd",
-        "-fno-math-errno",
-        "-shared",
-        "-fPIC",
-    ]
-    flags += [f"-DREAL={real}", f"-DSTORED={stored}"]
+    flags = ["-O3", *tuning, *_FLAGS, f"-DREAL={real}", f"-DSTORED={stored}"]
     code = b"".join(file.read_bytes() for file in (source, *sorted(source.parent.glob("*.h"))))
     key = hashlib.sha256(code + repr((flags, _processor())).encode()).hexdigest()
     stem = cache_folder("nls-fem") / f"{source.stem}-{key[:16]}"
     # A file's name ends in its own digest, so one that a crash has damaged is made again.
     whole = (file for file in stem.parent.glob(f"{stem.name}-*.so") if file == _named(stem, file))
-    if (library := next(whole, None)) is None:
-        if not shutil.which(_compiler()[0]):
+    library = next(whole, None)
+    if library is None:
+        if not shutil.which(compiler()[0]):
             raise ToolchainError(
                 "A kernel has to be compiled for this processor, but there is no C compiler. "
                 "Install gcc, or run the case once on a node of this kind that has one, with the "
@@ -109,9 +97,8 @@ def _load(source: Path, real: str, stored: str) -> Library:
         # Ranks may compile at the same time; the rename makes that harmless.
         with tempfile.TemporaryDirectory(dir=stem.parent) as scratch:
             built = Path(scratch) / "kernel.so"
-            subprocess.run(
-                [*_compiler(), *flags, source, "-o", built], check=True, capture_output=True
-            )
+            command = [*compiler(), *flags, str(source), "-o", str(built)]
+            subprocess.run(command, check=True, capture_output=True)
             built.chmod(0o700)
             library = built.replace(_named(stem, built))
     text = source.read_text(encoding="utf-8").replace("const ", "")

@@ -22,12 +22,11 @@ def in_force(prefix: str, options: Options) -> Iterator[list[str]]:
     Afterwards the list names those that nothing asked for.
     """
     database = PETSc.Options(prefix)
-    # PETSc would take a viewer's "true" or "false" for the name of a file.
-    given = {
-        key.lstrip("-"): None if value is True else value
-        for key, value in (options or {}).items()
-        if not (value is False and VIEWER.search(key))
-    }
+    given = {}
+    for key, value in (options or {}).items():
+        # PETSc would take a viewer's "true" or "false" for the name of a file.
+        if not (value is False and VIEWER.search(key)):
+            given[key.lstrip("-")] = None if value is True else value
     before = {key: database.getString(key) for key in given if database.hasName(key)}
     unused: list[str] = []
     try:
@@ -64,7 +63,5 @@ def unprefixed() -> dict[str, object]:
     return {k: v or True for k, v in given if k.startswith(("ksp_", "pc_", "mat_mumps_"))}
 
 
-def about_unused(options: Iterable[str]) -> list[str]:
-    return [
-        f"PETSc ignored the option {key}. Is it misspelt, or for another solver?" for key in options
-    ]
+def about_unused(keys: Iterable[str]) -> list[str]:
+    return [f"PETSc ignored the option {k}. Is it misspelt, or for another solver?" for k in keys]

@@ -84,9 +84,11 @@ class Pattern:
         block = np.ascontiguousarray(block)
         out = np.empty_like(block) if add_to is None else add_to
         columns = math.prod(block.shape[1:]) * block.itemsize // matrix.itemsize
-        operands = matrix, block, self.halo(block), columns, int(add_to is not None), out
+        csr = self.start, self.column, matrix
+        keep = int(add_to is not None)
+        n = self.size
         kernels = native.kernels("sparse", matrix.dtype)
-        native.call(kernels, "multiply", self.size, self.size, self.start, self.column, *operands)
+        native.call(kernels, "multiply", n, n, *csr, block, self.halo(block), columns, keep, out)
         return out
 
     def energy(self, matrix: np.ndarray, block: np.ndarray) -> float:
@@ -103,28 +105,28 @@ class Pattern:
 def sparse_product(matrix: sparse.csr_array, block: np.ndarray) -> np.ndarray:
     """A real matrix on one rank times a real or complex block of its precision."""
     out = np.empty((matrix.shape[0], block.shape[1]), block.dtype)
-    columns = block.shape[1]
-    rows = len(out), len(block), matrix.indptr, matrix.indices, matrix.data
-    operands = block, None, columns * block.itemsize // matrix.data.itemsize, 0, out
-    native.call(native.kernels("sparse", matrix.dtype), "multiply", *rows, *operands)
+    columns = block.shape[1] * block.itemsize // matrix.data.itemsize
+    csr = matrix.indptr, matrix.indices, matrix.data
+    kernels = native.kernels("sparse", matrix.dtype)
+    native.call(kernels, "multiply", len(out), len(block), *csr, block, None, columns, 0, out)
     return out
+
+
+def square_mat(comm: Comm, rows: sparse.csr_array) -> PETSc.Mat:
+    """A PETSc matrix from this rank's rows, whose columns have their global numbers."""
+    rows = rows.sorted_indices()
+    size = rows.shape[0], PETSc.DETERMINE
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
 
 
 def symmetric_mat(
     comm: Comm, start: np.ndarray, column: np.ndarray, blocks: list[list[np.ndarray]]
 ) -> PETSc.Mat:
     """A PETSc matrix, equal to its plain transpose, from this rank's rows of interleaved blocks."""
-    bs = len(blocks)
-    node = np.repeat(np.arange(len(start) - 1), np.diff(start))
-    pairs = list(np.ndindex(bs, bs))
-    size = (bs * (len(start) - 1), PETSc.DETERMINE)
-    row = np.concatenate([bs * node + i for i, _ in pairs])
-    column = np.concatenate([bs * column + j for _, j in pairs])
-    order = np.lexsort((column, row))
-    values = np.concatenate([blocks[i][j] for i, j in pairs])[order].astype(SCALAR)
-    start = np.searchsorted(row[order], np.arange(size[0] + 1))
-    rows = start.astype(PETSc.IntType), column[order].astype(PETSc.IntType), values
-    mat = PETSc.Mat().createAIJ((size, size), csr=rows, comm=comm)
+    shape = len(blocks) * (len(start) - 1), len(blocks) * (int(column.max(initial=0)) + 1)
+    by_entry = np.moveaxis(np.array(blocks, SCALAR), -1, 0)
+    mat = square_mat(comm, sparse.bsr_array((by_entry, column, start), shape).tocsr())
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return mat
 

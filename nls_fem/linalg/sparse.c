@@ -18,12 +18,13 @@ INLINE void row_product(int nv, int from, int to, const int *column, const REAL 
 }
 
 /* out = A x for a compressed-row matrix, or out += A x if `keep` is nonzero. */
-void multiply(int rows, int n, const int *start, const int *column, const REAL *values, const REAL *own,
-              const REAL *halo, int columns, int keep, REAL *out) {
+void multiply(int rows, int n, const int *start, const int *column, const REAL *values,
+              const REAL *own, const REAL *halo, int columns, int keep, REAL *out) {
   if (columns == 2) { /* one complex vector */
     for (int i = 0; i < rows; i++) {
       pair sum = keep ? ((pair *)out)[i] : (pair){0};
-      for (int p = start[i]; p < start[i + 1]; p++) sum += values[p] * *(const pair *)(ROW(column[p]));
+      for (int p = start[i]; p < start[i + 1]; p++)
+        sum += values[p] * *(const pair *)(ROW(column[p]));
       ((pair *)out)[i] = sum;
     }
     return;

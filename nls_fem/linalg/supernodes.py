@@ -35,8 +35,8 @@ class Supernodes:
     def __init__(self, start: np.ndarray, column: np.ndarray) -> None:
         self.size = len(start) - 1
         ends = np.array([np.repeat(np.arange(self.size), np.diff(start)), column], np.int32)
-        self.order, self.owner, parent = _group(ends, _dissect(ends, self.size))
-        self.position = _inverted(self.order)
+        order, self.owner, parent = _group(ends, _dissect(ends, self.size))
+        self.position = _inverted(order)
         self.first = np.searchsorted(self.owner, np.arange(len(parent) + 1)).astype(np.int32)
 
         earlier = _earlier_neighbours(ends, self.position)
@@ -48,7 +48,8 @@ class Supernodes:
         width = np.diff(self.first)
         self.panel_start = np.concatenate([[0], np.cumsum(width * (width + below))])
         self.tallest = int(np.max(width + below, initial=0))
-        self.entries = start.astype(np.int32), self.position[column]
+        # For `fill` in factor.c: each node's row, the rows' starts, and each entry's node.
+        self.matrix_rows = order, start.astype(np.int32), self.position[column]
 
     @cached_property
     def pointer(self) -> Any:
@@ -62,9 +63,8 @@ def _dissect(ends: np.ndarray, size: int) -> np.ndarray:
     row, column = ends[:, ends[0] != ends[1]]
     start = np.searchsorted(row, np.arange(size + 1))
     adjacency = pymetis.CSRAdjacency(start, column.astype(np.int64))
-    return _with_sorted_separators(
-        ends, np.asarray(pymetis.nested_dissection(adjacency)[0], np.int32)
-    )
+    order = np.asarray(pymetis.nested_dissection(adjacency)[0], np.int32)
+    return _with_sorted_separators(ends, order)
 
 
 def factor_entries(dim: int, dofs: float) -> float:
@@ -80,7 +80,8 @@ def _with_sorted_separators(ends: np.ndarray, order: np.ndarray) -> np.ndarray:
     saves a quarter of the time of a large factorisation in 3D.
     """
     earlier = _earlier_neighbours(ends, _inverted(order))
-    parent, nodes = _elimination_tree(earlier), np.arange(len(order))
+    parent = _elimination_tree(earlier)
+    nodes = np.arange(len(order))
     # A separator is a stretch of the tree without branches.
     has_one_child = np.bincount(parent[parent >= 0], minlength=len(order)) == 1
     follows_its_child = np.roll(parent, 1) == nodes
@@ -104,10 +105,10 @@ def _group(ends: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     """An equivalent order with contiguous supernodes, each node's supernode, and their tree."""
     earlier = _earlier_neighbours(ends, _inverted(order))
     n = len(order)
-    parent, top = _elimination_tree(earlier), np.empty(n, np.int32)
+    parent = _elimination_tree(earlier)
     below = _walk_rows(earlier, np.arange(n, dtype=np.int32), parent, np.zeros(n, np.int64))
-    sizes = np.ones(n, np.int32), below.copy()
-    native.call(native.kernels("factor"), "amalgamate", n, parent, below, *sizes, top)
+    widths, top = np.ones((2, n), np.int32)
+    native.call(native.kernels("factor"), "amalgamate", n, parent, below, widths, below.copy(), top)
     tops, owner = np.unique(top, return_inverse=True)
     above = np.where(parent[tops] < 0, -1, owner[parent[tops]]).astype(np.int32)
     regrouped = np.argsort(owner, kind="stable")
@@ -115,9 +116,7 @@ def _group(ends: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray,
 
 
 def _inverted(order: np.ndarray) -> np.ndarray:
-    position = np.empty(len(order), np.int32)
-    position[order] = np.arange(len(order))
-    return position
+    return np.argsort(order).astype(np.int32)
 
 
 def _earlier_neighbours(ends: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +135,8 @@ def _walk_rows(
     cursor: np.ndarray,
     rows: np.ndarray | None = None,
 ) -> np.ndarray:
+    """The cursors, each advanced by its group's entries of L. These go into `rows`, if given."""
     mark = np.full(len(parent), -1, np.int32)
-    tree = group, parent, mark
-    native.call(native.kernels("factor"), "walk_rows", len(group), *earlier, *tree, cursor, rows)
+    kernels = native.kernels("factor")
+    native.call(kernels, "walk_rows", len(group), *earlier, group, parent, mark, cursor, rows)
     return cursor

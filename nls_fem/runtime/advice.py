@@ -16,8 +16,7 @@ def setting(owner: str, table: str, name: str, value: object = None, key: str = 
     """`Owner(name=value)` for a Python caller, and `[table] name = value` for a case file."""
     if value is None:
         return either(f"{owner}({name}=...)", f"[{table}] {key or name}")
-    typed = json.dumps(value, ensure_ascii=False).replace(
-        "\x7f", "\\u007f"
-    )  # TOML has no surrogates
+    # TOML has no surrogates, so only control codes are escaped.
+    typed = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     python = repr(value) if isinstance(value, bool) else typed
     return either(f"{owner}({name}={python})", f"[{table}] {key or name} = {typed}")

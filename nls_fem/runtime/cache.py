@@ -21,6 +21,11 @@ from nls_fem.runtime.errors import ToolchainError
 LONGEST_COMPILATION = 120  # seconds, of one form
 
 
+def compiler() -> list[str]:
+    """The C compiler's command."""
+    return shlex.split(os.environ.get("CC") or "cc")
+
+
 @cache
 def cache_folder(name: str) -> Path:
     """That folder in the user's cache; or else in a private temporary one, kept if it can be."""
@@ -84,7 +89,7 @@ def compiling() -> Iterator[dict[str, Path]]:
             "two minutes."
         ) from None
     except Exception as error:
-        if shutil.which(shlex.split(os.environ.get("CC") or "cc")[0]):
+        if shutil.which(compiler()[0]):
             raise
         raise ToolchainError(
             f"DOLFINx has to compile a form, but there is no C compiler ({type(error).__name__}). "

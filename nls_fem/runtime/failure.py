@@ -43,7 +43,8 @@ def guarded(comm: MPI.Intracomm) -> Iterator[None]:
     ranks = world_ranks(comm)
     if ranks not in _SIDE_CHANNELS:  # its messages cannot be mistaken for the block's own
         _SIDE_CHANNELS[ranks] = comm.Dup()
-    channel, failure = _SIDE_CHANNELS[ranks], None
+    channel = _SIDE_CHANNELS[ranks]
+    failure = None
     try:
         yield
     except Exception as error:

@@ -48,10 +48,11 @@ def _control_group_limits() -> list[int]:
     """Containers and schedulers limit memory through this process's group or one above it."""
     root = Path("/sys/fs/cgroup")
     membership = Path("/proc/self/cgroup")
-    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
+    groups = {Path()}
     for line in membership.read_text().splitlines() if membership.exists() else []:
         group = Path(line.split(":", 2)[-1].lstrip("/"))
-        for folder in (group, *group.parents):
-            files += [root / folder / "memory.max", root / "memory" / folder / files[1].name]
+        groups |= {group, *group.parents}
+    files = [root / group / "memory.max" for group in groups]
+    files += [root / "memory" / group / "memory.limit_in_bytes" for group in groups]  # version 1
     texts = [file.read_text().strip() for file in files if os.access(file, os.R_OK)]
     return [int(text) for text in texts if text.isdigit()]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import io
 import pickle
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from typing import Any, cast
 
@@ -83,7 +83,7 @@ def from_root[T](comm: Comm, work: Callable[[], T], shared: Sequence[object] = (
     pickler.dump(result)
     unpickler = pickle.Unpickler(io.BytesIO(unlimited(comm).bcast(message.getvalue())))
     unpickler.persistent_load = shared.__getitem__  # type: ignore[method-assign]
-    return unpickler.load() if comm.rank else result
+    return result if comm.rank == 0 else unpickler.load()
 
 
 def agreed[T](comm: Comm, value: T) -> T:
@@ -139,11 +139,9 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> AbstractContextManager[object]:
     """Keep BLAS to one thread. The ranks fill the cores, and the dense blocks are small."""
-    with _thread_pools().limit(limits=1):
-        yield
+    return _thread_pools().limit(limits=1)
 
 
 class Crew:
@@ -165,7 +163,8 @@ class Crew:
             finally:
                 unlimited(self.comm).bcast(None)
 
-        while self.comm.rank and (order := unlimited(self.comm).bcast(None)):
+        # The other ranks carry out its orders, until it sends None.
+        while self.comm.rank != 0 and (order := unlimited(self.comm).bcast(None)):
             with suppress(Exception):  # rank 0 gets the error, and passes it on
                 self._carry_out(*order)
         return from_root(self.comm, led, shared)

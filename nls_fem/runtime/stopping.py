@@ -30,10 +30,11 @@ def watch(speaks: bool, tidy: Callable[[], None]) -> None:
     def wait() -> None:
         while os.read(reader, 1)[0] != signal.SIGTERM:
             pass
-        asked, deferred = time.monotonic(), bool(_waits)
-        if speaks and deferred:
+        asked = time.monotonic()
+        grace = GRACE if _waits else 0.0  # it holds even if the stretch ends meanwhile
+        if speaks and grace:
             print(f"Waiting up to {GRACE:.0f} s for a checkpoint.", file=sys.stderr, flush=True)
-        while time.monotonic() - asked < max(_waits, default=deferred * GRACE):
+        while time.monotonic() - asked < max(_waits, default=grace):
             time.sleep(0.05)
         if speaks:
             print("Stopped on request. Pass --resume to go on.", file=sys.stderr, flush=True)

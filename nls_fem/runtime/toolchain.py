@@ -28,31 +28,29 @@ def libraries() -> tuple[dict[str, str], str | None]:
         found["DOLFINx"] = dolfinx.__version__
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
-        return (
-            found,
-            f"DOLFINx with petsc4py and MPI cannot be loaded ({error}). {_ADVICE}",
-        )
+        return found, f"DOLFINx with petsc4py and MPI cannot be loaded ({error}). {_ADVICE}"
     scalar = PETSc.ScalarType.__name__
     mumps = PETSc.Sys.hasExternalPackage("mumps")
     release = ".".join(map(str, PETSc.Sys.getVersion()))
     kind = {"complex128": "complex", "float64": "real"}.get(scalar, scalar)
     found["PETSc"] = f"{release}, {kind}, {'with' if mumps else 'without'} MUMPS"
 
+    if kind not in ("complex", "real"):
+        return found, f"This PETSc lacks double precision. {_ADVICE}"
+    if not mumps:
+        return found, f"This PETSc lacks MUMPS. {_ADVICE}"
     launched = launch()[1]
-    faults = {
-        f"This PETSc lacks double precision. {_ADVICE}": kind not in ("complex", "real"),
-        f"This PETSc lacks MUMPS. {_ADVICE}": not mumps,
-        (
+    if launched > 1 and MPI.COMM_WORLD.size == 1:
+        return found, (
             f"The launcher started {launched} processes that do not see each other, so it belongs "
             "to another MPI library. Use the mpiexec that stands beside this environment's python, "
             "or `srun --mpi=pmi2`."
-        ): launched > 1 and MPI.COMM_WORLD.size == 1,
-    }
+        )
     for name, (major, minor) in OLDEST.items():
         version = sys.modules[name].__version__
-        fault = f"{name} {version} is too old, for {major}.{minor} is needed. {_ADVICE}"
-        faults[fault] = tuple(map(int, version.split(".")[:2])) < (major, minor)
-    return found, next((fault for fault, present in faults.items() if present), None)
+        if tuple(map(int, version.split(".")[:2])) < (major, minor):
+            return found, f"{name} {version} is too old, for {major}.{minor} is needed. {_ADVICE}"
+    return found, None
 
 
 def launch() -> tuple[int, int]:
