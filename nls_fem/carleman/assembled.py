@@ -12,12 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from nls_fem.carleman.forms import S, SpaceMatrices, U, Y, mixed_system
+from nls_fem.carleman.forms import S, U, Y, mixed_system
 from nls_fem.carleman.functional import Functional, Load
 from nls_fem.linalg.krylov import Solution, solved
 from nls_fem.linalg.mumps import mend
 from nls_fem.linalg.options import explained
-from nls_fem.linalg.pattern import SCALAR
+from nls_fem.linalg.pattern import SCALAR, square_mat
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import cached_communicator
 
@@ -46,11 +46,8 @@ class AssembledSystem:
         self.set_functional(functional)
 
     def set_functional(self, functional: Functional) -> None:
-        self._functional, equation = functional, functional.equation
-        pointwise = equation.pointwise
-        if pointwise is None:
-            pointwise = np.zeros(equation.discrete.size)
-        self._matrix = _matrix(functional.space, equation.z, pointwise)
+        self._functional = functional
+        self._matrix = _matrix(functional)
         self.ksp.setOperators(self._matrix)
         with explained(WHAT_WORKS):
             self.ksp.setUp()
@@ -67,8 +64,8 @@ class AssembledSystem:
 
     def gradient(self, u: np.ndarray, load: Load, nonlinear: float) -> tuple[np.ndarray, float]:
         """The second row's residual, for the Y and S that satisfy the other two."""
-        functional, (flux, values) = self._functional, load
-        space, equation = functional.space, functional.equation
+        space, equation = self._functional.space, self._functional.equation
+        flux, values = load
         rate = equation.rate(u, nonlinear)
         known = space.pattern.multiply(space.mass, rate - equation.rate(u, 0.0))
         known += 0 if flux is None else flux
@@ -79,7 +76,7 @@ class AssembledSystem:
         gradient = self._times(x)[:, U].copy()
         if values is not None and space.values is not None:
             gradient -= space.pattern.multiply(space.values, values)
-        return gradient, functional.residual(u, rate, x[:, Y])
+        return gradient, self._functional.residual(u, rate, x[:, Y])
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         vector, product = self._matrix.createVecs()
@@ -95,8 +92,11 @@ def _placed(block: np.ndarray, row: int) -> np.ndarray:
     return x
 
 
-def _matrix(space: SpaceMatrices, z: np.ndarray, pointwise: np.ndarray) -> PETSc.Mat:
-    pattern = space.pattern
+def _matrix(functional: Functional) -> PETSc.Mat:
+    space, pattern = functional.space, functional.space.pattern
+    z, pointwise = functional.equation.z, functional.equation.pointwise
+    if pointwise is None:
+        pointwise = np.zeros(pattern.size)
     shape = pattern.size, pattern.sizes.sum()
     rows = sparse.csr_array(tuple(3 * len(z) * n for n in shape), dtype=complex)
     for row, column, in_time, in_space in mixed_system(space, z, pointwise):
@@ -105,7 +105,4 @@ def _matrix(space: SpaceMatrices, z: np.ndarray, pointwise: np.ndarray) -> PETSc
         rows += sparse.kron(matrix, sparse.kron(place, in_time, "csr"), "csr")
     if SCALAR.kind != "c":  # on the real view
         rows = sparse.kron(rows.real, np.eye(2)) + sparse.kron(rows.imag, [[0, -1], [1, 0]])
-    rows = sparse.csr_array(rows).sorted_indices()
-    size = rows.shape[0], PETSc.DETERMINE
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=cached_communicator(pattern.comm))
+    return square_mat(cached_communicator(pattern.comm), sparse.csr_array(rows))

@@ -43,8 +43,8 @@ def assemble(
     assembler, pattern, free = discrete.assemble, discrete.pattern, discrete.free
     w, exponent = _weight(discrete, method.weight, weights)
     u, v, length = assembler.arguments()
-    constants = map(assembler.constant, (weights.lam**3, weights.square))
-    own = forms.weighted_forms(u, v, length, w, *constants)
+    wall_weight, square = map(assembler.constant, (weights.lam**3, weights.square))
+    own = forms.weighted_forms(u, v, length, w, wall_weight, square)
     if quantity == "flux" and not discrete.physics.cauchy:
         del own["wall values"]
     matrices = {
@@ -52,12 +52,13 @@ def assemble(
         for name, form in own.items()
     }
     least = _least_weight(discrete, matrices["weighted mass"])
-    unit = np.exp(-exponent) / least
+    unit = np.exp(-exponent) / least  # the factor on J
     penalty = None
     if method.penalty is not None:
         own["penalty"] = method.penalty(u, v)
         penalty = pattern.restrict(unit * _penalty(discrete, own["penalty"]), free, free)
-    values, lumped = matrices.get("wall values"), discrete.lumped
+    values = matrices.get("wall values")
+    gram = discrete.lumped(matrices["residual"]) + discrete.lumped(matrices["flux residual"])
     is_flat = isinstance(discrete.physics.potential, Number)
     potential = discrete.stiffness - discrete.laplace - discrete.lowest * discrete.mass
     unobserved = discrete.walls.where(Kind.DIRICHLET, Kind.CAUCHY) & ~observed
@@ -66,8 +67,8 @@ def assemble(
         mass=discrete.mass,
         laplace=discrete.laplace,
         potential=None if is_flat else potential,
-        gram=least * (lumped(matrices["residual"]) + lumped(matrices["flux residual"])),
-        volumes=lumped(discrete.mass),
+        gram=least * gram,
+        volumes=discrete.lumped(discrete.mass),
         values=None if values is None else pattern.restrict(values / least, free, free),
         penalty=penalty,
         weighted_mass=matrices["weighted mass"] / least,
@@ -111,8 +112,8 @@ def _weight(
             f"With x0 = {weights.x0}, lambda = {weights.lam:g} and beta = {weights.beta:g} the "
             f"weight varies by more than {STEEPEST:g}. Move x0 away, or lower lambda."
         )
-    constants = map(assembler.constant, (x0, domain.length, weights.lam, weights.beta))
-    exponent = forms.carleman_exponent(ufl.as_vector([*x, 0, 0][:3]), *constants)
+    x0, length, lam, beta = map(assembler.constant, (x0, domain.length, weights.lam, weights.beta))
+    exponent = forms.carleman_exponent(ufl.as_vector([*x, 0, 0][:3]), x0, length, lam, beta)
     return ufl.exp(exponent - assembler.constant(on_wall.min())), float(on_wall.min())
 
 
@@ -136,9 +137,7 @@ def _penalty(discrete: Discretisation, form: ufl.Form) -> np.ndarray:
     """A user's form, with its own measures, on the shared pattern."""
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
         raise InputError("penalty(u, v) must return a UFL form of both, such as inner(u, v) * dx.")
-    if any(
-        integral.integral_type() not in ("cell", "exterior_facet") for integral in form.integrals()
-    ):
+    if {integral.integral_type() for integral in form.integrals()} - {"cell", "exterior_facet"}:
         raise InputError("penalty may integrate over cells and the wall, with dx and ds, only.")
     if len(ufl.domain.extract_domains(form)) > 1:
         raise InputError("penalty must use the mesh of u, as in SpatialCoordinate(u.ufl_domain()).")
@@ -148,17 +147,15 @@ def _penalty(discrete: Discretisation, form: ufl.Form) -> np.ndarray:
     # The empty integral over all cells gives the matrix the shared pattern.
     whole = form + discrete.assemble.constant(0, dtype) * ufl.inner(u, v) * ufl.dx
     with compiling() as options:
-        matrix = discrete.pattern.assemble(
-            fem.form(whole, dtype=np.dtype(dtype).type, jit_options=options)
-        )
+        compiled = fem.form(whole, dtype=np.dtype(dtype).type, jit_options=options)
+        matrix = discrete.pattern.assemble(compiled)
 
-    a, b = (
-        np.random.default_rng(discrete.comm.rank).normal(size=(2, discrete.size, 2)).view(complex)
-    )
+    # Two random vectors show whether it is Hermitian.
+    random = np.random.default_rng(discrete.comm.rank)
+    a, b = random.normal(size=(2, discrete.size, 2)).view(complex)
     ma, mb = (discrete.pattern.multiply(matrix, vector) for vector in (a, b))
-    ab, ba, aa, bb = allreduce(
-        discrete.comm, np.array([np.vdot(a, mb), np.vdot(ma, b), np.vdot(a, ma), np.vdot(b, mb)])
-    )
+    products = np.array([np.vdot(a, mb), np.vdot(ma, b), np.vdot(a, ma), np.vdot(b, mb)])
+    ab, ba, aa, bb = allreduce(discrete.comm, products)
     if not abs(ab - ba) <= 1e-8 * (aa.real + bb.real):
         raise InputError("penalty must be a Hermitian form that is nowhere negative.")
     return matrix if largest(discrete.comm, np.abs(matrix.imag)) else matrix.real.copy()

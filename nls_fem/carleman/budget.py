@@ -17,9 +17,12 @@ from nls_fem.runtime.memory import GIGABYTE, LIBRARIES, memory_per_rank
 from nls_fem.settings.method import Method
 
 BLOCKS = 28  # of dofs × modes alive at once, with CG's directions and a part of Anderson's history
-MATRICES = 16
+MATRICES = 16  # on the shared pattern, alive at once
+USABLE = 0.85  # of the memory, which leaves room for a mesh that comes out finer than expected
 WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps
-SECONDS = 6e-8, 2.5e-6  # of one core, for each entry of the factors, and for each dof and mode
+SECONDS_AN_ENTRY = 6e-8  # of one core, for each entry of the factors
+SECONDS_AN_UNKNOWN = 2.5e-6  # and for each dof and mode
+PACKED_SPREAD, SINGLE_SPREAD, ROUNDED_SPREAD = 5e3, 5e4, 3e5  # up to which each precision holds
 
 
 def precision_for(dim: int, spread: float) -> Precision:
@@ -28,13 +31,15 @@ def precision_for(dim: int, spread: float) -> Precision:
     The spread is the mesh's top eigenvalue over the narrowest slice's width. Packing saves memory
     and no time, so it is for 3D alone.
     """
-    if spread < 5e4:
-        return PACKED if dim == 3 and spread < 5e3 else SINGLE
-    return ROUNDED if spread < 3e5 else DOUBLE
+    if spread < SINGLE_SPREAD:
+        return PACKED if dim == 3 and spread < PACKED_SPREAD else SINGLE
+    return ROUNDED if spread < ROUNDED_SPREAD else DOUBLE
 
 
 @dataclass(frozen=True)
 class Footprint:
+    """The sizes from which the memory follows."""
+
     dim: int
     degree: int
     dofs: float
@@ -71,14 +76,8 @@ class Footprint:
         most = min(self.slices, max(self.ranks // (method.ranks_per_factor or 1), 1))
         if method.ranks_per_factor and method.ranks_per_factor > 1:
             return [most]
-        return [*([None] * (method.factorisation == "auto")), *range(most, 0, -1)]
-
-
-def expected_slices(top: float, duration: float, widening: float = 1.0) -> int:
-    """About as many as `frequency_slices` makes for a band that ends at `top`."""
-    within = min(math.sqrt(top) / 4, top * duration / 6)
-    others = 0.74 * math.sqrt(top * duration)
-    return max(round((within + others) / math.sqrt(widening)), 4)
+        kernel = [None] if method.factorisation == "auto" else []
+        return [*kernel, *range(most, 0, -1)]
 
 
 @dataclass(frozen=True)
@@ -105,8 +104,7 @@ class Budget:
         self._memory = memory_per_rank(coarse.comm)
 
     def fits(self, layout: Layout) -> bool:
-        """With room for a mesh that comes out finer than expected."""
-        return self._need(layout, WIDENINGS[0]) <= 0.85 * self._memory
+        return self._need(layout, WIDENINGS[0]) <= USABLE * self._memory
 
     def require(self, layout: Layout) -> None:
         if self._need(layout) > self._memory:
@@ -120,7 +118,8 @@ class Budget:
     def arrange(self, layout: Layout, slices: Callable[[float], int]) -> tuple[int | None, float]:
         """The number of MUMPS groups, or None for the kernel, and the slices' widening.
 
-        The kernel with fewer slices is still faster than MUMPS.
+        The kernel with fewer slices is still faster than MUMPS. If nothing fits, the arrangement
+        that exceeds the memory least is taken.
         """
         self.require(layout)
         options = []
@@ -128,27 +127,31 @@ class Budget:
             footprint = replace(self.footprint(layout), slices=slices(widening))
             for groups in footprint.layouts(self.method):
                 excess = max(footprint.bytes_per_rank(groups) - self._memory, 0)
-                options.append(((excess, groups is not None), groups, widening))
-            if options[0][0] == (0, False):
-                break
-        return min(options, key=lambda option: option[0])[1:]
+                if groups is None and not excess:
+                    return None, widening
+                options.append((excess, groups is not None, groups, widening))
+        _, _, groups, widening = min(options, key=lambda option: option[:2])
+        return groups, widening
 
     def seconds(self, layout: Layout) -> float:
         """Roughly what the first stage takes on a workstation's cores."""
-        f = self.footprint(layout)
-        factors = factor_entries(f.dim, f.dofs) * f.share_of(f.slices)
-        return 4 * SECONDS[0] * factors + SECONDS[1] * layout.work / f.ranks
+        sizes = self.footprint(layout)
+        entries = 4 * factor_entries(sizes.dim, sizes.dofs) * sizes.share_of(sizes.slices)
+        return SECONDS_AN_ENTRY * entries + SECONDS_AN_UNKNOWN * layout.work / sizes.ranks
 
     def footprint(self, layout: Layout, widening: float = 1.0) -> Footprint:
         coarse, duration = self.coarse, self.duration
         band_limit = max(layout.carrier + 2 * layout.cutoff / duration - self.lowest, 1)
-        size = layout.dofs, layout.cutoff + 1, expected_slices(band_limit, duration, widening)
+        # About as many slices as `frequency_slices` makes, within the band and outside it.
+        within = min(math.sqrt(band_limit) / 4, band_limit * duration / 6)
+        outside = 0.74 * math.sqrt(band_limit * duration)
+        slices = max(round((within + outside) / math.sqrt(widening)), 4)
         density = layout.dofs * coarse.length**coarse.dim / coarse.volume
-        # Twice what even meshes show, since the smallest cells decide.
+        # The top eigenvalue is twice what even meshes show, since the smallest cells decide.
         highest = {1: 30, 2: 50, 3: 130}[coarse.dim] * density ** (2 / coarse.dim)
-        return Footprint(
-            coarse.dim, layout.degree, *size, coarse.comm.size, highest * duration / np.pi
-        )
+        spread = highest * duration / np.pi
+        modes, ranks = layout.cutoff + 1, coarse.comm.size
+        return Footprint(coarse.dim, layout.degree, layout.dofs, modes, slices, ranks, spread)
 
     def _need(self, layout: Layout, widening: float = WIDENINGS[-1]) -> float:
         footprint = self.footprint(layout, widening)
@@ -157,12 +160,12 @@ class Budget:
         return min(map(footprint.bytes_per_rank, footprint.layouts(self.method)))
 
     def _what_fits(self, layout: Layout) -> str:
-        coarse, options = self.coarse, []
+        coarse = self.coarse
+        options = []
         size = layout.size or coarse.cell_size / coarse.length
-        for coarser in size * 1.1 ** np.arange(1, 400):
-            if coarser < 2 and self.fits(
-                replace(layout, dofs=dofs_for(coarse, coarser, layout.degree))
-            ):
+        sizes = size * 1.1 ** np.arange(1, 400)
+        for coarser in sizes[sizes < 2]:
+            if self.fits(replace(layout, dofs=dofs_for(coarse, coarser, layout.degree))):
                 name = "size =" if layout.size else "cells of size"
                 options.append(f"{name} {1.05 * coarser * coarse.length:.2g}")
                 break

@@ -8,21 +8,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from nls_fem.carleman.component import Component
 from nls_fem.carleman.functional import Load
-from nls_fem.carleman.solver import Factored
+from nls_fem.carleman.picard import TIGHT, Iterate
 from nls_fem.discrete import band
 from nls_fem.discrete.coverage import close
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import Observation, WallFlux, flux_at
 from nls_fem.discrete.resolution import mode_count
-from nls_fem.discrete.solving import Task
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.modes import Modes, modes_for
-from nls_fem.forward.prediction import Predictor
 from nls_fem.forward.split_step import split_step_for
 from nls_fem.geometry.points import PointValues
-from nls_fem.instrument.record import ScreenedData
-from nls_fem.instrument.sensors import OFF_WALL, Sensors
+from nls_fem.instrument.sensors import OFF_WALL
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.dense import real_columns
 from nls_fem.linalg.ldl import SINGLE
@@ -30,7 +28,9 @@ from nls_fem.model.coefficients import is_there
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.parallel import Crew
 
+DRAW_TOLERANCE, DRAW_STEPS = 0.1, 20  # of the Picard iteration for a draw of the noise
 PROBE_WAVES = 60
+PROBE_SOLVES = 3  # at most
 # Of the data's typical frequency. The probe's error then follows the true one from 0.003 to 0.2;
 # a slower probe misses the waves that circle past an observed hole.
 PROBE_FREQUENCY = 1.5
@@ -41,28 +41,16 @@ SHORTER = 2.0  # the wavenumber of an error over that of the field, which is wha
 UNSEEN_OF_STAYING = 0.1  # the error for each share of the mass that stays; see the study `walls`
 
 
-def readings_of(record: ScreenedData) -> np.ndarray:
-    """Times × columns, as the functional's load takes them."""
-    if record.data.wall_values is None:
-        return record.values
-    return np.hstack([record.values, record.wall_values().values])
-
-
 class Experiments:
     """Experiments with one record, on its factored problem. Every method is collective."""
 
-    def __init__(
-        self,
-        solver: Factored,
-        sensors: Sensors,
-        spectrum: Spectrum,
-        predictor: Predictor,
-        task: Task,
-    ) -> None:
-        self.solver, self.sensors, self.spectrum = solver, sensors, spectrum
-        self.discrete, self.basis = solver.discrete, solver.basis
-        self.record = spectrum.record.of(sensors.used)
-        self._predictor, self._task = predictor, task
+    def __init__(self, component: Component, spectrum: Spectrum) -> None:
+        self.plan, self.solver, self.sensors = component.plan, component.factored, component.sensors
+        self.discrete, self.basis = self.solver.discrete, self.solver.basis
+        self.spectrum = spectrum
+        self.record = spectrum.record.of(self.sensors.used)
+        self._predictor = component.predictor
+        self._band_limit = self.basis.band[1] - self.discrete.lowest
 
     def predict(
         self,
@@ -82,7 +70,7 @@ class Experiments:
 
     def hidden_by_damping(self, initial: np.ndarray) -> float:
         """The share of a field beyond the band, if a fitted damping keeps that from the wall."""
-        speed = 2 * math.sqrt(self.basis.band[1] - self.discrete.lowest)
+        speed = 2 * math.sqrt(self._band_limit)
         if self.solver.functional.equation.damping / speed < HIDING:
             return 0.0
         modes = self._modes
@@ -90,13 +78,13 @@ class Experiments:
         return band.tail(modes.frequencies - modes.lowest, energies, modes.band_limit, band.OCTAVES)
 
     def _in_modes(self, initial: np.ndarray, parameters: Parameters) -> np.ndarray:
-        modes, record = self._modes, self.record
-        c = modes.coefficients_of(initial)
+        discrete, modes, record = self.discrete, self._modes, self.record
+        duration = self.basis.duration
+        given = parameters | {"field": modes.coefficients_of(initial)}
         sensors = modes.read_at(record.points, record.data.quantity, record.data.name)
-        crew, duration = Crew(self.discrete.comm), self.basis.duration
+        schedule = Variation(discrete.domain, discrete.physics, modes.scales, duration).schedule()
+        crew = Crew(discrete.comm)
         crew.services["modes"] = modes
-        variation = Variation(self.discrete.domain, self.discrete.physics, modes.scales, duration)
-        schedule, given = variation.schedule(), parameters | {"field": c}
 
         def run() -> np.ndarray:
             motion = split_step_for(modes.basis(crew), record.times, duration, given, schedule)[1]
@@ -106,26 +94,21 @@ class Experiments:
 
     @cached_property
     def _modes(self) -> Modes:
-        discrete, basis = self.discrete, self.basis
-        band_limit = basis.band[1] - discrete.lowest
-        return modes_for(self._task, discrete.scales, basis.duration, band_limit, lambda: discrete)
+        task, discrete, duration = self.plan.task, self.discrete, self.basis.duration
+        return modes_for(task, discrete.scales, duration, self._band_limit, lambda: discrete)
 
     @property
     def ample(self) -> bool:
         """Whether the observations are of a kind for which the probe has nothing to find."""
-        lasting = (
-            self.basis.duration >= AMPLE_DURATION
-            and self.discrete.potential_quantiles[-1] < AMPLE_DEPTH
-        )
-        plain = self.record.data.quantity == "flux" and not is_there(self.discrete.physics.loss)
-        plain &= (
-            self.discrete.physics.is_isotropic
-            and not self.solver.functional.equation.damping
-            and self.discrete.domain is self.discrete.users_domain
-        )
+        discrete = self.discrete
         return (
-            lasting
-            and plain
+            self.basis.duration >= AMPLE_DURATION
+            and discrete.potential_quantiles[-1] < AMPLE_DEPTH
+            and self.record.data.quantity == "flux"
+            and not is_there(discrete.physics.loss)
+            and discrete.physics.is_isotropic
+            and not self.solver.functional.equation.damping
+            and discrete.domain is discrete.users_domain
             and self.sensors.observed_fraction > 0.999
             and close(self.sensors, self.spectrum)
         )
@@ -137,16 +120,14 @@ class Experiments:
         mode takes the noise of one degree of freedom, divided by that.
         """
         spectrum, domain, lowest = self.spectrum, self.discrete.domain, self.discrete.lowest
-        frequencies = np.linspace(0, max(self.basis.band[1] - lowest, 10), 40)
+        frequencies = np.linspace(0, max(self._band_limit, 10), 40)
         quantiles = self.discrete.potential_quantiles
         modes = np.diff([mode_count(domain, quantiles, limit) for limit in frequencies])
-        mean = spectrum.mass_shares @ np.maximum(
-            np.abs(spectrum.frequency - lowest), spectrum.resolution
-        )
+        heights = np.maximum(np.abs(spectrum.frequency - lowest), spectrum.resolution)
+        mean_height = spectrum.mass_shares @ heights
         freedoms = (frequencies[-1] / spectrum.resolution + 1) * len(self.record.points)
-        return band_noise * float(
-            np.sqrt(mean * np.sum(modes / np.maximum(frequencies[1:], 3)) / freedoms)
-        )
+        inverse_eigenvalues = np.sum(modes / np.maximum(frequencies[1:], 3))
+        return band_noise * float(np.sqrt(mean_height * inverse_eigenvalues / freedoms))
 
     def probe_error(self, enough: float) -> float:
         """The relative error with which these sensors recover a known field that fills the domain.
@@ -155,13 +136,17 @@ class Experiments:
         stops once the error is under `enough`.
         """
         probe = self._probe()
-        measured = self.record.values
-        norm = self.discrete.norm
+        solver, norm = self.solver, self.discrete.norm
         signal = self.predict(probe, "Probing what the sensors can see", q_factor=0.0)
-        gain = np.sqrt(np.nanmean(np.abs(measured) ** 2) / np.mean(np.abs(signal) ** 2))
-        for u in self.solver.linear_iterates(self._load(gain * signal + self._noise(0))):
+        gain = np.sqrt(np.nanmean(np.abs(self.record.values) ** 2) / np.mean(np.abs(signal) ** 2))
+        load = solver.load(self.sensors, self.record.times, gain * signal + self._noise(0))
+        u = solver.zeros()
+        solver.krylov.forget()
+        for _ in range(PROBE_SOLVES):
+            step = solver.krylov.solve(-solver.gradient(u, load, 0.0)[0], TIGHT)
+            u = u + step.x
             error = norm(self.basis.at(u, 0.0) / gain - probe) / norm(probe)
-            if error < enough:
+            if error < enough or step.exhausted:
                 break
         return error
 
@@ -172,12 +157,10 @@ class Experiments:
         """
         norm = self.discrete.norm
         size = norm(self.basis.at(u, 0.0))
-        deviation = norm(self.deviation(u, 2))
+        from_noise = norm(self.deviation(u, 2)) / size
         staying = norm(self.basis.at(u, self.basis.duration)) / size
-        unseen = 1 - self.sensors.observed_fraction
-        return math.hypot(
-            deviation / size, UNSEEN_OF_STAYING * staying**2, math.sqrt(max(unseen, 0)) / 2
-        )
+        unobserved = max(1 - self.sensors.observed_fraction, 0)
+        return math.hypot(from_noise, UNSEEN_OF_STAYING * staying**2, math.sqrt(unobserved) / 2)
 
     def echo(self, evolution: Polynomials) -> float:
         """The relative misfit of a run within a closed wall, over the relative error of its start.
@@ -190,57 +173,68 @@ class Experiments:
 
     def deviation(self, u: np.ndarray, draws: int) -> np.ndarray:
         """The root mean square change of the initial field under fresh noise."""
-        respond = self.solver.responses(u, self.load(), 0.1)
+        solver = self.solver
+        # This is subtracted, so that U's own error does not count as a change.
+        left_at_u = solver.gradient(u, self.load(), 1.0)[0]
+
+        def gradient(noisy: Load, change: np.ndarray, _: float) -> tuple[np.ndarray, float]:
+            g, residual = solver.gradient(u + change, noisy, 1.0)
+            return g - left_at_u, residual
+
         squares = np.zeros(self.discrete.size)
         for draw in range(draws):
             self._report("Drawing noise", draw, draws)
-            squares += np.abs(self.basis.at(respond(self.load(draw)), 0.0)) ** 2
+            change = Iterate(np.zeros_like(u))
+            noisy_gradient = partial(gradient, self.load(draw))
+            solver.picard.run(noisy_gradient, change, DRAW_TOLERANCE, DRAW_STEPS)
+            squares += np.abs(self.basis.at(change.u, 0.0)) ** 2
         self._report("Drawing noise", draws, draws)
         return np.sqrt(squares / draws)
 
     def _report(self, task: str, done: int, total: int) -> None:
-        self._task.progress(task, done, total, "")
+        self.plan.task.progress(task, done, total, "")
 
     def load(self, draw: int | None = None) -> Load:
         """That of the record, perhaps with a numbered draw of fresh noise."""
-        return self._load(readings_of(self.record) + (0 if draw is None else self._noise(draw)))
+        noise = 0 if draw is None else self._noise(draw)
+        return self.solver.load(self.sensors, self.record.times, self._readings() + noise)
 
-    def _load(self, readings: np.ndarray) -> Load:
-        return self.solver.load(self.sensors, self.record.times, readings)
+    def _readings(self) -> np.ndarray:
+        """Times × columns, as the functional's load takes them."""
+        if self.record.data.wall_values is None:
+            return self.record.values
+        return np.hstack([self.record.values, self.record.wall_values().values])
 
     def _noise(self, seed: int) -> np.ndarray:
         """The record's own noise with new phases, which keeps its size at each time and sensor."""
         samples = self.spectrum.noise_samples[:, self.sensors.used]
         if self.record.data.wall_values is not None:
-            samples = np.hstack(
-                [samples, Spectrum(self.record.wall_values(), self.spectrum.lowest).noise_samples]
-            )
+            of_values = Spectrum(self.record.wall_values(), self.spectrum.lowest)
+            samples = np.hstack([samples, of_values.noise_samples])
         quarter_turns = np.random.default_rng(seed).integers(4, size=samples.shape)
         noise = samples * np.array([1, 1j, -1, -1j])[quarter_turns]
-        return np.where(np.isnan(readings_of(self.record)), np.nan, noise)
+        return np.where(np.isnan(self._readings()), np.nan, noise)
 
     @cached_property
     def observe(self) -> Observation:
         if self.discrete.physics.cauchy:
-            return flux_at(
-                self.discrete, *self.discrete.users_domain.wall.nearest(self.sensors.x)[:2]
-            )
+            facets, local, _ = self.discrete.users_domain.wall.nearest(self.sensors.x)
+            return flux_at(self.discrete, facets, local)
         if self.record.data.quantity == "flux":
             return WallFlux(self.discrete, self.sensors.facets, self.sensors.local, SINGLE)
         return PointValues(self.discrete.domain, self.discrete.space, self.sensors.x, OFF_WALL)
 
     def _probe(self) -> np.ndarray:
-        discrete, random = self.discrete, np.random.default_rng(0)
-        domain, lowest = discrete.domain, discrete.lowest
+        discrete, domain, lowest = self.discrete, self.discrete.domain, self.discrete.lowest
+        random = np.random.default_rng(0)
         wanted = PROBE_FREQUENCY * (self.spectrum.top(0.6) - lowest)
-        frequency = max(min(wanted, (self.basis.band[1] - lowest) / 5), 10)
+        frequency = max(min(wanted, self._band_limit / 5), 10)
         waves = random.normal(size=(3, PROBE_WAVES)) * np.sqrt(2 * frequency / domain.dim)
         x = (discrete.x - domain.bounds.mean(0)) / domain.length
         field = np.exp(1j * x @ waves) @ np.exp(2j * np.pi * random.random((PROBE_WAVES, 1)))
         # Steps of the heat equation make it vanish smoothly at the wall and where V is high.
-        smooth = discrete.inverse(
-            discrete.mass + (discrete.stiffness - lowest * discrete.mass) / (8 * frequency)
-        )
+        heat = (discrete.stiffness - lowest * discrete.mass) / (8 * frequency)
+        smooth = discrete.inverse(discrete.mass + heat)
         for _ in range(8):
             field = smooth(discrete.constrained(discrete.pattern.multiply(discrete.mass, field)))
         return field[:, 0]

@@ -7,6 +7,8 @@ U vanishes off the free dofs and ρ off the tested ones, so all blocks have the 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from nls_fem.carleman.assembly import weight_at_dofs
@@ -16,6 +18,8 @@ from nls_fem.runtime.parallel import allreduce
 
 type Load = tuple[np.ndarray | None, np.ndarray | None]
 """M_Γ F, and the wall's values G. Each is None if it is not read."""
+
+LEAST_SIGMA = 0.01  # the paper's floor under ‖σ‖, in its residual
 
 
 class Functional:
@@ -28,15 +32,16 @@ class Functional:
         self.dtype = np.result_type(real, np.complex64)
         self._multiply = space.pattern.multiply
 
-        def rounded(array: np.ndarray) -> np.ndarray:
+        def rounded(array: Any) -> Any:
+            if array is None:
+                return None
             return array.astype(self.dtype if np.iscomplexobj(array) else real, copy=False)
 
-        self._z, self._epsilon = rounded(equation.z), real(space.epsilon)
-        self._pointwise = None if equation.pointwise is None else rounded(equation.pointwise)
+        self._z, self._pointwise = rounded(equation.z), rounded(equation.pointwise)
         self._mass, self._laplace = rounded(space.mass), rounded(space.laplace)
+        self._values, self._penalty = rounded(space.values), rounded(space.penalty)
         self._minus_potential = None if space.potential is None else rounded(-space.potential)
-        self._values = None if space.values is None else rounded(space.values)
-        self._penalty = None if space.penalty is None else rounded(space.penalty)
+        self._epsilon = real(space.epsilon)
         self._fixed = np.flatnonzero(~space.free)
         self._over_gram = rounded(space.tested / space.gram)[:, None]
         self._over_mass = rounded(space.epsilon * space.free / space.volumes)[:, None]
@@ -48,31 +53,36 @@ class Functional:
         rate = u @ self._z.T
         if self._pointwise is not None:
             rate += self._pointwise[:, None] * u
-        return self.pull(u, *self.push(u, rate), u)
+        y, k_u = self.weighted_residual(u, rate)
+        return self.adjoint(u, y, k_u)
 
-    def push(
+    def weighted_residual(
         self, u: np.ndarray, rate: np.ndarray, flux: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Y = C⁻¹ ρ for the rate Z U + B, and K U, which R needs too."""
         y = self._multiply(self._mass, rate, None if flux is None else flux.copy())
-        bent = self._multiply(self._laplace, u)
+        k_u = self._multiply(self._laplace, u)
         if self._minus_potential is not None:
             self._multiply(self._minus_potential, u, y)
-        y -= bent
+        y -= k_u
         y.view(y.real.dtype)[:] *= self._over_gram
-        return y, bent
+        return y, k_u
 
-    def pull(self, u: np.ndarray, y: np.ndarray, bent: np.ndarray, gap: np.ndarray) -> np.ndarray:
-        """Aᴴ Y + ε R U + W U, with `gap` for U − G. It overwrites `bent`."""
-        small = self._epsilon * u
-        turned = y @ self._z.conj()
-        turned += small
-        bent.view(y.real.dtype)[:] *= self._over_mass
-        bent += small
-        bent -= y
-        out = self._multiply(self._laplace, bent, self._multiply(self._mass, turned))
+    def adjoint(
+        self, u: np.ndarray, y: np.ndarray, k_u: np.ndarray, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Aᴴ Y + ε R U + W (U − G), where G are the wall's `values`. It overwrites `k_u`."""
+        epsilon_u = self._epsilon * u
+        for_mass = y @ self._z.conj()
+        for_mass += epsilon_u
+        for_laplace = k_u
+        for_laplace.view(y.real.dtype)[:] *= self._over_mass
+        for_laplace += epsilon_u
+        for_laplace -= y
+        out = self._multiply(self._laplace, for_laplace, self._multiply(self._mass, for_mass))
         if self._pointwise is not None:
             out += self._pointwise.conj()[:, None] * self._multiply(self._mass, y)
+        gap = u if values is None else u - values
         for matrix, block in ((self._minus_potential, y), (self._values, gap), (self._penalty, u)):
             if matrix is not None:
                 self._multiply(matrix, block, out)
@@ -83,9 +93,8 @@ class Functional:
         """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
         flux, values = load
         rate = self.equation.rate(u, nonlinear)
-        y, bent = self.push(u, rate, flux)
-        gradient = self.pull(u, y, bent, u if values is None else u - values)
-        return gradient, self.residual(u, rate, y)
+        y, k_u = self.weighted_residual(u, rate, flux)
+        return self.adjoint(u, y, k_u, values), self.residual(u, rate, y)
 
     def residual(self, u: np.ndarray, rate: np.ndarray, y: np.ndarray) -> float:
         """‖Z U + σ − V U + B‖ / ‖σ‖. At the optimal σ the former is Y / w. It overwrites `rate`."""
@@ -94,6 +103,7 @@ class Functional:
         rate -= defect
         if space.potential is not None:
             rate -= (discrete.potential - discrete.lowest)[:, None] * u
-        squares = [np.einsum("ij,ij->i", a.view(float), a.view(float)) for a in (defect, rate)]
-        sizes = allreduce(discrete.comm, np.array(squares) @ space.volumes)
-        return float(np.sqrt(sizes[0] / max(sizes[1], 1e-4)))
+        parts = defect.view(float), rate.view(float)  # the rate is now −σ
+        squares = np.array([np.einsum("ij,ij->i", part, part) for part in parts])
+        of_defect, of_sigma = allreduce(discrete.comm, squares @ space.volumes)
+        return float(np.sqrt(of_defect / max(of_sigma, LEAST_SIGMA**2)))

@@ -8,6 +8,7 @@ frozen at the iterate itself, vanishes.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -25,11 +26,16 @@ type Gradient = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
 DEPTH = 8  # of Anderson's history
 SLOW = 0.3  # a contraction factor above this starts Anderson mixing
 PATIENCE = 10  # steps without a new least gradient, before a stage is given up
-STAGE_TOLERANCE = 0.03
+RUNAWAY = 100  # times the least gradient, at which it is given up at once
+STALLED = 1e-3  # of the gradient at zero; a stage that got below it has stalled, and not diverged
+STAGE_TOLERANCE = 0.03  # for an iterate that only serves as the next stage's start
+DAMPING = 0.7  # of the steps, once the iteration has diverged
+LEAST_STRIDE = 0.02  # the share of B that a stage must have added for half of it to be tried
 MIXED = 0.05  # CG's tolerance under Anderson mixing, which needs steps of an even quality
 NEGLIGIBLE = 0.5  # of the tolerance: a change that a step's solve may leave out
 HARD_SOLVE = 20  # CG steps that show a problem to be ill-conditioned
 TIGHT = 0.02  # relative tolerance under which a small change then means a small error
+NEAR = 0.5  # the relative change under which such a problem's solves become that tight
 
 
 @dataclass
@@ -40,16 +46,14 @@ class Iterate:
     relative_change: list[float] = field(default_factory=list)
     residual: list[float] = field(default_factory=list)
     krylov_iterations: int = 0
-    ramp: float = 1.0  # of B; less than 1 during continuation
+    ramp: float = 1.0  # the share of B in force, which is less than 1 during continuation
     reference: float = 0.0  # the gradient's size at zero
     status: str = "running"  # then "converged", "diverged", "stalled" or "unfinished"
 
     def pack(self) -> Snapshot:
-        scalars = [self.krylov_iterations, self.ramp, self.reference]
-        return self.u, {
-            "histories": np.array([self.relative_change, self.residual]),
-            "scalars": np.array(scalars),
-        }
+        histories = np.array([self.relative_change, self.residual])
+        scalars = np.array([self.krylov_iterations, self.ramp, self.reference])
+        return self.u, {"histories": histories, "scalars": scalars}
 
     @classmethod
     def unpack(cls, u: np.ndarray, arrays: dict[str, np.ndarray]) -> Iterate:
@@ -61,27 +65,24 @@ class Iterate:
 class Anderson:
     """Extrapolates a fixed-point iteration. B is not holomorphic, so the coefficients are real."""
 
-    def __init__(self, discrete: Discretisation) -> None:
-        self.discrete, self.damping = discrete, 1.0
-        self._points: list[np.ndarray] = []
-        self._steps: list[np.ndarray] = []
-        self._gram = np.zeros((0, 0))
+    def __init__(self, discrete: Discretisation, damping: float) -> None:
+        self.discrete, self.damping = discrete, damping
+        self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=DEPTH + 1)
+        self._gram = np.zeros((0, 0))  # the inner products of the history's steps
 
     def __call__(self, u: np.ndarray, step: np.ndarray) -> np.ndarray:
-        self._points, self._steps = [*self._points[-DEPTH:], u], [*self._steps[-DEPTH:], step]
+        """The next iterate, by the weights of sum 1 that make the mean of the steps least."""
+        self._history.append((u, step))
         weighted = self.discrete.pattern.multiply(self.discrete.mass, step)
-        row = allreduce(
-            self.discrete.comm, np.array([np.vdot(s, weighted).real for s in self._steps])
-        )
+        products = [np.vdot(earlier, weighted).real for _, earlier in self._history]
+        row = allreduce(self.discrete.comm, np.array(products))
         self._gram = np.pad(self._gram[-DEPTH:, -DEPTH:], (0, 1))
         self._gram[-1] = self._gram[:, -1] = row
         scale = 1 / np.sqrt(self._gram.diagonal())
         unit = self._gram * np.outer(scale, scale) + 1e-8 * np.eye(len(row))
         weights = scale * np.linalg.solve(unit, scale)
         mixed = np.zeros_like(u)
-        for weight, point, move in zip(
-            weights / weights.sum(), self._points, self._steps, strict=True
-        ):
+        for weight, (point, move) in zip(weights / weights.sum(), self._history, strict=True):
             mixed += weight * (point + self.damping * move)
         return mixed
 
@@ -92,7 +93,8 @@ class SideBySide:
     def __init__(
         self, solvers: Sequence[BlockSolver | AssembledSystem], widths: Sequence[int]
     ) -> None:
-        self._solvers, self._ends = solvers, np.cumsum(widths)[:-1]
+        self._solvers = solvers
+        self._ends = np.cumsum(widths)[:-1]
 
     def split(self, block: np.ndarray) -> list[np.ndarray]:
         return list(map(np.ascontiguousarray, np.hsplit(block, self._ends)))
@@ -102,10 +104,8 @@ class SideBySide:
             solver.forget()
 
     def solve(self, right: np.ndarray, rtol: float | None = None, floor: float = 0.0) -> Solution:
-        pairs, floor = (
-            zip(self._solvers, self.split(right), strict=True),
-            floor / len(self._solvers) ** 0.5,
-        )
+        floor /= len(self._solvers) ** 0.5
+        pairs = zip(self._solvers, self.split(right), strict=True)
         found = [solver.solve(own, rtol, floor) for solver, own in pairs]
         return Solution(
             np.hstack([own.x for own in found]),
@@ -116,17 +116,14 @@ class SideBySide:
         )
 
 
+@dataclass(frozen=True)
 class Picard:
     """Iterates on one solver. Collective."""
 
-    def __init__(
-        self,
-        discrete: Discretisation,
-        solver: BlockSolver | AssembledSystem | SideBySide,
-        accelerate: bool,
-        hard: bool = False,
-    ) -> None:
-        self.discrete, self.solver, self.accelerate, self.hard = discrete, solver, accelerate, hard
+    discrete: Discretisation
+    solver: BlockSolver | AssembledSystem | SideBySide
+    accelerate: bool  # whether mixing and continuation may be used
+    hard: bool  # whether the problem is known to be ill-conditioned
 
     def run(
         self,
@@ -138,19 +135,22 @@ class Picard:
     ) -> Iterate:
         """Advance `state` until it converges, fails, or has had `most_steps` steps in all."""
         self.solver.forget()
-        anchor, reached, damping = np.zeros_like(state.u), 0.0, 1.0
+        anchor = np.zeros_like(state.u)  # the last converged stage's iterate
+        reached = 0.0  # that stage's share of B
+        damping = 1.0
         with np.errstate(over="ignore", invalid="ignore"):
             while True:
                 goal = tolerance if state.ramp == 1 else STAGE_TOLERANCE
                 status = self._stage(gradient, state, goal, most_steps, damping, watch)
                 rescue = self.accelerate and len(state.residual) < most_steps
+                stride = state.ramp - reached
                 if status == "converged" and state.ramp < 1:
-                    stride = state.ramp - reached
-                    anchor = state.u
-                    reached = state.ramp
+                    anchor, reached = state.u, state.ramp
                     state.ramp = min(1.0, reached + 1.5 * stride)
-                elif status == "diverged" and rescue and state.ramp - reached > 0.02:
-                    state.u, state.ramp, damping = anchor, (reached + state.ramp) / 2, 0.7
+                elif status == "diverged" and rescue and stride > LEAST_STRIDE:
+                    state.u = anchor
+                    state.ramp = (reached + state.ramp) / 2
+                    damping = DAMPING
                 else:
                     state.status = status
                     return state
@@ -165,25 +165,31 @@ class Picard:
         watch: Callable[[Iterate], None],
     ) -> str:
         """Iterate at one share of B. On failure the state holds the best iterate that was seen."""
-        mix = Anderson(self.discrete)
-        mix.damping, mixing, hard = damping, damping < 1, self.hard
+        mix = Anderson(self.discrete, damping)
+        mixing = damping < 1
+        hard = self.hard
+        best, least = state.u, np.inf  # the iterate with the least gradient, and that size
+        idle = 0  # steps since then
+        exhausted = 0  # solves in a row that gave up
+        last_step: Solution | None = None
+        last_change = np.inf
         g, _ = gradient(state.u, state.ramp)
-        best, least, idle, exhausted = state.u, np.inf, 0, 0
-        previous: tuple[Solution, float] | None = None
         while len(state.residual) < most_steps:
-            tighten = hard and previous is not None and previous[1] < 0.5
-            rtol = TIGHT if tighten else MIXED if mixing else None
+            rtol = MIXED if mixing else None
+            if hard and last_change < NEAR:
+                rtol = TIGHT
             # The last step tells how much residual stands for how much change.
             floor = 0.0
-            if previous is not None and previous[1] and not hard:
-                floor = NEGLIGIBLE * tolerance * previous[0].first / previous[1]
+            if last_step and last_change and not hard:
+                floor = NEGLIGIBLE * tolerance * last_step.first / last_change
             step = self.solver.solve(-g, rtol, floor)
             state.krylov_iterations += step.steps
             state.reference = state.reference or self._reference(gradient, state, step)
             hard |= step.steps > HARD_SOLVE
-            best, least, idle = (
-                (state.u, step.first, 0) if step.first < least else (best, least, idle + 1)
-            )
+            idle += 1
+            if step.first < least:
+                best, least = state.u, step.first
+                idle = 0
 
             u = state.u + step.x
             size = self.discrete.norm(u)
@@ -191,18 +197,23 @@ class Picard:
             left_out = NEGLIGIBLE if step.last < floor else 0.0
             done = change <= tolerance * (1 - left_out)
             done &= step.first <= tolerance * state.reference
-            done &= (tighten or not hard) if step.steps else not step.exhausted
-            if previous is not None and self.accelerate and len(state.residual) > 1:
+            if not step.steps:
+                done &= not step.exhausted
+            elif hard:
+                done &= rtol == TIGHT
+            if last_step and self.accelerate and len(state.residual) > 1:
                 # Mixing helps where B, not the loose solve, is what the next gradient is made of.
-                mixing |= change > SLOW * previous[1] and step.first > 3 * previous[0].last
+                mixing |= change > SLOW * last_change and step.first > 3 * last_step.last
             if mixing and not done and 0 < change < np.inf:
                 u = mix(state.u, step.x)
+
             g, residual = gradient(u, state.ramp)
-            runaway = step.first > 100 * least and step.first > state.reference
+            runaway = step.first > RUNAWAY * least and step.first > state.reference
             if not np.isfinite([change, residual, step.first]).all() or runaway or idle >= PATIENCE:
                 state.u = best
-                return "stalled" if least < 1e-3 * state.reference else "diverged"
-            state.u, previous = u, (step, change)
+                return "stalled" if least < STALLED * state.reference else "diverged"
+            state.u = u
+            last_step, last_change = step, change
             state.relative_change.append(change)
             state.residual.append(residual)
             watch(state)
@@ -211,12 +222,12 @@ class Picard:
             exhausted = exhausted + 1 if step.exhausted else 0
             if exhausted == 2:
                 return "stalled"
-        if not idle:
-            return "unfinished"
-        state.u = best
+        if idle:
+            state.u = best
         return "unfinished" if idle < 3 else "diverged"
 
     def _reference(self, gradient: Gradient, state: Iterate, step: Solution) -> float:
+        """The gradient's size at zero. A first step from there has found it already."""
         if not self.discrete.norm(state.u):
             return step.first
         return self.solver.solve(gradient(np.zeros_like(state.u), 0.0)[0]).first

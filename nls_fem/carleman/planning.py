@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -11,24 +12,16 @@ from dolfinx import fem
 from nls_fem.carleman.budget import Budget, Layout
 from nls_fem.carleman.roughness import Roughness
 from nls_fem.carleman.slices import Slice, frequency_slices
+from nls_fem.discrete import resolution
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.resolution import (
-    dofs_for,
-    frequency_for,
-    mesh_for,
-    rounded,
-    settled_size,
-    size_within,
-)
 from nls_fem.discrete.solving import Shot
 from nls_fem.geometry.trace import Trace
 from nls_fem.instrument.faults import SERIES
 from nls_fem.instrument.sensors import Coverage
 from nls_fem.instrument.spectrum import Spectrum
 from nls_fem.linalg.options import names_under
-from nls_fem.model.physics import Physics
 from nls_fem.model.variation import Variation
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import agreed, from_root
@@ -40,7 +33,9 @@ QUICK = 6e5  # dofs × modes that take seconds
 PATIENT = 4e6  # that take about a minute, which is spent only if it halves what is lost
 SHORTEST_WAY = 0.5  # if the fastest waves travel less, most of a field never reaches the wall
 LONGEST_CUTOFF = 160  # beyond it, a record that is long enough anyway is shortened
-AMPLE_DURATION = 0.5
+AMPLE_DURATION = 0.5  # a record is never shortened to less
+MOST_MODES = 1000  # in time
+MOST_GROWTH = 100  # e-foldings of the basis over the record, beyond which it overflows
 # A frequency goes from resolved to lost over about N^(1/3) modes, and the band ends this many of
 # those below the data. A partly observed wall amplifies the loss: on two walls of the square the
 # error is 0.048 with the first margin and under 0.01 with the second.
@@ -50,6 +45,8 @@ FITTING_MARGIN = 7.0
 DAMPED_LOSS = 0.25  # of the usual loss, since a damped wave's broad line reaches into the band
 EARLY, EARLY_LOSS = 0.25, 0.02  # a share of the record, and of the field in it above the band
 NOISE_FLOOR = 3e-4  # a floor under the noise, for clean data
+LAMBDA, PARTIAL_LAMBDA = 4.0, 10.0  # the fastest on a wholly and on a partly observed wall
+BETA = 5.0  # the paper's
 
 
 def enough_time(spectrum: Spectrum, method: Method) -> float | None:
@@ -68,12 +65,9 @@ def plans_for(shot: Shot) -> list[FirstStagePlan]:
     finest = max(plans, key=lambda plan: plan.layout.dofs)
     for plan in plans:
         widest = max(filter(plan.is_twin, plans), key=lambda own: own.basis.size)
-        mesh = {name: getattr(finest.layout, name) for name in ("size", "degree", "dofs")}
-        plan.layout, plan.basis, plan.size = (
-            replace(widest.layout, **mesh),
-            widest.basis,
-            finest.size,
-        )
+        mesh = finest.layout
+        plan.layout = replace(widest.layout, size=mesh.size, degree=mesh.degree, dofs=mesh.dofs)
+        plan.basis, plan.size = widest.basis, finest.size
         plan.choices = widest.choices | {name: finest.choices[name] for name in ("size", "degree")}
     return plans
 
@@ -85,9 +79,11 @@ class FirstStagePlan:
         task, spectrum = shot.task, shot.spectrum
         self._shot = shot
         self.coarse = coarse = task.geometry.coarse
-        # The time modes that a run reports are only those of its first component.
-        own = () if task.physics is task.physics.system[0] else ("cutoff", "carrier")
-        method = replace(task.method, **{k: v for k, v in task.repeated.items() if k not in own})
+        repeated = task.repeated
+        if task.physics is not task.physics.system[0]:
+            # The time modes that a run reports are only those of its first component.
+            repeated = {k: v for k, v in repeated.items() if k not in ("cutoff", "carrier")}
+        method = replace(task.method, **repeated)
         if any(name.startswith("mat_mumps_") for name in names_under(*task.petsc)):
             method = replace(method, factorisation="mumps")
         self.method = method
@@ -97,28 +93,30 @@ class FirstStagePlan:
         self.task, self.scales = task, self.record.scales
         trace = Trace(coarse, fem.functionspace(coarse.mesh, ("Lagrange", 1)))
         self.coverage = coverage = cover(Coverage, task, coarse, task.walls, trace, self.record)
-        self.partial = coverage.observed_fraction < WHOLE_WALL
+        self.partly_observed = coverage.observed_fraction < WHOLE_WALL
         self.budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = agreed(coarse.comm, self._choose_band())
         self.roughness = agreed(coarse.comm, Roughness.of(method, spectrum, layout.top, coarse.dim))
-        time, size_reason = self.scales.time, "follows the potential and q, as far as is affordable"
-        self.layout = layout if method.size else self._following(layout, task.physics)
-        if self.layout is layout:
-            size_reason = f"resolves frequencies up to {layout.top / time:.4g}"
-        if layout.cutoff > 1000:
+        if layout.cutoff > MOST_MODES:
             raise InputError(
                 "The data's frequencies lie too far from the carrier or from the potential's least "
-                "value for 1000 time modes. Check both, or take an earlier final_time."
+                f"value for {MOST_MODES} time modes. Check both, or take an earlier final_time."
             )
-        self.budget.require(layout := self.layout)
+        time = self.scales.time
+        size_reason = f"resolves frequencies up to {layout.top / time:.4g}"
+        if finer := self._finer_for_coefficients(layout):
+            layout = finer
+            size_reason = "follows the potential and q, as far as is affordable"
+        self.budget.require(layout)
+        self.layout = layout
 
         growth = min(1.0, 1 / self.record.duration) if method.growth is None else method.growth
-        if abs(growth) * self.record.duration > 100:
+        if abs(growth) * self.record.duration > MOST_GROWTH:
             raise InputError(
                 f"growth = {growth:g} overflows in this long a time; take a smaller one."
             )
         self.basis = TimeBasis(layout.cutoff, self.record.duration, layout.carrier, growth)
-        self.size = None if layout.size is None else method.size or layout.size * coarse.length
+        self.size = None if layout.size is None else (method.size or layout.size * coarse.length)
         self.choices = {
             "cutoff": Choice(layout.cutoff, band_reason),
             "carrier": Choice(layout.carrier / time, "puts the band's lower end below the data's"),
@@ -129,42 +127,41 @@ class FirstStagePlan:
 
     def is_twin(self, other: FirstStagePlan) -> bool:
         """Whether another component has the same linear problem, which the same factors solve."""
-        one, two = (own.task.physics.stated for own in (self, other))
-        same = all(
-            getattr(one, k) is getattr(two, k) or (getattr(one, k) == getattr(two, k)) is True
-            for k in ("dispersion", "potential", "conditions")
-        )
-        same &= self.record.data.quantity == other.record.data.quantity
-        return self is other or (
-            same and np.array_equal(self.coverage.observed, other.coverage.observed)
-        )
+        if self is other:
+            return True
+        for name in ("dispersion", "potential", "conditions"):
+            one, two = (getattr(plan.task.physics.stated, name) for plan in (self, other))
+            # Arrays and UFL expressions do not compare to a bool, so they must be the same object.
+            if one is not two and (one == two) is not True:
+                return False
+        same_quantity = self.record.data.quantity == other.record.data.quantity
+        return same_quantity and np.array_equal(self.coverage.observed, other.coverage.observed)
 
     def _choose_band(self) -> tuple[Layout, str]:
         spectrum, time = self.spectrum, self.scales.time
-        # Data in the conjugate convention lie below the potential. They get a band all the same.
         lost = self.method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
+        # Data in the conjugate convention lie below the potential. They get a band all the same.
         reach = max(spectrum.top(lost) - self.lowest, self.lowest - spectrum.bottom(0.5))
         if "dispersion" in self.fitted or np.imag(self.task.physics.dispersion_factor):
             top = max(spectrum.top(DAMPED_LOSS * lost), self._early_top())
             reach = max(reach, top - self.lowest)
         reach = max(reach, min(30.0, 100 / self.record.duration))
         wanted = self.lowest + reach
-        frequencies = reach * 0.95 ** np.arange(200)
-        layouts = [self._layout(wanted)]
         hopeless = 2 * math.sqrt(reach) * self.record.duration < SHORTEST_WAY
-        efforts = (QUICK / 20,) * 2 if hopeless else (QUICK, PATIENT)
+        efforts = (QUICK / 20, QUICK / 20) if hopeless else (QUICK, PATIENT)
+        layouts = [self._layout(wanted)]  # the widest band first
         if not self.budget.fits(layouts[0]) or layouts[0].work > efforts[0]:
-            layouts += [self._layout(self.lowest + h) for h in frequencies[frequencies >= 10][1:]]
-        fitting = [x for x in layouts if self.budget.fits(x) and x.cutoff <= 1000] or layouts[-1:]
-        least = min(x.work for x in fitting)
-        quick, patient = (
-            next(x for x in fitting if x.work <= max(work, 3 * least))
-            if self.method.cutoff is None or self.method.size is None
-            else fitting[0]
-            for work in efforts
-        )
-        worth = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), lost)
-        layout = patient if worth else quick
+            narrower = reach * 0.95 ** np.arange(1, 200)
+            layouts += [self._layout(self.lowest + own) for own in narrower[narrower >= 10]]
+        fitting = [x for x in layouts if self.budget.fits(x) and x.cutoff <= MOST_MODES]
+        fitting = fitting or layouts[-1:]
+        layout = fitting[0]
+        if self.method.cutoff is None or self.method.size is None:
+            always_affordable = 3 * min(x.work for x in fitting)
+            quick = next(x for x in fitting if x.work <= max(efforts[0], always_affordable))
+            patient = next(x for x in fitting if x.work <= max(efforts[1], always_affordable))
+            worth_waiting = spectrum.beyond(quick.top) > 2 * max(spectrum.beyond(patient.top), lost)
+            layout = patient if worth_waiting else quick
         if layout is layouts[0]:
             return layout, f"covers the data's frequencies, up to {layout.top / time:.4g}"
         return layout, (
@@ -180,37 +177,38 @@ class FirstStagePlan:
         early = replace(self._shot, final_time=float(record.scales.clock(EARLY * record.duration)))
         return early.spectrum.top(EARLY_LOSS)
 
-    def _following(self, layout: Layout, physics: Physics) -> Layout:
-        """The layout on a mesh that is fine enough for the coefficients too."""
+    def _finer_for_coefficients(self, layout: Layout) -> Layout | None:
+        """The layout on a finer mesh, if the coefficients need one and the user leaves it open."""
+        if self.method.size or layout.size is None:
+            return None
         coarse = self.coarse
-        if layout.size is None:
-            return layout
-        variation = Variation(coarse, physics, self.scales, self.record.duration)
-        finest = size_within(coarse, 2 * QUICK / (layout.cutoff + 1), layout.degree)
+        variation = Variation(coarse, self.task.physics, self.scales, self.record.duration)
+        finest = resolution.size_within(coarse, 2 * QUICK / (layout.cutoff + 1), layout.degree)
         spacing = variation.spacing(layout.size / layout.degree, finest / layout.degree)
-        size = agreed(coarse.comm, rounded(layout.degree * spacing))
-        finer = replace(layout, size=size, dofs=dofs_for(coarse, size, layout.degree))
-        return finer if finer.work > layout.work and self.budget.fits(finer) else layout
+        size = agreed(coarse.comm, resolution.rounded(layout.degree * spacing))
+        finer = replace(layout, size=size, dofs=resolution.dofs_for(coarse, size, layout.degree))
+        return finer if finer.work > layout.work and self.budget.fits(finer) else None
 
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
         method, duration, coarse = self.method, self.record.duration, self.coarse
-        own = settled_size(self.task.geometry, method)
-        if own is not None and method.cutoff is None:  # modes that the mesh cannot carry are wasted
-            top = min(top, self.lowest + 1.5 * frequency_for(own, duration, method.degree or 4))
+        given = resolution.settled_size(self.task.geometry, method)
+        if given is not None and method.cutoff is None:  # modes beyond the mesh's reach are wasted
+            carried = resolution.frequency_for(given, duration, method.degree or 4)
+            top = min(top, self.lowest + 1.5 * carried)
         cutoff, carrier = self._time_modes(top)
         top = min(top, carrier + 2 * cutoff / duration)
         share = Roughness.of(method, self.spectrum, top, coarse.dim).meshed
         meshed_for = max(share * (top - self.lowest), 10)
-        size, degree = mesh_for(self.task.geometry, method, meshed_for, duration)
-        return Layout(top, cutoff, carrier, degree, size, dofs_for(coarse, size, degree))
+        size, degree = resolution.mesh_for(self.task.geometry, method, meshed_for, duration)
+        return Layout(top, cutoff, carrier, degree, size, resolution.dofs_for(coarse, size, degree))
 
     def _time_modes(self, top: float) -> tuple[int, float]:
-        method, per_mode = self.method, 2 / self.record.duration
+        """The cutoff and the carrier for a band up to `top`."""
+        method, spectrum = self.method, self.spectrum
+        per_mode = 2 / self.record.duration
         # Below the potential the spectrum shows the window's width, unless the field is bound.
-        bottom = min(
-            self.lowest, self.spectrum.bottom(5 * FIRST_STAGE_LOSS) + 2 * self.spectrum.resolution
-        )
+        bottom = min(self.lowest, spectrum.bottom(5 * FIRST_STAGE_LOSS) + 2 * spectrum.resolution)
         bottom = max(bottom, 2 * self.lowest - top)
         cutoff = method.cutoff
         if method.carrier is not None:
@@ -225,7 +223,7 @@ class FirstStagePlan:
         return cutoff, min(highest, (top + bottom) / 2)
 
     def _margin(self, cutoff: float) -> float:
-        margin = PARTIAL_MARGIN if self.partial else MARGIN
+        margin = PARTIAL_MARGIN if self.partly_observed else MARGIN
         if set(self.fitted) - {"dispersion"}:
             margin = FITTING_MARGIN
         return margin * cutoff ** (1 / 3)
@@ -233,14 +231,12 @@ class FirstStagePlan:
     def discretise(self, like: Discretisation | None = None) -> Discretisation:
         """Mesh, or take another component's mesh, and lay out the factors for it."""
         domain = like.users_domain if like else self.task.geometry.resolving(self.size)
-        degree = self.layout.degree
-        layout = replace(self.layout, dofs=dofs_for(domain, None, degree))
+        degree, basis = self.layout.degree, self.basis
+        layout = replace(self.layout, dofs=resolution.dofs_for(domain, None, degree))
 
         def slices(widening: float) -> tuple[Slice, ...]:
             """From one rank, since nodes may differ in the phases of their eigenvectors."""
-            return from_root(
-                domain.comm, lambda: frequency_slices(self.basis, self.lowest, widening)
-            )
+            return from_root(domain.comm, partial(frequency_slices, basis, self.lowest, widening))
 
         groups, widening = self.budget.arrange(layout, lambda widening: len(slices(widening)))
         self.slices = slices(widening)
@@ -259,8 +255,8 @@ class FirstStagePlan:
     def weights(self, sensors: int) -> dict[str, Choice]:
         """λ, β, x₀ and ε, for so many sensors in use."""
         method, coarse, spectrum = self.method, self.coarse, self.spectrum
-        lam = method.lam or (10.0 if self.partial else 4.0)
-        beta = method.beta or 5.0
+        lam = method.lam or (PARTIAL_LAMBDA if self.partly_observed else LAMBDA)
+        beta = method.beta or BETA
         # At a gap r from the domain, the weight's ratio is under exp(2 λ r^(−β)): one per cent.
         gap = math.exp(min(math.log(200 * lam) / beta, 14))
         far = coarse.bounds.mean(0)
@@ -270,13 +266,12 @@ class FirstStagePlan:
         # Read J as a log-likelihood: ε is the data's variance over the field's in the H² norm.
         mean = max(min(spectrum.top(0.6), self.layout.top) - self.lowest, 10)
         modes = coarse.volume / coarse.length**coarse.dim * (mean / 4) ** (coarse.dim / 2)
-        variance = (
-            spectrum.noise**2 * modes / (len(self.record.times) * max(sensors, 1)) + NOISE_FLOOR**2
-        )
+        readings = len(self.record.times) * max(sensors, 1)
+        variance = spectrum.noise**2 * modes / readings + NOISE_FLOOR**2
         # Past a wall weight of about 8 the equation, not the wall, is what resists the penalty.
         epsilon = 2 * min(lam**3, 8) * variance / mean if method.epsilon is None else method.epsilon
 
-        wall = "a partly observed" if self.partial else "a wholly observed"
+        wall = "a partly observed" if self.partly_observed else "a wholly observed"
         return {
             "lambda": Choice(lam, f"the fastest wall weight for {wall} wall"),
             "beta": Choice(beta, "the paper's"),

@@ -48,7 +48,8 @@ class SlicedPreconditioner:
         progress: Progress,
     ) -> None:
         discrete, dtype = equation.discrete, precision.of_columns
-        lowest, real = slices[0].shift, np.finfo(dtype).dtype
+        real = np.finfo(dtype).dtype
+        lowest = slices[0].shift
         definite = [s for s in slices if s.shift == lowest and _has_weak_wall(space, s)]
         resonant = [s for s in slices if s not in definite]
         self.slices = (*resonant, *definite)
@@ -57,7 +58,7 @@ class SlicedPreconditioner:
         self._columns = np.empty((self._signals.shape[1], discrete.size), dtype)
         ends = np.cumsum([0, *(s.signals.shape[1] for s in self.slices)])
         blocks = [self._columns[a:b].T for a, b in itertools.pairwise(ends)]
-        self._blocks = blocks[: len(resonant)], blocks[len(resonant) :]
+        self._resonant, self._definite = blocks[: len(resonant)], blocks[len(resonant) :]
         self._gram = (OVERSHOOT * space.gram).astype(real)[:, None]
         done = itertools.count()
 
@@ -66,11 +67,9 @@ class SlicedPreconditioner:
                 progress("Factoring", next(done), len(slices), "")
                 yield matrix
 
-        kinds = (
-            _quasi_definite(space, discrete, resonant, precision),
-            _definite(discrete, definite, precision),
-        )
-        self.factors = [discrete.direct.factor(reported(matrices), prefix) for matrices in kinds]
+        of_resonant = reported(_quasi_definite(space, discrete, resonant, precision))
+        of_definite = reported(_definite(discrete, definite, precision))
+        self.factors = [discrete.direct.factor(own, prefix) for own in (of_resonant, of_definite)]
         progress("Factoring", len(slices), len(slices), "")
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
@@ -82,20 +81,17 @@ class SlicedPreconditioner:
             turned = r[rows].T.astype(columns.dtype, order="C")
             turned *= self._phases.conj()[:, None]
             np.matmul(signals.T, turned.view(real), out=columns[:, rows].view(real))
-        self._solve()
+        resonant, definite = self.factors
+        resonant.solve(self._resonant)
+        definite.solve(self._definite)  # G⁻¹ C G⁻¹ takes two solves
+        for block in self._definite:
+            block *= self._gram
+        definite.solve(self._definite)
         for rows in chunks:
             turned = (signals @ columns[:, rows].view(real)).view(columns.dtype)
             turned *= self._phases[:, None]
             out[rows] = turned.T
         return out
-
-    def _solve(self) -> None:
-        resonant, definite = self._blocks
-        self.factors[0].solve(resonant)
-        self.factors[1].solve(definite)
-        for block in definite:
-            block *= self._gram
-        self.factors[1].solve(definite)
 
 
 def _has_weak_wall(space: SpaceMatrices, piece: Slice) -> bool:
@@ -115,31 +111,29 @@ def _quasi_definite(
     space: SpaceMatrices, discrete: Discretisation, slices: Iterable[Slice], precision: Precision
 ) -> Matrices:
     """Each slice's matrix with two unknowns a node, and the precision that it needs."""
-    gram, m, k, m_t, k_t, weighted, plain, on_wall = (
-        matrix.astype(precision.computed) for matrix in _matrices(space, discrete.stiffness)
-    )
+    pattern, free = space.pattern, space.free
+
+    def rounded(matrix: np.ndarray) -> np.ndarray:
+        return matrix.astype(precision.computed)
+
+    mass_and_stiffness = space.mass, discrete.stiffness
+    m, k = (rounded(pattern.restrict(a, space.tested, free)) for a in mass_and_stiffness)
+    m_t, k_t = (rounded(pattern.restrict(a, free, space.tested)) for a in mass_and_stiffness)
+    gram = rounded(pattern.identity * space.gram[pattern.row])
+    weighted = rounded(pattern.principal(space.weighted_mass, free))
+    plain = rounded(pattern.principal(space.mass, free))
+    of_w = [part.real for part in (space.values, space.penalty) if part is not None]
+    on_wall = rounded(sum(of_w, 0 * space.mass))
     sums = allreduce(discrete.comm, np.array([space.weighted_mass.sum(), space.gram.sum()]))
-    ratio, highest = math.sqrt(sums[0] / sums[1]), discrete.highest
     for piece in slices:
         shift, damping = float(piece.shift), float(piece.damping)
         height = shift - float(discrete.lowest)
         corner = damping * weighted + float(space.epsilon * (1 + height + height**2)) * plain
-        s = ratio * damping**0.5  # gives both unknowns one size, for the rows' scales
+        # This gives both unknowns one size, for the rows' scales.
+        s = math.sqrt(sums[0] / sums[1]) * damping**0.5
         blocks = [
             [-s * s * gram, s * (shift * m - k)],
             [s * (shift * m_t - k_t), corner + on_wall],
         ]
-        delicate = precision is PACKED and highest > PACKED_REACH * damping**0.5
+        delicate = precision is PACKED and discrete.highest > PACKED_REACH * damping**0.5
         yield blocks, SINGLE if delicate else precision
-
-
-def _matrices(space: SpaceMatrices, stiffness: np.ndarray) -> Iterator[np.ndarray]:
-    """C; M and K from free to tested dofs, and back; M_w and M on the free dofs; W's real part."""
-    pattern, free = space.pattern, space.free
-    yield pattern.identity * space.gram[pattern.row]
-    for masks in ((space.tested, free), (free, space.tested)):
-        yield pattern.restrict(space.mass, *masks)
-        yield pattern.restrict(stiffness, *masks)
-    yield pattern.principal(space.weighted_mass, free)
-    yield pattern.principal(space.mass, free)
-    yield sum((w.real for w in (space.values, space.penalty) if w is not None), 0 * space.mass)

@@ -30,6 +30,9 @@ TIMES_PER_MODE = 3  # at which a general term is sampled, whose frequencies may 
 # and left as Z on signals of which they hold less than this.
 FAINTEST = 1e-2
 
+type Sampling = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+"""At Gauss times: the basis, the projection onto it, q, and the unsteady part of V − i loss."""
+
 
 class ReducedEquation:
     """Frequencies count from the stated potential's least value.
@@ -44,7 +47,8 @@ class ReducedEquation:
     def __init__(
         self, discrete: Discretisation, basis: TimeBasis, parameters: Parameters | None = None
     ) -> None:
-        self.discrete, self.basis, self.parameters = discrete, basis, parameters or {}
+        self.discrete, self.basis = discrete, basis
+        self.parameters = parameters or {}
         self._values = named_values(self.parameters)
         with discrete.physics.with_values(dict(self._values)) as physics:
             self._ratio = self._number("dispersion", 1.0) * physics.dispersion_factor
@@ -90,9 +94,9 @@ class ReducedEquation:
         if self.pointwise is not None:
             rate += self.pointwise[:, None] * u
         if nonlinear:
-            sampling = self._sampling
+            sampling = self._sampling  # collective, so it stays outside `together`
             with together(self.discrete.comm):  # a user's law may fail on some ranks
-                self._add_nonlinear_term(rate, u, nonlinear / self._ratio, *sampling)
+                self._add_nonlinear_term(rate, u, nonlinear / self._ratio, sampling)
                 if self.discrete.physics.stated.term is not None:
                     self._add_general_term(rate, u, nonlinear / self._ratio)
         return rate
@@ -101,9 +105,8 @@ class ReducedEquation:
         """It need not turn with the field's phase, so it is evaluated with the carriers."""
         discrete, physics = self.discrete, self.discrete.physics
         number = physics.system.index(physics)
-        every = [
-            own for _, own in sorted((self.partners | {number: Polynomials(self.basis, u)}).items())
-        ]
+        by_number = self.partners | {number: Polynomials(self.basis, u)}
+        every = [by_number[key] for key in sorted(by_number)]
         count = TIMES_PER_MODE * max(own.basis.size for own in every) + self._extra_times
         times, project = self.basis.rule(count)
         project = factor * project * np.exp(1j * self.basis.carrier * times)[:, None]
@@ -117,24 +120,18 @@ class ReducedEquation:
             rate[rows] += coupling.at(rows).term(number, fields, times[:, None]).T @ project
 
     def _add_nonlinear_term(
-        self,
-        rate: np.ndarray,
-        u: np.ndarray,
-        factor: complex,
-        envelope: np.ndarray,
-        project: np.ndarray,
-        strength: np.ndarray,
-        stirring: np.ndarray | None,
+        self, rate: np.ndarray, u: np.ndarray, factor: complex, sampling: Sampling
     ) -> None:
-        """B has the coefficients of (q f(|u|²) − stirring) u at the dofs. The carrier cancels."""
-        if stirring is None and not strength.any():
+        """B has the coefficients of (q f(|u|²) − unsteady) u at the dofs. The carrier cancels."""
+        envelope, project, strength, unsteady = sampling
+        if unsteady is None and not strength.any():
             return
         for start in range(0, len(u), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             # With time as the first axis, real matrices act on real and imaginary parts at once.
             field = (envelope @ u[rows].T.copy().view(float)).view(complex)
             turning = strength[:, rows] * self._law(field.real**2 + field.imag**2)
-            field *= turning if stirring is None else turning - stirring[:, rows]
+            field *= turning if unsteady is None else turning - unsteady[:, rows]
             rate[rows] += factor * (project.T @ field.view(float)).view(complex).T
 
     @cached_property
@@ -143,27 +140,21 @@ class ReducedEquation:
         discrete, physics = self.discrete, self.discrete.physics
         if not (physics.varies_in_time or physics.is_coupled):
             return 0
-        steps = (
-            Variation(discrete.domain, physics, discrete.scales, self.basis.duration)
-            .schedule()
-            .steps
-        )
+        variation = Variation(discrete.domain, physics, discrete.scales, self.basis.duration)
+        steps = variation.schedule().steps
         return steps // 5 if steps > SLOW_STEPS else 0
 
     @cached_property
-    def _sampling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        """At Gauss times: the basis, the projection onto it, q, and the change of V − i loss."""
+    def _sampling(self) -> Sampling:
         basis, physics = self.basis, self.discrete.physics
         times, project = basis.rule(2 * basis.size + self._extra_times)
 
         def sampled(name: str) -> np.ndarray:
-            return np.array(
-                [self._coefficient(name, t) for t in (times if physics.moves(name) else times[:1])]
-            )
+            needed = times if physics.moves(name) else times[:1]
+            return np.array([self._coefficient(name, t) for t in needed])
 
-        stirring = sampled("potential") - self._steady if physics.moves("potential") else None
+        unsteady = sampled("potential") - self._steady if physics.moves("potential") else None
         if physics.moves("loss"):
-            stirring = (0 if stirring is None else stirring) - 1j * (
-                sampled("loss") - self._steady_loss
-            )
-        return basis.envelope(times), project, self._number("q", 1.0) * sampled("q"), stirring
+            of_loss = -1j * (sampled("loss") - self._steady_loss)
+            unsteady = of_loss if unsteady is None else unsteady + of_loss
+        return basis.envelope(times), project, self._number("q", 1.0) * sampled("q"), unsteady

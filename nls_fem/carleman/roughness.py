@@ -11,17 +11,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from nls_fem.instrument.spectrum import Spectrum
+from nls_fem.settings import thresholds
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import (
-    BAND_SHARE,
-    FIRST_STAGE_LOSS,
-    LEAST_MESHED,
-    LEAST_TESTED,
-    MESH_REACH,
-    MOST_UNTESTED,
-    UNMESHED_IN_ERROR,
-    UNMESHED_PER_SPARED,
-)
 
 # The tested share of the band is this power of the meshed one. A usual field has faded at its
 # mesh's top frequency. A rough one has not, so the test must end further below that.
@@ -45,8 +36,8 @@ class Roughness:
     @classmethod
     def of(cls, method: Method, spectrum: Spectrum, top: float, dim: int) -> Roughness:
         """For a band up to `top`: as rough as allowed, if the bulk of the field is still tested."""
-        lost = method._allowing(FIRST_STAGE_LOSS, BAND_SHARE)
-        spared = lost - FIRST_STAGE_LOSS
+        lost = method._allowing(thresholds.FIRST_STAGE_LOSS, thresholds.BAND_SHARE)
+        spared = lost - thresholds.FIRST_STAGE_LOSS
 
         def height(frequency: float) -> float:
             return max(min(frequency, top) - spectrum.lowest, spectrum.resolution)
@@ -55,20 +46,21 @@ class Roughness:
             """The share of the band that leaves so much of the field above it."""
             return height(spectrum.top(max(left, lost))) / height(spectrum.top(lost))
 
-        needed = share_below(min(lost + UNMESHED_PER_SPARED * spared, MOST_UNTESTED))
-        tested = max(needed**TESTED_POWER, share_below(MOST_UNTESTED), LEAST_TESTED)
-        return cls(spared, tested, max(tested ** (1 / TESTED_POWER), LEAST_MESHED[dim]))
+        unmeshed = min(lost + thresholds.UNMESHED_PER_SPARED * spared, thresholds.MOST_UNTESTED)
+        least = max(share_below(thresholds.MOST_UNTESTED), thresholds.LEAST_TESTED)
+        tested = max(share_below(unmeshed) ** TESTED_POWER, least)
+        return cls(spared, tested, max(tested ** (1 / TESTED_POWER), thresholds.LEAST_MESHED[dim]))
 
     @property
     def mesh_reach(self) -> float:
         """The frequency up to which the field is good, over the one that its mesh is made for."""
-        return max(MESH_REACH, 1 / self.meshed)
+        return max(thresholds.MESH_REACH, 1 / self.meshed)
 
     def mesh_error(self, spectrum: Spectrum, top: float) -> float:
         """What the coarser mesh adds to the error and to the misfit, in a band up to `top`."""
         meshed_for = top - (1 - self.meshed) * (top - spectrum.lowest)
         between = spectrum.beyond(meshed_for) ** 2 - spectrum.beyond(top) ** 2
-        return UNMESHED_IN_ERROR * max(between, 0) ** 0.5
+        return thresholds.UNMESHED_IN_ERROR * max(between, 0) ** 0.5
 
     def excused(self, lost: float) -> float:
         """The misfit that a share `lost` of the field excuses.

@@ -16,6 +16,7 @@ WIDTH = 4.0
 # sharpest resonance, and end where that is so large a share of the height. At 0.1 CG steps double.
 BEYOND, BLUNT = 1.3, 0.3
 SLOW = 0.1  # of the band limit; slower signals share a slice. With 0.3 there are more CG steps
+FAINTEST = 0.2  # of the largest weight in a slice; signals with less are left out of it
 FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 
 
@@ -31,7 +32,9 @@ def frequency_slices(
     basis: TimeBasis, lowest: float = 0.0, widening: float = 1.0
 ) -> tuple[Slice, ...]:
     """Slices from the potential's least value to beyond the band, then some for fast signals."""
-    floor, slices, shift = np.pi / basis.duration, [], lowest
+    floor = np.pi / basis.duration  # the narrowest slice's width
+    slices = []
+    shift = lowest
     while True:
         sigma, signals = _singular(basis, shift)
         height = shift - lowest
@@ -39,16 +42,14 @@ def frequency_slices(
             break
         width = max(widening * floor, BEYOND * sigma[0], widening * WIDTH * np.sqrt(height))
         weight = 2 * width**4 / (sigma**2 + width**2) ** 2
-        keep = weight > 0.2 * weight.max()
+        keep = weight > FAINTEST * weight.max()
         slices.append(Slice(shift, width**2 / 6, signals[:, keep] * np.sqrt(weight[keep])))
         shift += 2 * width
     sigma, signals = _singular(basis, lowest)
     slowest = max(floor, SLOW * (basis.band[1] - lowest))
     octave = np.round(np.log(np.maximum(sigma / slowest, 1)) / np.log(4))
-    slices += [
-        Slice(lowest, slowest**2 * 16**k, FAST_WEIGHT**0.5 * signals[:, octave == k])
-        for k in np.unique(octave)
-    ]
+    for k in np.unique(octave):
+        slices.append(Slice(lowest, slowest**2 * 16**k, FAST_WEIGHT**0.5 * signals[:, octave == k]))
     return tuple(slices)
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from nls_fem.carleman.assembled import AssembledSystem
 from nls_fem.carleman.budget import precision_for
 from nls_fem.carleman.forms import SpaceMatrices
 from nls_fem.carleman.functional import Functional, Load
-from nls_fem.carleman.picard import TIGHT, Iterate, Picard
+from nls_fem.carleman.picard import Picard
 from nls_fem.carleman.preconditioner import SlicedPreconditioner
 from nls_fem.carleman.reduced import ReducedEquation
 from nls_fem.carleman.slices import Slice
@@ -22,7 +20,7 @@ from nls_fem.linalg.options import in_force
 from nls_fem.runtime.parallel import allgather, share_of
 
 LOOSE = 0.12  # CG's relative tolerance; tighter solves take more steps to the same field
-ROUGH_OPERATOR = 5e4  # the spread up to which CG applies the operator in single precision
+ROUGH_OPERATOR = 5e4  # the spread (see `precision_for`) up to which CG's operator may be single
 MOST_CG_STEPS = 200  # in one Picard step
 
 
@@ -40,6 +38,7 @@ class Factored:
     """
 
     krylov: BlockSolver | AssembledSystem
+    preconditioner: SlicedPreconditioner
 
     def __init__(
         self,
@@ -51,7 +50,8 @@ class Factored:
         twin: Factored | None = None,
     ) -> None:
         self.functional = Functional(space, stated)
-        self.discrete, self.basis = discrete, basis = stated.discrete, stated.basis
+        self.discrete = discrete = stated.discrete
+        self.basis = basis = stated.basis
         prefix, options = task.petsc
         spread = discrete.highest * basis.duration / np.pi
         delicate = space.penalty is not None  # nothing is known of its size
@@ -70,13 +70,12 @@ class Factored:
                 precision = precision_for(discrete.domain.dim, spread)
                 if delicate or discrete.mumps_groups:
                     precision = DOUBLE
-                self.preconditioner: SlicedPreconditioner = (
-                    twin.preconditioner
-                    if twin
-                    else SlicedPreconditioner(
+                if twin:
+                    self.preconditioner = twin.preconditioner
+                else:
+                    self.preconditioner = SlicedPreconditioner(
                         space, stated, slices, precision, prefix, task.progress
                     )
-                )
                 self._set_operators()
         self.unused = sorted(set.intersection(*map(set, discrete.comm.allgather(unused))))
         self.picard = Picard(discrete, self.krylov, self._accelerate, hard)
@@ -89,12 +88,13 @@ class Factored:
     def _set_operators(self) -> None:
         exact = self.functional
         if isinstance(self.krylov, AssembledSystem):
-            return self.krylov.set_functional(exact)
-        rough = Functional(exact.space, exact.equation, np.float32) if self._rough else None
-        self.krylov.set_operators(exact, rough, self.preconditioner, recycle=self._accelerate)
+            self.krylov.set_functional(exact)
+        else:
+            rough = Functional(exact.space, exact.equation, np.float32) if self._rough else None
+            self.krylov.set_operators(exact, rough, self.preconditioner, recycle=self._accelerate)
 
     def gradient(self, u: np.ndarray, load: Load, nonlinear: float) -> tuple[np.ndarray, float]:
-        """Half J's gradient at U, with `nonlinear` times B frozen at U; the paper's residual."""
+        """That of `Functional`. The assembled system finds it by its own matrix."""
         source = self.krylov if isinstance(self.krylov, AssembledSystem) else self.functional
         return source.gradient(u, load, nonlinear)
 
@@ -112,31 +112,3 @@ class Factored:
             sensors.load(modes[:count]) if reads_flux else None,
             sensors.at_dofs(modes[-count:]) if reads_values else None,
         )
-
-    def linear_iterates(self, load: Load) -> Iterator[np.ndarray]:
-        """Ever better coefficients for the equation without its nonlinear term."""
-        u = self.zeros()
-        self.krylov.forget()
-        for _ in range(3):
-            step = self.krylov.solve(-self.gradient(u, load, 0.0)[0], TIGHT)
-            yield (u := u + step.x)
-            if step.exhausted:
-                return
-
-    def responses(
-        self, u: np.ndarray, load: Load, tolerance: float
-    ) -> Callable[[Load], np.ndarray]:
-        """The map from a disturbed load to the change of its fixed point U.
-
-        The gradient left at U is subtracted, so that U's own error does not count as a response.
-        """
-        left = self.gradient(u, load, 1.0)[0]
-
-        def respond(disturbed: Load) -> np.ndarray:
-            def gradient(delta: np.ndarray, _: float) -> tuple[np.ndarray, float]:
-                g, residual = self.gradient(u + delta, disturbed, 1.0)
-                return g - left, residual
-
-            return self.picard.run(gradient, Iterate(np.zeros_like(u)), tolerance, 20).u
-
-        return respond

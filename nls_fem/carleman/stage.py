@@ -15,18 +15,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from nls_fem.carleman.component import Component, inflation
+from nls_fem.carleman.component import Component
+from nls_fem.carleman.diagnosis import diagnose, inflation
 from nls_fem.carleman.experiments import Experiments
 from nls_fem.carleman.functional import Load
 from nls_fem.carleman.identification import Identification
-from nls_fem.carleman.picard import STAGE_TOLERANCE, Iterate, Picard, SideBySide
+from nls_fem.carleman.picard import Iterate, Picard, SideBySide
 from nls_fem.carleman.planning import FirstStagePlan
 from nls_fem.discrete.evolution import Polynomials
-from nls_fem.discrete.outcome import (
-    Estimate,
-    Outcome,
-    joined,
-)
+from nls_fem.discrete.outcome import Estimate, Outcome, joined
 from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start
 from nls_fem.forward.prediction import Predictor
 from nls_fem.instrument.sensors import Sensors
@@ -39,15 +36,13 @@ class CarlemanPicard:
     """Its mesh, forms and KSP are those of the first component. Every method is collective."""
 
     def __init__(self, plans: Sequence[FirstStagePlan]) -> None:
-        self.task, self.components = plans[0].task, list[Component]()
+        self.task = plans[0].task
+        self.components: list[Component] = []
         for plan in plans:
             self.components.append(Component(plan, self.components))
         self._first = first = self.components[0]
-        self.discrete, self.domain, self.unused = (
-            first.discrete,
-            first.domain,
-            first.factored.unused,
-        )
+        self.discrete, self.domain = first.discrete, first.discrete.domain
+        self.unused = first.factored.unused
 
     @property
     def sensors(self) -> Sensors:
@@ -64,27 +59,29 @@ class CarlemanPicard:
     @property
     def choices(self) -> dict[str, Choice]:
         kind = self.ksp.pc.getType()
-        factors = "MUMPS" if self.discrete.mumps_groups else "the LDLᵀ kernel"
-        pc = (
-            f"the frequency slices, factored by {factors}"
-            if kind == "python"
-            else f"pc_type {kind}"
-        )
+        pc = f"pc_type {kind}"
+        if kind == "python":
+            factors = "MUMPS" if self.discrete.mumps_groups else "the LDLᵀ kernel"
+            pc = f"the frequency slices, factored by {factors}"
         return self._first.choices | {"ksp": Choice(self.ksp.getType(), f"PETSc's, with {pc}")}
 
     def solve(self, shot: Shot, start: Start, checkpoint: Checkpoint) -> Outcome:
-        began, components = perf_counter(), self.components
-        trials = [own.experiments(data) for own, data in zip(components, shot.all, strict=True)]
+        began = perf_counter()
+        trials = []
+        for own, data in zip(self.components, shot.all, strict=True):
+            own.move_sensors(data.spectrum.record)
+            trials.append(Experiments(own, data.spectrum))
         terms = Identification(self._first.factored, self._first.plan.fitted)
         loads = [own.load() for own in trials]
         state, blocks = self._iterate(loads, terms, start, checkpoint)
-        fitted, uncertain = dict[str, Any](), 0.0
+        fitted: dict[str, Any] = {}
+        terms_error = 0.0
         if terms.blocks:
             noisy = map(trials[0].load, range(self.task.method.std_draws))
-            fitted, uncertain = terms.report(state.u, loads[0], noisy)
+            fitted, terms_error = terms.report(state.u, loads[0], noisy)
         estimates = [
             Estimate(
-                domain=own.domain,
+                domain=own.discrete.domain,
                 space=own.discrete.space,
                 evolution=Polynomials(own.plan.basis, block),
                 discrete=own.discrete,
@@ -97,15 +94,15 @@ class CarlemanPicard:
                 krylov_iterations=state.krylov_iterations,
                 fitted=fitted,
             )
-            for own, block in zip(components, blocks, strict=True)
+            for own, block in zip(self.components, blocks, strict=True)
         ]
-        seconds, outcomes = perf_counter() - began, []
-        for number, (own, data, estimate) in enumerate(
-            zip(components, shot.all, estimates, strict=True)
-        ):
+        seconds = perf_counter() - began
+        outcomes = []
+        for number, estimate in enumerate(estimates):
             predict = partial(self._predicted, estimates, trials[number], number)
-            diagnostics = own.examine(data, estimate, trials[number], uncertain, predict)
+            diagnostics = diagnose(trials[number], estimate, terms_error, predict)
             outcomes.append(Outcome(estimate, diagnostics, self.choices, seconds))
+        # The estimates hold this same dictionary, so they get the wider deviations too.
         factor = inflation(outcomes[0].diagnostics.misfit)
         fitted |= {k: factor * v for k, v in fitted.items() if k.endswith("_std")}
         return joined(outcomes)
@@ -114,21 +111,18 @@ class CarlemanPicard:
         self, loads: Sequence[Load], terms: Identification, start: Start, checkpoint: Checkpoint
     ) -> tuple[Iterate, list[np.ndarray]]:
         """The last state, and each component's block of it."""
-        method, discrete, solvers = (
-            self.task.method,
-            self.discrete,
-            [own.factored for own in self.components],
-        )
-        together = SideBySide([own.krylov for own in solvers], [own.basis.size for own in solvers])
+        method, discrete = self.task.method, self.discrete
+        solvers = [own.factored for own in self.components]
+        system = SideBySide([own.krylov for own in solvers], [own.basis.size for own in solvers])
         hard = any(own.picard.hard for own in solvers)
-        picard = Picard(discrete, together, method.acceleration == "auto", hard)
+        picard = Picard(discrete, system, method.acceleration == "auto", hard)
         if saved := checkpoint.restore(discrete):
             state = Iterate.unpack(*saved)
         else:
             pairs = itertools.zip_longest(self.components, start)
             state = Iterate(np.hstack([own.expanded(guess) for own, guess in pairs]))
         tolerance = method.tolerance
-        if tolerance == Method.tolerance:
+        if tolerance == Method.tolerance:  # only the default yields to a rough accuracy
             tolerance = method._allowing(tolerance, ITERATION_SHARE)
 
         def snapshot() -> Snapshot:
@@ -144,7 +138,7 @@ class CarlemanPicard:
 
         def frozen(u: np.ndarray) -> list[np.ndarray]:
             """Each component's block, which the others' terms then see."""
-            blocks = together.split(u)
+            blocks = system.split(u)
             fields = {n: Polynomials(own.basis, blocks[n]) for n, own in enumerate(solvers)}
             for own in solvers:
                 own.functional.equation.partners = fields
@@ -152,22 +146,20 @@ class CarlemanPicard:
 
         def gradient(u: np.ndarray, ramp: float) -> tuple[np.ndarray, float]:
             parts = zip(solvers, frozen(u), loads, strict=True)
-            gradients, residuals = zip(
-                *(own.gradient(block, load, ramp) for own, block, load in parts), strict=True
-            )
+            found = [own.gradient(block, load, ramp) for own, block, load in parts]
+            gradients, residuals = zip(*found, strict=True)
             return np.hstack(gradients), max(residuals)
 
-        def iterate(to_the_end: bool) -> None:
-            goal = tolerance if to_the_end else max(tolerance, STAGE_TOLERANCE)
+        def iterate(goal: float) -> None:
             picard.run(gradient, state, goal, method.max_iterations, report)
 
         with checkpoint.guarding():
             if terms.blocks:
                 stored = saved[1] if saved else {}
-                terms.pose({key: stored.get(key, value) for key, value in terms.stated.items()})
-                terms.run(state, loads[0], iterate)
+                terms.pose({k: stored.get(k, block.neutral) for k, block in terms.blocks.items()})
+                terms.run(state, loads[0], iterate, tolerance)
             else:
-                iterate(to_the_end=True)
+                iterate(tolerance)
         checkpoint.offer(discrete, snapshot, needed=state.status == "unfinished")
         return state, frozen(state.u)
 
@@ -181,12 +173,8 @@ class CarlemanPicard:
         paces = [own.task.physics.pace(self.discrete.scales) for own in self.components]
         bands = [np.multiply(pace, own.band) for pace, own in zip(paces, estimates, strict=True)]
         discretes = [own.discrete for own in self.components]
-        predictor = Predictor(
-            discretes,
-            (np.min(bands), np.max(bands)),
-            self.discrete.duration,
-            self._first.spare_phase,
-        )
+        band = np.min(bands), np.max(bands)
+        predictor = Predictor(discretes, band, self.discrete.duration, self._first.spare_phase)
         return predictor(
             np.concatenate([own.initial for own in estimates]),
             lambda states: trials.observe(np.split(states, len(paces))[number]),
