@@ -42,9 +42,8 @@ class Collocation:
         self.physics, self.scales, self.record = physics, record.scales, record
         element, nodes = domain.cell_nodes()
         wall = domain.wall
-        comm = domain.comm
-        cells = allgather(comm, nodes), allgather(comm, domain.cell_volumes())
-        self._interior = Scatter(domain.mesh.basix_cell(), element, *cells)
+        nodes, volumes = (allgather(domain.comm, own) for own in (nodes, domain.cell_volumes()))
+        self._interior = Scatter(domain.mesh.basix_cell(), element, nodes, volumes)
         self._wall = Scatter(wall.kind, wall.element, wall.nodes, wall.measures)
         points = wall.nodes.reshape(-1, 3)
         self._centre = domain.bounds.mean(0)
@@ -52,7 +51,8 @@ class Collocation:
         if np.ptp(points[:, domain.dim :], axis=0).any():  # a flat domain in another plane
             self._axes = np.linalg.svd(points - points[0], full_matrices=False)[2][: domain.dim].T
         self._sensors = sensors.x
-        self._normals = wall.at(*wall.nearest(sensors.x)[:2])[1]
+        facets, local, _ = wall.nearest(sensors.x)
+        _, self._normals = wall.at(facets, local)
         self._flux = record.values[:, sensors.used]
         self._present = np.argwhere(np.isfinite(self._flux))
 
@@ -64,12 +64,12 @@ class Collocation:
         on_wall = self._wall(random, sizes[1])
         t, wall_t = (random.random(size) * self.record.duration for size in sizes[:2])
         time, sensor = random.choice(self._present, sizes[2]).T
-        flux, physics = self._flux[time, sensor], self.physics
-        clock = [self.scales.clock(t)] * physics.moves("q")
+        flux = self._flux[time, sensor]
+        clock = [self.scales.clock(t)] if self.physics.moves("q") else []
         return Batch(
             self.inputs(x, t),
-            self._scaled(physics.q, x, *clock),
-            self._scaled(physics.potential, x),
+            self._scaled(self.physics.q, x, *clock),
+            self._scaled(self.physics.potential, x),
             self.inputs(on_wall, wall_t),
             self.inputs(self._sensors[sensor], self.record.times[time]),
             np.pad(self._normals[sensor] @ self._axes, ((0, 0), (0, 1))).astype(np.float32),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -61,10 +62,7 @@ def residual(
 
 def squares(layers: Layers, batch: Batch, law: Law) -> jax.Array:
     """The summed squares of the equation's, the Dirichlet and the Neumann residuals."""
-
-    def u(z: jax.Array) -> jax.Array:
-        return network(layers, z)
-
+    u = partial(network, layers)
     interior, strength, potential, wall, sensors, normals, flux = map(jnp.asarray, batch)
     parts = (
         residual(u, interior, law, strength, potential),

@@ -18,7 +18,7 @@ from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.coverage import cover
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Polynomials
-from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome, Symptoms
+from nls_fem.discrete.outcome import Diagnostics, Errors, Estimate, Outcome
 from nls_fem.discrete.solving import Checkpoint, Shot, Snapshot, Start, Task
 from nls_fem.instrument.sensors import Sensors
 from nls_fem.model.walls import Kind
@@ -26,6 +26,8 @@ from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import allreduce
 from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice
+
+LAST_EPOCHS = 20  # whose batches give the misfit
 
 
 class Layout(Protocol):
@@ -45,12 +47,13 @@ class Pinn:
     """
 
     def __init__(self, plans: Sequence[Layout]) -> None:
-        plan, task = plans[0], plans[0].task
+        plan = plans[0]
+        self.task = task = plan.task
         physics = task.physics
+        odd_dispersion = physics.stated.moves("dispersion") or np.imag(physics.dispersion_factor)
         lacking = {
             "a term or components": physics.is_coupled,
-            "a complex dispersion, or one that varies in time": physics.stated.moves("dispersion")
-            or bool(np.imag(physics.dispersion_factor)),
+            "a complex dispersion, or one that varies in time": odd_dispersion,
             "nonlinearity": physics.stated.nonlinearity is not None,
             "loss": callable(physics.loss) or bool(physics.loss),
             "neumann, or any wall but u = 0": not task.walls.where(Kind.DIRICHLET).all(),
@@ -59,7 +62,6 @@ class Pinn:
         }
         if refused := [name for name, used in lacking.items() if used]:
             raise InputError(f"{named('solver', 'pinn')} cannot take {' or '.join(refused)}.")
-        self.task = task
         self.choices = plan.choices
         self.discrete = plan.discretise()
         self.domain = self.discrete.domain
@@ -74,12 +76,13 @@ class Pinn:
         layers, history = self._train(points, checkpoint)
         changes, losses, flux_squares = history.T
         power = np.nanmean(np.abs(record.values[:, sensors.used]) ** 2)
-        misfit = float(np.sqrt(flux_squares[-20:].mean() / power))
+        misfit = float(np.sqrt(flux_squares[-LAST_EPOCHS:].mean() / power))
 
         times, project = basis.rule(basis.size + 1)
         x = discrete.x
         evaluate = jax.jit(network)
         parts = np.array([evaluate(layers, points.inputs(x, np.full(len(x), t))) for t in times])
+        diverged = not np.isfinite(losses[-1])
         coefficients = np.nan_to_num(parts[..., 0] + 1j * parts[..., 1]).T @ project
         estimate = Estimate(
             domain=self.domain,
@@ -89,23 +92,16 @@ class Pinn:
             band=basis.band,
             sensors=sensors.x,
             observed=sensors.observed,
-            status="converged" if np.isfinite(losses[-1]) else "diverged",
+            status="diverged" if diverged else "converged",
             relative_change=changes.tolist(),
             residual=losses.tolist(),
         )
         noise = shot.spectrum.noise
-        symptoms: Symptoms = {
-            "training": {
-                "diverged": estimate.status == "diverged",
-                "misfit": misfit,
-                "noise": noise,
-            }
-        }
         # A network has no posterior, so all that is known of its error is what it fails to fit.
         diagnostics = Diagnostics(
             errors=Errors(model=float(np.sqrt(max(misfit**2 - noise**2, (0.1 * noise) ** 2)))),
             figures={"noise": noise, "misfit": misfit},
-            symptoms=symptoms,
+            symptoms={"training": {"diverged": diverged, "misfit": misfit, "noise": noise}},
             record=shot.record,
             findings=shot.record.findings,
         )
@@ -130,7 +126,8 @@ class Pinn:
             return np.zeros((discrete.size, 0)), {"state": state, "history": np.array(history)}
 
         if saved := checkpoint.restore(discrete):
-            theta, moments = ravel_pytree((theta, moments))[1](jax.device_put(saved[1]["state"]))
+            _, unravel_state = ravel_pytree((theta, moments))
+            theta, moments = unravel_state(jax.device_put(saved[1]["state"]))
             history = saved[1]["history"].tolist()
         descent = jax.jit(jax.grad(loss, has_aux=True))
         update = jax.jit(adam.update)
@@ -143,11 +140,10 @@ class Pinn:
                 step, moments = update(gradient, moments)
                 theta = theta + step
                 change = float(np.linalg.norm(step) / np.linalg.norm(theta))
-                history.append([change, parts @ factors, parts[2] / training.batches[2]])
-                self.task.progress(
-                    "Training", epoch + 1, training.epochs, f"loss {history[-1][1]:.3g}"
-                )
-                if not np.isfinite(change + history[-1][1]):
+                total = parts @ factors
+                history.append([change, total, parts[2] / training.batches[2]])
+                self.task.progress("Training", epoch + 1, training.epochs, f"loss {total:.3g}")
+                if not np.isfinite(change + total):
                     history[-1][1] = np.nan
                     break
                 checkpoint.offer(discrete, snapshot)
