@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -17,22 +17,22 @@ from nls_fem.case.schema import OF_DATA, OF_EQUATION, Table, read_settings
 from nls_fem.geometry.source import Geometry
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.io.measurements import read_measurements
-from nls_fem.io.ownership import readings_file
+from nls_fem.io.ownership import READINGS_FILE, readings_files
 from nls_fem.model import terms
 from nls_fem.model.equation import COEFFICIENTS, Equation, as_system
 from nls_fem.model.expressions import Expression
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.failure import together
-from nls_fem.runtime.parallel import Comm, from_root, on_root
-from nls_fem.runtime.text import require_file
+from nls_fem.runtime.parallel import Comm, from_root
 from nls_fem.settings.method import SETTINGS, Method
 
 CONDITIONS = ("amplitude", "parameters", "along", "blur", "shutter")
 _OF_IMAGES = ("pixel", "times", "centre", "flip", "dark", "flat", "mask")
+_OF_LAW = {"p", "nonlinearity"}  # either one states the nonlinearity
 
 
 class Case:
-    """Every method is collective.
+    """The equations, the method and the data that a case file states. Every method is collective.
 
     Attributes:
         equations: Each component's; that of a single field is under u.
@@ -48,16 +48,15 @@ class Case:
         with self.blamed():
             self.sets = self._sets()
             with together(comm):
-                self.equations = as_system(
-                    {name: self._equation(name) for name in settings.components or ["u"]}
-                )
+                names = settings.components or ["u"]
+                self.equations = as_system({name: self._equation(name) for name in names})
                 self.truths = self._initial("u0")
                 self.guesses = self._initial("guess")
             require_safe(settings.petsc)
             homes = {k: getattr(settings, s.metadata["table"]) for k, s in SETTINGS.items()}
             if len({str(table.boundary) for table in settings.sets}) > 1:
                 raise InputError("[[data]] boundary must be the same in all tables.")
-            homes["boundary"] = [*settings.sets, settings.data][0]
+            homes["boundary"] = settings.sets[0] if settings.sets else settings.data
             self.method = Method(**{name: getattr(home, name) for name, home in homes.items()})
 
     @property
@@ -67,45 +66,47 @@ class Case:
 
     @property
     def truth(self) -> Expression | dict[str, Expression] | None:
-        return self.truths if self.settings.components and self.truths else self.truths.get("u")
+        """That of a single field, or else those of a system by name."""
+        if len(self.equations) > 1:
+            return self.truths
+        return next(iter(self.truths.values()), None)
 
     def _equation(self, name: str) -> Equation:
         """A component's own keys replace those of [equation]."""
         keys = {k: v for k, v in given(self.settings.equation, *SETTINGS).items() if v is not None}
-        heading, own = "[equation]", {}
-        if name in self.settings.components:
+        heading = "[equation]"
+        if table := self.settings.components.get(name):
             heading = f"[components.{name}]"
-            own = {
-                k: v for k, v in given(self.settings.components[name]).items() if k in OF_EQUATION
-            }
-        if {"p", "nonlinearity"} & set(own):
-            keys = {k: v for k, v in keys.items() if k not in ("p", "nonlinearity")}
-        keys |= own
+            own = {k: v for k, v in given(table).items() if k in OF_EQUATION}
+            if _OF_LAW & set(own):
+                keys = {k: v for k, v in keys.items() if k not in _OF_LAW}
+            keys |= own
         if "p" in keys and "nonlinearity" in keys:
             raise InputError(f"{heading} takes p or nonlinearity, not both.")
         equation = Equation(**self.located(keys), parameters=self.settings.parameters)
-        if not ({"p", "nonlinearity"} & set(keys) or equation.coefficient("q") == 0):
+        if not (_OF_LAW & set(keys) or equation.coefficient("q") == 0):
             alone = " For a term alone, set q = 0." if "term" in keys else ""
             raise InputError(f"{heading} p is missing; or give nonlinearity.{alone}")
         return equation
 
     def _initial(self, key: str) -> dict[str, Expression]:
         """The expressions that the case gives its components under a key of [initial]."""
-        settings, found = self.settings, {}
+        settings = self.settings
         if settings.components and getattr(settings.initial, key, None) is not None:
             raise InputError(f"[initial] {key} belongs in each [components.NAME] of a system.")
+        found = {}
         for name, table in (settings.components or {"u": settings.initial}).items():
             if (text := getattr(table, key, None)) is not None:
                 heading = f"[components.{name}]" if settings.components else "[initial]"
-                found[name] = terms.parsed(
-                    f"{heading} {key}", text, "xyz", self.equations[name].values
-                )
+                parameters = self.equations[name].values
+                found[name] = terms.parsed(f"{heading} {key}", text, "xyz", parameters)
                 found[name](np.zeros((3, 1)))  # so that a fault shows now, not after the solve
         return found
 
     def _sets(self) -> list[tuple[str, Any]]:
         """A component's own table takes what it leaves out from [data]."""
-        settings, sets = self.settings, []
+        settings = self.settings
+        sets = []
         for name, table in settings.components.items():
             own = {k: v for k, v in given(table).items() if k in OF_DATA}
             if table.file or table.frames:
@@ -114,12 +115,8 @@ class Case:
                 raise InputError(
                     f"[components.{name}] {stray[0]} belongs to data, but file is missing."
                 )
-        lone = (
-            [settings.data]
-            if settings.data.file or settings.data.frames or not self.is_joint
-            else []
-        )
-        for table in [*lone, *settings.sets]:
+        has_data = settings.data.file or settings.data.frames or not self.is_joint
+        for table in [settings.data, *settings.sets] if has_data else settings.sets:
             if settings.components and table.component is None:
                 raise InputError(
                     "[data] component is missing: which of the components do they see?"
@@ -135,12 +132,10 @@ class Case:
             return [self.located(entry) for entry in stated]
         if not isinstance(stated, dict):
             return stated
-        return {
-            key: self.file(value)
-            if key == "file" and isinstance(value, str)
-            else self.located(value)
-            for key, value in stated.items()
-        }
+        located = {key: self.located(value) for key, value in stated.items()}
+        if isinstance(stated.get("file"), str):
+            located["file"] = self.file(stated["file"])
+        return located
 
     def _check_data_keys(self, data: Any) -> None:
         keys = data.model_fields_set
@@ -173,11 +168,9 @@ class Case:
     def file(self, name: str) -> Path:
         return self.path.parent / Path(name).expanduser()
 
-    def require(self, file: Path) -> None:
-        on_root(self.comm, lambda: require_file(file))
-
     def default_folder(self, command: str) -> Path:
-        return self.file(f"{self.path.stem}-{'simulation' if command == 'simulate' else 'results'}")
+        ending = "simulation" if command == "simulate" else "results"
+        return self.file(f"{self.path.stem}-{ending}")
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -221,22 +214,18 @@ class Case:
             conditions = {key: getattr(table, key) for key in CONDITIONS}
             data.setdefault(name, []).append(self._read(table, file).taken_with(**conditions))
         if self.is_joint and not data:  # a system whose readings were simulated
-            files = {
-                name: self.default_folder("simulate") / readings_file(name)
-                for name in self.equations
-            }
+            files = readings_files(self.default_folder("simulate"), self.equations)
             return {name: [read_measurements(file, self.comm)] for name, file in files.items()}
         return data
 
     def _read(self, table: Any, file: Path) -> Measurements:
         if table.frames:
-            return self._read_images(
-                table, [file] if file != self.path else self.patterns(table.frames)
-            )
-        file = self.file(table.file[0]) if file == self.path else file
+            return self._read_images(table, file)
+        if file == self.path:
+            file = self.file(table.file[0])
         # Simulated readings bring the positions that they were simulated at.
-        own = table.sensors and file != self.default_folder("simulate") / "flux.npz"
-        sensors = self.file(table.sensors) if own else None
+        is_simulated = file == self.default_folder("simulate") / READINGS_FILE
+        sensors = self.file(table.sensors) if table.sensors and not is_simulated else None
         return read_measurements(
             file, self.comm, quantity=table.quantity, part=table.part, sensors=sensors
         )
@@ -251,11 +240,11 @@ class Case:
             for name in names
         ]
 
-    def _read_images(self, table: Any, files: Sequence[Path]) -> Measurements:
+    def _read_images(self, table: Any, file: Path) -> Measurements:
         from nls_fem.io.images import read_images
 
         return read_images(
-            files,
+            self.patterns(table.frames) if file == self.path else [file],
             table.pixel,
             table.times,
             self.comm,
@@ -266,7 +255,7 @@ class Case:
             mask=table.mask and self.file(table.mask),
         )
 
-    def shot(self) -> tuple[dict[str, Callable[[np.ndarray], np.ndarray]], float]:
+    def shot(self) -> tuple[dict[str, terms.Steady], float]:
         """The initial fields and the final time, which a simulation and a design both need."""
         times, final = self.settings.simulate.times, self.settings.equation.final_time
         if not self.truths:
@@ -281,7 +270,7 @@ class Case:
                 f"nor {', '.join(CONDITIONS)}."
             )
         fields = {name: terms.Steady(truth) for name, truth in self.truths.items()}
-        return dict(fields), max(times) if final is None else final
+        return fields, max(times) if final is None else final
 
     def data_files(self) -> list[Path]:
         """One for each shot. The case file itself stands for the files that it lists together."""
@@ -289,7 +278,7 @@ class Case:
             return [self.path]
         if self.settings.data.file:
             return [self.file(name) for name in self.settings.data.file]
-        simulated = self.default_folder("simulate") / "flux.npz"
+        simulated = self.default_folder("simulate") / READINGS_FILE
         if not from_root(self.comm, simulated.exists):
             raise InputError(f"{self.path}: [data] file is missing, and there is no {simulated}.")
         return [simulated]

@@ -36,16 +36,13 @@ _OF_A_RESULT = ("mesh", "equation", "initial", "data", "method", "carleman", "pi
 
 def inputs(case: Case, data_files: Iterable[Path] = ()) -> list[Path]:
     """Every file that the case names, and those that these name in turn. For one rank."""
-    tables = [table for _, table in case.sets]
-    names = [
-        case.settings.mesh.file,
-        *(name for own in tables for name in (own.mask, *(own.file or ()))),
-    ]
+    names = [case.settings.mesh.file]
+    images = []
+    for _, table in case.sets:
+        names += [table.mask, *(table.file or ())]
+        images += [*(table.frames or ()), *(table.dark or ()), *(table.flat or ())]
     files = [case.path, *data_files, *(case.file(name) for name in names if name)]
     files += _coefficient_files(case) + _geometry_parts(case) + _sensor_tables(case)
-    images = [
-        name for own in tables for names in (own.frames, own.dark, own.flat) for name in names or ()
-    ]
     for pattern in case.patterns(images):
         with suppress(InputError):  # whatever reads them says that there are none
             files += matching(pattern)
@@ -96,11 +93,9 @@ def _identity(
         kind = [settings.data.quantity, settings.data.part, _of_files(_sensor_tables(case))]
     else:
         identity["the data"] = _of_arrays(_readings(data))
-        kind = [
-            entry
-            for own in itertools.chain(*data.values())
-            for entry in (own.quantity, own.part, _of_arrays([getattr(own, "saturated", None)]))
-        ]
+        kind = []
+        for own in itertools.chain(*data.values()):
+            kind += [own.quantity, own.part, _of_arrays([getattr(own, "saturated", None)])]
     return identity | {READINGS: _of_values(kind)}
 
 

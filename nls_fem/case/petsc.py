@@ -12,7 +12,8 @@ from nls_fem.io.ownership import READINGS_FILE, RESULT_FILES
 from nls_fem.linalg.options import VIEWER
 from nls_fem.runtime.errors import InputError
 
-_OF_SOLVERS = re.compile(r"[a-z0-9_]+")
+_ON, _OFF = ("", "true", "1", "yes", "on"), ("false", "0", "no", "off")
+_PLAIN_KEY = re.compile(r"[a-z0-9_]+")
 _UNSAFE_KEY = re.compile(
     r"python|matlab|dll|file|dir|path|load|save|draw|socket|saws|debugger|viewer_|options_|_lg(?:_|$)"
 )
@@ -21,7 +22,7 @@ _PLAIN_VALUE = re.compile(r"(?!python|matlab)[\w.+,-]*", re.IGNORECASE)
 
 def require_safe(options: dict[str, object]) -> None:
     for key, value in options.items():
-        if not _OF_SOLVERS.fullmatch(key.lstrip("-")) or _UNSAFE_KEY.search(key):
+        if not _PLAIN_KEY.fullmatch(key.lstrip("-")) or _UNSAFE_KEY.search(key):
             raise InputError(
                 f"[petsc] {key} could load code or touch files, so a case may not set it."
             )
@@ -40,7 +41,8 @@ def confined(options: dict[str, object], folder: Path) -> dict[str, object]:
     for key, value in options.items():
         if not VIEWER.search(key):
             continue
-        if isinstance(parts := _viewer(key, value), bool):
+        parts = _viewer(key, value)
+        if isinstance(parts, bool):
             safe[key] = parts
             continue
         kind, file, style = parts
@@ -67,15 +69,12 @@ def _is_free(file: Path) -> bool:
 def _viewer(key: str, value: object) -> bool | tuple[str, str, str]:
     """Whether it is on; or its kind, file and format, from PETSc's `kind:file:format:mode`."""
     text = str(value)
-    if text.lower() in ("", "true", "1", "yes", "on", "false", "0", "no", "off"):
-        return text.lower() in ("", "true", "1", "yes", "on")
+    if text.lower() in _ON + _OFF:
+        return text.lower() in _ON
     named_kind = ":" in text or text in ("ascii", "binary", "draw", "socket")
     kind, file, style, *_ = (f"{text}::" if named_kind else f":{text}:").split(":")
-    if (
-        kind not in ("", "ascii", "binary")
-        or "," in text
-        or not re.fullmatch(r"(?!draw)\w*", style)
-    ):
+    plain_style = re.fullmatch(r"(?!draw)\w*", style)
+    if kind not in ("", "ascii", "binary") or "," in text or not plain_style:
         raise InputError(f"[petsc] {key} may only write ascii or binary files, not {text!r}.")
     if kind == "binary":
         return kind, file or "binaryoutput", style

@@ -32,10 +32,11 @@ if TYPE_CHECKING:
 
 # A resumed run repeats these choices, which on other ranks or with other memory could differ.
 _PINNED = ("size", "degree", "cutoff", "carrier", "final_time")
+FINER = 0.9  # of the reconstruction's cell size; a simulation's cells must be smaller than this
 
 
 class Runner:
-    """Every method is collective."""
+    """Simulates, designs and reconstructs what a case states. Every method is collective."""
 
     def __init__(self, case: Case, resume: bool, progress: Progress) -> None:
         self.case, self.resume, self.progress = case, resume, progress
@@ -47,23 +48,28 @@ class Runner:
         """The simulation on the case's own mesh, and its noisy readings."""
         mesh = self.case.settings.mesh
         size = None if self.case.geometry.is_mesh else mesh.size
-        return self._simulate(folder / "checkpoint-simulation.npz", size, mesh.degree, None)
+        return self._simulate(folder / "checkpoint-simulation.npz", size=size, degree=mesh.degree)
 
     def simulate_finer(self, folder: Path) -> tuple[Simulation, Readings]:
         """The same on a finer mesh than the one that its readings will be inverted on."""
-        case, self._simulated = self.case, True
+        case = self.case
+        self._simulated = True
         fixed = case.geometry.coarse.cell_size if case.geometry.is_mesh else case.method.size
-        simulation, data = self._simulate(folder / "checkpoint-simulation.npz", None, None, fixed)
+        simulation, data = self._simulate(folder / "checkpoint-simulation.npz", finer_than=fixed)
         size = fixed or planned_size(posed(case.geometry, case.equations, case.method, data))
-        if simulation.choices["size"].value < 0.9 * size:
+        if simulation.choices["size"].value < FINER * size:
             return simulation, data
         if case.settings.simulate.size:
             warning = "[simulate] size is no finer than the reconstruction's mesh."
             return replace(simulation, warnings=(*simulation.warnings, warning)), data
-        return self._simulate(folder / "checkpoint-finer-simulation.npz", None, None, size)
+        return self._simulate(folder / "checkpoint-finer-simulation.npz", finer_than=size)
 
     def _simulate(
-        self, path: Path, size: float | None, degree: int | None, finer_than: float | None
+        self,
+        path: Path,
+        size: float | None = None,
+        degree: int | None = None,
+        finer_than: float | None = None,
     ) -> tuple[Simulation, Readings]:
         case, settings = self.case, self.case.settings
         simulation = simulate(
@@ -85,10 +91,11 @@ class Runner:
             _checkpoint=self._checkpoint(path, identity.of_checkpoint(case, "initial", "simulate")),
         )
         simulation = replace(simulation, warnings=(*case.warnings, *simulation.warnings))
-        each, table = (simulation.components or {"u": simulation}).items(), settings.simulate
+        each = simulation.components or dict.fromkeys(case.equations, simulation)
+        noise, seed = settings.simulate.noise, settings.simulate.seed
         return simulation, {
-            name: [own.measurements.with_noise(table.noise, table.seed + number)]
-            for number, (name, own) in enumerate(each)
+            name: [own.measurements.with_noise(noise, seed + number)]
+            for number, (name, own) in enumerate(each.items())
         }
 
     @cached_property
@@ -96,21 +103,23 @@ class Runner:
         wanted = self.case.settings.simulate.sensors or self.case.settings.data.sensors
         if isinstance(wanted, str):
             return from_root(self.case.comm, lambda: read_positions(self.case.file(wanted))[0])
-        return wanted and self.design(wanted).points
+        return self.design(wanted).points if wanted else None
 
     def design(self, sensors: int) -> Design:
         """So many sensors, placed for the case's field, noise and sampling."""
         from nls_fem.experiment.design import design
 
-        case, (initial, final) = self.case, self.case.shot()
+        case = self.case
+        initial, final = case.shot()
         if case.settings.components:
             raise InputError("Sensors are placed for one field. Give a system's sensors in a file.")
         table = case.settings.simulate
         start = case.method.start_time or 0.0
         given: dict[str, Any] = {"noise": table.noise / 2**0.5} if table.noise else {}
-        if table.times or table.time_step:
-            span = final - start
-            given["samples"] = len(table.times or []) or math.ceil(span / table.time_step)
+        if table.times:
+            given["samples"] = len(table.times)
+        elif table.time_step:
+            given["samples"] = math.ceil((final - start) / table.time_step)
         return design(
             case.geometry,
             case.equations["u"],
@@ -129,16 +138,15 @@ class Runner:
         """What each stage of a reconstruction from these data would take."""
         from nls_fem.reconstruction.forecast import forecast  # this loads every solver
 
-        geometry = self.case.geometry if self.case.settings.mesh.file else None
-        return forecast(
-            posed(geometry, self.case.equations, self.case.method, data, self.case.guesses or None)
-        )
+        case = self.case
+        geometry = case.geometry if case.settings.mesh.file else None
+        return forecast(posed(geometry, case.equations, case.method, data, case.guesses or None))
 
     def set_up(self, data: Readings, folder: Path) -> dict[str, Choice]:
         """Choose the settings for these data, and factor."""
         case = self.case
         checkpoint = self._inverse_checkpoint(data, folder)
-        self._first_shot, pinned = {folder: checkpoint}, checkpoint.settings
+        self._first_shot = {folder: checkpoint}
         options = from_root(case.comm, lambda: confined(case.settings.petsc, folder))
         self._problem = InverseProblem(
             case.geometry if case.settings.mesh.file else None,
@@ -148,7 +156,7 @@ class Runner:
             guess=case.guesses or None,
             petsc_options=unprefixed() | options,
             progress=self.progress,
-            _repeated={key: Choice(*choice) for key, choice in pinned.items()},
+            _repeated={key: Choice(*choice) for key, choice in checkpoint.settings.items()},
             _warnings=case.warnings,
         )
         return self._problem.choices

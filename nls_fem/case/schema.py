@@ -9,14 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    create_model,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from nls_fem.case.syntax import overridden, read_toml
 from nls_fem.io.versions import require_known
@@ -55,6 +48,9 @@ def _stated(value: object) -> object:
 
 type Stated = Annotated[Any, BeforeValidator(_stated)]
 type Files = Annotated[Names, Field(min_length=1)]
+Times = Annotated[list[Number], Field(min_length=1), LISTED]
+# A key whose type has one of these names may be given as an expression without variables.
+_NUMERIC_TYPE = re.compile("Number|Positive|NonNegative|Point")
 
 
 class Table(BaseModel):
@@ -63,15 +59,14 @@ class Table(BaseModel):
     )
 
 
-def _table(table: str, **own: tuple[Any, Any]) -> Any:
+def _table(table: str, **own: Any) -> Any:
     """A table of `Method`'s settings and of its own keys, each a type and a default or `...`."""
     keys: dict[str, Any] = {
         name: (KINDS[name], Field(setting.default, alias=setting.metadata["key"] or None))
         for name, setting in SETTINGS.items()
         if setting.metadata["table"] == table
     }
-    keys = own | keys
-    return create_model(table, __base__=Table, **keys)
+    return create_model(table, __base__=Table, **(own | keys))
 
 
 _EQUATION: dict[str, Any] = {
@@ -98,7 +93,7 @@ _DATA: dict[str, Any] = {
     "sensors": (str | None, None),
     "frames": (Files | None, None),
     "pixel": (Positive | tuple[Positive, Positive] | None, None),
-    "times": (Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
+    "times": (Times | None, None),
     "centre": (tuple[Number, Number] | None, None),
     "flip": (str, ""),
     "dark": (Files | None, None),
@@ -126,7 +121,7 @@ TABLES = {
         size=(Positive | None, None),
         degree=(Degree | None, None),
         sensors=(Annotated[Count | str, Field(union_mode="left_to_right")] | None, None),
-        times=(Annotated[list[Number], Field(min_length=1), LISTED] | None, None),
+        times=(Times | None, None),
         noise=(NonNegative, 0.0),
         seed=(Seed, 0),
     ),
@@ -141,12 +136,12 @@ TABLES = {
 DATA = TABLES["data"]
 COMPONENT = _table("components", **_EQUATION, **_INITIAL, **_DATA)
 OF_EQUATION, OF_DATA = tuple(_EQUATION), tuple(_DATA)
-_ABSENT = {"equation": ..., "initial": None}
+_IF_ABSENT = {"equation": ..., "initial": None}  # any other table then has its defaults
 Settings = _table(
     "case",
     format_version=(int, 1),
     title=(str, ""),
-    **{k: (table, _ABSENT[k] if k in _ABSENT else table()) for k, table in TABLES.items()},
+    **{name: (table, _IF_ABSENT.get(name, table())) for name, table in TABLES.items()},
     parameters=(dict[str, Stated], {}),
     components=(dict[str, COMPONENT], {}),  # type: ignore[valid-type]
     sets=(list[DATA], Field([], alias=SETS)),  # type: ignore[valid-type]
@@ -170,11 +165,10 @@ def read_settings(path: Path, overrides: Sequence[str] = ()) -> Any:
     try:
         return Settings.model_validate(tables)
     except ValidationError as failure:
-        # A key that may be of two kinds fails as both.
-        faults = {_place(error): _describe(error) for error in reversed(failure.errors())}
-        raise InputError(
-            "\n".join(f"{path}: {fault}" for fault in reversed(faults.values()))
-        ) from None
+        # A key that may be of two kinds fails as both, and only its first fault is told.
+        faults = dict(map(_place_and_fault, reversed(failure.errors())))
+        lines = [f"{path}: {fault}" for fault in reversed(faults.values())]
+        raise InputError("\n".join(lines)) from None
 
 
 def _evaluate_numbers(tables: dict[str, Any]) -> None:
@@ -185,25 +179,21 @@ def _evaluate_numbers(tables: dict[str, Any]) -> None:
         parameters[name] = _number(value, parameters)
     components, sets = tables.get("components"), tables.get(SETS)
     every = [(table, tables.get(name)) for name, table in TABLES.items()]
-    every += [
-        (COMPONENT, own) for own in (components.values() if isinstance(components, dict) else ())
-    ]
-    every += [(DATA, own) for own in (sets if isinstance(sets, list) else ())]
+    if isinstance(components, dict):
+        every += [(COMPONENT, own) for own in components.values()]
+    if isinstance(sets, list):
+        every += [(DATA, own) for own in sets]
     for table, values in every:
         if not isinstance(values, dict):
             continue
-        for key, field in table.model_fields.items():
-            key = field.alias or key
-            if (
-                key in values
-                and key != "amplitude"
-                and re.search(r"Number|Positive|NonNegative|Point", repr(field.annotation))
-            ):
+        for key, field in zip(keys_of(table), table.model_fields.values(), strict=True):
+            is_numeric = _NUMERIC_TYPE.search(repr(field.annotation)) and key != "amplitude"
+            if key in values and is_numeric:
                 values[key] = _number(values[key], parameters)
 
 
 def _number(value: Any, parameters: dict[str, float]) -> Any:
-    """The value of an expression. Whatever is none stays, and is refused with its key."""
+    """The value of an expression. Anything else stays as it is, for the validation to judge."""
     if isinstance(value, list):
         return [_number(item, parameters) for item in value]
     if isinstance(value, dict):
@@ -213,32 +203,26 @@ def _number(value: Any, parameters: dict[str, float]) -> Any:
     return value
 
 
-def _located(error: Mapping[str, Any]) -> tuple[str, type[Table], list[str]]:
-    """The heading of the table that an error is in, its kind, and the keys within it."""
-    table, *rest = error["loc"]
-    if table == "components" and rest:
-        return f"[components.{rest[0]}]", COMPONENT, rest[1:]
-    if table == SETS and rest:
-        return f"[[data]] number {rest[0] + 1}:", DATA, rest[1:]
-    return f"[{table}]", TABLES.get(table, Settings), rest
-
-
-def _place(error: Mapping[str, Any]) -> str:
-    heading, _, rest = _located(error)
-    return f"{heading} {rest[0]}" if rest else heading.rstrip(":")
-
-
-def _describe(error: Mapping[str, Any]) -> str:
-    (_, table, rest), place = _located(error), _place(error)
+def _place_and_fault(error: Mapping[str, Any]) -> tuple[str, str]:
+    """The table and key that one of pydantic's errors is about, and a sentence on it."""
+    name, *keys = error["loc"]
+    if name == "components" and keys:
+        heading, table = f"[components.{keys.pop(0)}]", COMPONENT
+    elif name == SETS and keys:
+        heading, table = f"[[data]] number {keys.pop(0) + 1}:", DATA
+    else:
+        heading, table = f"[{name}]", TABLES.get(name, Settings)
+    place = f"{heading} {keys[0]}" if keys else heading.rstrip(":")
     if error["type"] == "missing":
-        return f"{place} is missing." if len(rest) < 2 else f"{place} has too few values."
-    if error["type"] == "extra_forbidden":
-        key = str(error["loc"][-1])
-        known = [name for name in keys_of(table) if name != SETS]
-        homes = [name for name, kind in TABLES.items() if key in keys_of(kind)]
-        close = difflib.get_close_matches(key, known, 1)
-        hint = f"Did you mean {close[0]}?" if close else f"Known here: {', '.join(known)}."
-        return f"{place if rest else key} is unknown. " + (
-            f"It belongs in [{homes[0]}]." if homes else hint
-        )
-    return complaint(place, error)
+        return place, f"{place} is missing." if len(keys) < 2 else f"{place} has too few values."
+    if error["type"] != "extra_forbidden":
+        return place, complaint(place, error)
+    key = str(error["loc"][-1])
+    known = [other for other in keys_of(table) if other != SETS]
+    if homes := [home for home, kind in TABLES.items() if key in keys_of(kind)]:
+        hint = f"It belongs in [{homes[0]}]."
+    elif close := difflib.get_close_matches(key, known, 1):
+        hint = f"Did you mean {close[0]}?"
+    else:
+        hint = f"Known here: {', '.join(known)}."
+    return place, f"{place if keys else key} is unknown. {hint}"

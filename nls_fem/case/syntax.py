@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,14 @@ from nls_fem.runtime.text import read_text
 _TYPOGRAPHY = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-", "\u200b": ""}
 )
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
 _END = r"(?=[ \t]*(?:#.*)?$)"
-_MENDS = [
-    (
-        rf"(=[ \t]*[-+]?(?:0,\d+|\d+,(?!\d{{3}}\b)\d+)(?:[eE][-+]?\d+)?){_END}",
-        lambda m: m[1].replace(",", "."),
-    ),
-    (rf"(=[ \t]*[-+]?)(\.\d+(?:[eE][-+]?\d+)?){_END}", lambda m: f"{m[1]}0{m[2]}"),
-    (rf"(=[ \t]*[-+]?\d+\.){_END}", lambda m: f"{m[1]}0"),
-    (rf"(?i)(=[ \t]*(?:true|false)){_END}", lambda m: m[1].lower()),
-]
+_MENDS: dict[str, Any] = {  # for 1,5 (but not 1,500), for .5, for 5. and for True
+    rf"(=[ \t]*[-+]?(?:0|\d+(?!,\d{{3}}\b))),(\d+{_EXPONENT}){_END}": r"\1.\2",
+    rf"(=[ \t]*[-+]?)(\.\d+{_EXPONENT}){_END}": r"\g<1>0\2",
+    rf"(=[ \t]*[-+]?\d+\.){_END}": r"\g<1>0",
+    rf"(?i)(=[ \t]*(?:true|false)){_END}": lambda match: match[1].lower(),
+}
 # In "data\flux.npz" TOML reads a form feed. No file name is meant to hold one.
 _WINDOWS_PATH = re.compile(r"(?im)\b(?:file|sensors|frames|dark|flat|mask)[ \t]*=.*$")
 
@@ -33,10 +32,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = _WINDOWS_PATH.sub(
         lambda m: re.sub(r"\\+(?!u[0-9a-fA-F]{4})", "/", m[0]), read_text(path)
     )
-    try:
+    with suppress(tomllib.TOMLDecodeError, RecursionError):
         return _lowered(tomllib.loads(text), path)
-    except (tomllib.TOMLDecodeError, RecursionError):
-        text = _mended(text)
+    text = _mended(text)
     try:
         return _lowered(tomllib.loads(text), path)
     except RecursionError:
@@ -65,7 +63,7 @@ def overridden(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
             listed = re.fullmatch(r"\[(.*)\]", text.strip())  # a shell has eaten the quotes
             home[key] = re.split(r"\s*,\s*", listed[1].strip()) if listed else text.strip()
         if key in ("p", "nonlinearity"):
-            home.pop({"p": "nonlinearity", "nonlinearity": "p"}[key], None)
+            home.pop("nonlinearity" if key == "p" else "p", None)
     return tables
 
 
@@ -76,7 +74,7 @@ def _mended(text: str) -> str:
             break
         lines[number] = ""  # a title above the first table
     text = "\n".join(lines)
-    for pattern, mend in _MENDS:
+    for pattern, mend in _MENDS.items():
         text = re.sub(pattern, mend, text, flags=re.MULTILINE)
     return text
 
@@ -84,7 +82,8 @@ def _mended(text: str) -> str:
 def _lowered(table: dict[str, Any], path: Path) -> dict[str, Any]:
     lowered: dict[str, Any] = {}
     for key, value in table.items():
-        if (name := key.strip().lower()) in lowered:
+        name = key.strip().lower()
+        if name in lowered:
             raise InputError(f"{path}: {name} is given twice, in different letter case.")
         lowered[name] = _lowered(value, path) if isinstance(value, dict) else value
     return lowered

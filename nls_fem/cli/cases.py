@@ -1,4 +1,4 @@
-"""The commands that take a case file: simulate, reconstruct and run. All are collective."""
+"""The commands that take a case file: simulate, reconstruct, run and design. All are collective."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ from nls_fem.case.runner import Runner
 from nls_fem.cli.console import Console, forecast_of, outcome_of
 from nls_fem.io import checkpoint, ownership, saving
 from nls_fem.io import folder as folders
-from nls_fem.io.summary import describe_simulation
+from nls_fem.io.summary import of_simulation
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import from_root, on_root
+from nls_fem.runtime.text import require_file
 
 NOT_CONVERGED = 3
 
@@ -33,7 +34,8 @@ class Job:
     """A case with the command line's wishes for its output."""
 
     def __init__(self, arguments: Namespace) -> None:
-        self.arguments, self.comm = arguments, MPI.COMM_WORLD
+        self.arguments = arguments
+        self.comm = MPI.COMM_WORLD
         self.console = Console(self.comm.rank == 0)
         self.case = Case(arguments.path, self.comm, arguments.set)
         self.folder: Path = arguments.output or self.case.default_folder(arguments.command)
@@ -42,7 +44,7 @@ class Job:
 
     @cached_property
     def inputs(self) -> list[Path]:
-        """For one rank."""
+        """The files that the case reads, which are never replaced. For one rank."""
         return identity.inputs(self.case, getattr(self.arguments, "data", None) or ())
 
     def claim(self, folder: Path, with_readings: bool = False) -> None:
@@ -58,26 +60,24 @@ class Job:
         summary: Any = from_root(self.comm, lambda: ownership.summary_in(folder))
         if not summary.get("converged"):
             return False
+        cause = "does not record what it came from, which may have changed"
         if "identity" in summary:
             now = identity.of_result(self.case, self.case.read(file), first)
             changed = checkpoint.changes(summary["identity"], now)
-            cause = changed and f"is of a different case: {changed} changed"
-        else:
-            cause = "does not record what it came from, which may have changed"
-        if cause:
-            raise InputError(
-                f"{folder / 'summary.json'}: this result {cause}. Delete its folder, or pass "
-                "--overwrite to compute all shots again."
-            )
-        return True
+            if not changed:
+                return True
+            cause = f"is of a different case: {changed} changed"
+        raise InputError(
+            f"{folder / 'summary.json'}: this result {cause}. Delete its folder, or pass "
+            "--overwrite to compute all shots again."
+        )
 
     def write(self, draft: Path, result: Reconstruction, **more: Any) -> dict[str, Any]:
         self.console("Writing", 0, None, "")
         output = self.case.settings.output
         frames = output.frames if "frames" in output.model_fields_set else saving.frames_for(result)
-        return saving.write_reconstruction(
-            draft, result, self.case.truth, frames, more | self.overrides
-        )
+        more |= self.overrides
+        return saving.write_reconstruction(draft, result, self.case.truth, frames, more)
 
     def conclude(self, folder: Path, summary: dict[str, Any]) -> int:
         """Draw, now that the results are safe, and say how it went."""
@@ -111,14 +111,10 @@ def simulate(arguments: Namespace) -> int:
         began = perf_counter()
         simulation, data = job.runner.simulate(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
+        more = job.overrides | {"seconds": {"total": perf_counter() - began}}
         with saving.drafting(job.comm, job.folder) as draft:
-            summary = saving.write_simulation(
-                draft,
-                simulation,
-                data,
-                job.overrides | {"seconds": {"total": perf_counter() - began}},
-            )
-        files = saving.readings_files(job.folder, data).values()
+            summary = saving.write_simulation(draft, simulation, data, more)
+        files = ownership.readings_files(job.folder, data).values()
         job.console.say(f"Flux:     {', '.join(map(str, files))}")
         return job.conclude(job.folder, summary)
 
@@ -126,14 +122,12 @@ def simulate(arguments: Namespace) -> int:
 def reconstruct(arguments: Namespace) -> int:
     with _job(arguments) as job:
         shots = _shots(arguments.data or job.case.data_files(), job.folder)
-        for file in shots.values():
-            job.case.require(file)
+        on_root(job.comm, lambda: list(map(require_file, shots.values())))
         first_folder, first_file = next(iter(shots.items()))
         first = job.case.read(first_file)
         if arguments.dry_run:
-            lines = forecast_of(
-                job.runner.forecast(first), job.comm.size, memory_per_rank(job.comm)
-            )
+            stages = job.runner.forecast(first)
+            lines = forecast_of(stages, job.comm.size, memory_per_rank(job.comm))
             job.console.say("\n".join(lines))
             return 0
         if arguments.resume and len(shots) > 1 and not arguments.overwrite:
@@ -160,7 +154,7 @@ def run(arguments: Namespace) -> int:
         job.claim(job.folder, with_readings=True)
         simulation, data = job.runner.simulate_finer(job.folder)
         job.console.show_choices("Simulation", simulation.choices)
-        described = describe_simulation(simulation)
+        described = of_simulation(simulation)
         job.console.warn(simulation.warnings)
         del simulation  # only the sensors' readings go on
         job.console.show_choices("Reconstruction", job.runner.set_up(data, job.folder))
@@ -191,7 +185,7 @@ def design(arguments: Namespace) -> int:
 
 
 def _shots(files: list[Path], folder: Path) -> dict[Path, Path]:
-    """Each file under the folder for its result. Numbers keep names distinct, and unlike `..`."""
+    """Each file under its result's folder. Names are numbered if they repeat or could be `..`."""
     names = [file.stem for file in files]
     if len(set(names)) < len(names) or any(name.startswith(".") for name in names):
         names = [f"{number}-{name}" for number, name in enumerate(names, 1)]

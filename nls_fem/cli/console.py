@@ -19,11 +19,13 @@ LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no te
 
 
 class Console:
-    """Also the library's progress callback."""
+    """Prints if its rank `speaks`. It is also the library's progress callback."""
 
     def __init__(self, speaks: bool) -> None:
-        self.speaks, self._task, self._shown = speaks, "", 0.0
+        self.speaks = speaks
+        self._task = ""
         self._bar: Any = None
+        self._shown = 0.0  # when the last line was printed
         self._began = 0.0, 0  # when the task first reported, and its steps by then
 
     def __call__(self, task: str, done: int, total: int | None, remark: str) -> None:
@@ -77,8 +79,9 @@ class Console:
 
     def warn(self, warnings: Iterable[str], kind: str = "warning") -> None:
         self.clear()
-        for warning in warnings if self.speaks else []:
-            print(printable(f"{kind}: {warning}"), file=sys.stderr, flush=True)
+        if self.speaks:
+            for warning in warnings:
+                print(printable(f"{kind}: {warning}"), file=sys.stderr, flush=True)
 
     def show_choices(self, title: str, choices: Mapping[str, Choice]) -> None:
         telling = {k: c for k, c in choices.items() if c.reason != DEFAULT}
@@ -92,7 +95,8 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
     if "residual" not in summary:
         yield f"Simulated with {size}."
         return
-    trust, fitted, work = summary["trust"], summary["fitted"], []
+    trust, fitted = summary["trust"], summary["fitted"]
+    work = []
     if steps := summary["krylov_iterations"]:
         method = summary["parameters"]["ksp"]
         solves = "direct solves" if method == "preonly" else f"{method.upper()} steps"
@@ -140,7 +144,7 @@ def outcome_of(summary: dict[str, Any]) -> Iterator[str]:
 
 def forecast_of(stages: Iterable[Forecast], ranks: int, room: float) -> Iterator[str]:
     """The lines of a dry run. `room` is the bytes that each rank has."""
-    yield f"Forecast for {ranks} rank{'s' * (ranks > 1)} with {room / 1e9:.3g} GB each"
+    yield f"Forecast for {ranks} {'ranks' if ranks > 1 else 'rank'} with {room / 1e9:.3g} GB each"
     for stage in stages:
         cost = stage.cost
         rows = {

@@ -14,6 +14,7 @@ from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from nls_fem.geometry import session
 from nls_fem.runtime import advice, stopping, toolchain
@@ -27,6 +28,7 @@ _CASE_COMMANDS = {
 }
 
 NEGATIVE = re.compile(r"-\.?\d")
+# A word such as -ksp_type. One that starts with -o is our own -o with its value, but for -options_.
 PETSC_OPTION = re.compile(r"-(?:nls_fem_)?((?:options|[a-np-z][a-z]*)_\w+)")
 GLOBAL_VIEWERS = ("log_view", "memory_view", "options_left")  # PETSc reads these as it starts
 
@@ -41,15 +43,15 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="store_true", help="show the libraries, and if they fit")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
 
-    def command(name: str, does: str, subject: str, module: str) -> argparse.ArgumentParser:
+    def command(name: str, does: str, module: str, **path: Any) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
-        sub.add_argument("path", type=Path, metavar=subject)
+        sub.add_argument("path", type=Path, **path)
         sub.set_defaults(module=module)
         sub._negative_number_matcher = NEGATIVE  # argparse takes -3e3 for a flag before 3.13
         return sub
 
     def case_command(name: str, does: str) -> argparse.ArgumentParser:
-        sub = command(name, does, "CASE.toml", "cases")
+        sub = command(name, does, "cases", metavar="CASE.toml")
         example = "as in equation.q=2; may be repeated"
         sub.add_argument(
             "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help=example
@@ -71,24 +73,21 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--sensors", type=int, required=True, metavar="N", help="how many")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="a CSV file of positions")
     sub.add_argument("--overwrite", action="store_true", help="replace that file")
-    sub = command("export", "a result's field on a regular grid", "FOLDER", "tools")
+    sub = command("export", "a result's field on a regular grid", "tools", metavar="FOLDER")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help=".npz, .mat, .h5 or .csv")
     sub.add_argument("--grid", type=int, metavar="N", help="points along each axis")
     sub.add_argument("--time", type=float, metavar="T", help="the field then, not the initial one")
     sub.add_argument("--overwrite", action="store_true", help="replace that file")
-    sub = command("plot", "pictures from a finished run", "FOLDER", "tools")
+    sub = command("plot", "pictures from a finished run", "tools", metavar="FOLDER")
     sub.add_argument("--animate", action="store_true", help="also write field.gif")
     sub.add_argument("--interactive", action="store_true", help="open a PyVista window")
-    sub = command("mesh", "what a geometry file holds", "FILE", "tools")
+    sub = command("mesh", "what a geometry file holds", "tools", metavar="FILE")
     sub.add_argument("--json", action="store_true", help="print JSON")
     sub.add_argument("--slits", nargs="*", metavar="GROUP", help="as [mesh] slits; alone, true")
     does = "a commented, runnable case.toml with its geometry; or a demo with its own"
-    sub = commands.add_parser("init", help=does, description=does, allow_abbrev=False)
-    sub.add_argument(
-        "path", type=Path, nargs="?", metavar="FOLDER", help="by default, the demo's name"
-    )
+    default = "by default, the demo's name"
+    sub = command("init", does, "starting", nargs="?", metavar="FOLDER", help=default)
     sub.add_argument("--demo", metavar="NAME", help="such as hole; an unknown name lists them all")
-    sub.set_defaults(module="starting")
     return top
 
 
@@ -97,7 +96,8 @@ def main(argv: list[str] | None = None) -> int:
     viewers = [key for key in GLOBAL_VIEWERS if petsc.get(key) == "true"]
     petsc = {key: value for key, value in petsc.items() if key not in viewers}
     _tune_process(viewers)
-    stopping.watch(not toolchain.launch()[0], session.kill)
+    is_first_rank = not toolchain.launch()[0]
+    stopping.watch(is_first_rank, session.kill)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a locale may lack the formulas' letters
@@ -113,7 +113,7 @@ def main(argv: list[str] | None = None) -> int:
         parser().print_help(sys.stderr)
         return 2
     try:
-        if _needs_gmsh(arguments) and not toolchain.launch()[0]:
+        if is_first_rank and _needs_gmsh(arguments):
             session.worker()  # Gmsh loads there while DOLFINx loads here
         command = getattr(_loaded(arguments), arguments.command)
         with _guard():
@@ -135,7 +135,9 @@ def main(argv: list[str] | None = None) -> int:
 
 def _apart(argv: list[str]) -> tuple[list[str], dict[str, str]]:
     """Our own words, and PETSc's options with their values, as in -ksp_type gmres -ksp_view."""
-    words, petsc, key = [], {}, None
+    words = []
+    petsc = {}
+    key = None  # of the option just before, which may take this word as its value
     for word in argv:
         if option := PETSC_OPTION.fullmatch(word):
             key = option[1]
@@ -151,27 +153,27 @@ def _apart(argv: list[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def _loaded(arguments: argparse.Namespace) -> ModuleType:
-    """The command's module. What imports make lasts, so the collector need never visit it."""
+    """The command's module. Imported objects last, so the garbage collector may skip them."""
     gc.disable()
     try:
         if arguments.command not in ("plot", "init"):
             toolchain.require()
-            _load_on_use("numpy", "f2py")  # SciPy names these two, which is a tenth of all imports
-            _load_on_use("numpy", "testing")
+            _load_on_use("f2py")  # SciPy imports these two, which is a tenth of all imports
+            _load_on_use("testing")
         return import_module(f"nls_fem.cli.{arguments.module}")
     finally:
         gc.freeze()
         gc.enable()
 
 
-def _load_on_use(package: str, name: str) -> None:
-    """Put off loading a package's module until one of its attributes is needed."""
-    full = f"{package}.{name}"
+def _load_on_use(name: str) -> None:
+    """Put off loading one of NumPy's modules until one of its attributes is needed."""
+    full = f"numpy.{name}"
     if full not in sys.modules and (spec := util.find_spec(full)) and spec.loader:
         spec.loader = util.LazyLoader(spec.loader)
         module = sys.modules[full] = util.module_from_spec(spec)
         spec.loader.exec_module(module)
-        setattr(sys.modules[package], name, module)
+        setattr(sys.modules["numpy"], name, module)
 
 
 def _needs_gmsh(arguments: argparse.Namespace) -> bool:
@@ -213,9 +215,9 @@ def _rank() -> int:
 def _guard() -> AbstractContextManager[None]:
     """What passes an error on to all ranks, if the command has loaded MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return (
-        import_module("nls_fem.runtime.failure").guarded(mpi.COMM_WORLD) if mpi else nullcontext()
-    )
+    if mpi is None:
+        return nullcontext()
+    return import_module("nls_fem.runtime.failure").guarded(mpi.COMM_WORLD)
 
 
 def _fail(status: int, message: str) -> int:

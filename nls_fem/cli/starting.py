@@ -50,12 +50,8 @@ def _demo(name: str) -> dict[str, str]:
         raise InputError(f"There is no demo {name!r}. There are: {', '.join(sorted(demos))}.")
     text = file.read_text("utf-8")
     meshes = re.findall(r"meshes/([\w-]+\.geo)", text)
-    for in_clone, beside in {
-        "../meshes/": "",
-        'parents[1] / "meshes/': 'parent / "',
-        "demos/": "",
-    }.items():
-        text = text.replace(in_clone, beside)
+    text = text.replace("../meshes/", "").replace("demos/", "")
+    text = text.replace('parents[1] / "meshes/', 'parent / "')
     others = [EXAMPLES / "meshes" / mesh for mesh in meshes]
     others += [table for table in file.parent.glob("*.csv") if table.name in text]
     return {file.name: text} | {other.name: other.read_text("utf-8") for other in others}

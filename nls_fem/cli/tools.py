@@ -37,26 +37,22 @@ def plot(arguments: Namespace) -> int:
 def mesh(arguments: Namespace) -> int:
     from nls_fem.geometry.source import Geometry
 
-    geometry = Geometry(
-        arguments.path, slits=None if arguments.slits is None else arguments.slits or True
-    )
+    slits = True if arguments.slits == [] else arguments.slits  # the flag alone means all
+    geometry = Geometry(arguments.path, slits=slits)
     facts = geometry.coarse.describe()
     inside, wall = _MEASURES[facts["dim"]]
     origin = "as they are in the file" if geometry.is_mesh else "meshed coarsely for this survey"
+    joins = len(geometry.coarse.joins)
     rows = {
         "dimension": facts["dim"],
         "cells": f"{facts['cells']} ({facts['cell_type']}, order {facts['order']}), {origin}",
         inside: f"{facts['volume']:.6g}",
         wall: f"{facts['boundary']:.6g}",
         "extent": " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in facts["extent"]),
-        **{
-            key: ", ".join(f"{k} ({v:.6g})" for k, v in facts[key].items()) or "none"
-            for key in ("groups", "materials")
-        },
-        "periodic": f"{len(geometry.coarse.joins)} pairs of sides"
-        if geometry.coarse.joins
-        else "no",
     }
+    for key in ("groups", "materials"):
+        rows[key] = ", ".join(f"{name} ({size:.6g})" for name, size in facts[key].items()) or "none"
+    rows["periodic"] = f"{joins} pairs of sides" if joins else "no"
     lines = [f"{name:<12}{value}" for name, value in rows.items()] + facts["notes"]
     if geometry.comm.rank == 0:
         print(json.dumps(facts, indent=2) if arguments.json else printable("\n".join(lines)))

@@ -20,10 +20,10 @@ def create(path: Path, version: int = FIRST_VERSION) -> None:
     append(path, {"format_version": version})
 
 
-def append(path: Path, arrays: dict[str, Any]) -> None:
+def append(path: Path, arrays: dict[str, Any], prefix: str = "") -> None:
     with zipfile.ZipFile(path, "a") as archive:
         for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(f"{prefix}{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
@@ -43,3 +43,9 @@ def opened(path: Path) -> Iterator[Any]:
 
 def section(archive: Any, prefix: str) -> dict[str, np.ndarray]:
     return {n.removeprefix(prefix): archive[n] for n in archive.files if n.startswith(prefix)}
+
+
+def columns(archive: Any, prefix: str, rows: np.ndarray) -> np.ndarray:
+    """Some rows of a block that is stored a few columns at a time."""
+    names = sorted(name for name in archive.files if name.startswith(prefix))
+    return np.hstack([archive[name][rows] for name in names])

@@ -12,10 +12,9 @@ from dateutil import parser
 
 SPREADSHEET_ERROR = r"#(?:n/a|[a-z/0]+[!?])"
 _MISSING = {"", "-", "–", "—", "na", "n/a", "null", "none", "missing"}
-_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"  # digits in threes, as in 1,234,567
+# Splits 1e-3+2e-3 at the last sign that is not an exponent's.
 _LAST_SIGN = re.compile(r"(.*[^ed+-])?((?:\+?-|\+|^)[^+-]*(?:[ed][+-]\d+)?)")
-
-
 # A date that starts with its day or month is ambiguous, and is passed over.
 _STAMP = re.compile(r"(?:\d\d?[/.-]\d\d?[/.-]\d+ +)?(.*?\d:\d\d:\d\d)([.,]\d+)?(.*)")
 
@@ -35,14 +34,16 @@ class Clock:
     def read(self, cell: str) -> float | None:
         if not (stamp := _STAMP.fullmatch(_normal(cell).strip('"').replace("_", " "))):
             return None
+        to_seconds, decimals, zone = stamp.groups()
         try:
-            moment = parser.parse((stamp[1] + stamp[3]).upper(), default=self._latest)
+            moment = parser.parse((to_seconds + zone).upper(), default=self._latest)
         except (ValueError, OverflowError):
             return None
-        fraction = float((stamp[2] or "0").replace(",", "."))
+        fraction = float((decimals or "0").replace(",", "."))
         if not self.first:
-            self.first, self._origin, self._fraction = cell.strip(), moment, fraction
-        elif not re.search(r"\d{4}", stamp[1]):
+            self.first = cell.strip()
+            self._origin, self._fraction = moment, fraction
+        elif not re.search(r"\d{4}", to_seconds):  # it has no year, and so no date
             moment += timedelta(days=round((self._latest - moment) / timedelta(days=1)))
         self._latest = moment
         return (moment - self._origin).total_seconds() + (fraction - self._fraction)
@@ -50,13 +51,13 @@ class Clock:
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark in the first number in which it cannot be a thousands separator."""
-    unsure = "."
+    mark = "."
     for cell in map(str.strip, cells):
         if marks := re.findall(r"[.,]", cell):
-            unsure = marks[-1]
-            if not re.fullmatch(_GROUPED % re.escape(unsure), cell):
+            mark = marks[-1]
+            if not re.fullmatch(_GROUPED % re.escape(mark), cell):
                 break
-    return unsure
+    return mark
 
 
 def real_number(cell: str, mark: str) -> float | None:
@@ -87,9 +88,10 @@ def complex_number(cell: str, mark: str) -> complex | None:
     if parts is None:
         return None
     imaginary = parts[2].replace("+-", "-")
-    real = real_number(parts[1] or "0", mark)
-    size = real_number(imaginary + "1" * (imaginary in ("", "+", "-")), mark)
-    return None if real is None or size is None else complex(real, size)
+    if imaginary in ("", "+", "-"):  # as in 2+i
+        imaginary += "1"
+    real, imag = real_number(parts[1] or "0", mark), real_number(imaginary, mark)
+    return None if real is None or imag is None else complex(real, imag)
 
 
 def _normal(cell: str) -> str:

@@ -23,10 +23,12 @@ from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Comm, from_root, on_root, unlimited
 
 # Two parts of an identity that the checkpoints of earlier releases lack.
-OTHER_FILES, READINGS = "a file that the case reads", "what the sensors read"
+OTHER_FILES = "a file that the case reads"
+READINGS = "what the sensors read"
 STAGES = ("", "-refinement", "-wide", "-simulation", "-finer-simulation")
 FILES = tuple(f"checkpoint{stage}.npz" for stage in STAGES)
 COLUMNS_AT_ONCE = 8  # so that no rank ever holds a whole block
+SAME_NODE = 1e-9  # of the domain's length: a stored node lies this near to the mesh's own
 
 
 def claim(files: Collection[Path], inputs: Collection[Path] = ()) -> None:
@@ -55,7 +57,7 @@ class CheckpointFile(Checkpoint):
         self.comm, self.path, self.identity, self.interval = comm, path, identity, interval
         self.settings: dict[str, Any] = {}  # those that were chosen, for a resumed run to repeat
         self.resumed = resume and from_root(comm, path.exists)
-        self.by_gmsh_alone = False  # whether its mesh is, as before format version 3
+        self.by_gmsh_alone = False  # whether Gmsh alone made its mesh, as before format version 3
         if self.resumed:
             header = from_root(comm, self._read_header)
             self.settings = header["settings"]
@@ -67,10 +69,9 @@ class CheckpointFile(Checkpoint):
 
     def beside(self, stage: str) -> CheckpointFile:
         path = self.path.with_stem(f"{self.path.stem}-{stage}")
-        self._later.append(
-            CheckpointFile(self.comm, path, self.identity, self.interval, self._resume)
-        )
-        return self._later[-1]
+        later = CheckpointFile(self.comm, path, self.identity, self.interval, self._resume)
+        self._later.append(later)
+        return later
 
     def arrays(self) -> dict[str, np.ndarray]:
         if not self.resumed:
@@ -97,18 +98,15 @@ class CheckpointFile(Checkpoint):
         with together(self.comm), archive.opened(self.path) as file:
             x = file["x"]
             distance, rows = KDTree(x).query(discrete.x)
-            if len(x) != discrete.dofs or np.any(distance > 1e-9 * discrete.domain.length):
+            if len(x) != discrete.dofs or np.any(distance > SAME_NODE * discrete.domain.length):
                 raise InputError(f"{self.path}: this checkpoint is of a different mesh.")
             if len(np.unique(rows[discrete.free])) < discrete.free.sum():
                 raise InputError(
                     f"{self.path}: a Neumann slit's two sides cannot be told apart in it."
                 )
-            parts = sorted(name for name in file.files if name.startswith("block/"))
-            snapshot = (
-                np.hstack([file[name][rows] for name in parts]),
-                archive.section(file, "arrays/"),
-            )
-        return snapshot
+            block = archive.columns(file, "block/", rows)
+            arrays = archive.section(file, "arrays/")
+        return block, arrays
 
     def offer(
         self,
@@ -136,9 +134,8 @@ class CheckpointFile(Checkpoint):
         def begin() -> None:
             draft.parent.mkdir(parents=True, exist_ok=True)
             archive.create(draft)
-            archive.append(
-                draft, {"header": header} | {f"arrays/{k}": v for k, v in arrays.items()}
-            )
+            archive.append(draft, {"header": header})
+            archive.append(draft, arrays, "arrays/")
 
         def add(name: str, rows: np.ndarray) -> None:
             parts = unlimited(self.comm).gather(rows) or []
@@ -172,10 +169,6 @@ class CheckpointFile(Checkpoint):
             raise Interrupted("Stopped on request. Pass --resume to go on.")
 
     def discard(self) -> None:
-        def delete() -> None:
-            if _is_checkpoint(self.path):
-                self.path.unlink()
-
-        on_root(self.comm, delete)
+        on_root(self.comm, lambda: self.path.unlink() if _is_checkpoint(self.path) else None)
         for later in self._later:
             later.discard()

@@ -21,7 +21,9 @@ from nls_fem.runtime.errors import InputError
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 DEEPEST = 8  # groups or structs within each other
-_OPAQUE, _MATRIX, _COMPRESSED = 17, 14, 15  # a class of array and two types of element, in MAT 5
+_MATRIX, _COMPRESSED = 14, 15  # two types of element in a MAT 5 file
+_OPAQUE = 17  # its class of array for objects
+_HEADER = 128  # the bytes before its first element
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,9 @@ def npz(path: Path) -> Iterator[dict[str, Entry]]:
 
 def _numbers_in(archive: zipfile.ZipFile, name: str) -> int:
     with archive.open(name) as member:
-        first = np.lib.format.read_magic(member) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        return math.prod(read(member)[0])
+        if np.lib.format.read_magic(member) == (1, 0):
+            return math.prod(np.lib.format.read_array_header_1_0(member)[0])
+        return math.prod(np.lib.format.read_array_header_2_0(member)[0])
 
 
 @contextmanager
@@ -64,21 +66,17 @@ def hdf5(path: Path) -> Iterator[dict[str, Entry]]:
             item = group.get(name)  # None at the end of a broken link
             if isinstance(item, h5py.Dataset):
                 column_major = path.suffix.lower() == ".mat" or "MATLAB_class" in item.attrs
+                labels = _labels(item)[::-1] if column_major else _labels(item)
                 load = partial(_dataset, item, column_major)
-                labels = _labels(item)
                 if item.attrs.get("MATLAB_class") == b"string":
                     load = partial(_refuse_object, path, name)
                 yield from _attributes(item, f"{prefix}{name}/")
                 files = [Path(item.file.filename), *(file for file, _ in _sources(item))]
-                labels = labels[::-1] if column_major else labels
                 yield prefix + name, Entry(item.size or 0, load, item.id, labels, files=files)
-            elif (
-                isinstance(item, h5py.Group)
-                and item not in above
-                and len(above) < DEEPEST
-                and name[0] != "#"
-            ):
-                yield from walk(item, f"{prefix}{name}/", (*above, item))
+            elif isinstance(item, h5py.Group) and item not in above:
+                is_matlabs_own = name.startswith("#")
+                if len(above) < DEEPEST and not is_matlabs_own:
+                    yield from walk(item, f"{prefix}{name}/", (*above, item))
 
     with _opened(path) as file:
         yield dict(walk(file, "", (file,)))
@@ -116,9 +114,9 @@ def _dataset(dataset: Any, column_major: bool) -> np.ndarray:
     if sorted(parts) == ["i", "r"]:
         values = values[parts["r"]] + 1j * values[parts["i"]]
     if values.dtype.kind in "iufc":
-        said = dataset.attrs
-        if {"scale_factor", "add_offset"} & set(said):  # netCDF's packing
-            values = values * said.get("scale_factor", 1.0) + said.get("add_offset", 0.0)
+        stated = dataset.attrs
+        if {"scale_factor", "add_offset"} & set(stated):  # netCDF's packing
+            values = values * stated.get("scale_factor", 1.0) + stated.get("add_offset", 0.0)
         values = np.where(gaps, np.nan, values) if gaps.any() else values
     return values.T if column_major else values
 
@@ -134,14 +132,14 @@ def _gaps(dataset: Any, values: np.ndarray) -> np.ndarray:
             gaps[tuple(map(slice, corner, np.add(corner, dataset.chunks)))] = False
     if values.dtype.kind not in "iufc":
         return gaps
-    said = dataset.attrs
-    marks = [said[key] for key in ("_FillValue", "missing_value") if key in said]
+    stated = dataset.attrs
+    marks = [stated[key] for key in ("_FillValue", "missing_value") if key in stated]
     if dataset.fillvalue:  # by default it is 0, which is also a reading
         marks.append(dataset.fillvalue)
     for mark in marks:
         gaps |= np.isin(values, np.asarray(mark).astype(values.dtype))
-    valid = said.get("valid_min", -np.inf), said.get("valid_max", np.inf)
-    low, high = said.get("valid_range", valid)
+    valid = stated.get("valid_min", -np.inf), stated.get("valid_max", np.inf)
+    low, high = stated.get("valid_range", valid)
     return gaps | (values.real < low) | (values.real > high)
 
 
@@ -170,10 +168,9 @@ def _require_sources(dataset: Any) -> None:
 
 def linked_files(path: Path) -> list[Path]:
     """The other files that hold arrays of an HDF5 file. A file of another kind has none."""
-    if path.suffix.lower() not in (".mat", *HDF5_SUFFIXES):
-        return []
-    with suppress(OSError), hdf5(path) as entries:
-        return sorted({file for entry in entries.values() for file in entry.files} - {path})
+    if path.suffix.lower() in (".mat", *HDF5_SUFFIXES):
+        with suppress(OSError), hdf5(path) as entries:
+            return sorted({file for entry in entries.values() for file in entry.files} - {path})
     return []
 
 
@@ -220,28 +217,24 @@ def matlab(path: Path) -> Iterator[dict[str, Entry]]:
 
 def _variables(raw: bytes) -> Iterator[bytes | str]:
     """Each variable as a file of its own. Of an object, at which SciPy gives up, the name."""
-    order = {b"IM": "<", b"MI": ">"}.get(raw[126:128])
+    order = {b"IM": "<", b"MI": ">"}.get(raw[_HEADER - 2 : _HEADER])
     if order is None:  # format 4, which has nothing opaque
         yield raw
         return
-    at = 128
+    at = _HEADER
     while at < len(raw):
         kind, size = struct.unpack_from(f"{order}II", raw, at)
-        element = raw[at : at + 8 + size]
-        at = at + 8 + size
-        head = (
-            zlib.decompressobj().decompress(element[8:4096], 128)
-            if kind == _COMPRESSED
-            else element[:128]
-        )
+        head = element = raw[at : at + 8 + size]
+        at += 8 + size
+        if kind == _COMPRESSED:
+            head = zlib.decompressobj().decompress(element[8:4096], 128)
         kind, *_, flags = struct.unpack_from(f"{order}5I", head)
         if kind == _MATRIX and flags & 0xFF != _OPAQUE:
-            yield raw[:128] + element
+            yield raw[:_HEADER] + element
         elif kind == _MATRIX and len(head) >= 32:
-            tag, size = struct.unpack_from(f"{order}II", head, 24)
-            name = (
-                head[28 : 28 + (tag >> 16)] if tag >> 16 else head[32 : 32 + size]
-            )  # short or long
+            tag, length = struct.unpack_from(f"{order}II", head, 24)
+            short = tag >> 16  # a short name has its length within the tag
+            name = head[28 : 28 + short] if short else head[32:128][:length]
             yield name.decode(errors="replace")
 
 

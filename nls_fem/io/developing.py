@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from nls_fem.io.image_formats import Page, read_pages
 from nls_fem.runtime.errors import InputError
 
 ONE_HUE = 0.1  # the spread of colours off one line, over that along it, up to which they are shades
+ONE_HUE_OF_PALETTE = ONE_HUE / 10  # the same for the entries of a palette
 LONGEST_COLOUR_MAP = 12  # in full swings of one channel; jet takes 5, and a photograph's over 20
 # For each value of the orientation tag: whether to transpose, and then which axes to reverse.
 _UPRIGHT = {
@@ -31,7 +33,7 @@ _LOSSY = (
 @dataclass(frozen=True)
 class Developed:
     frames: np.ndarray  # [frame, row, column], in single precision
-    saturated: np.ndarray  # a mask of the pixels at which one colour is
+    saturated: np.ndarray  # a mask of the pixels at which some colour is saturated
     aspect: float  # a pixel's height over its width
     remarks: list[str]  # these and the warnings go after the file's name
     warnings: list[str]
@@ -45,6 +47,11 @@ def develop(path: Path, room: float, of_light: bool = True) -> Developed:
     parts = [_developed(path, page) for page in pages]
     if len({part.frames.shape[1:] for part in parts}) > 1:
         raise InputError(f"{path}: its pages are of unequal size.")
+    return joined(parts)
+
+
+def joined(parts: Sequence[Developed]) -> Developed:
+    """All the parts' frames, with each remark and warning once."""
     return Developed(
         np.concatenate([part.frames for part in parts]),
         np.concatenate([part.saturated for part in parts]),
@@ -55,7 +62,8 @@ def develop(path: Path, room: float, of_light: bool = True) -> Developed:
 
 
 def _developed(path: Path, page: Page) -> Developed:
-    remarks, warnings = [_LOSSY] if page.lossy else [], []
+    remarks = [_LOSSY] if page.lossy else []
+    warnings = []
     if page.palette is not None:
         page = _without_palette(path, page, page.palette, remarks)
     samples = page.samples.reshape(-1, *page.samples.shape[-3:])
@@ -64,7 +72,8 @@ def _developed(path: Path, page: Page) -> Developed:
     if page.orientation in _UPRIGHT:
         transposed, reversed_axes = _UPRIGHT[page.orientation]
         if transposed:
-            samples, aspect = samples.swapaxes(1, 2), 1 / aspect
+            samples = samples.swapaxes(1, 2)
+            aspect = 1 / aspect
         samples = np.flip(samples, reversed_axes)
         remarks.append("states an orientation, and was turned upright.")
 
@@ -83,8 +92,8 @@ def _without_palette(path: Path, page: Page, palette: np.ndarray, remarks: list[
     """A palette of shades gives the counts. A colour map only displays them: they are the index."""
     indices = page.samples[..., 0].astype(int)
     used = palette[np.unique(indices)].astype(float)
-    along, off, *_ = *np.linalg.svd(used, compute_uv=False), 0.0
-    if off <= ONE_HUE / 10 * along:
+    spreads = np.linalg.svd(used, compute_uv=False)
+    if len(spreads) == 1 or spreads[1] <= ONE_HUE_OF_PALETTE * spreads[0]:
         return replace(page, samples=palette.astype("u2" if palette.max() > 255 else "u1")[indices])
     if np.abs(np.diff(used, axis=0)).sum() > LONGEST_COLOUR_MAP * used.max():
         raise InputError(

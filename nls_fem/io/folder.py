@@ -22,7 +22,7 @@ from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import read_text
 
 DRAFT, READY = ".nls-fem-draft", ".nls-fem-ready"
-EARLIER_READY = (".ready", ".moving")  # as releases without a ledger called the latter
+EARLIER_READY = (".ready", ".moving")  # the names of READY in releases without a ledger
 FLUSHES_AT_ONCE = 8  # each mostly waits for the disk
 
 
@@ -65,7 +65,8 @@ def commit(folder: Path) -> None:
         flushes = pool.map(ownership.flush, files)
         new = {str(file.relative_to(draft)): ownership.checksum(file) for file in files}
         list(flushes)
-    old = claim(folder, True, READINGS_FILE in new)  # a user may have added files meanwhile
+    # The folder is claimed again, since a user may have added files meanwhile.
+    old = claim(folder, overwrite=True, with_readings=READINGS_FILE in new)
     kept = {k: v for k, v in ownership.read_ledger(folder).items() if folder / k not in old}
     ownership.write_ledger(draft, kept | new)
     with stopping.deferred(math.inf), _uninterrupted():
@@ -102,15 +103,16 @@ def _uninterrupted() -> Iterator[None]:
         return
     caught: list[int] = []
     before = {
-        s: signal.signal(s, lambda n, _: caught.append(n)) for s in (signal.SIGTERM, signal.SIGINT)
+        number: signal.signal(number, lambda received, _: caught.append(received))
+        for number in (signal.SIGTERM, signal.SIGINT)
     }
     try:
         yield
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for pending in caught[:1]:
-            signal.raise_signal(pending)
+        if caught:
+            signal.raise_signal(caught[0])
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -18,9 +18,9 @@ from nls_fem.runtime.text import require_file
 from nls_fem.settings.values import Number, Positive, checked
 
 VTK_SUFFIXES = (".vtk", ".vtu", ".vti", ".vtr", ".vts", ".vtp")
-SLACK = (
-    2e-3  # of its extent, by which a file may fall short of the wall, as two meshes of a curve do
-)
+# The share of its extent by which a file may fall short of the wall, as two meshes of a curve do.
+SLACK = 2e-3
+JUMP = 0.5  # of the values' range: a step between neighbours from which they are not smooth
 ROOM = 4e9  # bytes that such a file may hold
 
 
@@ -82,39 +82,35 @@ def read_grid(
     is_image = path.suffix.lower() not in (*VTK_SUFFIXES, *arrays.CONTAINERS)
     if is_image != (pixel is not None):
         raise InputError(f"{key}: an image needs its `pixel`, and no other file takes one.")
+    axes: dict[str, np.ndarray] = {}
+    notes: list[str] = []
     with arrays.reading(path):
         if path.suffix.lower() in VTK_SUFFIXES:
             values_at, bounds = _from_vtk(path, name)
-            notes, axes = list[str](), dict[str, np.ndarray]()
         else:
-            axes, values, notes = (
-                _from_image(path, pixel)
-                if is_image
-                else arrays.read_grid(path, name or "values", ROOM)
-            )
+            if is_image:
+                axes, values, notes = _from_image(path, pixel)
+            else:
+                axes, values, notes = arrays.read_grid(path, name or "values", ROOM)
             values_at = _interpolant(path, axes, values)
             bounds = np.array([(a.min(), a.max()) for a in axes.values()])
     extent = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in bounds)
-    return (TabulatedInTime if "t" in axes else Tabulated)(
-        path, lambda x: scale * values_at(x) + offset, extent, notes
-    )
+    kind = TabulatedInTime if "t" in axes else Tabulated
+    return kind(path, lambda x: scale * values_at(x) + offset, extent, notes)
 
 
 def _from_image(
     path: Path, pixel: float | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
-    """The edge's pixels count out to their outer sides."""
+    """The axes, the values and notes. The outermost pixels' values hold up to the image's edge."""
     image = develop(path, ROOM, of_light=False)
-    frames, remarks = image.frames, image.warnings + image.remarks
     pixel = checked("pixel", Positive, pixel)
-    if len(frames) > 1:
-        raise InputError(f"{path}: holds {len(frames)} images, but a coefficient is one.")
-    axes = [np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in frames[0].T.shape]
-    return (
-        {"x": pixel * axes[0], "y": pixel * image.aspect * axes[1]},
-        np.pad(frames[0].T, 1, "edge"),
-        [f"{path.name} {r}" for r in remarks],
-    )
+    if len(image.frames) > 1:
+        raise InputError(f"{path}: holds {len(image.frames)} images, but a coefficient is one.")
+    values = image.frames[0].T
+    x, y = (np.r_[-0.5, np.arange(n), n - 0.5] - (n - 1) / 2 for n in values.shape)
+    notes = [f"{path.name} {text}" for text in image.warnings + image.remarks]
+    return {"x": pixel * x, "y": pixel * image.aspect * y}, np.pad(values, 1, "edge"), notes
 
 
 def _interpolant(
@@ -129,21 +125,21 @@ def _interpolant(
     if any(len(axis) < 2 or not np.all(np.diff(axis) > 0) for axis in axes):
         raise InputError(f"{path}: each axis needs two coordinates or more, and none twice.")
     steepest = max(np.abs(np.diff(values, axis=k)).max() for k in range(values.ndim))
-    smooth = min(values.shape) > 3 and steepest < np.ptp(values) / 2  # a gap makes this false
-    knots = list[np.ndarray]()
+    smooth = min(values.shape) > 3 and steepest < JUMP * np.ptp(values)  # a gap makes this false
+    knots = []
     degree = 3 if smooth else 1
     for k, axis in enumerate(axes):
         spline = interpolate.make_interp_spline(axis, values, degree, axis=k, check_finite=False)
-        knots, values = [*knots, spline.t], np.moveaxis(spline.c, 0, k)
+        knots.append(spline.t)
+        values = np.moveaxis(spline.c, 0, k)
     whole = interpolate.NdBSpline(tuple(knots), values, degree)
     low, high = np.array([(axis[0], axis[-1]) for axis in axes]).T
 
     def values_at(x: np.ndarray) -> np.ndarray:
         points = x[["xyzt".index(name) for name in named]].T
         within = np.clip(points, low, high)
-        return np.where(
-            np.all(np.abs(points - within) <= SLACK * (high - low), axis=1), whole(within), np.nan
-        )
+        covered = np.all(np.abs(points - within) <= SLACK * (high - low), axis=1)
+        return np.where(covered, whole(within), np.nan)
 
     return values_at
 
@@ -167,7 +163,8 @@ def _from_vtk(
 
     def values_at(x: np.ndarray) -> np.ndarray:
         values = sampled(x.T) if x.size else np.zeros(0)
-        if (missed := np.isnan(values)).any():  # such points are moved a little, towards a cell
+        missed = np.isnan(values)
+        if missed.any():  # such points are moved a little, towards a cell
             distance, nearest = tree.query(x.T[missed])
             share = np.minimum(SLACK * mesh.length / np.maximum(distance, 1e-300), 1)[:, None]
             values[missed] = sampled((1 - share) * x.T[missed] + share * centres[nearest])

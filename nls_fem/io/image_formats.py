@@ -85,8 +85,11 @@ def _tiff(path: Path, admit: Admit) -> Iterator[Page]:
         # A series may group the pages by their kind, or go on in other files.
         series = file.series[0]
         is_whole = len(series) == len(file.pages) or series.is_truncated
-        pages = [page.aspage() for page in file.pages] if not is_whole else []
-        for part in [series] if is_whole else [p for p in pages if not p.is_reduced]:
+        parts: list[Any] = [series]
+        if not is_whole:
+            pages = [page.aspage() for page in file.pages]
+            parts = [page for page in pages if not page.is_reduced]
+        for part in parts:
             admit(part.shape)
             page, samples = part.keyframe, part.asarray()
             # ImageJ's palettes are only for display, and its pixels are counts.
@@ -148,14 +151,14 @@ def _pillow(path: Path, admit: Admit) -> Iterator[Page]:
                 samples = imagecodecs.png_decode(path.read_bytes())
             else:
                 samples = np.array(page if len(page.getbands()) == 1 else page.convert("RGB"))
-            said = page.info
-            srgb = imagecodecs.cms_profile("srgb") if "srgb" in said else None
-            density = said.get("aspect") or said.get("jfif_density") or said.get("dpi", (1, 1))
+            info = page.info
+            srgb = imagecodecs.cms_profile("srgb") if "srgb" in info else None
+            density = info.get("aspect") or info.get("jfif_density") or info.get("dpi", (1, 1))
             yield Page(
                 np.atleast_3d(samples),
                 palette,
-                gamma=said.get("gamma") or 1.0,
-                profile=said.get("icc_profile") or srgb,
+                gamma=info.get("gamma") or 1.0,
+                profile=info.get("icc_profile") or srgb,
                 orientation=page.getexif().get(ORIENTATION, 1),
                 aspect=_ratio(*density),
                 lossy=file.format in ("JPEG", "MPO"),
@@ -186,9 +189,9 @@ def _fits(path: Path, admit: Admit) -> Iterator[Page]:
         for unit in frames:
             admit(unit.shape)
             samples = np.array(unit.data)
-            masks = (m for m in units if m.name in _MASKS and m not in frames and m.ver == unit.ver)
-            for mask in masks:
-                samples = np.where(mask.data, np.nan, samples)
+            for mask in units:
+                if mask.name in _MASKS and mask not in frames and mask.ver == unit.ver:
+                    samples = np.where(mask.data, np.nan, samples)
             keys = ("YPIXSZ", "XPIXSZ"), ("CDELT2", "CDELT1"), ("YBINNING", "XBINNING")
             sizes = [(unit.header[y], unit.header.get(x)) for y, x in keys if y in unit.header]
             yield Page(samples[..., None], aspect=_ratio(*sizes[0]) if sizes else 1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from nls_fem.instrument.frames import Pixel, from_images
 from nls_fem.instrument.measurements import Measurements, numbers
-from nls_fem.io.developing import Developed, develop
+from nls_fem.io.developing import Developed, develop, joined
 from nls_fem.io.image_formats import BYTES_PER_PIXEL
 from nls_fem.io.ordering import File, for_times, matching
 from nls_fem.runtime.errors import InputError
@@ -55,10 +56,10 @@ def read_images(
         paths, warnings = for_times(files, np.ravel(numbers("times", times, float)))
         stack, labels = _stacked(paths, room)
         name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1].name}"
-        size, remarks = checked("pixel", Pixel, pixel), stack.remarks
+        size = checked("pixel", Pixel, pixel)
         if isinstance(size, float) and abs(stack.aspect - 1) > SQUARE:
             size = size, size * stack.aspect
-            remarks.append(
+            stack.remarks.append(
                 f"{paths[0].name} states pixels that are not square, so they were taken to be "
                 f"{size[0]:.4g} wide and {size[1]:.4g} high."
             )
@@ -77,7 +78,7 @@ def read_images(
             flat=calibration(flat),
             mask=calibration(mask),
             labels=labels,
-            notes=remarks,
+            notes=stack.remarks,
             clipped=stack.saturated,
         )
         return data._changed(notes=(*warnings, *stack.warnings))
@@ -88,31 +89,24 @@ def read_images(
 def _stacked(
     paths: Sequence[Path], room: float, like: tuple[Path, Developed] | None = None
 ) -> tuple[Developed, list[str]]:
-    """All the files' frames, and a label for each. A remark names the first file that it is of."""
+    """All the files' frames, and a label for each. They must be as large as those of `like`."""
     parts: list[Developed] = []
     labels: list[str] = []
+    first_file: dict[str, str] = {}  # that each remark or warning is about
     for path in paths:
         part = develop(path, room - BYTES_PER_PIXEL * sum(p.frames.size for p in parts))
         like = like or (path, part)
-        if part.frames.shape[1:] != like[1].frames.shape[1:]:
-            own, other = (" × ".join(map(str, p.frames.shape[:0:-1])) for p in (part, like[1]))
-            raise InputError(f"{path}: has {own} pixels, but {like[0].name} has {other}.")
+        like_path, like_part = like
+        if part.frames.shape[1:] != like_part.frames.shape[1:]:
+            own, other = (f"{p.frames.shape[2]} × {p.frames.shape[1]}" for p in (part, like_part))
+            raise InputError(f"{path}: has {own} pixels, but {like_path.name} has {other}.")
         if parts and abs(part.aspect / parts[0].aspect - 1) > SQUARE:
             raise InputError(f"{path}: its pixels have another aspect than {paths[0].name}'s.")
         parts.append(part)
         pages = [f"{path.name}, page {k + 1}" for k in range(len(part.frames))]
         labels += pages if len(pages) > 1 else [path.name]
-
-    def named(texts: list[list[str]]) -> list[str]:
-        first: dict[str, str] = {}
-        for path, own in zip(paths, texts, strict=True):
-            first |= {text: f"{path.name} {text}" for text in own if text not in first}
-        return list(first.values())
-
-    return Developed(
-        np.concatenate([part.frames for part in parts]),
-        np.concatenate([part.saturated for part in parts]),
-        parts[0].aspect,
-        named([part.remarks for part in parts]),
-        named([part.warnings for part in parts]),
-    ), labels
+        first_file = dict.fromkeys(part.remarks + part.warnings, path.name) | first_file
+    stack = joined(parts)
+    remarks = [f"{first_file[text]} {text}" for text in stack.remarks]
+    warnings = [f"{first_file[text]} {text}" for text in stack.warnings]
+    return replace(stack, remarks=remarks, warnings=warnings), labels

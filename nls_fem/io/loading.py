@@ -38,12 +38,13 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
         raise InputError(f"{folder}: holds a simulation. Its readings are in flux.npz.")
     with together(comm), archive.opened(store) as file:
         meshes = {name: archive.section(file, f"{name}/") for name in ("plain", "sharp")}
-        curves, seen, potential = (
-            archive.section(file, f"{name}/") for name in ("curves", "observations", "potential")
-        )
+        curves = archive.section(file, "curves/")
+        observations = archive.section(file, "observations/")
+        potential = archive.section(file, "potential/")
         clock = file.get("clock")
     spaces = {name: _space(comm, stored) for name, stored in meshes.items() if stored}
-    space, domain = spaces["plain"], Domain(spaces["plain"].mesh)
+    space = spaces["plain"]
+    domain = Domain(space.mesh)
     rows = node_numbers(space)[: space.dofmap.index_map.size_local]
 
     def field(prefix: str, own: dict[str, Any]) -> Reconstruction:
@@ -55,9 +56,9 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
                 for k, v in archive.section(file, f"{prefix}predicted/").items()
             }
         plain, std = _functions(space, stored["plain"])
-        initial, sharp_std = (
-            _functions(spaces["sharp"], stored["sharp"]) if "sharp" in spaces else (plain, None)
-        )
+        initial, sharp_std = plain, None
+        if "sharp" in spaces:
+            initial, sharp_std = _functions(spaces["sharp"], stored["sharp"])
         return Reconstruction(
             initial=initial,
             plain=plain,
@@ -68,7 +69,7 @@ def load_result(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Re
             _evolution=evolution,
             _clock=clock,
             _curves=curves,
-            _observations=seen,
+            _observations=observations,
             _potential=FittedPotential(**potential) if potential else None,
             _sharp_std=sharp_std,
         )
@@ -83,15 +84,14 @@ def _evolution(file: Any, prefix: str, space: fem.FunctionSpace, rows: np.ndarra
     if waves := archive.section(file, f"{prefix}waves/"):
         return waves_of(waves, space)
     cutoff, *rest = file[f"{prefix}basis"].tolist()
-    names = sorted(name for name in file.files if name.startswith(f"{prefix}coefficients/"))
-    return Polynomials(TimeBasis(int(cutoff), *rest), np.hstack([file[k][rows] for k in names]))
+    coefficients = archive.columns(file, f"{prefix}coefficients/", rows)
+    return Polynomials(TimeBasis(int(cutoff), *rest), coefficients)
 
 
 def _space(comm: Comm, stored: dict[str, np.ndarray]) -> fem.FunctionSpace:
     points, cells = (np.array_split(stored[k], comm.size)[comm.rank] for k in ("points", "cells"))
-    return nodal_space(
-        comm, CellType[stored["kind"].item()], stored["degree"].item(), points, cells
-    )
+    kind = CellType[stored["kind"].item()]
+    return nodal_space(comm, kind, stored["degree"].item(), points, cells)
 
 
 def _functions(

@@ -59,26 +59,34 @@ def write_measurements(
 ) -> None:
     """Write an .npz file from rank 0. It replaces only one that it wrote. Collective."""
     require_type("data", data, Measurements, "Of a simulation, take `simulation.measurements`.")
-    if checked("path", Path, path).suffix != ".npz":
+    file = checked("path", Path, path)
+    if file.suffix != ".npz":
         raise InputError(f"{path}: measurements are written as .npz.")
     if data.conditions != Conditions():
         raise InputError(f"{path}: a file holds readings alone. Write them before `taken_with`.")
-    content = {} if isinstance(data, Frames) and data.are_images else arrays_of(data)
-    version = FIRST_VERSION if len(content) == 3 else PARTS_VERSION
-    version = CAMERA_VERSION if "wall_values" in content else version
-    version = SYSTEMS_VERSION if data.quantity == "spectrum" else version
+    content: dict[str, Any]
     if isinstance(data, Frames) and data.are_images:
         content = {"x": data.x, "y": data.y, "times": data.times, "values": data.stack}
-        content = content | {"saturated": data.saturated}
-        version = CAMERA_VERSION
+        content["saturated"] = data.saturated
+    else:
+        content = arrays_of(data)
 
-    def write(file: Path) -> None:
+    def write() -> None:
         stamped = ownership.has_members(file, "times")
         ownership.require_replaceable([file], own=[file] if stamped else [])
         with ownership.drafted(file) as draft:
-            np.savez(draft, format_version=version, **content)
+            np.savez(draft, format_version=_version_of(content), **content)
 
-    on_root(comm, lambda: write(Path(path)))
+    on_root(comm, write)
+
+
+def _version_of(content: dict[str, Any]) -> int:
+    """The lowest format version whose readers get these arrays right."""
+    if content.get("quantity") == "spectrum":
+        return SYSTEMS_VERSION
+    if "saturated" in content or "wall_values" in content:
+        return CAMERA_VERSION
+    return PARTS_VERSION if "quantity" in content or "sigma" in content else FIRST_VERSION
 
 
 def arrays_of(data: Measurements) -> dict[str, Any]:
@@ -86,22 +94,23 @@ def arrays_of(data: Measurements) -> dict[str, Any]:
     content: dict[str, Any] = {"points": data.points, "times": data.times, "flux": data.flux}
     if (data.quantity, data.part) != ("flux", "complex"):
         content |= {"quantity": data.quantity, "part": data.part}
-    return content | {k: v for k in ("sigma", "wall_values") if (v := getattr(data, k)) is not None}
+    optional = {"sigma": data.sigma, "wall_values": data.wall_values}
+    return content | {key: array for key, array in optional.items() if array is not None}
 
 
 def _read(path: Path, room: float, kind: dict[str, Any], sensors: Any) -> Measurements:
     require_file(path)
-    suffix, names = path.suffix.lower(), None
+    suffix = path.suffix.lower()
     if suffix not in (*TABLES, *arrays.CONTAINERS):
         images = advice.either("nls_fem.read_images", "[data] frames")
         raise InputError(
             f"{path}: measurements must be an .npz, .h5, .mat or .csv file. Images go in {images}."
         )
+    names = sigma = None
     if isinstance(sensors, str | os.PathLike):
         sensors, names, sigma = read_positions(Path(sensors))
-    else:
-        sensors = None if sensors is None else numbers("sensors", sensors, float)
-        sigma = None
+    elif sensors is not None:
+        sensors = numbers("sensors", sensors, float)
     with arrays.reading(path):
         if suffix in TABLES:
             arrays.require_room(path, path.stat().st_size / 2, room)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-_LENGTH, _TIME = r"(?:_(?:[kcmunμ]?m|px))?", r"(?:_(?:[munpfμ]?s|sec|seconds))?"
+_LENGTH = r"(?:_(?:[kcmunμ]?m|px))?"
+_TIME = r"(?:_(?:[munpfμ]?s|sec|seconds))?"
 SPELLINGS = {
     **{axis: axis + _LENGTH for axis in "xyz"},
     "t": f"(?:t|times?|time_?stamps?|date_?time|elapsed(?:_time)?|seconds?|x_value){_TIME}",
@@ -21,7 +22,8 @@ SPELLINGS = {
 PARTS = "|".join(SPELLINGS[name] for name in ("real", "imag", "amplitude", "phase"))
 _QUADRATURE = re.compile(r"(?<![a-z])q(?![a-z])")
 
-# The units that change what a number means. Others are accepted, and not converted.
+# The units that change what a number means. Others are accepted, and not converted. The groups of
+# a match spell deg, rad or db.
 UNIT = re.compile(
     r"[\s_/]*[(\[]?\s*(?:in\s+)?(?:(?<![a-z])|(?<=phase))"
     r"(?:(deg)(?:rees?)?|(rad)(?:ians?)?|(db)(?:m|[muμ]?v|w|fs|c|\s+re\b[^)\]]*)?|(d)eci(b)els?)"
@@ -47,13 +49,11 @@ def with_parts(labels: list[str]) -> list[str]:
     renamed: dict[str, str] = {}
     for label in labels:
         for found in _QUADRATURE.finditer(label):
-            before = label[: found.start()]
-            after = label[found.end() :]
-            if f"{before}i{after}" in labels:
-                renamed |= {
-                    f"{before}i{after}": f"{before}real{after}",
-                    label: f"{before}imag{after}",
-                }
+            before, after = label[: found.start()], label[found.end() :]
+            in_phase = f"{before}i{after}"
+            if in_phase in labels:
+                renamed[in_phase] = f"{before}real{after}"
+                renamed[label] = f"{before}imag{after}"
     return [renamed.get(label, label) for label in labels]
 
 

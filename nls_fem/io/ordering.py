@@ -14,6 +14,8 @@ from natsort import natsort_keygen, ns
 
 from nls_fem.runtime.errors import InputError
 
+ROUNDING = 5e-3  # of the largest, by which the numbers in names may be off the times
+
 type File = str | os.PathLike[str]
 
 
@@ -44,13 +46,13 @@ def for_times(files: File | Sequence[File], times: np.ndarray) -> tuple[list[Pat
     patterns = [files] if isinstance(files, str | os.PathLike) else files
     if len(patterns) > 1 or len(paths) < 2 or _has_signs(list(map(str, paths))):
         return paths, []
-    numbers = _varying([_pieces(str(path), signed=True) for path in paths])[1]
+    _, numbers = _varying([_pieces(str(path), signed=True) for path in paths])
     if numbers is None or numbers.max() > 0:
         return paths, []
-    counts = np.all(np.diff(numbers) == -1)
+    consecutive = np.all(np.diff(numbers) == -1)
     sizes = -numbers
     if _in_proportion(numbers[::-1], times):
-        if counts:
+        if consecutive:
             raise InputError(
                 f"{paths[0]}: the order of the frames is unclear, for the hyphen in this name may "
                 "be a minus. List the files in the order of their times."
@@ -60,7 +62,7 @@ def for_times(files: File | Sequence[File], times: np.ndarray) -> tuple[list[Pat
     backwards = _in_proportion(np.diff(sizes)[::-1], np.diff(times))
     if backwards and not forwards:
         return paths[::-1], []
-    if counts or _in_proportion(sizes, abs(times)) or (forwards and not backwards):
+    if consecutive or _in_proportion(sizes, abs(times)) or (forwards and not backwards):
         return paths, []
     return paths, [
         f"The frames were taken in the order {paths[0].name} to {paths[-1].name}. If the hyphen in "
@@ -75,15 +77,17 @@ def _pieces(name: str, signed: bool) -> Any:
 
 
 def _varying(pieces: list[Any]) -> tuple[str, np.ndarray | None]:
-    """The first number in which names differ, and the text before it."""
+    """The text before the first piece in which names differ, and that piece if it is a number."""
     columns = list(zip(*pieces, strict=False))
     k = next((k for k, column in enumerate(columns) if len(set(column)) > 1), 0)
-    return (columns[k - 1][0], np.array(columns[k])) if k % 2 else ("", None)
+    is_number = k % 2 == 1
+    return (columns[k - 1][0], np.array(columns[k])) if is_number else ("", None)
 
 
 def _has_signs(names: list[str]) -> bool:
     """Whether a hyphen is surely a minus: some names lack it, or it follows a separator."""
-    signed, unsigned = ([_pieces(name, sign) for name in names] for sign in (True, False))
+    signed = [_pieces(name, signed=True) for name in names]
+    unsigned = [_pieces(name, signed=False) for name in names]
     if len({pieces[::2] for pieces in signed}) < len({pieces[::2] for pieces in unsigned}):
         return True
     before, numbers = _varying(signed)
@@ -94,4 +98,4 @@ def _in_proportion(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether one is a positive multiple of the other, to the digits that a name may have."""
     if first.shape != second.shape or not first @ second > 0:
         return False
-    return np.allclose(first / np.abs(first).max(), second / np.abs(second).max(), atol=5e-3)
+    return np.allclose(first / np.abs(first).max(), second / np.abs(second).max(), atol=ROUNDING)

@@ -41,12 +41,14 @@ def has_members(file: Path, *names: str) -> bool:
 def result_files(folder: Path) -> list[Path]:
     """The files in a folder that have the names of a result's, whoever wrote them."""
     named = [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
-    return named + sorted([*folder.glob(FRAME_FILES), *folder.glob(readings_file("*"))])
+    return named + sorted([*folder.glob(FRAME_FILES), *folder.glob("simulated-*.npz")])
 
 
-def readings_file(component: str) -> str:
-    """The name of the file for a simulated component's readings."""
-    return f"simulated-{component}.npz"
+def readings_files(folder: Path, components: Collection[str]) -> dict[str, Path]:
+    """Where each component's simulated readings go."""
+    if len(components) == 1:
+        return dict.fromkeys(components, folder / READINGS_FILE)
+    return {name: folder / f"simulated-{name}.npz" for name in components}
 
 
 def read_ledger(folder: Path) -> dict[str, str]:
@@ -89,14 +91,14 @@ def write_ledger(folder: Path, written: dict[str, str]) -> None:
 def own_among(folder: Path, files: Iterable[Path]) -> list[Path]:
     """Those of a folder's files that are as the program wrote them."""
     ledger = read_ledger(folder)
-    return [
-        file
-        for file in files
-        if (listed := ledger.get(str(file.relative_to(folder))))
-        and file.is_file()
-        and not file.is_symlink()
-        and checksum(file) == listed
-    ]
+
+    def is_own(file: Path) -> bool:
+        listed = ledger.get(str(file.relative_to(folder)))
+        if not listed or not file.is_file() or file.is_symlink():
+            return False
+        return checksum(file) == listed
+
+    return list(filter(is_own, files))
 
 
 def require_replaceable(

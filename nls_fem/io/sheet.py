@@ -10,6 +10,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from nls_fem.runtime.text import read_text
 _COMMENT = re.compile(rf"(?i)\s*(?!{cell_text.SPREADSHEET_ERROR})#")
 _OTHER_UNIT = re.compile(r"\s+[(\[].*[)\]]|(?<![a-z_])[(\[].*[)\]]|\[.*\]")
 _SEPARATORS = (",", ";", "\t", "|", None)  # None is any run of blanks
+_NOT_OF_A_NUMBER = re.compile(r"[^\d\s.,;|+\-eEij()\"]")
+_NUMBER_IN_LINE = re.compile(r"(?:^|[\s,;|\"])[-+−]?[.,]?\d+(?![/\d])")  # but not the 1 of 1/s
+_NUMBER_IN_CELL = re.compile(r"[\s(\"]*[-+−]?[.,]?\d")
+HEADER_LINES = 200  # that are searched for the header
+SAMPLE = 100_000  # characters that are searched for complex numbers
 
 
 def label(cell: str) -> str:
@@ -38,38 +44,30 @@ class Sheet:
     """
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool]) -> None:
-        self.path, lines = path, read_text(path).split("\n")
+        self.path = path
         self.remarks: list[str] = []
-        self.tried = [
-            (
-                number,
-                separator,
-                names.with_parts(list(map(label, _split(line.lstrip("# "), separator)))),
-            )
-            for number, line in enumerate(lines[:200])
-            if re.search(r"[^\d\s.,;|+\-eEij()\"]", line)
-            for separator in _SEPARATORS
-        ]
+        lines = read_text(path).split("\n")
+        self.tried: list[tuple[int, str | None, list[str]]] = []  # line, separator and labels
+        for number, line in enumerate(lines[:HEADER_LINES]):
+            if _NOT_OF_A_NUMBER.search(line):
+                for separator in _SEPARATORS:
+                    labels = [label(cell) for cell in _split(line.lstrip("# "), separator)]
+                    self.tried.append((number, separator, names.with_parts(labels)))
         headers = [tried for tried in self.tried if is_header(tried[2])]
         above_numbers = (h for h in headers if _starts_with_numbers(lines[h[0] + 1 :], h[1]))
-        self.line, self.separator, self.labels = next(
-            above_numbers, headers[0] if headers else (0, None, [])
-        )
+        fallback = headers[0] if headers else (0, None, [])
+        self.line, self.separator, self.labels = next(above_numbers, fallback)
         self._body = lines[self.line + 1 :]
         below = next(filter(str.strip, self._body), "")  # it may be a row of units
         for k, cell in enumerate(_split(below, self.separator)[: len(self.labels)]):
             if names.UNIT.fullmatch(label(cell)) and not names.unit_of(self.labels[k]):
                 self.labels[k] += label(cell)
 
-    def numbers(self, exact: list[int], readings: list[int], worded: bool = False) -> np.ndarray:
-        """Those columns, row by row. The `readings` may have gaps, and be complex if `worded`."""
-        rows = self._read_plain(exact + readings, worded)
-        if (
-            rows is None
-            or not np.isfinite(rows[:, : len(exact)]).all()
-            or rows[:, : len(exact)].imag.any()
-        ):
-            rows = self._read_untidy(exact, readings, worded)
+    def numbers(self, exact: list[int], readings: list[int], dtype: type = float) -> np.ndarray:
+        """Those columns, row by row. Only the `readings` may have gaps, or be complex."""
+        rows = self._read_plain(exact + readings, dtype)
+        if rows is None or not _finite_and_real(rows[:, : len(exact)]):
+            rows = self._read_untidy(exact, readings, dtype)
         if not len(rows):
             raise InputError(f"{self.path}: there are no rows under the header.")
         return rows
@@ -80,60 +78,61 @@ class Sheet:
             label(cells[column]) if column < len(cells) else "" for _, cells in self._rows(exact)
         ]
 
-    def _read_plain(self, columns: list[int], worded: bool) -> np.ndarray | None:
+    def _read_plain(self, columns: list[int], dtype: type) -> np.ndarray | None:
         """By NumPy's parser, if the table has nothing in it but numbers of one spelling."""
         text = "\n".join(self._body)
         if self.separator != "," and "," in text:
             if "." in text or self._mark(columns) != ",":
                 return None
             text = text.replace(",", ".")
-        if worded := worded and bool(re.search(r"\d *[ij]", text[:100_000])):
+        if dtype is complex and not re.search(r"\d *[ij]", text[:SAMPLE]):
+            dtype = float
+        if dtype is complex:
             text = text.replace("i", "j").replace("+-", "-")
             if re.search(r"\([^j)]*\)", text):  # NumPy would drop the brackets of a real number
                 return None
         try:
             with warnings.catch_warnings(action="ignore"):
-                rows = np.loadtxt(
-                    text.split("\n"), complex if worded else float, None, self.separator, ndmin=2
-                )
+                rows: Any = np.loadtxt(text.split("\n"), dtype, None, self.separator, ndmin=2)
         except ValueError:
             return None
-        width = len(self.labels) - (names.meaning(self.labels[-1]) == "remark")  # often left empty
-        return rows[:, columns] if rows.shape[1] in (width, len(self.labels)) else None
+        widths = [len(self.labels)]
+        if names.meaning(self.labels[-1]) == "remark":  # such a column is often left empty
+            widths.append(len(self.labels) - 1)
+        return rows[:, columns] if rows.shape[1] in widths else None
 
-    def _read_untidy(self, exact: list[int], readings: list[int], worded: bool) -> np.ndarray:
-        mark = self._mark(exact + readings)
+    def _read_untidy(self, exact: list[int], readings: list[int], dtype: type) -> np.ndarray:
+        columns = exact + readings
+        mark = self._mark(columns)
         values = []
-        reach = max(exact + readings) + 1
-        parse = cell_text.complex_number if worded else cell_text.real_number
+        reach = max(columns) + 1
+        parse = cell_text.complex_number if dtype is complex else cell_text.real_number
         clock = cell_text.Clock()
         for number, cells in self._rows(exact):
             if len(cells) < reach or "".join(cells[len(self.labels) :]).strip():
-                hint = " With decimal commas, separate the columns by semicolons."
-                raise InputError(
-                    f"{self.path}, line {number}: {len(cells)} values under {len(self.labels)} "
-                    "columns." + hint * (len(cells) > len(self.labels) and self.separator == ",")
-                )
-            row: list[complex | None] = [
-                clock.read(cells[k])
-                if ":" in cells[k] and names.meaning(self.labels[k]) == "t"
-                else cell_text.real_number(cells[k], mark)
-                for k in exact
-            ]
+                fault = f"{len(cells)} values under {len(self.labels)} columns."
+                if len(cells) > len(self.labels) and self.separator == ",":
+                    fault += " With decimal commas, separate the columns by semicolons."
+                raise InputError(f"{self.path}, line {number}: {fault}")
+            row: list[complex | None] = []
+            for k in exact:
+                is_stamp = ":" in cells[k] and names.meaning(self.labels[k]) == "t"
+                value = clock.read(cells[k]) if is_stamp else cell_text.real_number(cells[k], mark)
+                row.append(value if value is not None and np.isfinite(value) else None)
             row += [parse(cells[k], mark) for k in readings]
-            for place, (column, value) in enumerate(zip(exact + readings, row, strict=True)):
-                if value is None or (place < len(exact) and not np.isfinite(value)):
-                    raise InputError(
-                        f"{self.path}, line {number}: {self.labels[column]} is "
-                        f"{cells[column].strip()[:40]!r}, which is not a number with the file's "
-                        f"decimal {'comma' if mark == ',' else 'point'}."
-                    )
+            if None in row:
+                column = columns[row.index(None)]
+                raise InputError(
+                    f"{self.path}, line {number}: {self.labels[column]} is "
+                    f"{cells[column].strip()[:40]!r}, which is not a number with the file's "
+                    f"decimal {'comma' if mark == ',' else 'point'}."
+                )
             values.append(row)
         if clock.first:
             self.remarks = [
                 f"{self.path.name}: times are in seconds from the first stamp, {clock.first}."
             ]
-        return np.array(values, complex if worded else float).reshape(-1, len(exact + readings))
+        return np.array(values, dtype).reshape(-1, len(columns))
 
     def _rows(self, exact: list[int]) -> Iterator[tuple[int, list[str]]]:
         """Each line's number and cells, without blanks, comments, units and repeated headers."""
@@ -142,11 +141,11 @@ class Sheet:
             cells = _split(line, self.separator)
             if not "".join(cells).strip() or _COMMENT.match(line):
                 continue
-            units = first and not re.search(r"(?:^|[\s,;|\"])[-+−]?[.,]?\d+(?![/\d])", line)
+            is_units = first and not _NUMBER_IN_LINE.search(line)
             first = False
             cell = cells[exact[0]] if exact[0] < len(cells) else "0"
-            again = not cell[-1:].isdigit() and label(cell) == self.labels[exact[0]]
-            if not (units or again):
+            is_header = not cell[-1:].isdigit() and label(cell) == self.labels[exact[0]]
+            if not (is_units or is_header):
                 yield number, cells
 
     def _records(self) -> Iterator[tuple[int, str]]:
@@ -171,12 +170,16 @@ class Sheet:
         )
 
 
+def _finite_and_real(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and not values.imag.any())
+
+
 def _starts_with_numbers(lines: list[str], separator: str | None) -> bool:
     """Whether the first line or, after one of units, the second is mostly numbers."""
     rows = (_split(line, separator) for line in lines if line.strip() and not _COMMENT.match(line))
     for cells in itertools.islice(rows, 2):
         filled = [cell for cell in cells if cell.strip()]
-        if 2 * sum(bool(re.match(r"[\s(\"]*[-+−]?[.,]?\d", cell)) for cell in filled) > len(filled):
+        if len(list(filter(_NUMBER_IN_CELL.match, filled))) > len(filled) / 2:
             return True
     return False
 

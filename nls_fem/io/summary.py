@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from dolfinx import fem
 
 from nls_fem.discrete.evolution import Waves
 from nls_fem.experiment.simulation import Simulation
-from nls_fem.geometry.domain import Domain
 from nls_fem.io.versions import CAMERA_VERSION, FIRST_VERSION, SYSTEMS_VERSION
 from nls_fem.reconstruction.result import Reconstruction
 from nls_fem.runtime.parallel import Comm, on_root
@@ -28,8 +26,8 @@ AS_THEY_ARE = (
 FOR_EACH_FRAME = "drift"
 
 
-def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:
-    common = _common(result.domain, result.choices, result.warnings, result.plain.function_space)
+def of_reconstruction(result: Reconstruction) -> dict[str, Any]:
+    common = _common(result, result.plain.function_space)
     interval = {"interval": [result.start_time, result.final_time]}
     own = {key: getattr(result, key) for key in AS_THEY_ARE}
     if result.components:
@@ -43,58 +41,48 @@ def describe_reconstruction(result: Reconstruction) -> dict[str, Any]:
 def version_of(result: Reconstruction) -> int:
     """The lowest format version whose readers get a result right."""
     spectra = result._predicted is not None and result._predicted.quantity == "spectrum"
-    if (
-        result.components
-        or spectra
-        or result._clock is not None
-        or any(k.endswith("_drift") for k in result.fitted)
-    ):
+    drifts = any(name.endswith("_drift") for name in result.fitted)
+    if result.components or spectra or drifts or result._clock is not None:
         return SYSTEMS_VERSION
     return CAMERA_VERSION if isinstance(result._evolution, Waves) else FIRST_VERSION
 
 
-def describe_simulation(simulation: Simulation) -> dict[str, Any]:
-    space = simulation.fields[0].function_space
-    summary = _common(simulation.domain, simulation.choices, simulation.warnings, space)
+def of_simulation(simulation: Simulation) -> dict[str, Any]:
+    summary = _common(simulation, simulation.fields[0].function_space)
     if simulation.components:
         masses = {name: {"mass": own.mass.tolist()} for name, own in simulation.components.items()}
         summary |= {"format_version": SYSTEMS_VERSION, "components": masses}
     return summary | {"times": simulation.times.tolist(), "mass": simulation.mass.tolist()}
 
 
-def write_summary(comm: Comm, folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
-    def write() -> None:
+def write(comm: Comm, folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+    def save() -> None:
         text = json.dumps(_plain(summary), indent=2, allow_nan=False)
         (folder / "summary.json").write_text(text + "\n")
 
-    on_root(comm, write)
+    on_root(comm, save)
     return summary
 
 
 def attributes(summary: dict[str, Any]) -> dict[str, Any]:
     """Those of the `Reconstruction` that a summary describes. An older one lacks some."""
-    fitted = {
-        k: _array(k, v) if isinstance(v, list) else v for k, v in summary.get("fitted", {}).items()
-    }
     return {key: summary[key] for key in AS_THEY_ARE if key in summary} | {
-        "fitted": fitted,
+        "fitted": {name: _fitted(name, value) for name, value in summary.get("fitted", {}).items()},
         "start_time": summary["interval"][0],
         "final_time": summary["interval"][1],
         "choices": {k: Choice(v, summary["reasons"][k]) for k, v in summary["parameters"].items()},
     }
 
 
-def _common(
-    domain: Domain, choices: dict[str, Choice], warnings: Iterable[str], space: fem.FunctionSpace
-) -> dict[str, Any]:
+def _common(result: Reconstruction | Simulation, space: fem.FunctionSpace) -> dict[str, Any]:
     return {
         "format_version": FIRST_VERSION,
         "nls_fem": __version__,
-        "ranks": domain.comm.size,
-        "warnings": list(warnings),
-        "parameters": {name: choice.value for name, choice in choices.items()},
-        "reasons": {name: choice.reason for name, choice in choices.items()},
-        "mesh": domain.describe() | {"dofs": space.dofmap.index_map.size_global},
+        "ranks": result.domain.comm.size,
+        "warnings": list(result.warnings),
+        "parameters": {name: choice.value for name, choice in result.choices.items()},
+        "reasons": {name: choice.reason for name, choice in result.choices.items()},
+        "mesh": result.domain.describe() | {"dofs": space.dofmap.index_map.size_global},
     }
 
 
@@ -111,10 +99,10 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _array(name: str, items: list[Any]) -> np.ndarray:
-    array = np.array(items, float)
-    return (
-        array.view(complex)[:, 0]
-        if array.ndim == 2 and not name.endswith(FOR_EACH_FRAME)
-        else array
-    )
+def _fitted(name: str, value: Any) -> Any:
+    """A fitted value as it was before `_plain`."""
+    if not isinstance(value, list):
+        return value
+    array = np.array(value, float)
+    is_complex = array.ndim == 2 and not name.endswith(FOR_EACH_FRAME)
+    return array.view(complex)[:, 0] if is_complex else array

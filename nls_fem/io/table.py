@@ -23,7 +23,7 @@ _ROAMING = 4e6  # times × sensors, up to which probes of the field need share n
 
 
 def read_table(
-    path: Path, points: np.ndarray | None, names: list[str] | None, roaming: bool = False
+    path: Path, points: np.ndarray | None, names: list[str] | None, roaming: bool
 ) -> dict[str, Any]:
     """The arguments of `Measurements`. Given `points`, each sensor has its own column.
 
@@ -44,12 +44,12 @@ def read_table(
     layout = next(layout for layout in _LAYOUTS if set(layout) <= set(columns))
     place = [columns[name] for name in ("x", "y", "z", "t") if name in columns]
     others = [columns[name] for name in (*layout, "sigma") if name in columns]
-    rows = sheet.numbers(place, others, worded=layout == ("flux",))
+    rows = sheet.numbers(place, others, complex if layout == ("flux",) else float)
     labels = [sheet.labels[columns[name]] for name in layout]
     values = _combined(path, labels, layout, rows[:, len(place) :].T)
     sigma = rows[:, -1].real if "sigma" in columns else None
     found = _pivot(path, rows[:, : len(place)].real, values, sigma, roaming)
-    found["remarks"] = sheet.remarks + _about_decibels(sheet)
+    found["remarks"] = _remarks(sheet)
     return found | {"part": "intensity"} if layout == ("intensity",) else found
 
 
@@ -68,9 +68,11 @@ def read_positions(path: Path) -> tuple[np.ndarray, list[str] | None, np.ndarray
 def _lacking(meanings: list[str | None]) -> list[str]:
     """A lone real part will do, but not beside a column that seems meant for the other part."""
     lacking = [name for name in ("x", "t") if name not in meanings]
-    layouts: Sequence[tuple[str, ...]] = _LAYOUTS[:4] if "phase" in meanings else _LAYOUTS
+    layouts: Sequence[tuple[str, ...]] = _LAYOUTS
     if "imag" in meanings:
         layouts = _PAIRS
+    elif "phase" in meanings:
+        layouts = (*_PAIRS, ("flux",))
     if any(set(layout) <= set(meanings) for layout in layouts):
         return lacking
     meant = ("amplitude", "phase") if "amplitude" in meanings else ("real", "imag")
@@ -80,10 +82,10 @@ def _lacking(meanings: list[str | None]) -> list[str]:
 def _columns(sheet: Sheet) -> dict[str, int]:
     found = [meaning(label) for label in sheet.labels]
     place = f"{sheet.path}, line {sheet.line + 1}"
-    idle = {"name", "remark"}
+    may_repeat = {None, "name", "remark"}
     if {"real", "imag"} <= set(found):
-        idle |= {"flux", "amplitude", "phase", "intensity"}
-    if twice := [name for name in found if name and name not in idle and found.count(name) > 1]:
+        may_repeat |= {"flux", "amplitude", "phase", "intensity"}
+    if twice := [name for name in found if name not in may_repeat and found.count(name) > 1]:
         raise InputError(f"{place}: two columns are named {twice[0]}.")
     if "z" in found and "y" not in found:
         raise InputError(f"{place}: there is a column z but no y.")
@@ -107,10 +109,10 @@ def _combined(
     )
 
 
-def _about_decibels(sheet: Sheet) -> list[str]:
+def _remarks(sheet: Sheet) -> list[str]:
     if "db" not in map(unit_of, sheet.labels):
-        return []
-    return [f"{sheet.path.name}: decibels were made linear, with 0 dB as 1."]
+        return sheet.remarks
+    return [*sheet.remarks, f"{sheet.path.name}: decibels were made linear, with 0 dB as 1."]
 
 
 def _pivot(
@@ -131,8 +133,9 @@ def _pivot(
         )
     flux = np.full((len(times), len(first)), np.nan, complex)
     flux[time, sensor] = values
-    if len(clash := np.flatnonzero((flux[time, sensor] != values) & np.isfinite(values))):
-        *place, t = places[clash[0]].tolist()
+    overwritten = (flux[time, sensor] != values) & np.isfinite(values)
+    if overwritten.any():
+        *place, t = places[overwritten.argmax()].tolist()
         raise InputError(
             f"{path}: the sensor at {place} has two different readings at t = {t:g}. Were the "
             "times or coordinates saved with too few digits?"
@@ -152,7 +155,6 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
     meanings = [meaning(label) for label in sheet.labels]
     if "x" in meanings:
         raise InputError(f"{path}: has its own column x, so it needs no file of sensors.")
-    time = meanings.index("t")
     chosen, notes = _matched(path, _grouped(sheet), len(points), names)
     layouts = (*_PAIRS, ("flux",), ("real",))
     layout = next((parts for parts in layouts if all(set(g) == set(parts) for g in chosen)), None)
@@ -161,9 +163,8 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
             f"{path}: every sensor needs one column, or two such as a_real and a_imag, or "
             "a_amplitude and a_phase."
         )
-    rows = sheet.numbers(
-        [time], [group[part] for part in layout for group in chosen], worded=len(layout) == 1
-    )
+    readings = [group[part] for part in layout for group in chosen]
+    rows = sheet.numbers([meanings.index("t")], readings, complex if len(layout) == 1 else float)
     parts = rows[:, 1:].reshape(len(rows), len(layout), -1).swapaxes(0, 1)
     flux = [
         _combined(path, [sheet.labels[g[part]] for part in layout], layout, parts[..., k])
@@ -174,7 +175,7 @@ def _by_sensor(path: Path, points: np.ndarray, names: list[str] | None) -> dict[
         "times": rows[:, 0].real,
         "flux": np.transpose(flux),
         "notes": notes,
-        "remarks": sheet.remarks + _about_decibels(sheet),
+        "remarks": _remarks(sheet),
     }
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from html import escape
 from pathlib import Path
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 from basix import CellType
@@ -29,7 +29,7 @@ class Grid:
 
     @cached_property
     def encoded(self) -> bytes:
-        """A file's start, up to its data. It is half of a frame, and the same in all."""
+        """A file's start, up to its data. It is half of a frame's file, and the same in each."""
         # Only from version 2.1 on do readers take a Lagrange hexahedron's nodes in the order used
         # here. Others, such as meshio, refuse anything above 1.0.
         version = "2.1" if self.kind == CellType.hexahedron and self.degree > 1 else "1.0"
@@ -39,10 +39,11 @@ class Grid:
             'byte_order="LittleEndian" header_type="UInt64"><UnstructuredGrid>'
             f'<Piece NumberOfPoints="{len(self.points)}" NumberOfCells="{count}">'
         )
+        linear, lagrange = CELL_CODES[self.kind]
         topology = {
             "connectivity": self.cells[:, node_order(self.kind, self.degree)].ravel(),
             "offsets": np.arange(1, count + 1) * nodes,
-            "types": np.full(count, CELL_CODES[self.kind][self.degree > 1], np.uint8),
+            "types": np.full(count, lagrange if self.degree > 1 else linear, np.uint8),
         }
         sections = *_section("Points", {"points": self.points}), *_section("Cells", topology)
         return b"".join([head.encode(), *sections])
@@ -79,30 +80,27 @@ def write_pvtu(
     cell_data: Mapping[str, np.ndarray],
 ) -> None:
     """The file that joins some .vtu files, which all have arrays like these."""
-    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="1.0")
-    grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    root = Element("VTKFile", type="PUnstructuredGrid", version="1.0")
+    grid = SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     for tag, arrays in {"PPointData": point_data, "PCellData": cell_data}.items():
-        section = ElementTree.SubElement(grid, tag, {"Scalars": "abs"} if "abs" in arrays else {})
+        section = SubElement(grid, tag, {"Scalars": "abs"} if "abs" in arrays else {})
         for name, values in arrays.items():
-            ElementTree.SubElement(
-                section, "PDataArray", Name=name, type=_TYPES[values.dtype.kind][0]
-            )
-    points = ElementTree.SubElement(grid, "PPoints")
-    ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+            kind, _ = _TYPES[values.dtype.kind]
+            SubElement(section, "PDataArray", Name=name, type=kind)
+    points = SubElement(grid, "PPoints")
+    SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
     for piece in pieces:
-        ElementTree.SubElement(grid, "Piece", Source=piece)
-    ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
+        SubElement(grid, "Piece", Source=piece)
+    ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
 
 
 def write_pvd(path: Path, times: Sequence[float], files: Sequence[str]) -> None:
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    collection = ElementTree.SubElement(root, "Collection")
+    root = Element("VTKFile", type="Collection", version="1.0")
+    collection = SubElement(root, "Collection")
     for time, file in zip(times, files, strict=True):
-        ElementTree.SubElement(
-            collection, "DataSet", timestep=repr(float(time)), part="0", file=file
-        )
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
+        SubElement(collection, "DataSet", timestep=repr(float(time)), part="0", file=file)
+    indent(root)
+    ElementTree(root).write(path, xml_declaration=True, encoding="utf-8")
 
 
 def _section(tag: str, arrays: Mapping[str, np.ndarray], attributes: str = "") -> Iterator[bytes]:

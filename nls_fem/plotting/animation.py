@@ -16,6 +16,9 @@ from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
 FRAMES_PER_SECOND = 8
+# The first frame is usually by far the brightest, and would leave the others pale. So the colours
+# end at this quantile of the frames' peaks.
+COLOUR_QUANTILE = 0.85
 
 
 def frames_of(folder: Path) -> dict[float, pyvista.UnstructuredGrid]:
@@ -28,12 +31,10 @@ def animate(folder: Path, path: Path) -> None:
     frames = frames_of(folder)
     through = brightest(next(iter(frames.values())))
     cuts = {time: section(grid, through) for time, grid in frames.items()}
-    # The first frame is usually by far the brightest, and would leave the others pale.
-    top = float(np.quantile([cut.limits("abs")[1] for cut in cuts.values()], 0.85))
     first = next(iter(cuts.values()))
+    peaks = [cut.limits("abs")[1] for cut in cuts.values()]
+    top = max(peaks) if first.is_line else float(np.quantile(peaks, COLOUR_QUANTILE))
     figure = Figure(figsize=(9, 3.8), layout="constrained")
-    if first.is_line:
-        top = max(cut.limits("abs")[1] for cut in cuts.values())
     left, right = figure.subplots(1, 2)
     artists = {
         "real": first.draw(left, "real", "Real part", (-top, top)),
@@ -44,7 +45,8 @@ def animate(folder: Path, path: Path) -> None:
         for time, cut in cuts.items():
             figure.suptitle(f"t = {time:.4g}")
             for name, artist in artists.items():
-                (artist.set_ydata if cut.is_line else artist.set_array)(cut[name])
+                update = artist.set_ydata if cut.is_line else artist.set_array
+                update(cut[name])
             writer.grab_frame()
             figure.set_layout_engine("none")
 
@@ -64,7 +66,6 @@ def scene(folder: Path) -> pyvista.Plotter:
     frames[times[0]] = first = read_grid(folder / "initial.vtu")  # with the prior, if there is one
     plotter = pyvista.Plotter(title=str(folder))
     dim = first.get_cell(0).dimension
-
     x, y, z = brightest(first)
 
     def go_to(time: float) -> None:
@@ -78,5 +79,5 @@ def scene(folder: Path) -> pyvista.Plotter:
     go_to(times[0])
     if (folder / "sensors.vtu").exists():
         plotter.add_points(read_grid(folder / "sensors.vtu").points, color="red", point_size=2)
-    (plotter.view_isometric if dim == 3 else plotter.view_xy)()
+    plotter.camera_position = "iso" if dim == 3 else "xy"
     return plotter

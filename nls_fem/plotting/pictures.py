@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -35,34 +34,25 @@ def plot(path: Any, *, animate: bool = False, truth: Any = None) -> Any:
         truth: For a `Reconstruction`, the true initial field as a function of `x[3, n]`.
     """
     in_memory = not isinstance(path, str | os.PathLike)
-    if animate if in_memory else truth is not None:
+    if (in_memory and animate) or (not in_memory and truth is not None):
         raise InputError("animate is for a folder, and truth for a result; save_result takes both.")
     if in_memory:
         return _figure(path, truth)
     folder = Path(path)
-    summary = read_summary(Path(path))
-    painters: dict[str, Callable[[Path], None]] = {
-        "report.png": lambda to: _save(_page(folder), to)
-    }
-    if summary["mesh"]["dim"] == 3:
-        painters["slices.png"] = lambda to: _save(report.slices(folder, summary), to)
-    if animate:
-        from nls_fem.plotting import animation
-
-        painters["field.gif"] = lambda to: animation.animate(folder, to)
-    for name, paint in painters.items():
-        with replacing(folder / name, overwrite=True) as draft:
-            paint(draft)
-    return [folder / name for name in painters]
-
-
-def _page(folder: Path) -> Figure:
     summary = read_summary(folder)
-    return (report.reconstruction if "residual" in summary else report.simulation)(folder, summary)
+    reports = {folder / "report.png": report.overview}
+    if summary["mesh"]["dim"] == 3:
+        reports[folder / "slices.png"] = report.slices
+    for file, draw in reports.items():
+        with replacing(file, overwrite=True) as draft:
+            draw(folder, summary).savefig(draft, dpi=100, pil_kwargs={"compress_level": 2})
+    if not animate:
+        return list(reports)
+    from nls_fem.plotting import animation
 
-
-def _save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=100, pil_kwargs={"compress_level": 2})
+    with replacing(folder / "field.gif", overwrite=True) as draft:
+        animation.animate(folder, draft)
+    return [*reports, folder / "field.gif"]
 
 
 def _figure(result: Any, truth: Any) -> Figure | None:
@@ -78,4 +68,4 @@ def _figure(result: Any, truth: Any) -> Figure | None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(comm.bcast(scratch))
         save_result(result, folder, truth=truth, frames=0)
-        return on_root(comm, lambda: _page(folder))
+        return on_root(comm, lambda: report.overview(folder, read_summary(folder)))

@@ -10,11 +10,13 @@ import numpy as np
 import pyvista
 from matplotlib.axes import Axes
 
+from nls_fem.plotting.page import PLAIN_POWERS, few_ticks
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.text import require_file
 
-SMOOTH_ENOUGH = 40_000  # triangles
-PIXELS = 360  # along a picture's longer side
+SMOOTH_ENOUGH = 40_000  # triangles, up to which curved cells are subdivided
+PIXELS, FEWEST_PIXELS = 360, 40  # along a picture's longer side, and along its shorter one
+FLAT = 1e-5  # of the longest extent; a coordinate that varies less counts as constant
 WEAK = 0.05  # of the largest modulus; under it the phase is noise, and is not shown
 
 
@@ -43,15 +45,13 @@ class Section:
 
     def __getitem__(self, name: str) -> np.ndarray:
         # Interpolating the modulus or the phase would blur their kinks and jumps.
-        if name in ("abs", "phase"):
-            values = self["real"] + 1j * self["imag"]
-            size = np.abs(values)
-            return (
-                size
-                if name == "abs"
-                else np.where(size >= WEAK * np.nanmax(size), np.angle(values), np.nan)
-            )
-        return self.arrays[name]
+        if name not in ("abs", "phase"):
+            return self.arrays[name]
+        values = self["real"] + 1j * self["imag"]
+        size = np.abs(values)
+        if name == "abs":
+            return size
+        return np.where(size >= WEAK * np.nanmax(size), np.angle(values), np.nan)
 
     @property
     def is_line(self) -> bool:
@@ -60,23 +60,20 @@ class Section:
     @property
     def aspect(self) -> float:
         """Height over width, as it is drawn."""
-        return (
-            0.65
-            if self.is_line
-            else float(np.clip(np.divide(*np.ptp(self.x, axis=0)[::-1]), 0.15, 1.5))
-        )
+        if self.is_line:
+            return 0.65
+        width, height = np.ptp(self.x, axis=0)
+        return float(np.clip(height / width, 0.15, 1.5))
 
     def draw(
         self, axes: Axes, name: str, title: str, limits: tuple[float, float] | None = None
     ) -> Any:
         """Draw one array, and return the artist."""
         limits = limits or self.limits(name)
-        axes.set_title(
-            f"{title}{self.place}", y=1.0, pad=14 if np.nanmax(np.abs(self.x)) < 1e-3 else 6
-        )
+        has_exponent = np.nanmax(np.abs(self.x)) < 1e-3
+        axes.set_title(f"{title}{self.place}", y=1.0, pad=14 if has_exponent else 6)
         axes.set_xlabel(self.labels[0])
-        axes.locator_params(nbins=4)
-        axes.ticklabel_format(scilimits=(-3, 4))
+        few_ticks(axes)
         if self.is_line:
             margin = 0.05 * (limits[1] - limits[0])
             axes.set_ylim(limits[0] - margin, limits[1] + margin)
@@ -96,7 +93,7 @@ class Section:
         axes.locator_params("y", nbins=4 if self.aspect > 0.3 else 2, min_n_ticks=1)
         bar = axes.figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)))
         bar.ax.locator_params(nbins=4)
-        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+        bar.formatter.set_powerlimits(PLAIN_POWERS)  # type: ignore[attr-defined]
         bar.ax.yaxis.set_offset_position("left")
         return image
 
@@ -126,13 +123,14 @@ def section(
 
     Of a flat domain, only the part within `window` [low or high, axis] is shown, if that is given.
     """
-    dim, place = grid.get_cell(0).dimension, ""
+    dim = grid.get_cell(0).dimension
     if dim == 1:
         return _line(grid)
     # VTK merges points in single precision and within absolute tolerances.
     centre, length = np.array(grid.center), grid.length
     unit = grid.copy()
     unit.points = (grid.points - centre) / length
+    place = ""
     if dim == 3:
         through = brightest(grid) if through is None else through
         surface = unit.slice("xyz"[axis], origin=(through - centre) / length)
@@ -147,7 +145,7 @@ def section(
     extent = np.ptp(corners, axis=0)
     side = extent.max()
     surface.points = np.pad((x - corners[0]) / side, ((0, 0), (0, 1)))
-    counts = np.maximum(np.rint(PIXELS * extent / side).astype(int), 40)
+    counts = np.maximum(np.rint(PIXELS * extent / side).astype(int), FEWEST_PIXELS)
     pitch = extent / side / counts
     pixels = pyvista.ImageData(dimensions=(*counts, 1), spacing=(*pitch, 1), origin=(*pitch / 2, 0))
     image = pixels.sample(surface)
@@ -173,9 +171,11 @@ def _line(grid: pyvista.UnstructuredGrid) -> Section:
 
 
 def _flattened(points: np.ndarray, dim: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Coordinates within the points' line or plane, and their labels."""
     extent = np.ptp(points, axis=0)
-    varying = np.flatnonzero(extent > 1e-5 * extent.max())
+    varying = np.flatnonzero(extent > FLAT * extent.max())
     if len(varying) == dim:
         return points[:, varying], tuple("xyz"[k] for k in varying)
     spread = points - points.mean(0)
-    return spread @ np.linalg.eigh(spread.T @ spread)[1][:, ::-1][:, :dim], ("along", "across")
+    principal_axes = np.linalg.eigh(spread.T @ spread).eigenvectors[:, ::-1]
+    return spread @ principal_axes[:, :dim], ("along", "across")[:dim]

@@ -14,11 +14,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from nls_fem.plotting.page import few_ticks
 from nls_fem.plotting.sections import Section, read_grid
 
 # In the order of the numbers in `wall.vtu`.
 KINDS = ("Neumann", "Dirichlet", "Robin", "periodic", "open", "measured")
 COLOURS = ("tab:blue", "black", "tab:orange", "tab:green", "tab:red", "tab:purple")
+DIRICHLET = KINDS.index("Dirichlet")
 MOST_SENSORS = 200  # that are shown; more would hide the wall
 
 
@@ -38,20 +40,24 @@ class Setting:
             return None
         wall = read_grid(folder / "wall.vtu")
         materials = list(summary["mesh"].get("materials", ()))
-        kinds = np.asarray(wall.cell_data.get("condition", [1]))
-        if len(materials) < 2 and np.all(kinds == 1):
+        kinds = np.asarray(wall.cell_data.get("condition", [DIRICHLET]))
+        if len(materials) < 2 and np.all(kinds == DIRICHLET):
             return None
         facets = np.asarray(wall.points).reshape(wall.n_cells, -1, 3)
         return cls(materials, facets, kinds, np.asarray(read_grid(folder / "sensors.vtu").points))
 
-    def draw(self, axes: Axes, key: Axes, cut: Section) -> None:
-        """Draw it in the plane or on the line of a cut, with its legend in the axes `key`."""
+    def draw(self, row: np.ndarray, cut: Section) -> None:
+        """Draw it in the plane or on the line of a cut, in a row of panels with its legend."""
+        axes, key, spare = row
+        key.set_axis_off()
+        spare.set_axis_off()
         entries = self._materials(axes, cut)
         shown = ["xyz".find(label) for label in cut.labels]
         whole = min(shown) >= 0 and not cut.place  # a cut through a solid misses most of the wall
 
         def flat(x: np.ndarray) -> np.ndarray:
-            return np.stack([x[..., shown[0]], x[..., shown[-1]] * (not cut.is_line)], axis=-1)
+            height = np.zeros(x.shape[:-1]) if cut.is_line else x[..., shown[1]]
+            return np.stack([x[..., shown[0]], height], axis=-1)
 
         for kind in np.unique(self.kinds):
             entries.append(Line2D([], [], color=COLOURS[kind], lw=3, label=f"{KINDS[kind]} wall"))
@@ -69,8 +75,7 @@ class Setting:
         else:
             axes.set_ylabel(cut.labels[1])
         axes.set_title(f"Materials and walls{cut.place}", y=1.0)
-        axes.locator_params("x", nbins=4)
-        axes.ticklabel_format(axis="x", scilimits=(-3, 4))
+        few_ticks(axes, "x")
         axes.use_sticky_edges = False
         axes.autoscale()
         legend = key.legend(handles=entries, loc="center left", frameon=False)
@@ -80,12 +85,15 @@ class Setting:
     def _materials(self, axes: Axes, cut: Section) -> list[Artist]:
         if "material" not in cut.arrays:
             return []
-        palette, numbers = colormaps["Pastel1"], cut["material"]
+        palette = colormaps["Pastel1"]
+        colours = [palette(number % palette.N) for number in range(len(self.materials))]
+        numbers = cut["material"]
         if cut.is_line:
-            for number in range(len(self.materials)):
-                axes.fill_between(cut.x, -1, 1, where=numbers == number, color=palette(number % 9))
+            for number, colour in enumerate(colours):
+                axes.fill_between(cut.x, -1, 1, where=numbers == number, color=colour)
         else:
             extent: Any = cut.x.T.ravel()
             style: Any = {"origin": "lower", "interpolation": "nearest", "aspect": "auto"}
-            axes.imshow(numbers % 9, palette, clim=(-0.5, 8.5), extent=extent, **style)
-        return [Patch(color=palette(k % 9), label=name) for k, name in enumerate(self.materials)]
+            limits = -0.5, palette.N - 0.5
+            axes.imshow(numbers % palette.N, palette, clim=limits, extent=extent, **style)
+        return [Patch(color=c, label=name) for c, name in zip(colours, self.materials, strict=True)]
