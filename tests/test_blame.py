@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nls_fem
-from helpers import interval
+from helpers import interval, line_data, solve
 from nls_fem.discrete.outcome import Errors
 from nls_fem.model.extensions import Extensions
 from nls_fem.reconstruction import frame_symptoms, judge, symptoms
@@ -72,3 +72,8 @@ def test_a_cameras_window_is_open_unless_a_wall_is_stated(walls, is_open):
     data = nls_fem.Measurements.from_frames(x, x, [0, 0.01, 0.02], [light] * 3)
     shot = posed(None, nls_fem.Equation(q=0, **walls), nls_fem.Method(), data)
     assert shot.task.in_open_space == is_open
+
+
+def test_a_soliton_that_defeats_the_iteration_is_not_taken_for_a_conjugate():
+    result = solve("interval", line_data(gain=5), acceleration="none", refine=False, checks=True)
+    assert not result.converged and "conjugate" not in " ".join(result.warnings)

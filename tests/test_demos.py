@@ -25,20 +25,14 @@ def errors(output):
     [
         ("camera", 0.04),
         ("dozen_sensors", 0.008),
-        *(
-            pytest.param(name, limit, marks=pytest.mark.slow)
-            for name, limit in {
-                "gmsh_geometry": 0.008,
-                "condensate": 0.008,
-                "solid": 0.01,
-                "two_weights": 0.02,
-                "inside_dolfinx": 0.008,
-                "stirred_condensate": 0.02,
-            }.items()
-        ),
+        ("gmsh_geometry", 0.008),
+        ("condensate", 0.008),
+        ("solid", 0.01),
+        ("two_weights", 0.02),
+        ("inside_dolfinx", 0.008),
+        ("stirred_condensate", 0.02),
     ],
 )
-@pytest.mark.slow
 def test_round_trips(tmp_path, name, limit):
     output = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path).stdout
     assert max(errors(output)) < limit and "cannot" not in output
@@ -50,8 +44,8 @@ def test_round_trips(tmp_path, name, limit):
     ("name", "limit"),
     [
         ("fibre_spectra", 0.02),
-        pytest.param("power_scan", 0.025, marks=pytest.mark.slow),
-        pytest.param("time_of_flight", 0.04, marks=pytest.mark.slow),
+        ("power_scan", 0.025),
+        ("time_of_flight", 0.04),
     ],
 )
 def test_the_recipes_for_several_runs(tmp_path, name, limit):
@@ -68,14 +62,12 @@ def test_two_components(tmp_path):
     assert not summary["warnings"] and not summary["parameters"]["refine"]
 
 
-@pytest.mark.slow
 def test_the_waveguide(tmp_path):
     cli("run", DEMOS / "waveguide.toml", "-o", tmp_path, "--no-plots")
     summary = summary_of(tmp_path)
     assert summary["error"] < 0.005 and not summary["warnings"] and not summary["phase_known"]
 
 
-@pytest.mark.slow
 def test_the_notebook(tmp_path):
     cells = json.loads((DEMOS / "notebook.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
@@ -83,13 +75,11 @@ def test_the_notebook(tmp_path):
     assert found < 0.01 and 0.5 < found / expected < 2
 
 
-@pytest.mark.slow
 def test_partial_wall(tmp_path):
     three, one = python(DEMOS / "partial_wall.py", ranks=2, cwd=tmp_path).stdout.split("\n", 1)
     assert errors(three)[0] < 0.006 and errors(one)[0] > 0.02 and "Observe more of the wall" in one
 
 
-@pytest.mark.slow
 def test_own_readings(tmp_path):
     assert (
         "noise alone) were left out, 1 of 40"
@@ -104,7 +94,6 @@ def test_own_readings(tmp_path):
     assert 0 < result.std.x.array.max() < 1e-3
 
 
-@pytest.mark.slow
 def test_the_domain_with_a_hole(tmp_path):
     cli("run", DEMOS / "hole.toml", "-o", tmp_path, "--no-plots", ranks=2)
     summary = summary_of(tmp_path)
@@ -123,7 +112,6 @@ def test_the_papers_cases_hold_its_fields(number):
     assert settings.equation.p == problem.p
 
 
-@pytest.mark.slow
 def test_the_papers_first_case_on_coarse_meshes(tmp_path):
     text = (DEMOS / "paper-test1.toml").read_text().replace("../meshes", str(ROOT / "meshes"))
     (tmp_path / "case.toml").write_text(
@@ -138,7 +126,6 @@ def test_the_papers_first_case_on_coarse_meshes(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["step_index", "ring_current"])
-@pytest.mark.slow
 def test_materials_and_a_ring(tmp_path, name):
     cli("init", tmp_path, "--demo", name)
     cli("run", tmp_path / f"{name}.toml")
@@ -147,12 +134,10 @@ def test_materials_and_a_ring(tmp_path, name):
     assert (tmp_path / f"{name}-results/report.png").exists()
 
 
-@pytest.mark.slow
 def test_a_fit_of_ones_own(tmp_path):
     assert errors(python(DEMOS / "scipy_fit.py", cwd=tmp_path).stdout)[0] < 0.02
 
 
-@pytest.mark.slow
 def test_parts_of_ones_own(tmp_path):
     without, with_prior = errors(python(DEMOS / "own_parts.py", cwd=tmp_path).stdout)
     assert with_prior < min(0.7 * without, 0.03)

@@ -9,7 +9,7 @@ import pytest
 import nls_fem
 from benchmarks import draws, wideband
 from benchmarks.reference import spectral
-from helpers import MESHES, error_of, solve, white
+from helpers import MESHES, error_of, line_data, python, solve, summary_of, white, write_case
 from nls_fem.reconstruction import routing
 from nls_fem.settings import thresholds
 from nls_fem.settings.values import Choice
@@ -106,3 +106,26 @@ def test_design_places_sensors_for_a_wide_band():
 def test_a_flat_spectrum_is_not_taken_for_noise():
     result, error = wideband.drawn(103).solve()
     assert error < 0.01 and not result.warnings
+
+
+@pytest.mark.parametrize("first", ["steps", "many eigenmodes"])
+def test_a_checkpoint_is_taken_up_by_the_engine_that_wrote_it(first, monkeypatch, tmp_path):
+    (other,) = {"steps", "many eigenmodes"} - {first}
+    settings = "[method]\nchecks = false\naccuracy = 0.05\n[output]\ncheckpoint_seconds = 0\n"
+    data = line_data(final_time=0.1)
+    real = nls_fem.Measurements(data.points, data.times, data.flux.real, part="real")
+    arguments = ["reconstruct", str(write_case(tmp_path, settings, data=real)), "--no-plots"]
+    script = f"""
+import sys
+from nls_fem.cli.main import main
+from nls_fem.fit import stage
+from nls_fem.reconstruction import routing
+from nls_fem.settings.values import Choice
+routing._engine = lambda *_, **__: Choice(sys.argv[1], "")
+if sys.argv[1] == {first!r}:
+    stage.answer_of = lambda *_: sys.exit(7)
+sys.exit(main({arguments} + ["--resume"]))
+"""
+    python("-c", script, first, status=7)
+    python("-c", script, other)
+    assert summary_of(tmp_path / "case-results")["parameters"]["propagator"] == first

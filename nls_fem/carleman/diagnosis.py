@@ -80,7 +80,9 @@ def diagnose(
     }
     symptoms["gap"] = {"share": record.gap}
 
-    if spectrum.conjugate and (misfit is None or misfit.band_total > FAR_OFF):
+    # A soliton that defeats the iteration lies below the potential too, and is not fitted either.
+    is_far_off = misfit is None or misfit.band_total > FAR_OFF
+    if spectrum.conjugate and is_far_off and estimate.status == "converged":
         symptoms = {"conjugate": {}}
         model_error = 1.0
     unfinished = 0.0

@@ -33,8 +33,8 @@ def about_conjugate(tested: bool = False) -> Iterator[str]:
         return
     yield (
         "The data oscillate as exp(+iμt), against the model's exp(−iμt). They seem to be in the "
-        "conjugate convention: negate their imaginary parts. Samples too far apart in time, or a "
-        "potential that is set too high, also do this."
+        "conjugate convention: negate their imaginary parts. Samples too far apart in time, a "
+        "potential that is set too high, or a field that focuses itself strongly also do this."
     )
 
 
