@@ -37,4 +37,5 @@ if MPI.COMM_WORLD.rank == 0:
     print(
         "Misfit {misfit:.3f}, noise {noise:.3f}".format(**result.trust), *result.warnings, sep="\n"
     )
+    print(f"Expected error {result.trust['expected_error']:.4f}")
     print(*nls_fem.plot("readings-results"))

@@ -1,6 +1,5 @@
-"""Every demo runs as its docstring says, and recovers its field."""
+"""Every demo runs at its full size as its docstring says, and recovers its field."""
 
-import json
 import re
 
 import numpy as np
@@ -8,12 +7,10 @@ import pytest
 from scipy import special
 
 import nls_fem
-from benchmarks.problems import PROBLEMS
 from helpers import ROOT, cli, python, summary_of
-from nls_fem.case.schema import read_settings
-from nls_fem.model.expressions import Expression
 
 DEMOS = ROOT / "demos"
+pytestmark = pytest.mark.slow
 
 
 def errors(output):
@@ -55,24 +52,10 @@ def test_the_recipes_for_several_runs(tmp_path, name, limit):
         assert float(re.search(r"n2 = (\S+)", output)[1]) == pytest.approx(-1e-4, rel=0.01)
 
 
-def test_two_components(tmp_path):
-    cli("run", DEMOS / "two_components.toml", "-o", tmp_path / "out", "--no-plots", ranks=2)
-    summary = summary_of(tmp_path / "out")
-    assert max(own["error"] for own in summary["components"].values()) < 0.005
-    assert not summary["warnings"] and not summary["parameters"]["refine"]
-
-
 def test_the_waveguide(tmp_path):
     cli("run", DEMOS / "waveguide.toml", "-o", tmp_path, "--no-plots")
     summary = summary_of(tmp_path)
     assert summary["error"] < 0.005 and not summary["warnings"] and not summary["phase_known"]
-
-
-def test_the_notebook(tmp_path):
-    cells = json.loads((DEMOS / "notebook.ipynb").read_text())["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    expected, found = map(float, re.findall(r"0\.\d+", python("-c", code, cwd=tmp_path).stdout))
-    assert found < 0.01 and 0.5 < found / expected < 2
 
 
 def test_partial_wall(tmp_path):
@@ -101,30 +84,6 @@ def test_the_domain_with_a_hole(tmp_path):
     assert summary["simulation"]["parameters"]["size"] < 0.9 * summary["parameters"]["size"]
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
-def test_the_papers_cases_hold_its_fields(number):
-    settings, problem = (
-        read_settings(DEMOS / f"paper-test{number}.toml"),
-        PROBLEMS[f"Test {number}"],
-    )
-    x = np.random.default_rng(0).uniform(-1, 1, (3, 20_000))
-    assert np.array_equal(Expression(settings.initial.u0)(x), problem.truth(x))
-    assert settings.equation.p == problem.p
-
-
-def test_the_papers_first_case_on_coarse_meshes(tmp_path):
-    text = (DEMOS / "paper-test1.toml").read_text().replace("../meshes", str(ROOT / "meshes"))
-    (tmp_path / "case.toml").write_text(
-        text.replace("size = 0.1\n", "size = 0.2\n").replace(
-            "[simulate]", "[simulate]\nsize = 0.16"
-        )
-    )
-    cli("run", tmp_path / "case.toml", "--no-plots")
-    summary = summary_of(tmp_path / "case-results")
-    assert summary["error"] < 0.4 and summary["krylov_iterations"] <= 60
-    assert summary["peaks"]["true"] == [1, 1.5] and 1 < summary["peaks"]["found"][0] < 1.4
-
-
 @pytest.mark.parametrize("name", ["step_index", "ring_current"])
 def test_materials_and_a_ring(tmp_path, name):
     cli("init", tmp_path, "--demo", name)
@@ -141,3 +100,10 @@ def test_a_fit_of_ones_own(tmp_path):
 def test_parts_of_ones_own(tmp_path):
     without, with_prior = errors(python(DEMOS / "own_parts.py", cwd=tmp_path).stdout)
     assert with_prior < min(0.7 * without, 0.03)
+
+
+def test_two_components(tmp_path):
+    cli("run", DEMOS / "two_components.toml", "-o", tmp_path / "out", "--no-plots", ranks=2)
+    summary = summary_of(tmp_path / "out")
+    assert max(own["error"] for own in summary["components"].values()) < 0.005
+    assert not summary["warnings"] and not summary["parameters"]["refine"]

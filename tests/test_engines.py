@@ -135,9 +135,11 @@ FEATURES = {
 }
 
 
-@pytest.fixture(
-    params=[pytest.param(k, marks=[pytest.mark.slow] * (k == "steps")) for k in ENGINES]
-)
+def quick_but(slow, names):
+    return [pytest.param(name, marks=pytest.mark.slow) if name in slow else name for name in names]
+
+
+@pytest.fixture(params=quick_but(["steps", "many eigenmodes"], ENGINES))
 def solve(request, monkeypatch):
     """A reconstruction by the second stage alone, with this engine."""
     monkeypatch.setattr(routing, "_engine", lambda *_, **__: Choice(request.param, ""))
@@ -155,7 +157,7 @@ def solve(request, monkeypatch):
     return solved
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", quick_but(["term"], FEATURES))
 def test_a_feature_works(solve, feature):
     data, stated = FEATURES[feature]
     result = solve(data(), **{key: value for key, value in stated.items() if key != "fitted"})

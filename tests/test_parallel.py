@@ -10,6 +10,8 @@ import pyvista
 import nls_fem
 from helpers import ROOT, blob, distance, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):

@@ -108,6 +108,7 @@ def test_a_flat_spectrum_is_not_taken_for_noise():
     assert error < 0.01 and not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["steps", "many eigenmodes"])
 def test_a_checkpoint_is_taken_up_by_the_engine_that_wrote_it(first, monkeypatch, tmp_path):
     (other,) = {"steps", "many eigenmodes"} - {first}
@@ -117,6 +118,7 @@ def test_a_checkpoint_is_taken_up_by_the_engine_that_wrote_it(first, monkeypatch
     arguments = ["reconstruct", str(write_case(tmp_path, settings, data=real)), "--no-plots"]
     script = f"""
 import sys
+from mpi4py import MPI
 from nls_fem.cli.main import main
 from nls_fem.fit import stage
 from nls_fem.reconstruction import routing

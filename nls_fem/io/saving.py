@@ -1,4 +1,4 @@
-"""Write results for ParaView and for `load_result`. docs/reference.md describes the files."""
+"""Write results for ParaView and for `load_result`. docs/files.md describes the files."""
 
 from __future__ import annotations
 
