@@ -1,6 +1,6 @@
 """Measured stacks: our whole command against a plain FFT fit on frames that were prepared for it.
 
-NLS_FEM_STACKS names a folder with `hene`, `tem10` and `psf`; docs/accuracy.md says where to get them.
+NLS_FEM_STACKS names a folder with `hene`, `tem10` and `psf`; docs/accuracy.md gives their sources.
 Each fit gets some frames, and is scored on the others after a shift, a scale and an offset.
 """
 

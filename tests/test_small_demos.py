@@ -5,6 +5,7 @@ import re
 import runpy
 from dataclasses import replace
 
+import gmsh
 import numpy as np
 import pytest
 
@@ -31,6 +32,9 @@ def rough(monkeypatch, tmp_path):
     monkeypatch.setattr("nls_fem.experiment.planning.SIMULATION_LOSS", ROUGH / 2)
     monkeypatch.setattr(nls_fem, "plot", lambda *_, **__: [])
     monkeypatch.chdir(tmp_path)
+    yield
+    if gmsh.isInitialized():  # the next demo would draw into this one's model
+        gmsh.finalize()
 
 
 @pytest.mark.parametrize("demo", sorted(DEMOS.glob("*.py")), ids=lambda demo: demo.stem)
