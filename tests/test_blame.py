@@ -77,3 +77,15 @@ def test_a_cameras_window_is_open_unless_a_wall_is_stated(walls, is_open):
 def test_a_soliton_that_defeats_the_iteration_is_not_taken_for_a_conjugate():
     result = solve("interval", line_data(gain=5), acceleration="none", refine=False, checks=True)
     assert not result.converged and "conjugate" not in " ".join(result.warnings)
+
+
+def test_no_frame_is_singled_out_while_the_others_fit_badly_too():
+    figures = prediction(0.3, "abc") | {"frames": {"a": 0.2, "b": 0.2, "c": 0.6}}
+    assert "far worse" not in next(frame_symptoms.about_prediction(**figures))
+    figures["frames"] = {"a": 0.02, "b": 0.02, "c": 0.6}
+    assert "c fits far worse" in next(frame_symptoms.about_prediction(**figures))
+
+
+def test_a_weight_in_numpy_is_refused_in_words():
+    with pytest.raises(nls_fem.InputError, match="UFL expression"):
+        solve("interval", line_data(), weight=lambda x: np.exp(x[0]))

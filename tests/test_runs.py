@@ -1,5 +1,7 @@
 """Several runs of one field: scans, spectra, column densities and coefficients in time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -23,6 +25,15 @@ def test_a_run_with_a_wrong_power_is_named():
     wrong = scan.data[3]
     scan.data[3] = wrong.taken_with(amplitude=1.25 * wrong.conditions.amplitude)
     assert f"The run of {wrong.name} contradicts the others" in scan.solve()[0].warnings[0]
+
+
+def test_a_second_camera_may_count_in_any_unit():
+    scan = scans.fibre(np.random.default_rng(0))
+    own = scan.data[2]
+    counts = Measurements.from_grid(own.axes, own.times, 1e8 * own.values)
+    scan.data[2] = counts.taken_with(amplitude=own.conditions.amplitude)
+    result, error = replace(scan, unknown=("exposure", "background")).solve()
+    assert error < 0.03 and result.fitted["data3_exposure"] == pytest.approx([1e8], rel=0.05)
 
 
 def test_a_mislabelled_file_is_named():

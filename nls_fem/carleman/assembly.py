@@ -86,9 +86,13 @@ def _weight(
     domain, assembler = discrete.domain, discrete.assemble
     x = ufl.SpatialCoordinate(domain.mesh)
     if callable(given):
-        w = given(x)
+        wanted = "weight must return a scalar UFL expression of its argument, as ufl.exp(x[0]) is."
+        try:
+            w = given(x)
+        except TypeError as error:  # NumPy's functions take no UFL
+            raise InputError(wanted) from error
         if not isinstance(w, Expr | Number) or ufl.as_ufl(w).ufl_shape:
-            raise InputError("weight must return a scalar UFL expression of its argument.")
+            raise InputError(wanted)
         return ufl.as_ufl(w), 0.0
     if given is not None:
         formula = terms.parsed(named("weight"), given, "xyz", discrete.physics.stated.values)

@@ -43,6 +43,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         hint = " Write numbers without commas, and text in quotes." if "=" in line else ""
+        if line.lower() == "[data]":
+            hint = " Each of several sets of data is headed [[data]]."
         raise InputError(f"{path}: not valid TOML: {error}: {line!r}.{hint}") from None
 
 

@@ -16,6 +16,7 @@ from nls_fem.fit.identification import identify
 from nls_fem.fit.ladder import predicted
 from nls_fem.fit.posterior import Fit
 from nls_fem.fit.problem import Effort, Problem
+from nls_fem.fit.search import Search
 from nls_fem.fit.starts import starts
 from nls_fem.settings import thresholds
 
@@ -137,6 +138,8 @@ def _with_unknown(wider: Problem, found: Fit, kind: str) -> Fit | None:
     if kind in TERMS:
         return identify(wider, found.used, None if wider.is_dense else start, thresholds.HOPELESS)
     wild = kind == "gains" and not wider.is_blind and found.misfit.excess > thresholds.WILD
+    if kind == "exposure" and len(wider.sets) > 1:  # another camera's unit has ruined the field
+        return Search(wider, found.used).first(None, None)
     if wider.is_dense and (wild or kind == "background"):  # a false start has taken that for light
         start = starts(wider, found.used)[0]
     return fit(wider, start, found.used, Length.MEDIUM)

@@ -44,7 +44,7 @@ class Search:
         self._tried: list[Fit] = []
         self._starts: list[Parameters] = []  # the obvious ones, once they have been needed
 
-    def first(self, bands: Bands, near: np.ndarray | None) -> Fit:
+    def first(self, bands: Bands | None, near: np.ndarray | None) -> Fit:
         """The fit from a field that is known to be near, or else from the obvious start."""
         problem, used = self.problem, self.used
         start = None if near is None or problem.fits("gains") else problem.neutral(near)
@@ -65,7 +65,7 @@ class Search:
         fails = found.fails(3 * thresholds.PLENTY + found.tail)
         return self.best(found, found.tail) if fails else found
 
-    def _best_of_many(self, bands: Bands) -> Fit:
+    def _best_of_many(self, bands: Bands | None) -> Fit:
         """The best of some brief fits. After the first few, every other one shakes the best."""
         records: dict[int, float] = {}
         best = self._from_afar(0, records, bands)

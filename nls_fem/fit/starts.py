@@ -33,6 +33,30 @@ def has_linear_model(problem: Problem) -> bool:
 
 def starts(problem: Problem, used: Used, number: int = 0) -> list[Parameters]:
     """One try of many, the obvious one first. Phase retrieval may give rivals after its best."""
+    return [_with_exposures(problem, start) for start in _of_field(problem, used, number)]
+
+
+def _with_exposures(problem: Problem, parameters: Parameters) -> Parameters:
+    """Each further set's exposure is in its own camera's unit, which may be any."""
+    further = [own for own in problem.sets[1:] if own.prefix + "exposure" in parameters]
+    if not further or not problem.is_blind:
+        return parameters
+    faint = parameters | {"field": FAINT * parameters["field"]}
+    plain = {name: value for name, value in faint.items() if not name.endswith("background")}
+    predicted = Model(problem, problem.everything, plain).first.readings
+    brightness = {
+        own.prefix: np.sum(own.data, dtype=float) / np.sum(readings * own.present, dtype=float)
+        for own, readings in zip(problem.sets, predicted, strict=True)
+    }
+    for own in further:
+        ratio = brightness[own.prefix] / brightness[""]
+        if 0 < ratio < math.inf:
+            name = own.prefix + "exposure"
+            parameters = parameters | {name: parameters[name] + math.log(ratio)}
+    return parameters
+
+
+def _of_field(problem: Problem, used: Used, number: int) -> list[Parameters]:
     if problem.guess is not None and not (number and has_linear_model(problem)):
         density = np.sum(np.abs(problem.guess) ** 2, axis=0)
         phase = _random_phase(problem, density, number) * (1.0 if number else 0.2)

@@ -286,7 +286,8 @@ def as_system(given: Equation | Mapping[str, Equation]) -> dict[str, Equation]:
         if strangers := [field for field in own.fields if field not in equations]:
             known = ", ".join([*equations, *"xyzt", *parameters])
             raise InputError(
-                f"term: {strangers[0][:40]} is unknown here; the variables are {known}."
+                f"The term of {name}: {strangers[0][:40]} is unknown here; "
+                f"the variables are {known}."
             )
     return system
 

@@ -56,7 +56,9 @@ def sets_report(
         cut.draw(row[1], "phase", f"Phase of {name}")
         titles = {"error": "Error", "std": "Standard deviation", "real": "Real part"}
         last = next(key for key in titles if key in cut.arrays)
-        cut.draw(row[2], last, f"{titles[last]} of {name}")
+        peak = cut.limits("abs")[1]
+        limits = (-peak, peak) if last == "real" else None
+        cut.draw(row[2], last, f"{titles[last]} of {name}", limits)
     for row, own in zip(axes[len(cuts) :], shown, strict=True):
         _draw_set(row, own)
     return figure

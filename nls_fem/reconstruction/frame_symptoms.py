@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 
 from nls_fem.runtime import advice
@@ -66,14 +67,15 @@ def about_prediction(
     missing = [name for name in HIDDEN if name not in unknown]
     if "loss" in unknown and "exposure" in missing:  # which would hide it
         missing.remove("exposure")
+    next_worst = max((misfit for name, misfit in frames.items() if name != worst), default=math.inf)
     units = "the wavelength or dispersion, the pixel's size and the times"
     if not SLOWEST_SPREADING < spreading < FASTEST_SPREADING:
         pace = "more slowly than any wave with such detail can" if spreading < 1 else "far too fast"
         cause = f"The beam spreads {pace}. Check the units of {units}."
     elif sine > thresholds.STEEP:
         cause = f"The light is too steep for the paraxial equation: set {_key('paraxial', False)}."
-    elif len(frames) > 1 and frames[worst] > thresholds.ODD_FRAME * sorted(frames.values())[-2]:
-        cause = f"{worst} fits far worse than the others. Check its time, or leave it out."
+    elif thresholds.ODD_FRAME * next_worst < frames[worst] and next_worst <= thresholds.MENDED:
+        cause = f"Of all, {worst} fits far worse than the others. Check its time, or leave it out."
     elif saturated > thresholds.MOSTLY_SATURATED:
         cause = (
             f"{saturated:.0%} of one frame's light is in saturated pixels. Expose for less long."

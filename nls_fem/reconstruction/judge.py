@@ -84,7 +84,8 @@ def _about_field(shot: Shot, outcome: Outcome) -> list[str]:
 
 def _of_set(shot: Shot, own: Shot, texts: Iterable[str]) -> list[str]:
     """Sentences about one set, which name it if there are several."""
-    return [f"{own.data.name}: {text}" if shot.others else text for text in texts]
+    name = f"{own.data.name}: "
+    return [name + text.removeprefix(name) if shot.others else text for text in texts]
 
 
 def _notes(shot: Shot, outcome: Outcome) -> list[str]:

@@ -162,7 +162,8 @@ def about_explanation(
         "exposure": "an exposure for each frame",
     }[name].format_map(fitted)
     cure = f"Correct it, or add {named('unknown', [*unknown, name])}."
-    if 2 * spread**2 > change**2 and spread > thresholds.DOUBTFUL:
+    of_camera = name in frame_symptoms.HIDDEN  # whose trial fit lacks the prior that images get
+    if not of_camera and 2 * spread**2 > change**2 and spread > thresholds.DOUBTFUL:
         cure = (
             f"Fitting it would leave the field uncertain by {spread:.0%}, so measure it "
             "separately, or add sensors."
