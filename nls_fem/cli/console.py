@@ -15,6 +15,7 @@ from nls_fem.settings.values import DEFAULT, GIVEN, Choice
 if TYPE_CHECKING:
     from nls_fem.reconstruction.forecast import Forecast
 
+START_UP = 1.5  # seconds for the imports, the reading and the writing of any run
 LOG_INTERVAL = 5.0  # seconds between lines about one task, where there is no terminal
 
 
@@ -151,7 +152,7 @@ def forecast_of(stages: Iterable[Forecast], ranks: int, room: float) -> Iterator
             "dofs": f"about {cost.dofs:.0f}" if cost.dofs else "none; a mesh only shows the result",
             "modes": f"{cost.modes:.0f}",
             "memory": f"{cost.bytes_per_rank / 1e9:.2g} GB on each rank",
-            "time": f"roughly {_duration(cost.seconds)}",
+            "time": f"roughly {_duration(START_UP + cost.seconds)}",
             "useful ranks": f"up to {cost.useful_ranks}",
         }
         yield f"Stage: {stage.stage} ({stage.when})"

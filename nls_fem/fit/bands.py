@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,12 +48,13 @@ def survey(engine: Engine) -> tuple[float, Ceiling]:
 
 
 def foreseen(engine: Engine, ceiling: float = math.inf) -> Cost:
-    """The cost of the band in which a fit is likely to end. Only a series shows that band."""
+    """The time of the first band, and the memory of the widest that a fit is likely to try."""
     shot = engine.shot
-    limit = max(_first_limit(engine, own) for own in shot.all)
-    if not (engine.is_modal or shot.is_series):
-        limit *= WIDENING
-    return engine.cost(min(limit, ceiling))
+    first = min(max(_first_limit(engine, own) for own in shot.all), ceiling)
+    if engine.is_modal or shot.is_series:  # a series shows its band
+        return engine.cost(first)
+    widest = engine.cost(min(WIDENING * first, ceiling))
+    return replace(engine.cost(first), bytes_per_rank=widest.bytes_per_rank)
 
 
 def _first_limit(engine: Engine, shot: Shot) -> float:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from nls_fem.carleman.budget import USABLE
 from nls_fem.carleman.planning import FirstStagePlan
 from nls_fem.discrete.solving import Shot
 from nls_fem.fit.bands import foreseen, survey
@@ -52,7 +53,7 @@ def _first_stage(plan: FirstStagePlan) -> Forecast:
     cost = Cost(
         layout.dofs,
         layout.cutoff + 1,
-        footprint.bytes_per_rank(footprint.layouts(plan.method)[0]),
+        footprint.bytes_per_rank(footprint.layouts(plan.method)[0]) / USABLE,
         plan.budget.seconds(layout),
         min(math.ceil(layout.dofs / DOFS_A_RANK), footprint.slices),
     )
