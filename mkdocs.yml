@@ -24,4 +24,5 @@ nav:
   - Start: [tutorial.md, install.md]
   - Recipes: [laboratory.md, images.md, runs.md, components.md, walls.md, unknowns.md, extending.md]
   - Background: [method.md, accuracy.md, performance.md, limits.md]
-  - Reference: [reference.md, files.md, api.md, docstrings.md, troubleshooting.md, architecture.md]
+  - Reference: [reference.md, files.md, api.md, docstrings.md, troubleshooting.md, glossary.md,
+                architecture.md]
