@@ -14,7 +14,7 @@ from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.evolution import Evolution, Waves
 from nls_fem.discrete.resolution import frequency_for
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import PointValues, transfer
+from nls_fem.geometry.points import PointValues, in_3d, transfer
 from nls_fem.instrument.findings import Finding
 from nls_fem.instrument.measurements import Measurements
 from nls_fem.instrument.record import ScreenedData
@@ -70,7 +70,7 @@ class Estimate:
         """The field at points [n, coordinate] and a scaled time, with 0 outside. Collective."""
         if isinstance(self.evolution, Waves):
             return self.evolution.sample(x, t)
-        at_points = PointValues(self.domain, self.space, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
+        at_points = PointValues(self.domain, self.space, in_3d(x))
         return at_points(self.evolution.at(t)[:, None])[0]
 
     def as_start(self, domain: Domain, space: fem.FunctionSpace, times: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy import fft
 
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import PointValues
+from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.model.coefficients import Coefficient, one_for_each
 
 GRID = {1: 4096, 2: 256, 3: 48}  # points along an axis, on which the field's spectrum is found
@@ -37,7 +37,7 @@ class Bins:
         bounds = domain.bounds.T[: domain.dim]
         lines = [np.linspace(low, high, count, endpoint=False) for low, high in bounds]
         x = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, domain.dim)
-        x = np.pad(x, ((0, 0), (0, 3 - domain.dim)))
+        x = in_3d(x)
         inside = PointValues(domain, domain.space(1), x).inside
         values = np.zeros(len(x), complex)
         values[inside] = one_for_each("u0", initial(x[inside].T), int(inside.sum()))

@@ -16,8 +16,9 @@ from nls_fem.fit.frames import Binned
 from nls_fem.fit.problem import Effort, Problem
 from nls_fem.fit.readings import Readings
 from nls_fem.fit.series import Series
-from nls_fem.fit.space import Engine, Space, in_3d
+from nls_fem.fit.space import Engine, Space
 from nls_fem.forward.model import Parameters
+from nls_fem.geometry.points import in_3d
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.model.coefficients import one_for_each
 from nls_fem.runtime.memory import memory_per_rank

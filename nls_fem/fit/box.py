@@ -14,10 +14,9 @@ from scipy import fft
 
 from nls_fem.discrete.solving import Shot
 from nls_fem.discrete.waves import Axis, Ends, grid_points
-from nls_fem.fit.space import in_3d
 from nls_fem.forward.medium import absorbing_loss
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import PointValues
+from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.instrument.view import View
 
 MASK_CELLS = {1: 96, 2: 96, 3: 32}  # across the mask of a domain

@@ -20,8 +20,8 @@ from nls_fem.fit.posterior import Fit
 from nls_fem.fit.readings import Readings
 from nls_fem.fit.search import suspect
 from nls_fem.fit.series import Series
-from nls_fem.fit.space import in_3d
 from nls_fem.forward.model import Parameters
+from nls_fem.geometry.points import in_3d
 from nls_fem.instrument.findings import Finding
 from nls_fem.instrument.selection import observed_facets
 from nls_fem.instrument.sensors import place_in_space

@@ -128,7 +128,7 @@ class Eigenmodes(Engine):
         if limit > 0.99 * band.stated_limit(self.shot):
             return Ceiling(limit, "the given cutoff", f"Raise {named('cutoff')}.")
         if limit > 0.99 * band.carried_limit(self.shot):
-            return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
+            return _of_given_mesh(limit)
         return Ceiling(limit, "the time that more eigenmodes would take")
 
     def space(self, limit: float, crew: Crew, narrower: Space | None) -> Space:
@@ -214,8 +214,7 @@ class ManyEigenmodes(Eigenmodes):
         return spare_misfit(self.task.method, self.task.geometry.coarse.dim)
 
     def ceiling(self) -> Ceiling:
-        limit = band.carried_limit(self.shot)
-        return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
+        return _of_given_mesh(band.carried_limit(self.shot))
 
 
 class ModalSpace(Space):
@@ -315,6 +314,10 @@ class ModalSpace(Space):
             covariance = np.array([own.T @ own for own in parts])
         stated = self.as_stated(coefficients.T).transpose(1, 2, 0)
         return Portrait(self.key, basis, stated, covariance)
+
+
+def _of_given_mesh(limit: float) -> Ceiling:
+    return Ceiling(limit, "the given mesh", f"Take a smaller {named('size')}.")
 
 
 def _deviation(vectors: np.ndarray, covariance: np.ndarray) -> np.ndarray:

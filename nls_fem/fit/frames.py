@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -137,7 +137,7 @@ class Binned(Readings):
         """
         count = len(readings)
         present = self.present[:count] & used[:, None]
-        transform = cast(Part, detector.whole)
+        transform = detector.whole
         lit = None
         if self.part == "intensity" and self.view.sigma is None:
             knees = self._knees(readings, present)

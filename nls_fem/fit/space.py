@@ -28,7 +28,7 @@ from nls_fem.forward.model import Linearisation, Parameters, Part, linear
 from nls_fem.forward.terms import Values, named_values
 from nls_fem.forward.unknowns import Block
 from nls_fem.geometry.domain import Domain
-from nls_fem.geometry.points import PointValues
+from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.instrument.sensors import OFF_WALL
 from nls_fem.linalg.dense import Matrix, real_columns
 from nls_fem.model.variation import Schedule, Variation
@@ -238,11 +238,6 @@ class Space(ABC):
 
         The variance is the sum of the squared `deviations`. The field is displaced by `shift`.
         """
-
-
-def in_3d(x: np.ndarray) -> np.ndarray:
-    """Points with zeros for the coordinates that they lack."""
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
 
 
 def through(matrix: np.ndarray) -> Part:

@@ -22,11 +22,11 @@ from nls_fem.fit.diagnosis import Answer, answer_of
 from nls_fem.fit.eigenmodes import Eigenmodes, ManyEigenmodes
 from nls_fem.fit.outcome import outcome_of
 from nls_fem.fit.problem import Problem
-from nls_fem.fit.space import Engine, in_3d
+from nls_fem.fit.space import Engine
 from nls_fem.fit.steps import Steps
 from nls_fem.fit.transforms import Transforms
 from nls_fem.forward.model import Parameters
-from nls_fem.geometry.points import PointValues
+from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.selection import usable
 from nls_fem.instrument.sensors import OFF_WALL

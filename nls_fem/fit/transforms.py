@@ -20,7 +20,7 @@ from nls_fem.discrete.waves import Axis, Interpolation, grid_points, squared_wav
 from nls_fem.fit.box import box_for
 from nls_fem.fit.canvas import canvas
 from nls_fem.fit.cost import Cost, Workload
-from nls_fem.fit.space import Engine, Probes, Shown, Space, in_3d, through
+from nls_fem.fit.space import Engine, Probes, Shown, Space, through
 from nls_fem.forward.basis import WIDE_BEAT, Basis, Transform
 from nls_fem.forward.model import Linearisation, Parameters, Part, chained, composed, linear
 from nls_fem.forward.pixels import pixels
@@ -28,6 +28,7 @@ from nls_fem.forward.split_step import MOST_STEPS, split_step_for
 from nls_fem.forward.terms import Coefficients, Terms, Values
 from nls_fem.forward.unknowns import Block
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import in_3d
 from nls_fem.linalg.dense import Kronecker
 from nls_fem.model.coefficients import real_and_finite
 from nls_fem.model.physics import Physics

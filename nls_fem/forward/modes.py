@@ -19,7 +19,7 @@ from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import grid_points
 from nls_fem.forward.basis import Basis
 from nls_fem.forward.terms import Coefficients, Terms, Values
-from nls_fem.geometry.points import PointValues
+from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.geometry.scales import Scales
 from nls_fem.instrument.sensors import OFF_WALL
 from nls_fem.linalg.dense import Compact, Matrix, real_columns, times_real
@@ -132,7 +132,7 @@ class MeshModes(Modes):
 
     def values_at(self, c: np.ndarray, x: np.ndarray) -> np.ndarray:
         domain = self.discrete.domain
-        points = np.pad(x * domain.length, ((0, 0), (0, 3 - x.shape[1])))
+        points = in_3d(x * domain.length)
         at_points = PointValues(domain, self.discrete.space, points, OFF_WALL)
         return at_points(times_real(self.vectors, c.T))
 
@@ -178,7 +178,7 @@ class GriddedModes(MeshModes):
             np.arange(low + 0.5 * spacing, high, spacing)
             for low, high in domain.bounds.T[: domain.dim] / domain.length
         ]
-        x = np.pad(grid_points(lines) * domain.length, ((0, 0), (0, 3 - domain.dim)))
+        x = in_3d(grid_points(lines) * domain.length)
         at_points = PointValues(domain, self.discrete.space, x)
         self.x = x[at_points.inside]
         self._values = self._read(at_points)[at_points.inside]
@@ -220,7 +220,7 @@ class ClosedFormModes(Modes):
         if box is None:
             return None
         self.box, self.frequencies, self.lattice = box, box.frequencies, box.lattice
-        self.x = np.pad(box.grid * coarse.length, ((0, 0), (0, 3 - coarse.dim)))
+        self.x = in_3d(box.grid * coarse.length)
         return self
 
     @cached_property

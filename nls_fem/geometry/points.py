@@ -123,3 +123,8 @@ def _pull_back(
         within /= np.maximum(within.sum(1, keepdims=True), 1)
     nearest = (element.tabulate(within)[0][:, None] @ nodes)[:, 0]
     return local, np.linalg.norm(x - nearest, axis=1)
+
+
+def in_3d(x: np.ndarray) -> np.ndarray:
+    """Points with zeros for the coordinates that they lack."""
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import in_3d
 from nls_fem.geometry.scales import Scales
 from nls_fem.model.expressions import Expression
 from nls_fem.model.physics import Physics
@@ -105,7 +106,7 @@ def free_phases(
     conditions = [np.eye(count)[sorted(fixed)], np.zeros((1, count))]
     if physics.is_coupled:
         x = random.uniform(bounds[0], bounds[1], (SAMPLES, bounds.shape[1])) * scales.length
-        coupling = Coupling.of(physics, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), scales, {})
+        coupling = Coupling.of(physics, in_3d(x), scales, {})
         t = random.uniform(0, duration, SAMPLES)
         u = np.exp(random.uniform(-6, 2, SAMPLES) + 2j * np.pi * random.random((count, SAMPLES)))
         size = np.abs(coupling(u, t)) + TINY

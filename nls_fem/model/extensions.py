@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy import sparse
 
+from nls_fem.geometry.points import in_3d
 from nls_fem.model.coefficients import one_for_each
 from nls_fem.runtime.errors import InputError
 
@@ -80,7 +81,7 @@ def footprints(sensor: Sensor, points: np.ndarray) -> tuple[np.ndarray, sparse.c
 
 def variance_of(prior: Prior, x: np.ndarray) -> np.ndarray:
     """The |u₀|² that a prior expects at the points x[n, coordinate]."""
-    padded = np.pad(x.T, ((0, 3 - x.shape[1]), (0, 0)))
+    padded = in_3d(x).T
     deviation = one_for_each("deviation", prior.deviation(padded), len(x))
     if np.iscomplexobj(deviation) or not np.all(deviation >= 0):
         raise InputError("deviation must be real, and neither negative nor NaN.")

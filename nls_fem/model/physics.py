@@ -17,6 +17,7 @@ import ufl
 from dolfinx import fem
 
 from nls_fem.geometry.domain import Domain
+from nls_fem.geometry.points import in_3d
 from nls_fem.geometry.scales import Scales
 from nls_fem.geometry.source import Geometry, GeometryLike, as_geometry
 from nls_fem.model import dispersion, terms
@@ -197,7 +198,7 @@ class Physics:
         """A coefficient that is a number or a function, at points [n, axis]. All is scaled."""
         values = getattr(self, name)
         if callable(values):
-            points = np.pad(x.T * scales.length, ((0, 3 - x.shape[1]), (0, 0)))
+            points = in_3d(x * scales.length).T
             with np.errstate(all="ignore"):
                 values = in_time(values, points)(float(scales.clock(t)))
         return scales.time_at(t) * one_for_each(name, values, len(x))
