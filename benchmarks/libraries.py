@@ -24,7 +24,7 @@ RACES = {  # our part and its rival; the problem, its [method] and the ranks
 }
 
 
-def _by_slepc(window, draw):
+def _by_slepc(window, draw, expected):
     import numpy as np
     from petsc4py import PETSc
     from scipy import linalg
@@ -39,7 +39,7 @@ def _by_slepc(window, draw):
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setTarget(window._centre)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    solver.setDimensions(75)
+    solver.setDimensions(expected + 12)
     solver.setTolerances(1e-6)
     solver.getST().setType("sinvert")
     solver.solve()

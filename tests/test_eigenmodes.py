@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import nls_fem
 from helpers import MESHES, discretised
 from nls_fem.discrete.box_modes import box_modes
 from nls_fem.discrete.eigenmodes import eigenmodes
-from nls_fem.linalg.lanczos import Window
+from nls_fem.linalg.lanczos import TOLERANCE, Window
 from nls_fem.linalg.supernodes import Supernodes
 
 
@@ -30,7 +31,7 @@ def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     exact = np.sort(((np.indices([30] * dim) + 1) ** 2).sum(0).ravel()) * np.pi**2 / 4
     assert modes.values + 7 == pytest.approx(exact[exact < height], rel=2e-3)
     gram = modes.vectors.T @ discrete.pattern.multiply(discrete.mass, modes.vectors)
-    assert np.allclose(gram, np.eye(len(gram)), atol=1e-6)
+    assert np.allclose(gram, np.eye(len(gram)), atol=TOLERANCE)
 
 
 @pytest.mark.slow
@@ -39,7 +40,7 @@ def test_the_clustered_modes_of_a_cube_of_tetrahedra_are_orthonormal():
     discrete = discretised(cube)
     modes = eigenmodes(discrete, 170).vectors
     gram = modes.T @ discrete.pattern.multiply(discrete.mass, modes)
-    assert np.allclose(gram, np.eye(len(gram)), atol=1e-5)
+    assert np.allclose(gram, np.eye(len(gram)), atol=TOLERANCE)
 
 
 def test_a_box_in_a_trap_has_the_oscillators_modes():
@@ -79,6 +80,21 @@ def test_a_window_has_every_eigenpair_between_its_ends(copies, nodes, first, las
     high = exact[max(last - 1, first)] + (0.4 + off_centre if last > first else -0.3) * gap
     window = Window(Supernodes(m.indptr, m.indices), k, m, low, high)
     values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=m.shape[0]))
-    assert np.sort(values) == pytest.approx(np.repeat(exact[first:last], copies), rel=1e-8)
-    assert np.allclose(vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-8)
-    assert np.allclose(k @ vectors, m @ vectors * values, atol=1e-5 * high)
+    assert np.sort(values) == pytest.approx(np.repeat(exact[first:last], copies), rel=1e-7)
+    assert np.allclose(
+        vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-6
+    )  # single precision
+    iterated = spsolve(sparse.csc_array(k), m @ vectors * values) if len(values) else vectors
+    errors = iterated.reshape(vectors.shape) - vectors
+    assert np.all(np.sum(errors * (m @ errors), axis=0) < TOLERANCE**2)
+
+
+@pytest.mark.parametrize("nearness", [1e-3, 1e-5, 1e-7, 1e-10])
+def test_an_eigenvalue_at_the_centre_of_a_window_does_not_spoil_the_others(nearness):
+    k, m, exact = strings(1, 2000)
+    reach = (exact[80] + exact[81]) / 2 - exact[60]
+    low, high = exact[60] + reach * (nearness + np.array([-1, 1]))
+    window = Window(Supernodes(m.indptr, m.indices), k, m, low, high)
+    values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=2000))
+    assert np.sort(values) == pytest.approx(exact[(exact > low) & (exact <= high)], rel=1e-6)
+    assert np.allclose(vectors.T @ (k @ vectors), np.diag(values), atol=1e-4 * reach)

@@ -31,7 +31,7 @@ class Component:
     def __init__(self, plan: FirstStagePlan, earlier: Sequence[Component]) -> None:
         self.task, self.plan = plan.task, plan
         self.discrete: Discretisation = plan.discretise(earlier[0].discrete if earlier else None)
-        self.spare_phase = spare_error(self.task.method) / MISFIT_PER_RADIAN
+        self.spare_phase = spare_error(plan.method) / MISFIT_PER_RADIAN
         basis = plan.basis
         self.predictor = Predictor([self.discrete], basis.band, basis.duration, self.spare_phase)
         self._place(plan.record)

@@ -28,7 +28,7 @@ def diagnose(
     `terms_error` is what fitted terms add to the error. `predict` gives the estimate's readings.
     """
     plan, sensors, spectrum, record = trials.plan, trials.sensors, trials.spectrum, trials.record
-    method, roughness = plan.task.method, plan.roughness
+    method, roughness = plan.method, plan.roughness
     band, evolution, dim = estimate.band, estimate.evolution, estimate.domain.dim
     cauchy = trials.discrete.physics.cauchy
     assert isinstance(evolution, Polynomials)
@@ -43,8 +43,7 @@ def diagnose(
     figures = {"observed_share": sensors.observed_fraction, "unresolved": unresolved}
 
     # What the model fails to fit. The test also tells whether a prior is called for.
-    band_share = min((band[1] - spectrum.lowest) / spectrum.nyquist / 2, 1)
-    band_noise = spectrum.noise * math.sqrt(band_share)
+    band_noise = spectrum.noise * math.sqrt(plan.band_share(band[1]))
     unseen = trials.cauchy_error(evolution.coefficients) if cauchy and method.checks else 0.0
     misfit = comparison = None
     failed = False
@@ -64,7 +63,7 @@ def diagnose(
             symptoms["misfit"] = {"part": record.data.part, "tried": plan.fitted}
 
     # What the noise and the sensors' blind spots leave.
-    spread = trials.noise_error(band_noise)
+    spread = plan.noise_error(band_noise, band[1])
     if method.checks and cauchy:
         spread = unseen
     elif method.checks and not trials.ample:

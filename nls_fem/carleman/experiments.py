@@ -15,7 +15,6 @@ from nls_fem.discrete import band
 from nls_fem.discrete.coverage import close
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.observation import Observation, WallFlux, flux_at
-from nls_fem.discrete.resolution import mode_count
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.modes import Modes, modes_for
 from nls_fem.forward.split_step import split_step_for
@@ -112,22 +111,6 @@ class Experiments:
             and self.sensors.observed_fraction > 0.999
             and close(self.sensors, self.spectrum)
         )
-
-    def noise_error(self, band_noise: float) -> float:
-        """The relative error that noise leaves where the wall is amply observed.
-
-        By Rellich's identity a mode's squared flux is in proportion to its eigenvalue. So each
-        mode takes the noise of one degree of freedom, divided by that.
-        """
-        spectrum, domain, lowest = self.spectrum, self.discrete.domain, self.discrete.lowest
-        frequencies = np.linspace(0, max(self._band_limit, 10), 40)
-        quantiles = self.discrete.potential_quantiles
-        modes = np.diff([mode_count(domain, quantiles, limit) for limit in frequencies])
-        heights = np.maximum(np.abs(spectrum.frequency - lowest), spectrum.resolution)
-        mean_height = spectrum.mass_shares @ heights
-        freedoms = (frequencies[-1] / spectrum.resolution + 1) * len(self.record.points)
-        inverse_eigenvalues = np.sum(modes / np.maximum(frequencies[1:], 3))
-        return band_noise * float(np.sqrt(mean_height * inverse_eigenvalues / freedoms))
 
     def probe_error(self, enough: float) -> float:
         """The relative error with which these sensors recover a known field that fills the domain.

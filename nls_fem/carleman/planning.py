@@ -26,7 +26,14 @@ from nls_fem.model.variation import Variation
 from nls_fem.runtime.errors import InputError
 from nls_fem.runtime.parallel import agreed, from_root
 from nls_fem.settings.method import Method
-from nls_fem.settings.thresholds import BAND_SHARE, FIRST_STAGE_LOSS, WHOLE_WALL
+from nls_fem.settings.thresholds import (
+    BAND_SHARE,
+    FIRST_STAGE_LOSS,
+    FORESEEN_SHARE,
+    HARMLESS_MESHED,
+    LEAST_MESHED,
+    WHOLE_WALL,
+)
 from nls_fem.settings.values import Choice
 
 QUICK = 6e5  # dofs × modes that take seconds
@@ -96,7 +103,9 @@ class FirstStagePlan:
         self.partly_observed = coverage.observed_fraction < WHOLE_WALL
         self.budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = agreed(coarse.comm, self._choose_band())
-        self.roughness = agreed(coarse.comm, Roughness.of(method, spectrum, layout.top, coarse.dim))
+        self.method = method = agreed(coarse.comm, self._as_rough_as_the_data(layout.top))
+        layout = agreed(coarse.comm, self._meshed(layout.top, layout.cutoff, layout.carrier))
+        self.roughness = agreed(coarse.comm, self._roughness(layout.top))
         if layout.cutoff > MOST_MODES:
             raise InputError(
                 "The data's frequencies lie too far from the carrier or from the potential's least "
@@ -169,6 +178,44 @@ class FirstStagePlan:
             f"data reach {wanted / time:.4g}"
         )
 
+    def _as_rough_as_the_data(self, top: float) -> Method:
+        """The settings, with an `accuracy` that hardly adds to what noise and the band leave.
+
+        A prior restores some of what is lost, and a term is told far better than the field.
+        """
+        method, spectrum = self.method, self.spectrum
+        if method.prior != "none" or method.unknown:
+            return method
+        band_noise = spectrum.noise * math.sqrt(self.band_share(top))
+        foreseen = math.hypot(spectrum.beyond(top), self.noise_error(band_noise, top))
+        accuracy = resolution.rounded(FORESEEN_SHARE * min(foreseen, 1))
+        return replace(method, accuracy=method._allowing(accuracy) or None)
+
+    def _roughness(self, top: float) -> Roughness:
+        is_asked_for = self.method.accuracy == self.task.method.accuracy
+        least = max(LEAST_MESHED[self.coarse.dim], 0 if is_asked_for else HARMLESS_MESHED)
+        return Roughness.of(self.method, self.spectrum, top, least)
+
+    def band_share(self, top: float) -> float:
+        """The share of a white noise's power that lies in a band."""
+        return min(max(top - self.lowest, 0) / self.spectrum.nyquist / 2, 1)
+
+    def noise_error(self, band_noise: float, top: float) -> float:
+        """The relative error that noise leaves in a band, where the wall is amply observed.
+
+        By Rellich's identity a mode's squared flux is in proportion to its eigenvalue. So each
+        mode takes the noise of one degree of freedom, divided by that.
+        """
+        spectrum, quantiles = self.spectrum, self._shot.potential_quantiles
+        frequencies = np.linspace(0, max(top - self.lowest, 10), 40)
+        modes = np.diff([resolution.mode_count(self.coarse, quantiles, f) for f in frequencies])
+        heights = np.maximum(np.abs(spectrum.frequency - self.lowest), spectrum.resolution)
+        mean_height = spectrum.mass_shares @ heights
+        sensors = max(self.coverage.used.sum(), 1)
+        freedoms = (frequencies[-1] / spectrum.resolution + 1) * sensors
+        inverse_eigenvalues = np.sum(modes / np.maximum(frequencies[1:], 3))
+        return band_noise * float(np.sqrt(mean_height * inverse_eigenvalues / freedoms))
+
     def _early_top(self) -> float:
         """The top frequency of the record's start. A damping hides it from the whole record."""
         record = self.record
@@ -191,14 +238,18 @@ class FirstStagePlan:
 
     def _layout(self, top: float) -> Layout:
         """The cheapest discretisation of a band, as far as the user's settings leave it open."""
-        method, duration, coarse = self.method, self.record.duration, self.coarse
+        method, duration = self.method, self.record.duration
         given = resolution.settled_size(self.task.geometry, method)
         if given is not None and method.cutoff is None:  # modes beyond the mesh's reach are wasted
             carried = resolution.frequency_for(given, duration, method.degree or 4)
             top = min(top, self.lowest + 1.5 * carried)
         cutoff, carrier = self._time_modes(top)
-        top = min(top, carrier + 2 * cutoff / duration)
-        share = Roughness.of(method, self.spectrum, top, coarse.dim).meshed
+        return self._meshed(min(top, carrier + 2 * cutoff / duration), cutoff, carrier)
+
+    def _meshed(self, top: float, cutoff: int, carrier: float) -> Layout:
+        """The layout of these time modes."""
+        method, duration, coarse = self.method, self.record.duration, self.coarse
+        share = self._roughness(top).meshed
         meshed_for = max(share * (top - self.lowest), 10)
         size, degree = resolution.mesh_for(self.task.geometry, method, meshed_for, duration)
         return Layout(top, cutoff, carrier, degree, size, resolution.dofs_for(coarse, size, degree))

@@ -34,7 +34,7 @@ class Roughness:
     meshed: float
 
     @classmethod
-    def of(cls, method: Method, spectrum: Spectrum, top: float, dim: int) -> Roughness:
+    def of(cls, method: Method, spectrum: Spectrum, top: float, least_meshed: float) -> Roughness:
         """For a band up to `top`: as rough as allowed, if the bulk of the field is still tested."""
         lost = method._allowing(thresholds.FIRST_STAGE_LOSS, thresholds.BAND_SHARE)
         spared = lost - thresholds.FIRST_STAGE_LOSS
@@ -49,7 +49,7 @@ class Roughness:
         unmeshed = min(lost + thresholds.UNMESHED_PER_SPARED * spared, thresholds.MOST_UNTESTED)
         least = max(share_below(thresholds.MOST_UNTESTED), thresholds.LEAST_TESTED)
         tested = max(share_below(unmeshed) ** TESTED_POWER, least)
-        return cls(spared, tested, max(tested ** (1 / TESTED_POWER), thresholds.LEAST_MESHED[dim]))
+        return cls(spared, tested, max(tested ** (1 / TESTED_POWER), least_meshed))
 
     @property
     def mesh_reach(self) -> float:

@@ -123,7 +123,8 @@ class CarlemanPicard:
             state = Iterate(np.hstack([own.expanded(guess) for own, guess in pairs]))
         tolerance = method.tolerance
         if tolerance == Method.tolerance:  # only the default yields to a rough accuracy
-            tolerance = method._allowing(tolerance, ITERATION_SHARE)
+            plans = [own.plan for own in self.components]
+            tolerance = min(plan.method._allowing(tolerance, ITERATION_SHARE) for plan in plans)
 
         def snapshot() -> Snapshot:
             block, arrays = state.pack()

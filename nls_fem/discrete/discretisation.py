@@ -96,6 +96,13 @@ class Discretisation:
             )
         return discretes
 
+    def with_degree(self, degree: int) -> Discretisation:
+        """The same equation on the same mesh, with other elements."""
+        start = self.scales.start
+        return Discretisation(
+            self.users_domain, self.physics, degree, start, self.duration, extended=self.domain
+        )
+
     def closed(self) -> Discretisation:
         """The same, but with the values fixed where the wall's are measured."""
         kinds = np.where(self.walls.where(Kind.CAUCHY), Kind.DIRICHLET, self.walls.kinds)

@@ -18,12 +18,14 @@ from scipy import linalg, sparse
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.resolution import mode_count
 from nls_fem.linalg.lanczos import Window
-from nls_fem.linalg.supernodes import Supernodes
+from nls_fem.linalg.supernodes import Supernodes, factor_entries
 from nls_fem.model.walls import Kind
 from nls_fem.runtime.failure import together
 from nls_fem.runtime.parallel import Progress, allgather, allreduce, silent, unlimited
 
-WINDOW = 60  # modes; fewer pay for more factors, more for longer Krylov bases
+# Modes in a window: at least so many, and so many for each entry that a factor has for a dof. Fewer
+# pay for more factors, and more for longer Krylov bases.
+WINDOW, PER_ENTRY = 60, 0.45
 DENSE = 500  # free dofs up to which LAPACK is quicker
 # By dimension: the wall's share of Weyl's law is this, times its area, over the volume and k.
 WEYL_WALL = {1: np.pi / 4, 2: 1, 3: 3 * np.pi / 8}
@@ -49,6 +51,11 @@ def eigenmodes(
     return Eigenmodes(modes.values[:count], modes.vectors[:, :count])
 
 
+def window_for(dim: int, dofs: float) -> float:
+    """How many modes a window should hold."""
+    return max(WINDOW, PER_ENTRY * factor_entries(dim, dofs) / dofs)
+
+
 def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> Eigenmodes:
     comm = discrete.comm
     x = discrete.x / discrete.domain.length
@@ -62,7 +69,7 @@ def _solve(discrete: Discretisation, band_limit: float, progress: Progress) -> E
     def within(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         if supernodes is None:
             return linalg.eigh(stiffness.toarray(), mass.toarray(), subset_by_value=(low, high))
-        return Window(supernodes, stiffness, mass, low, high).solve(draw)
+        return Window(supernodes, stiffness, mass, low, high).solve(draw, expected)
 
     windows = [(-np.inf, band_limit)] if is_small else list(itertools.pairwise(ends))
     rank_starts = np.cumsum(comm.allgather(discrete.free.sum()))[:-1]
@@ -107,7 +114,7 @@ def _windows(discrete: Discretisation, band_limit: float) -> tuple[np.ndarray, i
         wall = domain.wall.measures @ signs / domain.volume * domain.length
         counts *= np.clip(1 + wall * WEYL_WALL[domain.dim] / np.sqrt(limits), 0.2, 3)
     counts = np.maximum.accumulate(counts)
-    windows = 2 * math.ceil(counts[-1] / WINDOW / 2) or 1
+    windows = 2 * math.ceil(counts[-1] / window_for(domain.dim, discrete.dofs) / 2) or 1
     ends = np.interp(np.linspace(0, counts[-1], windows + 1)[1:-1], counts, limits)
     # A negative α binds waves to the wall, at about −α² for each side that they cling to.
     binding = min(discrete.walls.robin.real.min(initial=0), 0) * domain.length

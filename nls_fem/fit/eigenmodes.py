@@ -14,7 +14,7 @@ from scipy import sparse
 from nls_fem.discrete import band
 from nls_fem.discrete.basis import TimeBasis
 from nls_fem.discrete.discretisation import Discretisation
-from nls_fem.discrete.eigenmodes import WINDOW
+from nls_fem.discrete.eigenmodes import window_for
 from nls_fem.discrete.evolution import Polynomials
 from nls_fem.discrete.resolution import dofs_for, mode_count, spare_misfit
 from nls_fem.discrete.solving import Shot
@@ -102,7 +102,7 @@ class Eigenmodes(Engine):
         modes = mode_count(coarse, self.shot.potential_quantiles, limit)
         work, ranks = Workload.of(self.shot, modes), coarse.comm.size
         unknown = modes * len(task.physics.system)
-        windows = 0 if task.has_closed_modes else math.ceil(modes / WINDOW)
+        windows = 0 if task.has_closed_modes else math.ceil(modes / window_for(coarse.dim, dofs))
         factor = factor_entries(coarse.dim, dofs) if windows else 0
         on_grid = task.has_closed_modes or has_grid(task)
 

@@ -14,6 +14,7 @@ from nls_fem.discrete.box_modes import BoxModes, box_modes
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.eigenmodes import eigenmodes
 from nls_fem.discrete.observation import Observation, observation, require_inside
+from nls_fem.discrete.phase_error import corrected
 from nls_fem.discrete.probes import probes_of
 from nls_fem.discrete.solving import Task
 from nls_fem.discrete.waves import grid_points
@@ -116,10 +117,16 @@ class Modes(ABC):
 class MeshModes(Modes):
     """The modes of the finite elements. The medium acts at the free dofs."""
 
+    @property
+    def is_wide(self) -> bool:
+        return len(self.frequencies) > FINE_SERIES
+
     def find(self) -> MeshModes:
         discrete = self.discrete
         modes = eigenmodes(discrete, self.band_limit, self.task.progress)
         self.frequencies, self.vectors, self.lowest = modes.values, modes.vectors, discrete.lowest
+        if self.is_wide:
+            self.frequencies = corrected(discrete, modes.values, modes.vectors)
         self.x = allgather(self.comm, discrete.x[discrete.free])
         return self
 
@@ -171,8 +178,7 @@ class GriddedModes(MeshModes):
     def find(self) -> GriddedModes:
         super().find()
         domain = self.discrete.domain
-        is_wide = len(self.frequencies) > FINE_SERIES
-        radians = WIDE_RADIANS_PER_POINT if is_wide else RADIANS_PER_POINT
+        radians = WIDE_RADIANS_PER_POINT if self.is_wide else RADIANS_PER_POINT
         spacing = radians / math.sqrt(self.band_limit)
         lines = [
             np.arange(low + 0.5 * spacing, high, spacing)
