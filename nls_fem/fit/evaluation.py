@@ -22,6 +22,7 @@ from nls_fem.forward.model import (
     linearised,
     summed,
 )
+from nls_fem.forward.nodes import Nodes
 from nls_fem.forward.terms import DIFFERENCE, NAMED, is_term, named_values
 from nls_fem.linalg.dense import times_real
 
@@ -30,12 +31,11 @@ WORK_PER_VALUE = 50  # of a reading, or of a state's entry at a time that is rea
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A set's first so many times, and their places among the times of its run."""
+    """A set's first so many times, and the run that it sees."""
 
     readings: Readings
     used: np.ndarray  # a mask of those
     run: int
-    rows: np.ndarray
     sensors: Part  # from the run's states to the signal
 
 
@@ -58,21 +58,37 @@ class Model:
         for number, members in enumerate(groups.values()):
             moments = [own.first_moments(len(mask)) for own, mask in members]
             times = np.unique(np.concatenate(moments))
+            nodes = self._nodes(times, [own for own, _ in members], parameters)
+            run, motion = self._run(members[0][0], nodes.times if nodes else times, parameters)
+            if nodes and not nodes.follow(motion.trajectory.turns.sum()):
+                nodes = None
+                run, motion = self._run(members[0][0], times, parameters)
+            self._runs.append(run)
+            motions.append(motion)
             for (own, mask), wanted in zip(members, moments, strict=True):
-                rows = np.searchsorted(times, wanted)
-                picked = _picking(rows, len(times), own.component, problem.space.components)
-                self.branches.append(Branch(own, mask, number, rows, chained(picked, sensors[own])))
-            motions.append(self._add_run(members[0][0], times, parameters))
+                parts = [_component(own.component, problem.space.components), sensors[own]]
+                parts = [*parts, nodes.to(wanted)] if nodes else [_picking(wanted, times), *parts]
+                self.branches.append(Branch(own, mask, number, chained(*parts)))
         self.first = self._read(parameters, motions)
 
-    def _add_run(self, own: Readings, times: np.ndarray, parameters: Parameters) -> Linearisation:
-        fixed = {NAMED + name: np.array(value) for name, value in own.conditions.parameters}
-        scale = partial(self._scaled, own)
+    def _nodes(
+        self, times: np.ndarray, sets: Sequence[Readings], parameters: Parameters
+    ) -> Nodes | None:
+        """Fewer times at which to read a run, if its band alone sets the signal's frequencies."""
+        space = self.problem.space
+        if any(own.shot.frames is not None for own in sets) or not space.keeps_to_band:
+            return None
+        return Nodes.among(times, space.rates(_of_equation(parameters) | _fixed(sets[0])))
+
+    def _run(
+        self, own: Readings, times: np.ndarray, parameters: Parameters
+    ) -> tuple[tuple[Part, Parameters], Linearisation]:
+        """The part from the field to a set's states, the set's own parameters, and its motion."""
+        fixed, scale = _fixed(own), partial(self._scaled, own)
         given = _of_equation(parameters) | fixed
         start = scale(parameters["field"], given)
         propagate, motion = self.problem.space.propagator(times, given | {"field": start.value})
-        self._runs.append((chained(scale, propagate), fixed))
-        return composed(motion.value, [start, motion])
+        return (chained(scale, propagate), fixed), composed(motion.value, [start, motion])
 
     def _scaled(self, own: Readings, c: np.ndarray, parameters: Parameters) -> Linearisation:
         """The field from which a set's run starts."""
@@ -200,17 +216,24 @@ def _of_equation(parameters: Parameters) -> Parameters:
     return {name: value for name, value in parameters.items() if _is_of_equation(name)}
 
 
-def _picking(rows: np.ndarray, times: int, component: int, components: int) -> Part:
-    """The part that takes one component at some of a run's times."""
-    parts = []
-    if components > 1:
-        later = components - 1 - component
+def _fixed(own: Readings) -> Parameters:
+    return {NAMED + name: np.array(value) for name, value in own.conditions.parameters}
 
-        def padded(w: np.ndarray) -> np.ndarray:
-            return np.pad(w, ((0, 0), (component * w.shape[1], later * w.shape[1])))
 
-        parts.append(linear(lambda states: np.hsplit(states, components)[component], padded))
-    if not np.array_equal(rows, np.arange(times)):
-        pick = sparse.eye_array(times, format="csr", dtype="f4")[rows]
-        parts.append(linear(partial(times_real, pick), partial(times_real, pick.T)))
-    return chained(*parts)
+def _component(number: int, components: int) -> Part:
+    """The part that takes one component of a run's states."""
+    if components == 1:
+        return chained()
+
+    def padded(w: np.ndarray) -> np.ndarray:
+        return np.pad(w, ((0, 0), (number * w.shape[1], (components - 1 - number) * w.shape[1])))
+
+    return linear(lambda states: np.hsplit(states, components)[number], padded)
+
+
+def _picking(wanted: np.ndarray, times: np.ndarray) -> Part:
+    """The part that takes some of a run's times."""
+    if np.array_equal(wanted, times):
+        return chained()
+    pick = sparse.eye_array(len(times), format="csr", dtype="f4")[np.searchsorted(times, wanted)]
+    return linear(partial(times_real, pick), partial(times_real, pick.T))

@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from nls_fem.fit.evaluation import Evaluation
+from nls_fem.forward.split_step import Trajectory
 from nls_fem.forward.unknowns import SENSORS, TIMES, Unknowns
 from nls_fem.linalg.dense import real_columns
 
@@ -96,11 +96,12 @@ class Jacobian:
             np.vdot(c, self.path.sweep.envelopes[0]) / (np.vdot(c, c) + 1e-300)
         )
 
-    @cached_property
-    def phases(self) -> np.ndarray:
+    def _path_at(self, times: np.ndarray) -> Trajectory:
+        return self.path.at(self.branch.readings.times[times])
+
+    def phases(self, times: np.ndarray) -> np.ndarray:
         """How each initial coefficient moves the same mode of the component that is read."""
-        motion = self.path.weak_motion[self.branch.rows, self.branch.readings.component]
-        return self.amplitude * motion
+        return self.amplitude * self._path_at(times).weak_motion[:, self.branch.readings.component]
 
     def add_separable(self, gram: np.ndarray) -> None:
         """Add the closed form, which takes the weights for a sensor's factor times a time's."""
@@ -109,10 +110,11 @@ class Jacobian:
         field, gains = self.unknowns.places["field"], self.gains
         weights = self.weights[times] * len(self.weights) / len(times)
         sensors = self.sensors if gains is None else gains[:, None] * self.sensors
-        phases = self.phases[times]
+        phases = self.phases(times)
         hermitian = linear_information(sensors, phases, weights)
-        times_i = [[0, -1], [1, 0]]
-        gram[field, field] += np.kron(hermitian.real, np.eye(2)) + np.kron(hermitian.imag, times_i)
+        # The rows of a coefficient's real and imaginary part, each as pairs of real numbers.
+        gram[field, field][0::2] += hermitian.conj().view(float)
+        gram[field, field][1::2] += (1j * hermitian.conj()).view(float)
 
         columns = [own.at(times) for own in self.columns]
         if "potential" in self.unknowns:
@@ -121,9 +123,10 @@ class Jacobian:
             scattered *= 1 if gains is None else gains
             columns += [Column(*pair, None) for pair in zip(scattered, places, strict=True)]
         root = np.sqrt(np.outer(weights.mean(1) / weights.mean(), weights.mean(0)))
+        conjugates = phases.conj().astype("c8")
         for column in columns:
-            cross = (root**2 * column.values).T @ phases.conj() * sensors.conj()
-            cross = np.ascontiguousarray(cross).view(float)
+            cross = (root**2 * column.values).T.astype("c8") @ conjugates * sensors.conj()
+            cross = np.ascontiguousarray(cross, complex).view(float)
             cross = cross if column.axis == SENSORS else cross.sum(0, keepdims=True)
             gram[column.places, field] += cross
             gram[field, column.places] += cross.T
@@ -146,7 +149,7 @@ class Jacobian:
         if exact:
             by_field = self._by_field(every)
         else:
-            by_field = (self.sensors * row for row in self.phases[every])
+            by_field = (self.sensors * row for row in self.phases(every))
         by_potential = self._by_potential(every)
         batches = len(every) * len(self.sensors) * len(places) // ENTRIES_AT_ONCE + 1
         for times in np.array_split(every, min(batches, len(every))):
@@ -172,14 +175,15 @@ class Jacobian:
     def _by_field(self, times: np.ndarray) -> Iterator[np.ndarray]:
         """At some samples, the signal's exact derivative by the field's real unknowns."""
         changes = self.amplitude * np.kron(np.eye(self.sensors.shape[1]), [[1], [1j]])
-        return self._read(self.path.sweep.jacobians(changes), self.path.propagator.phases, times)
+        step = self._path_at(times).propagator
+        return self._read(self.path.sweep.jacobians(changes), step.phases, times)
 
     def _by_potential(self, times: np.ndarray) -> Iterator[np.ndarray]:
         """The same by a potential's coefficients, in Born's approximation.
 
         What each shape scatters moves on as in the linear equation, with the field's global phase.
         """
-        path, step = self.path, self.path.propagator
+        path, step = self.path, self._path_at(times).propagator
         shapes = np.vstack([own.shapes for own in step.basis.terms.components]).T.astype("f4")
 
         def scattered() -> Iterator[np.ndarray]:
@@ -199,11 +203,11 @@ class Jacobian:
         """Sensors × columns at each sample, from the envelope's changes at the nearest knot."""
         readings, step = self.branch.readings, self.path.propagator
         changes, reached = np.zeros(0), -1
-        for row in self.branch.rows[times]:
-            while reached < np.abs(step.knots - step.times[row]).argmin():
+        for t, turned in zip(readings.times[times], phases, strict=True):
+            while reached < np.abs(step.knots - t).argmin():
                 changes = next(envelopes)
                 reached += 1
-            own = np.hsplit(changes * phases[row], readings.space.components)[readings.component]
+            own = np.hsplit(changes * turned, readings.space.components)[readings.component]
             yield real_columns(readings.matrix, own).T
 
 

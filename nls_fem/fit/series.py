@@ -29,6 +29,7 @@ class Series(Readings):
         super().__init__(shot, number, space, unit)
         self.record = record
         self._hold(record.values / unit, record.points)
+        self._single = self.data.astype("c8" if np.iscomplexobj(self.data) else "f4")
         self._in_unit = replace(
             record,
             values=np.where(self.present, self.data, np.nan),
@@ -72,8 +73,10 @@ class Series(Readings):
             level = 1 + (level - 1) * profile[:, None]
         elif context.opening:
             level = 1.0
-        weights = found.weights / level
-        return Weighting(detector.whole, self.data[:count], weights, found.variance, found.misfit)
+        weights = np.minimum(found.weights / level, 1e30).astype("f4")
+        return Weighting(
+            detector.whole, self._single[:count], weights, found.variance, found.misfit
+        )
 
     def errors(self, readings: np.ndarray, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """The test of fit pools all times."""

@@ -151,6 +151,12 @@ class Space(ABC):
         """The coordinates of a point."""
         return self.points.shape[1]
 
+    @property
+    def keeps_to_band(self) -> bool:
+        """Whether its states are modes, which no term drives at other frequencies than theirs."""
+        system = self.engine.task.physics.system
+        return not any(own.varies_in_time or own.is_coupled for own in system)
+
     def energies(self, c: np.ndarray) -> np.ndarray:
         """Each mode's squared modulus, summed over the components."""
         return np.sum(np.abs(c.reshape(self.components, -1)) ** 2, axis=0)

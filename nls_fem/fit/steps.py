@@ -246,7 +246,7 @@ class SteppedSpace(BoxSpace):
     """Its states are what all its sensors read, for each component."""
 
     engine: Steps
-    displaces = False
+    displaces = keeps_to_band = False
     on_grid = Space.on_grid
 
     def __init__(self, engine: Steps, crew: Crew, limit: float) -> None:

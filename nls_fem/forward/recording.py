@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from nls_fem.discrete.solving import Checkpoint, Snapshot
+from nls_fem.forward.nodes import lagrange
 from nls_fem.forward.on_mesh import LinearSteps
 from nls_fem.forward.schemes import Scheme
 
 BATCH = 48  # steps whose states are observed at once
-STENCIL = 8  # steps to interpolate from; a wave that turns 0.7 radians a step is then off by 1e-4
 
 
 def record(
@@ -67,13 +67,7 @@ def record(
 
 def interpolation(scheme: Scheme | LinearSteps, steps: int, times: np.ndarray) -> sparse.csr_array:
     """Lagrange's weights (times × steps) for a signal that is smooth about the scheme's carrier."""
-    place = times / scheme.step
-    others = ~np.eye(STENCIL, dtype=bool)
-    first = np.clip(np.ceil(place).astype(int) - STENCIL // 2, 0, steps + 1 - STENCIL)
-    nodes = first[:, None] + np.arange(STENCIL)
-    lag = place[:, None] - nodes
-    spans = np.subtract.outer(np.arange(STENCIL), np.arange(STENCIL)).prod(1, where=others)
-    weights = np.where(others, lag[:, None], 1).prod(2) / spans
-    weights = weights * np.exp(-1j * scheme.carrier * scheme.step * lag)
-    start = np.arange(len(times) + 1) * STENCIL
-    return sparse.csr_array((weights.ravel(), nodes.ravel(), start), shape=(len(times), steps + 1))
+    weights = lagrange(times / scheme.step, steps).tocoo()
+    lag = times[weights.row] - scheme.step * weights.col
+    turned = weights.data * np.exp(-1j * scheme.carrier * lag)
+    return sparse.csr_array((turned, weights.coords), weights.shape)

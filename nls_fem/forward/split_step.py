@@ -11,6 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -40,6 +41,10 @@ class Trajectory:
 
     propagator: SplitStep  # with this run's values of the unknown terms
     sweep: Sweep
+
+    def at(self, times: np.ndarray) -> Trajectory:
+        """The same run, read at other times."""
+        return Trajectory(copy(self.propagator).read_at(times), self.sweep)
 
     @cached_property
     def amplitudes(self) -> np.ndarray:
@@ -110,16 +115,22 @@ class SplitStep:
     def __init__(
         self, basis: Basis, knots: np.ndarray, times: np.ndarray, parameters: Parameters
     ) -> None:
-        self.basis, self.knots, self.times = basis, knots, times
+        self.basis, self.knots = basis, knots
         self.steps = np.diff(knots)
         self.middles = knots[:-1] + self.steps / 2
         self.terms = {name: value for name, value in parameters.items() if is_term(name)}
         self.rates, self.medium = basis.terms.motion(parameters)
         self.turns = exponentials(self.middles, self.rates, basis.precision)
-        self.phases = exponentials(times, self.rates, basis.precision)
-        self.hats = hats(knots, times).astype(self.phases.real.dtype)
         self.kicks = self.medium.kicks(self.middles, self.steps) if len(knots) > 1 else None
         self._slopes: dict[str, Slope] = {}
+        self.read_at(times)
+
+    def read_at(self, times: np.ndarray) -> SplitStep:
+        """From now on, give the coefficients at these times."""
+        self.times = times
+        self.phases = exponentials(times, self.rates, self.basis.precision)
+        self.hats = hats(self.knots, times).astype(self.phases.real.dtype)
+        return self
 
     def __call__(self, c: np.ndarray, parameters: Parameters) -> Linearisation:
         if any(np.any(value != parameters[name]) for name, value in self.terms.items()):

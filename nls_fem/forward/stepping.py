@@ -19,8 +19,9 @@ from nls_fem.discrete.discretisation import FAINT
 from nls_fem.discrete.observation import Observation
 from nls_fem.forward.medium import Kicked, Turned
 from nls_fem.forward.model import Linearisation, Parameters
+from nls_fem.forward.nodes import STENCIL
 from nls_fem.forward.on_mesh import LinearSteps, MeshEquation
-from nls_fem.forward.recording import BATCH, STENCIL, interpolation
+from nls_fem.forward.recording import BATCH, interpolation
 from nls_fem.runtime.parallel import allreduce, largest
 
 FILTER_PASSES = 2  # over the initial field; they leave 0.1 % of the mesh's spurious modes
