@@ -1,6 +1,6 @@
 BIN := .venv/bin
 UV := .tools/bin/uv
-RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
+RANKS ?= $(shell [ "$$(env -u OMP_NUM_THREADS nproc)" -ge 2 ] && echo 2 || echo 1)
 PYTEST = $(BIN)/python -m pytest -q -n $(RANKS) --dist loadfile
 
 # What touches PETSc's scalars, and what leans most on the other libraries.

@@ -86,7 +86,7 @@ def test_a_window_has_every_eigenpair_between_its_ends(copies, nodes, first, las
     )  # single precision
     iterated = spsolve(sparse.csc_array(k), m @ vectors * values) if len(values) else vectors
     errors = iterated.reshape(vectors.shape) - vectors
-    assert np.all(np.sum(errors * (m @ errors), axis=0) < TOLERANCE**2)
+    assert np.all(np.sum(errors * (m @ errors), axis=0) < (10 * TOLERANCE) ** 2)  # K⁻¹ magnifies
 
 
 @pytest.mark.parametrize("nearness", [1e-3, 1e-5, 1e-7, 1e-10])

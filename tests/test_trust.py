@@ -146,7 +146,7 @@ def test_a_rough_answer_takes_a_coarser_mesh_than_its_band_would():
     problem = roughness.draw(5)
     rough, error = problem.solve()
     band = {key: rough.parameters[key] for key in ("cutoff", "carrier")}
-    usual = solve(problem.shape, problem.data, refine=False, **band)
+    usual = solve(problem.shape, problem.data, refine=False, accuracy=1e-3, **band)
     assert len(rough.initial.x.array) < 0.7 * len(usual.initial.x.array)
     assert error < 1.1 * error_of(usual, problem.truth) and not rough.warnings
 

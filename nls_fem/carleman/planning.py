@@ -184,16 +184,17 @@ class FirstStagePlan:
         A prior restores some of what is lost, and a term is told far better than the field.
         """
         method, spectrum = self.method, self.spectrum
-        if method.prior != "none" or method.unknown:
+        if method.accuracy or method.prior != "none" or method.unknown:
             return method
         band_noise = spectrum.noise * math.sqrt(self.band_share(top))
         foreseen = math.hypot(spectrum.beyond(top), self.noise_error(band_noise, top))
         accuracy = resolution.rounded(FORESEEN_SHARE * min(foreseen, 1))
-        return replace(method, accuracy=method._allowing(accuracy) or None)
+        return replace(method, accuracy=accuracy or None)
 
     def _roughness(self, top: float) -> Roughness:
-        is_asked_for = self.method.accuracy == self.task.method.accuracy
-        least = max(LEAST_MESHED[self.coarse.dim], 0 if is_asked_for else HARMLESS_MESHED)
+        least = LEAST_MESHED[self.coarse.dim]
+        if not self.task.method.accuracy:
+            least = max(least, HARMLESS_MESHED)
         return Roughness.of(self.method, self.spectrum, top, least)
 
     def band_share(self, top: float) -> float:

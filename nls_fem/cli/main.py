@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import atexit
+import ctypes
 import gc
 import io
 import os
@@ -30,6 +31,7 @@ _CASE_COMMANDS = {
 NEGATIVE = re.compile(r"-\.?\d")
 # A word such as -ksp_type. One that starts with -o is our own -o with its value, but for -options_.
 PETSC_OPTION = re.compile(r"-(?:nls_fem_)?((?:options|[a-np-z][a-z]*)_\w+)")
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 GLOBAL_VIEWERS = ("log_view", "memory_view", "options_left")  # PETSc reads these as it starts
 
 
@@ -193,6 +195,10 @@ def _tune_process(petsc_flags: list[str]) -> None:
     # PETSc would answer SIGTERM with the banner of a crash.
     flags = " ".join(f"-{flag}" for flag in ("no_signal_handler", *petsc_flags))
     os.environ["PETSC_OPTIONS"] = f"{flags} {os.environ.get('PETSC_OPTIONS', '')}"
+    # glibc would return each large array to the system, which must then clear its pages again.
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(M_MMAP_THRESHOLD, 2**25)
+        tune(M_TRIM_THRESHOLD, 2**28)
     gc.set_threshold(50_000)  # collections are frequent by default, and find little
     atexit.register(gc.freeze)  # and the last one would visit all that a run made
 

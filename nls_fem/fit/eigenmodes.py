@@ -6,6 +6,7 @@ import math
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -228,7 +229,8 @@ class ModalSpace(Space):
         modes, coarse = engine.modes(chosen), engine.task.geometry.coarse
         self.key = chosen
         self._modes = crew.remote(modes)
-        self.basis = replace(modes.basis(crew), beat=engine.beat)
+        shares: Any = crew.services.get("shares")
+        self.basis = replace(modes.basis(crew), beat=engine.beat, shares=shares)
         self.rotation: np.ndarray | None = None
         self.blocks, self.squares = self.basis.terms.blocks, self.basis.terms.frequencies
         axes = slice(coarse.dim) if coarse.is_flat else slice(None)
@@ -272,9 +274,12 @@ class ModalSpace(Space):
     def sensors(self, probes: Probes, weights: sparse.csr_array | None = None) -> Part:
         if (key := probes.points.tobytes() + probes.quantity.encode()) not in self._read:
             self._read[key] = self._modes.read_at(probes.points, probes.quantity, probes.name)
-        matrix = self._read[key] if weights is None else weights @ self._read[key]
-        single = np.complex64 if np.iscomplexobj(matrix) else np.float32
-        return through((matrix if self.rotation is None else matrix @ self.rotation).astype(single))
+        matrix = _single(self._read[key])
+        if weights is not None:
+            matrix = _single(weights) @ matrix
+        if self.rotation is not None:
+            matrix = matrix @ _single(self.rotation)
+        return through(matrix, self.basis.shares)
 
     def centred(self, parameters: Parameters) -> tuple[Space, Parameters]:
         other = copy(self)
@@ -314,6 +319,10 @@ class ModalSpace(Space):
             covariance = np.array([own.T @ own for own in parts])
         stated = self.as_stated(coefficients.T).transpose(1, 2, 0)
         return Portrait(self.key, basis, stated, covariance)
+
+
+def _single(matrix: Any) -> Any:
+    return matrix.astype("c8" if np.iscomplexobj(matrix) else "f4", copy=False)
 
 
 def _of_given_mesh(limit: float) -> Ceiling:

@@ -104,7 +104,9 @@ class Search:
             problem, parameters = problem.centred(found.parameters)
             edge = _edge(found) if bands and place == 0 else math.inf
             if bands and edge < thresholds.NARROWING * problem.space.limit:
+                work = problem.effort.work
                 problem, parameters = bands.carried(problem, parameters, edge)
+                problem.effort.work = work  # it is still the same start
         return fit(problem, parameters, self.used, Length.BRIEF)
 
     def with_signs(self, found: Fit, excused: float) -> Fit:

@@ -29,7 +29,6 @@ class Series(Readings):
         super().__init__(shot, number, space, unit)
         self.record = record
         self._hold(record.values / unit, record.points)
-        self._single = self.data.astype("c8" if np.iscomplexobj(self.data) else "f4")
         self._in_unit = replace(
             record,
             values=np.where(self.present, self.data, np.nan),
@@ -60,6 +59,7 @@ class Series(Readings):
         key = count, round(low), round(high)
         if key not in self._tests:  # only the latest is kept
             self._tests = {key: FitTest(self.times[:count], self.points, self.part, (low, high))}
+        target = self.data[:count].astype(readings.dtype)
         readings = readings.astype(self.data.dtype, copy=False)
         residual = self.residual(readings)
         offsets = context.parameters.get("offsets", 0.0)
@@ -74,9 +74,7 @@ class Series(Readings):
         elif context.opening:
             level = 1.0
         weights = np.minimum(found.weights / level, 1e30).astype("f4")
-        return Weighting(
-            detector.whole, self._single[:count], weights, found.variance, found.misfit
-        )
+        return Weighting(detector.whole, target, weights, found.variance, found.misfit)
 
     def errors(self, readings: np.ndarray, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """The test of fit pools all times."""

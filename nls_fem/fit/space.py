@@ -31,6 +31,7 @@ from nls_fem.geometry.domain import Domain
 from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.instrument.sensors import OFF_WALL
 from nls_fem.linalg.dense import Matrix, real_columns
+from nls_fem.linalg.shares import Shares
 from nls_fem.model.variation import Schedule, Variation
 from nls_fem.runtime.parallel import Crew
 from nls_fem.settings.values import Choice
@@ -246,11 +247,16 @@ class Space(ABC):
         """
 
 
-def through(matrix: np.ndarray) -> Part:
+def through(matrix: np.ndarray, shares: Shares | None = None) -> Part:
     """The part that applies a matrix of sensors × modes at each time."""
     if np.iscomplexobj(matrix) and np.abs(matrix.imag).max() < 1e-5 * np.abs(matrix.real).max():
         matrix = matrix.real.copy()
     adjoint, precision = matrix.conj().T, np.result_type(matrix, np.complex64)
+    if shares and np.isrealobj(matrix) and shares.divides(matrix):
+        return linear(
+            lambda c: shares.product(matrix, c.astype(precision, copy=False), False),
+            lambda weights: shares.product(matrix, weights.astype(precision, copy=False), True),
+        )
     return linear(
         lambda c: real_columns(matrix, c.astype(precision, copy=False)),
         lambda weights: real_columns(adjoint, weights.astype(precision, copy=False)),

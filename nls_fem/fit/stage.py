@@ -30,6 +30,7 @@ from nls_fem.geometry.points import PointValues, in_3d
 from nls_fem.instrument.record import ScreenedData
 from nls_fem.instrument.selection import usable
 from nls_fem.instrument.sensors import OFF_WALL
+from nls_fem.linalg.shares import Shares
 from nls_fem.runtime.memory import memory_per_rank
 from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.values import Choice
@@ -78,7 +79,7 @@ class SecondStage:
             choices["propagator"] = Choice(other.name, "that of the checkpoint")
             first, ceiling = survey(engine)
         service = Service(engine, start, checkpoint)
-        crew.services |= {"engine": engine, "service": service}
+        crew.services |= {"engine": engine, "service": service, "shares": Shares(crew)}
         engine.crew = crew
 
         def lead() -> Answer:

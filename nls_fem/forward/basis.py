@@ -14,6 +14,7 @@ from nls_fem.discrete.waves import Axis
 from nls_fem.forward.model import Parameters
 from nls_fem.forward.terms import Terms
 from nls_fem.linalg.dense import Compact, Matrix
+from nls_fem.linalg.shares import Shares
 
 # Radians by which the band's two ends may part in a step. 2π would alias. The ends of a wide band
 # hold less of a field.
@@ -78,6 +79,7 @@ class Basis:
         duals: The same times the mass matrix, whose transpose projects onto the modes.
         beat: The radians by which the band's two ends may part in a step.
         precision: That of the coefficients.
+        shares: The ranks that help with the steps, if any do.
     """
 
     terms: Terms
@@ -85,6 +87,7 @@ class Basis:
     duals: Matrix | Transform
     beat: float = BEAT
     precision: type = np.complex128
+    shares: Shares | None = None
 
     @property
     def points(self) -> int:

@@ -151,7 +151,7 @@ class MeshModes(Modes):
             count = modes.shape[1]
             pairs = np.zeros((len(modes), math.ceil(count / 2)), complex)
             pairs.view(float)[:, :count] = modes
-            read.append(np.ascontiguousarray(observe(pairs).T).view(float)[:, :count])
+            read.append(np.ascontiguousarray(observe(pairs).T, "c8").view("f4")[:, :count])
         return np.hstack(read)
 
     def at_points(self) -> tuple[Matrix, Matrix] | None:
@@ -188,15 +188,17 @@ class GriddedModes(MeshModes):
         at_points = PointValues(domain, self.discrete.space, x)
         self.x = x[at_points.inside]
         self._values = self._read(at_points)[at_points.inside]
+        self._weight = spacing**domain.dim
         return self
 
     def at_points(self) -> tuple[Matrix, Matrix] | None:
         if self.comm.rank:
             return None
-        # With the inverse Gram matrix, a projection gives every sum of these modes back exactly.
-        values = self._values
-        duals = linalg.solve(values.T @ values, values.T, assume_a="pos").T
-        return Compact.of(values), Compact.of(duals)
+        # Under the grid's weights the modes are orthonormal to about a per cent. Once they are so
+        # exactly, a projection gives every sum of them back, and one matrix serves both ways.
+        root = linalg.cholesky(self._values.T @ self._values * self._weight, lower=True)
+        values = Compact.of(linalg.solve_triangular(root, self._values.T, lower=True).T)
+        return values, values.times(self._weight)
 
     def coefficient(self, component: int, name: str, t: float, values: Values) -> np.ndarray:
         return Modes.coefficient(self, component, name, t, values)

@@ -11,14 +11,13 @@ where S synthesises and A analyses. Where these are matrices and the kick is a t
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from nls_fem.forward.basis import Basis
 from nls_fem.forward.medium import Kick, Kicked, Turn, Turned
-from nls_fem.linalg import native
-from nls_fem.linalg.dense import Matrix
+from nls_fem.linalg.dense import AtPoints, Matrix, looped
 from nls_fem.model.nonlinearity import PowerLaw
 
 CACHED_VALUES = 30_000  # at the points, which are worked on at once
@@ -114,11 +113,9 @@ class CompiledSweep(Sweep):
             self.steepness = Turned(kicks, self.q, self.fields, self.factors).steepness
             return
         self.factors, self.steepness = np.empty(shape, "c8"), np.empty(shape, "f4")
-        constants = np.array([self.q, (kicks.law.p - 1) / 2])
         strength = np.ascontiguousarray(np.broadcast_to(kicks.strength, shape))
-        medium = constants, strength, kicks.turn, kicks.decay
-        arrays = self.envelopes, self.fields, self.factors, self.steepness
-        self._call("forward", *medium, *arrays, *self._work, np.empty(2 * shape[1]))
+        at_points = strength, kicks.turn, kicks.decay, self.fields, self.factors, self.steepness
+        self._loop("forward", self.envelopes, at_points, self.q, (kicks.law.p - 1) / 2)
 
     def kicked(self, n: int) -> Kicked:
         return Turned(self.kicks[n], self.q, self.fields[n], self.factors[n])
@@ -134,17 +131,14 @@ class CompiledSweep(Sweep):
 
     def _linear_loop(self, name: str, rows: np.ndarray, sources: np.ndarray | None) -> np.ndarray:
         rows = np.array(rows, complex, order="C")
-        self._call(name, self.fields, self.factors, self.steepness, rows, sources, *self._work)
+        self._loop(name, rows, (self.fields, self.factors, self.steepness, sources))
         return rows
 
-    @cached_property
-    def _work(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.empty(self.envelopes.shape[1], "c8"), np.empty(self.fields.shape[1], "c8")
-
-    def _call(self, loop: str, *arguments: object) -> None:
-        values, duals = self.basis.values.pointer, self.basis.duals.pointer  # type: ignore[union-attr]
-        kernels = native.kernels("dense")
-        native.call(kernels, loop, values, duals, len(self.turns), self.turns, *arguments)
+    def _loop(self, name: str, rows: np.ndarray, at_points: AtPoints, *constants: float) -> None:
+        shares = self.basis.shares
+        matrices: Any = self.basis.values, self.basis.duals
+        run = shares.looped if shares and shares.divides(matrices[0]) else looped
+        run(name, matrices, self.turns, rows, at_points, np.array(constants))
 
 
 def swept(basis: Basis, turns: np.ndarray, kicks: Kick | None, c: np.ndarray, q: float) -> Sweep:

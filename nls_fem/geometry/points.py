@@ -102,9 +102,10 @@ def sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.c
 def with_ghosts(space: fem.FunctionSpace, block: np.ndarray) -> np.ndarray:
     """A block on the owned dofs, with rows for the ghosts too. Collective."""
     vector = la.vector(space.dofmap.index_map, block.shape[1], dtype=block.dtype)
-    vector.array[: block.size] = block.ravel()
+    rows = vector.array.reshape(-1, block.shape[1])
+    rows[: len(block)] = block
     vector.scatter_forward()
-    return vector.array.reshape(-1, block.shape[1])
+    return rows
 
 
 def _pull_back(

@@ -22,31 +22,49 @@ typedef struct {
   gemm_t *gemm;
 } Matrix;
 
-INLINE void expand_rows(int rows, int k, const int16_t *a, const float *c, const float *scales,
-                        float *out) {
-  const int s = rows > 1 ? k : 0;
-  float r0 = 0, i0 = 0, r1 = 0, i1 = 0, r2 = 0, i2 = 0, r3 = 0, i3 = 0;
-#pragma omp simd reduction(+ : r0, i0, r1, i1, r2, i2, r3, i3)
-  for (int j = 0; j < k; j++) {
-    const float re = c[j], im = c[k + j];
-    r0 += a[j] * re, i0 += a[j] * im, r1 += a[s + j] * re, i1 += a[s + j] * im;
-    r2 += a[2 * s + j] * re, i2 += a[2 * s + j] * im;
-    r3 += a[3 * s + j] * re, i3 += a[3 * s + j] * im;
-  }
-  const float sums[8] = {r0, i0, r1, i1, r2, i2, r3, i3};
-  for (int i = 0; i < 2 * rows; i++) out[i] = scales[i / 2] * sums[i];
+/* A dense row is read in groups of 16 entries, as 8 words of two. The coefficients of a group are
+ * four vectors: the real and the imaginary parts of its even modes, and then those of its odd ones.
+ * A row has `room` entries. */
+#define GROUP 16
+#define PLACE(j) (2 * ((j) - (j) % GROUP) + (j) % 2 * GROUP + (j) % GROUP / 2)
+#define WORD 65536.f /* the factor on an entry that fills the upper half of a word */
+typedef float floats __attribute__((vector_size(32), aligned(4)));
+typedef int32_t words __attribute__((vector_size(32), aligned(2), may_alias));
+
+INLINE void halves(const int16_t *entries, floats *even, floats *odd) {
+  const words both = *(const words *)entries;
+  __builtin_prefetch(entries + 2048);
+  *even = __builtin_convertvector(both << 16, floats);
+  *odd = __builtin_convertvector(both & -65536, floats);
 }
 
-INLINE void contract_rows(int rows, int k, const int16_t *restrict a, const float *u,
-                          const float *scales, float *restrict out) {
-  float w[8];
-  for (int i = 0; i < 2 * rows; i++) w[i] = scales[i / 2] * u[i];
-#pragma omp simd
-  for (int j = 0; j < k; j++) {
-    float re = out[j], im = out[k + j];
-    for (int i = 0; i < rows; i++) re += a[i * k + j] * w[2 * i], im += a[i * k + j] * w[2 * i + 1];
-    out[j] = re, out[k + j] = im;
+INLINE void expand_rows(int rows, int k, const int16_t *a, const floats *c, const float *scales,
+                        float *out) {
+  floats sums[8] = {0}, even, odd;
+  for (int j = 0; j < k; j += GROUP, c += 4)
+    UNROLLED(int i = 0; i < rows; i++) {
+      halves(a + i * k + j, &even, &odd);
+      sums[2 * i] += even * c[0], sums[2 * i + 1] += even * c[1];
+      sums[2 * i] += odd * c[2], sums[2 * i + 1] += odd * c[3];
+    }
+  UNROLLED(int i = 0; i < 2 * rows; i++) {
+    floats s = sums[i];
+    s += (floats){s[4], s[5], s[6], s[7]};
+    out[i] = (s[0] + s[2] + (s[1] + s[3])) * (scales[i / 2] / WORD);
   }
+}
+
+INLINE void contract_rows(int rows, int k, const int16_t *a, const float *u, const float *scales,
+                          floats *restrict c) {
+  float w[8];
+  floats even, odd;
+  UNROLLED(int i = 0; i < 2 * rows; i++) w[i] = scales[i / 2] / WORD * u[i];
+  for (int j = 0; j < k; j += GROUP, c += 4)
+    UNROLLED(int i = 0; i < rows; i++) {
+      halves(a + i * k + j, &even, &odd);
+      c[0] += even * w[2 * i], c[1] += even * w[2 * i + 1];
+      c[2] += odd * w[2 * i], c[3] += odd * w[2 * i + 1];
+    }
 }
 
 /* Applies one table to each axis of the tensor in the first half of the work space. Each product
@@ -80,11 +98,13 @@ void expand(const Matrix *m, const float *c, float *u) {
     for (int i = 0; i < n; i++) u[2 * i] = parts[i], u[2 * i + 1] = parts[n + i];
     return;
   }
-  for (int j = 0; j < k; j++) m->work[j] = c[2 * j], m->work[k + j] = c[2 * j + 1];
+  const floats *groups = memset(m->work, 0, 2 * m->room * sizeof(float));
+  for (int j = 0; j < k; j++) m->work[PLACE(j)] = c[2 * j], m->work[PLACE(j) + 8] = c[2 * j + 1];
   int64_t i = 0;
   for (; i + 4 <= n; i += 4)
-    expand_rows(4, k, m->entries + i * k, m->work, m->scales + i, u + 2 * i);
-  for (; i < n; i++) expand_rows(1, k, m->entries + i * k, m->work, m->scales + i, u + 2 * i);
+    expand_rows(4, m->room, m->entries + i * m->room, groups, m->scales + i, u + 2 * i);
+  for (; i < n; i++)
+    expand_rows(1, m->room, m->entries + i * m->room, groups, m->scales + i, u + 2 * i);
 }
 
 /* c = transposed matrix u */
@@ -99,12 +119,13 @@ void contract(const Matrix *m, const float *u, float *c) {
     for (int j = 0; j < k; j++) c[2 * j] = re[m->columns[j]], c[2 * j + 1] = im[m->columns[j]];
     return;
   }
-  memset(m->work, 0, 2 * k * sizeof(float));
+  floats *groups = memset(m->work, 0, 2 * m->room * sizeof(float));
   int64_t i = 0;
   for (; i + 4 <= n; i += 4)
-    contract_rows(4, k, m->entries + i * k, u + 2 * i, m->scales + i, m->work);
-  for (; i < n; i++) contract_rows(1, k, m->entries + i * k, u + 2 * i, m->scales + i, m->work);
-  for (int j = 0; j < k; j++) c[2 * j] = m->work[j], c[2 * j + 1] = m->work[k + j];
+    contract_rows(4, m->room, m->entries + i * m->room, u + 2 * i, m->scales + i, groups);
+  for (; i < n; i++)
+    contract_rows(1, m->room, m->entries + i * m->room, u + 2 * i, m->scales + i, groups);
+  for (int j = 0; j < k; j++) c[2 * j] = m->work[PLACE(j)], c[2 * j + 1] = m->work[PLACE(j) + 8];
 }
 
 /* The factor turn, or its conjugate if sign is -1. If `inverse`, one over that. */
@@ -180,9 +201,9 @@ static void kick(int n, const float *u, double q, double power, const double *st
 
 /* `constants` are q and the power. `envelopes` starts with the first, and is zero after it. */
 void forward(const Matrix *values, const Matrix *duals, int steps, const double *turns,
-             const double *constants, const double *strength, const double *turn,
-             const double *decay, double *envelopes, float *fields, float *factors,
-             float *steepness, float *c, float *change, double *angle) {
+             double *envelopes, float *c, float *change, const double *strength,
+             const double *turn, const double *decay, float *fields, float *factors,
+             float *steepness, const double *constants, double *angle) {
   const int n = values->points, k = values->modes;
   for (int step = 0; step < steps; step++) {
     float *u = ROW(fields, 2 * n), *f = ROW(factors, 2 * n);
@@ -200,8 +221,8 @@ void forward(const Matrix *values, const Matrix *duals, int steps, const double 
 
 /* `sources` may be NULL. */
 void tangent(const Matrix *values, const Matrix *duals, int steps, const double *turns,
-             const float *fields, const float *factors, const float *steepness, double *loads,
-             float *sources, float *c, float *du) {
+             double *loads, float *c, float *du, const float *fields, const float *factors,
+             const float *steepness, const float *sources) {
   const int n = values->points, k = values->modes;
   for (int step = 0; step < steps; step++) {
     const float *u = ROW(fields, 2 * n), *f = ROW(factors, 2 * n), *slope = ROW(steepness, n);
@@ -221,8 +242,8 @@ void tangent(const Matrix *values, const Matrix *duals, int steps, const double 
 
 /* `by_sources` may be NULL. */
 void adjoint(const Matrix *values, const Matrix *duals, int steps, const double *turns,
-             const float *fields, const float *factors, const float *steepness, double *loads,
-             float *by_sources, float *c, float *w) {
+             double *loads, float *c, float *w, const float *fields, const float *factors,
+             const float *steepness, float *by_sources) {
   const int n = values->points, k = values->modes;
   for (int step = steps - 1; step >= 0; step--) {
     const float *u = ROW(fields, 2 * n), *f = ROW(factors, 2 * n), *slope = ROW(steepness, n);

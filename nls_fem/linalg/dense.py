@@ -14,7 +14,10 @@ import numpy as np
 from nls_fem.linalg import native
 
 MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than the kernel does
+GROUP = 16  # entries that dense.c reads at once; zeros fill the last group of a row
 FEW_ROWS = 16  # of a matrix, under which splitting real and imaginary parts saves nothing
+
+type AtPoints = Sequence[np.ndarray | None]
 
 
 def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
@@ -107,31 +110,34 @@ class Compact(Matrix):
     precision. The BLAS is several times slower still at two columns.
     """
 
-    def __init__(self, entries: np.ndarray, scales: np.ndarray) -> None:
-        self._entries, self._scales = entries, scales.astype("f4")
-        self.shape, self.work = entries.shape, entries.size
+    def __init__(self, entries: np.ndarray, scales: np.ndarray, columns: int) -> None:
+        self.entries, self.scales = entries, scales.astype("f4")
+        self.shape, self.work = (len(entries), columns), len(entries) * columns
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> Compact:
         scales = np.abs(matrix).max(1, initial=1e-30) / np.iinfo("i2").max
-        return cls(np.rint(matrix / scales[:, None]).astype("i2", order="C"), scales)
+        rows, columns = matrix.shape
+        entries = np.zeros((rows, GROUP * math.ceil(columns / GROUP)), "i2")
+        entries[:, :columns] = np.rint(matrix / scales[:, None])
+        return cls(entries, scales, columns)
 
     @classmethod
     def stacked(cls, parts: list[Compact]) -> Compact:
         """The matrix with the rows of some others."""
-        entries = np.concatenate([part._entries for part in parts])
-        return cls(entries, np.concatenate([part._scales for part in parts]))
+        entries = np.concatenate([part.entries for part in parts])
+        return cls(entries, np.concatenate([part.scales for part in parts]), parts[0].shape[1])
 
     def times(self, factor: float) -> Compact:
         """A multiple of this matrix, which shares its entries."""
-        return Compact(self._entries, self._scales * factor)
+        return Compact(self.entries, self.scales * factor, self.shape[1])
 
     @cached_property
     def full(self) -> np.ndarray:
-        return self._entries * self._scales[:, None]
+        return self.entries[:, : self.shape[1]] * self.scales[:, None]
 
     def _layout(self) -> tuple[dict[str, np.ndarray], int, int]:
-        return {"entries": self._entries, "scales": self._scales}, 0, self.shape[1]
+        return {"entries": self.entries, "scales": self.scales}, 0, self.entries.shape[1]
 
 
 class Kronecker(Matrix):
@@ -165,3 +171,23 @@ class Kronecker(Matrix):
             "tables": np.concatenate(by_columns_and_rows),
         }
         return arrays, len(tables), 2 * math.prod(max(table.shape) for table in tables)
+
+
+def looped(
+    loop: str,
+    matrices: Sequence[Matrix],
+    turns: np.ndarray,
+    rows: np.ndarray,
+    at_points: AtPoints,
+    constants: np.ndarray,
+) -> None:
+    """Run one of the sweeps of dense.c, with the values and the duals as its `matrices`.
+
+    It changes `rows`, which are knots × modes, and some of the arrays of steps × points.
+    """
+    points, modes = matrices[0].shape
+    work = np.empty(modes, "c8"), np.empty(points, "c8")
+    of_kicks = (constants, np.empty(2 * points)) if loop == "forward" else ()
+    pointers = [matrix.pointer for matrix in matrices]
+    arguments = *pointers, len(turns), turns, rows, *work, *at_points, *of_kicks
+    native.call(native.kernels("dense"), loop, *arguments)
