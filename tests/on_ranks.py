@@ -38,7 +38,7 @@ keep("later", result.field(0.125))
 nls_fem.save_result(result, folder / "result", frames=3)
 found["rows"] = comm.allgather(len(result._evolution.coefficients))
 found["factor_bytes"] = comm.allgather(
-    sum(f.nbytes for f in kernel._stages.solver.components[0].factored.preconditioner.factors)
+    kernel._stages.solver.components[0].factored.preconditioner.factors.nbytes
 )
 
 keep("partial", problem(square, data, **small, boundary=["left", "top", "right"]).solve().initial)

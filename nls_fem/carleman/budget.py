@@ -20,6 +20,7 @@ BLOCKS = 28  # of dofs × modes alive at once, with CG's directions and a part o
 MATRICES = 16  # on the shared pattern, alive at once
 USABLE = 0.85  # of the memory, which leaves room for a mesh that comes out finer than expected
 WIDENINGS = (1.0, 2.0, 4.0)  # of the slices; each saves a quarter of them, for more CG steps
+DEAR_ENTRIES = 380  # of a factor, for each dof, which a solid reaches at 75,000 dofs
 SECONDS_AN_ENTRY = 6e-8  # of one core, for each entry of the factors
 SECONDS_AN_UNKNOWN = 2.5e-6  # and for each dof and mode
 PACKED_SPREAD, SINGLE_SPREAD, ROUNDED_SPREAD = 5e3, 5e4, 3e5  # up to which each precision holds
@@ -47,6 +48,12 @@ class Footprint:
     slices: int
     ranks: int
     spread: float
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a rank's turns at factoring take longer than the CG steps that they save."""
+        is_dense = factor_entries(self.dim, self.dofs) > DEAR_ENTRIES * self.dofs
+        return is_dense and self.share_of(self.slices) > 2
 
     def bytes_per_rank(self, groups: int | None) -> float:
         """With that many MUMPS groups, or with the compiled kernel."""
@@ -123,7 +130,7 @@ class Budget:
         """
         self.require(layout)
         options = []
-        for widening in WIDENINGS:
+        for widening in WIDENINGS[-1:] if self.footprint(layout).is_dear else WIDENINGS:
             footprint = replace(self.footprint(layout), slices=slices(widening))
             for groups in footprint.layouts(self.method):
                 excess = max(footprint.bytes_per_rank(groups) - self._memory, 0)

@@ -7,6 +7,7 @@ matrix [[−C, H_j], [H_jᵀ, D_j]]. Row n of E_j is iⁿ times a real one, whic
 
 Nothing resonates at the potential's least value. If a slice there is damped more by c_j than by
 the wall, A_j is nearly G C⁻¹ G with the definite G = √c_j M − H_j, whose factor is far smaller.
+With R = C^(−1/2), its inverse is R (R G R)⁻² R. So one rank makes both solves in a row.
 """
 
 from __future__ import annotations
@@ -57,9 +58,11 @@ class SlicedPreconditioner:
         self._phases = phases(equation.basis).astype(dtype)
         self._columns = np.empty((self._signals.shape[1], discrete.size), dtype)
         ends = np.cumsum([0, *(s.signals.shape[1] for s in self.slices)])
-        blocks = [self._columns[a:b].T for a, b in itertools.pairwise(ends)]
-        self._resonant, self._definite = blocks[: len(resonant)], blocks[len(resonant) :]
-        self._gram = (OVERSHOOT * space.gram).astype(real)[:, None]
+        self._blocks = [self._columns[a:b].T for a, b in itertools.pairwise(ends)]
+        self._powers = [1] * len(resonant) + [2] * len(definite)
+        self._definite = self._columns[ends[len(resonant)] :]
+        root = (OVERSHOOT * space.gram) ** -0.5
+        self._root = root.astype(real)
         done = itertools.count()
 
         def reported(matrices: Matrices) -> Matrices:
@@ -67,9 +70,11 @@ class SlicedPreconditioner:
                 progress("Factoring", next(done), len(slices), "")
                 yield matrix
 
-        of_resonant = reported(_quasi_definite(space, discrete, resonant, precision))
-        of_definite = reported(_definite(discrete, definite, precision))
-        self.factors = [discrete.direct.factor(own, prefix) for own in (of_resonant, of_definite)]
+        matrices = itertools.chain(
+            _quasi_definite(space, discrete, resonant, precision),
+            _definite(discrete, root, definite, precision),
+        )
+        self.factors = discrete.direct.factor(reported(matrices), prefix)
         progress("Factoring", len(slices), len(slices), "")
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
@@ -81,12 +86,9 @@ class SlicedPreconditioner:
             turned = r[rows].T.astype(columns.dtype, order="C")
             turned *= self._phases.conj()[:, None]
             np.matmul(signals.T, turned.view(real), out=columns[:, rows].view(real))
-        resonant, definite = self.factors
-        resonant.solve(self._resonant)
-        definite.solve(self._definite)  # G⁻¹ C G⁻¹ takes two solves
-        for block in self._definite:
-            block *= self._gram
-        definite.solve(self._definite)
+        self._definite *= self._root
+        self.factors.solve(self._blocks, self._powers)
+        self._definite *= self._root
         for rows in chunks:
             turned = (signals @ columns[:, rows].view(real)).view(columns.dtype)
             turned *= self._phases[:, None]
@@ -99,11 +101,15 @@ def _has_weak_wall(space: SpaceMatrices, piece: Slice) -> bool:
     return plain and space.wall_weight < WEAK_WALL * piece.damping**0.25
 
 
-def _definite(discrete: Discretisation, slices: Iterable[Slice], precision: Precision) -> Matrices:
-    """Each slice's G."""
+def _definite(
+    discrete: Discretisation, root: np.ndarray, slices: Iterable[Slice], precision: Precision
+) -> Matrices:
+    """Each slice's R G R."""
+    pattern = discrete.pattern
+    scales = root[pattern.row] * np.concatenate([root, pattern.halo(root)])[pattern.column]
     for piece in slices:
         matrix = discrete.stiffness + (piece.damping**0.5 - piece.shift) * discrete.mass
-        blocks = [[discrete.pattern.principal(matrix, discrete.free)]]
+        blocks = [[pattern.principal(scales * matrix, discrete.free).astype(precision.computed)]]
         yield blocks, SINGLE if precision is PACKED else precision
 
 

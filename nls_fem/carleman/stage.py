@@ -162,6 +162,7 @@ class CarlemanPicard:
             else:
                 iterate(tolerance)
         checkpoint.offer(discrete, snapshot, needed=state.status == "unfinished")
+        system.forget()  # its directions make room for the check's factors
         return state, frozen(state.u)
 
     def _predicted(

@@ -195,10 +195,10 @@ def _tune_process(petsc_flags: list[str]) -> None:
     # PETSc would answer SIGTERM with the banner of a crash.
     flags = " ".join(f"-{flag}" for flag in ("no_signal_handler", *petsc_flags))
     os.environ["PETSC_OPTIONS"] = f"{flags} {os.environ.get('PETSC_OPTIONS', '')}"
-    # glibc would return each large array to the system, which must then clear its pages again.
+    # glibc would return each block of a small problem to the system, which then clears its pages.
     if tune := getattr(ctypes.CDLL(None), "mallopt", None):
-        tune(M_MMAP_THRESHOLD, 2**25)
-        tune(M_TRIM_THRESHOLD, 2**28)
+        tune(M_MMAP_THRESHOLD, 2**23)
+        tune(M_TRIM_THRESHOLD, 2**26)
     gc.set_threshold(50_000)  # collections are frequent by default, and find little
     atexit.register(gc.freeze)  # and the last one would visit all that a run made
 

@@ -86,10 +86,8 @@ class ByKernel:
         single = not exact and abs(taus[0]) * discrete.highest < SINGLE_PRECISION_RANGE
         self._dtype = np.dtype(np.complex64 if single else complex)
         precision = Precision(self._dtype, self._dtype)
-        matrices = (
-            discrete.pattern.principal(step_matrix(discrete, tau, carrier), discrete.free)
-            for tau in taus
-        )
+        rounded = (step_matrix(discrete, tau, carrier).astype(self._dtype) for tau in taus)
+        matrices = (discrete.pattern.principal(matrix, discrete.free) for matrix in rounded)
         self._factors = discrete.direct.factor(([[matrix]], precision) for matrix in matrices)
 
     def __call__(self, load: np.ndarray) -> list[np.ndarray]:

@@ -45,7 +45,7 @@ class DirectSolver:
 
         lengths = self.collect([np.diff(pattern.start)] * self.count)
         self._start = np.r_[0, lengths.cumsum()]
-        self._column = self.collect([pattern.global_column] * self.count)
+        self._column = self.collect([pattern.global_column.astype("i4")] * self.count)
         self._group = cached_communicator(world, mumps_groups) if mumps_groups else None
         self._shape: Supernodes | None = None
 
@@ -60,10 +60,10 @@ class DirectSolver:
         """Factor matrices whose columns have one precision. MUMPS's options have the prefix."""
         own = []
         for batch in itertools.batched(matrices, self.count):
-            blocks = list(self.collect([np.array(blocks) for blocks, _ in batch]))
+            blocks = self.collect([np.array(blocks) for blocks, _ in batch])
             with together(self.pattern.comm):
                 if self.index < len(batch):
-                    own.append(self._factored(blocks, batch[self.index][1], prefix))
+                    own.append(self._factored(list(blocks), batch[self.index][1], prefix))
         return Factors(self, own)
 
     def _factored(self, blocks: Blocks, precision: Precision, prefix: str) -> Factor | MumpsFactor:
@@ -81,8 +81,8 @@ class DirectSolver:
         if world.size == 1:
             return arrays[0]
         taken = dict(zip(self._takers.tolist(), arrays, strict=False))
-        parts = [taken.get(rank, arrays[0][..., :0]) for rank in range(world.size)]
-        return np.concatenate(unlimited(world).alltoall(parts), axis=-1)
+        parts = unlimited(world).alltoall([taken.get(rank) for rank in range(world.size)])
+        return np.concatenate([part for part in parts if part is not None] or [[]], axis=-1)
 
     def apply(self, parts: Sequence[np.ndarray], work: Callable[[np.ndarray], None]) -> None:
         """Let group k overwrite whole columns of `parts[k]`, if there is one, through `work`."""
@@ -110,13 +110,14 @@ class Factors:
         self._solver, self._own = solver, own
         self.nbytes = sum(factor.nbytes for factor in own)
 
-    def solve(self, blocks: Sequence[np.ndarray]) -> None:
+    def solve(self, blocks: Sequence[np.ndarray], powers: Sequence[int] = ()) -> None:
         """Replace each matrix's block of complex columns, as `Factor.solve` does. Collective."""
         solver = self._solver
+        own_powers = (powers or [1] * len(blocks))[solver.index :: solver.count]
 
         def solve_own(columns: Sequence[np.ndarray]) -> None:
-            for factor, block in zip(self._own, columns, strict=True):
-                factor.solve(block)
+            for factor, block, power in zip(self._own, columns, own_powers, strict=True):
+                factor.solve(block, power)
 
         if solver.pattern.comm.size == 1:
             return solve_own(blocks)

@@ -57,13 +57,16 @@ class Factor:
         self._complex = np.iscomplexobj(self._panels)
         self.nbytes = self._panels.nbytes
 
-    def solve(self, block: np.ndarray) -> None:
-        """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r)."""
+    def solve(self, block: np.ndarray, power: int = 1) -> None:
+        """Replace complex columns r by x, where A x = r or [[A, B], [Bᵀ, D]] (y, x) = (0, r).
+
+        In the first case, A may have a `power`.
+        """
         for columns in self._passes(block):
             nodes = self._room(columns.shape[1])
             self._copy("load_strided", columns, nodes)
-            self._sweep("lower", nodes)
-            self._sweep("upper", nodes)
+            for half in ("lower", "upper") * power:
+                self._sweep(half, nodes)
             self._copy("store_strided", columns, nodes)
 
     def _passes(self, block: np.ndarray) -> list[np.ndarray]:

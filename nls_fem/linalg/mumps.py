@@ -72,7 +72,9 @@ class MumpsFactor:
         entries = self._factor.getMumpsInfo(9)  # negative when counted in millions
         self.nbytes = SCALAR.itemsize * (entries if entries >= 0 else -(10**6) * entries)
 
-    def solve(self, block: np.ndarray) -> None:
+    def solve(self, block: np.ndarray, power: int = 1) -> None:
+        if power > 1:
+            self.solve(block, power - 1)
         last_unknowns = slice(self.unknowns - 1, None, self.unknowns)  # of each node
         columns = np.ascontiguousarray(block, complex).view(SCALAR)
         shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))

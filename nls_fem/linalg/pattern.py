@@ -34,7 +34,7 @@ class Pattern:
         self.column = np.array(self._assembled.indices[: self.start[-1]], np.int32)
         self.row = np.repeat(np.arange(n, dtype=np.int32), np.diff(self.start))
         self.global_column = columns.local_to_global(self.column)
-        self.identity = (self.row == self.column).astype(float)
+        self.identity = (self.row == self.column).astype("f4")
         self.sizes = np.array(self.comm.allgather(n))
 
         self._by_owner = np.argsort(columns.owners, kind="stable")
