@@ -35,7 +35,7 @@ def residual(pattern, solver, matrices, applied, precision):
         applied(k, x.astype(complex)) - r
         for k, (x, r) in enumerate(zip(blocks, right, strict=True))
     ]
-    one = pattern.identity
+    one = pattern.identity.astype(float)
     return (
         max(
             pattern.energy(one, a) / pattern.energy(one, b)
@@ -50,7 +50,7 @@ def residuals(mesh, degree):
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     form = fem.form(ufl.inner(u, v) * ufl.dx, dtype=float)
     pattern = Pattern(form)
-    one, times = pattern.identity, pattern.multiply
+    one, times = pattern.identity.astype(float), pattern.multiply
     m = pattern.assemble(form)
     m /= comm.allreduce(m.max(initial=0), MPI.MAX)
     skew = pattern.assemble(fem.form(ufl.inner(u.dx(0), v) * ufl.dx, dtype=float))

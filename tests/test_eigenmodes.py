@@ -12,6 +12,7 @@ import nls_fem
 from helpers import MESHES, discretised
 from nls_fem.discrete.box_modes import box_modes
 from nls_fem.discrete.eigenmodes import eigenmodes
+from nls_fem.discrete.phase_error import corrected
 from nls_fem.linalg.lanczos import TOLERANCE, Window
 from nls_fem.linalg.supernodes import Supernodes
 
@@ -98,3 +99,18 @@ def test_an_eigenvalue_at_the_centre_of_a_window_does_not_spoil_the_others(nearn
     values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=2000))
     assert np.sort(values) == pytest.approx(exact[(exact > low) & (exact <= high)], rel=1e-6)
     assert np.allclose(vectors.T @ (k @ vectors), np.diag(values), atol=1e-4 * reach)
+
+
+@pytest.mark.parametrize("potential", [0.0, -300.0])
+def test_richer_elements_take_most_of_the_error_off_the_eigenvalues(potential):
+    domain = nls_fem.Geometry(MESHES / "square.geo").domain(0.2)
+    discrete = discretised(domain, potential=potential)
+    modes = eigenmodes(discrete, 700)
+    exact = np.sort(((np.indices([30, 30]) + 1) ** 2).sum(0).ravel()) * np.pi**2 / 4 + potential
+    before, after = (
+        values - exact[: len(values)]
+        for values in (modes.values, corrected(discrete, modes.values, modes.vectors))
+    )
+    assert before.max() > 1
+    assert abs(after.mean()) < 0.15 * before.mean()
+    assert np.linalg.norm(after) < 0.5 * np.linalg.norm(before)

@@ -57,6 +57,14 @@ def test_rows_and_factors_are_divided(runs, share):
     assert runs[3][share].max() < 0.45 * runs[1][share].sum()
 
 
+def test_products_and_sweeps_that_three_ranks_share_are_those_of_one():
+    printed = python(ROOT / "tests/shares_on_ranks.py", ranks=3).stdout
+    gaps, held = json.loads(printed.splitlines()[-1])
+    assert len(gaps) == 27
+    assert max(gaps) < 1e-5
+    assert max(held) < 6  # of the matrices that were dealt out
+
+
 def test_factors_that_five_ranks_share_solve_their_systems():
     found = json.loads(python(ROOT / "tests/factors_on_ranks.py", ranks=5).stdout.splitlines()[-1])
     assert len(found) == 4

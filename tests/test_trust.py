@@ -142,6 +142,17 @@ def test_the_band_that_is_spared_does_not_excuse_a_wrong_term(seed):
     assert "does not fit" in " ".join(result.warnings)
 
 
+def test_data_that_leave_a_large_error_end_early_and_no_worse():
+    problem = roughness.draw(5)
+    band = {key: problem.solve()[0].parameters[key] for key in ("cutoff", "carrier")}
+    early = solve(problem.shape, problem.data, refine=False, **band)
+    thorough = solve(problem.shape, problem.data, refine=False, accuracy=1e-3, **band)
+    assert len(early.initial.x.array) < len(thorough.initial.x.array)
+    assert early.krylov_iterations < 0.8 * thorough.krylov_iterations
+    errors = [nls_fem.relative_error(own.initial, problem.truth) for own in (early, thorough)]
+    assert errors[0] < 1.02 * errors[1]
+
+
 def test_a_rough_answer_takes_a_coarser_mesh_than_its_band_would():
     problem = roughness.draw(5)
     rough, error = problem.solve()

@@ -132,8 +132,9 @@ class MeshModes(Modes):
 
     def read_at(self, points: np.ndarray, quantity: str, name: str) -> np.ndarray:
         observe = observation(self.discrete, points, quantity, name)
-        if quantity == "flux" and len(points) < len(self.frequencies) / 2:  # each takes a solve
-            of_dofs = observe.adjoint(np.eye(len(points), dtype=complex)).real
+        if quantity == "flux" and len(points) < len(self.frequencies) / 2:  # two take a solve
+            pairs = np.eye(len(points), len(points) + len(points) % 2).view(complex).T
+            of_dofs = np.ascontiguousarray(observe.adjoint(pairs)).view(float)[:, : len(points)]
             return allreduce(self.comm, of_dofs.T @ self.vectors)
         return self._read(observe)
 

@@ -114,11 +114,15 @@ def _pull_back(
     """Each point in its cell's reference coordinates, by Newton, and its distance from the cell."""
     simplex = domain.mesh.basix_cell() in reference.SIMPLICES
     local = np.tile(element.points.mean(0), (len(x), 1))
+    moving = np.arange(len(x))
     for _ in range(1 if simplex and domain.order == 1 else NEWTON_STEPS):
-        values, slopes = element.tabulate(local)
-        tangents = slopes.swapaxes(0, 1) @ nodes
-        gap = x - (values[:, None] @ nodes)[:, 0]
-        local = np.clip(local + components(tangents, gap), -0.3, 1.3)
+        before, own = local[moving], nodes[moving]
+        values, slopes = element.tabulate(before)
+        gap = x[moving] - (values[:, None] @ own)[:, 0]
+        local[moving] = np.clip(before + components(slopes.swapaxes(0, 1) @ own, gap), -0.3, 1.3)
+        moving = moving[np.abs(local[moving] - before).max(1) > 1e-10]
+        if not len(moving):
+            break
     within = np.clip(local, 0, 1)
     if simplex:
         within /= np.maximum(within.sum(1, keepdims=True), 1)
