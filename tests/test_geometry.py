@@ -178,3 +178,11 @@ def test_a_large_mesh_is_refined_from_a_coarse_one_with_its_curved_wall(shape, s
     assert refined.cells % 2**whole.dim == 0 and 0.7 < refined.cell_size / whole.cell_size < 1.2
     for key in ("volume", "boundary", "groups"):
         assert refined.describe()[key] == pytest.approx(whole.describe()[key], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_solid_is_meshed_by_gmsh_alone_unless_its_checkpoint_was_not():
+    geometry = nls_fem.Geometry(MESHES / "cube.geo")
+    even = geometry.domain(0.11)
+    geometry._mesh_as_in_format(3)
+    assert geometry.domain(0.11).cells == 8 * geometry.domain(0.22).cells != even.cells

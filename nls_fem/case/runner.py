@@ -15,6 +15,7 @@ from nls_fem.case.case import Case
 from nls_fem.case.identity import Readings
 from nls_fem.case.petsc import confined
 from nls_fem.experiment.simulation import Simulation, simulate
+from nls_fem.geometry.source import MESHING
 from nls_fem.io.checkpoint import CheckpointFile
 from nls_fem.io.table import read_positions
 from nls_fem.linalg.options import unprefixed
@@ -182,8 +183,10 @@ class Runner:
         later = from_root(self.case.comm, lambda: any(path.parent.glob(f"{path.stem}-*.npz")))
         if checkpoint.resumed or (self.resume and later):
             self.progress("Resuming from a checkpoint", 0, None, "")
-        if checkpoint.by_gmsh_alone and self.case.settings.mesh.file:
-            self.case.geometry._mesh_as_in_format_2()
+        if not checkpoint.resumed:  # the second stage may have run alone
+            checkpoint.meshing = checkpoint.beside("refinement").meshing
+        if checkpoint.meshing != MESHING and self.case.settings.mesh.file:
+            self.case.geometry._mesh_as_in_format(checkpoint.meshing)
         self._checkpoints.append(checkpoint)
         return checkpoint
 

@@ -35,7 +35,10 @@ type GeometryLike = (
     Geometry | Domain | dmesh.Mesh | fem.FunctionSpace | str | os.PathLike[str] | Any
 )
 _NO_CORNERS = np.zeros((0, 3))
-MOST_CELLS = 20_000  # that Gmsh makes on one rank; a finer mesh is refined from it on all
+# The cells that Gmsh makes on one rank; a finer mesh is refined from them on all. Refined
+# tetrahedra are uneven, and have over twice the phase error.
+MOST_CELLS, MOST_SOLID_CELLS = 20_000, 200_000
+MESHING = 4  # the format version since which meshes are made so
 MOST_REFINEMENTS = 6  # of a mesh that is too coarse for its period
 SHRINKING = 1.4  # of the cell size in each of those, unless a given mesh is cut in halves
 ROUNDING_UP = 0.2  # is added to the number of parts of an edge before that is rounded
@@ -72,7 +75,7 @@ class Geometry:
         self.is_mesh = isinstance(source, Domain | dmesh.Mesh)
         self.can_refine = not self.is_mesh  # a user's Functions live on their own mesh
         self._cells: Cells | None = None
-        self._most_cells: float = MOST_CELLS
+        self._most_cells: float | None = None  # unless an old checkpoint asks for another
         self._joins: tuple[np.ndarray, ...] = ()
         if self.can_refine:
             self._recipe = on_root(comm, lambda: Recipe(source, self.scale))
@@ -108,15 +111,16 @@ class Geometry:
             return self.coarse
         corners = self.coarse.wall.reentrant_corners if self.coarse.dim == 2 else _NO_CORNERS
         cells = self.coarse.cells * (self.coarse.cell_size / size) ** self.coarse.dim
-        parts = math.ceil((cells / self._most_cells) ** (1 / self.coarse.dim))
+        most = self._most_cells or (MOST_SOLID_CELLS if self.coarse.dim == 3 else MOST_CELLS)
+        parts = math.ceil((cells / most) ** (1 / self.coarse.dim))
         if parts <= 1:
             return self._generate(size / self.scale, corners / self.scale)
         return refined(self._generate(parts * size / self.scale, corners / self.scale), parts)
 
-    def _mesh_as_in_format_2(self) -> None:
-        """Make the meshes that old checkpoints belong to: by Gmsh alone, with its own precision."""
-        self._most_cells = math.inf
-        if self._recipe is not None:
+    def _mesh_as_in_format(self, version: int) -> None:
+        """Make the meshes that a checkpoint belongs to. In version 2, Gmsh alone made them."""
+        self._most_cells = {2: math.inf, 3: MOST_CELLS}.get(version)
+        if version == 2 and self._recipe is not None:
             self._recipe.node_precision = 1e-9
 
     def parts(self, size: float | None) -> int:

@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.discrete.solving import Checkpoint, Snapshot
+from nls_fem.geometry.source import MESHING
 from nls_fem.io import archive, ownership
 from nls_fem.runtime import stopping
 from nls_fem.runtime.errors import InputError, Interrupted
@@ -57,11 +58,11 @@ class CheckpointFile(Checkpoint):
         self.comm, self.path, self.identity, self.interval = comm, path, identity, interval
         self.settings: dict[str, Any] = {}  # those that were chosen, for a resumed run to repeat
         self.resumed = resume and from_root(comm, path.exists)
-        self.by_gmsh_alone = False  # whether Gmsh alone made its mesh, as before format version 3
+        self.meshing = MESHING  # the format version whose meshes it belongs to
         if self.resumed:
             header = from_root(comm, self._read_header)
             self.settings = header["settings"]
-            self.by_gmsh_alone = header.get("gmsh_alone", True)
+            self.meshing = header.get("meshing", 2 if header.get("gmsh_alone", True) else 3)
         self._saved_at = monotonic()
         self._stop = False
         self._resume = resume
@@ -70,6 +71,8 @@ class CheckpointFile(Checkpoint):
     def beside(self, stage: str) -> CheckpointFile:
         path = self.path.with_stem(f"{self.path.stem}-{stage}")
         later = CheckpointFile(self.comm, path, self.identity, self.interval, self._resume)
+        if not later.resumed:
+            later.meshing = self.meshing
         self._later.append(later)
         return later
 
@@ -128,7 +131,7 @@ class CheckpointFile(Checkpoint):
     ) -> None:
         draft = self.path.with_name(f".nls-fem-{self.path.name}")
         header = json.dumps(
-            {"identity": self.identity, "settings": self.settings, "gmsh_alone": self.by_gmsh_alone}
+            {"identity": self.identity, "settings": self.settings, "meshing": self.meshing}
         )
 
         def begin() -> None:
