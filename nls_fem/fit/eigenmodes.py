@@ -28,6 +28,7 @@ from nls_fem.forward.split_step import hats, split_step_for
 from nls_fem.forward.terms import is_term
 from nls_fem.geometry.domain import Domain
 from nls_fem.linalg.dense import Matrix, times_real
+from nls_fem.linalg.shares import LARGE
 from nls_fem.linalg.supernodes import factor_entries
 from nls_fem.priors import spectral
 from nls_fem.runtime.errors import InputError
@@ -36,9 +37,10 @@ from nls_fem.runtime.parallel import Crew, agreed
 from nls_fem.settings.method import named
 from nls_fem.settings.values import Choice
 
-# Seconds for each product of the named sizes. A window is a stretch of the band's modes.
-PER_DOF, PER_WINDOW_AND_DOF, PER_WINDOW_AND_FACTOR_ENTRY = 5e-5, 2e-5, 5e-8
-PER_STEP_AND_ENTRY, PER_READING_AND_MODE, PER_CUBED_MODE = 5e-10, 4e-10, 1.5e-8
+# Seconds for each product of the named sizes.
+PER_DOF, PER_MODE_AND_DOF, PER_MODE_AND_FACTOR_ENTRY = 5e-5, 1.4e-7, 1e-9
+PER_STEP_AND_ENTRY, PER_READING_AND_MODE, PER_CUBED_MODE = 4e-10, 2e-10, 6e-9
+MOST_SHARING = 8  # ranks that speed up a product; more wait for their messages
 DOFS_PER_POINT = 5  # of a grid on which the medium acts
 GRIDDED_BYTES_PER_ENTRY = 16  # of the modes at the dofs, with a narrower band's beside them
 
@@ -112,9 +114,11 @@ class Eigenmodes(Engine):
         steps = 0 if moves_freely else work.runs * limit * duration / self.beat
         read = min(work.readings, 1000 * work.samples) if self.is_modal else work.readings
         gradient = modes * (PER_STEP_AND_ENTRY * steps * points + PER_READING_AND_MODE * read)
-        gradients = self.usual_gradients
-        window = PER_WINDOW_AND_DOF * dofs + PER_WINDOW_AND_FACTOR_ENTRY * factor
-        seconds = PER_DOF * dofs + math.ceil(windows / ranks) * window + gradients * gradient
+        gradient /= min(ranks, MOST_SHARING) if modes * points > LARGE else 1
+        seconds = PER_DOF * dofs + self.usual_gradients * gradient
+        if windows:
+            per_mode = PER_MODE_AND_DOF * dofs + PER_MODE_AND_FACTOR_ENTRY * factor
+            seconds += per_mode * modes * math.ceil(windows / ranks) / windows
         seconds += PER_CUBED_MODE * unknown**3 if self.is_modal else 0
 
         per_entry = GRIDDED_BYTES_PER_ENTRY if on_grid else band.BYTES_PER_ENTRY
