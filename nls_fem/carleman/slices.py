@@ -17,6 +17,7 @@ WIDTH = 4.0
 BEYOND, BLUNT = 1.3, 0.3
 SLOW = 0.1  # of the band limit; slower signals share a slice. With 0.3 there are more CG steps
 FAINTEST = 0.2  # of the largest weight in a slice; signals with less are left out of it
+FASTER = 6.0  # the ratio of one slice of fast signals to the last; with 9 there are more CG steps
 FAST_WEIGHT = 0.5  # the other slices hold the signals within the band too
 
 
@@ -47,9 +48,9 @@ def frequency_slices(
         shift += 2 * width
     sigma, signals = _singular(basis, lowest)
     slowest = max(floor, SLOW * (basis.band[1] - lowest))
-    octave = np.round(np.log(np.maximum(sigma / slowest, 1)) / np.log(4))
-    for k in np.unique(octave):
-        slices.append(Slice(lowest, slowest**2 * 16**k, FAST_WEIGHT**0.5 * signals[:, octave == k]))
+    speeds = slowest * FASTER ** np.round(np.log(np.maximum(sigma / slowest, 1)) / np.log(FASTER))
+    for speed in np.unique(speeds):
+        slices.append(Slice(lowest, speed**2, FAST_WEIGHT**0.5 * signals[:, speeds == speed]))
     return tuple(slices)
 
 
