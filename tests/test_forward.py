@@ -8,7 +8,8 @@ from dolfinx import mesh
 from scipy import special
 
 import nls_fem
-from helpers import MESHES, blob, distance, interval, line_data, packet, square_data
+from helpers import MESHES, blob, discretised, distance, interval, line_data, packet, square_data
+from nls_fem.forward.pade import PadeStep
 
 LINEAR = nls_fem.Equation(q=0)
 
@@ -132,3 +133,14 @@ def test_the_mesh_follows_a_field_that_its_own_repulsion_speeds_up():
 
     chosen, fine = flux(), flux(size=0.03)
     assert np.linalg.norm(chosen - fine) < 0.01 * np.linalg.norm(fine)
+
+
+def test_a_small_mesh_takes_the_same_steps_once_it_has_their_matrix():
+    discrete = discretised(nls_fem.Geometry(MESHES / "interval.geo").domain(0.2), open=["right"])
+    step = PadeStep(discrete, 1e-3, 100.0, exact=True)
+    u = discrete.constrained(np.random.default_rng(0).normal(size=2 * discrete.size).view(complex))
+    by_solves = step(u), step.adjoint(u)
+    for _ in range(discrete.dofs):
+        step(u)
+    assert step._matrices
+    assert np.allclose((step(u), step.adjoint(u)), by_solves, rtol=0, atol=1e-12)

@@ -15,11 +15,13 @@ from scipy import special
 
 from nls_fem.discrete.discretisation import Discretisation
 from nls_fem.forward.resolvents import ByKernel, ByPetsc, Petsc
+from nls_fem.runtime.parallel import allreduce
 
 ROOTS = (3 + 1j * 3**0.5, 3 - 1j * 3**0.5)  # of D
 # The weights of the two resolvents in D(−x) / D(x) − 1, and in 1 / D(x).
 IN_STEP = (2j * 3**0.5, -2j * 3**0.5)
 IN_INVERSE = (ROOTS[1] / (ROOTS[1] - ROOTS[0]), ROOTS[0] / (ROOTS[0] - ROOTS[1]))
+SMALL = 500  # dofs, up to which a dense matrix takes less time than the calls of two solves
 DRIVE_NODES = np.linspace(0, 1, 5)  # the shares of a step at which a driven wall is sampled
 
 
@@ -58,9 +60,32 @@ class PadeStep:
             self.solve: ByKernel | ByPetsc = ByKernel(discrete, taus, self._shift, exact)
         else:
             self.solve = ByPetsc(discrete, taus, self._shift, petsc or ("nls_fem_check_", None))
+        self._taken = 0
+        self._matrices: dict[np.dtype, np.ndarray] = {}
+        first = discrete.space.dofmap.index_map.local_range[0]
+        self._own = slice(first, first + discrete.size)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
+        if (matrix := self._matrix(u.dtype)) is not None:
+            whole = np.zeros(self.discrete.dofs, u.dtype)
+            whole[self._own] = u
+            return matrix @ allreduce(self.discrete.comm, whole)
+        return self._by_solves(u)
+
+    def _by_solves(self, u: np.ndarray) -> np.ndarray:
         return self._turn * (u + self._resolvents(IN_STEP, u))
+
+    def _matrix(self, dtype: np.dtype) -> np.ndarray | None:
+        """This rank's rows of a small mesh's step, once the steps have cost as much as those do."""
+        dofs = self.discrete.dofs
+        self._taken += 1
+        if dofs > SMALL or self._taken <= dofs or isinstance(self.solve, ByPetsc):
+            return None
+        if dtype not in self._matrices:
+            units = np.eye(dofs, dtype=dtype)[:, self._own].copy()
+            matrix = np.column_stack(list(map(self._by_solves, units)))
+            self._matrices[dtype] = matrix * (np.abs(matrix) > 1e-20)  # subnormal numbers are slow
+        return self._matrices[dtype]
 
     def driven(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The step if the fixed dofs take `values` (dofs × nodes) at the DRIVE_NODES.
@@ -83,6 +108,8 @@ class PadeStep:
 
     def adjoint(self, w: np.ndarray) -> np.ndarray:
         """The conjugate transpose of the step's matrix, times a vector."""
+        if (matrix := self._matrix(w.dtype)) is not None:
+            return allreduce(self.discrete.comm, w.conj() @ matrix)[self._own].conj()
         return (w + self._resolvents(IN_STEP, w.conj(), transposed=True).conj()) / self._turn
 
     def filtered(self, u: np.ndarray, passes: int, adjoint: bool = False) -> np.ndarray:
