@@ -96,12 +96,19 @@ def test_recycled_directions_spare_a_restart():
 
 def test_factors_that_do_not_fit_are_made_fewer(monkeypatch):
     coarse = nls_fem.Geometry(MESHES / "cube.geo").coarse
-    layout, found = Layout(400, 24, 150, 4, 0.18, 82_000), []
-    for gigabytes in (20, 6):
+    layout, found = Layout(400, 24, 150, 4, 0.2, 70_000), []
+    for gigabytes in (20, 5):
         monkeypatch.setenv("NLS_FEM_MEMORY_GB", str(gigabytes))
         budget = Budget(coarse, nls_fem.Method(), 0.2, 0.0)
         found.append(budget.arrange(layout, lambda widening: round(6 + 9 / widening)))
     assert found[0] == (None, 1) and found[1][0] is None and found[1][1] > 1
+
+
+def test_a_large_solid_has_fewer_factors_whatever_the_memory(monkeypatch):
+    monkeypatch.setenv("NLS_FEM_MEMORY_GB", "20")
+    budget = Budget(nls_fem.Geometry(MESHES / "cube.geo").coarse, nls_fem.Method(), 0.2, 0.0)
+    layout = Layout(400, 24, 150, 4, 0.18, 90_000)
+    assert budget.arrange(layout, lambda widening: round(6 + 9 / widening)) == (None, 4)
 
 
 def test_the_kernel_and_mumps_take_the_same_steps_to_the_same_field():

@@ -78,7 +78,7 @@ class Transforms(Engine):
         elif physics.is_coupled:
             steps *= 4
         gradient = 1e-7 * (work.samples * modes + work.readings) + 2e-7 * steps * modes
-        gradient += 1e-9 * work.scattered * modes
+        gradient += 2e-10 * work.scattered * modes
         sensing = 150 * work.samples + 24 * work.scattered / work.samples
         memory = LIBRARIES + 200 * work.readings + 8 * work.stored
         memory += modes * (500 + sensing + 400 * steps)

@@ -53,6 +53,7 @@ TILTED, CURVED = 0.9, 0.45
 MOST_EIGENFUNCTIONS = 800
 PADDING = 1.15  # a box of waves over the domain that it holds
 MOST_POINTS, MOST_PARTS = 150_000, 10  # of the lattice, and of a cell's edge in it
+MOST_BYTES, SECONDS = MOST_POINTS * (1000 + 4 * MOST_EIGENFUNCTIONS), 4.0  # on one rank
 # The prior may change a field by these multiples of its error and misfit, and of the noise.
 CHANGE_PER_ERROR, CHANGE_PER_NOISE = 3, 0.3
 
@@ -96,7 +97,8 @@ class Band:
             return partial(np.multiply, (tau / (slack + tau)).astype("f4"))
         # The lattice's quadrature leaves eigenmodes slightly off orthonormal.
         sampled = self.lattice.sample(self._modes.full)
-        gram = allreduce(self.comm, (sampled.T @ (self.lattice.mass * sampled)).astype(float))
+        sampled *= np.sqrt(self.lattice.mass)
+        gram = allreduce(self.comm, (sampled.T @ sampled).astype(float))
         matrix = (np.diag(slack) if slack.ndim == 1 else slack) + tau * np.kron(gram, np.eye(2))
         return partial(np.matmul, (tau * spectral.inverse(matrix)).astype("f4"))
 

@@ -7,7 +7,7 @@ compares them with runs.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nls_fem.carleman.budget import USABLE
 from nls_fem.carleman.planning import FirstStagePlan
@@ -16,6 +16,7 @@ from nls_fem.fit.bands import foreseen, survey
 from nls_fem.fit.cost import Cost
 from nls_fem.fit.stage import ENGINES
 from nls_fem.model.equation import COEFFICIENTS
+from nls_fem.priors import edges
 from nls_fem.reconstruction.plan import Situation
 from nls_fem.reconstruction.routing import Route, route_for
 from nls_fem.settings.thresholds import DOFS_A_RANK
@@ -38,13 +39,23 @@ def forecast(shot: Shot) -> list[Forecast]:
             physics.sampler(name, coarse, coarse.space(1))(0.0)
     route = route_for(shot)
     if not route.first:
-        return [_second_stage(route, route.why_alone)]
+        return [_with_prior(shot, _second_stage(route, route.why_alone))]
     situation = Situation(route.shot, route.first[0].coverage)
     stages = list(map(_first_stage, route.first))
     if not situation.why("second stage skipped"):
         when = situation.why("second stage needed") or "only if the first stage needs help"
         stages.append(_second_stage(route, when))
-    return stages
+    return [_with_prior(shot, stage) for stage in stages]
+
+
+def _with_prior(shot: Shot, stage: Forecast) -> Forecast:
+    """The edge prior follows a stage, and holds its modes on a lattice."""
+    if shot.task.method.prior != "edges":
+        return stage
+    cost, ranks = stage.cost, shot.task.geometry.comm.size
+    memory = cost.bytes_per_rank + edges.MOST_BYTES / ranks
+    seconds = cost.seconds + edges.SECONDS / ranks
+    return replace(stage, cost=replace(cost, bytes_per_rank=memory, seconds=seconds))
 
 
 def _first_stage(plan: FirstStagePlan) -> Forecast:
