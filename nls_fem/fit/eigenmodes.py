@@ -233,8 +233,7 @@ class ModalSpace(Space):
         modes, coarse = engine.modes(chosen), engine.task.geometry.coarse
         self.key = chosen
         self._modes = crew.remote(modes)
-        shares: Any = crew.services.get("shares")
-        self.basis = replace(modes.basis(crew), beat=engine.beat, shares=shares)
+        self.basis = replace(modes.basis(crew), beat=engine.beat, shares=self.shares)
         self.rotation: np.ndarray | None = None
         self.blocks, self.squares = self.basis.terms.blocks, self.basis.terms.frequencies
         axes = slice(coarse.dim) if coarse.is_flat else slice(None)
@@ -283,7 +282,7 @@ class ModalSpace(Space):
             matrix = _single(weights) @ matrix
         if self.rotation is not None:
             matrix = matrix @ _single(self.rotation)
-        return through(matrix, self.basis.shares)
+        return through(matrix, self.shares)
 
     def centred(self, parameters: Parameters) -> tuple[Space, Parameters]:
         other = copy(self)

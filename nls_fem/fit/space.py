@@ -134,6 +134,7 @@ class Space(ABC):
         self.engine, self.crew = engine, crew
         self.limit = limit  # the band's top, above the potential
         self.is_modal = engine.is_modal
+        self.shares: Any = crew.services.get("shares")  # the ranks that help with products, if any
         self.components = len(engine.task.physics.system)
         self.centre: Parameters = {}  # the values of the terms for which its modes are made
 

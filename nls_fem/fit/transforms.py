@@ -257,7 +257,7 @@ class BoxSpace(Space):
     def sensors(self, probes: Probes, weights: sparse.csr_array | None = None) -> Part:
         placed = self.crew.remote(self.engine).placed(probes)
         matrix = self._waves(placed.matrix(self.axes)) / math.sqrt(self.volume)
-        return through(matrix if weights is None else (weights @ matrix).astype("c8"))
+        return through(matrix if weights is None else (weights @ matrix).astype("c8"), self.shares)
 
     def on_grid(self, lines: Sequence[np.ndarray], component: int, drifting: bool) -> Part:
         size = self.volume**-0.5

@@ -15,7 +15,7 @@ from nls_fem.linalg import native
 
 MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than the kernel does
 GROUP = 16  # entries that dense.c reads at once; zeros fill the last group of a row
-FEW_ROWS = 16  # of a matrix, under which splitting real and imaginary parts saves nothing
+FEW_ROWS = 80  # or columns of a matrix, under which splitting real and imaginary parts saves nothing
 
 type AtPoints = Sequence[np.ndarray | None]
 
@@ -31,7 +31,7 @@ def times_real(matrix: Any, z: np.ndarray) -> np.ndarray:
 
 def real_columns(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """rows @ matrix.T for a real matrix and complex rows, in half the work of a complex product."""
-    if len(matrix) < FEW_ROWS or np.iscomplexobj(matrix):
+    if min(matrix.shape) < FEW_ROWS or np.iscomplexobj(matrix):
         return rows @ matrix.T
     product = np.empty((len(rows), len(matrix)), np.result_type(matrix, rows, 1j))
     product.real, product.imag = np.split(np.vstack([rows.real, rows.imag]) @ matrix.T, 2)
