@@ -34,7 +34,7 @@ void multiply(int rows, int n, const int *start, const int *column, const REAL *
 #define PASS(NV) \
   for (; at + NV * LANES <= columns; at += NV * LANES) \
     row_product(NV, start[i], start[i + 1], column, values, n, own, halo, columns, at, keep, out);
-    PASS(8) PASS(4) PASS(2) PASS(1)
+    PASS(8) PASS(7) PASS(6) PASS(5) PASS(4) PASS(3) PASS(2) PASS(1)
     for (; at + 2 <= columns; at += 2) {
       pair sum = keep ? *(pair *)(out + at) : (pair){0};
       for (int p = start[i]; p < start[i + 1]; p++)
