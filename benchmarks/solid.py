@@ -1,7 +1,7 @@
 """A wide band in a solid that is no box: a cylinder's modes, from 200 sensors.
 
 The field is a random sum of the exact modes, under the linear equation. The wavenumber 32 takes in
-3,090 of them, and far longer: `python -m benchmarks.solid 32`.
+3,114 of them, and some minutes: `python -m benchmarks.solid 32`.
 """
 
 from __future__ import annotations
