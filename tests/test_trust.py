@@ -47,7 +47,7 @@ def test_conjugate_data_are_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.01}]
+    "settings", [{"boundary": ["left"], "final_time": 0.1}, {"final_time": 0.006}]
 )
 def test_too_little_wall_or_time(settings):
     assert "cannot determine" in warnings(

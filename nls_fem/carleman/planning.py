@@ -103,7 +103,7 @@ class FirstStagePlan:
         self.partly_observed = coverage.observed_fraction < WHOLE_WALL
         self.budget = Budget(coarse, method, self.record.duration, self.lowest)
         layout, band_reason = agreed(coarse.comm, self._choose_band())
-        self.method = method = agreed(coarse.comm, self._as_rough_as_the_data(layout.top))
+        self.method = method = self._as_rough_as_the_data(layout.top)
         layout = agreed(coarse.comm, self._meshed(layout.top, layout.cutoff, layout.carrier))
         self.roughness = agreed(coarse.comm, self._roughness(layout.top))
         if layout.cutoff > MOST_MODES:
@@ -189,7 +189,7 @@ class FirstStagePlan:
         band_noise = spectrum.noise * math.sqrt(self.band_share(top))
         foreseen = math.hypot(spectrum.beyond(top), self.noise_error(band_noise, top))
         accuracy = resolution.rounded(FORESEEN_SHARE * min(foreseen, 1))
-        return replace(method, accuracy=accuracy or None)
+        return replace(method, accuracy=agreed(self.coarse.comm, accuracy) or None)
 
     def _roughness(self, top: float) -> Roughness:
         least = LEAST_MESHED[self.coarse.dim]
