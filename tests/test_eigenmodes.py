@@ -32,7 +32,7 @@ def test_no_copy_of_a_repeated_eigenvalue_is_missed(dim, cells, height):
     exact = np.sort(((np.indices([30] * dim) + 1) ** 2).sum(0).ravel()) * np.pi**2 / 4
     assert modes.values + 7 == pytest.approx(exact[exact < height], rel=2e-3)
     gram = modes.vectors.T @ discrete.pattern.multiply(discrete.mass, modes.vectors)
-    assert np.allclose(gram, np.eye(len(gram)), atol=TOLERANCE)
+    assert np.allclose(gram, np.eye(len(gram)), atol=5e-5)
 
 
 @pytest.mark.slow
@@ -41,7 +41,7 @@ def test_the_clustered_modes_of_a_cube_of_tetrahedra_are_orthonormal():
     discrete = discretised(cube)
     modes = eigenmodes(discrete, 170).vectors
     gram = modes.T @ discrete.pattern.multiply(discrete.mass, modes)
-    assert np.allclose(gram, np.eye(len(gram)), atol=TOLERANCE)
+    assert np.allclose(gram, np.eye(len(gram)), atol=5e-5)
 
 
 def test_a_box_in_a_trap_has_the_oscillators_modes():
@@ -82,9 +82,7 @@ def test_a_window_has_every_eigenpair_between_its_ends(copies, nodes, first, las
     window = Window(Supernodes(m.indptr, m.indices), k, m, low, high)
     values, vectors = window.solve(lambda seed: np.random.default_rng(seed).normal(size=m.shape[0]))
     assert np.sort(values) == pytest.approx(np.repeat(exact[first:last], copies), rel=1e-7)
-    assert np.allclose(
-        vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-6
-    )  # single precision
+    assert np.allclose(vectors.T @ (m @ vectors), np.eye(len(values)), atol=1e-6)
     iterated = spsolve(sparse.csc_array(k), m @ vectors * values) if len(values) else vectors
     errors = iterated.reshape(vectors.shape) - vectors
     assert np.all(np.sum(errors * (m @ errors), axis=0) < (10 * TOLERANCE) ** 2)  # K⁻¹ magnifies

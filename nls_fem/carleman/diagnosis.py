@@ -43,7 +43,7 @@ def diagnose(
     figures = {"observed_share": sensors.observed_fraction, "unresolved": unresolved}
 
     # What the model fails to fit. The test also tells whether a prior is called for.
-    band_noise = spectrum.noise * math.sqrt(plan.band_share(band[1]))
+    band_noise = plan.band_noise(band[1])
     unseen = trials.cauchy_error(evolution.coefficients) if cauchy and method.checks else 0.0
     misfit = comparison = None
     failed = False

@@ -90,7 +90,7 @@ def mixed_system(
     def diagonal(entries: np.ndarray) -> np.ndarray:
         return pattern.identity * entries[pattern.row]
 
-    on_right = np.concatenate([pointwise, pattern.halo(pointwise)])[pattern.column]
+    on_right = pattern.at_columns(pointwise)
     on_left = pointwise.conj()[pattern.row]
     yield Y, Y, one, diagonal(-space.gram)
     yield Y, U, z, pattern.restrict(m, tested, free)

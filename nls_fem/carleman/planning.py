@@ -179,15 +179,14 @@ class FirstStagePlan:
         )
 
     def _as_rough_as_the_data(self, top: float) -> Method:
-        """The settings, with an `accuracy` that hardly adds to what noise and the band leave.
+        """The settings, with an `accuracy` well under the error that noise and the band leave.
 
-        A prior restores some of what is lost, and a term is told far better than the field.
+        A prior or an unknown term keeps the full effort, since its result can be far more exact.
         """
         method, spectrum = self.method, self.spectrum
         if method.accuracy or method.prior != "none" or method.unknown:
             return method
-        band_noise = spectrum.noise * math.sqrt(self.band_share(top))
-        foreseen = math.hypot(spectrum.beyond(top), self.noise_error(band_noise, top))
+        foreseen = math.hypot(spectrum.beyond(top), self.noise_error(self.band_noise(top), top))
         accuracy = resolution.rounded(FORESEEN_SHARE * min(foreseen, 1))
         return replace(method, accuracy=agreed(self.coarse.comm, accuracy) or None)
 
@@ -197,9 +196,10 @@ class FirstStagePlan:
             least = max(least, HARMLESS_MESHED)
         return Roughness.of(self.method, self.spectrum, top, least)
 
-    def band_share(self, top: float) -> float:
-        """The share of a white noise's power that lies in a band."""
-        return min(max(top - self.lowest, 0) / self.spectrum.nyquist / 2, 1)
+    def band_noise(self, top: float) -> float:
+        """The relative size of the noise in a band, if that noise is white."""
+        share = min(max(top - self.lowest, 0) / self.spectrum.nyquist / 2, 1)
+        return self.spectrum.noise * math.sqrt(share)
 
     def noise_error(self, band_noise: float, top: float) -> float:
         """The relative error that noise leaves in a band, where the wall is amply observed.

@@ -106,7 +106,7 @@ def _definite(
 ) -> Matrices:
     """Each slice's R G R."""
     pattern = discrete.pattern
-    scales = root[pattern.row] * np.concatenate([root, pattern.halo(root)])[pattern.column]
+    scales = root[pattern.row] * pattern.at_columns(root)
     for piece in slices:
         matrix = discrete.stiffness + (piece.damping**0.5 - piece.shift) * discrete.mass
         blocks = [[pattern.principal(scales * matrix, discrete.free).astype(precision.computed)]]

@@ -1,7 +1,7 @@
 """How far a mesh's eigenvalues lie above the domain's own, from elements of the next degree.
 
-A wave's phase goes wrong long before its shape does. Taking this error off the eigenvalues does as
-much for a long record as a mesh with twice the dofs would.
+A wave's phase goes wrong long before its shape does. So a long record needs a far finer mesh,
+unless this error is taken off the eigenvalues.
 
 An eigenpair of the mesh leaves a residual r among the richer elements, and its eigenvalue is too
 high by about rᵀ (K − λ M)⁻¹ r. That varies slowly with λ, so a few random sums of modes tell it.

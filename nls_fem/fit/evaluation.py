@@ -76,7 +76,8 @@ class Model:
     ) -> Nodes | None:
         """Fewer times at which to read a run, if its band alone sets the signal's frequencies."""
         space = self.problem.space
-        if any(own.shot.frames is not None for own in sets) or not space.keeps_to_band:
+        has_frames = any(own.shot.frames is not None for own in sets)
+        if has_frames or space.is_driven or not space.carries_modes:
             return None
         return Nodes.among(times, space.rates(_of_equation(parameters) | _fixed(sets[0])))
 

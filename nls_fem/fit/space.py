@@ -128,6 +128,7 @@ class Space(ABC):
     inside: np.ndarray  # a mask of the points that lie in the domain
     blocks: dict[str, Block]  # the terms of the equation that may be unknown
     is_confined = False  # whether the initial field is known to vanish outside the domain
+    carries_modes = True  # whether its states are the coefficients of modes
     displaces = False  # whether `on_grid` can displace frames by their drift
 
     def __init__(self, engine: Engine, crew: Crew, limit: float) -> None:
@@ -154,10 +155,9 @@ class Space(ABC):
         return self.points.shape[1]
 
     @property
-    def keeps_to_band(self) -> bool:
-        """Whether its states are modes, which no term drives at other frequencies than theirs."""
-        system = self.engine.task.physics.system
-        return not any(own.varies_in_time or own.is_coupled for own in system)
+    def is_driven(self) -> bool:
+        """Whether a coefficient varies in time, or a general term may drive any frequency."""
+        return any(own.varies_in_time or own.is_coupled for own in self.engine.task.physics.system)
 
     def energies(self, c: np.ndarray) -> np.ndarray:
         """Each mode's squared modulus, summed over the components."""
@@ -208,8 +208,7 @@ class Space(ABC):
 
     def schedule(self, parameters: Parameters, end: float) -> Schedule:
         """What the time steps of a run with these parameters must follow."""
-        system = self.engine.task.physics.system
-        if not end or not any(own.varies_in_time or own.is_coupled for own in system):
+        if not (end and self.is_driven):
             return Schedule(1, np.zeros(0))
         return self.crew.remote(self.engine).schedule(named_values(parameters), end)
 

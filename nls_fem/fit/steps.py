@@ -246,7 +246,8 @@ class SteppedSpace(BoxSpace):
     """Its states are what all its sensors read, for each component."""
 
     engine: Steps
-    displaces = keeps_to_band = False
+    carries_modes = False
+    displaces = False
     on_grid = Space.on_grid
 
     def __init__(self, engine: Steps, crew: Crew, limit: float) -> None:

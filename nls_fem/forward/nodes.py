@@ -19,7 +19,7 @@ WORTHWHILE = 2  # times for each node
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Even times from 0, between which a signal is smooth about the carrier."""
+    """Evenly spaced times from 0, between which a signal over its carrier is interpolated."""
 
     times: np.ndarray
     carrier: float

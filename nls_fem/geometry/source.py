@@ -36,7 +36,7 @@ type GeometryLike = (
 )
 _NO_CORNERS = np.zeros((0, 3))
 # The cells that Gmsh makes on one rank; a finer mesh is refined from them on all. Refined
-# tetrahedra are uneven, and have over twice the phase error.
+# tetrahedra are uneven, and have about twice the phase error.
 MOST_CELLS, MOST_SOLID_CELLS = 20_000, 200_000
 MESHING = 4  # the format version since which meshes are made so
 MOST_REFINEMENTS = 6  # of a mesh that is too coarse for its period

@@ -15,9 +15,8 @@ from nls_fem.linalg import native
 
 MANY_VECTORS = 8  # from which the BLAS multiplies a dense matrix faster than the kernel does
 GROUP = 16  # entries that dense.c reads at once; zeros fill the last group of a row
-FEW_ROWS = (
-    80  # or columns of a matrix, under which splitting real and imaginary parts saves nothing
-)
+# Under so many rows or columns, splitting real and imaginary parts saves nothing.
+FEW_ROWS = 80
 
 type AtPoints = Sequence[np.ndarray | None]
 

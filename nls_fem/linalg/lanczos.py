@@ -40,7 +40,7 @@ class Window:
         self._factor_at(self._centre)
 
     def _factor_at(self, pole: float) -> None:
-        """In single precision, an eigenvalue near the pole would spoil the others by per cents."""
+        """The factor is in double precision. In single, eigenvalues can be several per cent off."""
         self._pole = pole
         self._factor = Factor(self._shape, [[self._k.data - pole * self._m.data]], DOUBLE)
 

@@ -65,10 +65,13 @@ class Pattern:
         halo[self._by_owner] = arrived
         return halo
 
+    def at_columns(self, values: np.ndarray) -> np.ndarray:
+        """For each entry of a matrix, the value that a vector has at the entry's column."""
+        return np.concatenate([values, self.halo(values)])[self.column]
+
     def restrict(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Zero the entries outside two masks of owned dofs."""
-        columns = np.concatenate([columns, self.halo(columns)])
-        return matrix * (rows[self.row] & columns[self.column])
+        return matrix * (rows[self.row] & self.at_columns(columns))
 
     def principal(self, matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """The submatrix on a mask of dofs, and the identity on the others."""

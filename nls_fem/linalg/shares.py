@@ -36,7 +36,7 @@ class Shares:
         return is_dense and self._comm.size > 1 and np.prod(matrix.shape) >= LARGE
 
     def product(self, matrix: np.ndarray, rows: np.ndarray, adjoint: bool) -> np.ndarray:
-        """That of a real matrix, or of its transpose, with each of some complex rows."""
+        """A real matrix, or its transpose, times each of some complex rows."""
         key = self._dealt(matrix)
         self._offered = [rows[:, own] if adjoint else rows for own in self._slices(len(matrix))]
         parts = self._crew.remote(self)._product(key, adjoint)
@@ -51,7 +51,7 @@ class Shares:
         at_points: AtPoints,
         constants: np.ndarray,
     ) -> None:
-        """What `dense.looped` does."""
+        """Run a sweep as `dense.looped` does, with the points divided among the ranks."""
         dealt = [(self._dealt(matrix.entries), matrix.scales) for matrix in matrices]
         slices = self._slices(matrices[0].shape[0])
         self._offered = [

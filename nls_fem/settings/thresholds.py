@@ -26,7 +26,7 @@ SECOND_STAGE_LOSS = 0.003
 # The shares of a user's `accuracy` that the band, the mesh with its time steps, and an unfinished
 # iteration may take. Their squares add up to about 1. The studies are `rivals` and `solid`.
 BAND_SHARE, MESH_SHARE, ITERATION_SHARE = 0.95, 0.3, 0.15
-FORESEEN_SHARE = 0.5  # of the error that the data must leave: the accuracy of all else
+FORESEEN_SHARE = 0.5  # the default `accuracy`, over the error that noise and the band must leave
 ABOUT = 1.25  # times `accuracy`: an expected error that counts as the one that was asked for
 
 # The first stage under a rough `accuracy`: the study `roughness`.
@@ -34,7 +34,7 @@ ABOUT = 1.25  # times `accuracy`: an expected error that counts as the one that 
 # The share of the band that the mesh is made for, by dimension. In 2D the error soars under 0.4.
 # Tetrahedra have nothing to spare, and an interval's mesh costs nothing.
 LEAST_MESHED = {1: 1.0, 2: 0.5, 3: 1.0}
-HARMLESS_MESHED = 0.75  # that share where the data alone are rough; it adds a hundredth at most
+HARMLESS_MESHED = 0.75  # that share if no `accuracy` is given; it adds 0.3 % to Test 1's error
 UNMESHED_PER_SPARED = 6.0  # the share of the field above that mesh's band, over that above the band
 UNMESHED_IN_ERROR = 0.08  # how much of it shows in the error, and in the misfit
 LEAST_TESTED = 0.35  # the share of the band in which the fit is tested
